@@ -1,0 +1,45 @@
+"""`jit` for the package's entry points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from ._control import concrete
+
+T = TypeVar("T")
+
+# XLA hands reductions to a CPU library that is several times slower than XLA's own loops on the
+# short axes of a single scenario. The older code generator compiles a third faster.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _supported_options() -> dict[str, Any]:
+    """Those that this release of XLA knows."""
+    supported = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        supported[name] = value
+    return supported
+
+
+@jax.jit
+def _probe() -> int:
+    return 0
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`equinox.filter_jit`, with options for this program alone if it is the outermost one."""
+    nested = eqx.filter_jit(function)
+    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_supported_options()))
+
+    def call(*args: Any) -> T:
+        return (nested if concrete(_probe()) is None else outermost())(*args)
+
+    return call

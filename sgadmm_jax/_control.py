@@ -1,0 +1,50 @@
+"""Control flow and small array helpers that behave well under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """`update(value) if needed else value`, skipped under `vmap` unless some lane needs it.
+
+    A batched `lax.cond` runs both branches, whereas a batched loop keeps its predicate.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (needed, value)
+    )[1]
+
+
+def choose(first: Bool[Array, ""], a: T, b: T) -> T:
+    """`a if first else b`, for two pytrees of one structure."""
+    return jax.tree.map(lambda left, right: jax.lax.select(first, left, right), a, b)
+
+
+def largest(*arrays: Array) -> Array:
+    """The largest entry of any of the arrays, and at least zero."""
+    return jnp.max(jnp.concatenate([a.ravel() for a in arrays]), initial=0)
+
+
+def positive_or(value: Array, otherwise: Array | float) -> Array:
+    """`value` where it is positive, and `otherwise` where it is zero, negative or NaN."""
+    return jnp.where(value > 0, value, otherwise)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or `None` if it is traced or held by other processes."""
+    try:
+        if isinstance(value, jax.Array) and not (
+            value.is_fully_addressable or value.is_fully_replicated
+        ):
+            return None
+        return np.asarray(value)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        return None
+    except AttributeError:  # Tracers have no devices to ask about.
+        return None

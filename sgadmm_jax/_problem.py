@@ -1,0 +1,61 @@
+"""A sampled game: the flattened functions together with their scenarios."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ._inputs import Inputs
+from ._model import Model, flatten
+from ._scenarios import Scenarios
+
+
+class Problem(eqx.Module):
+    """Everything that an equilibrium depends on, as one pytree."""
+
+    model: Model
+    scenarios: Scenarios
+
+    def __init__(self, inputs: Inputs, mesh: Mesh | None = None) -> None:
+        data = jax.tree.map(jnp.asarray, inputs.scenarios)
+        theta = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), data)
+        x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), inputs.x)
+        self.model = Model(inputs.game, x, theta)
+        weights = jnp.ones(inputs.count, inputs.dtype) if inputs.weights is None else inputs.weights
+        self.scenarios = Scenarios.build(data, jnp.asarray(weights), self.width, mesh)
+
+    @property
+    def variables(self) -> int:
+        return self.model.decisions.size
+
+    @property
+    def rows(self) -> int:
+        return self.model.outputs.size
+
+    @property
+    def width(self) -> int:
+        """The numbers that one scenario's pseudogradient and rows take."""
+        return self.variables + self.rows
+
+    @property
+    def working_size(self) -> int:
+        """Room for as many binding scenarios as variables, and for newcomers beside them."""
+        wanted = self.variables + max(8, self.variables // 2) if self.rows else 1
+        return min(self.scenarios.count, wanted)
+
+    def flatten(self, x: tuple) -> Float[Array, " n"]:
+        return flatten(x, self.model.lower.dtype)
+
+    def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
+        return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)
+
+    def mean_jacobian(self, x: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """The Jacobian of the mean pseudogradient over all scenarios."""
+
+        def chunk_sum(chunk: Scenarios) -> Array:
+            return jax.jacfwd(
+                lambda x: chunk.weights @ chunk.map(lambda theta: self.model.gradient(x, theta))
+            )(x)
+
+        return self.scenarios.total(chunk_sum, width=self.variables**2)

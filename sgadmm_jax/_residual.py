@@ -1,0 +1,135 @@
+"""The KKT residual of the whole game, which alone decides `success`.
+
+Every equation is measured against the size of its own terms, so that rescaling a cost, a row or
+a variable does not make a wrong point pass. docs/algorithm.md gives the definition.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._control import largest, positive_or
+from ._model import Model
+from ._subgame.subgame import Linearisation
+from ._survey import Survey, row_errors
+
+
+class Precision(NamedTuple):
+    """What a floating-point type can deliver.
+
+    Attributes:
+        tol: The default tolerance.
+        headroom: How much stricter than `tol`, relative to its terms, an equation may be held.
+    """
+
+    tol: float
+    headroom: float
+    eps: float
+
+    @classmethod
+    def of(cls, dtype: Any) -> "Precision":
+        eps = float(jnp.finfo(dtype).eps)
+        return cls(1e-8, 1e-3, eps) if eps < 1e-10 else cls(1e-5, 1.0, eps)
+
+
+class Sizes(NamedTuple):
+    """Typical sizes at a point. Those at the start serve where the terms later vanish or swell."""
+
+    length: Float[Array, " n"]
+    force: Float[Array, " n"]
+    stiffness: Float[Array, " n"]  # The change of force over one length.
+    row: Float[Array, " m"]
+
+
+class Residual(NamedTuple):
+    """The parts of the residual, and the net multiplier of the bounds, positive at a lower one."""
+
+    stationarity: Float[Array, ""]
+    rows: Float[Array, ""]
+    bound_force: Float[Array, " n"]
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        return jnp.maximum(self.stationarity, self.rows)
+
+
+def measure_sizes(
+    model: Model, x: Array, seen: Survey, at: Linearisation, previous: Float[Array, " n"]
+) -> Sizes:
+    """Estimate each variable's length as how far it must move to matter.
+
+    `at` linearises the working set, and `previous` is the last estimate, or zero.
+    """
+    curvature, jacobian, size = jnp.abs(at.curvature), jnp.abs(at.jacobian), jnp.abs(x)
+    force = seen.gradient_size + curvature @ size
+    row = jnp.abs(at.rows) + jacobian @ size
+    guess = positive_or(previous, 1)
+
+    def distance(matrix: Array, terms: Array) -> Array:
+        """The mean of terms / entry down each column, weighted towards entries that count."""
+        scale = positive_or((matrix * guess[None, :]).max(1), 1)
+        shares = matrix / scale[:, None]
+        column = positive_or(shares.max(0, initial=0), 1)
+        shares = shares / column[None, :]
+        return ((terms / scale) @ shares) / positive_or((shares**2).sum(0), 1) / column
+
+    is_equality = jnp.resize(jnp.asarray(model.is_equality), at.rows.shape)
+    violation = jnp.where(is_equality, jnp.abs(at.rows), jnp.maximum(at.rows, 0))
+    needed = distance(jnp.where(violation[:, None] > 0, jacobian, 0), violation)
+    width = model.upper - model.lower
+    limits = jnp.stack([distance(curvature, force), distance(jacobian, row), width])
+    room = jnp.where(limits > 0, limits, jnp.inf).min(0)
+    room = jnp.where(jnp.isfinite(room), room, guess)
+    needed = jnp.minimum(needed, jnp.minimum(width, 100 * room))
+    length = jnp.stack([size, room, needed, 0.01 * previous]).max(0)
+    per_row = (-1, model.outputs.size) if model.outputs.size else (1, 0)
+    return Sizes(length, force, curvature @ length, row.reshape(per_row).max(0))
+
+
+def kkt_residual(
+    model: Model,
+    x: Float[Array, " n"],
+    seen: Survey,
+    at: Linearisation,
+    multipliers: Float[Array, "k m"],
+    start: Sizes,
+) -> Residual:
+    """The residual over all scenarios. `at` and `multipliers` are those of the working set."""
+    tol, headroom, eps = Precision.of(x.dtype)
+    size, unit = jnp.abs(x), jnp.minimum(start.length, 1)
+    curvature = jnp.abs(at.curvature)
+    jacobian = jnp.abs(at.jacobian).reshape(*multipliers.shape, len(x))
+
+    def floor(at_start: Array, over_a_unit: Array) -> Array:
+        """Terms that all vanish at the solution need an absolute scale."""
+        return headroom * jnp.minimum(positive_or(at_start, jnp.inf), over_a_unit)
+
+    def relative(error: Array, terms: Array) -> Array:
+        """Relative to small terms, in the user's units for moderate ones, relative to large."""
+        scale = jnp.minimum(terms, jnp.maximum(1, headroom * terms))
+        return jnp.where(error > 0, error / scale, 0)
+
+    # Far along an unbounded ray any force looks small beside curvature times distance, and
+    # rounding may even erase it. So that term is capped, and its rounding counts as error.
+    spring = curvature @ size
+    cap = (0.03 / tol) * positive_or(start.force + start.stiffness, jnp.inf)
+    pushes = jnp.einsum("km,kmn,mn->n", jnp.abs(multipliers), jacobian, model.acts_on.astype(x.dtype))
+    terms = seen.gradient_size + jnp.maximum(seen.force_size, pushes) + jnp.minimum(spring, cap)
+    net = seen.gradient + seen.force
+    unbalanced = relative(
+        jnp.abs(net) + eps * jnp.maximum(spring - cap, 0),
+        terms + floor(start.force, curvature @ unit),
+    )
+    gap = jnp.where(net > 0, x - model.lower, model.upper - x)
+    from_bound = relative(gap, size + headroom * unit)
+
+    rows = at.rows.reshape(multipliers.shape)
+    reach = jacobian @ size + floor(start.row[None, :], jacobian @ unit)
+    own = relative(row_errors(model, rows, multipliers), reach + jnp.abs(rows))
+    everywhere = relative(seen.worst, reach.max(0) + jnp.abs(seen.worst))
+    return Residual(
+        largest(jnp.minimum(unbalanced, from_bound)),
+        largest(own, everywhere),
+        jnp.where(from_bound <= jnp.minimum(unbalanced, 1e3 * tol), net, 0),
+    )

@@ -1,0 +1,123 @@
+"""What a user gets back."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._admm.history import History
+from ._admm.loop import Work
+from ._control import concrete
+from ._status import ADVICE, Status
+from ._survey import Fault
+
+
+class Multipliers(eqx.Module):
+    """The multipliers of the game with mean costs, named after the arguments of `Game`.
+
+    Those of a constraint are shaped like its output, behind a leading axis of scenarios unless
+    the game is deterministic. Those of the bounds are shaped like `x`.
+    """
+
+    constraints: PyTree
+    equalities: PyTree
+    player_constraints: tuple[PyTree, ...]
+    lower: PyTree
+    upper: PyTree
+
+
+class Solution(eqx.Module):
+    """The result of `solve`: a pytree, which prints as a short summary.
+
+    Attributes:
+        x: The decisions, like `x0`. After a failure, the best iterate at which all was finite.
+        status: Compares equal to a `Status`.
+        residual: The KKT residual of the whole game at `x`.
+        iterations: Rounds on the working set, plus ADMM iterations over all scenarios.
+        costs: Each player's mean cost.
+        multipliers: See `Multipliers`.
+        binding: Whether each scenario has a nonzero multiplier. If the status is `INFEASIBLE`,
+            these are the scenarios in conflict.
+        work: How much each stage of the method did.
+        history: Every iteration, if `history=True` was given.
+    """
+
+    x: Any
+    status: Int[Array, ""]
+    residual: Float[Array, ""]
+    iterations: Int[Array, ""]
+    costs: Float[Array, " players"]
+    multipliers: Multipliers
+    binding: Bool[Array, " S"]
+    work: Work
+    history: History | None
+    _fault: Fault
+    _functions: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def success(self) -> Bool[Array, ""]:
+        """Whether the KKT residual over all scenarios is within tolerance."""
+        return self.status == Status.SOLVED.value
+
+    @property
+    def binding_scenarios(self) -> Int[Array, " k"]:
+        """The indices at which `binding` is true. Not for use inside `jit`."""
+        return jnp.asarray(np.flatnonzero(self.binding))
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its cause and advice. Not for use inside `jit`."""
+        status = Status(int(self.status))
+        cause = ""
+        if status == Status.NONFINITE:
+            cause = self._describe_fault()
+        elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
+            cause = f"Scenarios in conflict: {self._list_binding()}. "
+        return f"{status.name}: {cause}{ADVICE[status]}"
+
+    def _describe_fault(self) -> str:
+        scenario, source = map(int, self._fault)
+        if scenario < 0:
+            return "The arithmetic overflowed; rescale the game or use float64. "
+        if source < len(self._functions):
+            return f"{self._functions[source]} is NaN or infinite in scenario {scenario}. "
+        player = source - len(self._functions)
+        constraints = self._functions[len(self.costs) :]
+        parts = (self.multipliers.constraints, self.multipliers.equalities)
+        parts += self.multipliers.player_constraints
+        present = [name for name, part in zip(constraints, parts, strict=True) if part is not None]
+        name = self._functions[player] if player < len(self.costs) else " or ".join(present)
+        return (
+            f"The derivative of {name} is NaN or infinite in scenario {scenario}, though its value "
+            "is finite. A norm or a square root at zero does this, as does the unused branch of a "
+            "jnp.where: square the norm, or start elsewhere. "
+        )
+
+    def _list_binding(self) -> str:
+        index = np.flatnonzero(self.binding).tolist()
+        return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
+
+    def __repr__(self) -> str:
+        status = concrete(self.status) if isinstance(self.status, jax.Array | np.ndarray | np.generic) else None
+        if status is None or status.dtype.kind != "i":
+            return eqx.tree_pformat(self)
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True))
+            return f"Solution batch of shape {status.shape}: {tally}"
+        work = self.work
+        lines = [
+            f"Solution: {Status.SOLVED.name if status == Status.SOLVED else self.message}",
+            f"  residual    {float(self.residual):.2e}",
+            f"  iterations  {self.iterations} ({work.rounds} on the working set, "
+            f"{work.full_iterations} over all scenarios, {work.newton_steps} Newton steps)",
+        ]
+        if concrete(self.costs) is not None:
+            lines.append("  costs       " + "  ".join(f"{cost:.6g}" for cost in np.asarray(self.costs)))
+        if concrete(self.binding) is not None:
+            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+            lines.append(f"  binding     {count}: {self._list_binding()}".rstrip(": "))
+        return "\n".join(lines)

@@ -1,0 +1,206 @@
+"""The entry point, which checks the call and wires the parts together."""
+
+import warnings
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from ._admm.loop import Result, Settings
+from ._admm.method import ADMM
+from ._compile import compiled
+from ._control import concrete
+from ._game import Game
+from ._implicit import Rule, differentiable_run
+from ._inputs import Inputs, positive_scalar, prepare, whole_number
+from ._model import Layout, flatten
+from ._problem import Problem
+from ._residual import Precision
+from ._solution import Multipliers, Solution
+from ._status import SolveWarning, Status
+
+
+class _Options(NamedTuple):
+    method: ADMM
+    tol: Any
+    max_iterations: int
+    warm_start: tuple[Any, Any, Any] | None
+    reference: tuple[Any, Any, Any] | None
+    history: bool
+    progress: bool
+    mesh: Mesh | None
+    size_limit: int
+    rule: Rule
+    container: type
+
+
+def solve(
+    game: Game,
+    scenarios: Any,
+    x0: Any,
+    *,
+    tol: Any = None,
+    max_iterations: int = 2000,
+    method: ADMM | None = None,
+    warm_start: Solution | None = None,
+    weights: Any = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    history: bool = False,
+    reference: Solution | None = None,
+    smoothing: Any = None,
+    failed_derivative: Literal["nan", "zero"] = "nan",
+    size_limit: int = 500_000_000,
+) -> Solution:
+    """Find a generalized Nash equilibrium of the sampled game.
+
+    It works inside `jit`, `vmap`, `scan` and every kind of differentiation. A numerical failure
+    is a status, with a `SolveWarning` outside `jit`. A malformed call raises.
+
+    Args:
+        game: The game.
+        scenarios: A pytree of arrays with a leading axis of S, a DataFrame, or `None`.
+        x0: One entry per player, an array or a pytree. It need not be feasible.
+        tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
+        max_iterations: The most iterations to take.
+        method: `ADMM()` by default.
+        warm_start: An earlier solution to start from. Its multipliers are used if it succeeded
+            and has as many scenarios.
+        weights: The scenarios' probabilities in the costs; they are scaled to sum to one.
+        mesh: Devices to shard the scenarios over.
+        progress: Show a progress bar.
+        history: Record every iteration in `solution.history`.
+        reference: A solution of the same game. The history then has the Lyapunov function.
+        smoothing: In derivatives only, let each slack constraint and bound resist like a
+            logarithmic barrier with this coefficient.
+        failed_derivative: What the derivatives of a failed solve are.
+        size_limit: The most entries that one dense matrix may have.
+    """
+    inputs = prepare(game, scenarios, x0, weights)
+    method = ADMM() if method is None else method
+    for name, value, kind in (
+        ("method", method, ADMM),
+        ("mesh", mesh, Mesh),
+        ("warm_start", warm_start, Solution),
+        ("reference", reference, Solution),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise TypeError(f"{name}: expected an instance of {kind.__name__}, got {value!r}")
+    if failed_derivative not in ("nan", "zero"):
+        raise ValueError(f"failed_derivative: expected 'nan' or 'zero', got {failed_derivative!r}")
+    if smoothing is not None:
+        smoothing = positive_scalar(smoothing, "smoothing", inputs.dtype, zero=True)
+    options = _Options(
+        method,
+        positive_scalar(Precision.of(inputs.dtype).tol if tol is None else tol, "tol", inputs.dtype),
+        whole_number(max_iterations, "max_iterations", least=0),
+        _point_of(warm_start, inputs, "warm_start"),
+        _point_of(reference, inputs, "reference"),
+        bool(history) or reference is not None,
+        bool(progress),
+        mesh,
+        whole_number(size_limit, "size_limit"),
+        Rule(smoothing, failed_derivative == "zero"),
+        list if isinstance(x0, list) else tuple,
+    )
+    _check_size(Layout.of(inputs.x).size, 0, options.size_limit)
+    solution = _solve(inputs, options)
+    status = concrete(solution.status)
+    if status is not None and status != Status.SOLVED:
+        warnings.warn(solution.message, SolveWarning, stacklevel=2)
+    return solution
+
+
+def _point_of(solution: Solution | None, inputs: Inputs, name: str) -> tuple[Any, Any, Any] | None:
+    """The decisions, the multipliers of the rows and the status of an earlier solution."""
+    if solution is None:
+        return None
+    x, own = tuple(solution.x), solution.multipliers
+    if Layout.of(x) != Layout.of(inputs.x):
+        raise ValueError(
+            f"{name}: expected decisions shaped like x0, {jax.tree.map(np.shape, inputs.x)}, "
+            f"got {jax.tree.map(np.shape, x)}"
+        )
+    same = solution.binding.shape == (inputs.count,)
+    rows = (own.constraints, own.equalities, own.player_constraints) if same else None
+    return x, rows, solution.status
+
+
+def _check_size(variables: int, rows: int, limit: int) -> None:
+    entries = max(4 * variables**2, rows * variables)
+    if entries > limit:
+        raise ValueError(
+            f"size_limit: expected dense matrices of at most {limit:,} entries, got {entries:,} "
+            f"for {variables:,} variables. Raise size_limit if the memory is there."
+        )
+
+
+@compiled
+def _solve(inputs: Inputs, options: _Options) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        problem = Problem(inputs, options.mesh)
+    _check_size(problem.variables, problem.working_size * problem.rows, options.size_limit)
+    result = differentiable_run(problem, _settings(problem, inputs, options), options.rule)
+    return _solution(problem, result, inputs.scenarios is None, options.container)
+
+
+def _settings(problem: Problem, inputs: Inputs, options: _Options) -> Settings:
+    model, scenarios = problem.model, problem.scenarios
+
+    def dense(rows: Any) -> Array | None:
+        leaves = [leaf.reshape(scenarios.count, leaf.size // scenarios.count) for leaf in jax.tree.leaves(rows)]
+        if rows is None or sum(leaf.shape[1] for leaf in leaves) != problem.rows:
+            return None
+        flat = jnp.hstack([jnp.zeros((scenarios.count, 0), inputs.dtype), *(a.astype(inputs.dtype) for a in leaves)])
+        return scenarios.extend(flat)
+
+    x0, multipliers, reference, progress = problem.flatten(inputs.x), None, None, None
+    if options.warm_start is not None:
+        x, rows, status = options.warm_start
+        warm, multipliers = problem.flatten(x), dense(rows)
+        x0 = jnp.where(jnp.isfinite(warm).all(), warm, x0)
+        if multipliers is not None:
+            # An inequality's multiplier must not be negative, whatever game it came from.
+            usable = (status == Status.SOLVED) & (model.is_equality[None, :] | (multipliers > 0))
+            multipliers = jnp.where(usable, multipliers, 0)
+    if options.reference is not None:
+        if (rows := dense(options.reference[1])) is None:
+            raise ValueError("reference: expected a solution of this game and these scenarios, got other shapes")
+        reference = problem.flatten(options.reference[0]), rows
+    if options.progress:
+        from ._progress import report as progress
+    valid = (model.lower <= model.upper).all() & (options.tol > 0) & jnp.isfinite(x0).all()
+    if inputs.weights is not None:
+        valid &= (jnp.asarray(inputs.weights) >= 0).all() & jnp.isfinite(scenarios.weights).all()
+    return Settings(
+        options.method, x0, multipliers, options.tol, valid, options.max_iterations, options.history,
+        reference, progress,
+    )  # fmt: skip
+
+
+def _solution(problem: Problem, result: Result, deterministic: bool, container: type) -> Solution:
+    model, best, history = problem.model, result.best, result.history
+
+    def like_x0(flat: Array) -> Any:
+        return container(model.decisions.unflatten(flat))
+
+    dense = best.multipliers[: problem.scenarios.count]
+    shared, equalities, *own = model.outputs.unflatten(dense[0] if deterministic else dense)
+    lower, upper = (like_x0(jnp.where(f > 0, f, 0)) for f in (best.bound_force, -best.bound_force))
+    return Solution(
+        like_x0(best.x),
+        result.status,
+        best.residual,
+        result.iterations,
+        best.costs,
+        Multipliers(shared, equalities, tuple(own), lower, upper),
+        (dense != 0).any(1),
+        result.work,
+        None if history is None else eqx.tree_at(lambda h: h.x, history, like_x0(history.x)),
+        result.fault,
+        model.names,
+    )

@@ -1,0 +1,1 @@
+"""Newton solvers for one deterministic game. Nothing here knows about scenarios."""

@@ -1,0 +1,284 @@
+"""The globalised Newton loop that drives either subgame solver.
+
+Each step is the first Newton step of a proximal subgame centred on the iterate, so it exists
+even for linear programmes and duplicate rows, and a short enough one reduces that subgame's
+merit. Derivatives are kept for as long as they predict well.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._control import choose, largest, when
+from .solver import Kinds, Point, SubgameSolver
+from .subgame import Linearisation, Subgame, find_units
+from .system import Matrices, NewtonSystem, split
+
+# A box of this many lengths around the start gives every subgame a solution to head for, even
+# when the constraints that would bound it belong to scenarios not yet seen.
+_TRUST_RADIUS = 1e4
+_MAX_STEPS = 150
+_PATIENCE = 25
+
+
+class Outcome(NamedTuple):
+    """The last iterate, with exact zeros for the multipliers of slack rows.
+
+    `blocked` is a nearby point at which the functions are not finite, if such points ended the
+    solve, and otherwise `decisions`.
+    """
+
+    decisions: Float[Array, " n"]
+    multipliers: Float[Array, " r"]
+    stationarity: Float[Array, " n"]
+    rows: Float[Array, " r"]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    blocked: Float[Array, " n"]
+
+
+class _Scaled:
+    """A subgame in its own units, with the bounds as rows."""
+
+    def __init__(self, subgame: Subgame, start: Array, at: Linearisation, multipliers: Array) -> None:
+        self.subgame = subgame
+        self.units = units = find_units(subgame, at, multipliers)
+        self.n, self.r = len(start), len(multipliers)
+        self.eps = float(jnp.finfo(start.dtype).eps)
+        self.lower = jnp.maximum(subgame.lower, start - _TRUST_RADIUS * units.length)
+        self.upper = jnp.minimum(subgame.upper, start + _TRUST_RADIUS * units.length)
+        fixed = self.lower >= self.upper
+        self.kinds = Kinds(
+            jnp.concatenate([subgame.enabled & ~subgame.is_equality, ~fixed, ~fixed]),
+            jnp.concatenate([subgame.enabled & subgame.is_equality, fixed, jnp.zeros_like(fixed)]),
+        )
+        self.is_general = np.arange(self.r + 2 * self.n) < self.r
+        self.elasticity = (jnp.asarray(subgame.elastic) & self.is_general).astype(start.dtype)
+
+    def inside(self, z: Array) -> Array:
+        return jnp.clip(z, self.subgame.lower, self.subgame.upper)
+
+    def arguments(self, z: Array, multipliers: Array) -> tuple[Array, Array]:
+        return self.inside(z), multipliers[: self.r] * self.units.multiplier
+
+    def matrices(self, at: Linearisation) -> Matrices:
+        length, force, row, multiplier = self.units
+        normals = jnp.where(self.subgame.acts_on, at.jacobian, 0)
+        return Matrices(
+            at.curvature * length[None, :] / force[:, None],
+            at.jacobian * length[None, :] / row[:, None],
+            normals * multiplier[:, None] / force[None, :],
+        )
+
+    def values(
+        self, z: Array, multipliers: Array, raw: tuple[Array, Array], known: Array, m: Matrices
+    ) -> tuple[Array, Array]:
+        """Scaled values at `z`, extended linearly from the `raw` ones at the point `known`.
+
+        The user's functions are thus never called outside the bounds.
+        """
+        length, force, row, _ = self.units
+        beyond = (z - known) / length
+        _, lower, upper = split(multipliers, self.n)
+        general = raw[1] / row + m.jacobian @ beyond
+        rows = jnp.concatenate([general, (self.lower - z) / length, (z - self.upper) / length])
+        stationarity = raw[0] / force + m.curvature @ beyond - lower + upper
+        return stationarity, rows - self.elasticity * multipliers
+
+    def slack_part(self, point: Point) -> Array:
+        """The multipliers that should be exactly zero."""
+        _, rows, multipliers, _ = point
+        binds = self.kinds.equality | (multipliers > jnp.maximum(-rows, 0))
+        return jnp.where(binds, 0, multipliers)
+
+    def error(self, point: Point, matrices: Matrices) -> Array:
+        """The KKT residual once the multipliers of slack rows are dropped."""
+        dropped = self.slack_part(point)
+        binds = self.kinds.equality | (dropped != point.multipliers)
+        rows = jnp.where(binds, jnp.abs(point.rows), self.kinds.inequality * point.rows)
+        return largest(jnp.abs(point.stationarity - matrices.force(dropped)), rows)
+
+
+class _State(NamedTuple):
+    z: Float[Array, " n"]
+    point: Point
+    matrices: Matrices
+    stale: Bool[Array, ""]  # The derivatives must be refreshed before the next step.
+    fresh: Bool[Array, ""]  # They were taken at this very point.
+    limit: Float[Array, ""]  # On the next step's length.
+    regularisation: Float[Array, ""]
+    allowance: Float[Array, ""]  # The merit that a trial must beat: a fading maximum.
+    error: Float[Array, ""]
+    best: Float[Array, ""]
+    idle: Int[Array, ""]
+    steps: Int[Array, ""]
+    blocked: Float[Array, " n"]
+    done: Bool[Array, ""]
+
+
+def solve_subgame(
+    solver: SubgameSolver,
+    subgame: Subgame,
+    start: Float[Array, " n"],
+    multipliers: Float[Array, " r"],
+    at: Linearisation,
+    reduction: Float[Array, ""] | float,
+    cold: Bool[Array, ""] | bool = False,
+    active: Bool[Array, ""] | bool = True,
+) -> Outcome:
+    """Reduce the KKT residual by the factor `reduction`, or until rounding or a stall ends it.
+
+    `at` is the linearisation at the start. `cold` distrusts the start however small its
+    residual. A lane of a `vmap` that is not `active` takes no step.
+    """
+    scaled = _Scaled(subgame, start, at, multipliers)
+    state = _begin(solver, scaled, start, multipliers, at, cold)
+    goal = jnp.maximum(reduction * state.error, 4 * scaled.eps)
+    enough = jnp.maximum(jnp.maximum(goal, 1e-2 * state.error), scaled.eps**0.7)
+    state = jax.lax.while_loop(
+        lambda state: ~state.done,
+        lambda state: _advance(solver, scaled, _refresh(scaled, state), goal),
+        state._replace(done=~jnp.asarray(active) | ~jnp.isfinite(state.error)),
+    )
+    point, units = state.point, scaled.units
+    dropped = scaled.slack_part(point)
+    decisions, multipliers = scaled.arguments(state.z, point.multipliers - dropped)
+    without_bounds = jnp.where(scaled.is_general, dropped, point.multipliers)
+    converged = state.error <= enough
+    return Outcome(
+        decisions,
+        multipliers,
+        (point.stationarity - state.matrices.force(without_bounds)) * units.force,
+        (point.rows + scaled.elasticity * point.multipliers)[: scaled.r] * units.row,
+        converged,
+        state.steps,
+        jnp.where(converged | jnp.isnan(state.blocked), decisions, state.blocked),
+    )
+
+
+def _begin(
+    solver: SubgameSolver,
+    scaled: _Scaled,
+    start: Array,
+    general: Array,
+    at: Linearisation,
+    cold: Array | bool,
+) -> _State:
+    units, kinds, matrices = scaled.units, scaled.kinds, scaled.matrices(at)
+    raw = (at.stationarity, at.rows)
+    push = at.stationarity / units.force
+    below, above = (start - scaled.lower) / units.length, (scaled.upper - start) / units.length
+    fixed = scaled.lower >= scaled.upper
+    lower = jnp.where(fixed | (push > below), push, 0)
+    upper = jnp.where(~fixed & (-push > above), -push, 0)
+    given = jnp.concatenate([general / units.multiplier, lower, upper])
+    error = scaled.error(Point(*scaled.values(start, given, raw, start, matrices), given, given), matrices)
+    level = 0.1 * jnp.where(cold, 1, jnp.clip(error, scaled.eps, 1))
+
+    # Step off the bounds, so that barrier terms and logarithms stay finite from here on.
+    def margin(multiplier: Array) -> Array:
+        return jnp.minimum(level * level / (level + multiplier), (below + above) / 4) * units.length
+
+    z = jnp.clip(start, scaled.lower + margin(jnp.abs(lower)), scaled.upper - margin(upper))
+    stationarity, rows = scaled.values(z, given, raw, start, matrices)
+    multipliers, auxiliary = solver._init(rows, given, kinds, level)
+    change = multipliers - given
+    point = Point(
+        stationarity + matrices.force(change), rows - scaled.elasticity * change, multipliers, auxiliary
+    )
+    no, zero, one = jnp.array(False), jnp.int32(0), jnp.ones_like(error)
+    return _State(
+        z, point, matrices, no, no, one, 0 * one, 2 * solver._merit(point, kinds),
+        error, jnp.inf * one, zero, zero, jnp.full_like(z, jnp.nan), no,
+    )  # fmt: skip
+
+
+def _refresh(scaled: _Scaled, state: _State) -> _State:
+    def update(carry: tuple[Point, Matrices]) -> tuple[Point, Matrices]:
+        point = carry[0]
+        known, multipliers = scaled.arguments(state.z, point.multipliers)
+        at = scaled.subgame.linearise(known, multipliers)
+        matrices = scaled.matrices(at)
+        values = scaled.values(state.z, point.multipliers, at[:2], known, matrices)
+        return Point(*values, point.multipliers, point.auxiliary), matrices
+
+    point, matrices = when(state.stale & ~state.done, update, (state.point, state.matrices))
+    return state._replace(point=point, matrices=matrices, fresh=state.fresh | state.stale)
+
+
+def _advance(solver: SubgameSolver, scaled: _Scaled, state: _State, goal: Array) -> _State:
+    """Try one step, and adapt the length limit and the regularisation to how it went."""
+    point, matrices, kinds, units = state.point, state.matrices, scaled.kinds, scaled.units
+    regularisation = state.regularisation + scaled.eps**0.8
+    systems = []
+
+    def factorise(loose: Array, tight: Array) -> NewtonSystem:
+        systems.append(
+            NewtonSystem(
+                matrices,
+                jnp.where(kinds.inequality, loose, ~kinds.equality),
+                jnp.where(kinds.inequality, tight, kinds.equality),
+                regularisation,
+                scaled.elasticity + jnp.where(scaled.is_general, regularisation, scaled.eps**2),
+                scaled.subgame.player,
+                jnp.sqrt(units.force) * jnp.sqrt(units.length),
+            )
+        )
+        return systems[0]
+
+    direction, d_auxiliary, longest = solver._step(point, kinds, factorise)
+    length = longest * state.limit
+    dz, d_multipliers = length * direction.decisions, length * direction.multipliers
+    z, multipliers = state.z + dz * units.length, point.multipliers + d_multipliers
+    known, unscaled = scaled.arguments(z, multipliers)
+    raw = scaled.subgame.evaluate(known, unscaled)
+    values = scaled.values(z, multipliers, raw, known, matrices)
+    trial = Point(*values, multipliers, point.auxiliary + length * d_auxiliary)
+    proximal = trial._replace(
+        stationarity=trial.stationarity + systems[0].shift * dz,
+        rows=trial.rows - (systems[0].softness - scaled.elasticity) * d_multipliers,
+    )
+    proximal = solver._settle(proximal)
+    trial = trial._replace(auxiliary=proximal.auxiliary)
+    merit, before = solver._merit(proximal, kinds), solver._merit(point, kinds)
+    noise = 10 * scaled.eps
+    finite = jnp.isfinite(merit + trial.rows.sum())
+    accept = finite & (merit <= (1 - 1e-4 * length) * jnp.maximum(state.allowance, before) + noise)
+
+    predicted = proximal._replace(
+        stationarity=(1 - length) * point.stationarity, rows=point.rows + length * direction.rows
+    )
+    expected = solver._merit(solver._settle(predicted), kinds)
+    mispredicted = ~(merit <= 1.2 * expected + 0.003 * before + noise)
+    blame_derivatives = ~accept & ~state.fresh
+    limit = jnp.where(accept, jnp.minimum(4 * state.limit, 1), 0.25 * state.limit)
+    limit = jnp.where(blame_derivatives, state.limit, limit)
+    raised = jnp.clip(10 * regularisation, 1e-6, 1e2)
+    regularisation = jnp.where(limit < 0.05, raised, state.regularisation)
+    regularisation = jnp.where(accept & (state.limit == 1), regularisation / 10, regularisation)
+
+    error = jnp.where(accept, scaled.error(trial, matrices), state.error)
+    progress = jnp.minimum(error, merit)
+    improved = accept & (progress < 0.7 * state.best)
+    at_noise = state.error < 30 * noise
+    idle = jnp.where(improved, 0, state.idle + jnp.where(at_noise, _PATIENCE // 2, 1))
+    z, point = choose(accept, (z, trial), (state.z, point))
+    return _State(
+        z,
+        point,
+        matrices,
+        stale=blame_derivatives | (accept & mispredicted),
+        fresh=state.fresh & ~accept,
+        limit=limit,
+        regularisation=regularisation,
+        allowance=jnp.where(accept, jnp.maximum(merit, 0.5 * state.allowance), state.allowance),
+        error=error,
+        best=jnp.where(improved, progress, state.best),
+        idle=idle.astype(jnp.int32),
+        steps=state.steps + 1,
+        blocked=jnp.where(finite, jnp.where(limit == 1, jnp.nan, state.blocked), known),
+        done=(accept & (error <= goal)) | (idle >= _PATIENCE - 1) | (state.steps + 1 >= _MAX_STEPS),
+    )

@@ -1,0 +1,78 @@
+"""A deterministic game as the Newton solvers see it, and the units they work in."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._control import largest, positive_or
+
+
+class Linearisation(NamedTuple):
+    """The KKT functions at a point, and their derivatives in the decisions."""
+
+    stationarity: Float[Array, " n"]
+    rows: Float[Array, " r"]
+    curvature: Float[Array, "n n"]
+    jacobian: Float[Array, "r n"]
+
+
+class Subgame(NamedTuple):
+    """Find decisions within the bounds, and multipliers, that meet the KKT conditions.
+
+    Attributes:
+        evaluate: Stationarity without the bounds' part, and the rows. NaN outside the domain.
+        linearise: The same, with derivatives.
+        is_equality: Which rows are equalities. The others are `row <= 0`.
+        enabled: Which rows take part.
+        acts_on: Whether each row's multiplier enters each variable's stationarity.
+        player: The owner of each variable.
+        length: A typical size for each variable.
+        elastic: Let each row be violated in proportion to its multiplier. With no costs, the
+            solution then minimises the squared violation.
+    """
+
+    evaluate: Callable[[Array, Array], tuple[Array, Array]]
+    linearise: Callable[[Array, Array], Linearisation]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    is_equality: np.ndarray
+    enabled: Bool[Array, " r"] | np.ndarray
+    acts_on: Bool[Array, "r n"] | np.ndarray
+    player: np.ndarray
+    length: Float[Array, " n"]
+    elastic: Bool[Array, ""] | bool = False
+
+
+class Units(NamedTuple):
+    """Typical sizes, which make every quantity of a subgame about one."""
+
+    length: Float[Array, " n"]
+    force: Float[Array, " n"]
+    row: Float[Array, " r"]
+    multiplier: Float[Array, " r"]
+
+
+def finite_part(matrix: Array) -> Array:
+    """Zero for entries such as the curvature of x^1.5 at zero; the line search covers them."""
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def find_units(subgame: Subgame, at: Linearisation, multipliers: Float[Array, " r"]) -> Units:
+    """Units that follow any rescaling of a cost, a row or a variable.
+
+    Each equation is scaled alone. That leaves the solution as it is, whereas scaling one
+    player's cost would change how the players share a multiplier.
+    """
+    length = subgame.length
+    row = positive_or(jnp.abs(at.jacobian) @ length + jnp.abs(at.rows), 1)
+    reach = jnp.where(subgame.acts_on & subgame.enabled[:, None], jnp.abs(at.jacobian), 0)
+    force = jnp.abs(at.stationarity) + jnp.abs(at.curvature) @ length + jnp.abs(multipliers) @ reach
+    # A variable that no cost depends on borrows the scale of those that one does.
+    energy = positive_or(largest(force * length), 1)
+    force = jnp.where(subgame.elastic, 1 / length, positive_or(force, energy / length))
+    leverage = jnp.max(reach / force[None, :], axis=1)
+    multiplier = jnp.where(subgame.elastic, 1 / row, 1 / positive_or(leverage, row / energy))
+    return Units(length, force, row, multiplier)

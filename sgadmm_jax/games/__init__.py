@@ -1,0 +1,6 @@
+"""Ready-made games. Each returns `(game, scenarios, x0)`, the arguments of `solve`."""
+
+from ._market import market
+from ._rendezvous import rendezvous, rendezvous_model, unicycle, unicycle_model
+
+__all__ = ["market", "rendezvous", "rendezvous_model", "unicycle", "unicycle_model"]

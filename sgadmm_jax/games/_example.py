@@ -1,0 +1,13 @@
+"""What each ready-made game returns."""
+
+from typing import Any, NamedTuple
+
+from .._game import Game
+
+
+class Example(NamedTuple):
+    """The arguments of `solve`, in order: `solve(*example)`."""
+
+    game: Game
+    scenarios: dict[str, Any]
+    x0: tuple[Any, ...]
