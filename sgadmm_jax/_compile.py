@@ -34,6 +34,12 @@ def _probe() -> int:
     return 0
 
 
+def is_eager(arguments: Any) -> bool:
+    """Whether a call with these arguments runs at once, under no transformation."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    return not traced and concrete(_probe()) is not None
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`equinox.filter_jit`, with options for this program alone if it is the outermost one."""
     nested = eqx.filter_jit(function)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from ._admm.loop import Iterate, Result, Settings, run
+from ._admm.loop import run
+from ._admm.state import Iterate, Result, Settings
 from ._control import largest, positive_or
 from ._model import Model
 from ._problem import Problem
@@ -57,13 +58,13 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
             tangents[0],
         )
         with jax.default_matmul_precision("highest"):
-            changes = _tangents(problem, moving, result.best, rule.smoothing)
+            changes = _tangents(problem, moving, result.best, result.multipliers, rule.smoothing)
         if rule.zero_on_failure:
             changes = [jnp.where(solved, t, 0) for t in changes]
         else:
             changes = [t * jnp.where(solved, 1, jnp.nan).astype(t.dtype) for t in changes]
         still = jax.tree.map(lambda a: jax.custom_derivatives.SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
-        return result, still._replace(best=Iterate(*changes, *still.best[4:]))
+        return result, still._replace(best=Iterate(*changes[:3], *still.best[3:]), multipliers=changes[3])
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return solve(floats, traced)
@@ -90,8 +91,8 @@ class _Frame(NamedTuple):
     smoothing: Float[Array, ""] | None
 
 
-def _tangents(problem: Problem, moving: Problem, best: Iterate, smoothing: Array | None) -> list[Array]:
-    """The tangents of the decisions, the multipliers, the bound force and the costs."""
+def _tangents(problem: Problem, moving: Problem, best: Iterate, multipliers: Array, smoothing: Array | None) -> list[Array]:
+    """The tangents of the decisions, the bound force, the costs and the multipliers."""
     model, scenarios, x, n = problem.model, problem.scenarios, best.x, problem.variables
     length = positive_or(best.sizes.length, 1)
     force = best.sizes.force + best.sizes.stiffness + jnp.abs(best.bound_force)
@@ -136,22 +137,22 @@ def _tangents(problem: Problem, moving: Problem, best: Iterate, smoothing: Array
         return dx, d_multipliers, d_bound_force
 
     def on_all() -> tuple[Array, ...]:
-        return solve_on(lambda p: p.scenarios, best.multipliers)
+        return solve_on(lambda p: p.scenarios, multipliers)
 
     def on_few() -> tuple[Array, ...]:
         index = scenarios.top(held.astype(x.dtype), problem.working_size)[1]
         dx, d_few, d_bound_force = solve_on(
-            lambda p: p.scenarios.take(index)[0], scenarios.take(index, best.multipliers)[1]
+            lambda p: p.scenarios.take(index)[0], scenarios.take(index, multipliers)[1]
         )
         return dx, scenarios.scatter(index, d_few), d_bound_force
 
-    held = (best.multipliers != 0).any(1)
+    held = (multipliers != 0).any(1)
     if smoothing is not None or problem.working_size == scenarios.count:
         dx, d_multipliers, d_bound_force = on_all()
     else:
         dx, d_multipliers, d_bound_force = jax.lax.cond(held.sum() <= problem.working_size, on_few, on_all)
     d_costs = _along(lambda p: p.mean_costs(x), problem, moving) + jax.jvp(problem.mean_costs, (x,), (dx,))[1]
-    return [dx, d_multipliers, d_bound_force, d_costs]
+    return [dx, d_bound_force, d_costs, d_multipliers]
 
 
 def _spring(smoothing: Array, slack: Array, scale: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ._control import largest, positive_or
 from ._model import Model
 from ._subgame.subgame import Linearisation
-from ._survey import Survey, row_errors
+from ._survey import Load, Survey, violations
 
 
 class Precision(NamedTuple):
@@ -91,6 +91,7 @@ def kkt_residual(
     model: Model,
     x: Float[Array, " n"],
     seen: Survey,
+    loaded: Load,
     at: Linearisation,
     multipliers: Float[Array, "k m"],
     start: Sizes,
@@ -115,8 +116,8 @@ def kkt_residual(
     spring = curvature @ size
     cap = (0.03 / tol) * positive_or(start.force + start.stiffness, jnp.inf)
     pushes = jnp.einsum("km,kmn,mn->n", jnp.abs(multipliers), jacobian, model.acts_on.astype(x.dtype))
-    terms = seen.gradient_size + jnp.maximum(seen.force_size, pushes) + jnp.minimum(spring, cap)
-    net = seen.gradient + seen.force
+    terms = seen.gradient_size + jnp.maximum(loaded.force_size, pushes) + jnp.minimum(spring, cap)
+    net = seen.gradient + loaded.force
     unbalanced = relative(
         jnp.abs(net) + eps * jnp.maximum(spring - cap, 0),
         terms + floor(start.force, curvature @ unit),
@@ -126,8 +127,10 @@ def kkt_residual(
 
     rows = at.rows.reshape(multipliers.shape)
     reach = jacobian @ size + floor(start.row[None, :], jacobian @ unit)
-    own = relative(row_errors(model, rows, multipliers), reach + jnp.abs(rows))
-    everywhere = relative(seen.worst, reach.max(0) + jnp.abs(seen.worst))
+    errors = jnp.where(multipliers != 0, jnp.abs(rows), violations(model, rows))
+    own = relative(errors, reach + jnp.abs(rows))
+    worst = jnp.maximum(seen.worst, loaded.gap)
+    everywhere = relative(worst, reach.max(0) + worst)
     return Residual(
         largest(jnp.minimum(unbalanced, from_bound)),
         largest(own, everywhere),

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._admm.history import History
-from ._admm.loop import Work
+from ._admm.state import Work
 from ._control import concrete
 from ._status import ADVICE, Status
 from ._survey import Fault

@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from ._admm.loop import Result, Settings
 from ._admm.method import ADMM
-from ._compile import compiled
+from ._admm.state import Result, Settings
+from ._compile import compiled, is_eager
 from ._control import concrete
 from ._game import Game
 from ._implicit import Rule, differentiable_run
@@ -21,7 +21,7 @@ from ._model import Layout, flatten
 from ._problem import Problem
 from ._residual import Precision
 from ._solution import Multipliers, Solution
-from ._status import SolveWarning, Status
+from ._status import DEFERRED, SolveWarning, Status
 
 
 class _Options(NamedTuple):
@@ -108,8 +108,14 @@ def solve(
         list if isinstance(x0, list) else tuple,
     )
     _check_size(Layout.of(inputs.x).size, 0, options.size_limit)
-    solution = _solve(inputs, options)
+    # The fallback is half of the compile time and rarely runs. An eager call can look at the
+    # status, so it leaves the fallback out until a game needs it.
+    defer = method.screening and is_eager((inputs, options))
+    solution = _solve(inputs, options, not defer)
     status = concrete(solution.status)
+    if defer and (status is None or status == DEFERRED):
+        solution = _solve(inputs, options, True)
+        status = concrete(solution.status)
     if status is not None and status != Status.SOLVED:
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
@@ -140,15 +146,15 @@ def _check_size(variables: int, rows: int, limit: int) -> None:
 
 
 @compiled
-def _solve(inputs: Inputs, options: _Options) -> Solution:
+def _solve(inputs: Inputs, options: _Options, fallback: bool) -> Solution:
     with jax.default_matmul_precision("highest"):
         problem = Problem(inputs, options.mesh)
     _check_size(problem.variables, problem.working_size * problem.rows, options.size_limit)
-    result = differentiable_run(problem, _settings(problem, inputs, options), options.rule)
+    result = differentiable_run(problem, _settings(problem, inputs, options, fallback), options.rule)
     return _solution(problem, result, inputs.scenarios is None, options.container)
 
 
-def _settings(problem: Problem, inputs: Inputs, options: _Options) -> Settings:
+def _settings(problem: Problem, inputs: Inputs, options: _Options, fallback: bool) -> Settings:
     model, scenarios = problem.model, problem.scenarios
 
     def dense(rows: Any) -> Array | None:
@@ -177,9 +183,9 @@ def _settings(problem: Problem, inputs: Inputs, options: _Options) -> Settings:
     if inputs.weights is not None:
         valid &= (jnp.asarray(inputs.weights) >= 0).all() & jnp.isfinite(scenarios.weights).all()
     return Settings(
-        options.method, x0, multipliers, options.tol, valid, options.max_iterations, options.history,
+        options.method, x0, multipliers, options.tol, valid, options.max_iterations, fallback, options.history,
         reference, progress,
-    )  # fmt: skip
+    )
 
 
 def _solution(problem: Problem, result: Result, deterministic: bool, container: type) -> Solution:
@@ -188,7 +194,8 @@ def _solution(problem: Problem, result: Result, deterministic: bool, container: 
     def like_x0(flat: Array) -> Any:
         return container(model.decisions.unflatten(flat))
 
-    dense = best.multipliers[: problem.scenarios.count]
+    assert result.multipliers is not None
+    dense = result.multipliers[: problem.scenarios.count]
     shared, equalities, *own = model.outputs.unflatten(dense[0] if deterministic else dense)
     lower, upper = (like_x0(jnp.where(f > 0, f, 0)) for f in (best.bound_force, -best.bound_force))
     return Solution(

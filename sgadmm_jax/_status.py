@@ -20,7 +20,9 @@ class SolveWarning(RuntimeWarning):
     """Issued when a solve outside `jit` ends with any status but `SOLVED`."""
 
 
+# Codes that never reach a user.
 RUNNING = -1
+DEFERRED = -2
 
 ADVICE = {
     Status.SOLVED: "The KKT residual over all scenarios is within tolerance.",

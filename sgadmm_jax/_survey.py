@@ -1,13 +1,17 @@
-"""One pass over all scenarios: what the KKT residual and the screening need from them."""
+"""Passes over scenarios: what the KKT residual and the screening need from them."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._model import Model
 from ._problem import Problem
 from ._scenarios import Scenarios
+
+_NOWHERE = np.int32(np.iinfo(np.int32).max)
 
 
 class Fault(NamedTuple):
@@ -25,93 +29,101 @@ class Survey(NamedTuple):
 
     Attributes:
         gradient: The mean pseudogradient.
-        force: What the multipliers add to it.
         gradient_size: The mean absolute pseudogradient.
-        force_size: The sum of each scenario's absolute force.
-        worst: Each row's largest error: its violation, or its distance from zero if it is an
-            equality or has a multiplier.
+        worst: Each row's largest violation, negative if it is slack in every scenario.
         worst_scenario: Where that occurs.
-        priority: Each scenario's claim to a place in the working set.
+        violation: Each scenario's largest weighted violation, for ranking.
     """
 
     costs: Float[Array, " players"]
     gradient: Float[Array, " n"]
-    force: Float[Array, " n"]
     gradient_size: Float[Array, " n"]
-    force_size: Float[Array, " n"]
     worst: Float[Array, " m"]
     worst_scenario: Int[Array, " m"]
-    priority: Float[Array, " S"]
+    violation: Float[Array, " S"]
     fault: Fault
 
 
-def row_errors(model: Model, rows: Array, multipliers: Array) -> Array:
-    """How far each row is from feasible and complementary. Negative where it is slack."""
-    return jnp.where((multipliers != 0) | model.is_equality[None, :], jnp.abs(rows), rows)
+class Load(NamedTuple):
+    """What the multipliers contribute at one point.
+
+    Attributes:
+        force: Their part of the stationarity condition.
+        force_size: The sum of each scenario's absolute force.
+        gap: Each row's largest distance from zero where it has a multiplier.
+    """
+
+    force: Float[Array, " n"]
+    force_size: Float[Array, " n"]
+    gap: Float[Array, " m"]
+    fault: Fault
 
 
-def survey(
-    problem: Problem,
-    x: Float[Array, " n"],
-    multipliers: Float[Array, "S m"],
-    row_weight: Float[Array, " m"],
-) -> Survey:
+def violations(model: Model, rows: Float[Array, "k m"]) -> Float[Array, "k m"]:
+    """How far each row is from feasible. Negative where it is slack."""
+    if not model.is_equality.any():
+        return rows
+    return jnp.where(model.is_equality[None, :], jnp.abs(rows), rows)
+
+
+def survey(problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m"]) -> Survey:
     """Evaluate every scenario. `row_weight` makes rows comparable; zero leaves one unranked."""
     model, n = problem.model, problem.variables
+    players, functions = len(model.cost_functions), len(model.names)
+    source = np.concatenate(
+        [np.arange(players), players + model.function_of_row, functions + model.player_of_variable]
+    ).astype(np.int32)
+    unranked = jnp.where(row_weight > 0, 0, -1e30).astype(x.dtype)
 
-    def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], Array]:
+    def visit(chunk: Scenarios) -> tuple[tuple[Array, ...], Array]:
         costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(x, theta))
-        rows, force = chunk.map(lambda theta, mu: model.rows_and_force(x, theta, mu), multipliers)
-        weights, real = chunk.weights, (chunk.index >= 0).astype(x.dtype)
-        sums = [weights @ gradient, real @ force, weights @ jnp.abs(gradient), real @ jnp.abs(force)]
-        errors = row_errors(model, rows, multipliers)
+        rows = violations(model, chunk.map(lambda theta: model.rows(x, theta)))
+        sums = jnp.concatenate([chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs)])
         # Padding repeats the last scenario, so it may stand in for it.
         index = jnp.where(chunk.index >= 0, chunk.index, chunk.count - 1)
-        values = jnp.concatenate([costs, rows, gradient, force], axis=1)
-        first = jnp.argmin(jnp.isfinite(values).all(1))
-        return (
-            jnp.concatenate([*sums, weights @ costs]),
-            errors.max(0),
-            index[errors.argmax(0)],
-            index[first],
-            jnp.isfinite(values[first]),
-        ), _priority(model, errors, multipliers, row_weight)
+        worst = rows.max(0)
+        where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)
 
-    (sums, worst, where, suspect, finite), priority = problem.scenarios.sweep(
-        visit, multipliers, width=problem.width
-    )
-    *vectors, costs = jnp.split(sums.sum(0), [n, 2 * n, 3 * n, 4 * n])
-    gradient, force, gradient_size, force_size = vectors
+        def locate() -> Array:
+            finite = jnp.isfinite(jnp.hstack([costs, rows, gradient]))
+            return jnp.where(finite, _NOWHERE, index[:, None]).min(0)
+
+        # Sums reveal a NaN for free, and only then is it worth a search.
+        clean = jnp.isfinite(sums.sum() + (chunk.weights @ rows).sum())
+        faults = jax.lax.cond(clean, lambda: jnp.full(len(source), _NOWHERE), locate)
+        score = (rows * row_weight[None, :] + unranked[None, :]).max(1, initial=-1e30)
+        return (sums, worst, where, faults), score.astype(jnp.float32)
+
+    (sums, worst, where, faults), score = problem.scenarios.sweep(visit, width=problem.width)
+    gradient, gradient_size, costs = jnp.split(sums.sum(0), [n, 2 * n])
     # Reductions rather than indexing, so that no more than their results crosses devices.
-    worst_scenario = jnp.where(worst == worst.max(0)[None, :], where, 0).max(0)
-    return Survey(
-        costs, gradient, force, gradient_size, force_size, worst.max(0), worst_scenario, priority,
-        _first_fault(model, suspect, finite),
-    )  # fmt: skip
+    where = jnp.where(worst == worst.max(0)[None, :], where, 0).max(0)
+    fault = _first(faults.min(0), source)
+    return Survey(costs, gradient, gradient_size, worst.max(0), where, score, fault)
 
 
-def _priority(model: Model, errors: Array, multipliers: Array, row_weight: Array) -> Array:
-    """Scenarios with a multiplier score from 2 to 3, and the others from -1 to 1 by violation."""
-    weight = row_weight[None, :]
-    score = jnp.where(weight > 0, errors * weight, -1e30).max(1, initial=-1e30)
-    mass = jnp.abs(multipliers) @ jnp.where(row_weight > 0, 1 / row_weight, 1e-9)
-    # The logarithm keeps masses of any size apart in single precision.
-    held = 2.5 + jnp.clip(jnp.log(mass) / 200, -0.4, 0.4)
-    return jnp.where(mass > 0, held, score / (1 + jnp.abs(score)))
+def load(
+    model: Model, scenarios: Scenarios, x: Float[Array, " n"], multipliers: Float[Array, "k m"]
+) -> Load:
+    """Evaluate the scenarios that may have multipliers."""
+
+    def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], None]:
+        multipliers = jnp.where(chunk.index[:, None] >= 0, multipliers, 0)
+        rows, force = chunk.map(lambda theta, mu: model.rows_and_force(x, theta, mu), multipliers)
+        broken = ~jnp.isfinite(force.sum(1)) & (chunk.index >= 0)
+        return (
+            jnp.hstack([force, jnp.abs(force)]).sum(0),
+            jnp.where(multipliers != 0, jnp.abs(rows), 0).max(0),
+            jnp.where(broken, chunk.index, _NOWHERE).min(),
+        ), None
+
+    (sums, gap, faults), _ = scenarios.sweep(visit, multipliers, width=len(x) + model.outputs.size)
+    source = np.array([len(model.names) + len(model.cost_functions)], np.int32)
+    force, force_size = jnp.split(sums.sum(0), 2)
+    return Load(force, force_size, gap.max(0), _first(faults.min(keepdims=True), source))
 
 
-def _first_fault(model: Model, suspect: Array, finite: Array) -> Fault:
-    players, functions = len(model.cost_functions), len(model.names)
-    source = jnp.concatenate(
-        [
-            jnp.arange(players),
-            players + model.function_of_row,
-            functions + model.player_of_variable,
-            jnp.full(model.decisions.size, functions + players),
-        ]
-    )
-    none = jnp.iinfo(jnp.int32).max
-    sources = jnp.where(finite, none, source[None, :]).min(1)
-    scenario = jnp.where(sources < none, suspect, none).min()
-    first = jnp.where(suspect == scenario, sources, none).min()
-    return Fault(jnp.where(scenario < none, scenario, -1).astype(jnp.int32), first.astype(jnp.int32))
+def _first(scenario_by_source: Int[Array, " k"], source: np.ndarray) -> Fault:
+    scenario = scenario_by_source.min()
+    first = jnp.where(scenario_by_source == scenario, source, _NOWHERE).min()
+    return Fault(jnp.where(scenario < _NOWHERE, scenario, -1), first)

@@ -1,5 +1,6 @@
 """Build an ordinary `Game` from dynamics, stage costs and a horizon."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._dynamics import Condensed, LinearDynamics, roll_out
 from ._game import Game
 from ._inputs import prepare, whole_number
 
@@ -20,7 +22,8 @@ class Player(eqx.Module):
 
     Args:
         initial_state: `initial_state(theta)`, or a fixed array.
-        dynamics: `dynamics(state, control, t, theta)`, this player's next state.
+        dynamics: `dynamics(state, control, t, theta)`, this player's next state, or
+            `LinearDynamics`.
         stage_cost: `stage_cost(states, controls, t, theta)`, summed over t = 0..T-1.
         terminal_cost: `terminal_cost(states, theta)`, at time T.
         lower: A bound on each step's control.
@@ -28,7 +31,7 @@ class Player(eqx.Module):
     """
 
     initial_state: Any
-    dynamics: Callable[..., PyTree]
+    dynamics: Any
     stage_cost: Callable[..., Array]
     terminal_cost: Callable[..., Array] | None = None
     lower: Any = None
@@ -45,7 +48,7 @@ class TrajectoryGame(eqx.Module):
             Its `states` are those that the controls of step t lead to.
     """
 
-    players: tuple[Player, ...]
+    _players: tuple[Player, ...]
     horizon: int = eqx.field(static=True)
     constraints: Callable[..., PyTree] | None
 
@@ -54,18 +57,23 @@ class TrajectoryGame(eqx.Module):
     ) -> None:
         if not isinstance(players, Sequence) or not all(isinstance(p, Player) for p in players):
             raise TypeError(f"players: expected a tuple of Player, got {players!r}")
-        self.players = tuple(players)
         self.horizon = whole_number(horizon, "horizon")
+        self._players = tuple(
+            dataclasses.replace(p, dynamics=Condensed(p.dynamics, self.horizon))
+            if isinstance(p.dynamics, LinearDynamics)
+            else p
+            for p in players
+        )
         self.constraints = constraints
 
     @property
     def game(self) -> Game:
         """The game to pass to `solve`."""
         return Game(
-            costs=[_Cost(self, i) for i in range(len(self.players))],
+            costs=[_Cost(self, i) for i in range(len(self._players))],
             constraints=None if self.constraints is None else _Constraints(self),
-            lower=tuple(player.lower for player in self.players),
-            upper=tuple(player.upper for player in self.players),
+            lower=tuple(player.lower for player in self._players),
+            upper=tuple(player.upper for player in self._players),
         )
 
     def rollout(self, x: Any, scenarios: Any = None) -> tuple[PyTree, ...]:
@@ -76,28 +84,17 @@ class TrajectoryGame(eqx.Module):
         return jax.vmap(lambda theta: self._states(inputs.x, theta))(inputs.scenarios)
 
     def _states(self, x: tuple[PyTree, ...], theta: Any) -> tuple[PyTree, ...]:
-        return tuple(self._states_of(i, controls, theta) for i, controls in enumerate(x))
-
-    def _states_of(self, i: int, controls: PyTree, theta: Any) -> PyTree:
-        player, leaves = self.players[i], jax.tree.leaves(controls)
-        if any(leaf.shape[:1] != (self.horizon,) for leaf in leaves):
-            raise ValueError(
-                f"x0[{i}]: expected controls with a leading axis of {self.horizon}, the horizon, "
-                f"got {jax.tree.map(jnp.shape, controls)}"
-            )
-
-        def cast(state: PyTree) -> PyTree:
-            return jax.tree.map(
-                lambda a: jnp.asarray(a, leaves[0].dtype), state, is_leaf=lambda a: isinstance(a, list)
-            )
-
-        def step(state: PyTree, now: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
-            return (cast(player.dynamics(state, *now, theta)),) * 2
-
-        start = player.initial_state
-        start = cast(start(theta) if callable(start) else start)
-        later = jax.lax.scan(step, start, (controls, jnp.arange(self.horizon)))[1]
-        return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+        states = []
+        for i, (player, controls) in enumerate(zip(self._players, x, strict=True)):
+            if any(leaf.shape[:1] != (self.horizon,) for leaf in jax.tree.leaves(controls)):
+                raise ValueError(
+                    f"x0[{i}]: expected controls with a leading axis of {self.horizon}, the "
+                    f"horizon, got {jax.tree.map(jnp.shape, controls)}"
+                )
+            start = player.initial_state
+            start = start(theta) if callable(start) else start
+            states.append(roll_out(player.dynamics, start, controls, theta, f"players[{i}]"))
+        return tuple(states)
 
     def _stages(self, function: Callable[..., PyTree], states: Any, x: Any, theta: Any) -> PyTree:
         return jax.vmap(lambda *now: function(*now, theta))(states, x, jnp.arange(self.horizon))
@@ -108,7 +105,7 @@ class _Cost(eqx.Module):
     index: int = eqx.field(static=True)
 
     def __call__(self, x: tuple[PyTree, ...], theta: Any) -> Array:
-        player, states = self.source.players[self.index], self.source._states(x, theta)
+        player, states = self.source._players[self.index], self.source._states(x, theta)
         stages = self.source._stages(player.stage_cost, jax.tree.map(lambda a: a[:-1], states), x, theta)
         if jnp.ndim(stages) != 1:
             raise ValueError(

@@ -1,7 +1,8 @@
 """The optional record of every iteration."""
 
+import dataclasses
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -52,22 +53,28 @@ class Recorder:
         blank = jnp.full(iterations + 1, jnp.nan, self.problem.model.lower.dtype)
         return History(jnp.tile(blank[:, None], (1, self.problem.variables)), *[blank] * 6)
 
-    def record(
-        self,
-        history: History,
-        k: Int[Array, ""],
-        x: Array,
-        residual: Array,
-        state: Consensus,
-        report: Report,
-        from_consensus: Array,
+    def record(self, history: History, k: Int[Array, ""], x: Array, residual: Array) -> History:
+        """Enter what every iteration has."""
+        columns = (history.x.at[k].set(x), history.residual.at[k].set(residual))
+        return dataclasses.replace(history, x=columns[0], residual=columns[1])
+
+    def record_admm(
+        self, history: History, k: Int[Array, ""], state: Consensus, report: Report, counts: Array
     ) -> History:
-        parts = [jnp.nan, jnp.nan]
+        """Enter what ADMM over all scenarios adds, if it made this iterate."""
+        entry = {
+            "primal_residual": report.primal,
+            "dual_residual": report.dual,
+            "consensus_residual": report.consensus,
+        }
         if self.reference is not None:
             real, penalty = self.problem.scenarios.index[:, None] >= 0, state.penalty.full
             primal = penalty * (state.x - self.reference[0])[None, :] ** 2
             dual = (state.duals - self.reference[1]) ** 2 / penalty
-            parts = [jnp.where(real, part, 0).sum() for part in (primal, dual)]
-        admm = [jnp.where(from_consensus, value, jnp.nan) for value in (*report[:3], *parts)]
-        entry = History(x, residual, *admm)
-        return jax.tree.map(lambda column, value: column.at[k].set(value), history, entry)
+            entry["lyapunov_primal"] = jnp.where(real, primal, 0).sum()
+            entry["lyapunov_dual"] = jnp.where(real, dual, 0).sum()
+        columns = {
+            name: getattr(history, name).at[k].set(jnp.where(counts, value, jnp.nan))
+            for name, value in entry.items()
+        }
+        return dataclasses.replace(history, **columns)

@@ -14,7 +14,7 @@ from .._subgame.newton import Outcome, solve_subgame
 from .._subgame.solver import SubgameSolver
 from .._subgame.subgame import Linearisation, Subgame, finite_part
 from .._survey import Survey
-from .screening import merge_duplicates
+from .screening import WorkingSet, merge_duplicates
 
 
 class Move(NamedTuple):
@@ -49,13 +49,13 @@ class WorkingGame:
         self,
         problem: Problem,
         x: Float[Array, " n"],
-        multipliers: Float[Array, "S m"],
+        working: WorkingSet,
         seen: Survey,
-        index: Int[Array, " k"],
         parts: Int[Array, ""],
     ) -> None:
-        self.problem, self.x, self.seen, self.index, self.parts = problem, x, seen, index, parts
-        self.scenarios, self.multipliers = problem.scenarios.take(index, multipliers)
+        self.problem, self.x, self.seen, self.parts = problem, x, seen, parts
+        self.index, self.multipliers = working.index, working.multipliers
+        (self.scenarios,) = problem.scenarios.take(working.index)
         at, sampled = self._linearise(x, self.multipliers.ravel(), jnp.array(False))
         self.shift = seen.gradient - sampled
         self.at = at._replace(stationarity=at.stationarity + self.shift)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._dynamics import LinearDynamics
 from .._inputs import positive_scalar, whole_number
 from .._trajectory import Player, TrajectoryGame
 from ._example import Example
@@ -27,11 +28,11 @@ class _Craft(eqx.Module):
         px, py = theta["position"][self.index]
         return jnp.stack([px, 0, py, 0])
 
-    def dynamics(self, state: Array, control: Array, t: Array, theta: Any) -> Array:
-        dt, plane = self.dt, jnp.eye(2, dtype=state.dtype)
-        drift = jnp.kron(plane, jnp.array([[1, dt], [0, 1]], state.dtype))
-        thrust = jnp.kron(plane, jnp.array([[dt**2 / 2], [dt]], state.dtype))
-        return drift @ state + thrust @ control
+    def dynamics(self) -> Any:
+        dt, plane = self.dt, np.eye(2)
+        drift = np.eye(4) + dt * np.kron(plane, [[0, 1], [0, 0]])
+        thrust = dt**2 / 2 * np.kron(plane, [[1], [0]]) + dt * np.kron(plane, [[0], [1]])
+        return LinearDynamics(drift, thrust)
 
     def terminal_cost(self, states: tuple[Array, ...], theta: Any) -> Array:
         state = states[self.index]
@@ -56,7 +57,10 @@ class _Unicycle(_Craft):
         px, py = theta["position"][self.index]
         return jnp.stack([px, py, 0.0, 0.0])
 
-    def dynamics(self, state: Array, control: Array, t: Array, theta: Any) -> Array:
+    def dynamics(self) -> Any:
+        return self.step
+
+    def step(self, state: Array, control: Array, t: Array, theta: Any) -> Array:
         _, _, speed, heading = state
         rates = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading), *control])
         return state + self.dt * rates
@@ -64,7 +68,7 @@ class _Unicycle(_Craft):
 
 def _model(kind: type[_Craft], dt: Any) -> TrajectoryGame:
     crafts = [kind(i, positive_scalar(dt, "dt", np.dtype(float))) for i in range(2)]
-    players = [Player(c.start, c.dynamics, c.stage_cost, c.terminal_cost, -1.0, 1.0) for c in crafts]
+    players = [Player(c.start, c.dynamics(), c.stage_cost, c.terminal_cost, -1.0, 1.0) for c in crafts]
     return TrajectoryGame(players, _HORIZON, crafts[0].constraints)
 
 
