@@ -42,8 +42,17 @@ def is_eager(arguments: Any) -> bool:
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`equinox.filter_jit`, with options for this program alone if it is the outermost one."""
-    nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_supported_options()))
+
+    @functools.wraps(function)
+    def precise(*args: Any) -> T:
+        # Accelerators otherwise round the factors of a float32 product to 10 bits or fewer.
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+
+    nested = eqx.filter_jit(precise)
+    outermost = functools.cache(
+        lambda: eqx.filter_jit(precise, compiler_options=_supported_options())
+    )
 
     def call(*args: Any) -> T:
         return (nested if concrete(_probe()) is None else outermost())(*args)

@@ -36,6 +36,12 @@ def positive_or(value: Array, otherwise: Array | float) -> Array:
     return jnp.where(value > 0, value, otherwise)
 
 
+def irregular(like: Array) -> Array:
+    """A fixed direction with no pattern for a game to fall in with. No entry is near zero."""
+    wave = np.sin(1.0 + np.arange(len(like)) ** 2)
+    return jnp.asarray((np.sign(wave) + wave) / 2, like.dtype)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or `None` if it is traced or held by other processes."""
     try:
@@ -48,3 +54,12 @@ def concrete(value: Any) -> np.ndarray | None:
         return None
     except AttributeError:  # Tracers have no devices to ask about.
         return None
+
+
+def cast(value: Any, dtype: np.dtype) -> Any:
+    """The value in this precision. One that is not yet a JAX array stays in NumPy."""
+    if not isinstance(value, jax.Array):
+        return np.asarray(value, dtype)
+    if value.dtype == dtype and not jax.typeof(value).weak_type:
+        return value
+    return jax.lax.convert_element_type(value, dtype)

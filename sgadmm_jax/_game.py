@@ -82,23 +82,3 @@ def named_constraints(game: Game) -> list[tuple[str, Any]]:
     """Each constraint function or `None`, in the order in which their rows are stacked."""
     own = [(f"player_constraints[{i}]", h) for i, h in enumerate(game.player_constraints)]
     return [("constraints", game.constraints), ("equalities", game.equalities), *own]
-
-
-def map_functions(
-    game: Game,
-    cost: Callable[[Function], Function],
-    constraint: Callable[[Function], Function],
-) -> Game:
-    """The game with each cost and each constraint function replaced by a wrapped one."""
-
-    def wrap(function: Function | None) -> Function | None:
-        return None if function is None else constraint(function)
-
-    return Game(
-        [cost(f) for f in game.costs],
-        wrap(game.constraints),
-        wrap(game.equalities),
-        [wrap(h) for h in game.player_constraints],
-        game.lower,
-        game.upper,
-    )

@@ -47,14 +47,18 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
         with jax.default_matmul_precision("highest"):
             return run(*assemble(floats, traced)[:2])
 
-    def solve_jvp(primals: tuple[Problem, Any], tangents: tuple[Problem, Any]) -> tuple[Result, Result]:
+    def solve_jvp(
+        primals: tuple[Problem, Any], tangents: tuple[Problem, Any]
+    ) -> tuple[Result, Result]:
         floats, traced = primals
         result = solve(floats, traced)
         problem, _, rule = assemble(floats, traced)
         solved = result.status == Status.SOLVED
         # Masking the input, too, keeps a failed lane's NaNs out of reverse mode.
         moving = jax.tree.map(
-            lambda t: None if _is_zero(t) else jnp.where(solved, t, 0) if rule.zero_on_failure else t,
+            lambda t: (
+                None if _is_zero(t) else jnp.where(solved, t, 0) if rule.zero_on_failure else t
+            ),
             tangents[0],
         )
         with jax.default_matmul_precision("highest"):
@@ -63,8 +67,12 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
             changes = [jnp.where(solved, t, 0) for t in changes]
         else:
             changes = [t * jnp.where(solved, 1, jnp.nan).astype(t.dtype) for t in changes]
-        still = jax.tree.map(lambda a: jax.custom_derivatives.SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
-        return result, still._replace(best=Iterate(*changes[:3], *still.best[3:]), multipliers=changes[3])
+        still = jax.tree.map(
+            lambda a: jax.custom_derivatives.SymbolicZero(jax.typeof(a).to_tangent_aval()), result
+        )
+        return result, still._replace(
+            best=Iterate(*changes[:3], *still.best[3:]), multipliers=changes[3]
+        )
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return solve(floats, traced)
@@ -91,7 +99,9 @@ class _Frame(NamedTuple):
     smoothing: Float[Array, ""] | None
 
 
-def _tangents(problem: Problem, moving: Problem, best: Iterate, multipliers: Array, smoothing: Array | None) -> list[Array]:
+def _tangents(
+    problem: Problem, moving: Problem, best: Iterate, multipliers: Array, smoothing: Array | None
+) -> list[Array]:
     """The tangents of the decisions, the bound force, the costs and the multipliers."""
     model, scenarios, x, n = problem.model, problem.scenarios, best.x, problem.variables
     length = positive_or(best.sizes.length, 1)
@@ -125,15 +135,21 @@ def _tangents(problem: Problem, moving: Problem, best: Iterate, multipliers: Arr
             ]
         )
         push = d_gradient + d_terms[0]
-        known = jnp.concatenate([jnp.where(frame.pinned, d_pin / length, -push / force), -d_terms[1]])
+        known = jnp.concatenate(
+            [jnp.where(frame.pinned, d_pin / length, -push / force), -d_terms[1]]
+        )
         # The least-norm solution stays finite where the equilibrium is not isolated.
         inverse = jnp.linalg.pinv(finite_part(matrix), rtol=4 * n**0.5 * Precision.of(x.dtype).eps)
         unknown = inverse @ known
         dx, dy = unknown[:n] * length, unknown[n:]
         d_bound_force = jnp.where(frame.pinned, push + force * (top @ unknown), 0)
-        d_multipliers = jax.jvp(lambda x, y: rows.multipliers(model, subset(problem), x, y), (x, 0 * x), (dx, dy))[1]
+        d_multipliers = jax.jvp(
+            lambda x, y: rows.multipliers(model, subset(problem), x, y), (x, 0 * x), (dx, dy)
+        )[1]
         if smoothing is not None:
-            d_multipliers += _along(lambda p: rows.multipliers(p.model, subset(p), x, 0 * x), problem, moving)
+            d_multipliers += _along(
+                lambda p: rows.multipliers(p.model, subset(p), x, 0 * x), problem, moving
+            )
         return dx, d_multipliers, d_bound_force
 
     def on_all() -> tuple[Array, ...]:
@@ -150,8 +166,13 @@ def _tangents(problem: Problem, moving: Problem, best: Iterate, multipliers: Arr
     if smoothing is not None or problem.working_size == scenarios.count:
         dx, d_multipliers, d_bound_force = on_all()
     else:
-        dx, d_multipliers, d_bound_force = jax.lax.cond(held.sum() <= problem.working_size, on_few, on_all)
-    d_costs = _along(lambda p: p.mean_costs(x), problem, moving) + jax.jvp(problem.mean_costs, (x,), (dx,))[1]
+        dx, d_multipliers, d_bound_force = jax.lax.cond(
+            held.sum() <= problem.working_size, on_few, on_all
+        )
+    d_costs = (
+        _along(lambda p: p.mean_costs(x), problem, moving)
+        + jax.jvp(problem.mean_costs, (x,), (dx,))[1]
+    )
     return [dx, d_bound_force, d_costs, d_multipliers]
 
 
@@ -164,8 +185,16 @@ def _spring(smoothing: Array, slack: Array, scale: Array) -> Array:
 class _BindingRows:
     """The rows of some scenarios at an equilibrium, reduced to n equations and n unknowns."""
 
-    def __init__(self, model: Model, scenarios: Scenarios, x: Array, multipliers: Array, frame: _Frame) -> None:
-        self.model, self.scenarios, self.x, self.given, self.frame = model, scenarios, x, multipliers, frame
+    def __init__(
+        self, model: Model, scenarios: Scenarios, x: Array, multipliers: Array, frame: _Frame
+    ) -> None:
+        self.model, self.scenarios, self.x, self.given, self.frame = (
+            model,
+            scenarios,
+            x,
+            multipliers,
+            frame,
+        )
         self.width = len(x) * (model.outputs.size + len(x))
         self.frozen = stop_gradient((model, scenarios, x, multipliers))
         _, scenarios, _, multipliers = self.frozen
@@ -184,7 +213,9 @@ class _BindingRows:
             both = jnp.where(binds[None, :, :, None], jnp.stack([gradients, normals]), 0)
             return jnp.einsum("bsmi,bsmj->bij", both, both)
 
-        values, vectors = jnp.linalg.eigh(finite_part(scenarios.total(grams, self.binds, width=self.width)))
+        values, vectors = jnp.linalg.eigh(
+            finite_part(scenarios.total(grams, self.binds, width=self.width))
+        )
         used = values > 8 * Precision.of(x.dtype).eps * len(x) ** 0.5 * values[:, -1:]
         self.bases = vectors * jnp.where(used, jax.lax.rsqrt(jnp.abs(values)), 0)[:, None, :]
         self.unused = (~used.any(0)).astype(x.dtype)
@@ -198,7 +229,10 @@ class _BindingRows:
         for scale in (self.frame.length[None, :], model.acts_on / self.frame.force[None, :]):
             scaled = jacobian * scale[None].astype(x.dtype)
             norm = positive_or(jnp.abs(scaled).max(2), 1)
-            parts += [jnp.where(self.frame.pinned[None, None, :], 0, scaled / norm[:, :, None]), norm]
+            parts += [
+                jnp.where(self.frame.pinned[None, None, :], 0, scaled / norm[:, :, None]),
+                norm,
+            ]
         return parts[0], parts[1], parts[2], parts[3]
 
     def _chunk(
@@ -220,7 +254,9 @@ class _BindingRows:
             lambda *args: self._chunk(model, x, y, *args), self.given, self.binds, width=self.width
         )
 
-    def equations(self, model: Model, scenarios: Scenarios, x: Array, y: Array) -> tuple[Array, Array]:
+    def equations(
+        self, model: Model, scenarios: Scenarios, x: Array, y: Array
+    ) -> tuple[Array, Array]:
         """The rows' force with the multipliers moved by `y`, and the reduced rows."""
         force, rows = self._sweep(model, scenarios, x, y)[0]
         return force.sum(0), rows.sum(0)
@@ -230,7 +266,7 @@ class _BindingRows:
 
     def derivatives(self) -> tuple[tuple[Array, Array], Array]:
         """Those of the force in `x` and `y`, and of the reduced rows in `x`."""
-        force, rows = jax.jacfwd(lambda x, y: self.equations(self.model, self.scenarios, x, y), (0, 1))(
-            self.x, 0 * self.x
-        )
+        force, rows = jax.jacfwd(
+            lambda x, y: self.equations(self.model, self.scenarios, x, y), (0, 1)
+        )(self.x, 0 * self.x)
         return (finite_part(force[0]), force[1]), rows[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._control import concrete
+from ._control import cast, concrete
 from ._game import Game
 
 
@@ -30,58 +30,43 @@ class Inputs(NamedTuple):
         return 1 if self.scenarios is None else len(jax.tree.leaves(self.scenarios)[0])
 
 
-def prepare(game: Game, scenarios: Any, x: Any, weights: Any = None, name: str = "x0") -> Inputs:
-    """Check the arguments, of which `x` is called `name`, and cast them to one precision."""
+def prepare(
+    game: Game,
+    scenarios: Any,
+    x: Any,
+    weights: Any = None,
+    name: str = "x0",
+    scenarios_name: str = "scenarios",
+) -> Inputs:
+    """Check the arguments, named as the caller knows them, and cast them to one precision."""
     if not isinstance(game, Game):
         raise TypeError(f"game: expected a Game, got {type(game).__name__}")
     players = len(game.costs)
     given = (
         tuple(_arrays(e, f"{name}[{i}]") for i, e in enumerate(_per_player(x, players, name))),
-        _arrays(scenarios, "scenarios"),
+        _arrays(scenarios, scenarios_name),
     )
     dtype = _precision((x, scenarios))
-    x = jax.tree.map(lambda leaf: _cast(leaf, dtype), given[0])
+    x = jax.tree.map(lambda leaf: cast(leaf, dtype), given[0])
     for i, entry in enumerate(x):
         if not sum(leaf.size for leaf in jax.tree.leaves(entry)):
             raise ValueError(f"{name}[{i}]: expected at least one variable, got none")
         for known in map(concrete, jax.tree.leaves(entry)):
             if known is not None and not np.isfinite(known).all():
                 raise ValueError(f"{name}[{i}]: expected finite numbers, got NaN or infinity")
-    scenarios = jax.tree.map(lambda a: _cast(a, dtype) if _is_float(a) else a, given[1])
+    scenarios = jax.tree.map(lambda a: cast(a, dtype) if _is_float(a) else a, given[1])
     if scenarios is not None:
-        _check_leading_axes(scenarios)
+        _check_leading_axes(scenarios, scenarios_name)
     lower = _flat_bound(game.lower, x, -np.inf, "lower", dtype)
     upper = _flat_bound(game.upper, x, np.inf, "upper", dtype)
     _check_order(lower, upper, x)
-    flat = Game(game.costs, game.constraints, game.equalities, game.player_constraints, lower, upper)
+    flat = Game(
+        game.costs, game.constraints, game.equalities, game.player_constraints, lower, upper
+    )
     inputs = Inputs(flat, scenarios, x, None)
     if weights is None:
         return inputs
     return inputs._replace(weights=_weights(weights, inputs.count, dtype))
-
-
-def positive_scalar(value: Any, name: str, dtype: np.dtype, zero: bool = False) -> Any:
-    """A finite positive number, possibly traced, as an array. `zero` allows zero as well."""
-    expected = f"{name}: expected a finite {'non-negative' if zero else 'positive'} number"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
-        raise TypeError(f"{expected}, got {value!r}")
-    if np.shape(value):  # type: ignore[arg-type]
-        raise ValueError(f"{expected}, got shape {np.shape(value)}")  # type: ignore[arg-type]
-    known = concrete(value)
-    if known is not None and not (np.isfinite(known) and (known > 0 or (zero and known == 0))):
-        raise ValueError(f"{expected}, got {value}")
-    return _cast(value, dtype)
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """A Python integer of at least `least`. Whole floats such as `1e6` count."""
-    expected = f"{name}: expected a whole number of at least {least}, got {value!r}"
-    known = None if isinstance(value, bool) else concrete(value)
-    if known is None or known.shape or known.dtype.kind not in "iuf":
-        raise TypeError(expected)
-    if not (np.isfinite(known) and known >= least and known == int(known)):
-        raise ValueError(expected)
-    return int(known)
 
 
 def _per_player(value: Any, players: int, name: str) -> tuple[Any, ...]:
@@ -144,21 +129,13 @@ def _precision(tree: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
-def _cast(value: Any, dtype: np.dtype) -> Any:
-    if not isinstance(value, jax.Array):
-        return np.asarray(value, dtype)
-    if value.dtype == dtype and not jax.typeof(value).weak_type:
-        return value
-    return jax.lax.convert_element_type(value, dtype)
-
-
-def _check_leading_axes(scenarios: PyTree) -> None:
+def _check_leading_axes(scenarios: PyTree, name: str) -> None:
     leaves = [
-        ("scenarios" + jax.tree_util.keystr(path), leaf)
+        (name + jax.tree_util.keystr(path), leaf)
         for path, leaf in jax.tree.leaves_with_path(scenarios)
     ]
     if not leaves:
-        raise ValueError("scenarios: expected arrays, or None for a deterministic game, got none")
+        raise ValueError(f"{name}: expected arrays, or None for a deterministic game, got none")
     for where, leaf in leaves:
         if not leaf.ndim:
             raise ValueError(f"{where}: expected a leading axis of scenarios, got a scalar")
@@ -182,7 +159,7 @@ def _flat_bound(bound: Any, x: tuple[Any, ...], free: float, name: str, dtype: n
         limits, structure = jax.tree.flatten(_arrays(entry, where), is_leaf=lambda v: v is None)
         try:
             for limit, part in zip(limits, structure.flatten_up_to(x[i]), strict=True):
-                limit = _cast(free if limit is None else limit, dtype)
+                limit = cast(free if limit is None else limit, dtype)
                 known = concrete(limit)
                 for leaf in jax.tree.leaves(part):
                     xp, value = (jnp, limit) if known is None else (np, known)
@@ -224,4 +201,4 @@ def _weights(weights: Any, count: int, dtype: np.dtype) -> Any:
             )
         if not known.any():
             raise ValueError("weights: expected a positive sum, got all zeros")
-    return _cast(weights, dtype)
+    return cast(weights, dtype)

@@ -1,6 +1,7 @@
 """One scenario of a game, flattened: a vector of decisions and a vector of constraint rows."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -31,7 +32,7 @@ class Layout(NamedTuple):
     def part_sizes(self) -> list[int]:
         """The size of each entry, where the pytree is a tuple."""
         ends = np.cumsum([0, *(child.num_leaves for child in self.structure.children())])
-        return [sum(map(math.prod, self.shapes[a:b])) for a, b in zip(ends, ends[1:], strict=False)]
+        return [sum(map(math.prod, self.shapes[a:b])) for a, b in pairwise(ends)]
 
     def unflatten(self, flat: Array) -> PyTree:
         """The pytree in the last axis of `flat`. Leading axes are kept."""
@@ -100,6 +101,9 @@ class Model(eqx.Module):
         """Whether each row's multiplier enters each variable's stationarity condition."""
         owner = self.owner_of_row[:, None]
         return (owner < 0) | (owner == self.player_of_variable[None, :])
+
+    def flatten(self, x: tuple[PyTree, ...]) -> Float[Array, " n"]:
+        return flatten(x, self.lower.dtype)
 
     def costs(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         decisions = self.decisions.unflatten(x)

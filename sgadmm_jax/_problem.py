@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ._inputs import Inputs
-from ._model import Model, flatten
+from ._model import Model
 from ._scenarios import Scenarios
 
 
@@ -43,9 +43,6 @@ class Problem(eqx.Module):
         """Room for as many binding scenarios as variables, and for newcomers beside them."""
         wanted = self.variables + max(8, self.variables // 2) if self.rows else 1
         return min(self.scenarios.count, wanted)
-
-    def flatten(self, x: tuple) -> Float[Array, " n"]:
-        return flatten(x, self.model.lower.dtype)
 
     def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
         return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)

@@ -39,5 +39,7 @@ def report(iteration: Array, residual: Array, done: Array) -> None:
 @report.def_vmap
 def _report_lanes(size: int, batched: list[bool], *values: Array) -> tuple[None, None]:
     # JAX would call back once per lane, and the bar could not tell when the last is done.
-    lanes = [v if b else jax.lax.broadcast(v, (size,)) for v, b in zip(values, batched, strict=True)]
+    lanes = [
+        v if b else jax.lax.broadcast(v, (size,)) for v, b in zip(values, batched, strict=True)
+    ]
     return report(*lanes), None

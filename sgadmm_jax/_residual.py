@@ -115,7 +115,9 @@ def kkt_residual(
     # rounding may even erase it. So that term is capped, and its rounding counts as error.
     spring = curvature @ size
     cap = (0.03 / tol) * positive_or(start.force + start.stiffness, jnp.inf)
-    pushes = jnp.einsum("km,kmn,mn->n", jnp.abs(multipliers), jacobian, model.acts_on.astype(x.dtype))
+    pushes = jnp.einsum(
+        "km,kmn,mn->n", jnp.abs(multipliers), jacobian, model.acts_on.astype(x.dtype)
+    )
     terms = seen.gradient_size + jnp.maximum(loaded.force_size, pushes) + jnp.minimum(spring, cap)
     net = seen.gradient + loaded.force
     unbalanced = relative(

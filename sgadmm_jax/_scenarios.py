@@ -142,7 +142,9 @@ class Scenarios(eqx.Module):
         def local(part: Scenarios) -> Array:
             at = index - part.index[0]
             at = jnp.where((at >= 0) & (part.index[0] >= 0), at, part.padded)
-            return jnp.zeros((part.padded, *rows.shape[1:]), rows.dtype).at[at].add(rows, mode="drop")
+            return (
+                jnp.zeros((part.padded, *rows.shape[1:]), rows.dtype).at[at].add(rows, mode="drop")
+            )
 
         return self._on_each_device(local)
 

@@ -1,5 +1,7 @@
 """What a user gets back."""
 
+import inspect
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ._admm.history import History
 from ._admm.state import Work
 from ._control import concrete
-from ._status import ADVICE, Status
+from ._status import ADVICE, SolveWarning, Status
+from ._summary import Summary, numbers
 from ._survey import Fault
 
 
@@ -29,7 +32,7 @@ class Multipliers(eqx.Module):
     upper: PyTree
 
 
-class Solution(eqx.Module):
+class Solution(Summary):
     """The result of `solve`: a pytree, which prints as a short summary.
 
     Attributes:
@@ -100,24 +103,40 @@ class Solution(eqx.Module):
         index = np.flatnonzero(self.binding).tolist()
         return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
 
-    def __repr__(self) -> str:
-        status = concrete(self.status) if isinstance(self.status, jax.Array | np.ndarray | np.generic) else None
-        if status is None or status.dtype.kind != "i":
-            return eqx.tree_pformat(self)
-        if status.ndim:
-            codes, counts = np.unique(status, return_counts=True)
-            tally = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True))
-            return f"Solution batch of shape {status.shape}: {tally}"
+    def _key(self) -> Array:
+        return self.status
+
+    def _lines(self) -> list[str]:
         work = self.work
-        lines = [
-            f"Solution: {Status.SOLVED.name if status == Status.SOLVED else self.message}",
+        count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+        return [
+            f"Solution: {Status.SOLVED.name if self.success else self.message}",
             f"  residual    {float(self.residual):.2e}",
             f"  iterations  {self.iterations} ({work.rounds} on the working set, "
             f"{work.full_iterations} over all scenarios, {work.newton_steps} Newton steps)",
+            f"  costs       {numbers(self.costs)}",
+            f"  binding     {count}: {self._list_binding()}".rstrip(": "),
         ]
-        if concrete(self.costs) is not None:
-            lines.append("  costs       " + "  ".join(f"{cost:.6g}" for cost in np.asarray(self.costs)))
-        if concrete(self.binding) is not None:
-            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
-            lines.append(f"  binding     {count}: {self._list_binding()}".rstrip(": "))
-        return "\n".join(lines)
+
+    def _batch_line(self) -> str:
+        codes, counts = np.unique(self.status, return_counts=True)
+        tally = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True))
+        return f"Solution batch of shape {self.status.shape}: {tally}"
+
+
+def warn_on_failure(solution: Solution) -> None:
+    """Issue a `SolveWarning` at the user's call, if the status is known and is not `SOLVED`."""
+    status = concrete(solution.status)
+    if status is not None and status != Status.SOLVED:
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_globals.get("__name__", "").startswith("sgadmm_jax."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(solution.message, SolveWarning, stacklevel=level)
+
+
+def row_multipliers(solution: Solution) -> Float[Array, "S m"]:
+    """The multipliers of all rows, in the order in which a `Model` stacks them."""
+    own, count = solution.multipliers, len(solution.binding)
+    leaves = jax.tree.leaves((own.constraints, own.equalities, own.player_constraints))
+    columns = [leaf.reshape(count, leaf.size // count) for leaf in leaves]
+    return jnp.hstack([jnp.zeros((count, 0), solution.residual.dtype), *columns])

@@ -1,6 +1,6 @@
 """The entry point, which checks the call and wires the parts together."""
 
-import warnings
+import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -16,20 +16,21 @@ from ._compile import compiled, is_eager
 from ._control import concrete
 from ._game import Game
 from ._implicit import Rule, differentiable_run
-from ._inputs import Inputs, positive_scalar, prepare, whole_number
-from ._model import Layout, flatten
+from ._inputs import Inputs, prepare
+from ._model import Layout
 from ._problem import Problem
 from ._residual import Precision
-from ._solution import Multipliers, Solution
-from ._status import DEFERRED, SolveWarning, Status
+from ._scalars import positive_scalar, whole_number
+from ._solution import Multipliers, Solution, row_multipliers, warn_on_failure
+from ._status import DEFERRED
 
 
 class _Options(NamedTuple):
     method: ADMM
     tol: Any
     max_iterations: int
-    warm_start: tuple[Any, Any, Any] | None
-    reference: tuple[Any, Any, Any] | None
+    warm_start: Solution | None
+    reference: Solution | None
     history: bool
     progress: bool
     mesh: Mesh | None
@@ -96,10 +97,12 @@ def solve(
         smoothing = positive_scalar(smoothing, "smoothing", inputs.dtype, zero=True)
     options = _Options(
         method,
-        positive_scalar(Precision.of(inputs.dtype).tol if tol is None else tol, "tol", inputs.dtype),
+        positive_scalar(
+            Precision.of(inputs.dtype).tol if tol is None else tol, "tol", inputs.dtype
+        ),
         whole_number(max_iterations, "max_iterations", least=0),
-        _point_of(warm_start, inputs, "warm_start"),
-        _point_of(reference, inputs, "reference"),
+        _earlier(warm_start, inputs, "warm_start"),
+        _earlier(reference, inputs, "reference"),
         bool(history) or reference is not None,
         bool(progress),
         mesh,
@@ -115,25 +118,20 @@ def solve(
     status = concrete(solution.status)
     if defer and (status is None or status == DEFERRED):
         solution = _solve(inputs, options, True)
-        status = concrete(solution.status)
-    if status is not None and status != Status.SOLVED:
-        warnings.warn(solution.message, SolveWarning, stacklevel=2)
+    warn_on_failure(solution)
     return solution
 
 
-def _point_of(solution: Solution | None, inputs: Inputs, name: str) -> tuple[Any, Any, Any] | None:
-    """The decisions, the multipliers of the rows and the status of an earlier solution."""
+def _earlier(solution: Solution | None, inputs: Inputs, name: str) -> Solution | None:
+    """An earlier solution without the parts that vary in shape, so that they cause no compile."""
     if solution is None:
         return None
-    x, own = tuple(solution.x), solution.multipliers
-    if Layout.of(x) != Layout.of(inputs.x):
+    if Layout.of(tuple(solution.x)) != Layout.of(inputs.x):
         raise ValueError(
             f"{name}: expected decisions shaped like x0, {jax.tree.map(np.shape, inputs.x)}, "
-            f"got {jax.tree.map(np.shape, x)}"
+            f"got {jax.tree.map(np.shape, solution.x)}"
         )
-    same = solution.binding.shape == (inputs.count,)
-    rows = (own.constraints, own.equalities, own.player_constraints) if same else None
-    return x, rows, solution.status
+    return dataclasses.replace(solution, history=None)
 
 
 def _check_size(variables: int, rows: int, limit: int) -> None:
@@ -147,44 +145,51 @@ def _check_size(variables: int, rows: int, limit: int) -> None:
 
 @compiled
 def _solve(inputs: Inputs, options: _Options, fallback: bool) -> Solution:
-    with jax.default_matmul_precision("highest"):
-        problem = Problem(inputs, options.mesh)
+    problem = Problem(inputs, options.mesh)
     _check_size(problem.variables, problem.working_size * problem.rows, options.size_limit)
-    result = differentiable_run(problem, _settings(problem, inputs, options, fallback), options.rule)
+    result = differentiable_run(
+        problem, _settings(problem, inputs, options, fallback), options.rule
+    )
     return _solution(problem, result, inputs.scenarios is None, options.container)
 
 
 def _settings(problem: Problem, inputs: Inputs, options: _Options, fallback: bool) -> Settings:
     model, scenarios = problem.model, problem.scenarios
 
-    def dense(rows: Any) -> Array | None:
-        leaves = [leaf.reshape(scenarios.count, leaf.size // scenarios.count) for leaf in jax.tree.leaves(rows)]
-        if rows is None or sum(leaf.shape[1] for leaf in leaves) != problem.rows:
-            return None
-        flat = jnp.hstack([jnp.zeros((scenarios.count, 0), inputs.dtype), *(a.astype(inputs.dtype) for a in leaves)])
-        return scenarios.extend(flat)
+    def multipliers_of(solution: Solution) -> Array | None:
+        rows = row_multipliers(solution).astype(inputs.dtype)
+        return scenarios.extend(rows) if rows.shape == (inputs.count, problem.rows) else None
 
-    x0, multipliers, reference, progress = problem.flatten(inputs.x), None, None, None
-    if options.warm_start is not None:
-        x, rows, status = options.warm_start
-        warm, multipliers = problem.flatten(x), dense(rows)
-        x0 = jnp.where(jnp.isfinite(warm).all(), warm, x0)
+    x0, multipliers, reference, progress = problem.model.flatten(inputs.x), None, None, None
+    if (warm := options.warm_start) is not None:
+        x, multipliers = problem.model.flatten(warm.x), multipliers_of(warm)
+        x0 = jnp.where(jnp.isfinite(x).all(), x, x0)
         if multipliers is not None:
             # An inequality's multiplier must not be negative, whatever game it came from.
-            usable = (status == Status.SOLVED) & (model.is_equality[None, :] | (multipliers > 0))
+            usable = warm.success & (model.is_equality[None, :] | (multipliers > 0))
             multipliers = jnp.where(usable, multipliers, 0)
     if options.reference is not None:
-        if (rows := dense(options.reference[1])) is None:
-            raise ValueError("reference: expected a solution of this game and these scenarios, got other shapes")
-        reference = problem.flatten(options.reference[0]), rows
+        if (rows := multipliers_of(options.reference)) is None:
+            raise ValueError(
+                "reference: expected a solution of this game and these scenarios, got other shapes"
+            )
+        reference = problem.model.flatten(options.reference.x), rows
     if options.progress:
         from ._progress import report as progress
     valid = (model.lower <= model.upper).all() & (options.tol > 0) & jnp.isfinite(x0).all()
     if inputs.weights is not None:
         valid &= (jnp.asarray(inputs.weights) >= 0).all() & jnp.isfinite(scenarios.weights).all()
     return Settings(
-        options.method, x0, multipliers, options.tol, valid, options.max_iterations, fallback, options.history,
-        reference, progress,
+        options.method,
+        x0,
+        multipliers,
+        options.tol,
+        valid,
+        options.max_iterations,
+        fallback,
+        options.history,
+        reference,
+        progress,
     )
 
 

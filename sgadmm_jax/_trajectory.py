@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 
 from ._dynamics import Condensed, LinearDynamics, roll_out
 from ._game import Game
-from ._inputs import prepare, whole_number
+from ._inputs import prepare
+from ._scalars import whole_number
 
 
 class Player(eqx.Module):
@@ -53,7 +54,10 @@ class TrajectoryGame(eqx.Module):
     constraints: Callable[..., PyTree] | None
 
     def __init__(
-        self, players: Sequence[Player], horizon: int, constraints: Callable[..., PyTree] | None = None
+        self,
+        players: Sequence[Player],
+        horizon: int,
+        constraints: Callable[..., PyTree] | None = None,
     ) -> None:
         if not isinstance(players, Sequence) or not all(isinstance(p, Player) for p in players):
             raise TypeError(f"players: expected a tuple of Player, got {players!r}")
@@ -106,7 +110,9 @@ class _Cost(eqx.Module):
 
     def __call__(self, x: tuple[PyTree, ...], theta: Any) -> Array:
         player, states = self.source._players[self.index], self.source._states(x, theta)
-        stages = self.source._stages(player.stage_cost, jax.tree.map(lambda a: a[:-1], states), x, theta)
+        stages = self.source._stages(
+            player.stage_cost, jax.tree.map(lambda a: a[:-1], states), x, theta
+        )
         if jnp.ndim(stages) != 1:
             raise ValueError(
                 f"players[{self.index}].stage_cost: expected it to return a scalar, "

@@ -16,7 +16,12 @@ from .state import Full, Settings, State
 
 def first_full(problem: Problem, settings: Settings, sizes: Sizes) -> Full:
     """Algorithm 1's start. The other methods replace it once they know the game's scales."""
-    scenarios, method, x, empty = problem.scenarios, settings.method, settings.x0, WorkingSet.empty(problem)
+    scenarios, method, x, empty = (
+        problem.scenarios,
+        settings.method,
+        settings.x0,
+        WorkingSet.empty(problem),
+    )
     zeros = scenarios.scatter(empty.index, empty.multipliers)
     admm = Consensus.at(x, zeros, first_penalty(scenarios, sizes, method.rho))
     if method._as_printed and settings.multipliers is not None:

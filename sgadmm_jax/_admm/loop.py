@@ -88,7 +88,13 @@ def _initial(problem: Problem, settings: Settings, recorder: Recorder | None) ->
 
 def _judge(problem: Problem, settings: Settings, state: State) -> tuple[State, _Verdict]:
     """Survey the new point, screen its scenarios, and keep it if it is the best."""
-    model, method, x, result, full = problem.model, settings.method, state.x, state.result, state.full
+    model, method, x, result, full = (
+        problem.model,
+        settings.method,
+        state.x,
+        state.result,
+        state.full,
+    )
     seen = survey(problem, x, state.row_weight)
     (held,) = problem.scenarios.take(state.working.index)
     loaded = load(model, held, x, state.working.multipliers)

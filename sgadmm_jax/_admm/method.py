@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._inputs import positive_scalar
+from .._scalars import positive_scalar
 from .._subgame.interior_point import InteriorPoint
 from .._subgame.solver import SubgameSolver
 

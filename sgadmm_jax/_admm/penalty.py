@@ -30,7 +30,9 @@ def adapt(
     scale = _scale(sizes)
     force = jnp.abs(state.multipliers) @ (1 / positive_or(row_weight, jnp.inf))
     share = _slack_share(scenarios) + _STIFFNESS * force / positive_or(force.sum(), 1)
-    wanted = Penalty(jnp.sqrt(share * state.penalty.share), jnp.sqrt(scale) * jnp.sqrt(state.penalty.scale))
+    wanted = Penalty(
+        jnp.sqrt(share * state.penalty.share), jnp.sqrt(scale) * jnp.sqrt(state.penalty.scale)
+    )
     return state._replace(penalty=choose(due, wanted, state.penalty))
 
 

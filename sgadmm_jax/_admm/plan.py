@@ -65,13 +65,19 @@ class Plan(NamedTuple):
         failures = jnp.where(halved | ~in_rounds, 0, self.failures + self.failed)
         # The residual stays near one while binding scenarios are being found, a few each round.
         patience = 20 + problem.variables // 2 if method.screening else int(method.polish)
-        patience = jnp.where(best < 100 * jnp.finfo(best.dtype).eps ** 0.8, min(patience, 4), patience)
+        patience = jnp.where(
+            best < 100 * jnp.finfo(best.dtype).eps ** 0.8, min(patience, 4), patience
+        )
         switch = in_rounds & ((idle >= patience) | (failures >= _FAILURES))
         fruitful = best < self.milestone / 2
         # A sample that mispredicts the gradient, or misses the edge of a domain, is too small.
-        poor = ~finite | self.failed | (~self.restored & (residual.stationarity > 0.1 * self.previous))
+        poor = (
+            ~finite | self.failed | (~self.restored & (residual.stationarity > 0.1 * self.previous))
+        )
         return self._replace(
-            parts=jnp.minimum(jnp.where(in_rounds & poor, 4, 1) * self.parts, sample_step(problem)).astype(jnp.int32),
+            parts=jnp.minimum(
+                jnp.where(in_rounds & poor, 4, 1) * self.parts, sample_step(problem)
+            ).astype(jnp.int32),
             idle=idle,
             failures=failures,
             mark=jnp.where((halved | ~in_rounds) & finite, residual.total, self.mark),

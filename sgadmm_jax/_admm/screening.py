@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import positive_or
+from .._control import irregular, positive_or
 from .._problem import Problem
 from .._subgame.subgame import Linearisation
 from .._survey import Survey
@@ -108,8 +108,7 @@ def merge_duplicates(
 
     Otherwise a constraint that every scenario repeats would fill the working set.
     """
-    irregular = jnp.sin(1.0 + jnp.arange(len(length), dtype=length.dtype) ** 2)
-    slope = (at.jacobian * (irregular * length)[None, :]).sum(1).reshape(multipliers.shape)
+    slope = (at.jacobian * (irregular(length) * length)[None, :]).sum(1).reshape(multipliers.shape)
     rows = at.rows.reshape(multipliers.shape)
     same = (rows[:, None] == rows[None, :]) & (slope[:, None] == slope[None, :])
     slot = jnp.arange(len(rows))

@@ -28,7 +28,9 @@ class _WorkingBlocks(Blocks):
         weights = positive_or(sample.weights / sample.weights.sum(), 1e-9 / k)
         sampled = weights @ sample.map(lambda theta: model.gradient(game.x, theta))
         self.shift = (game.seen.gradient - sampled) / weights.sum()
-        super().__init__(model, Scenarios((sample.data, game.scenarios.data), weights, game.index, k))
+        super().__init__(
+            model, Scenarios((sample.data, game.scenarios.data), weights, game.index, k)
+        )
 
     def terms(self, z: Array, theta: Any, weight: Array, multipliers: Array) -> tuple[Array, Array]:
         rows, force = self.model.rows_and_force(z, theta[1], multipliers)
@@ -40,14 +42,18 @@ def working_consensus(
 ) -> Move:
     """Iterate until the blocks disagree a hundred times less than they first did."""
     blocks = _WorkingBlocks(game)
-    state = Consensus.at(game.x, game.multipliers, first_penalty(blocks.scenarios, sizes, method.rho))
+    state = Consensus.at(
+        game.x, game.multipliers, first_penalty(blocks.scenarios, sizes, method.rho)
+    )
     state = state._replace(duals=balancing_duals(blocks, game.x, game.multipliers))
 
     def unfinished(carry: tuple[Consensus, Array, Array, Array]) -> Array:
         state, error, peak, _ = carry
         return active & (error >= 0.01 * peak) & (state.iterations < _MAX_ITERATIONS)
 
-    def iterate(carry: tuple[Consensus, Array, Array, Array]) -> tuple[Consensus, Array, Array, Array]:
+    def iterate(
+        carry: tuple[Consensus, Array, Array, Array],
+    ) -> tuple[Consensus, Array, Array, Array]:
         state, _, peak, steps = carry
         if method.rho is None:
             state = adapt(blocks.scenarios, state, sizes, row_weight)

@@ -71,10 +71,14 @@ class WorkingGame:
 
         sums = (jnp.zeros_like(z), jnp.zeros((), z.dtype))
         zero = jnp.int32(0)
-        gradient, weight = jax.lax.fori_loop(zero, self.parts, add, sums) if step > 1 else add(zero, sums)
+        gradient, weight = (
+            jax.lax.fori_loop(zero, self.parts, add, sums) if step > 1 else add(zero, sums)
+        )
         return jnp.where(restoring, 0, gradient / positive_or(weight, 1))
 
-    def _terms(self, z: Array, multipliers: Array, restoring: Array) -> tuple[Array, tuple[Array, Array]]:
+    def _terms(
+        self, z: Array, multipliers: Array, restoring: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
         rows, force = self.scenarios.map(
             lambda theta, mu: self.problem.model.rows_and_force(z, theta, mu, restoring),
             multipliers.reshape(self.multipliers.shape),
@@ -82,7 +86,9 @@ class WorkingGame:
         sampled = self._sampled_gradient(z, restoring)
         return sampled + force.sum(0), (rows.ravel(), sampled)
 
-    def _linearise(self, z: Array, multipliers: Array, restoring: Array) -> tuple[Linearisation, Array]:
+    def _linearise(
+        self, z: Array, multipliers: Array, restoring: Array
+    ) -> tuple[Linearisation, Array]:
         def terms(z: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
             stationarity, (rows, sampled) = self._terms(z, multipliers, restoring)
             return (stationarity, rows), (stationarity, rows, sampled)
@@ -124,7 +130,9 @@ class WorkingGame:
             restoring,
         )
         given = (self.at.stationarity, self.at.curvature, multipliers.ravel())
-        stationarity, curvature, multipliers = choose(restoring, jax.tree.map(jnp.zeros_like, given), given)
+        stationarity, curvature, multipliers = choose(
+            restoring, jax.tree.map(jnp.zeros_like, given), given
+        )
         at = self.at._replace(stationarity=stationarity, curvature=curvature)
         # Accuracy is wasted on a game that the next pass will correct.
         exact = (self.parts >= sample_step(self.problem)) & (k == self.problem.scenarios.count)

@@ -44,7 +44,9 @@ class FischerBurmeister(SubgameSolver):
             )
             return self._merit(trial, kinds)
 
-        lengths = jnp.asarray([0.6**k for k in range(6)] + [0.04 * 0.25**k for k in range(10)], rows.dtype)
+        lengths = jnp.asarray(
+            [0.6**k for k in range(6)] + [0.04 * 0.25**k for k in range(10)], rows.dtype
+        )
         return Step(direction, change, lengths[jnp.argmin(jax.vmap(predicted)(lengths))])
 
     def _merit(self, point: Point, kinds: Kinds) -> Float[Array, ""]:

@@ -20,7 +20,9 @@ class InteriorPoint(SubgameSolver):
         centred = jnp.where(difference > 0, major, minor)
         slack = jnp.where(difference > 0, minor, major)
         slack = jnp.maximum(slack, jnp.minimum(rows, level))
-        return jnp.where(kinds.inequality, centred, multipliers), jnp.where(kinds.inequality, slack, 1)
+        return jnp.where(kinds.inequality, centred, multipliers), jnp.where(
+            kinds.inequality, slack, 1
+        )
 
     def _step(self, point: Point, kinds: Kinds, factorise: Factorise) -> Step:
         stationarity, rows, multipliers, slack = point

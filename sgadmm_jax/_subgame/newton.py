@@ -43,7 +43,9 @@ class Outcome(NamedTuple):
 class _Scaled:
     """A subgame in its own units, with the bounds as rows."""
 
-    def __init__(self, subgame: Subgame, start: Array, at: Linearisation, multipliers: Array) -> None:
+    def __init__(
+        self, subgame: Subgame, start: Array, at: Linearisation, multipliers: Array
+    ) -> None:
         self.subgame = subgame
         self.units = units = find_units(subgame, at, multipliers)
         self.n, self.r = len(start), len(multipliers)
@@ -175,7 +177,9 @@ def _begin(
     lower = jnp.where(fixed | (push > below), push, 0)
     upper = jnp.where(~fixed & (-push > above), -push, 0)
     given = jnp.concatenate([general / units.multiplier, lower, upper])
-    error = scaled.error(Point(*scaled.values(start, given, raw, start, matrices), given, given), matrices)
+    error = scaled.error(
+        Point(*scaled.values(start, given, raw, start, matrices), given, given), matrices
+    )
     level = 0.1 * jnp.where(cold, 1, jnp.clip(error, scaled.eps, 1))
 
     # Step off the bounds, so that barrier terms and logarithms stay finite from here on.
@@ -187,7 +191,10 @@ def _begin(
     multipliers, auxiliary = solver._init(rows, given, kinds, level)
     change = multipliers - given
     point = Point(
-        stationarity + matrices.force(change), rows - scaled.elasticity * change, multipliers, auxiliary
+        stationarity + matrices.force(change),
+        rows - scaled.elasticity * change,
+        multipliers,
+        auxiliary,
     )
     no, zero, one = jnp.array(False), jnp.int32(0), jnp.ones_like(error)
     return _State(

@@ -1,0 +1,1 @@
+"""Benchmarks and peers. Run `python -m benchmarks --help`. The package never imports these."""

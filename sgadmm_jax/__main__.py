@@ -1,0 +1,89 @@
+"""The demo: `python -m sgadmm_jax`."""
+
+import argparse
+import importlib.util
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from . import Solution, games, plot, solve
+
+# Each game, and for those with trajectories its model and the entries of a state's position.
+_GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int, int]]] = {
+    "rendezvous": (games.rendezvous, games.rendezvous_model, (0, 2)),
+    "market": (games.market, None, (0, 0)),
+    "unicycle": (games.unicycle, games.unicycle_model, (0, 1)),
+    "vehicles": (games.vehicles, games.vehicles_model, (0, 1)),
+}
+
+
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m sgadmm_jax",
+        description="Solve a ready-made scenario game. Exits with 1 if the solve fails.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    parser.add_argument("--game", choices=_GAMES, default="rendezvous", help="the game to solve")
+    parser.add_argument("--scenarios", type=int, default=1000, help="how many to sample")
+    parser.add_argument("--seed", type=int, default=1, help="for the sample")
+    parser.add_argument("--float32", action="store_true", help="solve in single precision")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a picture, such as a PNG")
+    options = parser.parse_args(arguments)
+    for name, least in (("scenarios", 1), ("seed", 0)):
+        if getattr(options, name) < least:
+            parser.error(f"--{name}: expected at least {least}, got {getattr(options, name)}")
+    if options.plot is not None:
+        if importlib.util.find_spec("matplotlib") is None:
+            parser.error("--plot: needs matplotlib; pip install 'sgadmm-jax[plot]'")
+        if not options.plot.parent.is_dir():
+            parser.error(f"--plot: expected a file in an existing folder, got {options.plot}")
+        if options.plot.suffix not in (".png", ".pdf", ".svg"):
+            parser.error(f"--plot: expected a .png, .pdf or .svg file, got {options.plot}")
+    return options
+
+
+def _save_picture(path: Path, name: str, scenarios: Any, solution: Solution) -> None:
+    from matplotlib.figure import Figure
+
+    _, model, coordinates = _GAMES[name]
+    panels = 1 if model is None else 2
+    figure = Figure(figsize=(5 * panels, 4.2), layout="constrained")
+    axes = figure.subplots(1, panels, squeeze=False)[0]
+    plot.convergence(solution, ax=axes[-1])
+    if model is not None:
+        states = model().rollout(solution.x, scenarios)
+        plot.trajectories(states, solution.binding, coordinates=coordinates, ax=axes[0])
+        axes[0].set(xlabel="x", ylabel="y")
+    figure.suptitle(f"{name}, {len(solution.binding):,} scenarios")
+    figure.savefig(path, dpi=110)
+
+
+def _main(arguments: Sequence[str] | None = None) -> int:
+    options = _parse(arguments)
+    precision = "float32" if options.float32 else "float64"
+    device = jax.default_backend()
+    sample = f"{options.scenarios:,} scenarios, seed {options.seed}"
+    print(f"{options.game}: {sample}, {precision}, {device}", flush=True)
+    with jax.enable_x64(not options.float32):
+        game, scenarios, x0 = _GAMES[options.game][0](options.scenarios, options.seed)
+        scenarios, seconds = jax.device_put(scenarios), []
+        for _ in range(2):
+            start = time.perf_counter()
+            solution = solve(game, scenarios, x0, history=options.plot is not None)
+            jax.block_until_ready(solution)
+            seconds.append(time.perf_counter() - start)
+        print(solution)
+        print(f"  compile     {max(seconds[0] - seconds[1], 0):.1f} s")
+        print(f"  solve       {1000 * seconds[1]:.1f} ms")
+        if options.plot is not None:
+            _save_picture(options.plot, options.game, scenarios, solution)
+            print(f"Saved {options.plot}")
+        return 0 if solution.success else 1
+
+
+if __name__ == "__main__":
+    sys.exit(_main())

@@ -1,0 +1,64 @@
+"""The risk of a solution, from the scenarios that support it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._game import Game
+from .._inputs import prepare
+from .._scalars import probability
+from .._solution import Solution, row_multipliers
+from ..guarantees import risk_interval
+from .margins import examine_all
+
+# Rows within this many margins of zero count as active. Too many is safe, too few is not.
+_GENEROSITY = 100
+
+
+class Risk(NamedTuple):
+    """The result of `assess_risk`.
+
+    Attributes:
+        low: The lower end of the interval, which is zero if `degenerate`.
+        high: The upper end.
+        support: The number of scenarios it takes to reproduce every active row.
+        degenerate: Whether active rows repeat, lack a multiplier, or outnumber the variables.
+    """
+
+    low: float
+    high: float
+    support: int
+    degenerate: bool
+
+
+def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float = 1e-6) -> Risk:
+    """An interval for a solution's probability of violation, with confidence `1 - beta`.
+
+    It needs no fresh scenarios. It is rigorous if the costs do not depend on the samples that
+    the constraints use; see docs/guarantees.md. Not for use inside `jit`.
+    """
+    beta = probability(beta, "beta")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")
+    if not solution.success:
+        raise ValueError(f"solution: expected a successful one, got {solution.message}")
+    inputs = prepare(game, scenarios, solution.x, name="solution.x")
+    violation, slope, margin = map(np.asarray, examine_all(inputs))
+    multipliers = row_multipliers(solution)
+    if multipliers.shape != violation.shape:
+        raise ValueError(
+            f"solution: expected one with {violation.shape} scenarios and rows, as in this game, "
+            f"got {multipliers.shape}"
+        )
+    if not (violation <= _GENEROSITY * margin + _GENEROSITY * margin.max(0)).all():
+        raise ValueError("solution: expected one for these scenarios, got one that violates them")
+    held = np.asarray(multipliers) != 0
+    scenario, row = np.nonzero(held | (violation >= -_GENEROSITY * margin))
+    # Copies of a row do the work of one, which the first of them is credited with.
+    signature = np.column_stack([row, violation[scenario, row], slope[scenario, row]])
+    _, first = np.unique(signature, axis=0, return_index=True)
+    support = len(np.unique(scenario[first]))
+    variables = len(inputs.game.lower)
+    degenerate = len(first) < len(row) or held.sum() < len(row) or len(row) > variables
+    low, high = risk_interval(inputs.count, support=support, beta=beta)
+    return Risk(0.0 if degenerate else low, high, support, bool(degenerate))

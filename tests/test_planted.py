@@ -1,0 +1,57 @@
+"""Random monotone games with a planted answer, checked by a KKT residual in NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import sgadmm_jax as sg
+
+from .planted import plant, random_options
+from .quadratic import SOLVER_NAMES, SOLVERS, quietly
+
+seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)
+@seeded
+@given(seed=st.integers(0, 10**6))
+def test_random_games_are_solved(solver, seed):
+    planted = plant(seed, (2, 3, 1), 100, 2, 1, **random_options(seed, 6))
+    solution = planted.solve(method=sg.ADMM(subgame=solver))
+    assert solution.success
+    assert planted.residual(solution.x, active=1e-6) < 1e-6
+
+
+@seeded
+@given(seed=st.integers(0, 10**6), iterations=st.sampled_from([30]))
+def test_success_is_never_false_in_float32(seed, iterations):
+    planted = plant(seed, dtype=np.float32, **random_options(seed, 5))
+    solution = quietly(planted.solve, max_iterations=iterations)
+    assert np.isfinite(np.concatenate(solution.x)).all()
+    assert not solution.success or planted.residual(solution.x, active=1e-3) < 1e-3
+
+
+@settings(seeded, max_examples=5)
+@given(seed=st.integers(0, 10**6))
+@example(seed=53)  # These cycle if the working set forgets the scenarios that bound lately.
+@example(seed=59)
+@example(seed=129)
+def test_many_binding_scenarios_need_no_fallback(seed):
+    planted = plant(seed, (8, 7, 5), 500, 3, 2, **random_options(seed, 20))
+    solution = planted.solve()
+    assert solution.success and solution.work.full_iterations == 0
+    assert planted.residual(solution.x, active=1e-6) < 1e-6
+
+
+def test_a_hundred_variables_with_as_many_binding():
+    planted = plant(0, (30, 50, 20), 400, 1, binding=95, rotation=3.0, bend=1.0, curve=1.0)
+    solution = planted.solve()
+    assert solution.success and solution.binding.sum() == 95
+    assert planted.error(solution.x) < 1e-6
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_fewer_scenarios_than_the_working_set(count):
+    planted = plant(1, count=count, rotation=10.0, bend=1.0, curve=1.0, pinned=1)
+    assert planted.error(planted.solve().x) < 1e-7
