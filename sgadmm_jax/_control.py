@@ -21,6 +21,17 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any lane has it set, so that a `cond` stays one."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_lane(flags.any()), False
+
+
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:
     """`a if first else b`, for two pytrees of one structure."""
     return jax.tree.map(lambda left, right: jax.lax.select(first, left, right), a, b)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._admm.loop import run
 from ._admm.state import Iterate, Result, Settings
-from ._control import largest, positive_or
+from ._control import in_any_lane, largest, positive_or
 from ._model import Model
 from ._problem import Problem
 from ._residual import Precision
@@ -167,7 +167,7 @@ def _tangents(
         dx, d_multipliers, d_bound_force = on_all()
     else:
         dx, d_multipliers, d_bound_force = jax.lax.cond(
-            held.sum() <= problem.working_size, on_few, on_all
+            in_any_lane(scenarios.sum(held) > problem.working_size), on_all, on_few
         )
     d_costs = (
         _along(lambda p: p.mean_costs(x), problem, moving)
@@ -259,7 +259,7 @@ class _BindingRows:
     ) -> tuple[Array, Array]:
         """The rows' force with the multipliers moved by `y`, and the reduced rows."""
         force, rows = self._sweep(model, scenarios, x, y)[0]
-        return force.sum(0), rows.sum(0)
+        return scenarios.sum(force), scenarios.sum(rows)
 
     def multipliers(self, model: Model, scenarios: Scenarios, x: Array, y: Array) -> Array:
         return self._sweep(model, scenarios, x, y)[1]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._game import Function, Game, named_constraints, named_costs
+from ._game import Game, named_constraints, named_costs
+from ._traced import Traced
 
 
 class Layout(NamedTuple):
@@ -56,8 +57,8 @@ class Model(eqx.Module):
     Rows are stacked as shared inequalities, equalities, then each player's own inequalities.
     """
 
-    cost_functions: tuple[Function, ...]
-    row_functions: tuple[Function, ...]
+    cost_functions: tuple[Traced, ...]
+    row_functions: tuple[Traced, ...]
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
     decisions: Layout = eqx.field(static=True)
@@ -69,8 +70,8 @@ class Model(eqx.Module):
         self.decisions = Layout.of(x)
         costs, rows = named_costs(game), named_constraints(game)
         self.names = tuple(name for name, _ in costs + rows)
-        traced = [_trace(name, f, x, theta, self.lower.dtype) for name, f in costs + rows]
-        shapes = [jax.eval_shape(lambda f=f: f(x, theta)) for f in traced]
+        traced = [Traced(name, f, x, theta) for name, f in costs + rows]
+        shapes = [function.output for function in traced]
         for (name, _), shape in zip(costs, shapes, strict=False):
             if getattr(shape, "shape", None) != ():
                 got = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
@@ -162,30 +163,3 @@ class Model(eqx.Module):
             return jnp.zeros((0, x.size), x.dtype)
         differentiate = jax.jacrev if self.outputs.size < x.size // 2 else jax.jacfwd
         return differentiate(self.rows)(x, theta)
-
-
-def _trace(name: str, function: Function | None, x: Any, theta: Any, dtype: Any) -> Function:
-    """Run a user's function once, and lift the values it closes over into a pytree."""
-
-    def cast(leaf: Any) -> Array:
-        kind = jnp.result_type(leaf)
-        if not (jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.integer)):
-            raise TypeError(
-                f"{name}: expected it to return real numbers, got dtype {kind}. "
-                "Write a <= b as a - b."
-            )
-        return jax.lax.convert_element_type(leaf, dtype)
-
-    def call(x: Any, theta: Any) -> Any:
-        if function is None:
-            return None
-        try:
-            result = function(x, theta)
-        except Exception as error:
-            error.add_note(f"Raised while tracing {name}(x, theta), with x a tuple of {len(x)}.")
-            raise
-        if result is None:
-            raise TypeError(f"{name}: expected it to return numbers, got None")
-        return jax.tree.map(cast, result)
-
-    return eqx.filter_closure_convert(call, x, theta)

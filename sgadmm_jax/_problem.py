@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ._inputs import Inputs
@@ -17,13 +16,17 @@ class Problem(eqx.Module):
     model: Model
     scenarios: Scenarios
 
-    def __init__(self, inputs: Inputs, mesh: Mesh | None = None) -> None:
+    def __init__(
+        self, inputs: Inputs, count: int | None = None, axes: tuple[str, ...] = ()
+    ) -> None:
+        """Under a mesh with these `axes`, `inputs` has this device's share of `count` scenarios."""
         data = jax.tree.map(jnp.asarray, inputs.scenarios)
-        theta = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), data)
-        x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), inputs.x)
-        self.model = Model(inputs.game, x, theta)
+        theta = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data)
+        self.model = Model(inputs.game, inputs.x, theta)
         weights = jnp.ones(inputs.count, inputs.dtype) if inputs.weights is None else inputs.weights
-        self.scenarios = Scenarios.build(data, jnp.asarray(weights), self.width, mesh)
+        self.scenarios = Scenarios.build(
+            data, jnp.asarray(weights), count or inputs.count, axes, self.width
+        )
 
     @property
     def variables(self) -> int:

@@ -1,6 +1,7 @@
 """The progress bar. Nothing here reaches the compiled program unless it is asked for."""
 
 import threading
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -30,16 +31,24 @@ class _Bar:
 _BAR = _Bar()
 
 
+def reporter(axes: tuple[str, ...]) -> Callable[[Array, Array, Array], None]:
+    """A function that shows the state of the loop. Of a mesh's devices, the first speaks."""
+    if not axes:
+        return _report
+    return lambda *state: jax.lax.cond(
+        jax.lax.axis_index(axes) == 0, lambda: _report(*state), lambda: None
+    )
+
+
 @jax.custom_batching.custom_vmap
-def report(iteration: Array, residual: Array, done: Array) -> None:
-    """Show the state of the loop."""
+def _report(iteration: Array, residual: Array, done: Array) -> None:
     jax.debug.callback(_BAR.update, iteration, residual, done)
 
 
-@report.def_vmap
+@_report.def_vmap
 def _report_lanes(size: int, batched: list[bool], *values: Array) -> tuple[None, None]:
     # JAX would call back once per lane, and the bar could not tell when the last is done.
     lanes = [
         v if b else jax.lax.broadcast(v, (size,)) for v, b in zip(values, batched, strict=True)
     ]
-    return report(*lanes), None
+    return _report(*lanes), None

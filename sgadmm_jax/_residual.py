@@ -84,7 +84,9 @@ def measure_sizes(
     needed = jnp.minimum(needed, jnp.minimum(width, 100 * room))
     length = jnp.stack([size, room, needed, 0.01 * previous]).max(0)
     per_row = (-1, model.outputs.size) if model.outputs.size else (1, 0)
-    return Sizes(length, force, curvature @ length, row.reshape(per_row).max(0))
+    return Sizes(
+        length, force, curvature @ jnp.where(width > 0, length, size), row.reshape(per_row).max(0)
+    )
 
 
 def kkt_residual(

@@ -1,12 +1,12 @@
-"""The scenario set: padded once, swept in chunks, and sharded over a mesh if there is one."""
+"""The scenario set: padded once, swept in chunks, and spread over devices if there is a mesh."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 # Numbers that one chunk may touch. A CPU wants them in cache; an accelerator wants full lanes.
@@ -15,79 +15,101 @@ _ACCELERATOR_CHUNK = 2**24
 
 
 class Scenarios(eqx.Module):
-    """Scenario data with normalised weights.
+    """This device's scenarios, with weights that sum to one over all devices.
 
-    Padding repeats the last scenario with weight zero and an `index` of -1, so it is always
-    safe to evaluate. Each device holds an equal, contiguous part.
+    Each device holds an equal, contiguous share. Padding repeats a real scenario, so it is
+    always safe to evaluate; it has weight zero, and the `index` of its original with the bits
+    inverted, which is negative.
+
+    Attributes:
+        count: The real scenarios of all devices.
+        axes: The mesh axes that they are spread over.
     """
 
     data: PyTree
     weights: Float[Array, " padded"]
     index: Int[Array, " padded"]
     count: int = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    axes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def build(
-        cls, data: PyTree, weights: Float[Array, " count"], width: int, mesh: Mesh | None = None
+        cls, data: PyTree, weights: Array, count: int, axes: tuple[str, ...], width: int
     ) -> "Scenarios":
         """Pad so that sweeps of `width` numbers per scenario need no further copy."""
-        count = len(weights)
-        devices = 1 if mesh is None else mesh.size
-        chunks, size = _chunking(-(-count // devices), width + _numbers_per_scenario(data))
-        padded = devices * chunks * size
-        index = jnp.arange(padded, dtype=jnp.int32)
-        weights = jnp.pad(weights / weights.sum(), (0, padded - count))
-        arrays = (_pad(data, padded), weights, jnp.where(index < count, index, -1))
-        if mesh is not None:
-            sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-            arrays = jax.lax.with_sharding_constraint(arrays, sharding)
-        return cls(*arrays, count, mesh)
+        share = len(weights)
+        index = jnp.arange(share, dtype=jnp.int32)
+        if axes:
+            index += share * jax.lax.axis_index(axes)
+            index = jnp.where(index < count, index, ~(count - 1))
+            weights = jnp.where(index >= 0, weights, 0)
+        scenarios = cls(data, weights, index, count, axes)
+        scenarios = dataclasses.replace(scenarios, weights=weights / scenarios.sum(weights))
+        chunks, size = _chunking(share, width + _numbers_per_scenario(data))
+        return scenarios._padded_to(chunks * size)
 
     @property
     def padded(self) -> int:
         return len(self.weights)
 
     @property
-    def per_device(self) -> int:
-        return self.padded // (1 if self.mesh is None else self.mesh.size)
+    def devices(self) -> int:
+        return jax.lax.axis_size(self.axes) if self.axes else 1
 
-    def extend(self, values: Array) -> Array:
+    @property
+    def share(self) -> int:
+        """How many of the given scenarios each device holds."""
+        return -(-self.count // self.devices)
+
+    @property
+    def original(self) -> Int[Array, " padded"]:
+        """The index, and for padding that of the scenario it repeats."""
+        return jnp.maximum(self.index, ~self.index)
+
+    def extend(self, values: Float[Array, "share m"]) -> Float[Array, "padded m"]:
         """Per-scenario values with zeros for the padding."""
-        return jnp.pad(values, [(0, self.padded - self.count)] + [(0, 0)] * (values.ndim - 1))
+        return jnp.where(self.index[:, None] >= 0, repeat_last(values, self.padded), 0)
+
+    def sum(self, values: Array) -> Array:
+        """Over the first axis and all devices. Only the local result crosses devices."""
+        return self._reduce(jnp.sum, values)
+
+    def max(self, values: Array) -> Array:
+        return self._reduce(jnp.max, values)
+
+    def min(self, values: Array) -> Array:
+        return self._reduce(jnp.min, values)
+
+    def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
+        # Every device adds the same numbers in the same order, so their loops stay in step.
+        local = reduce(values, 0)
+        return reduce(jax.lax.all_gather(local, self.axes), 0) if self.axes else local
 
     def sweep(
         self, function: Callable[..., tuple[Any, Any]], *extras: PyTree, width: int
     ) -> tuple[Any, Any]:
-        """Call `function(chunk, *extras)` on every chunk, with `extras` cut likewise.
+        """Call `function(chunk, *extras)` on each of this device's chunks, `extras` cut likewise.
 
         It returns a summary and per-scenario results. The summaries come back stacked, for the
         caller to reduce, and the results joined. `width` is its working size per scenario.
         """
-
-        def local(part: Scenarios, *extras: PyTree) -> tuple[Any, Any]:
-            chunks, size = _chunking(part.padded, width + _numbers_per_scenario(part.data))
-            if chunks == 1:
-                summary, results = function(part, *extras)
-                return jax.tree.map(lambda a: a[None], summary), results
-            spare = (0, chunks * size - part.padded)
-            data, extras = _pad((part.data, extras), chunks * size)
-            index = jnp.pad(part.index, spare, constant_values=-1)
-            whole = (Scenarios(data, jnp.pad(part.weights, spare), index, self.count), *extras)
-            cut = jax.tree.map(lambda a: a.reshape(chunks, size, *a.shape[1:]), whole)
-            # Reverse mode then stores a chunk's inputs, and none of its intermediates.
-            body = jax.checkpoint(lambda args: function(*args), prevent_cse=False)
-            summaries, results = jax.lax.map(body, cut)
-            return summaries, jax.tree.map(
-                lambda a: a.reshape(chunks * size, *a.shape[2:])[: part.padded], results
-            )
-
-        return self._on_each_device(local, *extras)
+        chunks, size = _chunking(self.padded, width + _numbers_per_scenario(self.data))
+        if chunks == 1:
+            summary, results = function(self, *extras)
+            return jax.tree.map(lambda a: a[None], summary), results
+        whole = (self._padded_to(chunks * size), *repeat_last(extras, chunks * size))
+        cut = jax.tree.map(lambda a: a.reshape(chunks, size, *a.shape[1:]), whole)
+        # Reverse mode then stores a chunk's inputs, and none of its intermediates.
+        body = jax.checkpoint(lambda args: function(*args), prevent_cse=False)
+        summaries, results = jax.lax.map(body, cut)
+        return summaries, jax.tree.map(
+            lambda a: a.reshape(chunks * size, *a.shape[2:])[: self.padded], results
+        )
 
     def total(self, function: Callable[..., Any], *extras: PyTree, width: int) -> Any:
-        """The sum over chunks of `function(chunk, *extras)`."""
+        """The sum over all chunks of `function(chunk, *extras)`."""
         sums, _ = self.sweep(lambda *args: (function(*args), None), *extras, width=width)
-        return jax.tree.map(lambda a: a.sum(0), sums)
+        return jax.tree.map(self.sum, sums)
 
     def mean(self, function: Callable[[PyTree], Array], width: int) -> Array:
         """The weighted sum over scenarios of the vector `function(theta)`."""
@@ -98,64 +120,55 @@ class Scenarios(eqx.Module):
         return jax.vmap(function, axis_size=self.padded)(self.data, *extras)
 
     def stride(self, offset: Int[Array, ""], step: int) -> "Scenarios":
-        """Every `step`-th scenario of each device, from `offset` on. Nothing crosses devices."""
-
-        def local(part: Scenarios) -> tuple[Any, ...]:
-            at = offset + step * jnp.arange(-(-part.padded // step), dtype=jnp.int32)
-            inside = at < part.padded
-            data, weights, index = _rows((part.data, part.weights, part.index), at)
-            return data, jnp.where(inside, weights, 0), jnp.where(inside, index, -1)
-
-        return Scenarios(*self._on_each_device(local), self.count, self.mesh)
+        """Every `step`-th scenario of each device, from `offset` on, for sums over them."""
+        at = offset + step * jnp.arange(-(-self.padded // step), dtype=jnp.int32)
+        part = _rows(self, at)
+        return dataclasses.replace(part, weights=jnp.where(at < self.padded, part.weights, 0))
 
     def top(self, priority: Float[Array, " padded"], k: int) -> tuple[Array, Int[Array, " k"]]:
         """The `k` highest priorities and their scenarios, in single precision for its fast sort."""
-
-        def local(part: Scenarios, priority: Array) -> tuple[Array, Array]:
-            real = jnp.where(part.index >= 0, priority.astype(jnp.float32), -jnp.inf)
-            values, at = jax.lax.top_k(real, min(k, part.padded))
-            return values, part.index[at]
-
-        values, index = self._on_each_device(local, priority)
-        if self.mesh is None:
-            return values, index
-        values, at = jax.lax.top_k(values, k)
-        return values, index[at]
+        real = jnp.where(self.index >= 0, priority.astype(jnp.float32), -jnp.inf)
+        values, at = jax.lax.top_k(real, min(k, self.padded))
+        index = self.original[at]
+        if self.axes:
+            values, index = jax.lax.all_gather((values, index), self.axes, tiled=True)
+            values, at = jax.lax.top_k(values, k)
+            index = index[at]
+        return values, index
 
     def take(self, index: Int[Array, " k"], *extras: PyTree) -> tuple[Any, ...]:
         """The given scenarios, on every device, and the matching rows of `extras`."""
-
-        def local(part: Scenarios, *extras: PyTree) -> Any:
-            rows = _rows((part.data, part.weights, extras), index % self.per_device)
-            return jax.tree.map(lambda a: a[None], rows)
-
-        def from_owner(offers: Array) -> Array:
-            return offers[0] if self.mesh is None else offers[index // self.per_device, slots]
-
-        slots = jnp.arange(len(index))
-        data, weights, extras = jax.tree.map(from_owner, self._on_each_device(local, *extras))
-        return Scenarios(data, weights, index, len(index)), *extras
+        rows = _rows((self.data, self.weights, extras), index % self.share if self.axes else index)
+        if self.axes:
+            owner = (index // self.share, jnp.arange(len(index)))
+            rows = jax.tree.map(lambda a: jax.lax.all_gather(a, self.axes)[owner], rows)
+        return Scenarios(rows[0], rows[1], index, len(index)), *rows[2]
 
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
-        """An array with one row per scenario, zero but for the given ones."""
+        """An array with a row for each of this device's scenarios, zero but for the given ones."""
+        if self.axes:
+            here = index // self.share == jax.lax.axis_index(self.axes)
+            index = jnp.where(here, index % self.share, self.padded)
+        return jnp.zeros((self.padded, rows.shape[1]), rows.dtype).at[index].add(rows, mode="drop")
 
-        def local(part: Scenarios) -> Array:
-            at = index - part.index[0]
-            at = jnp.where((at >= 0) & (part.index[0] >= 0), at, part.padded)
-            return (
-                jnp.zeros((part.padded, *rows.shape[1:]), rows.dtype).at[at].add(rows, mode="drop")
-            )
+    def _padded_to(self, length: int) -> "Scenarios":
+        if length == self.padded:
+            return self
+        spare = length - self.padded
+        index = jnp.concatenate([self.index, jnp.full(spare, ~self.original[-1])])
+        weights = jnp.pad(self.weights, (0, spare))
+        return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
 
-        return self._on_each_device(local)
 
-    def _on_each_device(self, function: Callable[..., Any], *extras: PyTree) -> Any:
-        part = Scenarios(self.data, self.weights, self.index, self.count)
-        if self.mesh is None:
-            return function(part, *extras)
-        spec = PartitionSpec(self.mesh.axis_names)
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )(part, *extras)
+def repeat_last(tree: PyTree, length: int) -> PyTree:
+    """Lengthen each array by repeating its last row."""
+
+    def pad(a: Array) -> Array:
+        if len(a) == length:
+            return a
+        return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (length - len(a), *a.shape[1:]))])
+
+    return jax.tree.map(pad, tree)
 
 
 def _numbers_per_scenario(data: PyTree) -> int:
@@ -168,15 +181,6 @@ def _chunking(count: int, width: int) -> tuple[int, int]:
     fewest = -(-count // max(1, budget // width))
     chunks = next((k for k in range(fewest, 2 * fewest) if count % k == 0), fewest)
     return chunks, -(-count // chunks)
-
-
-def _pad(tree: PyTree, length: int) -> PyTree:
-    def pad(a: Array) -> Array:
-        if len(a) == length:
-            return a
-        return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (length - len(a), *a.shape[1:]))])
-
-    return jax.tree.map(pad, tree)
 
 
 def _rows(tree: PyTree, at: Int[Array, " k"]) -> PyTree:

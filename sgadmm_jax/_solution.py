@@ -108,14 +108,17 @@ class Solution(Summary):
 
     def _lines(self) -> list[str]:
         work = self.work
-        count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+        binding = "spread over several processes"
+        if concrete(self.binding) is not None:
+            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+            binding = f"{count}: {self._list_binding()}".rstrip(": ")
         return [
             f"Solution: {Status.SOLVED.name if self.success else self.message}",
             f"  residual    {float(self.residual):.2e}",
             f"  iterations  {self.iterations} ({work.rounds} on the working set, "
             f"{work.full_iterations} over all scenarios, {work.newton_steps} Newton steps)",
             f"  costs       {numbers(self.costs)}",
-            f"  binding     {count}: {self._list_binding()}".rstrip(": "),
+            f"  binding     {binding}",
         ]
 
     def _batch_line(self) -> str:

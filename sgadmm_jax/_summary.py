@@ -4,10 +4,10 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from ._compile import is_eager
 from ._control import concrete
 
 
@@ -25,12 +25,9 @@ class Summary(eqx.Module):
         return f"{type(self).__name__} batch of shape {self._key().shape}"
 
     def __repr__(self) -> str:
-        def known(leaf: Any) -> bool:
-            return (
-                isinstance(leaf, jax.Array | np.ndarray | np.generic) and concrete(leaf) is not None
-            )
-
-        if not all(map(known, jax.tree.leaves(self))) or self._key().dtype.kind not in "ib":
+        key = self._key()
+        known = concrete(key) if eqx.is_array(key) else None
+        if known is None or known.dtype.kind not in "ib" or not is_eager(self):
             return eqx.tree_pformat(self)
         return self._batch_line() if self._key().ndim else "\n".join(self._lines())
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ._control import in_any_lane
 from ._model import Model
 from ._problem import Problem
 from ._scenarios import Scenarios
@@ -68,7 +69,7 @@ def violations(model: Model, rows: Float[Array, "k m"]) -> Float[Array, "k m"]:
 
 def survey(problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m"]) -> Survey:
     """Evaluate every scenario. `row_weight` makes rows comparable; zero leaves one unranked."""
-    model, n = problem.model, problem.variables
+    model, scenarios, n = problem.model, problem.scenarios, problem.variables
     players, functions = len(model.cost_functions), len(model.names)
     source = np.concatenate(
         [np.arange(players), players + model.function_of_row, functions + model.player_of_variable]
@@ -79,9 +80,7 @@ def survey(problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m
         costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(x, theta))
         rows = violations(model, chunk.map(lambda theta: model.rows(x, theta)))
         sums = jnp.concatenate([chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs)])
-        # Padding repeats the last scenario, so it may stand in for it.
-        index = jnp.where(chunk.index >= 0, chunk.index, chunk.count - 1)
-        worst = rows.max(0)
+        index, worst = chunk.original, rows.max(0)
         where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)
 
         def locate() -> Array:
@@ -89,17 +88,17 @@ def survey(problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m
             return jnp.where(finite, _NOWHERE, index[:, None]).min(0)
 
         # Sums reveal a NaN for free, and only then is it worth a search.
-        clean = jnp.isfinite(sums.sum() + (chunk.weights @ rows).sum())
-        faults = jax.lax.cond(clean, lambda: jnp.full(len(source), _NOWHERE), locate)
+        suspect = in_any_lane(~jnp.isfinite(sums.sum() + (chunk.weights @ rows).sum()))
+        faults = jax.lax.cond(suspect, locate, lambda: jnp.full(len(source), _NOWHERE))
         score = (rows * row_weight[None, :] + unranked[None, :]).max(1, initial=-1e30)
         return (sums, worst, where, faults), score.astype(jnp.float32)
 
-    (sums, worst, where, faults), score = problem.scenarios.sweep(visit, width=problem.width)
-    gradient, gradient_size, costs = jnp.split(sums.sum(0), [n, 2 * n])
-    # Reductions rather than indexing, so that no more than their results crosses devices.
-    where = jnp.where(worst == worst.max(0)[None, :], where, 0).max(0)
-    fault = _first(faults.min(0), source)
-    return Survey(costs, gradient, gradient_size, worst.max(0), where, score, fault)
+    (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.width)
+    gradient, gradient_size, costs = jnp.split(scenarios.sum(sums), [n, 2 * n])
+    overall = scenarios.max(worst)
+    where = scenarios.max(jnp.where(worst == overall[None, :], where, 0))
+    fault = _first(scenarios.min(faults), source)
+    return Survey(costs, gradient, gradient_size, overall, where, score, fault)
 
 
 def load(
@@ -119,8 +118,8 @@ def load(
 
     (sums, gap, faults), _ = scenarios.sweep(visit, multipliers, width=len(x) + model.outputs.size)
     source = np.array([len(model.names) + len(model.cost_functions)], np.int32)
-    force, force_size = jnp.split(sums.sum(0), 2)
-    return Load(force, force_size, gap.max(0), _first(faults.min(keepdims=True), source))
+    force, force_size = jnp.split(scenarios.sum(sums), 2)
+    return Load(force, force_size, scenarios.max(gap), _first(scenarios.min(faults)[None], source))
 
 
 def _first(scenario_by_source: Int[Array, " k"], source: np.ndarray) -> Fault:

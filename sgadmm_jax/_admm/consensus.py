@@ -74,7 +74,7 @@ def balancing_duals(blocks: Blocks, x: Array, multipliers: Array) -> Float[Array
 
     scenarios = blocks.scenarios
     _, own = scenarios.sweep(visit, multipliers, width=len(x) + multipliers.shape[1])
-    mean = own.sum(0, keepdims=True) / scenarios.count
+    mean = scenarios.sum(own)[None, :] / scenarios.count
     return jnp.where(scenarios.index[:, None] >= 0, mean - own, 0)
 
 
@@ -114,11 +114,12 @@ def consensus_step(
     real = scenarios.index[:, None] >= 0
     penalty = jnp.where(real, state.penalty.full, 0)
     moved = jnp.where(real, copies - state.x[None, :], 0)
-    change = (state.duals + penalty * moved).sum(0) / penalty.sum(0)
+    change = scenarios.sum(state.duals + penalty * moved) / scenarios.sum(penalty)
     apart = jnp.where(real, moved - change[None, :], 0)
     new = Consensus(
         state.x + change, copies, state.duals + penalty * apart, multipliers, state.penalty,
         state.iterations + 1,
     )  # fmt: skip
-    norms = map(jnp.linalg.norm, (apart, penalty * change[None, :], moved))
-    return new, Report(next(norms), next(norms), next(norms), steps.max())
+    parts = (apart, penalty * change[None, :], moved)
+    primal, dual, consensus = (jnp.sqrt(scenarios.sum(part**2).sum()) for part in parts)
+    return new, Report(primal, dual, consensus, scenarios.max(steps))

@@ -71,8 +71,8 @@ class Recorder:
             real, penalty = self.problem.scenarios.index[:, None] >= 0, state.penalty.full
             primal = penalty * (state.x - self.reference[0])[None, :] ** 2
             dual = (state.duals - self.reference[1]) ** 2 / penalty
-            entry["lyapunov_primal"] = jnp.where(real, primal, 0).sum()
-            entry["lyapunov_dual"] = jnp.where(real, dual, 0).sum()
+            for name, part in (("lyapunov_primal", primal), ("lyapunov_dual", dual)):
+                entry[name] = self.problem.scenarios.sum(jnp.where(real, part, 0)).sum()
         columns = {
             name: getattr(history, name).at[k].set(jnp.where(counts, value, jnp.nan))
             for name, value in entry.items()

@@ -29,7 +29,7 @@ def adapt(
     due = (k > 0) & (k % (1 << jnp.maximum(jnp.log2(k + 1.0).astype(jnp.int32) - 3, 0)) == 0)
     scale = _scale(sizes)
     force = jnp.abs(state.multipliers) @ (1 / positive_or(row_weight, jnp.inf))
-    share = _slack_share(scenarios) + _STIFFNESS * force / positive_or(force.sum(), 1)
+    share = _slack_share(scenarios) + _STIFFNESS * force / positive_or(scenarios.sum(force), 1)
     wanted = Penalty(
         jnp.sqrt(share * state.penalty.share), jnp.sqrt(scale) * jnp.sqrt(state.penalty.scale)
     )

@@ -31,9 +31,8 @@ class Move(NamedTuple):
 def sample_step(problem: Problem) -> int:
     """The cost sample takes every so-manieth scenario: about one in 64, and 32 at least."""
     scenarios = problem.scenarios
-    devices = scenarios.padded // scenarios.per_device
     wanted = min(max(32, scenarios.count // 64), 4096)
-    step = max(1, round(scenarios.per_device / -(-wanted // devices)))
+    step = max(1, round(scenarios.padded / -(-wanted // scenarios.devices)))
     # An odd step is less likely to fall in with a period of the data.
     return step if step < 3 else step | 1
 
@@ -67,7 +66,7 @@ class WorkingGame:
             part = problem.scenarios.stride(offset, step) if step > 1 else problem.scenarios
             width = problem.variables * problem.width // 8 + problem.width
             gradient = part.mean(lambda theta: problem.model.gradient(z, theta), width)
-            return sums[0] + gradient, sums[1] + part.weights.sum()
+            return sums[0] + gradient, sums[1] + part.sum(part.weights)
 
         sums = (jnp.zeros_like(z), jnp.zeros((), z.dtype))
         zero = jnp.int32(0)

@@ -41,21 +41,21 @@ class Outcome(NamedTuple):
 
 
 class _Scaled:
-    """A subgame in its own units, with the bounds as rows."""
+    """A subgame in its own units, with the bounds as rows. Fixed variables are cut loose."""
 
     def __init__(
         self, subgame: Subgame, start: Array, at: Linearisation, multipliers: Array
     ) -> None:
         self.subgame = subgame
-        self.units = units = find_units(subgame, at, multipliers)
+        self.units = units = find_units(subgame, start, at, multipliers)
         self.n, self.r = len(start), len(multipliers)
         self.eps = float(jnp.finfo(start.dtype).eps)
         self.lower = jnp.maximum(subgame.lower, start - _TRUST_RADIUS * units.length)
         self.upper = jnp.minimum(subgame.upper, start + _TRUST_RADIUS * units.length)
-        fixed = self.lower >= self.upper
+        self.free = free = self.lower < self.upper
         self.kinds = Kinds(
-            jnp.concatenate([subgame.enabled & ~subgame.is_equality, ~fixed, ~fixed]),
-            jnp.concatenate([subgame.enabled & subgame.is_equality, fixed, jnp.zeros_like(fixed)]),
+            jnp.concatenate([subgame.enabled & ~subgame.is_equality, free, free]),
+            jnp.concatenate([subgame.enabled & subgame.is_equality, np.zeros(2 * self.n, bool)]),
         )
         self.is_general = np.arange(self.r + 2 * self.n) < self.r
         self.elasticity = (jnp.asarray(subgame.elastic) & self.is_general).astype(start.dtype)
@@ -69,10 +69,11 @@ class _Scaled:
     def matrices(self, at: Linearisation) -> Matrices:
         length, force, row, multiplier = self.units
         normals = jnp.where(self.subgame.acts_on, at.jacobian, 0)
+        length, compliance = self.free * length, self.free / force
         return Matrices(
-            at.curvature * length[None, :] / force[:, None],
-            at.jacobian * length[None, :] / row[:, None],
-            normals * multiplier[:, None] / force[None, :],
+            at.curvature * length[None, :] * compliance[:, None] + jnp.diag(~self.free),
+            at.jacobian * length[None, :] * (1 / row)[:, None],
+            normals * multiplier[:, None] * compliance[None, :],
         )
 
     def values(
@@ -87,7 +88,9 @@ class _Scaled:
         _, lower, upper = split(multipliers, self.n)
         general = raw[1] / row + m.jacobian @ beyond
         rows = jnp.concatenate([general, (self.lower - z) / length, (z - self.upper) / length])
-        stationarity = raw[0] / force + m.curvature @ beyond - lower + upper
+        stationarity = (
+            jnp.where(self.free, raw[0] / force, 0) + m.curvature @ beyond - lower + upper
+        )
         return stationarity, rows - self.elasticity * multipliers
 
     def slack_part(self, point: Point) -> Array:
@@ -171,11 +174,10 @@ def _begin(
 ) -> _State:
     units, kinds, matrices = scaled.units, scaled.kinds, scaled.matrices(at)
     raw = (at.stationarity, at.rows)
-    push = at.stationarity / units.force
+    push = jnp.where(scaled.free, at.stationarity / units.force, 0)
     below, above = (start - scaled.lower) / units.length, (scaled.upper - start) / units.length
-    fixed = scaled.lower >= scaled.upper
-    lower = jnp.where(fixed | (push > below), push, 0)
-    upper = jnp.where(~fixed & (-push > above), -push, 0)
+    lower = jnp.where(push > below, push, 0)
+    upper = jnp.where(-push > above, -push, 0)
     given = jnp.concatenate([general / units.multiplier, lower, upper])
     error = scaled.error(
         Point(*scaled.values(start, given, raw, start, matrices), given, given), matrices

@@ -60,16 +60,21 @@ def finite_part(matrix: Array) -> Array:
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
-def find_units(subgame: Subgame, at: Linearisation, multipliers: Float[Array, " r"]) -> Units:
+def find_units(
+    subgame: Subgame, start: Array, at: Linearisation, multipliers: Float[Array, " r"]
+) -> Units:
     """Units that follow any rescaling of a cost, a row or a variable.
 
     Each equation is scaled alone. That leaves the solution as it is, whereas scaling one
     player's cost would change how the players share a multiplier.
     """
-    length = subgame.length
-    row = positive_or(jnp.abs(at.jacobian) @ length + jnp.abs(at.rows), 1)
-    reach = jnp.where(subgame.acts_on & subgame.enabled[:, None], jnp.abs(at.jacobian), 0)
-    force = jnp.abs(at.stationarity) + jnp.abs(at.curvature) @ length + jnp.abs(multipliers) @ reach
+    length, free = subgame.length, subgame.lower < subgame.upper
+    span = jnp.where(free, length, jnp.abs(start))
+    row = positive_or(jnp.abs(at.jacobian) @ span + jnp.abs(at.rows), 1)
+    acts = subgame.acts_on & subgame.enabled[:, None] & free[None, :]
+    reach = jnp.where(acts, jnp.abs(at.jacobian), 0)
+    force = jnp.abs(at.stationarity) + jnp.abs(at.curvature) @ span + jnp.abs(multipliers) @ reach
+    force = jnp.where(free, force, 0)
     # A variable that no cost depends on borrows the scale of those that one does.
     energy = positive_or(largest(force * length), 1)
     force = jnp.where(subgame.elastic, 1 / length, positive_or(force, energy / length))

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks package newest benchmark benchmark-quick
+
+demo: $(VENV)/.plot
+	$(BIN)/python -m sgadmm_jax $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+# Run the code in the README and the docs.
+docs: $(VENV)/.dev
+	$(BIN)/python tools/run_docs.py README.md docs/*.md
+
+# ARGS=--store writes the outputs back.
+notebooks: $(VENV)/.dev
+	$(BIN)/python tools/run_notebooks.py $(ARGS) notebooks/*.ipynb
+
+# Install from a wheel and from a git URL, outside the checkout, and run the demo.
+package: $(VENV)/.dev
+	bash tools/check_package.sh $(BIN)/python
+
+# The core tests on the newest JAX, if a Python of 3.12 or later is present.
+newest:
+	bash tools/test_newest.sh
+
+benchmark: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+benchmark-quick: $(VENV)/.bench
+	$(BIN)/python -m benchmarks --quick
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Each stamp stands for the extra of that name.
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
