@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 # XLA hands reductions to a CPU library that is several times slower than XLA's own loops on the
 # short axes of a single scenario. The older code generator compiles a third faster.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 @functools.cache
@@ -49,12 +52,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         with jax.default_matmul_precision("highest"):
             return function(*args)
 
-    nested = eqx.filter_jit(precise)
-    outermost = functools.cache(
-        lambda: eqx.filter_jit(precise, compiler_options=_supported_options())
-    )
+    @functools.cache
+    def jitted(outermost: bool) -> Callable[..., T]:
+        options: dict[str, Any] = {"compiler_options": _supported_options()} if outermost else {}
+        return eqx.filter_jit(precise, **options)
 
-    def call(*args: Any) -> T:
-        return (nested if concrete(_probe()) is None else outermost())(*args)
-
-    return call
+    return lambda *args: jitted(concrete(_probe()) is not None)(*args)

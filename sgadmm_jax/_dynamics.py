@@ -80,7 +80,7 @@ def roll_out(dynamics: Any, start: PyTree, controls: PyTree, theta: Any, name: s
 
     start = cast(start)
     if isinstance(dynamics, Condensed):
-        terms = [("initial_state", start, dynamics.from_start)]
+        terms: list[tuple[str, Any, Any]] = [("initial_state", start, dynamics.from_start)]
         terms.append(("controls", controls, dynamics.from_controls))
         if dynamics.disturbance is not None:
             terms.append(("disturbance", dynamics.disturbance(theta), dynamics.from_disturbance))

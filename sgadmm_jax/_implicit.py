@@ -53,6 +53,7 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
         floats, traced = primals
         result = solve(floats, traced)
         problem, _, rule = assemble(floats, traced)
+        assert result.multipliers is not None
         solved = result.status == Status.SOLVED
         # Masking the input, too, keeps a failed lane's NaNs out of reverse mode.
         moving = jax.tree.map(
@@ -70,9 +71,9 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
         still = jax.tree.map(
             lambda a: jax.custom_derivatives.SymbolicZero(jax.typeof(a).to_tangent_aval()), result
         )
-        return result, still._replace(
-            best=Iterate(*changes[:3], *still.best[3:]), multipliers=changes[3]
-        )
+        dx, d_bound_force, d_costs, d_multipliers = changes
+        best = still.best._replace(x=dx, bound_force=d_bound_force, costs=d_costs)
+        return result, still._replace(best=best, multipliers=d_multipliers)
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return solve(floats, traced)

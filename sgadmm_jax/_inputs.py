@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from ._control import cast, concrete
 from ._game import Game
@@ -18,14 +18,14 @@ class Inputs(NamedTuple):
     game: Game
     scenarios: PyTree
     x: tuple[PyTree, ...]
-    weights: ArrayLike | None
+    weights: Any
 
     @property
     def dtype(self) -> np.dtype:
         return self.game.lower.dtype
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         """The number of scenarios, which is one for a deterministic game."""
         return 1 if self.scenarios is None else len(jax.tree.leaves(self.scenarios)[0])
 
@@ -156,6 +156,7 @@ def _flat_bound(bound: Any, x: tuple[Any, ...], free: float, name: str, dtype: n
         where = f"{name}[{i}]"
         if isinstance(x[i], np.ndarray | jax.Array) and isinstance(entry, tuple):
             entry = list(entry)
+        structure: Any
         limits, structure = jax.tree.flatten(_arrays(entry, where), is_leaf=lambda v: v is None)
         try:
             for limit, part in zip(limits, structure.flatten_up_to(x[i]), strict=True):

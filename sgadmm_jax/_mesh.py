@@ -44,7 +44,10 @@ def on_mesh(
         )
         return jax.tree.map(gather, long), short
 
-    specs = {"in_specs": (whole, split), "out_specs": (split if even else whole, whole)}
+    specs: dict[str, Any] = {
+        "in_specs": (whole, split),
+        "out_specs": (split if even else whole, whole),
+    }
     return eqx.combine(*jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, each))
 
 

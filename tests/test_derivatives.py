@@ -41,11 +41,9 @@ def equilibrium(p, **options):
 
 def outputs(p, **options):
     solution = equilibrium(p, **options)
-    return jnp.concatenate(
-        [*solution.x, solution.costs, solution.multipliers.equalities.sum()[None]]
-        + [solution.multipliers.constraints, solution.multipliers.upper[0]]
-        + [solution.multipliers.lower[1]]
-    )
+    own = solution.multipliers
+    multipliers = [own.equalities.sum()[None], own.constraints, own.upper[0], own.lower[1]]
+    return jnp.concatenate([*solution.x, solution.costs, *multipliers])
 
 
 def differences(function, point, step=1e-5):

@@ -1,1 +1,1 @@
-"""Other ways to solve the same games. Each `prepare` returns a function that does the timed work."""
+"""Other ways to solve the same games. Each returns a function that does the timed work."""

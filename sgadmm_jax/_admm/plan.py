@@ -64,10 +64,8 @@ class Plan(NamedTuple):
         idle = jnp.where(halved | ~in_rounds, 0, self.idle + 1)
         failures = jnp.where(halved | ~in_rounds, 0, self.failures + self.failed)
         # The residual stays near one while binding scenarios are being found, a few each round.
-        patience = 20 + problem.variables // 2 if method.screening else 3 * method.polish
-        patience = jnp.where(
-            best < 100 * jnp.finfo(best.dtype).eps ** 0.8, min(patience, 4), patience
-        )
+        usual = 20 + problem.variables // 2 if method.screening else 3 * method.polish
+        patience = jnp.where(best < 100 * jnp.finfo(best.dtype).eps ** 0.8, min(usual, 4), usual)
         switch = in_rounds & ((idle >= patience) | (failures >= _FAILURES))
         fruitful = best < self.milestone / 2
         # A sample that mispredicts the gradient, or misses the edge of a domain, is too small.

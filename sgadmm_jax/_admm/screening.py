@@ -20,7 +20,7 @@ class WorkingSet(NamedTuple):
     round without one.
     """
 
-    index: Int[Array, " k"]
+    index: Int[Array, " k"]  # type: ignore[assignment]
     multipliers: Float[Array, "k m"]
     memory: Float[Array, " k"]
 
@@ -88,7 +88,7 @@ def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> F
     return jnp.where(mass > 0, squeezed, 0).astype(jnp.float32)
 
 
-def row_weights(at: Linearisation, length: Array, shape: tuple[int, int]) -> Float[Array, " m"]:
+def row_weights(at: Linearisation, length: Array, shape: tuple[int, ...]) -> Float[Array, " m"]:
     """One over each row's change across a length.
 
     A row that is the same in every scenario gets zero: it cannot tell scenarios apart, and when

@@ -64,5 +64,25 @@ def examine_bounds(model: Model, x: Float[Array, " n"]) -> Rows:
     return Rows(beyond, _size(x), Precision.of(x.dtype).tol * _size(x))
 
 
+def cost_slopes(problem: Problem, x: Array, length: Array) -> list[Float[Array, " n"]]:
+    """The mean absolute pseudogradient, and its mean absolute change over `length`."""
+
+    def slopes(theta: Any) -> Array:
+        step = length * irregular(x)
+        both = jax.jvp(lambda x: problem.model.gradient(x, theta), (x,), (step,))
+        return jnp.abs(finite_part(jnp.concatenate(both)))
+
+    return jnp.split(problem.scenarios.mean(slopes, 2 * problem.width), 2)
+
+
+@compiled
+def cost_margin(inputs: Inputs) -> Float[Array, ""]:
+    """How much of the costs' variation around `inputs.x` the tolerance of `solve` leaves open."""
+    problem = Problem(inputs)
+    x = problem.model.flatten(inputs.x)
+    gradient, bend = cost_slopes(problem, x, _size(x))
+    return Precision.of(x.dtype).tol * (gradient + bend) @ _size(x)
+
+
 def _size(x: Array) -> Array:
     return jnp.abs(x) + 1e-3 * jnp.minimum(positive_or(jnp.abs(x).max(), 1), 1)

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._game import Game
 from .._inputs import prepare
+from .._residual import Precision
 from .._scalars import probability
 from .._solution import Solution, row_multipliers
 from ..guarantees import risk_interval
-from .margins import examine_all
+from .margins import cost_margin, examine_all
 
 # Rows within this many margins of zero count as active. Too many is safe, too few is not.
 _GENEROSITY = 100
@@ -59,6 +60,8 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
     _, first = np.unique(signature, axis=0, return_index=True)
     support = len(np.unique(scenario[first]))
     variables = len(inputs.game.lower)
-    degenerate = len(first) < len(row) or held.sum() < len(row) or len(row) > variables
+    work = np.abs(multipliers) * margin / Precision.of(inputs.dtype).tol
+    firm = (work > _GENEROSITY * cost_margin(inputs)).sum()
+    degenerate = len(first) < len(row) or firm < len(row) or len(row) > variables
     low, high = risk_interval(inputs.count, support=support, beta=beta)
     return Risk(0.0 if degenerate else low, high, support, bool(degenerate))

@@ -19,9 +19,8 @@ from .._residual import Precision
 from .._scalars import positive_scalar
 from .._solve import solve
 from .._status import SolveWarning, Status
-from .._subgame.subgame import finite_part
 from .._summary import Summary, numbers
-from .margins import examine_all, examine_bounds
+from .margins import cost_slopes, examine_all, examine_bounds
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
@@ -195,11 +194,6 @@ def _cost_sizes(problem: Problem, x: Array, costs: Array) -> Float[Array, " play
     model, length = problem.model, _length(problem.model, x)
     own = (model.player_of_variable[None, :] == np.arange(len(costs))[:, None]).astype(x.dtype)
 
-    def slopes(theta: Any) -> Array:
-        step = length * irregular(x)
-        gradient, bend = jax.jvp(lambda x: model.gradient(x, theta), (x,), (step,))
-        return jnp.abs(finite_part(jnp.concatenate([gradient, bend])))
-
-    gradient, bend = jnp.split(problem.scenarios.mean(slopes, 2 * problem.width), 2)
+    gradient, bend = cost_slopes(problem, x, length)
     size = jnp.maximum(1, jnp.abs(costs) + own @ (gradient * jnp.abs(x)))
     return jnp.minimum(size, own @ ((gradient + bend) * length))

@@ -41,7 +41,7 @@ class Subgame(NamedTuple):
     is_equality: np.ndarray
     enabled: Bool[Array, " r"] | np.ndarray
     acts_on: Bool[Array, "r n"] | np.ndarray
-    player: np.ndarray
+    player: Array | np.ndarray
     length: Float[Array, " n"]
     elastic: Bool[Array, ""] | bool = False
 

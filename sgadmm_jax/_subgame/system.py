@@ -60,7 +60,7 @@ class NewtonSystem:
         tight: Float[Array, " r+2n"],
         shift: Float[Array, ""],
         softness: Float[Array, " r+2n"],
-        players: np.ndarray,
+        players: Array | np.ndarray,
         balance: Float[Array, " n"],
     ) -> None:
         curvature, jacobian, normals = self.matrices = matrices
@@ -113,7 +113,7 @@ class NewtonSystem:
 def _convexify(
     matrix: Float[Array, "n n"],
     shift: Float[Array, ""],
-    players: np.ndarray,
+    players: Array | np.ndarray,
     balance: Float[Array, " n"],
 ) -> Float[Array, ""]:
     """The shift that makes each player's own problem convex, so that steps avoid maxima.
