@@ -1,0 +1,51 @@
+"""IPOPT and nashopt. Both are handed the mean cost in closed form, and their set-up is not timed."""
+
+import numpy as np
+
+from ..reference import Rendezvous
+
+
+def ipopt(model, tol):
+    """For the rendezvous game, which is also one optimisation problem."""
+    import casadi
+
+    u, rows = casadi.MX.sym("u", model.size), []
+    for reach in model.reach:
+        gap = [casadi.DM(model.offset[:, k]) + casadi.dot(casadi.DM(reach[k]), u) for k in range(2)]
+        rows += [gap[k] - model.limit[:, k] for k in range(2)] + [gap[0] ** 2 + gap[1] ** 2 - 1]
+    cost = casadi.bilin(casadi.DM(model.hessian), u, u) / 2 + casadi.dot(casadi.DM(model.linear), u)
+    quiet = {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}
+    problem = {"x": u, "f": cost, "g": casadi.vertcat(*rows)}
+    solver = casadi.nlpsol("game", "ipopt", problem, {"print_time": False, "ipopt": quiet})
+    return lambda: (
+        solver(x0=model.start, lbx=model.lower, ubx=model.upper, ubg=0)["x"].full().ravel()
+    )
+
+
+def nashopt(model, tol):
+    """Its general solver, with default settings, for the variational equilibrium."""
+    import jax.numpy as jnp
+    from nashopt import GNEP
+
+    if isinstance(model, Rendezvous):
+        costs = [lambda x: x @ model.hessian @ x / 2 + model.linear @ x] * 2
+
+        def rows(x):
+            gap = model.offset[:, None] + jnp.asarray(model.reach) @ x
+            return jnp.append(gap - model.limit[:, None], (gap**2).sum(2) - 1)
+
+    else:
+
+        def cost(x, i):
+            sales = x.reshape(5, -1)
+            price = model.level * sales.sum(0) ** (-1 / 1.1)
+            return sales[i] @ (model.unit_cost[i] + 0.1 * sales[i] - price)
+
+        costs = [lambda x, i=i: cost(x, i) for i in range(5)]
+
+        def rows(x):
+            return (jnp.asarray(model.load) @ x).ravel() - model.capacity
+
+    sizes, count = [model.size // len(costs)] * len(costs), len(rows(model.start))
+    game = GNEP(sizes, costs, rows, count, model.lower, model.upper, variational=True)
+    return lambda: np.asarray(game.solve(model.start, tol=tol, verbose=0).x)

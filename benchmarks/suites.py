@@ -1,0 +1,167 @@
+"""Which cases each suite runs. Every suite yields one record per case."""
+
+import functools
+from typing import NamedTuple
+
+from .harness import in_process
+
+OURS = "sgadmm_jax"
+PRINTED, TUNED, SEQUENTIAL = "Algorithm 1, rho 5", "Algorithm 1, rho 5/S", "The same, one by one"
+CONVEX = ("rendezvous", "market")
+_ACVI_GRID = [{"beta": b, "inner": k} for b in (0.5, 0.08, 2.0, 0.2) for k in (3, 1, 10)]
+
+
+class Budget(NamedTuple):
+    quick: bool
+    limit: float
+
+    def pick(self, full, quick):
+        return quick if self.quick else full
+
+
+@functools.cache
+def _answer(game, count, variables):
+    return in_process("speed.answer", 600, game=game, count=count, variables=variables)["x"]
+
+
+def _race(function, limit, game, count, variables=20, **more):
+    case = {"game": game, "count": count, "variables": variables}
+    answer = _answer(game, count, variables)
+    return case | in_process(function, limit, case=case, answer=answer, limit=limit, **more)
+
+
+def _solver(name, limit, game, count, variables=20):
+    run = functools.partial(_race, limit=limit, game=game, count=count, variables=variables)
+    direct = {
+        "Centralised Newton": "centralised",
+        "Clarabel": "clarabel",
+        "Clarabel, constraint generation": "generation",
+        "IPOPT": "ipopt",
+        "nashopt": "nashopt",
+    }
+    if name == OURS:
+        result = run("speed.ours")
+    elif name in direct:
+        result = run("speed.direct", solver=direct[name])
+    elif name == "ACVI":
+        result = run("speed.stepwise", solver="acvi", settings=[_acvi_setting(game, limit)])
+    else:
+        setting = {"rho": 5 if name == PRINTED else 5 / count, "batched": name != SEQUENTIAL}
+        result = run("speed.stepwise", solver="algorithm_1", settings=[setting])
+    return {"solver": name} | result
+
+
+@functools.cache
+def _acvi_setting(game, limit):
+    """The best of a grid at S = 100."""
+    return _race("speed.stepwise", limit, game, 100, solver="acvi", settings=_ACVI_GRID)["setting"]
+
+
+def _ladder(name, budget, game, key, sizes, **fixed):
+    """Growing sizes. A solver sits out the rest once its time, scaled up, is far past the limit."""
+    expected = 0.0
+    for size, larger in zip(sizes, [*sizes[1:], 0], strict=True):
+        case = {"variables": 20} | fixed | {key: size}
+        if expected > 2 * budget.limit:
+            yield {"solver": name, "game": game, **case, "outcome": "skipped"}
+            continue
+        record = _solver(name, budget.limit, game, **case)
+        expected = record.get("seconds", float("inf")) * larger / size
+        yield record
+
+
+def _solvers(game, baselines):
+    optimisers = ["Clarabel", "Clarabel, constraint generation", "IPOPT"]
+    return [OURS, *optimisers * (game == "rendezvous"), "Centralised Newton", *baselines]
+
+
+def scenarios(budget):
+    counts = budget.pick([10**k for k in range(1, 7)], [10])
+    for game in budget.pick(CONVEX, CONVEX[:1]):
+        for name in _solvers(game, ["nashopt", "ACVI", PRINTED, TUNED, SEQUENTIAL]):
+            yield from _ladder(name, budget, game, "count", counts)
+
+
+def variables(budget):
+    for game in budget.pick(CONVEX, CONVEX[1:]):
+        for name in _solvers(game, []):
+            sizes = budget.pick([20, 100, 500], [40])
+            yield from _ladder(name, budget, game, "variables", sizes, count=budget.pick(1000, 100))
+
+
+def passes(budget):
+    for game in budget.pick(CONVEX, CONVEX[1:]):
+        for count in budget.pick([10**4, 10**6], [10**4]):
+            case = {"game": game, "count": count}
+            yield case | in_process("speed.passes", 120, case=case)
+
+
+def nonconvex(budget):
+    for name in budget.pick([OURS, "ACVI", TUNED, SEQUENTIAL], [OURS]):
+        yield _solver(name, budget.limit, "unicycle", budget.pick(1000, 10))
+    for count in budget.pick([100, 1000], []):
+        yield _solver(OURS, budget.limit, "vehicles", count)
+
+
+def ablation(budget):
+    count = 100
+    variants = {
+        "Default": {"polish": True},
+        "Fischer-Burmeister subgames": {"subgame": "FischerBurmeister"},
+        "No polish": {"polish": False},
+        "No polish, Fischer-Burmeister": {"polish": False, "subgame": "FischerBurmeister"},
+        "No screening": {"screening": False},
+        "Neither: Algorithm 1 with our penalties": {"screening": False, "polish": False},
+        "Algorithm 1, rho 5/S": {"screening": False, "polish": False, "rho": 5 / count},
+    }
+    for game in budget.pick(CONVEX, CONVEX[1:]):
+        for name in budget.pick(list(variants), ["No polish"]):
+            yield {"solver": name} | _race(
+                "speed.ours", budget.limit, game, count, method=variants[name]
+            )
+
+
+def transforms(budget):
+    for game in budget.pick(CONVEX, CONVEX[1:]):
+        case = {"game": game, "count": budget.pick(10**4, 100)}
+        for kind in ("gradient", "warm_start"):
+            yield {"kind": kind} | case | in_process(f"transforms.{kind}", 200, **case)
+    case = {"games": budget.pick(256, 4), "count": 100}
+    yield {"kind": "batch"} | case | in_process("transforms.batch", 200, **case)
+
+
+def planted(budget):
+    # Each player's variables, the scenarios, the rows of each, and the equalities.
+    shapes = [((1, 1), 1, 3, 0), ((2, 3), 50, 2, 0), ((4, 1, 3), 2000, 1, 1)]
+    shapes += [((8, 7, 5), 500, 3, 2), ((25, 25), 200, 2, 0)]
+    for precision in ("float64", "float32"):
+        for shape in budget.pick(shapes, shapes[1:2]):
+            case = {"shape": shape, "precision": precision, "games": budget.pick(200, 10)}
+            yield case | in_process("soundness.planted", 900, **case)
+
+
+def bounds(budget):
+    case = {"repetitions": budget.pick(2000, 50)}
+    yield case | in_process("soundness.bounds", 600, **case)
+
+
+def lyapunov(budget):
+    for count in budget.pick([10, 50, 100], [10]):
+        case = {"count": count, "iterations": budget.pick(1000, 50)}
+        yield case | in_process("soundness.lyapunov", 200, **case)
+
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        scenarios,
+        variables,
+        passes,
+        nonconvex,
+        ablation,
+        transforms,
+        planted,
+        bounds,
+        lyapunov,
+    )
+}

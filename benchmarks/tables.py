@@ -1,0 +1,156 @@
+"""Markdown tables from the suites' records."""
+
+from .suites import OURS
+
+
+def report(results):
+    parts = []
+    for name, result in results.items():
+        setting = "; ".join(f"{key} {value}" for key, value in result["environment"].items())
+        parts += [f"## {name}", setting, *_TABLES[name](result["records"])]
+    return "\n\n".join(parts) + "\n"
+
+
+def _table(head, rows):
+    lines = [head, ["---"] * len(head), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def _time(seconds):
+    return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def _result(record):
+    if record["outcome"] == "ok":
+        return _time(record["seconds"])
+    if record["outcome"] == "skipped":
+        return "not run"
+    error = record.get("error", 0)
+    return record["outcome"] + (f" ({error:.0e})" if error > 1e-6 else "")
+
+
+def _distinct(records, key):
+    return list(dict.fromkeys(record[key] for record in records))
+
+
+def _races(records, key):
+    for game in _distinct(records, "game"):
+        own = [record for record in records if record["game"] == game]
+        rows = []
+        for solver in _distinct(own, "solver"):
+            line = [record for record in own if record["solver"] == solver]
+            last = [record for record in line if "peak_mib" in record][-1:]
+            cost = [f"{r['compile']:.0f} s, {r['peak_mib']:,.0f} MiB" for r in last] or [""]
+            rows.append([solver, *map(_result, line), *cost])
+        ours = [record for record in own if record["solver"] == OURS]
+        for label, field, form in (
+            ("Our compile time", "compile", "{:.1f} s"),
+            ("Our peak memory", "peak_mib", "{:,.0f} MiB"),
+        ):
+            rows.append([label, *(form.format(r[field]) if field in r else "" for r in ours), ""])
+        sizes = [f"{size:,}" for size in _distinct(own, key)]
+        yield _table([game.capitalize(), *sizes, "Compile, peak memory"], rows)
+
+
+def _finished(records, kind=None):
+    return [r for r in records if r["outcome"] == "ok" and r.get("kind") == kind]
+
+
+def _passes(records):
+    rows = [
+        [
+            r["game"],
+            f"{r['count']:,}",
+            _time(r["pass"]),
+            _time(r["seconds"]),
+            f"{r['seconds'] / r['pass']:.1f}",
+            r["sweeps"],
+        ]
+        for r in _finished(records)
+    ]
+    yield _table(["Game", "S", "One pass", "Solve", "Solve in passes", "Sweeps of the data"], rows)
+
+
+def _nonconvex(records):
+    rows = [
+        [r["game"], f"{r['count']:,}", r["solver"], _result(r), f"{r.get('compile', 0):.0f} s"]
+        for r in records
+    ]
+    yield _table(["Game", "S", "Solver", "Time", "Compile"], rows)
+
+
+def _ablation(records):
+    def cell(record):
+        work = record.get("work")
+        if work is None:
+            return _result(record)
+        iterations = work["working_iterations"] + work["full_iterations"]
+        return f"{_result(record)}; {work['rounds']} rounds, {iterations:,} ADMM iterations"
+
+    names = _distinct(records, "solver")
+    rows = [[name, *(cell(r) for r in records if r["solver"] == name)] for name in names]
+    yield _table(["Method", *(game.capitalize() for game in _distinct(records, "game"))], rows)
+
+
+def _transforms(records):
+    rows = []
+    for kind, label, first, second in (
+        ("gradient", "Value and gradient, against the solve", "gradient", "solve"),
+        ("warm_start", "Warm start, against cold", "warm", "cold"),
+        ("batch", "Batch, against a loop", "batch", "loop"),
+    ):
+        for r in _finished(records, kind):
+            case = f"{r.get('game') or str(r['games']) + ' games'}, S = {r['count']:,}"
+            rows.append(
+                [label, case, _time(r[first]), _time(r[second]), f"{r[first] / r[second]:.2f}"]
+            )
+    yield _table(["Comparison", "Case", "Time", "Against", "Ratio"], rows)
+    rows = [
+        [
+            r["game"],
+            *(f"{s:.0f} s" for s in r["compile"]),
+            *(f"{m:.0f} MiB" for m in r["temporary_mib"]),
+        ]
+        for r in _finished(records, "gradient")
+    ]
+    yield _table(["Under `jit`", "Compile", "With gradient", "Work memory", "With gradient"], rows)
+
+
+def _planted(records):
+    rows = []
+    for precision in _distinct(records, "precision"):
+        own = [r for r in _finished(records) if r["precision"] == precision]
+        games, false, fallbacks = (sum(r[k] for r in own) for k in ("games", "false", "fallbacks"))
+        solved = sum(r["statuses"].get("SOLVED", 0) for r in own)
+        worst = max((r["worst"] for r in own), default=0)
+        rows.append([precision, f"{games:,}", f"{solved:,}", false, f"{worst:.0e}", fallbacks])
+    head = ["Precision", "Games", "Solved", "False `SOLVED`", "Worst residual", "Used the fallback"]
+    yield _table(head, rows)
+
+
+def _bounds(records):
+    for record in _finished(records):
+        rows = [
+            [name, f"{r['failures']:.2%}", f"{r['bound']:.3f}", f"{r['risk']:.3f}"]
+            for name, r in record["rows"].items()
+        ]
+        allowed = f"Failed ({record['beta']:.0%} allowed)"
+        yield _table(["Bound", allowed, "Mean bound", "Mean true value"], rows)
+
+
+def _lyapunov(records):
+    rows = [[r["count"], r["binding"], f"{r['excess']:.0e}"] for r in _finished(records)]
+    yield _table(["S", "Binding scenarios", "Largest excess in Theorem 1, over V(0)"], rows)
+
+
+_TABLES = {
+    "scenarios": lambda records: _races(records, "count"),
+    "variables": lambda records: _races(records, "variables"),
+    "passes": _passes,
+    "nonconvex": _nonconvex,
+    "ablation": _ablation,
+    "transforms": _transforms,
+    "planted": _planted,
+    "bounds": _bounds,
+    "lyapunov": _lyapunov,
+}

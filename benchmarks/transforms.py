@@ -1,0 +1,58 @@
+"""Cases that time gradients, batches and warm starts."""
+
+import jax
+import numpy as np
+
+import sgadmm_jax as sg
+
+from .harness import medians, timed
+from .speed import example
+
+
+def gradient(game, count):
+    """Value and gradient in all scenario data, beside the solve alone; both under `jit`."""
+    game, scenarios, x0 = example(game, count)
+    scenarios = jax.device_put(scenarios)
+
+    def loss(scenarios):
+        solution = sg.solve(game, scenarios, x0)
+        return sum((part**2).sum() for part in solution.x)
+
+    programs, seconds = zip(
+        *(timed(jax.jit(f).lower(scenarios).compile) for f in (loss, jax.value_and_grad(loss))),
+        strict=True,
+    )
+    if not np.isfinite(jax.tree.leaves(programs[1](scenarios))[1]).all():
+        raise RuntimeError("The solve failed.")
+    alone, both = medians(*(lambda p=p: p(scenarios) for p in programs))
+    return {
+        "outcome": "ok",
+        "solve": alone,
+        "gradient": both,
+        "compile": seconds,
+        "temporary_mib": [p.memory_analysis().temp_size_in_bytes / 2**20 for p in programs],
+    }
+
+
+def batch(games, count):
+    """One `vmap` over rendezvous games, beside a Python loop of single solves."""
+    game, scenarios, x0 = sg.games.rendezvous(games * count)
+    stacked = {name: a.reshape(games, count, *a.shape[1:]) for name, a in scenarios.items()}
+    singles = jax.device_put([{name: a[k] for name, a in stacked.items()} for k in range(games)])
+    stacked, together = jax.device_put(stacked), jax.jit(jax.vmap(lambda s: sg.solve(game, s, x0)))
+    runs = (lambda: together(stacked), lambda: [sg.solve(game, s, x0) for s in singles])
+    solved = [timed(run)[0] for run in runs][0].success.sum()
+    batched, looped = medians(*runs, budget=10)
+    return {"outcome": "ok", "batch": batched, "loop": looped, "solved": solved}
+
+
+def warm_start(game, count):
+    """After every number in the data has changed by 1%, up or down at random."""
+    game, scenarios, x0 = example(game, count)
+    earlier, rng = sg.solve(game, scenarios, x0), np.random.default_rng(0)
+    changed = {name: a * rng.choice([0.99, 1.01], a.shape) for name, a in scenarios.items()}
+    changed = jax.device_put(changed)
+    runs = [lambda w=w: sg.solve(game, changed, x0, warm_start=w) for w in (None, earlier)]
+    sweeps = [timed(run)[0].work.passes for run in runs]
+    cold, warm = medians(*runs)
+    return {"outcome": "ok", "cold": cold, "warm": warm, "sweeps": sweeps}
