@@ -97,7 +97,8 @@ def _transforms(records):
     for kind, label, first, second in (
         ("gradient", "Value and gradient, against the solve", "gradient", "solve"),
         ("warm_start", "Warm start, against cold", "warm", "cold"),
-        ("batch", "Batch, against a loop", "batch", "loop"),
+        ("batch", "Batch, against a loop of jitted solves", "batch", "loop"),
+        ("batch", "Batch, against a loop of plain solves", "batch", "eager"),
     ):
         for r in _finished(records, kind):
             case = f"{r.get('game') or str(r['games']) + ' games'}, S = {r['count']:,}"

@@ -39,11 +39,22 @@ def batch(games, count):
     game, scenarios, x0 = sg.games.rendezvous(games * count)
     stacked = {name: a.reshape(games, count, *a.shape[1:]) for name, a in scenarios.items()}
     singles = jax.device_put([{name: a[k] for name, a in stacked.items()} for k in range(games)])
-    stacked, together = jax.device_put(stacked), jax.jit(jax.vmap(lambda s: sg.solve(game, s, x0)))
-    runs = (lambda: together(stacked), lambda: [sg.solve(game, s, x0) for s in singles])
-    solved = [timed(run)[0] for run in runs][0].success.sum()
-    batched, looped = medians(*runs, budget=10)
-    return {"outcome": "ok", "batch": batched, "loop": looped, "solved": solved}
+
+    def solve(scenarios):
+        return sg.solve(game, scenarios, x0)
+
+    stacked, together = jax.device_put(stacked), jax.jit(jax.vmap(solve))
+    loops = [lambda f=f: [f(s) for s in singles] for f in (jax.jit(solve), solve)]
+    runs = (lambda: together(stacked), *loops)
+    solutions, *_ = (timed(run)[0] for run in runs)
+    batched, jitted, eager = medians(*runs, budget=20)
+    return {
+        "outcome": "ok",
+        "batch": batched,
+        "loop": jitted,
+        "eager": eager,
+        "solved": solutions.success.sum(),
+    }
 
 
 def warm_start(game, count):

@@ -14,11 +14,14 @@ T = TypeVar("T")
 def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value) if needed else value`, skipped under `vmap` unless some lane needs it.
 
-    A batched `lax.cond` runs both branches, whereas a batched loop keeps its predicate.
+    A loop updates large arrays in place, and masks lanes. The `cond` in it always holds, and
+    keeps XLA from hoisting work out of a loop that may never run.
     """
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (needed, value)
-    )[1]
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), jax.lax.cond(in_any_lane(carry[0]), update, lambda v: v, carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (needed, value))[1]
 
 
 @jax.custom_batching.custom_vmap

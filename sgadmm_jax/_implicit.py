@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from ._admm.loop import run
 from ._admm.state import Iterate, Result, Settings
 from ._control import in_any_lane, largest, positive_or
+from ._lanes import in_groups
 from ._model import Model
 from ._problem import Problem
 from ._residual import Precision
@@ -42,10 +43,12 @@ def differentiable_run(problem: Problem, settings: Settings, rule: Rule) -> Resu
         rest, settings, rule = eqx.combine(traced, static)
         return eqx.combine(floats, rest), settings, rule
 
-    @jax.custom_jvp
-    def solve(floats: Problem, traced: Any) -> Result:
+    def plain(floats: Problem, traced: Any) -> Result:
         with jax.default_matmul_precision("highest"):
             return run(*assemble(floats, traced)[:2])
+
+    # One progress bar follows all lanes, so they must then run together.
+    solve = jax.custom_jvp(plain if settings.progress else in_groups(plain, problem.lanes))
 
     def solve_jvp(
         primals: tuple[Problem, Any], tangents: tuple[Problem, Any]

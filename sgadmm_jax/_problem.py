@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ._inputs import Inputs
 from ._model import Model
-from ._scenarios import Scenarios
+from ._scenarios import Scenarios, chunk_budget
 
 
 class Problem(eqx.Module):
@@ -46,6 +46,14 @@ class Problem(eqx.Module):
         """Room for as many binding scenarios as variables, and for newcomers beside them."""
         wanted = self.variables + max(8, self.variables // 2) if self.rows else 1
         return min(self.scenarios.count, wanted)
+
+    @property
+    def lanes(self) -> int:
+        """How many games of this size are worth solving side by side."""
+        sweep = min(2 * self.scenarios.padded * self.width, chunk_budget())
+        return max(
+            1, 2 * chunk_budget() // max(sweep, self.working_size * self.variables * self.width)
+        )
 
     def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
         return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-# Numbers that one chunk may touch. A CPU wants them in cache; an accelerator wants full lanes.
+# A CPU wants a chunk in cache; an accelerator wants full lanes.
 _CPU_CHUNK = 2**18
 _ACCELERATOR_CHUNK = 2**24
 
@@ -160,6 +160,11 @@ class Scenarios(eqx.Module):
         return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
 
 
+def chunk_budget() -> int:
+    """The numbers that one chunk may touch."""
+    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+
+
 def repeat_last(tree: PyTree, length: int) -> PyTree:
     """Lengthen each array by repeating its last row."""
 
@@ -177,8 +182,7 @@ def _numbers_per_scenario(data: PyTree) -> int:
 
 def _chunking(count: int, width: int) -> tuple[int, int]:
     """How many chunks, of what size. One that divides `count` is preferred: it saves a copy."""
-    budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    fewest = -(-count // max(1, budget // width))
+    fewest = -(-count // max(1, chunk_budget() // width))
     chunks = next((k for k in range(fewest, 2 * fewest) if count % k == 0), fewest)
     return chunks, -(-count // chunks)
 

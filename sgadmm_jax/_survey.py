@@ -77,8 +77,11 @@ def survey(problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m
     unranked = jnp.where(row_weight > 0, 0, -1e30).astype(x.dtype)
 
     def visit(chunk: Scenarios) -> tuple[tuple[Array, ...], Array]:
-        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(x, theta))
-        rows = violations(model, chunk.map(lambda theta: model.rows(x, theta)))
+        # XLA would hoist each player's work on x out of the loop over chunks, and could then no
+        # longer see what the players' functions have in common.
+        z, _ = jax.lax.optimization_barrier((x, chunk.weights))
+        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(z, theta))
+        rows = violations(model, chunk.map(lambda theta: model.rows(z, theta)))
         sums = jnp.concatenate([chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs)])
         index, worst = chunk.original, rows.max(0)
         where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)

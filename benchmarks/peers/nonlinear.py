@@ -1,4 +1,4 @@
-"""IPOPT and nashopt. Both are handed the mean cost in closed form, and their set-up is not timed."""
+"""IPOPT and nashopt. Both get the mean cost in closed form, and their set-up is not timed."""
 
 import numpy as np
 

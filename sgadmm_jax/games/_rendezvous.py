@@ -1,5 +1,7 @@
 """The paper's running example: two spacecraft meet without touching."""
 
+import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,12 +16,12 @@ from .._trajectory import Player, TrajectoryGame
 from ._example import Example
 
 
-class _Craft(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class _Craft:
     """A planar double integrator with state (px, vx, py, vy)."""
 
-    index: int = eqx.field(static=True)
-    horizon: int = eqx.field(static=True)
-    dt: Any
+    index: int
+    horizon: int
 
     def position(self, state: Array) -> Array:
         return state[::2]
@@ -28,25 +30,25 @@ class _Craft(eqx.Module):
         px, py = theta["position"][self.index]
         return jnp.stack([px, 0, py, 0])
 
-    def dynamics(self) -> Any:
-        dt, plane = self.dt, np.eye(2)
-        drift = np.eye(4) + dt * np.kron(plane, [[0, 1], [0, 0]])
-        thrust = dt**2 / 2 * np.kron(plane, [[1], [0]]) + dt * np.kron(plane, [[0], [1]])
+    def dynamics(self, dt: Any) -> Any:
+        drift = np.eye(4) + dt * np.kron(np.eye(2), [[0, 1], [0, 0]])
+        thrust = dt**2 / 2 * np.kron(np.eye(2), [[1], [0]]) + dt * np.kron(np.eye(2), [[0], [1]])
         return LinearDynamics(drift, thrust)
 
     def terminal_cost(self, states: tuple[Array, ...], theta: Any) -> Array:
-        state = states[self.index]
-        # Written out, because a batch of 4 by 4 matrix products is slow on a CPU.
-        return (state[:, None] * theta["Q"][self.index] * state[None, :]).sum() / (2 * self.horizon)
+        state, weight = jnp.unstack(states[self.index]), theta["Q"][self.index]
+        # Written out, because a batch of 4 by 4 matrix products is three times slower on a CPU.
+        rows = [sum(weight[a, b] * state[b] for b in range(4)) for a in range(4)]
+        return jnp.asarray(sum(state[a] * rows[a] for a in range(4))) / (2 * self.horizon)
 
     def stage_cost(self, states: Any, controls: Any, t: Array, theta: Any) -> Array:
         return self.terminal_cost(states, theta) + (controls[self.index] ** 2).sum() / (
             2 * self.horizon
         )
 
-    def constraints(self, states: Any, controls: Any, t: Array, theta: Any) -> Array:
+    def constraints(self, states: Any, controls: Any, t: Array, theta: Any) -> Any:
         gap = self.position(states[0]) - self.position(states[1])
-        return jnp.append(gap - theta["b"], (gap**2).sum() - 1)
+        return {"clearance": gap - theta["b"], "range": gap[0] ** 2 + gap[1] ** 2 - 1}
 
 
 class _Unicycle(_Craft):
@@ -62,20 +64,26 @@ class _Unicycle(_Craft):
         px, py = theta["position"][self.index]
         return jnp.stack([px, py, 0.0, math.pi / 4])
 
-    def dynamics(self) -> Any:
-        return self.step
+    def dynamics(self, dt: Any) -> Any:
+        return eqx.Partial(_euler_step, dt)
 
-    def step(self, state: Array, control: Array, t: Array, theta: Any) -> Array:
-        _, _, speed, heading = state
-        rates = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading), *control])
-        return state + self.dt * rates
+
+def _euler_step(dt: Array, state: Array, control: Array, t: Array, theta: Any) -> Array:
+    _, _, speed, heading = state
+    return state + dt * jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading), *control])
+
+
+@functools.cache
+def _craft(kind: type[_Craft], index: int, horizon: int) -> _Craft:
+    """The same object each time: `jit` tells methods apart by the identity of their owner."""
+    return kind(index, horizon)
 
 
 def _model(kind: type[_Craft], dt: Any, horizon: int) -> TrajectoryGame:
-    horizon = whole_number(horizon, "horizon")
-    crafts = [kind(i, horizon, positive_scalar(dt, "dt", np.dtype(float))) for i in range(2)]
+    horizon, dt = whole_number(horizon, "horizon"), positive_scalar(dt, "dt", np.dtype(float))
+    crafts = [_craft(kind, i, horizon) for i in range(2)]
     players = [
-        Player(c.start, c.dynamics(), c.stage_cost, c.terminal_cost, -1.0, 1.0) for c in crafts
+        Player(c.start, c.dynamics(dt), c.stage_cost, c.terminal_cost, -1.0, 1.0) for c in crafts
     ]
     return TrajectoryGame(players, horizon, crafts[0].constraints)
 
