@@ -12,7 +12,7 @@ from .suites import SUITES, Budget
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
 parser.add_argument("--quick", action="store_true", help="one small case of each kind")
-parser.add_argument("--limit", type=float, default=20, help="seconds for one solve (default 20)")
+parser.add_argument("--limit", type=float, default=15, help="seconds for one solve (default 15)")
 parser.add_argument("--output", type=Path, help="default: benchmarks/output/full or /quick")
 options = parser.parse_args()
 if unknown := set(options.suites) - set(SUITES):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 _MARK = "RESULT "
 # Imports, sampling and compilation get this long, on top of the limit on solving.
-_SET_UP_SECONDS = 90
+_SET_UP_SECONDS = 50
 
 
 def in_process(function, seconds, /, **arguments):

@@ -90,7 +90,7 @@ def bounds(repetitions, epsilon=0.1, beta=0.05, discard=5):
 def lyapunov(count, iterations):
     """The paper's Figure 1: Algorithm 1 with rho = 5 on the rendezvous game."""
     warnings.simplefilter("ignore", sg.SolveWarning)
-    example = sg.games.rendezvous(count)
+    example = sg.games.rendezvous(count, seed=7)  # As in the paper, S = 50 and 100 then bind.
     reference = sg.solve(*example, tol=1e-12)
     options = {"reference": reference, "max_iterations": iterations, "tol": 1e-13}
     history = sg.solve(*example, method=sg.ADMM.paper(), **options).history

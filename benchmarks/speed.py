@@ -142,6 +142,21 @@ def stepwise(case, answer, limit, solver, settings):
     }
 
 
+def beside_clarabel(count):
+    """The two take turns in one process, so that both meet the same machine noise."""
+    game, scenarios, x0 = example("rendezvous", count)
+    model, scenarios = _model("rendezvous", scenarios), jax.device_put(scenarios)
+    solution, first = timed(lambda: sg.solve(game, scenarios, x0))
+    clarabel, turns = cone.plain(model, _TOLERANCES[0]), []
+    for _ in range(9 if count <= 1000 else 3):
+        x, seconds = timed(clarabel)
+        turns.append([*medians(lambda: sg.solve(game, scenarios, x0), budget=1), seconds])
+    errors = [reference.error(point, reference.answer(model)) for point in (_flat(solution.x), x)]
+    seconds, theirs = np.median(turns, 0)
+    outcome = _outcome(max(errors), 0, 0)
+    return {"outcome": outcome, "seconds": seconds, "clarabel": theirs, "first_call": first}
+
+
 def passes(case):
     """A solve in units of one plain pass: the vmapped mean pseudogradient, and all rows."""
     game, scenarios, x0 = example(**case)

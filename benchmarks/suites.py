@@ -62,7 +62,8 @@ def _ladder(name, budget, game, key, sizes, **fixed):
     expected = 0.0
     for size, larger in zip(sizes, [*sizes[1:], 0], strict=True):
         case = {"variables": 20} | fixed | {key: size}
-        if expected > 2 * budget.limit:
+        in_figure_2 = game == "rendezvous" and name in ("ACVI", TUNED, SEQUENTIAL) and size <= 1000
+        if expected > 2 * budget.limit and not in_figure_2:
             yield {"solver": name, "game": game, **case, "outcome": "skipped"}
             continue
         record = _solver(name, budget.limit, game, **case)
@@ -73,6 +74,11 @@ def _ladder(name, budget, game, key, sizes, **fixed):
 def _solvers(game, baselines):
     optimisers = ["Clarabel", "Clarabel, constraint generation", "IPOPT"]
     return [OURS, *optimisers * (game == "rendezvous"), "Centralised Newton", *baselines]
+
+
+def headline(budget):
+    for count in budget.pick([1000, 10**4], [100]):
+        yield {"count": count} | in_process("speed.beside_clarabel", 120, count=count)
 
 
 def scenarios(budget):
@@ -100,11 +106,11 @@ def nonconvex(budget):
     for name in budget.pick([OURS, "ACVI", TUNED, SEQUENTIAL], [OURS]):
         yield _solver(name, budget.limit, "unicycle", budget.pick(1000, 10))
     for count in budget.pick([100, 1000], []):
-        yield _solver(OURS, budget.limit, "vehicles", count)
+        yield _solver(OURS, 4 * budget.limit, "vehicles", count)
 
 
 def ablation(budget):
-    count = 100
+    count = 150  # At 100, no rendezvous scenario binds.
     variants = {
         "Default": {"polish": True},
         "Fischer-Burmeister subgames": {"subgame": "FischerBurmeister"},
@@ -154,6 +160,7 @@ def lyapunov(budget):
 SUITES = {
     suite.__name__: suite
     for suite in (
+        headline,
         scenarios,
         variables,
         passes,

@@ -56,6 +56,19 @@ def _finished(records, kind=None):
     return [r for r in records if r["outcome"] == "ok" and r.get("kind") == kind]
 
 
+def _headline(records):
+    rows = [
+        [
+            f"{r['count']:,}",
+            *map(_time, (r["seconds"], r["clarabel"])),
+            f"{r['clarabel'] / r['seconds']:.0f} times",
+            f"{r['first_call']:.1f} s",
+        ]
+        for r in _finished(records)
+    ]
+    yield _table(["S", OURS, "Clarabel", "Faster by", "Our first call"], rows)
+
+
 def _passes(records):
     rows = [
         [
@@ -145,6 +158,7 @@ def _lyapunov(records):
 
 
 _TABLES = {
+    "headline": _headline,
     "scenarios": lambda records: _races(records, "count"),
     "variables": lambda records: _races(records, "variables"),
     "passes": _passes,
