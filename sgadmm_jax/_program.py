@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ._admm.method import ADMM
 from ._admm.state import Result, Settings
 from ._compile import compiled
-from ._implicit import Rule, differentiable_run
+from ._implicit.rule import Rule, differentiable_run
 from ._inputs import Inputs
 from ._mesh import on_mesh
 from ._problem import Problem

@@ -11,7 +11,7 @@ from ._admm.method import ADMM
 from ._compile import is_eager
 from ._control import concrete
 from ._game import Game
-from ._implicit import Rule
+from ._implicit.rule import Rule
 from ._inputs import Inputs, prepare
 from ._model import Layout
 from ._program import Options, check_size, program

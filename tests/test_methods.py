@@ -104,3 +104,11 @@ def test_each_shortcut_can_be_switched_off(method, stages):
     assert solution.success and kkt_error(game, data, solution) < 1e-7
     work = solution.work
     assert (work.rounds > 0, work.working_iterations > 0, work.full_iterations > 0) == stages
+
+
+def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
+    monkeypatch.setattr("sgadmm_jax._admm.plan._FAILURES", 0)
+    game, data, x0 = binding(lower=-0.2)
+    solution = sg.solve(game, data, x0, max_iterations=19_999)  # A program of its own.
+    assert solution.success and solution.work.full_iterations > 0
+    assert kkt_error(game, data, solution) < 1e-7
