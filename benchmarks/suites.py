@@ -53,8 +53,9 @@ def _solver(name, limit, game, count, variables=20):
 
 @functools.cache
 def _acvi_setting(game, limit):
-    """The best of a grid at S = 100."""
-    return _race("speed.stepwise", limit, game, 100, solver="acvi", settings=_ACVI_GRID)["setting"]
+    """The best of a grid at S = 100, or its first entry if the search times out."""
+    search = _race("speed.stepwise", limit, game, 100, solver="acvi", settings=_ACVI_GRID)
+    return search.get("setting", _ACVI_GRID[0])
 
 
 def _ladder(name, budget, game, key, sizes, **fixed):
