@@ -112,7 +112,9 @@ def load(
     def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], None]:
         multipliers = jnp.where(chunk.index[:, None] >= 0, multipliers, 0)
         rows, force = chunk.map(lambda theta, mu: model.rows_and_force(x, theta, mu), multipliers)
-        broken = ~jnp.isfinite(force.sum(1)) & (chunk.index >= 0)
+        # Multipliers that overflowed are no fault of the user's derivatives.
+        sane = (jnp.abs(multipliers) < jnp.finfo(x.dtype).max ** 0.5).all(1)
+        broken = ~jnp.isfinite(force.sum(1)) & sane & (chunk.index >= 0)
         return (
             jnp.hstack([force, jnp.abs(force)]).sum(0),
             jnp.where(multipliers != 0, jnp.abs(rows), 0).max(0),

@@ -84,7 +84,13 @@ def test_a8(solver):
         lambda x, _: (x[2] - 1.5 * x[0]) ** 2,
     )
     game = sg.Game(costs, player_constraints=(own, own, None), lower=0, upper=(None, None, 2))
-    for start in (0.0, 1.0, 10.0):
-        a, b, c = solve(game, (start,) * 3, solver).x
+    # An even split of the first row's price is no equilibrium, and most starts head for it.
+    for x0 in [
+        (0.0,) * 3,
+        (1.0,) * 3,
+        (10.0,) * 3,
+        *np.random.default_rng(0).uniform(0, 3, (9, 3)),
+    ]:
+        a, b, c = solve(game, tuple(map(float, x0)), solver).x
         assert 0.5 - 1e-6 <= a <= 2 / 3 + 1e-6
         np.testing.assert_allclose((b, c), (1 - a, 1.5 * a), atol=1e-6)

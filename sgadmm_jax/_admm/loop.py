@@ -170,7 +170,9 @@ def _round(settings: Settings, state: State, verdict: _Verdict, active: Bool[Arr
     restoring = plan.failed & ~plan.restored & (verdict.residual.rows > settings.tol)
     if method.polish:
         cold = plan.failed | plan.restored
-        move = game.polish(method.subgame, state.sizes.length, restoring, cold, active)
+        move = game.polish(
+            method.subgame, state.sizes.length, restoring, cold, plan.failures, active
+        )
     else:
         move = working_consensus(game, method, state.sizes, state.row_weight, active)
     work = state.result.work._plus(

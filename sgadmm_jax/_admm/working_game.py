@@ -101,6 +101,7 @@ class WorkingGame:
         length: Float[Array, " n"],
         restoring: Bool[Array, ""],
         cold: Bool[Array, ""],
+        failures: Int[Array, ""],
         active: Bool[Array, ""],
     ) -> Move:
         """Solve this game by Newton's method. When `restoring`, only minimise its violation."""
@@ -127,6 +128,7 @@ class WorkingGame:
             jnp.where(restoring, 0, model.player_of_variable),
             length,
             restoring,
+            jnp.tile(_emphasis(model.owner_of_row, failures, length.dtype), k),
         )
         given = (self.at.stationarity, self.at.curvature, multipliers.ravel())
         stationarity, curvature, multipliers = choose(
@@ -148,6 +150,17 @@ class WorkingGame:
             jnp.int32(0),
             outcome.steps,
         )
+
+
+def _emphasis(owner: np.ndarray, failures: Int[Array, ""], dtype: np.dtype) -> Float[Array, " m"]:
+    """Favour other players' own multipliers after each failure.
+
+    Players who each own a copy of one row can split its price in many ways, and the even split
+    that a first attempt heads for may be no equilibrium.
+    """
+    favour = np.where(owner >= 0, np.cos(2.4 * owner), 0).astype(dtype)
+    strength = jnp.where(failures % 2 == 1, 1, -1) * jnp.minimum((failures + 1) // 2, 2)
+    return 10 ** (favour * strength.astype(dtype))
 
 
 def _proves_infeasible(subgame: Subgame, outcome: Outcome, at: Linearisation) -> Bool[Array, ""]:

@@ -32,6 +32,8 @@ class Subgame(NamedTuple):
         length: A typical size for each variable.
         elastic: Let each row be violated in proportion to its multiplier. With no costs, the
             solution then minimises the squared violation.
+        emphasis: A factor on each multiplier's unit. Where multipliers are not unique, the
+            solvers head for ones in these proportions.
     """
 
     evaluate: Callable[[Array, Array], tuple[Array, Array]]
@@ -44,6 +46,7 @@ class Subgame(NamedTuple):
     player: Array | np.ndarray
     length: Float[Array, " n"]
     elastic: Bool[Array, ""] | bool = False
+    emphasis: Float[Array, " r"] | float = 1.0
 
 
 class Units(NamedTuple):
@@ -79,5 +82,6 @@ def find_units(
     energy = positive_or(largest(force * length), 1)
     force = jnp.where(subgame.elastic, 1 / length, positive_or(force, energy / length))
     leverage = jnp.max(reach / force[None, :], axis=1)
-    multiplier = jnp.where(subgame.elastic, 1 / row, 1 / positive_or(leverage, row / energy))
+    multiplier = subgame.emphasis / positive_or(leverage, row / energy)
+    multiplier = jnp.where(subgame.elastic, 1 / row, multiplier)
     return Units(length, force, row, multiplier)
