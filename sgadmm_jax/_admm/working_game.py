@@ -160,7 +160,7 @@ def _emphasis(owner: np.ndarray, failures: Int[Array, ""], dtype: np.dtype) -> F
     """
     favour = np.where(owner >= 0, np.cos(2.4 * owner), 0).astype(dtype)
     strength = jnp.where(failures % 2 == 1, 1, -1) * jnp.minimum((failures + 1) // 2, 2)
-    return 10 ** (favour * strength.astype(dtype))
+    return 10 ** (strength.astype(dtype) * favour)
 
 
 def _proves_infeasible(subgame: Subgame, outcome: Outcome, at: Linearisation) -> Bool[Array, ""]:
