@@ -91,7 +91,7 @@ def roll_out(dynamics: Any, start: PyTree, controls: PyTree, theta: Any, name: s
                     f"to fit its LinearDynamics, got {jax.tree.map(jnp.shape, value)}"
                 )
         states = sum(cast(value).ravel() @ cast(matrix) for _, value, matrix in terms)
-        return states.reshape(len(first) + 1, -1)
+        return jnp.reshape(states, (len(first) + 1, -1))
 
     def step(state: PyTree, now: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
         after = cast(dynamics(state, *now, theta))

@@ -73,17 +73,18 @@ def trajectories(
         marked = np.zeros(len(paths), bool) if binding is None else np.asarray(binding)
         if marked.shape != (len(paths),) or marked.dtype != bool:
             raise ValueError(f"binding: expected {len(paths)} booleans, got shape {marked.shape}")
-        dot: dict[str, Any] = {"marker": "o", "markevery": [-1], "markersize": 3}
+        dot: dict[str, Any] = {"marker": "o", "markevery": [-1]}
         others = paths[~marked][:most]
         alpha = max(0.25, 1 / max(len(others), 1))
-        ax.plot(*others.T, color=f"C{i}", alpha=alpha, linewidth=0.8, **dot)
+        ax.plot(*others.T, color=f"C{i}", alpha=alpha, linewidth=0.8, markersize=3, **dot)
         ax.plot(
             *paths[marked].T,
             color="black",
             linewidth=1,
             zorder=3,
             markerfacecolor=f"C{i}",
-            **dot | {"markersize": 6},
+            markersize=6,
+            **dot,
         )
         ax.plot([], [], color=f"C{i}", label=f"player {i}")
     if binding is not None and np.any(binding):
