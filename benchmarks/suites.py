@@ -8,7 +8,7 @@ from .harness import in_process
 OURS = "sgadmm_jax"
 PRINTED, TUNED, SEQUENTIAL = "Algorithm 1, rho 5", "Algorithm 1, rho 5/S", "The same, one by one"
 CONVEX = ("rendezvous", "market")
-_ACVI_GRID = [{"beta": b, "inner": k} for b in (0.5, 0.08, 2.0, 0.2) for k in (3, 1, 10)]
+_ACVI_GRID = [{"beta": b, "inner": k} for b in (0.5, 0.08, 2.0, 0.2, 5.0, 20.0) for k in (3, 1, 10)]
 
 
 class Budget(NamedTuple):

@@ -12,7 +12,7 @@ from sgadmm_jax._compile import compiled
 from sgadmm_jax._inputs import prepare
 from sgadmm_jax._problem import Problem
 from sgadmm_jax._subgame.newton import solve_subgame
-from sgadmm_jax._subgame.subgame import Linearisation, Subgame
+from sgadmm_jax._subgame.subgame import Subgame
 
 
 def flattened(example):
@@ -111,13 +111,9 @@ def centralised(problem, x, reduction):
         )
         return _mean_gradient(problem, z) + force.sum(0), rows.ravel()
 
-    def linearise(z, multipliers):
-        derivatives, values = jax.jacfwd(lambda z: (evaluate(z, multipliers),) * 2, has_aux=True)(z)
-        return Linearisation(*values, *derivatives)
-
     zeros = jnp.zeros(count * problem.rows)
     kinds = (np.zeros(len(zeros), bool), jnp.ones(len(zeros), bool), jnp.ones((1, len(x)), bool))
     bounds = (model.lower, model.upper)
-    game = Subgame(evaluate, linearise, *bounds, *kinds, model.player_of_variable, _length(model))
-    at = linearise(x, zeros)
+    game = Subgame(evaluate, *bounds, *kinds, model.player_of_variable, _length(model))
+    at = game.linearise(x, zeros)
     return solve_subgame(sg.InteriorPoint(), game, x, zeros, at, reduction, cold=True).decisions

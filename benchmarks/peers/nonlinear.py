@@ -11,10 +11,12 @@ def ipopt(model, tol):
 
     u, rows = casadi.MX.sym("u", model.size), []
     for reach in model.reach:
-        gap = [casadi.DM(model.offset[:, k]) + casadi.dot(casadi.DM(reach[k]), u) for k in range(2)]
+        moved = casadi.sparsify(casadi.DM(reach)) @ u
+        gap = [casadi.DM(model.offset[:, k]) + moved[k] for k in range(2)]
         rows += [gap[k] - model.limit[:, k] for k in range(2)] + [gap[0] ** 2 + gap[1] ** 2 - 1]
     cost = casadi.bilin(casadi.DM(model.hessian), u, u) / 2 + casadi.dot(casadi.DM(model.linear), u)
     quiet = {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}
+    quiet["mumps_mem_percent"] = 50  # By default MUMPS reserves eleven times what it needs.
     problem = {"x": u, "f": cost, "g": casadi.vertcat(*rows)}
     solver = casadi.nlpsol("game", "ipopt", problem, {"print_time": False, "ipopt": quiet})
     return lambda: (
