@@ -6,16 +6,17 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-
-from ._control import concrete
+from jax.core import Tracer
 
 T = TypeVar("T")
 
 # XLA hands reductions to a CPU library that is several times slower than XLA's own loops on the
-# short axes of a single scenario. The older code generator compiles a third faster.
+# short axes of a single scenario. The older code generator compiles a third faster. The search
+# for loop invariants takes a fifth of the compile time, and finds little.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 
 
@@ -37,24 +38,39 @@ def _probe() -> int:
     return 0
 
 
+def _outermost() -> bool:
+    return not isinstance(_probe(), Tracer)
+
+
 def is_eager(arguments: Any) -> bool:
     """Whether a call with these arguments runs at once, under no transformation."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-    return not traced and concrete(_probe()) is not None
+    return _outermost() and not any(isinstance(a, Tracer) for a in jax.tree.leaves(arguments))
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`equinox.filter_jit`, with options for this program alone if it is the outermost one."""
+    """`jit` that traces the arrays among the arguments, and holds all else static.
 
-    @functools.wraps(function)
-    def precise(*args: Any) -> T:
+    The outermost program gets compiler options of its own. `equinox.filter_jit` would do, but
+    adds a fifth to the time of a small solve.
+    """
+
+    def flat(structure: Any, static: tuple[Any, ...], arrays: list[Any]) -> T:
+        leaves = [s if a is None else a for a, s in zip(arrays, static, strict=True)]
         # Accelerators otherwise round the factors of a float32 product to 10 bits or fewer.
         with jax.default_matmul_precision("highest"):
-            return function(*args)
+            return function(*jax.tree.unflatten(structure, leaves))
+
+    flat.__name__ = function.__name__
 
     @functools.cache
     def jitted(outermost: bool) -> Callable[..., T]:
-        options: dict[str, Any] = {"compiler_options": _supported_options()} if outermost else {}
-        return eqx.filter_jit(precise, **options)
+        options = _supported_options() if outermost else None
+        return jax.jit(flat, static_argnums=(0, 1), compiler_options=options)
 
-    return lambda *args: jitted(concrete(_probe()) is not None)(*args)
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = tuple(leaf if a is None else None for a, leaf in zip(arrays, leaves, strict=True))
+        return jitted(_outermost())(structure, static, arrays)
+
+    return call

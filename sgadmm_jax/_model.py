@@ -1,5 +1,6 @@
 """One scenario of a game, flattened: a vector of decisions and a vector of constraint rows."""
 
+import functools
 import math
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -140,22 +141,32 @@ class Model(eqx.Module):
         self,
         x: Float[Array, " n"],
         theta: PyTree,
-        multipliers: Float[Array, " m"],
+        multipliers: Float[Array, "*k m"],
         joint: Bool[Array, ""] | bool = False,
-    ) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
-        """The rows, and what they add to stationarity. `joint` shares every multiplier."""
-        decisions = self.decisions.unflatten(x)
-        values, force = [], jnp.zeros_like(x)
+    ) -> tuple[Float[Array, "*k m"], Float[Array, " n"]]:
+        """The rows, and what they add to stationarity. `joint` shares every multiplier.
+
+        Given k scenarios, it returns their total force. What depends on `x` alone is then
+        differentiated only once.
+        """
+        decisions, leading = self.decisions.unflatten(x), multipliers.shape[:-1]
+
+        def evaluate(function: Traced, decisions: PyTree) -> PyTree:
+            if not leading:
+                return function(decisions, theta)
+            return jax.vmap(lambda one: function(decisions, one), axis_size=leading[0])(theta)
+
+        values, force = [multipliers[..., :0]], jnp.zeros_like(x)
         parts = zip(self.row_functions, self.outputs.unflatten(multipliers), strict=True)
         for owner, (function, part) in enumerate(parts, start=-2):
             if jax.tree.leaves(part):
-                value, pull = jax.vjp(lambda d, f=function: f(d, theta), decisions)
+                value, pull = jax.vjp(functools.partial(evaluate, function), decisions)
                 push = flatten(pull(part), x.dtype)
                 if owner >= 0:
                     push = jnp.where((self.player_of_variable == owner) | joint, push, 0)
-                values.append(value)
+                values += [leaf.reshape(*leading, -1) for leaf in jax.tree.leaves(value)]
                 force += push
-        return flatten(values, x.dtype), force
+        return jnp.concatenate(values, -1), force
 
     @eqx.filter_jit
     def row_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:

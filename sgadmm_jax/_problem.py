@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ._inputs import Inputs
-from ._model import Model
+from ._model import Layout, Model
 from ._scenarios import Scenarios, chunk_budget
 
 
@@ -48,6 +48,12 @@ class Problem(eqx.Module):
         return min(self.scenarios.count, wanted)
 
     @property
+    def working_rows(self) -> int:
+        """How many of the working set's rows enter the Newton system."""
+        wanted, present = self.rows + 3 * self.variables + 16, self.working_size * self.rows
+        return wanted if present > 2 * wanted else present
+
+    @property
     def lanes(self) -> int:
         """How many games of this size are worth solving side by side."""
         sweep = min(2 * self.scenarios.padded * self.width, chunk_budget())
@@ -59,11 +65,24 @@ class Problem(eqx.Module):
         return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)
 
     def mean_jacobian(self, x: Float[Array, " n"]) -> Float[Array, "n n"]:
-        """The Jacobian of the mean pseudogradient over all scenarios."""
+        """The Jacobian of the mean pseudogradient over all scenarios.
 
-        def chunk_sum(chunk: Scenarios) -> Array:
-            return jax.jacfwd(
-                lambda x: chunk.weights @ chunk.map(lambda theta: self.model.gradient(x, theta))
-            )(x)
+        A player's rows are also columns of its cost's Hessian, which take only as many tangents
+        as that player has variables.
+        """
+        model, decisions = self.model, self.model.decisions.unflatten(x)
 
-        return self.scenarios.total(chunk_sum, width=self.variables**2)
+        def rows_of(i: int, chunk: Scenarios) -> Array:
+            def total(decisions: PyTree) -> Array:
+                return chunk.weights @ chunk.map(lambda t: model.cost_functions[i](decisions, t))
+
+            def gradient(own: Array) -> Array:
+                mine = Layout.of(decisions[i]).unflatten(own)
+                return model.flatten(jax.grad(total)((*decisions[:i], mine, *decisions[i + 1 :])))
+
+            return jax.jacfwd(gradient)(model.flatten(decisions[i])).T
+
+        return self.scenarios.total(
+            lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),
+            width=self.variables * max(model.decisions.part_sizes),
+        )

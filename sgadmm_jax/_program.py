@@ -59,7 +59,7 @@ def program(
         (game, x, options, points), (scenarios, weights, rows) = shared, each
         own = Inputs(game, scenarios, x, weights)
         problem = Problem(own, count, () if mesh is None else mesh.axis_names)
-        check_size(problem.variables, problem.working_size * problem.rows, options.size_limit)
+        check_size(problem.variables, problem.working_rows, options.size_limit)
         multipliers = {
             name: problem.scenarios.extend(a.astype(own.dtype))
             for name, a in rows.items()

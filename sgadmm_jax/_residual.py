@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from ._control import largest, positive_or
 from ._model import Model
+from ._selection import Selection
 from ._subgame.subgame import Linearisation
-from ._survey import Load, Survey, violations
+from ._survey import Load, Survey
 
 
 class Precision(NamedTuple):
@@ -31,6 +32,10 @@ class Precision(NamedTuple):
     def of(cls, dtype: Any) -> "Precision":
         eps = float(jnp.finfo(dtype).eps)
         return cls(1e-8, 1e-3, eps) if eps < 1e-10 else cls(1e-5, 1.0, eps)
+
+    def scale(self, terms: Array) -> Array:
+        """What an error is divided by: small terms, one for moderate ones, a part of large ones."""
+        return jnp.minimum(terms, jnp.maximum(1, self.headroom * terms))
 
 
 class Sizes(NamedTuple):
@@ -55,11 +60,16 @@ class Residual(NamedTuple):
 
 
 def measure_sizes(
-    model: Model, x: Array, seen: Survey, at: Linearisation, previous: Float[Array, " n"]
+    model: Model,
+    x: Array,
+    seen: Survey,
+    at: Linearisation,
+    selection: Selection,
+    previous: Float[Array, " n"],
 ) -> Sizes:
     """Estimate each variable's length as how far it must move to matter.
 
-    `at` linearises the working set, and `previous` is the last estimate, or zero.
+    `at` linearises the selected rows, and `previous` is the last estimate, or zero.
     """
     curvature, jacobian, size = jnp.abs(at.curvature), jnp.abs(at.jacobian), jnp.abs(x)
     force = seen.gradient_size + curvature @ size
@@ -74,7 +84,7 @@ def measure_sizes(
         shares = shares / column[None, :]
         return ((terms / scale) @ shares) / positive_or((shares**2).sum(0), 1) / column
 
-    is_equality = jnp.resize(jnp.asarray(model.is_equality), at.rows.shape)
+    is_equality = selection.by_row(model.is_equality)
     violation = jnp.where(is_equality, jnp.abs(at.rows), jnp.maximum(at.rows, 0))
     needed = distance(jnp.where(violation[:, None] > 0, jacobian, 0), violation)
     width = model.upper - model.lower
@@ -83,9 +93,8 @@ def measure_sizes(
     room = jnp.where(jnp.isfinite(room), room, guess)
     needed = jnp.minimum(needed, jnp.minimum(width, 100 * room))
     length = jnp.stack([size, room, needed, 0.01 * previous]).max(0)
-    per_row = (-1, model.outputs.size) if model.outputs.size else (1, 0)
     return Sizes(
-        length, force, curvature @ jnp.where(width > 0, length, size), row.reshape(per_row).max(0)
+        length, force, curvature @ jnp.where(width > 0, length, size), selection.spread(row).max(0)
     )
 
 
@@ -95,31 +104,28 @@ def kkt_residual(
     seen: Survey,
     loaded: Load,
     at: Linearisation,
-    multipliers: Float[Array, "k m"],
+    selection: Selection,
+    multipliers: Float[Array, " r"],
     start: Sizes,
 ) -> Residual:
-    """The residual over all scenarios. `at` and `multipliers` are those of the working set."""
-    tol, headroom, eps = Precision.of(x.dtype)
+    """The residual over all scenarios. `at` and `multipliers` are those of the selected rows."""
+    tol, headroom, eps = precision = Precision.of(x.dtype)
     size, unit = jnp.abs(x), jnp.minimum(start.length, 1)
-    curvature = jnp.abs(at.curvature)
-    jacobian = jnp.abs(at.jacobian).reshape(*multipliers.shape, len(x))
+    curvature, jacobian = jnp.abs(at.curvature), jnp.abs(at.jacobian)
 
     def floor(at_start: Array, over_a_unit: Array) -> Array:
         """Terms that all vanish at the solution need an absolute scale."""
         return headroom * jnp.minimum(positive_or(at_start, jnp.inf), over_a_unit)
 
     def relative(error: Array, terms: Array) -> Array:
-        """Relative to small terms, in the user's units for moderate ones, relative to large."""
-        scale = jnp.minimum(terms, jnp.maximum(1, headroom * terms))
-        return jnp.where(error > 0, error / scale, 0)
+        """NaN, and never zero, if the error is NaN or the terms have overflowed."""
+        return jnp.where(error <= 0, 0, error / precision.scale(terms)) + 0 * terms
 
     # Far along an unbounded ray any force looks small beside curvature times distance, and
     # rounding may even erase it. So that term is capped, and its rounding counts as error.
     spring = curvature @ size
     cap = (0.03 / tol) * positive_or(start.force + start.stiffness, jnp.inf)
-    pushes = jnp.einsum(
-        "km,kmn,mn->n", jnp.abs(multipliers), jacobian, model.acts_on.astype(x.dtype)
-    )
+    pushes = jnp.abs(multipliers) @ jnp.where(selection.by_row(model.acts_on), jacobian, 0)
     terms = seen.gradient_size + jnp.maximum(loaded.force_size, pushes) + jnp.minimum(spring, cap)
     net = seen.gradient + loaded.force
     unbalanced = relative(
@@ -129,12 +135,13 @@ def kkt_residual(
     gap = jnp.where(net > 0, x - model.lower, model.upper - x)
     from_bound = relative(gap, size + headroom * unit)
 
-    rows = at.rows.reshape(multipliers.shape)
-    reach = jacobian @ size + floor(start.row[None, :], jacobian @ unit)
-    errors = jnp.where(multipliers != 0, jnp.abs(rows), violations(model, rows))
-    own = relative(errors, reach + jnp.abs(rows))
+    reach = jacobian @ size + floor(start.row[selection.row], jacobian @ unit)
+    errors = jnp.where(
+        (multipliers != 0) | selection.by_row(model.is_equality), jnp.abs(at.rows), at.rows
+    )
+    own = relative(errors, reach + jnp.abs(at.rows))
     worst = jnp.maximum(seen.worst, loaded.gap)
-    everywhere = relative(worst, reach.max(0) + worst)
+    everywhere = relative(worst, selection.spread(reach).max(0) + worst)
     return Residual(
         largest(jnp.minimum(unbalanced, from_bound)),
         largest(own, everywhere),

@@ -115,13 +115,26 @@ class Scenarios(eqx.Module):
         """The weighted sum over scenarios of the vector `function(theta)`."""
         return self.total(lambda chunk: chunk.weights @ chunk.map(function), width=width)
 
+    def centre(self) -> PyTree:
+        """The weighted mean scenario. Leaves that are not floating-point become `None`."""
+
+        def mean(leaf: Array) -> Array | None:
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                return None
+            return self.sum(jnp.tensordot(self.weights, leaf, 1)[None]) / self.sum(self.weights)
+
+        return jax.tree.map(mean, self.data)
+
     def map(self, function: Callable[..., Any], *extras: PyTree) -> Any:
         """`function(theta, *extras)` for all scenarios at once: meant for one chunk."""
         return jax.vmap(function, axis_size=self.padded)(self.data, *extras)
 
-    def stride(self, offset: Int[Array, ""], step: int) -> "Scenarios":
-        """Every `step`-th scenario of each device, from `offset` on, for sums over them."""
-        at = offset + step * jnp.arange(-(-self.padded // step), dtype=jnp.int32)
+    def stride(self, offset: Int[Array, ""], step: int, spare: int = 0) -> "Scenarios":
+        """Every `step`-th scenario of each device, from `offset` on, for sums over them.
+
+        The `spare` places at the end repeat the last scenario, with weight zero.
+        """
+        at = offset + step * jnp.arange(-(-self.padded // step) + spare, dtype=jnp.int32)
         part = _rows(self, at)
         return dataclasses.replace(part, weights=jnp.where(at < self.padded, part.weights, 0))
 

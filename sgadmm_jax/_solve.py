@@ -20,6 +20,8 @@ from ._scalars import positive_scalar, whole_number
 from ._solution import Solution, warn_on_failure
 from ._status import DEFERRED
 
+_DEFAULT = ADMM()
+
 
 def solve(
     game: Game,
@@ -64,7 +66,7 @@ def solve(
         size_limit: The most entries that one dense matrix may have.
     """
     inputs = prepare(game, scenarios, x0, weights)
-    method = ADMM() if method is None else method
+    method = _DEFAULT if method is None else method
     for name, value, kind in (
         ("method", method, ADMM),
         ("mesh", mesh, Mesh),

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +10,7 @@ from .._model import Model
 from .._scenarios import Scenarios
 from .._subgame.newton import solve_subgame
 from .._subgame.solver import SubgameSolver
-from .._subgame.subgame import Linearisation, Subgame, finite_part
+from .._subgame.subgame import Subgame
 
 
 class Blocks:
@@ -92,16 +91,12 @@ def consensus_step(
             own, rows = blocks.terms(z, theta, weight, mu)
             return own + dual + share * state.penalty.scale * (z - state.x), rows
 
-        def linearise(z: Array, mu: Array) -> Linearisation:
-            derivatives, values = jax.jacfwd(lambda z: (evaluate(z, mu),) * 2, has_aux=True)(z)
-            return Linearisation(*values, *map(finite_part, derivatives))
-
         game = Subgame(
-            evaluate, linearise, model.lower, model.upper, model.is_equality, np.ones(m, bool),
+            evaluate, model.lower, model.upper, model.is_equality, np.ones(m, bool),
             model.acts_on, model.player_of_variable, length,
         )  # fmt: skip
         start = jnp.clip(copy, model.lower, model.upper)
-        at = linearise(start, mu)
+        at = game.linearise(start, mu)
         outcome = solve_subgame(solver, game, start, mu, at, 1e-11, active=active & (index >= 0))
         return outcome.decisions, jnp.where(index >= 0, outcome.multipliers, 0), outcome.steps
 

@@ -14,7 +14,8 @@ from .._survey import Fault, load, survey
 from .full import best_multipliers, first_full, full_iteration
 from .history import Recorder
 from .plan import Plan
-from .screening import WorkingSet, row_weights, screen
+from .sample import Sample, centres
+from .screening import WorkingSet, screen
 from .state import Iterate, Result, Settings, State, Work
 from .stopping import status_of
 from .working_consensus import working_consensus
@@ -24,16 +25,19 @@ from .working_game import WorkingGame
 class _Verdict(NamedTuple):
     game: WorkingGame
     residual: Residual
-    finite: Bool[Array, ""]
+    usable: Bool[Array, ""]  # All is finite, and the point has not overshot.
+    overshot: Bool[Array, ""]
 
 
 def run(problem: Problem, settings: Settings) -> Result:
     """Iterate until the KKT residual is within tolerance, or there is a reason to stop."""
     recorder = Recorder(problem, settings.reference) if settings.history else None
 
+    means = centres(problem)
+
     def iterate(state: State) -> State:
-        state, verdict = _judge(problem, settings, state)
-        result = state.result._replace(status=status_of(problem, settings, state, verdict.finite))
+        state, verdict = _judge(problem, settings, state, Sample(problem, means, state.plan.parts))
+        result = state.result._replace(status=status_of(problem, settings, state, verdict.usable))
         if recorder is not None and result.history is not None:
             k = result.iterations
             history = recorder.record(result.history, k, state.x, verdict.residual.total)
@@ -86,7 +90,9 @@ def _initial(problem: Problem, settings: Settings, recorder: Recorder | None) ->
     )
 
 
-def _judge(problem: Problem, settings: Settings, state: State) -> tuple[State, _Verdict]:
+def _judge(
+    problem: Problem, settings: Settings, state: State, sample: Sample
+) -> tuple[State, _Verdict]:
     """Survey the new point, screen its scenarios, and keep it if it is the best."""
     model, method, x, result, full = (
         problem.model,
@@ -101,23 +107,28 @@ def _judge(problem: Problem, settings: Settings, state: State) -> tuple[State, _
     if full is not None:
         loaded = choose(state.from_full, full.load, loaded)
     working = screen(problem, state.working, seen, state.row_weight)
-    game = WorkingGame(problem, x, working, seen, state.plan.parts)
-    sizes = measure_sizes(model, x, seen, game.at, state.sizes.length)
+    game = WorkingGame(problem, x, working, seen, sample, state.row_weight)
+    selection = game.rows.selection
+    sizes = measure_sizes(model, x, seen, game.sure, selection, state.sizes.length)
     start = choose(jnp.isfinite(result.best.residual), state.start, sizes)
-    residual = kkt_residual(model, x, seen, loaded, game.at, working.multipliers, start)
+    residual = kkt_residual(model, x, seen, loaded, game.sure, selection, game.multipliers, start)
     fault = choose(seen.fault.scenario >= 0, seen.fault, loaded.fault)
     finite = (fault.scenario < 0) & jnp.isfinite(residual.total + sizes.length.sum())
+    imbalance = seen.gradient + loaded.force - residual.bound_force
+    polished = method.polish & ~state.from_full & ~state.plan.restored
+    overshot = polished & sample.misled(seen.gradient, imbalance, state.sizes)
+    usable = finite & ~overshot
 
     better = method._as_printed | state.infeasible | (residual.total <= result.best.residual)
-    keep = finite & better
+    keep = usable & better
     here = Iterate(x, residual.bound_force, seen.costs, residual.total, sizes)
     best, best_working = choose(keep, (here, state.working), (result.best, state.best_working))
     if full is not None:
         iteration = jnp.where(state.from_full, full.admm.iterations, -1)
         full = full._replace(best_iteration=jnp.where(keep, iteration, full.best_iteration))
-    weights = row_weights(game.at, sizes.length, working.multipliers.shape)
+    weights = game.rows.weights(game.at, sizes.length)
     old = (state.anchor, state.sizes, state.row_weight)
-    anchor, sizes, weights = choose(finite, (x, sizes, weights), old)
+    anchor, sizes, weights = choose(usable, (x, sizes, weights), old)
     halved = best.residual < result.best.residual / 2
     state = state._replace(
         working=working,
@@ -128,14 +139,14 @@ def _judge(problem: Problem, settings: Settings, state: State) -> tuple[State, _
             work=result.work._plus(passes=1),
         ),
         best_working=best_working,
-        plan=state.plan.after(problem, method, residual, finite, best.residual),
+        plan=state.plan.after(problem, method, residual, usable, overshot, best.residual),
         anchor=anchor,
         start=start,
         sizes=sizes,
         row_weight=weights,
         faults=jnp.where(halved, 0, state.faults + (fault.scenario >= 0)),
     )
-    return state, _Verdict(game, residual, finite)
+    return state, _Verdict(game, residual, usable, overshot)
 
 
 def _move(problem: Problem, settings: Settings, state: State, verdict: _Verdict) -> State:
@@ -143,12 +154,16 @@ def _move(problem: Problem, settings: Settings, state: State, verdict: _Verdict)
     running, started = result.status == RUNNING, jnp.isfinite(result.best.residual)
     full = running & started & ((state.plan.remaining > 0) | method._as_printed)
     safer = jnp.where(started, _retreat(state), _off_bounds(problem, state.x))
+    safer = jnp.where(verdict.overshot, state.anchor, safer)
+    # It may be the multipliers that overflowed.
+    multipliers = jnp.where(verdict.usable, state.working.multipliers, 0)
     state = state._replace(
-        x=jnp.where(verdict.finite, state.x, safer),
+        x=jnp.where(verdict.usable, state.x, safer),
+        working=state.working._replace(multipliers=multipliers),
         result=result._replace(iterations=result.iterations + running),
     )
     if method.screening or method.polish:
-        state = _round(settings, state, verdict, running & verdict.finite & ~full)
+        state = _round(settings, state, verdict, running & verdict.usable & ~full)
     return full_iteration(problem, method, state, full) if settings.fallback else state
 
 
@@ -170,8 +185,10 @@ def _round(settings: Settings, state: State, verdict: _Verdict, active: Bool[Arr
     restoring = plan.failed & ~plan.restored & (verdict.residual.rows > settings.tol)
     if method.polish:
         cold = plan.failed | plan.restored
+        # A round may be the last, and a Newton step costs far less than a pass.
+        reduction = jnp.clip(1e-3 * settings.tol / verdict.residual.total, 1e-14, 1e-4)
         move = game.polish(
-            method.subgame, state.sizes.length, restoring, cold, plan.failures, active
+            method.subgame, state.sizes.length, reduction, restoring, cold, plan.failures, active
         )
     else:
         move = working_consensus(game, method, state.sizes, state.row_weight, active)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem import Problem
 from .._residual import Residual
 from .method import ADMM
-from .working_game import sample_step
+from .sample import sample_step
 
 _FIRST_BURST = 10
 _FRUITLESS_BURSTS = 4
@@ -56,13 +56,19 @@ class Plan(NamedTuple):
         return self.fruitless > _FRUITLESS_BURSTS
 
     def after(
-        self, problem: Problem, method: ADMM, residual: Residual, finite: Array, best: Array
+        self,
+        problem: Problem,
+        method: ADMM,
+        residual: Residual,
+        usable: Array,
+        overshot: Array,
+        best: Array,
     ) -> "Plan":
         """The plan once the last move's result is known. `best` is the least residual so far."""
         in_rounds = self.remaining == 0
-        halved = finite & (residual.total < self.mark / 2)
+        halved = usable & (residual.total < self.mark / 2)
         idle = jnp.where(halved | ~in_rounds, 0, self.idle + 1)
-        failures = jnp.where(halved | ~in_rounds, 0, self.failures + self.failed)
+        failures = jnp.where(halved | ~in_rounds, 0, self.failures + (self.failed & ~overshot))
         # The residual stays near one while binding scenarios are being found, a few each round.
         usual = 20 + problem.variables // 2 if method.screening else 3 * method.polish
         patience = jnp.where(best < 100 * jnp.finfo(best.dtype).eps ** 0.8, min(usual, 4), usual)
@@ -70,18 +76,17 @@ class Plan(NamedTuple):
         fruitful = best < self.milestone / 2
         # A sample that mispredicts the gradient, or misses the edge of a domain, is too small.
         poor = (
-            ~finite | self.failed | (~self.restored & (residual.stationarity > 0.1 * self.previous))
+            ~usable | self.failed | (~self.restored & (residual.stationarity > 0.1 * self.previous))
         )
+        growth = jnp.where(overshot, 16, jnp.where(in_rounds & poor, 4, 1))
         return self._replace(
-            parts=jnp.minimum(
-                jnp.where(in_rounds & poor, 4, 1) * self.parts, sample_step(problem)
-            ).astype(jnp.int32),
+            parts=jnp.minimum(growth * self.parts, sample_step(problem)).astype(jnp.int32),
             idle=idle,
             failures=failures,
-            mark=jnp.where((halved | ~in_rounds) & finite, residual.total, self.mark),
+            mark=jnp.where((halved | ~in_rounds) & usable, residual.total, self.mark),
             burst=jnp.where(switch, jnp.minimum(2 * self.burst, 2**20), self.burst),
             remaining=jnp.where(switch, 2 * self.burst, self.remaining),
             fruitless=jnp.where(switch, jnp.where(fruitful, 0, self.fruitless + 1), self.fruitless),
             milestone=jnp.where(switch & fruitful, best, self.milestone),
-            previous=jnp.where(finite & in_rounds, residual.total, jnp.inf),
+            previous=jnp.where(usable & in_rounds, residual.total, jnp.inf),
         )

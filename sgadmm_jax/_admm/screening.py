@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._control import irregular, positive_or
+from .._control import positive_or
 from .._problem import Problem
-from .._subgame.subgame import Linearisation
 from .._survey import Survey
 
 
@@ -86,31 +85,3 @@ def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> F
     mass = jnp.abs(multipliers) @ jnp.where(row_weight > 0, 1 / row_weight, 1e-9)
     squeezed = jnp.clip(0.5 + jnp.log(mass) / 200, 0.1, 0.9)
     return jnp.where(mass > 0, squeezed, 0).astype(jnp.float32)
-
-
-def row_weights(at: Linearisation, length: Array, shape: tuple[int, ...]) -> Float[Array, " m"]:
-    """One over each row's change across a length.
-
-    A row that is the same in every scenario gets zero: it cannot tell scenarios apart, and when
-    it binds it would hide the rows that can.
-    """
-    rows = at.rows.reshape(shape)
-    change = (jnp.abs(at.jacobian) @ length).reshape(shape)
-    varies = ((rows != rows[:1]) | (change != change[:1])).any(0)
-    unit = positive_or(change.max(0), positive_or(jnp.abs(rows).max(0), 1))
-    return jnp.where(varies, 1 / unit, 0)
-
-
-def merge_duplicates(
-    at: Linearisation, multipliers: Float[Array, "k m"], length: Array
-) -> tuple[Bool[Array, "k m"], Float[Array, "k m"]]:
-    """Keep the first copy of each repeated row, with the multipliers of all copies.
-
-    Otherwise a constraint that every scenario repeats would fill the working set.
-    """
-    slope = (at.jacobian * (irregular(length) * length)[None, :]).sum(1).reshape(multipliers.shape)
-    rows = at.rows.reshape(multipliers.shape)
-    same = (rows[:, None] == rows[None, :]) & (slope[:, None] == slope[None, :])
-    slot = jnp.arange(len(rows))
-    first = ~(same & (slot[None, :] < slot[:, None])[:, :, None]).any(1)
-    return first, jnp.where(first, jnp.where(same, multipliers[None], 0).sum(1), 0)

@@ -97,7 +97,7 @@ class State(NamedTuple):
     result: Result
     best_working: WorkingSet
     plan: Plan
-    anchor: Float[Array, " n"]  # The last point at which everything was finite.
+    anchor: Float[Array, " n"]  # The last point that was usable: all finite, and not overshot.
     start: Sizes
     sizes: Sizes
     row_weight: Float[Array, " m"]

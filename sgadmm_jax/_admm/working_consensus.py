@@ -22,15 +22,14 @@ class _WorkingBlocks(Blocks):
     """Each working scenario's constraints, paired with the shifted cost of a sampled one."""
 
     def __init__(self, game: WorkingGame) -> None:
-        everything, model, k = game.problem.scenarios, game.problem.model, len(game.index)
+        index, held = game.working.index, game.rows.scenarios
+        everything, model, k = game.problem.scenarios, game.problem.model, len(index)
         spread = np.arange(k) * everything.count // k
         (sample,) = everything.take(jnp.asarray(spread, jnp.int32))
         weights = positive_or(sample.weights / sample.weights.sum(), 1e-9 / k)
         sampled = weights @ sample.map(lambda theta: model.gradient(game.x, theta))
         self.shift = (game.seen.gradient - sampled) / weights.sum()
-        super().__init__(
-            model, Scenarios((sample.data, game.scenarios.data), weights, game.index, k)
-        )
+        super().__init__(model, Scenarios((sample.data, held.data), weights, index, k))
 
     def terms(self, z: Array, theta: Any, weight: Array, multipliers: Array) -> tuple[Array, Array]:
         rows, force = self.model.rows_and_force(z, theta[1], multipliers)
@@ -41,11 +40,9 @@ def working_consensus(
     game: WorkingGame, method: ADMM, sizes: Sizes, row_weight: Array, active: Bool[Array, ""]
 ) -> Move:
     """Iterate until the blocks disagree a hundred times less than they first did."""
-    blocks = _WorkingBlocks(game)
-    state = Consensus.at(
-        game.x, game.multipliers, first_penalty(blocks.scenarios, sizes, method.rho)
-    )
-    state = state._replace(duals=balancing_duals(blocks, game.x, game.multipliers))
+    blocks, multipliers = _WorkingBlocks(game), game.working.multipliers
+    state = Consensus.at(game.x, multipliers, first_penalty(blocks.scenarios, sizes, method.rho))
+    state = state._replace(duals=balancing_duals(blocks, game.x, multipliers))
 
     def unfinished(carry: tuple[Consensus, Array, Array, Array]) -> Array:
         state, error, peak, _ = carry

@@ -1,20 +1,23 @@
 """The small game that stands in for the whole one during a round, and its Newton polish."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import choose, positive_or
+from .._control import choose
 from .._problem import Problem
 from .._residual import Precision
+from .._selection import Selection
 from .._subgame.newton import Outcome, solve_subgame
 from .._subgame.solver import SubgameSolver
 from .._subgame.subgame import Linearisation, Subgame, finite_part
 from .._survey import Survey
-from .screening import WorkingSet, merge_duplicates
+from .sample import Sample, mean_of
+from .screening import WorkingSet
+from .working_rows import WorkingRows
 
 
 class Move(NamedTuple):
@@ -28,20 +31,12 @@ class Move(NamedTuple):
     newton_steps: Int[Array, ""]
 
 
-def sample_step(problem: Problem) -> int:
-    """The cost sample takes every so-manieth scenario: about one in 64, and 32 at least."""
-    scenarios = problem.scenarios
-    wanted = min(max(32, scenarios.count // 64), 4096)
-    step = max(1, round(scenarios.padded / -(-wanted // scenarios.devices)))
-    # An odd step is less likely to fall in with a period of the data.
-    return step if step < 3 else step | 1
-
-
 class WorkingGame:
-    """The working set's constraints, and the costs of a sample shifted to be exact at `x`.
+    """The working set's rows, and the costs of a sample shifted to be exact at `x`.
 
-    The sample consists of `parts` strides through the data. At `sample_step` parts it is all of
-    it, and the costs are exact everywhere.
+    Attributes:
+        at: Its linearisation at `x`.
+        sure: The same with the curvature of real scenarios alone, for judging `x`.
     """
 
     def __init__(
@@ -50,101 +45,70 @@ class WorkingGame:
         x: Float[Array, " n"],
         working: WorkingSet,
         seen: Survey,
-        parts: Int[Array, ""],
+        sample: Sample,
+        row_weight: Float[Array, " m"],
     ) -> None:
-        self.problem, self.x, self.seen, self.parts = problem, x, seen, parts
-        self.index, self.multipliers = working.index, working.multipliers
-        (self.scenarios,) = problem.scenarios.take(working.index)
-        at, sampled = self._linearise(x, self.multipliers.ravel(), jnp.array(False))
-        self.shift = seen.gradient - sampled
-        self.at = at._replace(stationarity=at.stationarity + self.shift)
+        self.problem, self.x, self.seen, self.sample = problem, x, seen, sample
+        self.working, self.rows = working, WorkingRows(problem, x, working, row_weight)
+        self.multipliers = self.rows.selection.take(working.multipliers)
 
-    def _sampled_gradient(self, z: Array, restoring: Array) -> Array:
-        problem, step = self.problem, sample_step(self.problem)
+        def terms(z: Array) -> tuple[Any, Any]:
+            sums, weight = sample.sums(z)
+            values = (*self.rows.terms(z, self.multipliers, jnp.array(False)), sums)
+            return values, (*values, weight)
 
-        def add(offset: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            part = problem.scenarios.stride(offset, step) if step > 1 else problem.scenarios
-            width = problem.variables * problem.width // 8 + problem.width
-            gradient = part.mean(lambda theta: problem.model.gradient(z, theta), width)
-            return sums[0] + gradient, sums[1] + part.sum(part.weights)
-
-        sums = (jnp.zeros_like(z), jnp.zeros((), z.dtype))
-        zero = jnp.int32(0)
-        gradient, weight = (
-            jax.lax.fori_loop(zero, self.parts, add, sums) if step > 1 else add(zero, sums)
-        )
-        return jnp.where(restoring, 0, gradient / positive_or(weight, 1))
-
-    def _terms(
-        self, z: Array, multipliers: Array, restoring: Array
-    ) -> tuple[Array, tuple[Array, Array]]:
-        rows, force = self.scenarios.map(
-            lambda theta, mu: self.problem.model.rows_and_force(z, theta, mu, restoring),
-            multipliers.reshape(self.multipliers.shape),
-        )
-        sampled = self._sampled_gradient(z, restoring)
-        return sampled + force.sum(0), (rows.ravel(), sampled)
-
-    def _linearise(
-        self, z: Array, multipliers: Array, restoring: Array
-    ) -> tuple[Linearisation, Array]:
-        def terms(z: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-            stationarity, (rows, sampled) = self._terms(z, multipliers, restoring)
-            return (stationarity, rows), (stationarity, rows, sampled)
-
-        derivatives, (stationarity, rows, sampled) = jax.jacfwd(terms, has_aux=True)(z)
-        return Linearisation(stationarity, rows, *map(finite_part, derivatives)), sampled
+        derivatives, (rows, force, sums, weight) = jax.jacfwd(terms, has_aux=True)(x)
+        jacobian, bending, slopes = jax.tree.map(finite_part, derivatives)
+        self.controlled = sample.may_control(sums, slopes, weight)
+        self.shift = seen.gradient - mean_of(sums, weight, self.controlled)
+        curvature = bending + mean_of(slopes, weight, self.controlled)
+        self.at = Linearisation(seen.gradient + force, rows, curvature, jacobian)
+        self.sure = self.at._replace(curvature=bending + sample.sure_curvature(slopes, weight))
 
     def polish(
         self,
         solver: SubgameSolver,
         length: Float[Array, " n"],
+        reduction: Float[Array, ""],
         restoring: Bool[Array, ""],
         cold: Bool[Array, ""],
         failures: Int[Array, ""],
         active: Bool[Array, ""],
     ) -> Move:
         """Solve this game by Newton's method. When `restoring`, only minimise its violation."""
-        model, (k, _) = self.problem.model, self.multipliers.shape
-        shift = jnp.where(restoring, 0, self.shift)
+        model, selection = self.problem.model, self.rows.selection
 
         def evaluate(z: Array, multipliers: Array) -> tuple[Array, Array]:
-            stationarity, (rows, _) = self._terms(z, multipliers, restoring)
-            return stationarity + shift, rows
+            rows, force = self.rows.terms(z, multipliers, restoring)
+            gradient = mean_of(*self.sample.sums(z), self.controlled) + self.shift
+            return force + jnp.where(restoring, 0, gradient), rows
 
-        def linearise(z: Array, multipliers: Array) -> Linearisation:
-            at, _ = self._linearise(z, multipliers, restoring)
-            return at._replace(stationarity=at.stationarity + shift)
-
-        enabled, multipliers = merge_duplicates(self.at, self.multipliers, length)
+        enabled, multipliers = self.rows.merge_duplicates(self.at, self.multipliers, length)
         subgame = Subgame(
             evaluate,
-            linearise,
             model.lower,
             model.upper,
-            np.tile(model.is_equality, k),
-            enabled.ravel(),
-            jnp.tile(model.acts_on, (k, 1)) | restoring,
+            selection.by_row(model.is_equality),
+            enabled,
+            selection.by_row(model.acts_on) | restoring,
             jnp.where(restoring, 0, model.player_of_variable),
             length,
             restoring,
-            jnp.tile(_emphasis(model.owner_of_row, failures, length.dtype), k),
+            _emphasis(selection, model.owner_of_row, failures, length.dtype),
         )
-        given = (self.at.stationarity, self.at.curvature, multipliers.ravel())
+        given = (self.at.stationarity, self.at.curvature, multipliers)
         stationarity, curvature, multipliers = choose(
             restoring, jax.tree.map(jnp.zeros_like, given), given
         )
         at = self.at._replace(stationarity=stationarity, curvature=curvature)
-        # Accuracy is wasted on a game that the next pass will correct.
-        exact = (self.parts >= sample_step(self.problem)) & (k == self.problem.scenarios.count)
-        reduction = jnp.where(exact | restoring, 1e-14, 1e-4).astype(length.dtype)
+        reduction = jnp.where(restoring, 1e-14, reduction)
         outcome = solve_subgame(solver, subgame, self.x, multipliers, at, reduction, cold, active)
         infeasible = restoring & _proves_infeasible(subgame, outcome, self.at)
         # Multipliers of a restoration say nothing about the game, unless they are the proof.
         multipliers = jnp.where(restoring & ~infeasible, 0, outcome.multipliers)
         return Move(
             jnp.where(infeasible, outcome.decisions, outcome.blocked),
-            multipliers.reshape(self.multipliers.shape),
+            selection.spread(multipliers),
             outcome.converged,
             infeasible,
             jnp.int32(0),
@@ -152,13 +116,17 @@ class WorkingGame:
         )
 
 
-def _emphasis(owner: np.ndarray, failures: Int[Array, ""], dtype: np.dtype) -> Float[Array, " m"]:
+def _emphasis(
+    selection: Selection, owner: np.ndarray, failures: Int[Array, ""], dtype: np.dtype
+) -> Float[Array, " r"] | float:
     """Favour other players' own multipliers after each failure.
 
     Players who each own a copy of one row can split its price in many ways, and the even split
     that a first attempt heads for may be no equilibrium.
     """
-    favour = np.where(owner >= 0, np.cos(2.4 * owner), 0).astype(dtype)
+    if (owner < 0).all():
+        return 1.0
+    favour = selection.by_row(np.where(owner >= 0, np.cos(2.4 * owner), 0).astype(dtype))
     strength = jnp.where(failures % 2 == 1, 1, -1) * jnp.minimum((failures + 1) // 2, 2)
     return 10 ** (strength.astype(dtype) * favour)
 

@@ -37,12 +37,10 @@ class Rows(NamedTuple):
 
 def examine(model: Model, x: Float[Array, " n"], theta: Any) -> Rows:
     """One scenario's rows. Two slopes stand in for the size of a row's terms."""
-    tol, headroom, _ = Precision.of(x.dtype)
-    size = _size(x)
+    precision, size = Precision.of(x.dtype), _size(x)
     rows, along = jax.linearize(lambda x: model.rows(x, theta), x)
     slopes = finite_part(jax.vmap(along)(jnp.stack([size * irregular(x), size])))
-    terms = jnp.abs(slopes).sum(0)
-    margin = tol * jnp.minimum(terms, jnp.maximum(1, headroom * terms))
+    margin = precision.tol * precision.scale(jnp.abs(slopes).sum(0))
     return Rows(violations(model, rows[None])[0], slopes[0], margin)
 
 

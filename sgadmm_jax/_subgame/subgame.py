@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -24,7 +25,6 @@ class Subgame(NamedTuple):
 
     Attributes:
         evaluate: Stationarity without the bounds' part, and the rows. NaN outside the domain.
-        linearise: The same, with derivatives.
         is_equality: Which rows are equalities. The others are `row <= 0`.
         enabled: Which rows take part.
         acts_on: Whether each row's multiplier enters each variable's stationarity.
@@ -37,16 +37,21 @@ class Subgame(NamedTuple):
     """
 
     evaluate: Callable[[Array, Array], tuple[Array, Array]]
-    linearise: Callable[[Array, Array], Linearisation]
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
-    is_equality: np.ndarray
+    is_equality: Bool[Array, " r"] | np.ndarray
     enabled: Bool[Array, " r"] | np.ndarray
     acts_on: Bool[Array, "r n"] | np.ndarray
     player: Array | np.ndarray
     length: Float[Array, " n"]
     elastic: Bool[Array, ""] | bool = False
     emphasis: Float[Array, " r"] | float = 1.0
+
+    def linearise(self, z: Float[Array, " n"], multipliers: Float[Array, " r"]) -> Linearisation:
+        """The result of `evaluate`, with its derivatives."""
+        both = jax.jacfwd(lambda z: (self.evaluate(z, multipliers),) * 2, has_aux=True)
+        derivatives, values = both(z)
+        return Linearisation(*values, *map(finite_part, derivatives))
 
 
 class Units(NamedTuple):

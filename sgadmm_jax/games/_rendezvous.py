@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -74,12 +75,12 @@ def _euler_step(dt: Array, state: Array, control: Array, t: Array, theta: Any) -
 
 
 @functools.cache
-def _craft(kind: Any, index: int, horizon: int) -> _Craft:
+def _craft(kind: Callable[[int, int], _Craft], index: int, horizon: int) -> _Craft:
     """The same object each time: `jit` tells methods apart by the identity of their owner."""
     return kind(index, horizon)
 
 
-def _model(kind: Any, dt: Any, horizon: int) -> TrajectoryGame:
+def _model(kind: Callable[[int, int], _Craft], dt: Any, horizon: int) -> TrajectoryGame:
     horizon, dt = whole_number(horizon, "horizon"), positive_scalar(dt, "dt", np.dtype(float))
     crafts = [_craft(kind, i, horizon) for i in range(2)]
     players = [
