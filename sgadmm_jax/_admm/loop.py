@@ -14,7 +14,7 @@ from .._survey import Fault, load, survey
 from .full import best_multipliers, first_full, full_iteration
 from .history import Recorder
 from .plan import Plan
-from .sample import Sample, centres
+from .sample import Hindsight, Sample, centres
 from .screening import WorkingSet, screen
 from .state import Iterate, Result, Settings, State, Work
 from .stopping import status_of
@@ -82,6 +82,7 @@ def _initial(problem: Problem, settings: Settings, recorder: Recorder | None) ->
         best_working=empty,
         plan=Plan.first(settings.method, x.dtype),
         anchor=x,
+        anchor_gradient=zeros,
         start=sizes,
         sizes=sizes,
         row_weight=row_weight,
@@ -116,8 +117,9 @@ def _judge(
     finite = (fault.scenario < 0) & jnp.isfinite(residual.total + sizes.length.sum())
     imbalance = seen.gradient + loaded.force - residual.bound_force
     polished = method.polish & ~state.from_full & ~state.plan.restored
-    overshot = polished & sample.misled(seen.gradient, imbalance, state.sizes)
-    usable = finite & ~overshot
+    hindsight = sample.hindsight(state.anchor_gradient, seen.gradient, imbalance, state.sizes)
+    hindsight = Hindsight(*(polished & flag for flag in hindsight))
+    usable = finite & ~hindsight.overshot
 
     better = method._as_printed | state.infeasible | (residual.total <= result.best.residual)
     keep = usable & better
@@ -127,8 +129,8 @@ def _judge(
         iteration = jnp.where(state.from_full, full.admm.iterations, -1)
         full = full._replace(best_iteration=jnp.where(keep, iteration, full.best_iteration))
     weights = game.rows.weights(game.at, sizes.length)
-    old = (state.anchor, state.sizes, state.row_weight)
-    anchor, sizes, weights = choose(usable, (x, sizes, weights), old)
+    old = (state.anchor, state.anchor_gradient, state.sizes, state.row_weight)
+    anchor, gradient, sizes, weights = choose(usable, (x, seen.gradient, sizes, weights), old)
     halved = best.residual < result.best.residual / 2
     state = state._replace(
         working=working,
@@ -139,14 +141,15 @@ def _judge(
             work=result.work._plus(passes=1),
         ),
         best_working=best_working,
-        plan=state.plan.after(problem, method, residual, usable, overshot, best.residual),
+        plan=state.plan.after(problem, method, residual, usable, hindsight, best.residual),
         anchor=anchor,
+        anchor_gradient=gradient,
         start=start,
         sizes=sizes,
         row_weight=weights,
         faults=jnp.where(halved, 0, state.faults + (fault.scenario >= 0)),
     )
-    return state, _Verdict(game, residual, usable, overshot)
+    return state, _Verdict(game, residual, usable, hindsight.overshot)
 
 
 def _move(problem: Problem, settings: Settings, state: State, verdict: _Verdict) -> State:

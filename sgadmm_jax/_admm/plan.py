@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem import Problem
 from .._residual import Residual
 from .method import ADMM
-from .sample import sample_step
+from .sample import Hindsight, sample_step
 
 _FIRST_BURST = 10
 _FRUITLESS_BURSTS = 4
@@ -61,11 +61,11 @@ class Plan(NamedTuple):
         method: ADMM,
         residual: Residual,
         usable: Array,
-        overshot: Array,
+        hindsight: Hindsight,
         best: Array,
     ) -> "Plan":
         """The plan once the last move's result is known. `best` is the least residual so far."""
-        in_rounds = self.remaining == 0
+        in_rounds, (mispredicted, overshot) = self.remaining == 0, hindsight
         halved = usable & (residual.total < self.mark / 2)
         idle = jnp.where(halved | ~in_rounds, 0, self.idle + 1)
         failures = jnp.where(halved | ~in_rounds, 0, self.failures + (self.failed & ~overshot))
@@ -75,9 +75,8 @@ class Plan(NamedTuple):
         switch = in_rounds & ((idle >= patience) | (failures >= _FAILURES))
         fruitful = best < self.milestone / 2
         # A sample that mispredicts the gradient, or misses the edge of a domain, is too small.
-        poor = (
-            ~usable | self.failed | (~self.restored & (residual.stationarity > 0.1 * self.previous))
-        )
+        limiting = ~self.restored & (residual.stationarity > 0.1 * self.previous)
+        poor = ~usable | self.failed | mispredicted | limiting
         growth = jnp.where(overshot, 16, jnp.where(in_rounds & poor, 4, 1))
         return self._replace(
             parts=jnp.minimum(growth * self.parts, sample_step(problem)).astype(jnp.int32),

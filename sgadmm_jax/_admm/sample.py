@@ -46,6 +46,19 @@ class Sums(NamedTuple):
     control: Array
 
 
+class Hindsight(NamedTuple):
+    """What a round showed about its sample.
+
+    Attributes:
+        mispredicted: It got the change of the gradient largely wrong.
+        overshot: The round ran into a steep cost unforeseen, and a larger sample exists. Where
+            each scenario bends the cost in few directions, a small sample finds others flat.
+    """
+
+    mispredicted: Bool[Array, ""]
+    overshot: Bool[Array, ""]
+
+
 class Sample:
     """`parts` strides through the scenarios. At `sample_step` parts it is all of them."""
 
@@ -105,15 +118,17 @@ class Sample:
         small = (jnp.abs(jnp.diagonal(jacobians.control)) <= own).all()
         return (self.parts == 1) & small & jnp.isfinite(values.control).all()
 
-    def misled(self, gradient: Array, imbalance: Array, before: Sizes) -> Bool[Array, ""]:
-        """Whether the last round ran into a steep cost unforeseen, and a larger sample exists.
+    def hindsight(self, old: Array, new: Array, imbalance: Array, before: Sizes) -> Hindsight:
+        """Judge the last round by the mean pseudogradient at its start and its end.
 
-        Where each scenario bends the cost in few directions, a small sample finds others flat.
+        It balanced the sample's forces, so the `imbalance` that remains is the sample's error.
         """
         force = positive_or(before.force + before.stiffness, jnp.inf)
-        steepness = largest(jnp.abs(gradient) / force)
-        unforeseen = largest(jnp.abs(imbalance) / force) > 0.3 * steepness
-        return (self.parts < self.step) & (steepness > 3) & unforeseen
+        steepness, change, error = (largest(jnp.abs(a) / force) for a in (new, new - old, imbalance))
+        return Hindsight(
+            mispredicted=error > 0.3 * change + 1e-3,
+            overshot=(self.parts < self.step) & (steepness > 3) & (error > 0.3 * steepness),
+        )
 
     def sure_curvature(self, jacobians: Sums, weight: Array) -> Float[Array, "n n"]:
         """The sample's curvature, cut down to what both of its halves support.

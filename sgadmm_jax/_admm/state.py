@@ -98,6 +98,7 @@ class State(NamedTuple):
     best_working: WorkingSet
     plan: Plan
     anchor: Float[Array, " n"]  # The last point that was usable: all finite, and not overshot.
+    anchor_gradient: Float[Array, " n"]
     start: Sizes
     sizes: Sizes
     row_weight: Float[Array, " m"]
