@@ -42,6 +42,7 @@ class Sizes(NamedTuple):
     """Typical sizes at a point. Those at the start serve where the terms later vanish or swell."""
 
     length: Float[Array, " n"]
+    reach: Float[Array, " n"]  # The length if derivatives were trusted at any distance.
     force: Float[Array, " n"]
     stiffness: Float[Array, " n"]  # The change of force over one length.
     row: Float[Array, " m"]
@@ -66,10 +67,12 @@ def measure_sizes(
     at: Linearisation,
     selection: Selection,
     previous: Float[Array, " n"],
+    trust: Float[Array, ""],
 ) -> Sizes:
     """Estimate each variable's length as how far it must move to matter.
 
-    `at` linearises the selected rows, and `previous` is the last estimate, or zero.
+    `at` linearises the selected rows, and `previous` is the last estimate, or zero. Where a
+    cost is nearly flat its derivatives suggest a vast length, so `trust` caps what they may add.
     """
     curvature, jacobian, size = jnp.abs(at.curvature), jnp.abs(at.jacobian), jnp.abs(x)
     force = seen.gradient_size + curvature @ size
@@ -92,10 +95,10 @@ def measure_sizes(
     room = jnp.where(limits > 0, limits, jnp.inf).min(0)
     room = jnp.where(jnp.isfinite(room), room, guess)
     needed = jnp.minimum(needed, jnp.minimum(width, 100 * room))
-    length = jnp.stack([size, room, needed, 0.01 * previous]).max(0)
-    return Sizes(
-        length, force, curvature @ jnp.where(width > 0, length, size), selection.spread(row).max(0)
-    )
+    least, room = jnp.maximum(size, needed), jnp.maximum(room, 0.01 * previous)
+    length = jnp.maximum(least, jnp.minimum(room, trust * jnp.maximum(size, 1)))
+    stiffness = curvature @ jnp.where(width > 0, length, size)
+    return Sizes(length, jnp.maximum(least, room), force, stiffness, selection.spread(row).max(0))
 
 
 def kkt_residual(

@@ -12,9 +12,10 @@ from .._residual import Residual, Sizes, kkt_residual, measure_sizes
 from .._status import RUNNING
 from .._survey import Fault, load, survey
 from .full import best_multipliers, first_full, full_iteration
+from .hindsight import look_back
 from .history import Recorder
 from .plan import Plan
-from .sample import Hindsight, Sample, centres
+from .sample import Sample, centres
 from .screening import WorkingSet, screen
 from .state import Iterate, Result, Settings, State, Work
 from .stopping import status_of
@@ -37,7 +38,8 @@ def run(problem: Problem, settings: Settings) -> Result:
 
     def iterate(state: State) -> State:
         state, verdict = _judge(problem, settings, state, Sample(problem, means, state.plan.parts))
-        result = state.result._replace(status=status_of(problem, settings, state, verdict.usable))
+        status = status_of(problem, settings, state, verdict.usable, verdict.overshot)
+        result = state.result._replace(status=status)
         if recorder is not None and result.history is not None:
             k = result.iterations
             history = recorder.record(result.history, k, state.x, verdict.residual.total)
@@ -62,7 +64,7 @@ def _initial(problem: Problem, settings: Settings, recorder: Recorder | None) ->
     working = empty = WorkingSet.empty(problem)
     if settings.multipliers is not None:
         working = WorkingSet.heaviest(problem, settings.multipliers, row_weight)
-    sizes = Sizes(zeros, zeros, zeros, jnp.zeros_like(row_weight))
+    sizes = Sizes(zeros, zeros, zeros, zeros, jnp.zeros_like(row_weight))
     costs = jnp.full(len(model.cost_functions), jnp.nan, x.dtype)
     result = Result(
         best=Iterate(x, zeros, costs, jnp.array(jnp.inf, x.dtype), sizes),
@@ -110,15 +112,15 @@ def _judge(
     working = screen(problem, state.working, seen, state.row_weight)
     game = WorkingGame(problem, x, working, seen, sample, state.row_weight)
     selection = game.rows.selection
-    sizes = measure_sizes(model, x, seen, game.sure, selection, state.sizes.length)
+    sizes = measure_sizes(
+        model, x, seen, game.sure, selection, state.sizes.length, state.plan.trust
+    )
     start = choose(jnp.isfinite(result.best.residual), state.start, sizes)
     residual = kkt_residual(model, x, seen, loaded, game.sure, selection, game.multipliers, start)
     fault = choose(seen.fault.scenario >= 0, seen.fault, loaded.fault)
     finite = (fault.scenario < 0) & jnp.isfinite(residual.total + sizes.length.sum())
     imbalance = seen.gradient + loaded.force - residual.bound_force
-    polished = method.polish & ~state.from_full & ~state.plan.restored
-    hindsight = sample.hindsight(state.anchor_gradient, seen.gradient, imbalance, state.sizes)
-    hindsight = Hindsight(*(polished & flag for flag in hindsight))
+    hindsight = look_back(method, state, game, imbalance)
     usable = finite & ~hindsight.overshot
 
     better = method._as_printed | state.infeasible | (residual.total <= result.best.residual)
@@ -141,7 +143,7 @@ def _judge(
             work=result.work._plus(passes=1),
         ),
         best_working=best_working,
-        plan=state.plan.after(problem, method, residual, usable, hindsight, best.residual),
+        plan=state.plan.after(problem, method, residual, usable, *hindsight, best.residual),
         anchor=anchor,
         anchor_gradient=gradient,
         start=start,
@@ -187,12 +189,9 @@ def _round(settings: Settings, state: State, verdict: _Verdict, active: Bool[Arr
     method, plan, game = settings.method, state.plan, verdict.game
     restoring = plan.failed & ~plan.restored & (verdict.residual.rows > settings.tol)
     if method.polish:
-        cold = plan.failed | plan.restored
         # A round may be the last, and a Newton step costs far less than a pass.
         reduction = jnp.clip(1e-3 * settings.tol / verdict.residual.total, 1e-14, 1e-4)
-        move = game.polish(
-            method.subgame, state.sizes.length, reduction, restoring, cold, plan.failures, active
-        )
+        move = game.polish(method.subgame, state.sizes, plan, reduction, restoring, active)
     else:
         move = working_consensus(game, method, state.sizes, state.row_weight, active)
     work = state.result.work._plus(
@@ -200,11 +199,10 @@ def _round(settings: Settings, state: State, verdict: _Verdict, active: Bool[Arr
     )
     multipliers = jnp.where(jnp.isfinite(move.multipliers), move.multipliers, 0)
     x, multipliers = choose(active, (move.x, multipliers), (state.x, state.working.multipliers))
-    failed = active & ~move.converged & ~restoring
     return state._replace(
         x=x,
         working=state.working._replace(multipliers=multipliers),
         result=state.result._replace(work=work),
-        plan=plan._replace(failed=failed, restored=active & restoring),
+        plan=plan.after_round(active, move.converged, restoring),
         infeasible=active & move.infeasible,
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem import Problem
 from .._residual import Residual
 from .method import ADMM
-from .sample import Hindsight, sample_step
+from .sample import sample_step
 
 _FIRST_BURST = 10
 _FRUITLESS_BURSTS = 4
@@ -28,6 +28,8 @@ class Plan(NamedTuple):
         fruitless: Runs of ADMM since the best residual last halved.
         milestone: The best residual at that time.
         previous: The residual before the last move.
+        trust: How many times its own size a variable's length may be. It is infinite until a
+            Newton solve fails, and recovers with each that does not.
         failed: Whether the last move was a Newton solve that did not converge.
         restored: Whether it was a restoration.
     """
@@ -41,19 +43,30 @@ class Plan(NamedTuple):
     fruitless: Int[Array, ""]
     milestone: Float[Array, ""]
     previous: Float[Array, ""]
+    trust: Float[Array, ""]
     failed: Bool[Array, ""]
     restored: Bool[Array, ""]
 
     @classmethod
     def first(cls, method: ADMM, dtype: jnp.dtype) -> "Plan":
-        zero, unknown, no = jnp.int32(0), jnp.array(jnp.inf, dtype), jnp.array(False)
+        zero, inf, no = jnp.int32(0), jnp.array(jnp.inf, dtype), jnp.array(False)
         burst = jnp.int32(_FIRST_BURST)
         remaining = zero if method.screening else burst
-        return cls(zero + 1, zero, zero, unknown, burst, remaining, zero, unknown, unknown, no, no)
+        return cls(zero + 1, zero, zero, inf, burst, remaining, zero, inf, inf, inf, no, no)
 
     @property
     def exhausted(self) -> Bool[Array, ""]:
         return self.fruitless > _FRUITLESS_BURSTS
+
+    def after_round(self, ran: Array, converged: Array, restoring: Array) -> "Plan":
+        """The plan once it is known how the Newton solve went, if one `ran`."""
+        polished = ran & ~restoring
+        trust = jnp.where(converged, 2 * self.trust, jnp.clip(self.trust / 10, 1e-6, 1))
+        return self._replace(
+            trust=jnp.where(polished, trust, self.trust),
+            failed=polished & ~converged,
+            restored=ran & restoring,
+        )
 
     def after(
         self,
@@ -61,11 +74,12 @@ class Plan(NamedTuple):
         method: ADMM,
         residual: Residual,
         usable: Array,
-        hindsight: Hindsight,
+        mispredicted: Array,
+        overshot: Array,
         best: Array,
     ) -> "Plan":
         """The plan once the last move's result is known. `best` is the least residual so far."""
-        in_rounds, (mispredicted, overshot) = self.remaining == 0, hindsight
+        in_rounds = self.remaining == 0
         halved = usable & (residual.total < self.mark / 2)
         idle = jnp.where(halved | ~in_rounds, 0, self.idle + 1)
         failures = jnp.where(halved | ~in_rounds, 0, self.failures + (self.failed & ~overshot))

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._control import largest, positive_or
+from .._control import positive_or
 from .._problem import Problem
-from .._residual import Sizes
 from .._scenarios import Scenarios
 
 _LEAST, _MOST = 12, 1024
@@ -44,19 +43,6 @@ class Sums(NamedTuple):
     even: Array
     odd: Array
     control: Array
-
-
-class Hindsight(NamedTuple):
-    """What a round showed about its sample.
-
-    Attributes:
-        mispredicted: It got the change of the gradient largely wrong.
-        overshot: The round ran into a steep cost unforeseen, and a larger sample exists. Where
-            each scenario bends the cost in few directions, a small sample finds others flat.
-    """
-
-    mispredicted: Bool[Array, ""]
-    overshot: Bool[Array, ""]
 
 
 class Sample:
@@ -117,18 +103,6 @@ class Sample:
         own = jnp.abs(jnp.diagonal(jacobians.even + jacobians.odd)) / positive_or(weight, 1)
         small = (jnp.abs(jnp.diagonal(jacobians.control)) <= own).all()
         return (self.parts == 1) & small & jnp.isfinite(values.control).all()
-
-    def hindsight(self, old: Array, new: Array, imbalance: Array, before: Sizes) -> Hindsight:
-        """Judge the last round by the mean pseudogradient at its start and its end.
-
-        It balanced the sample's forces, so the `imbalance` that remains is the sample's error.
-        """
-        force = positive_or(before.force + before.stiffness, jnp.inf)
-        steepness, change, error = (largest(jnp.abs(a) / force) for a in (new, new - old, imbalance))
-        return Hindsight(
-            mispredicted=error > 0.3 * change + 1e-3,
-            overshot=(self.parts < self.step) & (steepness > 3) & (error > 0.3 * steepness),
-        )
 
     def sure_curvature(self, jacobians: Sums, weight: Array) -> Float[Array, "n n"]:
         """The sample's curvature, cut down to what both of its halves support.

@@ -13,16 +13,21 @@ _FAULTS = 30
 
 
 def status_of(
-    problem: Problem, settings: Settings, state: State, finite: Bool[Array, ""]
+    problem: Problem,
+    settings: Settings,
+    state: State,
+    usable: Bool[Array, ""],
+    overshot: Bool[Array, ""],
 ) -> Int[Array, ""]:
     """The first reason to stop that applies to the point just judged, or `RUNNING`."""
     model, method, result, x = problem.model, settings.method, state.result, state.x
     least, no = result.best.residual, jnp.array(False)
     started, wants_full = jnp.isfinite(least), state.plan.remaining > 0
     far = jnp.abs(x) > _DIVERGENCE * jnp.maximum(state.start.length, 1)
-    diverged = started & (far & jnp.isinf(jnp.where(x > 0, model.upper, model.lower))).any()
+    unbounded = jnp.isinf(jnp.where(x > 0, model.upper, model.lower))
+    diverged = started & ~overshot & (far & unbounded).any()
     if method._as_printed:
-        broken, stalled = ~finite, no
+        broken, stalled = ~usable, no
     else:
         # A tolerance below what rounding allows is no reason to try ADMM.
         rounding = (least <= Precision.of(x.dtype).tol) & wants_full & method.polish
@@ -36,7 +41,7 @@ def status_of(
     reasons = {
         Status.INVALID_INPUT: ~settings.valid,
         Status.SOLVED: least <= settings.tol,
-        Status.INFEASIBLE: state.infeasible & finite,
+        Status.INFEASIBLE: state.infeasible & usable,
         Status.DIVERGED: diverged,
         Status.NONFINITE: broken | (out_of_time & ~started),
         Status.STOPPED_EARLY: settled,

@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._control import choose
 from .._problem import Problem
-from .._residual import Precision
+from .._residual import Precision, Sizes
 from .._selection import Selection
 from .._subgame.newton import Outcome, solve_subgame
 from .._subgame.solver import SubgameSolver
 from .._subgame.subgame import Linearisation, Subgame, finite_part
 from .._survey import Survey
+from .plan import Plan
 from .sample import Sample, mean_of
 from .screening import WorkingSet
 from .working_rows import WorkingRows
@@ -68,15 +69,15 @@ class WorkingGame:
     def polish(
         self,
         solver: SubgameSolver,
-        length: Float[Array, " n"],
+        sizes: Sizes,
+        plan: Plan,
         reduction: Float[Array, ""],
         restoring: Bool[Array, ""],
-        cold: Bool[Array, ""],
-        failures: Int[Array, ""],
         active: Bool[Array, ""],
     ) -> Move:
         """Solve this game by Newton's method. When `restoring`, only minimise its violation."""
         model, selection = self.problem.model, self.rows.selection
+        length = jnp.where(restoring, sizes.reach, sizes.length)
 
         def evaluate(z: Array, multipliers: Array) -> tuple[Array, Array]:
             rows, force = self.rows.terms(z, multipliers, restoring)
@@ -94,14 +95,15 @@ class WorkingGame:
             jnp.where(restoring, 0, model.player_of_variable),
             length,
             restoring,
-            _emphasis(selection, model.owner_of_row, failures, length.dtype),
+            _emphasis(selection, model.owner_of_row, plan.failures, length.dtype),
+            jnp.where(restoring, jnp.inf, plan.trust),
         )
         given = (self.at.stationarity, self.at.curvature, multipliers)
         stationarity, curvature, multipliers = choose(
             restoring, jax.tree.map(jnp.zeros_like, given), given
         )
         at = self.at._replace(stationarity=stationarity, curvature=curvature)
-        reduction = jnp.where(restoring, 1e-14, reduction)
+        reduction, cold = jnp.where(restoring, 1e-14, reduction), plan.failed | plan.restored
         outcome = solve_subgame(solver, subgame, self.x, multipliers, at, reduction, cold, active)
         infeasible = restoring & _proves_infeasible(subgame, outcome, self.at)
         # Multipliers of a restoration say nothing about the game, unless they are the proof.

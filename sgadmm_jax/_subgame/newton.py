@@ -148,6 +148,17 @@ def _refresh(scaled: Scaled, state: _State) -> _State:
     return state._replace(point=point, matrices=matrices, fresh=state.fresh | state.stale)
 
 
+def _hidden_bend(point: Point, trial: Point, dz: Array, merit: Array) -> Float[Array, ""]:
+    """The mean curvature of a step that starts downhill and ends about as steeply up, or zero.
+
+    On both sides of a smoothed kink the forces are constant, so the merit cannot see a step
+    across it. With twice this curvature as its regularisation, the next is a quarter as long.
+    """
+    down, up = -point.stationarity @ dz, trial.stationarity @ dz
+    reverses = (down > 0) & (up > down / 2 + 0.1 * merit * jnp.linalg.norm(dz))
+    return jnp.where(reverses, jnp.minimum(up + down, 4 * down) / (dz @ dz), 0)
+
+
 def _advance(solver: SubgameSolver, scaled: Scaled, state: _State, goal: Array) -> _State:
     """Try one step, and adapt the length limit and the regularisation to how it went."""
     point, matrices, kinds, units = state.point, state.matrices, scaled.kinds, scaled.units
@@ -186,6 +197,9 @@ def _advance(solver: SubgameSolver, scaled: Scaled, state: _State, goal: Array) 
     noise = 10 * scaled.eps
     finite = jnp.isfinite(merit + trial.rows.sum())
     accept = finite & (merit <= (1 - 1e-4 * length) * jnp.maximum(state.allowance, before) + noise)
+    bend = _hidden_bend(point, trial, dz, before + 1e3 * noise)
+    crossed = finite & (bend > 0) & (solver._merit(trial, kinds) > before / 2)
+    accept &= ~crossed
 
     predicted = proximal._replace(
         stationarity=(1 - length) * point.stationarity, rows=point.rows + length * direction.rows
@@ -194,16 +208,18 @@ def _advance(solver: SubgameSolver, scaled: Scaled, state: _State, goal: Array) 
     mispredicted = ~(merit <= 1.2 * expected + 0.003 * before + noise)
     blame_derivatives = ~accept & ~state.fresh
     limit = jnp.where(accept, jnp.minimum(4 * state.limit, 1), 0.25 * state.limit)
-    limit = jnp.where(blame_derivatives, state.limit, limit)
+    limit = jnp.where(blame_derivatives | crossed, state.limit, limit)
     raised = jnp.clip(10 * regularisation, 1e-6, 1e2)
     regularisation = jnp.where(limit < 0.05, raised, state.regularisation)
     regularisation = jnp.where(accept & (state.limit == 1), regularisation / 10, regularisation)
+    regularisation = jnp.where(crossed, jnp.maximum(regularisation, 2 * bend), regularisation)
 
     error = jnp.where(accept, scaled.error(trial, matrices), state.error)
     progress = jnp.minimum(error, merit)
     improved = accept & (progress < 0.7 * state.best)
     at_noise = state.error < 30 * noise
     idle = jnp.where(improved, 0, state.idle + jnp.where(at_noise, _PATIENCE // 2, 1))
+    idle = jnp.where(crossed, state.idle // 2, idle)
     z, point = choose(accept, (z, trial), (state.z, point))
     return _State(
         z,

@@ -11,7 +11,7 @@ from .system import Matrices, split
 
 # A box of this many lengths around the start gives every subgame a solution to head for, even
 # when the constraints that would bound it belong to scenarios not yet seen.
-_TRUST_RADIUS = 1e4
+_WIDEST = 1e4
 
 
 class Scaled:
@@ -24,8 +24,9 @@ class Scaled:
         self.units = units = find_units(subgame, start, at, multipliers)
         self.n, self.r = len(start), len(multipliers)
         self.eps = float(jnp.finfo(start.dtype).eps)
-        self.lower = jnp.maximum(subgame.lower, start - _TRUST_RADIUS * units.length)
-        self.upper = jnp.minimum(subgame.upper, start + _TRUST_RADIUS * units.length)
+        radius = _WIDEST if subgame.trust is None else jnp.clip(3 * subgame.trust, 3, _WIDEST)
+        self.lower = jnp.maximum(subgame.lower, start - radius * units.length)
+        self.upper = jnp.minimum(subgame.upper, start + radius * units.length)
         self.free = free = self.lower < self.upper
         self.kinds = Kinds(
             jnp.concatenate([subgame.enabled & ~subgame.is_equality, free, free]),

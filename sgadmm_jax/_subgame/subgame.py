@@ -34,6 +34,8 @@ class Subgame(NamedTuple):
             solution then minimises the squared violation.
         emphasis: A factor on each multiplier's unit. Where multipliers are not unique, the
             solvers head for ones in these proportions.
+        trust: Finite where the derivatives at the start may hide a bend in the costs. The
+            smaller it is, the tighter the box around the start, and the more even the units.
     """
 
     evaluate: Callable[[Array, Array], tuple[Array, Array]]
@@ -46,6 +48,7 @@ class Subgame(NamedTuple):
     length: Float[Array, " n"]
     elastic: Bool[Array, ""] | bool = False
     emphasis: Float[Array, " r"] | float = 1.0
+    trust: Float[Array, ""] | None = None
 
     def linearise(self, z: Float[Array, " n"], multipliers: Float[Array, " r"]) -> Linearisation:
         """The result of `evaluate`, with its derivatives."""
@@ -83,6 +86,11 @@ def find_units(
     reach = jnp.where(acts, jnp.abs(at.jacobian), 0)
     force = jnp.abs(at.stationarity) + jnp.abs(at.curvature) @ span + jnp.abs(multipliers) @ reach
     force = jnp.where(free, force, 0)
+    if subgame.trust is not None:
+        # A cost that is flat in one variable here may soon be as steep as in its other ones.
+        same = (subgame.player[:, None] == subgame.player[None, :]) & free[:, None]
+        own = jnp.where(same, (force * length)[None, :], 0).max(1)
+        force = jnp.maximum(force, own / length / jnp.maximum(subgame.trust, 1))
     # A variable that no cost depends on borrows the scale of those that one does.
     energy = positive_or(largest(force * length), 1)
     force = jnp.where(subgame.elastic, 1 / length, positive_or(force, energy / length))
