@@ -38,6 +38,6 @@ def look_back(
     far = (jnp.abs(step) > 2 * jnp.maximum(jnp.abs(state.anchor), 1)).any()
     # Undoing helps only if the next try will differ: by a larger sample, or by a tighter box.
     larger = (plan.parts < game.sample.step) & (steep | (far & recoils & ~plan.failed))
-    tighter = far & plan.failed & (plan.trust >= 1)
+    tighter = far & plan.failed & (plan.trust >= 1)  # It was ten or more before the failure.
     polished = method.polish & ~state.from_full & ~plan.restored
     return Hindsight(polished & (error > 0.3 * change + 1e-3), polished & (larger | tighter))

@@ -61,7 +61,7 @@ class Plan(NamedTuple):
     def after_round(self, ran: Array, converged: Array, restoring: Array) -> "Plan":
         """The plan once it is known how the Newton solve went, if one `ran`."""
         polished = ran & ~restoring
-        trust = jnp.where(converged, 2 * self.trust, jnp.clip(self.trust / 10, 1e-6, 1))
+        trust = jnp.where(converged, 2 * self.trust, jnp.clip(self.trust / 10, 0.5, 1))
         return self._replace(
             trust=jnp.where(polished, trust, self.trust),
             failed=polished & ~converged,

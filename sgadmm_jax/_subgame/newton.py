@@ -148,7 +148,9 @@ def _refresh(scaled: Scaled, state: _State) -> _State:
     return state._replace(point=point, matrices=matrices, fresh=state.fresh | state.stale)
 
 
-def _hidden_bend(point: Point, trial: Point, dz: Array, merit: Array) -> Float[Array, ""]:
+def _hidden_bend(
+    point: Point, trial: Point, dz: Array, row_error: Array, merit: Array
+) -> Float[Array, ""]:
     """The mean curvature of a step that starts downhill and ends about as steeply up, or zero.
 
     On both sides of a smoothed kink the forces are constant, so the merit cannot see a step
@@ -156,7 +158,10 @@ def _hidden_bend(point: Point, trial: Point, dz: Array, merit: Array) -> Float[A
     """
     down, up = -point.stationarity @ dz, trial.stationarity @ dz
     reverses = (down > 0) & (up > down / 2 + 0.1 * merit * jnp.linalg.norm(dz))
-    return jnp.where(reverses, jnp.minimum(up + down, 4 * down) / (dz @ dz), 0)
+    change = jnp.minimum(up + down, 4 * down)
+    # A bend in a row is not hidden: it shows in the row's value.
+    in_rows = (jnp.abs(point.multipliers) + jnp.abs(trial.multipliers)) @ jnp.abs(row_error)
+    return jnp.where(reverses & (in_rows < 0.01 * change), change / (dz @ dz), 0)
 
 
 def _advance(solver: SubgameSolver, scaled: Scaled, state: _State, goal: Array) -> _State:
@@ -197,13 +202,13 @@ def _advance(solver: SubgameSolver, scaled: Scaled, state: _State, goal: Array) 
     noise = 10 * scaled.eps
     finite = jnp.isfinite(merit + trial.rows.sum())
     accept = finite & (merit <= (1 - 1e-4 * length) * jnp.maximum(state.allowance, before) + noise)
-    bend = _hidden_bend(point, trial, dz, before + 1e3 * noise)
-    crossed = finite & (bend > 0) & (solver._merit(trial, kinds) > before / 2)
-    accept &= ~crossed
 
     predicted = proximal._replace(
         stationarity=(1 - length) * point.stationarity, rows=point.rows + length * direction.rows
     )
+    bend = _hidden_bend(point, trial, dz, proximal.rows - predicted.rows, before + 1e3 * noise)
+    crossed = finite & (bend > 0) & (solver._merit(trial, kinds) > before / 2)
+    accept &= ~crossed
     expected = solver._merit(solver._settle(predicted), kinds)
     mispredicted = ~(merit <= 1.2 * expected + 0.003 * before + noise)
     blame_derivatives = ~accept & ~state.fresh
