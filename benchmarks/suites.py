@@ -128,6 +128,15 @@ def ablation(budget):
             )
 
 
+def economies(budget):
+    sizes = [("rendezvous", 10**4, 20), ("market", 10**4, 20), ("rendezvous", 1000, 100)]
+    for size in budget.pick(sizes, [("rendezvous", 100, 20)]):
+        yield {"solver": "Default"} | _race("speed.ours", budget.limit, *size)
+        for economy in ("cost sample", "control variate", "choice of rows"):
+            record = _race("economies.without", budget.limit, *size, economy=economy)
+            yield {"solver": f"No {economy}"} | record
+
+
 def transforms(budget):
     for game in budget.pick(CONVEX, CONVEX[1:]):
         case = {"game": game, "count": budget.pick(10**4, 100)}
@@ -167,6 +176,7 @@ SUITES = {
         passes,
         nonconvex,
         ablation,
+        economies,
         transforms,
         planted,
         bounds,

@@ -105,6 +105,18 @@ def _ablation(records):
     yield _table(["Method", *(game.capitalize() for game in _distinct(records, "game"))], rows)
 
 
+def _economies(records):
+    def cell(record):
+        sweeps = f"; {record['work']['passes']} sweeps" if "work" in record else ""
+        return _result(record) + sweeps
+
+    names = _distinct(records, "solver")
+    rows = [[name, *(cell(r) for r in records if r["solver"] == name)] for name in names]
+    cases = [r for r in records if r["solver"] == names[0]]
+    head = [f"{r['game'].capitalize()}, S = {r['count']:,}, n = {r['variables']}" for r in cases]
+    yield _table(["Method", *head], rows)
+
+
 def _transforms(records):
     rows = []
     for kind, label, first, second in (
@@ -164,6 +176,7 @@ _TABLES = {
     "passes": _passes,
     "nonconvex": _nonconvex,
     "ablation": _ablation,
+    "economies": _economies,
     "transforms": _transforms,
     "planted": _planted,
     "bounds": _bounds,
