@@ -101,6 +101,20 @@ def measure_sizes(
     return Sizes(length, jnp.maximum(least, room), force, stiffness, selection.spread(row).max(0))
 
 
+def local_scales(model: Model, x: Array, at: Linearisation, sizes: Sizes) -> tuple[Array, Array]:
+    """Each variable's length and force, for derivatives.
+
+    A length may be vast because a cost is flat here, or was on the way. It would then drown the
+    other terms of every equation that the variable enters, so those terms cap it.
+    """
+    curvature, jacobian, size = jnp.abs(at.curvature), jnp.abs(at.jacobian), jnp.abs(x)
+    slopes = jnp.vstack([curvature, jacobian])
+    terms = jnp.concatenate([sizes.force, jnp.abs(at.rows) + jacobian @ size])
+    room = jnp.where(slopes > 0, terms[:, None] / slopes, jnp.inf).min(0)
+    length = jnp.minimum(sizes.length, jnp.maximum(jnp.maximum(size, 1), room))
+    return length, sizes.force + curvature @ jnp.where(model.lower < model.upper, length, size)
+
+
 def kkt_residual(
     model: Model,
     x: Float[Array, " n"],

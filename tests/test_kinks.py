@@ -53,6 +53,35 @@ def test_absolute_errors(subgame, width, unit, distance):
     np.testing.assert_allclose(x, np.linalg.solve([[1, 0.3], [-0.3, 1]], aim), atol=1e-6)
 
 
+def leader(x, theta):
+    return jnp.hypot(0.002, x[0] - theta[0])
+
+
+def follower(x, theta):
+    return (x[1] - theta[1] - 0.3 * x[0]) ** 2
+
+
+@jax.jit
+def sensitivity(theta, x0, floor):
+    game = sg.Game([leader, follower], lower=(floor, -50.0))
+    return jax.jacfwd(lambda theta: jnp.stack(sg.solve(game, theta[None], x0).x))(theta)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("start", [0, 30, 300])
+@pytest.mark.parametrize(
+    ("theta", "floor", "expected"),
+    [
+        ((7, -2), -np.inf, [[1, 0], [0.3, 1]]),
+        ((7, -60), -np.inf, [[1, 0], [0, 0]]),  # The follower is on its bound.
+        ((-900, -2), 0, [[0, 0], [0, 1]]),  # The leader is, where its cost is flat.
+    ],
+)
+def test_a_flat_cost_does_not_drown_derivatives(theta, floor, expected, start, dtype):
+    jacobian = sensitivity(np.array(theta, dtype), np.array([start, 1], dtype), dtype(floor))
+    np.testing.assert_allclose(jacobian, expected, atol=1e-5)
+
+
 def vendor(i):
     def cost(x, theta):
         own, rival = x[i] / theta["unit"], x[1 - i] / theta["unit"]

@@ -12,10 +12,11 @@ from .working_game import WorkingGame
 
 
 class Hindsight(NamedTuple):
-    """The two ways in which a polish can disappoint."""
+    """The ways in which a polish can disappoint."""
 
     mispredicted: Bool[Array, ""]  # The sample got the change of the gradient largely wrong.
     overshot: Bool[Array, ""]  # It went so far astray that it is best undone.
+    stuck: Bool[Array, ""]  # It hardly moved, for the lengths that it was given.
 
 
 def look_back(
@@ -40,4 +41,6 @@ def look_back(
     larger = (plan.parts < game.sample.step) & (steep | (far & recoils & ~plan.failed))
     tighter = far & plan.failed & (plan.trust >= 1)  # It was ten or more before the failure.
     polished = method.polish & ~state.from_full & ~plan.restored
-    return Hindsight(polished & (error > 0.3 * change + 1e-3), polished & (larger | tighter))
+    stuck = (jnp.abs(step) <= 1e-6 * state.sizes.length).all()
+    flags = (error > 0.3 * change + 1e-3, larger | tighter, stuck)
+    return Hindsight(*(polished & flag for flag in flags))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._control import choose
 from .._problem import Problem
-from .._residual import Residual, Sizes, kkt_residual, measure_sizes
+from .._residual import Residual, Sizes, kkt_residual, local_scales, measure_sizes
 from .._status import RUNNING
 from .._survey import Fault, load, survey
 from .full import best_multipliers, first_full, full_iteration
@@ -67,7 +67,7 @@ def _initial(problem: Problem, settings: Settings, recorder: Recorder | None) ->
     sizes = Sizes(zeros, zeros, zeros, zeros, jnp.zeros_like(row_weight))
     costs = jnp.full(len(model.cost_functions), jnp.nan, x.dtype)
     result = Result(
-        best=Iterate(x, zeros, costs, jnp.array(jnp.inf, x.dtype), sizes),
+        best=Iterate(x, zeros, costs, jnp.array(jnp.inf, x.dtype), sizes, (zeros, zeros)),
         multipliers=None,
         status=jnp.int32(RUNNING),
         iterations=count,
@@ -125,7 +125,8 @@ def _judge(
 
     better = method._as_printed | state.infeasible | (residual.total <= result.best.residual)
     keep = usable & better
-    here = Iterate(x, residual.bound_force, seen.costs, residual.total, sizes)
+    scales = local_scales(model, x, game.sure, sizes)
+    here = Iterate(x, residual.bound_force, seen.costs, residual.total, sizes, scales)
     best, best_working = choose(keep, (here, state.working), (result.best, state.best_working))
     if full is not None:
         iteration = jnp.where(state.from_full, full.admm.iterations, -1)

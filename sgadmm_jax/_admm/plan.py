@@ -29,7 +29,7 @@ class Plan(NamedTuple):
         milestone: The best residual at that time.
         previous: The residual before the last move.
         trust: How many times its own size a variable's length may be. It is infinite until a
-            Newton solve fails, and recovers with each that does not.
+            Newton solve fails or gets nowhere, and recovers with each that converges.
         failed: Whether the last move was a Newton solve that did not converge.
         restored: Whether it was a restoration.
     """
@@ -76,6 +76,7 @@ class Plan(NamedTuple):
         usable: Array,
         mispredicted: Array,
         overshot: Array,
+        stuck: Array,
         best: Array,
     ) -> "Plan":
         """The plan once the last move's result is known. `best` is the least residual so far."""
@@ -95,6 +96,7 @@ class Plan(NamedTuple):
         return self._replace(
             parts=jnp.minimum(growth * self.parts, sample_step(problem)).astype(jnp.int32),
             idle=idle,
+            trust=jnp.where(stuck & (idle >= 2), jnp.minimum(self.trust, 1), self.trust),
             failures=failures,
             mark=jnp.where((halved | ~in_rounds) & usable, residual.total, self.mark),
             burst=jnp.where(switch, jnp.minimum(2 * self.burst, 2**20), self.burst),

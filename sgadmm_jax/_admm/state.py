@@ -63,6 +63,7 @@ class Iterate(NamedTuple):
     costs: Float[Array, " players"]
     residual: Float[Array, ""]
     sizes: Sizes
+    scales: tuple[Array, Array]  # Lengths and forces, for derivatives.
 
 
 class Result(NamedTuple):

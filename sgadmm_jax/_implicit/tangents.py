@@ -31,8 +31,8 @@ def tangents_of(
 ) -> list[Array]:
     """The tangents of the decisions, the bound force, the costs and the multipliers."""
     model, scenarios, x, n = problem.model, problem.scenarios, best.x, problem.variables
-    length = positive_or(best.sizes.length, 1)
-    force = best.sizes.force + best.sizes.stiffness + jnp.abs(best.bound_force)
+    length, force = best.scales
+    length, force = positive_or(length, 1), force + jnp.abs(best.bound_force)
     force = stop_gradient(positive_or(force, positive_or(largest(force * length), 1) / length))
     firm = jnp.abs(best.bound_force) > 10 * Precision.of(x.dtype).tol * force
     frame = Frame(length, force, firm | (model.lower == model.upper), smoothing)
