@@ -98,7 +98,8 @@ def _ablation(records):
         if work is None:
             return _result(record)
         iterations = work["working_iterations"] + work["full_iterations"]
-        return f"{_result(record)}; {work['rounds']} rounds, {iterations:,} ADMM iterations"
+        rounds = f"{work['rounds']} round{'s' * (work['rounds'] != 1)}"
+        return f"{_result(record)}; {rounds}, {iterations:,} ADMM iterations"
 
     names = _distinct(records, "solver")
     rows = [[name, *(cell(r) for r in records if r["solver"] == name)] for name in names]
