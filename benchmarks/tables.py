@@ -92,6 +92,14 @@ def _nonconvex(records):
     yield _table(["Game", "S", "Solver", "Time", "Compile"], rows)
 
 
+def _by_method(records, heading, cell):
+    """A row for each method, and a column for each case that they all ran."""
+    names = _distinct(records, "solver")
+    lines = [[r for r in records if r["solver"] == name] for name in names]
+    rows = [[name, *map(cell, line)] for name, line in zip(names, lines, strict=True)]
+    return _table(["Method", *map(heading, lines[0])], rows)
+
+
 def _ablation(records):
     def cell(record):
         work = record.get("work")
@@ -101,9 +109,7 @@ def _ablation(records):
         rounds = f"{work['rounds']} round{'s' * (work['rounds'] != 1)}"
         return f"{_result(record)}; {rounds}, {iterations:,} ADMM iterations"
 
-    names = _distinct(records, "solver")
-    rows = [[name, *(cell(r) for r in records if r["solver"] == name)] for name in names]
-    yield _table(["Method", *(game.capitalize() for game in _distinct(records, "game"))], rows)
+    yield _by_method(records, lambda record: record["game"].capitalize(), cell)
 
 
 def _economies(records):
@@ -111,11 +117,10 @@ def _economies(records):
         sweeps = f"; {record['work']['passes']} sweeps" if "work" in record else ""
         return _result(record) + sweeps
 
-    names = _distinct(records, "solver")
-    rows = [[name, *(cell(r) for r in records if r["solver"] == name)] for name in names]
-    cases = [r for r in records if r["solver"] == names[0]]
-    head = [f"{r['game'].capitalize()}, S = {r['count']:,}, n = {r['variables']}" for r in cases]
-    yield _table(["Method", *head], rows)
+    def heading(record):
+        return f"{record['game'].capitalize()}, S = {record['count']:,}, n = {record['variables']}"
+
+    yield _by_method(records, heading, cell)
 
 
 def _transforms(records):
