@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._admm.history import History
-from ._solution import Solution
+from ._solve.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

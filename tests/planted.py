@@ -17,7 +17,7 @@ class Cost(eqx.Module):
     def __call__(self, x, theta):
         d, start = self.data, sum(len(part) for part in x[: self.player])
         own = slice(start, start + len(x[self.player]))
-        y = jnp.concatenate(x) / d["unit"]
+        y = jnp.concatenate(x) / d["unit"] * d["costed"]
         matrix = theta["gain"][0] * d["symmetric"][own] + theta["gain"][1] * d["skew"][own]
         quadratic = y[own] @ (matrix @ y - matrix[:, own] @ y[own] / 2 + theta["offset"][own])
         bent = d["bend"] * theta["gain"][0] * (jnp.cosh(y[own]) + y[own] ** 4 / 4).sum()
@@ -71,24 +71,32 @@ class Planted:
 
 
 def _gradient(d, s, y):
-    gain = s["gain"].mean(0)
+    gain, y = s["gain"].mean(0), y * d["costed"]
     linear = (gain[0] * d["symmetric"] + gain[1] * d["skew"]) @ y + s["offset"].mean(0)
-    return linear + d["bend"] * gain[0] * (np.sinh(y) + y**3)
+    return d["costed"] * (linear + d["bend"] * gain[0] * (np.sinh(y) + y**3))
 
 
 def plant(
     seed, sizes=(2, 3), count=50, rows=2, equalities=0, *, binding=2, weak=0, pinned=0,
     condition=10.0, monotone=1.0, rotation=1.0, bend=0.0, curve=0.0, duplicates=False,
-    cost_scale=1.0, row_scale=1.0, unit_spread=1.0, dtype=np.float64,
+    cost_scale=1.0, row_scale=1.0, unit_spread=1.0, costless=0, defined=False, dtype=np.float64,
 ):  # fmt: skip
-    """Only the arguments before the star, and `dtype`, change the compiled program."""
+    """Only the arguments before the star, and `dtype`, change the compiled program.
+
+    `costless` variables appear in no cost. If `defined`, equalities define as many of those as
+    they can, at a price that may be zero. The others appear in no row that has a multiplier.
+    """
     rng, n = np.random.default_rng(seed), sum(sizes)
     player = np.repeat(np.arange(len(sizes)), sizes)
     basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
     skew = np.triu(rng.normal(size=(n, n))) * (player[:, None] != player) / np.sqrt(n)
     answer = rng.uniform(-1, 1, n)
     plane = rng.normal(size=(equalities, n)) / np.sqrt(n)
+    free = np.random.default_rng([seed, 2]).permutation(n)[: min(costless, n - 1)]
+    tied, loose = np.split(free, [equalities * defined])
+    plane[:, free] = np.eye(equalities, len(free)) * defined
     d = {
+        "costed": 1 - np.isin(np.arange(n), free),
         "symmetric": monotone * (basis * np.geomspace(1, 1 / condition, n)) @ basis.T,
         "skew": rotation * (skew - skew.T),
         "bend": bend,
@@ -103,17 +111,20 @@ def plant(
     # One direction leads away from all rows, so the feasible set has an interior.
     inward = np.linalg.svd(np.vstack([plane, np.zeros(n)]))[2][-1]
     gradients = normal + d["curve"] * answer
-    normal = np.where(gradients @ inward[:, None] > 0, -gradients, gradients) - d["curve"] * answer
     slack, multipliers = rng.uniform(0.01, 1, count * rows), np.zeros(count * rows)
     active = rng.permutation(count * rows)[: binding + weak]
     slack[active] = 0
     multipliers[active[:binding]] = rng.uniform(0.1, 1, len(active[:binding]))
+    gradients.reshape(-1, n)[np.ix_(active[:binding], loose)] = 0
+    normal = np.where(gradients @ inward[:, None] > 0, -gradients, gradients) - d["curve"] * answer
     limit = normal @ answer + d["curve"] * (answer @ answer) / 2 + slack.reshape(count, rows)
     force = multipliers @ (normal.reshape(-1, n) + d["curve"] * answer)
-    force += rng.normal(size=equalities) @ plane
+    prices = rng.normal(size=equalities)
+    prices[: len(tied)] = -force[tied]
+    force += prices @ plane
     box = np.stack([answer - rng.uniform(0.5, 3, n), answer + rng.uniform(0.5, 3, n)])
     box = np.where(rng.uniform(size=(2, n)) < 0.5, box, np.array([[-np.inf], [np.inf]]))
-    for i in rng.permutation(n)[:pinned]:
+    for i in [i for i in rng.permutation(n)[:pinned] if i not in free]:
         box[int(inward[i] < 0), i] = answer[i]
         force[i] -= np.sign(inward[i]) * rng.uniform(0.1, 1)
     if duplicates and count > len(active):
@@ -164,3 +175,15 @@ def random_options(seed, variables):
         "row_scale": sometimes(0.3, 10 ** rng.uniform(-9, 9), 1.0),
         "unit_spread": sometimes(0.3, 10 ** rng.uniform(0, 4), 1.0),
     }
+
+
+def wide_options(seed, variables):
+    """`random_options`, and often costless variables, no binding row, or linear costs alone."""
+    rng, options = np.random.default_rng([seed, 3]), random_options(seed, variables)
+    if rng.uniform() < 0.5:
+        options |= {"costless": int(rng.integers(1, variables // 2 + 2)), "defined": rng.uniform() < 0.7}
+    if rng.uniform() < 0.15:
+        options |= {"binding": 0}
+    if rng.uniform() < 0.25:
+        options |= {"monotone": 0.0, "rotation": 0.0, "bend": 0.0, "curve": 0.0}
+    return options

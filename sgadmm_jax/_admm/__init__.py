@@ -1,1 +1,1 @@
-"""Scenario-Game ADMM, and the shortcuts that spend its subgame solves where they matter."""
+"""Scenario-Game ADMM: Algorithm 1, its penalties, its acceleration and its history."""

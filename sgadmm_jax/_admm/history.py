@@ -1,13 +1,14 @@
 """The optional record of every iteration."""
 
-import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._problem import Problem
-from .consensus import Blocks, Consensus, Report, balancing_duals
+from .algorithm import Admm
+from .blocks import Blocks
 
 
 class History(eqx.Module):
@@ -39,42 +40,30 @@ class History(eqx.Module):
         return self.lyapunov_primal + self.lyapunov_dual
 
 
-class Recorder:
-    """Fills a `History` whose `x` is still flat."""
+class Reference(NamedTuple):
+    """An equilibrium and its duals: the paper's x* and lambda*."""
 
-    def __init__(self, problem: Problem, reference: tuple[Array, Array] | None) -> None:
-        self.problem, self.reference = problem, None
-        if reference is not None:
-            x, multipliers = reference
-            blocks = Blocks(problem.model, problem.scenarios)
-            self.reference = x, balancing_duals(blocks, x, multipliers)
+    x: Float[Array, " n"]
+    duals: Float[Array, "S n"]
 
-    def empty(self, iterations: int) -> History:
-        blank = jnp.full(iterations + 1, jnp.nan, self.problem.model.lower.dtype)
-        return History(jnp.tile(blank[:, None], (1, self.problem.variables)), *[blank] * 6)
+    @classmethod
+    def at(cls, blocks: Blocks, x: Array, multipliers: Float[Array, "S m"]) -> "Reference":
+        copies = jnp.broadcast_to(x[None, :], (len(multipliers), len(x)))
+        return cls(x, blocks.balancing_duals(blocks.evaluate(copies, multipliers)))
 
-    def record(self, history: History, k: Int[Array, ""], x: Array, residual: Array) -> History:
-        """Enter what every iteration has."""
-        columns = (history.x.at[k].set(x), history.residual.at[k].set(residual))
-        return dataclasses.replace(history, x=columns[0], residual=columns[1])
 
-    def record_admm(
-        self, history: History, k: Int[Array, ""], state: Consensus, report: Report, counts: Array
-    ) -> History:
-        """Enter what ADMM over all scenarios adds, if it made this iterate."""
-        entry = {
-            "primal_residual": report.primal,
-            "dual_residual": report.dual,
-            "consensus_residual": report.consensus,
-        }
-        if self.reference is not None:
-            real, penalty = self.problem.scenarios.index[:, None] >= 0, state.penalty.full
-            primal = penalty * (state.x - self.reference[0])[None, :] ** 2
-            dual = (state.duals - self.reference[1]) ** 2 / penalty
-            for name, part in (("lyapunov_primal", primal), ("lyapunov_dual", dual)):
-                entry[name] = self.problem.scenarios.sum(jnp.where(real, part, 0)).sum()
-        columns = {
-            name: getattr(history, name).at[k].set(jnp.where(counts, value, jnp.nan))
-            for name, value in entry.items()
-        }
-        return dataclasses.replace(history, **columns)
+def admm_entries(blocks: Blocks, state: Admm, reference: Reference | None) -> Float[Array, "5"]:
+    """The last five fields of a `History`, for one iteration."""
+    scenarios, penalty, nan = blocks.scenarios, state.penalty, jnp.nan * state.report.primal
+    norms = [jnp.where(state.iterations > 0, norm, nan) for norm in state.report[:3]]
+    if reference is None:
+        return jnp.stack([*norms, nan, nan])
+    apart = jnp.broadcast_to((state.x - reference.x)[None, :], state.duals.shape)
+    error = state.duals - reference.duals
+    if penalty.normals is None:
+        scaled = error / penalty.base[0, 0]
+    else:
+        matrices = jax.vmap(penalty.matrix)(penalty.share + ~scenarios.real, penalty.normals)
+        scaled = jnp.linalg.solve(matrices, error[:, :, None])[:, :, 0]
+    parts = [apart * penalty.times(apart), error * scaled]
+    return jnp.stack([*norms, *(scenarios.sum(part).sum() for part in parts)])

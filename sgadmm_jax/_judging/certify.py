@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._compile import compiled
-from .._game import Game
-from .._inputs import Inputs, prepare
-from .._problem import Problem
-from .._scalars import probability, whole_number
-from .._scenarios import Scenarios
-from .._solution import Solution
-from .._summary import Summary
+from .._runtime.compile import compiled
+from .._modelling.game import Game
+from .._modelling.arguments import check, count_of
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._modelling.scalars import probability, whole_number
+from .._problem.scenarios import Scenarios
+from .._solve.solution import Solution
+from .._runtime.summary import Summary
 from ..guarantees import scenarios_needed
 from .discard import Discarded, discard_split
 
@@ -123,28 +124,27 @@ def certify(
         keys = jax.random.split(key)
     except (TypeError, ValueError) as error:
         raise TypeError(f"key: expected one key, such as jax.random.key(0), got {key!r}") from error
-    variables = len(prepare(game, None, x0).game.lower)
+    variables = len(check(game, None, x0).lower)
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
-    samples = [prepare(game, sampler(k, count), x0, scenarios_name="sampler(...)") for k in keys]
-    if samples[0].count != count or samples[0].scenarios is None:
-        raise ValueError(f"sampler: expected {count} scenarios, got {samples[0].count}")
+    samples = [check(game, sampler(k, count), x0, scenarios_name="sampler(...)") for k in keys]
+    if count_of(samples[0].scenarios) != count or samples[0].scenarios is None:
+        raise ValueError(f"sampler: expected {count} scenarios, got {count_of(samples[0].scenarios)}")
     for_costs, for_constraints = (sample.scenarios for sample in samples)
     outcome = discard_split(game, for_costs, for_constraints, samples[1].x, discard, options)
     valid = outcome.valid
     if any(own is not None for own in game.player_constraints):
-        valid &= ~_involves_rivals(samples[1]._replace(x=outcome.solution.x))
+        valid &= ~_involves_rivals(*prepare(game, for_constraints, outcome.solution.x))
     certificate = Certificate(epsilon, beta, count, variables, discard)
     return Certified(jax.tree.map(jnp.asarray, for_constraints), valid, outcome, certificate)
 
 
 @compiled
-def _involves_rivals(inputs: Inputs) -> Bool[Array, ""]:
-    """Whether a player's own constraint moves with a rival's decision, at `inputs.x`."""
-    problem = Problem(inputs)
-    model, x = problem.model, problem.model.flatten(inputs.x)
+def _involves_rivals(problem: Problem, x: Array) -> Bool[Array, ""]:
+    """Whether a player's own constraint moves with a rival's decision, at `x`."""
+    model = problem.model
 
-    def count(chunk: Scenarios) -> Array:
-        jacobian = chunk.map(lambda theta: model.row_jacobian(x, theta))
-        return ((jacobian != 0) & ~model.acts_on[None]).sum()
+    def visit(chunk: Scenarios) -> tuple[Array, None]:
+        moves = (chunk.map(lambda theta: model.row_jacobian(x, theta)) != 0).any(0)
+        return (moves != model.frame.normals(moves)).any(), None
 
-    return problem.scenarios.total(count, width=problem.variables * problem.width) > 0
+    return problem.scenarios.sweep(visit, width=problem.variables * problem.width)[0].any()

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._compile import compiled
-from .._control import positive_or
-from .._game import Game
-from .._inputs import Inputs, prepare
-from .._problem import Problem
-from .._residual import Precision
-from .._scalars import positive_scalar, whole_number
-from .._summary import Summary
+from .._runtime.compile import compiled
+from .._runtime.arrays import positive_or
+from .._modelling.game import Game
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._problem.units import Precision
+from .._modelling.scalars import positive_scalar, whole_number
+from .._runtime.summary import Summary
 
 
 class Diagnosis(Summary):
@@ -75,23 +75,22 @@ def diagnose(
         radius: How far each variable may move. By default it is its size in `x`, and at least 1.
         key: A JAX PRNG key. The default is a fixed one.
     """
-    inputs = prepare(game, scenarios, x, name="x")
-    radius = None if radius is None else positive_scalar(radius, "radius", inputs.dtype)
+    problem, x = prepare(game, scenarios, x, name="x")
+    radius = None if radius is None else positive_scalar(radius, "radius", problem.dtype)
     key = jax.random.key(0) if key is None else key
-    return _diagnose(inputs, whole_number(samples, "samples"), radius, key)
+    return _diagnose(problem, x, whole_number(samples, "samples"), radius, key)
 
 
 @compiled
-def _diagnose(inputs: Inputs, samples: int, radius: Array | None, key: PRNGKeyArray) -> Diagnosis:
-    problem = Problem(inputs)
+def _diagnose(problem: Problem, x: Array, samples: int, radius: Array | None, key: PRNGKeyArray) -> Diagnosis:
     model = problem.model
-    x = jnp.clip(problem.model.flatten(inputs.x), model.lower, model.upper)
+    x = jnp.clip(x, model.lower, model.upper)
     reach = jnp.maximum(jnp.abs(x), 1) if radius is None else radius
     low, high = jnp.maximum(model.lower, x - reach), jnp.minimum(model.upper, x + reach)
     where_key, which_key = jax.random.split(key)
     shares = jax.random.uniform(where_key, (samples, len(x)), x.dtype)
     points = low[None, :] + shares * (high - low)[None, :]
-    which = jax.random.choice(which_key, inputs.count, (samples,), replace=samples > inputs.count)
+    which = jax.random.choice(which_key, problem.count, (samples,), replace=samples > problem.count)
     ends = np.cumsum([0, *model.decisions.part_sizes])
 
     def inspect(pair: tuple[Array, Any]) -> tuple[Array, tuple[Array, ...], Array, Array]:

@@ -1,20 +1,27 @@
 """Sampling and discarding: give up a few scenarios for a lower cost."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from .._compile import compiled
-from .._game import Game
-from .._inputs import prepare
-from .._scalars import whole_number
-from .._solution import Solution, row_multipliers, warn_on_failure
-from .._solve import solve
-from .._summary import Summary
+from .._runtime.compile import compiled, is_eager
+from .._modelling.game import Game
+from .._modelling.arguments import check, count_of
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._runtime.arrays import concrete
+from .._runtime.control import loop
+from .._modelling.scalars import whole_number
+from .._solve.solution import Solution, row_multipliers, warn_on_failure
+from .._solve.solve import solve
+from .._solve.status import SolveWarning
+from .._runtime.summary import Summary
 from ..guarantees import risk_bound
 from .margins import examine_all
 from .split import Split, split_game
@@ -64,66 +71,82 @@ def discard(game: Game, scenarios: Any, x0: Any, *, count: int, **options: Any) 
 
     The costs still average over all scenarios. `options` go to `solve`.
     """
-    inputs = prepare(game, scenarios, x0)
-    count = whole_number(count, "count", least=0)
-    if count >= inputs.count:
-        raise ValueError(f"count: expected fewer than the {inputs.count} scenarios, got {count}")
-    return discard_split(game, inputs.scenarios, inputs.scenarios, inputs.x, count, options)
+    given = check(game, scenarios, x0, options.get("weights"))
+    count, total = whole_number(count, "count", least=0), count_of(given.scenarios)
+    if count >= total:
+        raise ValueError(f"count: expected fewer than the {total} scenarios, got {count}")
+    options["weights"] = given.weights
+    return discard_split(game, given.scenarios, given.scenarios, given.x, count, options)
 
 
 def discard_split(
     game: Game, for_costs: Any, for_constraints: Any, x0: Any, count: int, options: dict[str, Any]
 ) -> Discarded:
     """`discard`, where costs and constraints each have their own sample."""
-    keep = jnp.ones(len(jax.tree.leaves(for_constraints)[0]), bool)
+    keep = jnp.ones(count_of(for_constraints), bool)
     data = Split(for_costs, for_constraints, keep)
     if not count:
         solution = solve(split_game(game), data, x0, **options)
         return Discarded(solution, ~keep, solution.success, 0)
-    result = _search(game, data, x0, count, options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SolveWarning)
+        result = _search(game, data, x0, count, options)
     warn_on_failure(result.solution)
     return result
 
 
 class _Search(NamedTuple):
-    solution: Solution
+    solution: Any
     dropped: Bool[Array, " S"]  # For the next solve.
     violated: Bool[Array, " S"]
     solves: Int[Array, ""]
     done: Bool[Array, ""]
 
 
-@compiled
 def _search(game: Game, data: Split, x0: Any, count: int, options: dict[str, Any]) -> Discarded:
+    split = split_game(game)
+
     def solve_without(dropped: Array, warm_start: Solution | None) -> Solution:
-        given = {**options, "warm_start": warm_start}
-        return solve(split_game(game), data._replace(keep=~dropped), x0, **given)
+        return solve(split, data._replace(keep=~dropped), x0, **options | {"warm_start": warm_start})
 
     def step(search: _Search) -> _Search:
         solution = solve_without(search.dropped, search.solution)
-        rows = examine_all(prepare(game, data.constraints, solution.x))
-        # A dropped scenario that the solution has since moved away from was dropped in vain.
-        dropped = search.dropped & (rows.violation >= -rows.margin).any(1)
-        # Dropping a scenario does not remove a row that all the others have too.
-        varies = ((rows.violation != rows.violation[:1]) | (rows.slope != rows.slope[:1])).any(0)
-        worth = jnp.abs(row_multipliers(solution)) @ jnp.where(varies, _spread(rows.violation), 0)
-        missing = count - dropped.sum()
-        worth, index = jax.lax.top_k(jnp.where(dropped, 0, worth), count // 8 + 1)
-        chosen = (worth > 0) & (jnp.arange(len(index)) < jnp.minimum(missing, missing // 8 + 1))
-        done = ~solution.success | ~chosen.any() | (search.solves >= 4 * count + 10)
-        violated = search.dropped & rows.violated.any(1)
-        return _Search(solution, dropped.at[index].max(chosen), violated, search.solves + 1, done)
+        problem, x = prepare(game, data.constraints, solution.x)
+        return _Search(solution, *_next_to_drop(problem, x, solution, search.dropped, search.solves, count))
 
-    none = ~data.keep
-    shapes = jax.eval_shape(lambda: solve_without(none, None))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    start = options.get("warm_start")
-    x = prepare(game, data.constraints, x0 if start is None else start.x).x
-    first = dataclasses.replace(blank, x=type(blank.x)(jax.tree.map(jnp.asarray, x)))
-    search = _Search(first, none, none, jnp.int32(0), jnp.array(False))
-    search = jax.lax.while_loop(lambda search: ~search.done, step, search)
+    none, start = ~data.keep, options.get("warm_start")
+    search = _Search(start, none, none, jnp.int32(0), jnp.array(False))
+    if is_eager():  # Plain solves compile faster, and reverse mode can follow them.
+        search = step(search)
+        while (done := concrete(search.done)) is not None and not done:
+            search = step(search)
+    if isinstance(search.done, Tracer) or search.solution is start:
+        shapes = jax.eval_shape(lambda: solve_without(none, None))
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        x = check(game, data.constraints, x0 if start is None else start.x).x
+        first = dataclasses.replace(blank, x=type(blank.x)(jax.tree.map(jnp.asarray, x)))
+        search = _Search(first, none, none, jnp.int32(0), jnp.array(False))
+        search = loop(lambda search: ~search.done, step, search, like=prepare(split, data, x0))
     valid = search.solution.success & (search.violated.sum() == count)
     return Discarded(search.solution, search.violated, valid, count)
+
+
+@compiled
+def _next_to_drop(
+    problem: Problem, x: Array, solution: Solution, tried: Array, solves: Array, count: int
+) -> tuple[Array, ...]:
+    """The fields of `_Search` after its solution."""
+    rows = examine_all(problem, x)
+    # A dropped scenario that the solution has since moved away from was dropped in vain.
+    dropped = tried & (rows.violation >= -rows.margin).any(1)
+    # Dropping a scenario does not remove a row that all the others have too.
+    varies = ((rows.violation != rows.violation[:1]) | (rows.slope != rows.slope[:1])).any(0)
+    worth = jnp.abs(row_multipliers(solution)) @ jnp.where(varies, _spread(rows.violation), 0)
+    missing = count - dropped.sum()
+    worth, index = jax.lax.top_k(jnp.where(dropped, 0, worth), count // 8 + 1)
+    chosen = (worth > 0) & (jnp.arange(len(index)) < jnp.minimum(missing, missing // 8 + 1))
+    done = ~solution.success | ~chosen.any() | (solves >= 4 * count + 10)
+    return dropped.at[index].max(chosen), tried & rows.violated.any(1), solves + 1, done
 
 
 def _spread(rows: Array) -> Array:

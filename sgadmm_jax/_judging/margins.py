@@ -6,14 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._compile import compiled
-from .._control import irregular, positive_or
-from .._inputs import Inputs
-from .._model import Model
-from .._problem import Problem
-from .._residual import Precision
-from .._subgame.subgame import finite_part
-from .._survey import violations
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .._problem.units import Precision
+from .._runtime.arrays import finite_part, irregular, positive_or
+from .._runtime.compile import compiled
 
 
 class Rows(NamedTuple):
@@ -38,22 +35,20 @@ class Rows(NamedTuple):
 def examine(model: Model, x: Float[Array, " n"], theta: Any) -> Rows:
     """One scenario's rows. Two slopes stand in for the size of a row's terms."""
     precision, size = Precision.of(x.dtype), _size(x)
-    rows, along = jax.linearize(lambda x: model.rows(x, theta), x)
+    rows, along = jax.linearize(lambda x: model.rows(x, theta), jnp.asarray(x))
     slopes = finite_part(jax.vmap(along)(jnp.stack([size * irregular(x), size])))
     margin = precision.tol * precision.scale(jnp.abs(slopes).sum(0))
-    return Rows(violations(model, rows[None])[0], slopes[0], margin)
+    return Rows(model.frame.violations(rows), slopes[0], margin)
 
 
 @compiled
-def examine_all(inputs: Inputs) -> Rows:
-    """Every scenario's rows at `inputs.x`."""
-    problem = Problem(inputs)
-    x = problem.model.flatten(inputs.x)
+def examine_all(problem: Problem, x: Float[Array, " n"]) -> Rows:
+    """Every scenario's rows."""
     _, rows = problem.scenarios.sweep(
         lambda chunk: (None, chunk.map(lambda theta: examine(problem.model, x, theta))),
         width=3 * problem.width,
     )
-    return Rows(*(part[: inputs.count] for part in rows))
+    return rows
 
 
 def examine_bounds(model: Model, x: Float[Array, " n"]) -> Rows:
@@ -74,10 +69,8 @@ def cost_slopes(problem: Problem, x: Array, length: Array) -> list[Float[Array, 
 
 
 @compiled
-def cost_margin(inputs: Inputs) -> Float[Array, ""]:
-    """How much of the costs' variation around `inputs.x` the tolerance of `solve` leaves open."""
-    problem = Problem(inputs)
-    x = problem.model.flatten(inputs.x)
+def cost_margin(problem: Problem, x: Float[Array, " n"]) -> Float[Array, ""]:
+    """How much of the costs' variation around `x` the tolerance of `solve` leaves open."""
     gradient, bend = cost_slopes(problem, x, _size(x))
     return Precision.of(x.dtype).tol * (gradient + bend) @ _size(x)
 

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._game import Game
-from .._inputs import prepare
-from .._residual import Precision
-from .._scalars import probability
-from .._solution import Solution, row_multipliers
+from .._modelling.game import Game
+from .._problem.prepare import prepare
+from .._problem.units import Precision
+from .._modelling.scalars import probability
+from .._solve.solution import Solution, row_multipliers
 from ..guarantees import risk_interval
 from .margins import cost_margin, examine_all
 
@@ -43,9 +44,9 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
         raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")
     if not solution.success:
         raise ValueError(f"solution: expected a successful one, got {solution.message}")
-    inputs = prepare(game, scenarios, solution.x, name="solution.x")
-    violation, slope, margin = map(np.asarray, examine_all(inputs))
-    multipliers = row_multipliers(solution)
+    problem, x = prepare(game, scenarios, solution.x, name="solution.x")
+    violation, slope, margin = map(np.asarray, examine_all(problem, x))
+    multipliers = np.asarray(row_multipliers(jax.device_get(solution)))
     if multipliers.shape != violation.shape:
         raise ValueError(
             f"solution: expected one with {violation.shape} scenarios and rows, as in this game, "
@@ -59,9 +60,9 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
     signature = np.column_stack([row, violation[scenario, row], slope[scenario, row]])
     _, first = np.unique(signature, axis=0, return_index=True)
     support = len(np.unique(scenario[first]))
-    variables = len(inputs.game.lower)
-    work = np.abs(multipliers) * margin / Precision.of(inputs.dtype).tol
-    firm = (work > _GENEROSITY * cost_margin(inputs)).sum()
+    variables = problem.variables
+    work = np.abs(multipliers) * margin / Precision.of(problem.dtype).tol
+    firm = (work > _GENEROSITY * cost_margin(problem, x)).sum()
     degenerate = len(first) < len(row) or firm < len(row) or len(row) > variables
-    low, high = risk_interval(inputs.count, support=support, beta=beta)
+    low, high = risk_interval(problem.count, support=support, beta=beta)
     return Risk(0.0 if degenerate else low, high, support, bool(degenerate))

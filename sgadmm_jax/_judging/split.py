@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._game import Function, Game
+from .._modelling.game import Function, Game
 
 
 class Split(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
-from .._compile import compiled
-from .._game import Game
-from .._inputs import Inputs, prepare
-from .._problem import Problem
-from .._scalars import probability
-from .._scenarios import Scenarios
-from .._summary import Summary, numbers
+from .._runtime.compile import compiled
+from .._modelling.game import Game
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._modelling.scalars import probability
+from .._problem.scenarios import Scenarios
+from .._runtime.summary import Summary, numbers
 from .margins import examine, examine_bounds
 
 
@@ -76,18 +76,17 @@ def validate(game: Game, fresh_scenarios: Any, x: Any, *, beta: float = 1e-6) ->
     A row counts as violated once it passes zero by more than the default tolerance of `solve`.
     A NaN in a row or a cost counts as a violation, and so does an `x` outside the bounds.
     """
-    inputs = prepare(game, fresh_scenarios, x, name="x", scenarios_name="fresh_scenarios")
-    return _validate(inputs, probability(beta, "beta"))
+    problem, x = prepare(game, fresh_scenarios, x, name="x", scenarios_name="fresh_scenarios")
+    return _validate(problem, x, probability(beta, "beta"))
 
 
 @compiled
-def _validate(inputs: Inputs, beta: float) -> Validation:
-    problem = Problem(inputs)
-    model, x, count = problem.model, problem.model.flatten(inputs.x), inputs.count
+def _validate(problem: Problem, x: Float[Array, " n"], beta: float) -> Validation:
+    model, count = problem.model, problem.count
     outside = examine_bounds(model, x).violated.any()
 
     def visit(chunk: Scenarios) -> tuple[tuple[Array, Array], Array]:
-        real = chunk.index >= 0
+        real = chunk.real
         violated = chunk.map(lambda theta: examine(model, x, theta).violated) & real[:, None]
         costs = chunk.map(lambda theta: model.costs(x, theta))
         joint = (violated.any(1) | jnp.isnan(costs).any(1) | outside) & real
@@ -95,7 +94,6 @@ def _validate(inputs: Inputs, beta: float) -> Validation:
 
     (joint, each), costs = problem.scenarios.sweep(visit, width=3 * problem.width)
     shared, equalities, *own = model.outputs.unflatten(each.sum(0).astype(x.dtype) / count)
-    costs = costs[:count]
     errors = costs.std(0, ddof=1) / count**0.5
     rates = Rates(shared, equalities, tuple(own))
     return Validation(joint.sum(), rates, costs.mean(0), errors, count, beta)

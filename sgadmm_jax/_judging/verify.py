@@ -1,25 +1,24 @@
 """Check any point by solving each player's best response."""
 
-import warnings
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile import compiled, is_eager
-from .._control import irregular, largest
-from .._game import Game
-from .._inputs import Inputs, prepare
-from .._model import Model
-from .._problem import Problem
-from .._residual import Precision
-from .._scalars import positive_scalar
-from .._solve import solve
-from .._status import SolveWarning, Status
-from .._summary import Summary, numbers
+from .._modelling.game import Game
+from .._modelling.scalars import positive_scalar
+from .._problem.model import Model
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._problem.units import Precision
+from .._runtime.arrays import irregular, largest
+from .._runtime.compile import compiled, is_eager, own_settings
+from .._runtime.summary import Summary, numbers
+from .._solve.solve import Options, solve_problem
+from .._solve.status import Status
 from .margins import cost_slopes, examine_all, examine_bounds
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
@@ -70,28 +69,22 @@ def verify(
             in float32 by default.
         radius: Let no variable move further than this, to confirm a local equilibrium.
     """
-    inputs = prepare(game, scenarios, x, weights, name="x")
-    default = 100 * Precision.of(inputs.dtype).tol
-    tol = positive_scalar(default if tol is None else tol, "tol", inputs.dtype)
-    reach = np.array(np.inf, inputs.dtype)
+    problem, x = prepare(game, scenarios, x, weights, name="x")
+    default = 100 * Precision.of(problem.dtype).tol
+    tol = positive_scalar(default if tol is None else tol, "tol", problem.dtype)
+    reach = np.array(np.inf, problem.dtype)
     if radius is not None:
-        reach = positive_scalar(radius, "radius", inputs.dtype)
-    players, nudges = (
-        a.ravel() for a in np.meshgrid(range(len(game.costs)), _NUDGES, indexing="ij")
-    )
-    tasks = (players.astype(np.int32), nudges.astype(inputs.dtype))
-
-    def respond(task: tuple[Any, Any]) -> _Response:
-        return _respond(inputs, reach, *map(jnp.asarray, task))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolveWarning)
-        if is_eager((inputs, reach)):  # Eager solves compile faster.
-            each = [respond(task) for task in zip(*tasks, strict=True)]
-            responses = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
-        else:
-            responses = jax.lax.map(respond, tasks)
-    return _conclude(inputs, responses, tol)
+        reach = positive_scalar(radius, "radius", problem.dtype)
+    model = problem.model
+    players = np.repeat(np.arange(model.players, dtype=np.int32), len(_NUDGES))[:, None]
+    tasks = (players, np.tile(np.array(_NUDGES, problem.dtype), model.players))
+    if is_eager((problem, x, reach)):  # Plain solves compile faster.
+        x, reach = jax.device_get((x, reach))
+        each = [jax.device_get(_respond(problem, x, reach, *task)) for task in zip(*tasks, strict=True)]
+        responses = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    else:
+        responses = _respond_all(problem, x, reach, tasks)
+    return _conclude(problem, x, responses, tol)
 
 
 class _Response(NamedTuple):
@@ -99,74 +92,74 @@ class _Response(NamedTuple):
     status: Int[Array, ""]
 
 
-class _Deviation(eqx.Module):
+class _Deviation(NamedTuple):
     """One player's problem, on all variables, so that one program serves every player."""
 
-    inputs: Inputs
-    player: Int[Array, ""]
-
-    def _model(self, theta: Any) -> Model:
-        return Model(self.inputs.game, self.inputs.x, theta)
+    model: Model
+    x: Float[Array, " n"]
+    player: Int[Array, "1"]
 
     def cost(self, z: tuple[Array], theta: Any) -> Array:
-        model = self._model(theta)
-        x = model.decisions.unflatten(z[0])
-        return jax.lax.switch(self.player, [lambda f=f: f(x, theta) for f in model.cost_functions])
+        model, x = self.model, self.model.decisions.unflatten(z[0])
+        costs = [lambda i=i: model.call(i, x, theta) for i in range(model.players)]
+        return jax.lax.switch(jnp.asarray(self.player)[0], costs)
 
-    def _rows(self, z: tuple[Array], theta: Any) -> tuple[Model, Array]:
+    def _rows(self, z: tuple[Array], theta: Any) -> Array:
         """The rows, less their error at `x`: the player cannot be asked to mend that."""
-        model = self._model(theta)
-        given = model.rows(model.flatten(self.inputs.x), theta)
-        return model, model.rows(z[0], theta) - jnp.where(model.is_equality | (given > 0), given, 0)
+        given = self.model.rows(self.x, theta)
+        return self.model.rows(z[0], theta) - jnp.where(self.model.is_equality | (given > 0), given, 0)
 
     def constraints(self, z: tuple[Array], theta: Any) -> Array:
-        model, rows = self._rows(z, theta)
-        applies = (model.owner_of_row < 0) | (model.owner_of_row == self.player)
-        return jnp.where(applies, rows, -1)[np.flatnonzero(~model.is_equality)]
+        owner, rows = self.model.owner_of_row, self._rows(z, theta)
+        if (owner >= 0).any():
+            rows = jnp.where((owner < 0) | (owner == jnp.asarray(self.player)), rows, -1)
+        is_equality = self.model.is_equality
+        return rows[np.flatnonzero(~is_equality)] if is_equality.any() else rows
 
     def equalities(self, z: tuple[Array], theta: Any) -> Array:
-        model, rows = self._rows(z, theta)
-        return rows[np.flatnonzero(model.is_equality)]
+        return self._rows(z, theta)[np.flatnonzero(self.model.is_equality)]
 
 
-def _respond(inputs: Inputs, radius: Any, player: Array, nudge: Array) -> _Response:
-    lower, upper, start = _region(inputs, radius, player, nudge)
-    deviation = _Deviation(inputs._replace(scenarios=None, weights=None), player)
-    game = Game(
-        [deviation.cost], deviation.constraints, deviation.equalities, None, (lower,), (upper,)
-    )
-    solution = solve(game, inputs.scenarios, (start,), weights=inputs.weights, max_iterations=200)
+def _respond(problem: Problem, x: Any, radius: Any, player: Any, nudge: Any) -> _Response:
+    """The best response within bounds that hold the rivals still."""
+    model = problem.model
+    xp: Any = jnp if isinstance(player, Tracer) else np
+    own, low, high = player == model.player_of_variable, xp.asarray(model.lower), xp.asarray(model.upper)
+    inside = xp.clip(x, low, high)
+    lower = xp.where(own, xp.maximum(low, inside - radius), x)
+    upper = xp.where(own, xp.minimum(high, inside + radius), x)
+    start = xp.clip(x + nudge * irregular(x) * _length(x, high - low, xp), lower, upper)
+    deviation = _Deviation(model, x, player)
+    equalities = deviation.equalities if model.is_equality.any() else None
+    game = Game([deviation.cost], deviation.constraints, equalities, None, (lower,), (upper,))
+    data = None if problem.data is None else tuple(jax.tree.leaves(problem.data))
+    with own_settings():
+        alone, start = prepare(game, data, (start,), problem.weights)
+    solution = solve_problem(alone, start, Options(max_iterations=200))
     return _Response(solution.x[0], solution.status)
 
 
 @compiled
-def _region(inputs: Inputs, radius: Array, player: Array, nudge: Array) -> tuple[Array, ...]:
-    """Bounds that hold the rivals still, and a start."""
-    model = Problem(inputs).model
-    x, own = model.flatten(inputs.x), model.player_of_variable == player
-    inside = jnp.clip(x, model.lower, model.upper)
-    lower = jnp.where(own, jnp.maximum(model.lower, inside - radius), x)
-    upper = jnp.where(own, jnp.minimum(model.upper, inside + radius), x)
-    return lower, upper, jnp.clip(x + nudge * irregular(x) * _length(model, x), lower, upper)
+def _respond_all(problem: Problem, x: Array, radius: Array, tasks: Any) -> _Response:
+    return jax.lax.map(lambda task: _respond(problem, x, radius, *task), tasks)
 
 
-def _length(model: Model, x: Array) -> Array:
-    return jnp.maximum(jnp.abs(x), jnp.minimum(model.upper - model.lower, 1))
+def _length(x: Array, width: Array, xp: Any = jnp) -> Array:
+    return xp.maximum(xp.abs(x), xp.minimum(width, 1))
 
 
 @compiled
-def _conclude(inputs: Inputs, responses: _Response, tol: Array) -> Verification:
-    problem = Problem(inputs)
-    model, x = problem.model, problem.model.flatten(inputs.x)
-    players, precision = len(model.cost_functions), Precision.of(x.dtype)
+def _conclude(problem: Problem, x: Array, responses: _Response, tol: Array) -> Verification:
+    model = problem.model
+    players, precision = model.players, Precision.of(x.dtype)
     slack = tol / precision.tol
-    rows, bounds = examine_all(inputs), examine_bounds(model, x)
+    rows, bounds = examine_all(problem, x), examine_bounds(model, x)
     feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (rows, bounds)]).all()
     costs = problem.mean_costs(x)
 
     def gain(task: tuple[Array, _Response]) -> Array:
         player, (z, status) = task
-        there = examine_all(inputs._replace(x=model.decisions.unflatten(z)))
+        there = examine_all(problem, z)
         allowed = there.violation <= jnp.maximum(rows.violation, 0) + slack * there.margin
         foreign = (model.owner_of_row >= 0) & (model.owner_of_row != player)
         counts = (status == Status.SOLVED) | (allowed | foreign[None, :]).all()
@@ -191,7 +184,7 @@ def _conclude(inputs: Inputs, responses: _Response, tol: Array) -> Verification:
 
 def _cost_sizes(problem: Problem, x: Array, costs: Array) -> Float[Array, " players"]:
     """Each cost's size, or its change over a length if less: a tiny cost must not pass."""
-    model, length = problem.model, _length(problem.model, x)
+    model, length = problem.model, _length(x, problem.model.upper - problem.model.lower)
     own = (model.player_of_variable[None, :] == np.arange(len(costs))[:, None]).astype(x.dtype)
 
     gradient, bend = cost_slopes(problem, x, length)

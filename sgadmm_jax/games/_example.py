@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._game import Game
+from .._modelling.game import Game
 
 
 class Example(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._game import Game
-from .._scalars import whole_number
+from .._modelling.game import Game
+from .._modelling.scalars import whole_number
 from ._example import Example
 
 

@@ -1,0 +1,1 @@
+"""Newton's method on a small deterministic game. It knows no scenarios."""

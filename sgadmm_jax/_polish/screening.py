@@ -1,0 +1,201 @@
+"""Pick the working set: the scenarios, and the rows among theirs, that Newton's method sees."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._problem.problem import Problem
+from .._problem.survey import Ranking, Survey
+from .._runtime.arrays import positive_or, take_rows
+from .selection import Selection
+
+
+def working_size(problem: Problem) -> int:
+    """Room for as many binding scenarios as variables, and for newcomers beside them."""
+    wanted = problem.variables + max(8, problem.variables // 2) if problem.rows else 1
+    return min(problem.count, wanted)
+
+
+def working_rows(problem: Problem) -> int:
+    """How many of the working set's rows enter the Newton system."""
+    wanted = problem.rows + 3 * problem.variables + 16
+    present = working_size(problem) * problem.rows
+    return wanted if present > 2 * wanted else present
+
+
+class WorkingSet(NamedTuple):
+    """Distinct scenarios, and some of their rows.
+
+    Attributes:
+        memory: 1 for those that had a multiplier when the set was chosen. It halves with each
+            round without one.
+        varies: The rows known to differ between these scenarios, if not all are selected.
+    """
+
+    index: Int[Array, " k"]  # type: ignore[assignment]
+    selection: Selection
+    memory: Float[Array, " k"]
+    varies: Bool[Array, " m"] | None
+
+    @classmethod
+    def first(cls, problem: Problem) -> "WorkingSet":
+        k, r, m = working_size(problem), working_rows(problem), problem.rows
+        selection, varies = Selection(None, None, (k, m)), None
+        if r < k * m:
+            place = np.minimum(np.arange(k * m, dtype=np.int32), r)
+            selection = Selection(jnp.asarray(place[:r]), jnp.asarray(place), (k, m))
+            varies = jnp.ones(m, bool)
+        return cls(jnp.arange(k, dtype=jnp.int32), selection, jnp.zeros(k, jnp.float32), varies)
+
+    def holding(self, held: "Held") -> tuple["WorkingSet", Float[Array, " r"]]:
+        """These scenarios instead, with as many of their multipliers as there is room for."""
+        selection = self.selection
+        if selection.chosen is not None:
+            mass = _squeezed(jnp.abs(held.multipliers)).ravel()
+            selection = Selection.of(jax.lax.top_k(mass, len(selection.chosen))[1], selection.shape)
+        memory = jnp.zeros_like(self.memory)
+        return WorkingSet(held.index, selection, memory, self.varies), selection.take(held.multipliers)
+
+    def row_weight(self, unit: Float[Array, " r"]) -> Float[Array, " m"]:
+        """One over each row's unit.
+
+        A row that is the same in every scenario gets zero: it cannot tell scenarios apart, and
+        when it binds it would hide the rows that can.
+        """
+        units = self.selection.spread(unit, -1)
+        most = units.max(0)
+        varies = ((units >= 0) & (units != most[None, :])).any(0) | (most == 0)
+        varies = varies if self.varies is None else varies | self.varies
+        return jnp.where(varies, 1 / positive_or(most, 1), 0)
+
+
+class Held(NamedTuple):
+    """Distinct scenarios with the multipliers of all their rows."""
+
+    index: Int[Array, " k"]  # type: ignore[assignment]
+    multipliers: Float[Array, "k m"]
+
+    @classmethod
+    def heaviest(cls, problem: Problem, multipliers: Float[Array, "S m"]) -> "Held":
+        """The scenarios with the greatest shares of the rows' multipliers."""
+        scenarios, size = problem.scenarios, jnp.abs(multipliers)
+        mass = _mass(multipliers, scenarios.max(size))
+        index = scenarios.top(mass, working_size(problem))[1]
+        return cls(index, scenarios.take(index, multipliers)[1])
+
+
+def screen(
+    problem: Problem,
+    x: Float[Array, " n"],
+    old: WorkingSet,
+    held: Held,
+    seen: Survey,
+    ranking: Ranking,
+    row_weight: Float[Array, " m"],
+    violated: Bool[Array, " m"],
+) -> tuple[WorkingSet, Float[Array, " r"]]:
+    """The next working set, and the multipliers that it keeps.
+
+    While no row is `violated` by more than the tolerance, nothing displaces a multiplier.
+    """
+    k, m = shape = held.multipliers.shape
+    memory, selection, varies = old.memory, old.selection, old.varies
+    if k < problem.count and m:
+        held, memory = _scenarios(problem, held, memory, seen, ranking, row_weight, violated)
+    if selection.chosen is not None:
+        (scenarios,) = problem.scenarios.take(held.index)
+        table = scenarios.map(lambda theta: problem.model.rows(x, theta))
+        priority = _row_priority(problem, table, held.multipliers, memory, row_weight, violated)
+        selection = Selection.of(jax.lax.top_k(priority.ravel(), len(selection.chosen))[1], shape)
+        varies = (table != table[:1]).any(0)
+    return WorkingSet(held.index, selection, memory, varies), selection.take(held.multipliers)
+
+
+def _scenarios(
+    problem: Problem,
+    old: Held,
+    memory: Array,
+    seen: Survey,
+    ranking: Ranking,
+    row_weight: Array,
+    violated: Array,
+) -> tuple[Held, Array]:
+    """The places go, in this order, to:
+
+    1. each violated row's worst scenario, up to the places that n binding scenarios leave;
+    2. scenarios with a multiplier;
+    3. the most violated ones, up to half as many as in 1;
+    4. those that had a multiplier lately, without which a rotational game can cycle;
+    5. the rest, by violation.
+    """
+    size = len(old.index)
+    spare, rank = size - problem.variables, np.arange(size, dtype=np.float32)
+    violation = jnp.where(violated, seen.worst * positive_or(row_weight, 1), -1)
+    worst = ranking.worst_scenario
+    if problem.rows > spare:
+        violation, row = jax.lax.top_k(violation.astype(jnp.float32), spare)
+        worst = take_rows(worst, row)
+    score, ranked = problem.scenarios.top(ranking.violation, size)
+    mass = _mass(old.multipliers, row_weight)
+    memory = jnp.where(mass > 0, 1, memory / 2)
+    priority = jnp.concatenate(
+        [
+            jnp.where(violation >= 0, 6, -1).astype(jnp.float32),
+            jnp.where(mass > 0, 4 + mass, jnp.where(memory > 0, 1 + memory, -1)),
+            jnp.where((score > 0) & (rank < spare / 2), 3, 0) + 1 / (2 + rank),
+        ]
+    )
+    index = jnp.concatenate([worst, old.index, ranked])
+    order = np.arange(len(index))
+    better = (priority[None, :] > priority[:, None]) | (
+        (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
+    )
+    repeated = ((index[:, None] == index[None, :]) & better).any(1)
+    index = take_rows(index, jax.lax.top_k(jnp.where(repeated, -jnp.inf, priority), size)[1])
+    stays = index[:, None] == old.index[None, :]
+    multipliers = stays.astype(old.multipliers.dtype) @ old.multipliers
+    return Held(index, multipliers), jnp.where(stays, memory[None, :], 0).sum(1)
+
+
+def _row_priority(
+    problem: Problem,
+    rows: Float[Array, "k m"],
+    multipliers: Float[Array, "k m"],
+    memory: Array,
+    row_weight: Array,
+    violated: Array,
+) -> Float[Array, "k m"]:
+    """The places go, in this order, to:
+
+    1. each row's worst scenario, or any if it has a multiplier and is not violated, so that no
+       row is ever left out altogether;
+    2. inequalities with a multiplier, then equalities with one;
+    3. the worst row of each scenario that had a multiplier lately;
+    4. the rest, by violation.
+    """
+    violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
+    line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
+    claim = jnp.where(held & ~violated[None, :], jnp.inf, violation)
+    first = jnp.where(claim < claim.max(0)[None, :], len(rows), line).min(0)
+    score = jnp.where(row_weight[None, :] > 0, _squeezed(violation * weight), -1)
+    recent = (memory[:, None] > 0) & (score == score.max(1)[:, None])
+    tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]
+    mass = _squeezed(jnp.abs(multipliers) / weight)
+    priority = jnp.where(held, tier + mass, jnp.where(recent, 2 + score, score))
+    return jnp.where(line == first[None, :], 6, priority)
+
+
+def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> Float[Array, " k"]:
+    """Zero without multipliers, else within (0, 1): a logarithm, to fit in single precision."""
+    mass = jnp.abs(multipliers) @ jnp.where(row_weight > 0, 1 / row_weight, 1e-9)
+    squeezed = jnp.clip(0.5 + jnp.log(mass) / 200, 0.1, 0.9)
+    return jnp.where(mass > 0, squeezed, 0).astype(jnp.float32)
+
+
+def _squeezed(values: Array) -> Array:
+    """In the same order, but within (-1, 1) and in single precision, for its fast sort."""
+    squeezed = jnp.sign(values) * jnp.log1p(jnp.abs(values)) / 100
+    return jnp.where(jnp.isnan(squeezed), 0.9, jnp.clip(squeezed, -0.9, 0.9)).astype(jnp.float32)

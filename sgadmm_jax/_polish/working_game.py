@@ -1,0 +1,86 @@
+"""The small game that stands in for the whole one during a round, linearised at a point."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._problem.linearisation import Linearisation
+from .._problem.problem import Problem
+from .._problem.survey import NOWHERE, Fault, Survey, first_fault
+from .._runtime.arrays import finite_part, take_rows
+from .sample import CostModel, Sample, mean_of
+from .screening import WorkingSet
+from .working_rows import WorkingRows
+
+
+class Local(NamedTuple):
+    """The working set's rows, and the costs of a sample, near one point.
+
+    Attributes:
+        sure_curvature: The curvature of real scenarios alone, for scales.
+        bending: The constraints' part of the curvature.
+        fault: A row that matters here, and whose derivative is not finite.
+        sampled: Whether the sample leaves any scenario out.
+        spread: By how much the mean absolute pseudogradient exceeded the mean, at the last survey.
+    """
+
+    at: Linearisation
+    sure_curvature: Float[Array, "n n"]
+    bending: Float[Array, "n n"]
+    fault: Fault
+    costs: CostModel
+    sampled: Bool[Array, ""]
+    spread: Float[Array, " n"]
+
+    @property
+    def sure(self) -> Linearisation:
+        return self.at._replace(curvature=self.sure_curvature)
+
+
+def linearise(
+    problem: Problem,
+    centres: PyTree,
+    working: WorkingSet,
+    point: Float[Array, " n+r"],
+    parts: Int[Array, ""],
+    costs: CostModel,
+    seen: Survey,
+    opening: Bool[Array, ""],
+    joint: Bool[Array, ""],
+) -> Local:
+    """At the `opening` of a round, the cost model is first fitted to what was `seen` of all scenarios.
+
+    `joint` shares every multiplier among all players.
+    """
+    model, (x, multipliers) = problem.model, jnp.split(point, [problem.variables])
+    rows, sample = WorkingRows(problem, working), Sample(problem, centres, parts)
+
+    def terms(z: Array) -> tuple[Any, Any]:
+        sums, weight = sample.sums(z)
+        values, force = rows.terms(z, multipliers, joint)
+        return (values, force, sums), (values, sums, weight)
+
+    (jacobian, *others), (values, sums, weight) = jax.jacfwd(terms, has_aux=True)(x)
+    bending, slopes = jax.tree.map(finite_part, others)
+    if sample.step > 1:
+        controlled = jnp.where(opening, sample.may_control(sums, slopes, weight), costs.controlled)
+        costs = costs._replace(controlled=controlled & jnp.isfinite(sums.control).all())
+    gradient = mean_of(sums, weight, costs.controlled)
+    costs = costs._replace(shift=jnp.where(opening, seen.gradient - gradient, costs.shift))
+    gradient = jnp.where(opening, seen.gradient, gradient + costs.shift)
+
+    # A slack row needs no derivative: a norm at zero has none.
+    selection, functions = working.selection, len(model.structure.names)
+    frame = model.frame.with_rows(selection.row)
+    broken = ((multipliers != 0) | (frame.violations(values) > 0)) & ~jnp.isfinite(jacobian.sum(1))
+    scenario = jnp.where(broken, take_rows(working.index, jnp.asarray(selection.scenario)), NOWHERE)
+    source = (functions + model.players + model.outputs.part_of_entry).astype(np.int32)
+    fault = first_fault(scenario, selection.by_row(jnp.asarray(source)))
+    curvature = bending + mean_of(slopes, weight, costs.controlled)
+    at = Linearisation(gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian))
+    sure = bending + sample.sure_curvature(slopes, weight) if sample.step > 1 else curvature
+    spread = jnp.maximum(seen.gradient_size - jnp.abs(seen.gradient), 0)
+    return Local(at, sure, bending, fault, costs, parts < sample.step, spread)

@@ -1,0 +1,158 @@
+"""One scenario of a game, flattened: a vector of decisions and a vector of constraint rows."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._runtime.arrays import pytree, static
+from .._runtime.graph import Numbers
+from .._runtime.traced import Traced
+from .layout import Layout, flatten
+from .linearisation import Frame
+
+
+class Structure(NamedTuple):
+    """All of a game that a compiled program depends on.
+
+    The traced functions are the costs, the shared inequalities, the equalities, and each
+    player's own inequalities. Rows are stacked in that order.
+    """
+
+    functions: Traced
+    decisions: Layout
+    outputs: Layout
+    names: tuple[str, ...]
+
+
+@pytree
+class Model:
+    """A game's functions on flat vectors, with all their numbers as pytree leaves."""
+
+    numbers: Numbers
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    structure: Structure = static()
+
+    @property
+    def decisions(self) -> Layout:
+        return self.structure.decisions
+
+    @property
+    def outputs(self) -> Layout:
+        return self.structure.outputs
+
+    @property
+    def players(self) -> int:
+        return len(self.structure.names) // 2 - 1
+
+    @property
+    def player_of_variable(self) -> np.ndarray:
+        return self.decisions.part_of_entry
+
+    @property
+    def owner_of_row(self) -> np.ndarray:
+        """The player whose multiplier a row has. Negative for shared rows."""
+        return self.outputs.part_of_entry - 2
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return self.outputs.part_of_entry == 1
+
+    @property
+    def frame(self) -> Frame:
+        owner = self.owner_of_row
+        return Frame(
+            self.lower,
+            self.upper,
+            self.player_of_variable,
+            self.is_equality,
+            owner if (owner >= 0).any() else None,
+        )
+
+    def flatten(self, x: tuple[PyTree, ...]) -> Float[Array, " n"]:
+        return flatten(x, self.lower.dtype)
+
+    def call(self, which: int, decisions: PyTree, theta: PyTree) -> PyTree:
+        """One of the traced functions, as the user wrote it."""
+        return self.structure.functions.call(which, self.numbers, decisions, theta)
+
+    def costs(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
+        decisions = self.decisions.unflatten(x)
+        return jnp.stack([self.call(i, decisions, theta) for i in range(self.players)])
+
+    @jax.jit
+    def costs_and_gradient(
+        self, x: Float[Array, " n"], theta: PyTree
+    ) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
+        """The costs and the pseudogradient (F): each cost's gradient in its player's decision."""
+        decisions = self.decisions.unflatten(x)
+
+        def own_cost(own: PyTree, i: int) -> Array:
+            return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
+
+        results = [jax.value_and_grad(own_cost)(own, i) for i, own in enumerate(decisions)]
+        return jnp.stack([cost for cost, _ in results]), flatten([g for _, g in results], x.dtype)
+
+    def gradient(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " n"]:
+        """The pseudogradient, and NaN wherever a cost is not finite.
+
+        The derivative of a logarithm is finite below zero, so it cannot mark the domain alone.
+        """
+        costs, gradient = self.costs_and_gradient(x, theta)
+        return gradient + jax.lax.stop_gradient(jnp.where(jnp.isfinite(costs.sum()), 0, jnp.nan))
+
+    def _rows_of(self, part: int, decisions: PyTree, theta: PyTree) -> PyTree:
+        rows = self.call(self.players + part, decisions, theta)
+        if part == 1:
+            return rows
+        # An infinite limit is a slack one. A finite stand-in survives a multiplier of zero.
+        slack = -(float(jnp.finfo(self.lower.dtype).max) ** 0.4)
+        return jax.tree.map(lambda row: jnp.where(row == -jnp.inf, slack, row), rows)
+
+    @jax.jit
+    def rows(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
+        decisions = self.decisions.unflatten(x)
+        parts = [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
+        return flatten(parts, x.dtype)
+
+    @jax.jit
+    def rows_and_force(
+        self,
+        x: Float[Array, " n"],
+        theta: PyTree,
+        multipliers: Float[Array, "*k m"],
+        joint: Bool[Array, ""] | bool = False,
+    ) -> tuple[Float[Array, "*k m"], Float[Array, " n"]]:
+        """The rows, and what they add to stationarity. `joint` shares every multiplier.
+
+        Given k scenarios, it returns their total force. What depends on `x` alone is then
+        differentiated only once.
+        """
+        decisions, leading = self.decisions.unflatten(x), multipliers.shape[:-1]
+
+        def evaluate(part: int, decisions: PyTree) -> PyTree:
+            rows = functools.partial(self._rows_of, part, decisions)
+            return jax.vmap(rows, axis_size=leading[0])(theta) if leading else rows(theta)
+
+        values: list[Any] = []
+        force = 0 * x
+        for part, own in enumerate(self.outputs.unflatten(multipliers)):
+            if jax.tree.leaves(own):
+                value, pull = jax.vjp(functools.partial(evaluate, part), decisions)
+                push = flatten(pull(own), x.dtype)
+                if part >= 2:
+                    push = jnp.where((self.player_of_variable == part - 2) | joint, push, 0)
+                force = force + push if values else push
+                values.append(value)
+        return flatten(values, x.dtype, leading), force
+
+    @jax.jit
+    def row_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:
+        if not self.outputs.size:
+            return jnp.zeros((0, x.size), x.dtype)
+        differentiate = jax.jacrev if self.outputs.size < x.size // 2 else jax.jacfwd
+        return differentiate(self.rows)(x, theta)

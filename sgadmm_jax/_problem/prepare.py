@@ -1,0 +1,103 @@
+"""From a user's call to a `Problem`: check the arguments, and trace the functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._modelling.arguments import Arguments, check, count_of
+from .._modelling.data import as_seen
+from .._modelling.game import Game, named_constraints, named_costs
+from .._runtime.control import vary, varying_axes
+from .._runtime.graph import Numbers
+from .._runtime.integers import overflowing
+from .._runtime.mesh import Each
+from .._runtime.traced import Form, Traced, trace
+from .layout import Layout, flatten
+from .model import Model, Structure
+from .problem import Problem
+
+
+def prepare(
+    game: Game,
+    scenarios: Any,
+    x: Any,
+    weights: Any = None,
+    name: str = "x0",
+    scenarios_name: str = "scenarios",
+) -> tuple[Problem, Float[Array, " n"]]:
+    """The game as it is at this moment, and the point as a flat vector."""
+    given = check(game, scenarios, x, weights, name, scenarios_name)
+    named, players = named_costs(game) + named_constraints(game), len(game.costs)
+    forms = (
+        jax.tree.map(lambda a: Form(a.shape, a.dtype), given.x),
+        jax.tree.map(lambda a: Form(a.shape[1:], a.dtype), given.scenarios),
+    )
+    # Inside a `shard_map`, all that the solver computes varies as any of its inputs does.
+    axes = varying_axes(given)
+    functions, numbers = trace(named, _call, forms, axes)
+    if hidden := varying_axes(numbers) - axes:
+        axes |= hidden
+        functions, numbers = trace(named, _call, forms, axes)
+    _check_integers(functions, numbers, given, [name for name, _ in named])
+    outputs = Layout.of(functions.outputs[players:])
+    structure = Structure(functions, Layout.of(given.x), outputs, tuple(n for n, _ in named))
+    leaves = jax.tree.leaves(given.x)
+    if all(isinstance(leaf, np.ndarray) for leaf in leaves):
+        x: Any = np.concatenate(leaves, axis=None)
+    else:
+        x = _flatten(leaves)
+    x, lower, upper, rows = vary((x, given.lower, given.upper, given[3:5]), axes)
+    model = Model(numbers, lower, upper, structure)
+    return Problem(model, Each(rows), count_of(given.scenarios)), x
+
+
+@jax.jit
+def _flatten(leaves: list[Array]) -> Array:
+    return flatten(leaves, leaves[0].dtype)
+
+
+def _call(_: int, named: tuple[str, Any], x: Any, theta: Any) -> Any:
+    """Call one of the user's functions, and check what it returns."""
+    (name, function), dtype = named, jax.tree.leaves(x)[0].dtype
+    if function is None:
+        return None
+    try:
+        result = function(x, as_seen(theta))
+    except Exception as error:
+        error.add_note(f"Raised while tracing {name}(x, theta), x a tuple of {len(x)}.")
+        raise
+    if result is None:
+        raise TypeError(f"{name}: expected it to return numbers, got None")
+    if name.startswith("costs") and (not jax.tree_util.all_leaves([result]) or jnp.shape(result)):
+        got = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ValueError(f"{name}: expected it to return a scalar, got {got}")
+
+    def cast(leaf: Any) -> Array:
+        kind = jnp.result_type(leaf)
+        if not (jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.integer)):
+            raise TypeError(
+                f"{name}: expected it to return real numbers, got dtype {kind}. "
+                "Write a <= b as a - b."
+            )
+        return vary(jax.lax.convert_element_type(leaf, dtype), varying_axes(x))
+
+    return jax.tree.map(cast, result)
+
+
+def _check_integers(functions: Traced, numbers: Numbers, given: Arguments, names: list[str]) -> None:
+    """Refuse integer arithmetic that is right in the data's 64 bits, and may wrap in 32."""
+    if not given.narrowed:
+        return
+    inputs: list[tuple[str | None, float, int]] = [(None, 1, 1)] * len(jax.tree.leaves(given.x))
+    for k, leaf in enumerate(jax.tree.leaves(given.scenarios)):
+        inputs.append((*given.narrowed.get(k, (None, 1)), leaf.size // len(leaf)))
+    for name, graph in zip(names, functions.graphs, strict=True):
+        if fields := overflowing(graph, numbers, inputs):
+            raise ValueError(
+                f"{' and '.join(fields)}: expected integers that stay within 32 bits, but the "
+                f"arithmetic in {name} may overflow them. Convert them to floats, or enable "
+                "jax_enable_x64."
+            )

@@ -1,0 +1,82 @@
+"""A sampled game: the flattened functions together with their scenarios."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._runtime.arrays import pytree, static
+from .._runtime.mesh import Each
+from .layout import Layout
+from .model import Model
+from .scenarios import Scenarios
+
+
+@pytree
+class Problem:
+    """Everything that an equilibrium depends on, as one pytree of arrays.
+
+    Attributes:
+        each: The scenarios and their weights, either of which may be `None`.
+        count: The number of scenarios, which is one for a deterministic game.
+        axes: The axes of the mesh, if `each` is one device's share.
+    """
+
+    model: Model
+    each: Each
+    count: int = static()
+    axes: tuple[str, ...] = static(default=())
+
+    @property
+    def data(self) -> PyTree:
+        return self.each.rows[0]
+
+    @property
+    def weights(self) -> Float[Array, " S"] | None:
+        return self.each.rows[1]
+
+    @property
+    def scenarios(self) -> Scenarios:
+        return Scenarios.build(self.data, self.weights, self.count, self.axes, self.dtype)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.model.lower.dtype
+
+    @property
+    def variables(self) -> int:
+        return self.model.decisions.size
+
+    @property
+    def rows(self) -> int:
+        return self.model.outputs.size
+
+    @property
+    def width(self) -> int:
+        """The numbers that one scenario's pseudogradient and rows take."""
+        return self.variables + self.rows
+
+    def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
+        return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)
+
+    def mean_jacobian(self, x: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """The Jacobian of the mean pseudogradient over all scenarios.
+
+        A player's rows are also columns of its cost's Hessian, which take only as many tangents
+        as that player has variables.
+        """
+        model, decisions = self.model, self.model.decisions.unflatten(x)
+
+        def rows_of(i: int, chunk: Scenarios) -> Array:
+            def total(decisions: PyTree) -> Array:
+                return chunk.weights @ chunk.map(lambda theta: model.call(i, decisions, theta))
+
+            def gradient(own: Array) -> Array:
+                mine = Layout.of(decisions[i]).unflatten(own)
+                return model.flatten(jax.grad(total)((*decisions[:i], mine, *decisions[i + 1 :])))
+
+            return jax.jacfwd(gradient)(model.flatten(decisions[i])).T
+
+        return self.scenarios.total(
+            lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),
+            width=self.variables * max(model.decisions.part_sizes),
+        )

@@ -1,0 +1,189 @@
+"""The scenario set: swept in chunks, and spread over devices if there is a mesh."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._runtime.arrays import pytree, repeat_last, static, take_rows
+from .._runtime.control import staged
+
+# A CPU wants a chunk in cache; an accelerator wants full lanes.
+_CPU_CHUNK = 2**18
+_ACCELERATOR_CHUNK = 2**24
+
+
+@pytree
+class Scenarios:
+    """This device's scenarios, with weights that sum to one over all devices.
+
+    Each device holds an equal, contiguous share. Padding repeats a real scenario, so it is
+    always safe to evaluate; it has weight zero, and the `index` of its original with the bits
+    inverted, which is negative.
+
+    Attributes:
+        count: The real scenarios of all devices.
+        axes: The mesh axes that they are spread over.
+    """
+
+    data: PyTree
+    weights: Float[Array, " padded"]
+    index: Int[Array, " padded"]
+    count: int = static()
+    axes: tuple[str, ...] = static(default=())
+
+    @classmethod
+    def build(
+        cls, data: PyTree, weights: Array | None, count: int, axes: tuple[str, ...], dtype: Any
+    ) -> "Scenarios":
+        share = -(-count // jax.lax.axis_size(axes)) if axes else count
+        index = jnp.arange(share, dtype=jnp.int32)
+        given = jnp.full(share, 1 / count, dtype) if weights is None else jnp.asarray(weights)
+        if axes:
+            index += share * jax.lax.axis_index(axes)
+            index = jnp.where(index < count, index, ~(count - 1))
+            given = jnp.where(index >= 0, given, 0)
+        scenarios = cls(jax.tree.map(jnp.asarray, data), given, index, count, axes)
+        if weights is None:
+            return scenarios
+        return dataclasses.replace(scenarios, weights=given / scenarios.sum(given))
+
+    @property
+    def padded(self) -> int:
+        return len(self.weights)
+
+    @property
+    def devices(self) -> int:
+        return jax.lax.axis_size(self.axes) if self.axes else 1
+
+    @property
+    def original(self) -> Int[Array, " padded"]:
+        """The index, and for padding that of the scenario it repeats."""
+        return jnp.maximum(self.index, ~self.index)
+
+    @property
+    def real(self) -> Array:
+        """Which scenarios are no padding."""
+        return self.index >= 0
+
+    def sum(self, values: Array) -> Array:
+        """Over the first axis and all devices. Only the local result crosses devices."""
+        return self._reduce(jnp.sum, values)
+
+    def max(self, values: Array) -> Array:
+        return self._reduce(jnp.max, values)
+
+    def min(self, values: Array) -> Array:
+        return self._reduce(jnp.min, values)
+
+    def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
+        # Every device adds the same numbers in the same order, so their loops stay in step.
+        local = values[0] if len(values) == 1 else reduce(values, 0)
+        return reduce(jax.lax.all_gather(local, self.axes), 0) if self.axes else local
+
+    def sweep(
+        self, function: Callable[..., tuple[Any, Any]], *extras: PyTree, width: int
+    ) -> tuple[Any, Any]:
+        """Call `function(chunk, *extras)` on each of this device's chunks, `extras` cut likewise.
+
+        It returns a summary and per-scenario results. The summaries come back stacked, for the
+        caller to reduce, and the results joined. `width` is its working size per scenario.
+        """
+        chunks, size = _chunking(self.padded, width + _numbers_per_scenario(self.data))
+        if chunks == 1:
+            summary, results = function(self, *extras)
+            return jax.tree.map(lambda a: a[None], summary), results
+        whole = (self._padded_to(chunks * size), *repeat_last(extras, chunks * size))
+        cut = jax.tree.map(lambda a: a.reshape(chunks, size, *a.shape[1:]), whole)
+        # Reverse mode then stores a chunk's inputs, and none of its intermediates.
+        body = jax.checkpoint(lambda args: function(*args), prevent_cse=False)
+        summaries, results = staged(jax.lax.map, body, cut)
+        return summaries, jax.tree.map(
+            lambda a: a.reshape(chunks * size, *a.shape[2:])[: self.padded], results
+        )
+
+    def total(self, function: Callable[..., Any], *extras: PyTree, width: int) -> Any:
+        """The sum over all chunks of `function(chunk, *extras)`."""
+        sums, _ = self.sweep(lambda *args: (function(*args), None), *extras, width=width)
+        return jax.tree.map(self.sum, sums)
+
+    def mean(self, function: Callable[[PyTree], Array], width: int) -> Array:
+        """The weighted sum over scenarios of the vector `function(theta)`."""
+        return self.total(lambda chunk: chunk.weights @ chunk.map(function), width=width)
+
+    def centre(self) -> PyTree:
+        """The weighted mean scenario. Leaves that are not floating-point become `None`."""
+
+        def mean(leaf: Array) -> Array | None:
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                return None
+            return self.sum(jnp.tensordot(self.weights, leaf, 1)[None]) / self.sum(self.weights)
+
+        return jax.tree.map(mean, self.data)
+
+    def map(self, function: Callable[..., Any], *extras: PyTree) -> Any:
+        """`function(theta, *extras)` for all scenarios at once: meant for one chunk."""
+        return jax.vmap(function, axis_size=self.padded)(self.data, *extras)
+
+    def stride(self, offset: Int[Array, ""], step: int, spare: int = 0) -> "Scenarios":
+        """Every `step`-th scenario of each device, from `offset` on, for sums over them.
+
+        The `spare` places at the end repeat the last scenario, with weight zero.
+        """
+        at = offset + step * jnp.arange(-(-self.padded // step) + spare, dtype=jnp.int32)
+        part = take_rows(self, at)
+        return dataclasses.replace(part, weights=jnp.where(at < self.padded, part.weights, 0))
+
+    def top(self, priority: Float[Array, " padded"], k: int) -> tuple[Array, Int[Array, " k"]]:
+        """The `k` highest priorities and their scenarios, in single precision for its fast sort."""
+        real = jnp.where(self.index >= 0, priority.astype(jnp.float32), -jnp.inf)
+        values, at = jax.lax.top_k(real, min(k, self.padded))
+        index = self.original[at]
+        if self.axes:
+            values, index = jax.lax.all_gather((values, index), self.axes, tiled=True)
+            values, at = jax.lax.top_k(values, k)
+            index = index[at]
+        return values, index
+
+    def take(self, index: Int[Array, " k"], *extras: PyTree) -> tuple[Any, ...]:
+        """The given scenarios, on every device, and the matching rows of `extras`."""
+        here = index % self.padded if self.axes else index
+        rows = take_rows((self.data, self.weights, extras), here)
+        if self.axes:
+            owner = (index // self.padded, jnp.arange(len(index)))
+            rows = jax.tree.map(lambda a: jax.lax.all_gather(a, self.axes)[owner], rows)
+        return Scenarios(rows[0], rows[1], index, len(index)), *rows[2]
+
+    def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
+        """An array with a row for each of this device's scenarios, zero but for the given ones."""
+        if self.axes:
+            here = index // self.padded == jax.lax.axis_index(self.axes)
+            index = jnp.where(here, index % self.padded, self.padded)
+        return jnp.zeros((self.padded, rows.shape[1]), rows.dtype).at[index].add(rows, mode="drop")
+
+    def _padded_to(self, length: int) -> "Scenarios":
+        if length == self.padded:
+            return self
+        spare = length - self.padded
+        index = jnp.concatenate([self.index, jnp.full(spare, ~self.original[-1])])
+        weights = jnp.pad(self.weights, (0, spare))
+        return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
+
+
+def chunk_budget() -> int:
+    """The numbers that one chunk may touch."""
+    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+
+
+def _numbers_per_scenario(data: PyTree) -> int:
+    return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
+
+
+def _chunking(count: int, width: int) -> tuple[int, int]:
+    """How many chunks, of what size. One that divides `count` is preferred: it saves a copy."""
+    fewest = -(-count // max(1, chunk_budget() // width))
+    chunks = next((k for k in range(fewest, 4 * fewest) if count % k == 0), fewest)
+    return chunks, -(-count // chunks)

@@ -1,0 +1,109 @@
+"""Passes over scenarios: what the KKT residual and the screening need from them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._runtime.control import either
+from .problem import Problem
+from .residual import Load
+from .scenarios import Scenarios
+
+NOWHERE = np.int32(np.iinfo(np.int32).max)
+
+# The first scenario with a NaN or an infinity, or `NOWHERE`; and what it came from. That counts
+# the model's functions, and then their derivatives.
+Fault = Int[Array, "2"]
+
+
+class Survey(NamedTuple):
+    """Sums and extremes over all scenarios at one point.
+
+    Attributes:
+        gradient: The mean pseudogradient.
+        gradient_size: The mean absolute pseudogradient.
+        worst: Each row's largest violation, negative if it is slack in every scenario.
+    """
+
+    costs: Float[Array, " players"]
+    gradient: Float[Array, " n"]
+    gradient_size: Float[Array, " n"]
+    worst: Float[Array, " m"]
+    fault: Fault
+
+
+class Ranking(NamedTuple):
+    """Where the violations are.
+
+    Attributes:
+        worst_scenario: For each row, the scenario in which it is worst.
+        violation: Each scenario's largest weighted violation.
+    """
+
+    worst_scenario: Int[Array, " m"]
+    violation: Float[Array, " S"]
+
+
+def survey(
+    problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m"]
+) -> tuple[Survey, Ranking]:
+    """Evaluate every scenario. `row_weight` makes rows comparable; zero leaves one unranked."""
+    model, scenarios, n = problem.model, problem.scenarios, problem.variables
+    players, functions = model.players, len(model.structure.names)
+    source = np.concatenate(
+        [np.arange(players), players + model.outputs.part_of_entry, functions + model.player_of_variable]
+    ).astype(np.int32)
+    unranked = jnp.where(row_weight > 0, 0, -1e30).astype(x.dtype)
+
+    def visit(chunk: Scenarios) -> tuple[tuple[Array, ...], Array]:
+        # XLA would hoist each player's work on x out of the loop over chunks, and could then no
+        # longer see what the players' functions have in common.
+        z, _ = jax.lax.optimization_barrier((x, chunk.weights))
+        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(z, theta))
+        rows = model.frame.violations(chunk.map(lambda theta: model.rows(z, theta)))
+        sums = jnp.concatenate([chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs)])
+        index, worst = chunk.original, rows.max(0)
+        where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)
+
+        def locate() -> Array:
+            finite = jnp.isfinite(jnp.hstack([costs, rows, gradient]))
+            return jnp.where(finite, NOWHERE, index[:, None]).min(0)
+
+        # Sums reveal a NaN for free, and only then is it worth a search.
+        suspect = ~jnp.isfinite(jnp.concatenate([sums, chunk.weights @ rows]).sum())
+        faults = either(suspect, locate, lambda: jnp.full(len(source), NOWHERE))
+        score = (rows * row_weight[None, :] + unranked[None, :]).max(1, initial=-1e30)
+        return (sums, worst, where, faults), score.astype(jnp.float32)
+
+    (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.width)
+    gradient, gradient_size, costs = jnp.split(scenarios.sum(sums), [n, 2 * n])
+    overall = scenarios.max(worst)
+    if len(where) > 1 or scenarios.axes:
+        where = jnp.where(worst == overall[None, :], where, 0)
+    seen = Survey(costs, gradient, gradient_size, overall, first_fault(scenarios.min(faults), source))
+    return seen, Ranking(scenarios.max(where), score)
+
+
+def load(problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, "S m"]) -> Load:
+    """What the multipliers of all scenarios contribute."""
+    model, scenarios = problem.model, problem.scenarios
+
+    def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], None]:
+        held = (multipliers != 0) & chunk.real[:, None]
+        rows, force = chunk.map(lambda theta, mu: model.rows_and_force(x, theta, mu), multipliers)
+        force = jnp.where(held.any(1)[:, None], force, 0)
+        sums = jnp.hstack([force, jnp.abs(force)]).sum(0)
+        return (sums, jnp.where(held, jnp.abs(rows), 0).max(0)), None
+
+    (sums, gap), _ = scenarios.sweep(visit, multipliers, width=problem.width)
+    force, force_size = jnp.split(scenarios.sum(sums), 2)
+    return Load(force, force_size, scenarios.max(gap))
+
+
+def first_fault(scenario: Int[Array, " k"], source: Int[Array, " k"] | np.ndarray) -> Fault:
+    """The earliest of several sources' first faulty scenarios."""
+    first = scenario.min(initial=NOWHERE)
+    return jnp.stack([first, jnp.where(scenario == first, source, NOWHERE).min(initial=NOWHERE)])

@@ -1,0 +1,110 @@
+"""Compile a function as one program, keyed on its arguments' structure and shapes."""
+
+import contextlib
+import functools
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.core import Tracer
+
+from .cache import Recent
+from .placement import unsharded
+
+T = TypeVar("T")
+
+# XLA hands reductions to a CPU library that is several times slower than XLA's own loops on the
+# short axes of a single scenario. The older code generator compiles a third faster. The search
+# for loop invariants takes a fifth of the compile time, and finds little.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
+_LIGHT_SIZE = int(os.environ.get("LIGHT", 1000))
+_CPU_OPTIONS |= eval(os.environ.get("XO","{}"))
+_PROGRAMS: Recent[Callable[..., Any]] = Recent(48)
+
+
+@jax.jit
+def _probe() -> int:
+    return 0
+
+
+def is_eager(arguments: Any = None) -> bool:
+    """Whether a call with these arguments runs at once, under no transformation."""
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments)):
+        return False
+    with jax.disable_jit(False):
+        return not isinstance(_probe(), Tracer)
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """What the package's own code is traced under, whatever the user has chosen for theirs."""
+    # Accelerators otherwise round the factors of a float32 product to 10 bits or fewer.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def is_light(arrays: Any, size: int = 0) -> bool:
+    """Whether kernels on these arrays cost more to optimise than they can ever gain by it."""
+    return all(math.prod(leaf.shape) <= max(size, _LIGHT_SIZE) for leaf in jax.tree.leaves(arrays))
+
+
+def build(lowered: jax.stages.Lowered, platform: str, light: bool = False) -> jax.stages.Compiled:
+    """Compile with the options that this release of XLA knows. `light` skips LLVM's optimiser."""
+    while platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": int(not light)})
+        except jax.errors.JaxRuntimeError as error:
+            unknown = re.search(r"No such compile option: '(\w+)'", str(error))
+            if unknown is None or unknown[1] == "xla_backend_optimization_level":
+                raise
+            _CPU_OPTIONS.pop(unknown[1], None)
+    return lowered.compile()
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` that traces the arrays among the arguments, and holds all else static.
+
+    A plain call gets compiler options of its own, which JAX refuses under any transformation.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, keep_sharding: bool = False) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        arrays = arrays if keep_sharding else unsharded(arrays)
+        forms = tuple(None if a is None else jax.typeof(a) for a in arrays)
+
+        def flat(arrays: list[Any]) -> T:
+            merged = [f if a is None else a for a, f in zip(arrays, fixed, strict=True)]
+            with own_settings():
+                return function(*jax.tree.unflatten(structure, merged))
+
+        flat.__name__ = function.__name__
+        key = (function, structure, fixed, forms)
+        # NaN is how a failed step or an unused entry is marked, so it is no error here.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(flat))
+            if not is_eager(arrays):
+                return jitted(arrays)
+            places = tuple(getattr(a, "sharding", None) for a in arrays)
+            return _PROGRAMS.get_or_make(
+                (key, places, context()),
+                lambda: build(jitted.lower(arrays), jax.default_backend(), is_light(arrays)),
+            )(arrays)
+
+    return call
+
+
+def context() -> tuple[Any, ...]:
+    """The settings that a compiled program depends on, beside its arguments."""
+    config = jax.config
+    return config.jax_enable_x64, config.jax_default_device, jax.sharding.get_abstract_mesh()

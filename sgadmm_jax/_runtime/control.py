@@ -1,0 +1,104 @@
+"""Control flow that behaves well under `vmap` and inside a user's `shard_map`."""
+
+import functools
+import types
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+_FUNCTIONS = (types.FunctionType, types.MethodType)
+
+
+def inlining() -> AbstractContextManager[Any]:
+    """Trace `jax.numpy` directly, without a nested `jit` for each function: twice as fast.
+
+    JAX would then unroll loops as well, so those must go through `staged`.
+    """
+    return jax.disable_jit(True)
+
+
+def staged(construct: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Call one of `lax`'s loops or branches so that it stays one, even while `inlining`."""
+    setting = jax.config.jax_disable_jit
+
+    def inside(function: Callable[..., Any], *values: Any) -> Any:
+        with jax.disable_jit(setting):
+            return function(*values)
+
+    given = [functools.partial(inside, a) if isinstance(a, _FUNCTIONS) else a for a in arguments]
+    with jax.disable_jit(False):
+        return construct(*given, **options)
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which any leaf varies."""
+    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)]
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """Mark every leaf as varying along these axes, so that types agree across a loop."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return jax.lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
+    """`lax.while_loop`, whose state varies across devices as any part of it or `like` does."""
+    axes = varying_axes((state, like))
+    return staged(jax.lax.while_loop, going, lambda state: vary(body(state), axes), vary(state, axes))
+
+
+def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None) -> T:
+    """`lax.fori_loop` from zero, as a `loop`."""
+    return loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (jnp.int32(0), state),
+        like,
+    )[1]
+
+
+def either(flag: Bool[Array, ""], first: Callable[[], T], second: Callable[[], T]) -> T:
+    """`first() if flag else second()`. Under `vmap`, all lanes take the first if any does."""
+    axes = varying_axes(flag)
+    return staged(jax.lax.cond, in_any_lane(flag), lambda: vary(first(), axes), lambda: vary(second(), axes))
+
+
+def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """`update(value) if needed else value`, skipped under `vmap` unless some lane needs it.
+
+    A loop updates large arrays in place, and masks lanes. The `cond` in it always holds, and
+    keeps XLA from hoisting work out of a loop that may never run.
+    """
+
+    def once(carry: tuple[Any, T]) -> tuple[Any, T]:
+        return False, either(carry[0], lambda: update(carry[1]), lambda: carry[1])
+
+    return loop(lambda carry: carry[0], once, (needed, value))[1]
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any lane has it set, so that a `cond` stays one."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_lane(flags.any()), False
+
+
+def choose(first: Bool[Array, ""], a: T, b: T) -> T:
+    """`a if first else b`, for two pytrees of one structure."""
+    return jax.tree.map(lambda left, right: left if left is right else jax.lax.select(first, left, right), a, b)

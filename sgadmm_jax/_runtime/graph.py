@@ -1,0 +1,118 @@
+"""What a function computes, apart from its numbers: a graph that can be compared and run."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Numbers(NamedTuple):
+    """All that was lifted out of some graphs. Plain numbers share one array."""
+
+    scalars: Float[Array, " k"]
+    arrays: tuple[Any, ...]
+
+
+class Scalar(NamedTuple):
+    """A place in `Numbers.scalars`."""
+
+    slot: int
+    dtype: np.dtype
+
+
+class Held(NamedTuple):
+    """A place in `Numbers.arrays`."""
+
+    slot: int
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Opaque:
+    """A value that is part of a graph, and is compared by a `key` that describes it."""
+
+    def __init__(self, value: Any, key: Any) -> None:
+        self.value, self.key = value, key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+# An integer counts a graph's inputs, and then the results of its steps.
+Operand = int | Scalar | Held | Opaque
+
+
+class Step(NamedTuple):
+    """One primitive. Loops and branches have their `bodies` as graphs too."""
+
+    primitive: Any
+    operands: tuple[Operand, ...]
+    parameters: Opaque
+    results: tuple[Any, ...]  # Their abstract values.
+    bodies: tuple["Graph", ...]
+
+
+class Graph(NamedTuple):
+    """Steps in order, with jitted functions inlined and unused work left out."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[Operand, ...]
+
+    def __call__(self, numbers: Numbers, inputs: Sequence[Any]) -> list[Any]:
+        values = list(inputs)
+        for step in self.steps:
+            values += apply(step, numbers, [fetch(o, numbers, values) for o in step.operands])
+        return [fetch(output, numbers, values) for output in self.outputs]
+
+
+def fetch(operand: Operand, numbers: Numbers, values: Sequence[Any]) -> Any:
+    """An operand's value, given those of the graph so far."""
+    if isinstance(operand, int):
+        return values[operand]
+    if isinstance(operand, Scalar):
+        number = jax.lax.index_in_dim(numbers.scalars, operand.slot, keepdims=False)
+        return jax.lax.convert_element_type(number, operand.dtype)
+    return numbers.arrays[operand.slot] if isinstance(operand, Held) else operand.value
+
+
+def scan_parts(step: Step, operands: Sequence[Any]) -> tuple[list[Any], ...]:
+    """A scan's operands as its constants, its first carry and the arrays that it runs over."""
+    fixed, carried = step.parameters.value["counts"]
+    ends = (0, fixed, fixed + carried, len(operands))
+    return tuple(list(operands[ends[k] : ends[k + 1]]) for k in range(3))
+
+
+def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
+    """The results of one step."""
+    primitive, parameters = step.primitive, step.parameters.value
+    if not step.bodies:
+        results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+        return list(results) if primitive.multiple_results else [results]
+    operands = [jnp.asarray(operand) for operand in operands]
+    if primitive.name == "cond":
+        branches = [lambda body=body: body(numbers, operands[1:]) for body in step.bodies]
+        return jax.lax.switch(operands[0], branches)
+    if primitive.name == "while":
+        test, body = step.bodies
+        a = parameters["cond_nconsts"]
+        b = a + parameters["body_nconsts"]
+        return jax.lax.while_loop(
+            lambda carry: test(numbers, operands[:a] + carry)[0],
+            lambda carry: body(numbers, operands[a:b] + carry),
+            operands[b:],
+        )
+    fixed, first, along = scan_parts(step, operands)
+
+    def advance(carry: list[Any], now: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = step.bodies[0](numbers, fixed + carry + now)
+        return results[: len(carry)], results[len(carry) :]
+
+    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
+    last, stacked = jax.lax.scan(advance, first, along, **options)
+    return last + stacked

@@ -1,0 +1,48 @@
+"""Where arguments lie, and how to bring them together."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.sharding import NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+
+def mesh_of(tree: Any) -> Any:
+    """The mesh over which some leaf's first axis is split, if that can be known."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array):
+            sharding = jax.typeof(leaf).sharding if isinstance(leaf, Tracer) else leaf.sharding
+            if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
+                if len(sharding.spec) and sharding.spec[0] is not None:
+                    return sharding.mesh
+    return None
+
+
+def unsharded(tree: T) -> T:
+    """With every array whole on each device, where its type says that it is split."""
+
+    def gather(leaf: Any) -> Any:
+        sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+        if sharding is None or not any(sharding.spec):
+            return leaf
+        mesh = sharding.mesh if isinstance(leaf, Tracer) else leaf.sharding.mesh
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(gather, tree)
+
+
+def on_one_device(leaves: list[Any]) -> tuple[list[Any], Any]:
+    """Concrete arrays for a program on one device, and that device: the first one in use."""
+    device, moved = None, []
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            devices = leaf.sharding.device_set
+            if device is None and len(devices) == 1:
+                (device,) = devices
+            if devices != {device}:
+                leaf = np.asarray(leaf)
+        moved.append(leaf)
+    return moved, device

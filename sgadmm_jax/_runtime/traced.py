@@ -1,0 +1,98 @@
+"""Trace users' functions as they are at this moment, and know them by what they compute."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from .cache import Recent
+from .fingerprint import Immutable, fingerprint
+from .graph import Graph, Numbers
+from .lifting import Lifter
+
+
+class Traced(Immutable):
+    """Functions of the same arguments. Those that differ only in their numbers are equal.
+
+    Attributes:
+        outputs: The shapes and types of each function's result.
+    """
+
+    def __init__(self, graphs: tuple[Graph, ...], outputs: tuple[PyTree, ...], given: Any) -> None:
+        self.graphs, self.outputs = graphs, outputs
+        self._structures = tuple(map(jax.tree.structure, outputs))
+        self._key = (graphs, self._structures, given)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Traced) and self._key == other._key)
+
+    def call(self, which: int, numbers: Numbers, *arguments: PyTree) -> PyTree:
+        """One function's result."""
+        with jax.disable_jit(False):  # Its loops must stay loops.
+            results = self.graphs[which](numbers, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._structures[which], results)
+
+
+_BY_GRAPH: Recent[Traced] = Recent(64)
+_BY_FINGERPRINT: Recent[tuple[Traced, Numbers, list[Any]]] = Recent(32)
+
+
+def trace(
+    functions: Sequence[Any],
+    call: Callable[..., PyTree],
+    arguments: tuple[PyTree, ...],
+    axes: frozenset[str],
+) -> tuple[Traced, Numbers]:
+    """Trace `call(k, functions[k], *arguments)` for each k, unless nothing can have changed.
+
+    The arguments are pairs of a shape and a type, and vary along these `axes` of a `shard_map`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    given = (structure, tuple(leaves), axes, jax.config.jax_enable_x64)
+    state = fingerprint(functions)
+    known = None if state is None else _BY_FINGERPRINT.get((call, state[0], given))
+    if known is not None:
+        return known[:2]
+    lifter, graphs, outputs = Lifter(), [], []
+    shapes = jax.tree.unflatten(structure, [leaf.abstract(axes) for leaf in leaves])
+    for k, function in enumerate(functions):
+        # A new closure each time, because JAX would answer for a function that it has seen.
+        fresh = jax.make_jaxpr(lambda *a, k=k, f=function: call(k, f, *a), return_shape=True)
+        with jax.default_matmul_precision("highest"):
+            jaxpr, output = fresh(*shapes)
+        graphs.append(lifter.read(jaxpr))
+        outputs.append(output)
+    traced, numbers = Traced(tuple(graphs), tuple(outputs), given), lifter.numbers
+    traced = _BY_GRAPH.get_or_make(traced, lambda: traced)
+    if state is not None and not any(isinstance(a, Tracer) for a in numbers.arrays):
+        _BY_FINGERPRINT.put((call, state[0], given), (traced, numbers, state[1]))
+    return traced, numbers
+
+
+class Form:
+    """An argument's shape and type: a leaf that is quicker to make than JAX's own."""
+
+    __slots__ = ("dtype", "shape")
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        self.shape, self.dtype = shape, dtype
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self.dtype))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Form) and (self.shape, self.dtype) == (other.shape, other.dtype)
+
+    def abstract(self, axes: frozenset[str]) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(self.dtype, allow_extended_dtype=True)
+        if not axes:
+            return jax.ShapeDtypeStruct(self.shape, dtype)
+        whole = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+        kind = jax.sharding.ManualAxisType(varying=axes)
+        return jax.ShapeDtypeStruct(self.shape, dtype, sharding=whole, manual_axis_type=kind)

@@ -1,0 +1,1 @@
+"""The loop that chooses between the polish and ADMM, its results, and their derivatives."""

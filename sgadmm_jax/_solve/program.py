@@ -1,0 +1,58 @@
+"""How the loop is run: from Python in a plain call, and otherwise as one traced program."""
+
+import dataclasses
+from typing import Any
+
+from .._polish.screening import working_size
+from .._problem.problem import Problem
+from .._problem.scenarios import chunk_budget
+from .._runtime import progress
+from .._runtime.compile import compiled, is_eager
+from .._runtime.control import inlining, vary, varying_axes
+from .._runtime.lanes import in_groups
+from .._runtime.mesh import Spread
+from .._runtime.runners import Plain, Runner
+from .ends import Result
+from .loop import drive
+from .state import Settings
+
+
+def run_loop(problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None) -> Result:
+    """The result, with no derivatives. `seconds` limits a plain call."""
+    if not is_eager((problem, settings)):
+        return _as_one_program(problem, settings, mesh)
+    spread = None if mesh is None else Spread(mesh, problem.count)
+    try:
+        runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
+        return runner.run(drive, problem, settings)
+    finally:
+        if settings.progress:
+            progress.BAR.close()
+
+
+def _as_one_program(problem: Problem, settings: Settings, mesh: Any) -> Result:
+    # The fallback rarely runs, and here it must be compiled all the same.
+    rules = dataclasses.replace(settings.rules, lean=settings.limits.screening and settings.limits.polish)
+    settings = dataclasses.replace(settings, rules=rules)
+    axes = varying_axes(problem)
+    return _program(problem, vary(settings, axes), mesh, keep_sharding=mesh is not None)
+
+
+@compiled
+def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
+    def traced(problem: Problem, settings: Settings) -> Result:
+        like = problem.model.lower
+        with inlining():
+            return vary(drive(Runner(like), problem, settings), varying_axes(like))
+
+    if settings.progress:  # One bar follows all lanes, so they must then run together.
+        progress.announce_tracing()
+    run = traced if settings.progress else in_groups(traced, _lanes(problem))
+    return (run if mesh is None else Spread(mesh, problem.count).across(run))(problem, settings)
+
+
+def _lanes(problem: Problem) -> int:
+    """How many games of this size are worth solving side by side."""
+    sweep = min(2 * problem.count * problem.width, chunk_budget())
+    linearisation = working_size(problem) * problem.variables * problem.width
+    return max(1, 2 * chunk_budget() // max(sweep, linearisation))

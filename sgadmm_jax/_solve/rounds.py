@@ -1,0 +1,110 @@
+"""The stages of a round: survey and screen; linearise; step."""
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._admm.algorithm import Rules
+from .._admm.penalty import Scales
+from .._newton.newton import WIDEST, Ending
+from .._polish.hindsight import look_back
+from .._polish.polish import Polish, open_round, polish_step
+from .._polish.sample import sample_step
+from .._polish.screening import Held, screen
+from .._polish.working_consensus import working_consensus
+from .._polish.working_game import Local, linearise
+from .._problem.problem import Problem
+from .._problem.survey import survey
+from .._problem.units import Precision
+from .._runtime.arrays import positive_or
+from .._runtime.control import choose
+from .._runtime.mesh import agree
+from .plan import Move
+from .state import Fixed, Gauge, Plan, Position, Record, Seen
+
+
+def survey_and_screen(
+    problem: Problem,
+    fixed: Fixed,
+    position: Position,
+    gauge: Gauge,
+    plan: Plan,
+    record: Record,
+    polish: Polish,
+) -> tuple[Seen, Position]:
+    """One pass over the data where the last move ended, and the next working game."""
+    (point, working, parts), limits = position, fixed.limits
+    polished, restored = limits.polish & (plan.move >= Move.ROUND), plan.move == Move.RESTORATION
+    x, multipliers = jnp.split(jnp.where(polished, polish.search.trial, point), [problem.variables])
+    seen, ranking = survey(problem, x, gauge.row_weight)
+    tolerated = limits.tol / 2 * Precision.of(x.dtype).scale(gauge.row_terms)
+    proved = restored & polish.infeasible
+    # The multipliers of a restoration say nothing about the game, unless they are the proof.
+    held = Held(working.index, working.selection.spread(jnp.where(restored & ~proved, 0, multipliers)))
+    violated = ~(seen.worst <= tolerated) & ~proved
+    working, multipliers = screen(problem, x, working, held, seen, ranking, gauge.row_weight, violated)
+    overshot, whole = jnp.array(False), sample_step(problem)
+    if limits.polish and whole > 1:
+        failed = polish.search.ending == Ending.FAILED
+        growth, far = look_back(record.anchor, x, seen.gradient, polish.expected, failed)
+        # Undoing the polish helps only if the next try will differ, by a larger sample.
+        sampled = (plan.move == Move.ROUND) & (parts < whole)
+        overshot, parts = sampled & far, jnp.where(sampled, jnp.minimum(growth * parts, whole), parts)
+    position = Position(jnp.concatenate([x, multipliers]), working, parts)
+    return Seen(seen, overshot), agree(position, problem.axes)
+
+
+def linearise_round(
+    problem: Problem, centres: PyTree, position: Position, seen: Seen, old: Local, polish: Polish
+) -> tuple[Local]:
+    """At the polish's trial point, or if it is not searching at the opening of a round."""
+    point = jnp.where(polish.searching, polish.search.trial, position.point)
+    opening, joint = ~polish.searching, polish.searching & polish.restoring
+    given = (position.working, point, position.parts, old.costs, seen.survey)
+    return (linearise(problem, centres, *given, opening, joint),)
+
+
+def step(
+    fixed: Fixed, position: Position, local: Local, gauge: Gauge, plan: Plan, polish: Polish
+) -> tuple[Polish]:
+    """One Newton step of the polish, on which all devices agree. It opens a round if need be."""
+    selection, limits, length = position.working.selection, fixed.limits, gauge.units.length
+    frame, restoring = fixed.frame.with_rows(selection.row), plan.move == Move.RESTORATION
+    # A round may be the last, and a Newton step costs far less than a pass.
+    reduction = jnp.clip(1e-3 * limits.tol / plan.residual, 1e-14, 1e-4)
+    # A working set that leaves the game unbounded must not let the box grow round by round.
+    modest = jnp.maximum(gauge.start.length, 3 * jnp.abs(position.point[: len(length)]) / WIDEST)
+    length = jnp.where(plan.feasible | restoring, length, jnp.minimum(length, modest))
+    opened = open_round(
+        frame, selection, position.point, local.at, length, polish, reduction, local.sampled,
+        restoring, plan.move >= Move.ROUND,
+    )  # fmt: skip
+    polish = choose(polish.searching, polish, opened)
+    polish = polish_step(fixed.solver, frame, polish, local, gauge.units, plan.failures)
+    trial, ending = agree((polish.search.trial, polish.search.ending), limits.axes)
+    return (polish._replace(search=polish.search._replace(trial=trial, ending=ending)),)
+
+
+def consensus_round(
+    problem: Problem,
+    rules: Rules,
+    position: Position,
+    seen: Seen,
+    local: Local,
+    gauge: Gauge,
+    plan: Plan,
+) -> tuple[Position, Plan]:
+    """A round without the polish."""
+    (x, multipliers), working = jnp.split(position.point, [problem.variables]), position.working
+    held = Held(working.index, working.selection.spread(multipliers))
+    x, held, iterations, steps = working_consensus(
+        problem, rules, x, seen.survey.gradient, held, scales_of(local, gauge), plan.move == Move.ROUND
+    )
+    kept, multipliers = working.holding(held)
+    position = Position(jnp.concatenate([x, multipliers]), kept._replace(memory=working.memory), position.parts)
+    return agree((position, plan.plus(working_iterations=iterations, newton_steps=steps)), problem.axes)
+
+
+def scales_of(local: Local, gauge: Gauge) -> Scales:
+    """What ADMM needs to know of the latest point."""
+    length, force, *_ = gauge.units
+    return Scales(length, force, positive_or(gauge.row_unit, 1), local.at.curvature)

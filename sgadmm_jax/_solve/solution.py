@@ -1,0 +1,157 @@
+"""What a user gets back."""
+
+import inspect
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._admm.history import History
+from .._problem.layout import flatten
+from .._problem.survey import NOWHERE, Fault
+from .._runtime.arrays import concrete
+from .._runtime.summary import Summary, numbers
+from .status import ADVICE, SolveWarning, Status
+
+
+class Work(eqx.Module):
+    """How much each stage did.
+
+    Attributes:
+        passes: Evaluations of every scenario's pseudogradient and constraints.
+        rounds: Solves of the working set.
+        working_iterations: ADMM iterations within those, if the polish is off.
+        full_iterations: ADMM iterations over all scenarios.
+        newton_steps: Newton steps, counting a batch of subgames by its slowest.
+    """
+
+    passes: Int[Array, ""]
+    rounds: Int[Array, ""]
+    working_iterations: Int[Array, ""]
+    full_iterations: Int[Array, ""]
+    newton_steps: Int[Array, ""]
+
+
+class Multipliers(eqx.Module):
+    """The multipliers of the game with mean costs, named after the arguments of `Game`.
+
+    Those of a constraint are shaped like its output, behind a leading axis of scenarios unless
+    the game is deterministic. Those of the bounds are shaped like `x`.
+    """
+
+    constraints: PyTree
+    equalities: PyTree
+    player_constraints: tuple[PyTree, ...]
+    lower: PyTree
+    upper: PyTree
+
+
+class Solution(Summary):
+    """The result of `solve`: a pytree, which prints as a short summary.
+
+    Attributes:
+        x: The decisions, like `x0`. After a failure, the best iterate at which all was finite.
+        status: Compares equal to a `Status`.
+        residual: The KKT residual of the whole game at `x`.
+        iterations: Rounds on the working set, plus ADMM iterations over all scenarios.
+        costs: Each player's mean cost.
+        multipliers: See `Multipliers`.
+        binding: Whether each scenario has a nonzero multiplier. If the status is `INFEASIBLE`,
+            these are the scenarios in conflict.
+        work: How much each stage of the method did.
+        history: Every iteration, if `history=True` was given.
+    """
+
+    x: Any
+    status: Int[Array, ""]
+    residual: Float[Array, ""]
+    iterations: Int[Array, ""]
+    costs: Float[Array, " players"]
+    multipliers: Multipliers
+    binding: Bool[Array, " S"]
+    work: Work
+    history: History | None
+    _fault: Fault
+    _functions: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def success(self) -> Bool[Array, ""]:
+        """Whether the KKT residual over all scenarios is within tolerance."""
+        return self.status == Status.SOLVED.value
+
+    @property
+    def binding_scenarios(self) -> Int[Array, " k"]:
+        """The indices at which `binding` is true. Not for use inside `jit`."""
+        return jnp.asarray(np.flatnonzero(self.binding))
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its cause and advice. Not for use inside `jit`."""
+        status = Status(int(self.status))
+        cause = ""
+        if status == Status.NONFINITE:
+            cause = self._describe_fault()
+        elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
+            cause = f"Scenarios in conflict: {self._list_binding()}. "
+        return f"{status.name}: {cause}{ADVICE[status]}"
+
+    def _describe_fault(self) -> str:
+        scenario, source = map(int, self._fault)
+        if scenario == NOWHERE:
+            return "The arithmetic overflowed; rescale the game or use float64. "
+        if source < len(self._functions):
+            return f"{self._functions[source]} is NaN or infinite in scenario {scenario}. "
+        name = self._functions[source - len(self._functions)]
+        return (
+            f"The derivative of {name} is NaN or infinite in scenario {scenario}, though its value "
+            "is finite. A norm or a square root at zero does this, as does the unused branch of a "
+            "jnp.where. "
+        )
+
+    def _list_binding(self) -> str:
+        index = np.flatnonzero(self.binding).tolist()
+        return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
+
+    def _key(self) -> Array:
+        return self.status
+
+    def _lines(self) -> list[str]:
+        work = self.work
+        binding = "spread over several processes"
+        if concrete(self.binding) is not None:
+            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+            binding = f"{count}: {self._list_binding()}".rstrip(": ")
+        return [
+            f"Solution: {Status.SOLVED.name if self.success else self.message}",
+            f"  residual    {float(self.residual):.2e}",
+            f"  iterations  {self.iterations} ({work.rounds} on the working set, "
+            f"{work.full_iterations} over all scenarios, {work.newton_steps} Newton steps)",
+            f"  costs       {numbers(self.costs)}",
+            f"  binding     {binding}",
+        ]
+
+    def _batch_line(self) -> str:
+        codes, counts = np.unique(self.status, return_counts=True)
+        tally = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True))
+        return f"Solution batch of shape {self.status.shape}: {tally}"
+
+
+def warn_on_failure(solution: Solution) -> None:
+    """Issue a `SolveWarning` at the user's call, if the status is known and is not `SOLVED`."""
+    status = concrete(solution.status)
+    if status is not None and status != Status.SOLVED:
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_globals.get("__name__", "").startswith("sgadmm_jax."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(solution.message, SolveWarning, stacklevel=level)
+
+
+def row_multipliers(solution: Solution) -> Float[Array, "S m"]:
+    """The multipliers of all rows, in the order in which a `Model` stacks them."""
+    own = solution.multipliers
+    rows = (own.constraints, own.equalities, own.player_constraints)
+    return flatten(rows, solution.residual.dtype, solution.binding.shape)

@@ -1,0 +1,62 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `solution.status == Status.SOLVED` works inside and outside `jit`."""
+
+    SOLVED = 0
+    MAX_ITERATIONS = 1
+    INFEASIBLE = 2
+    NONFINITE = 3
+    STALLED = 4
+    DIVERGED = 5
+    STOPPED_EARLY = 6
+    INVALID_INPUT = 7
+    TIME_LIMIT = 8
+
+
+class SolveWarning(RuntimeWarning):
+    """Issued when a solve outside `jit` ends with any status but `SOLVED`."""
+
+
+RUNNING = -1  # This never reaches a user.
+
+_KINK = "A kink at the answer, as in abs, maximum or a norm, does this too: round it off."
+
+ADVICE = {
+    Status.SOLVED: "The KKT residual over all scenarios is within tolerance.",
+    Status.MAX_ITERATIONS: (
+        "The iteration limit was reached. Raise max_iterations, or continue with warm_start. "
+        + _KINK
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached. Raise time_limit, or continue with warm_start. " + _KINK
+    ),
+    Status.INFEASIBLE: (
+        "No decision meets the constraints of every scenario. Relax them, or drop the scenarios "
+        "in conflict. If a constraint is not convex, the verdict is local: try another x0."
+    ),
+    Status.NONFINITE: (
+        "Check that scenario's data, and give bounds and an x0 inside each function's domain. "
+        + _KINK
+    ),
+    Status.STALLED: (
+        "The residual stopped falling. If it is small, loosen tol or use float64. If not, the "
+        "game may have no equilibrium or not be monotone: run diagnose, or try another x0. "
+        + _KINK
+    ),
+    Status.DIVERGED: (
+        "The decisions grew without limit. A cost may be unbounded below or the game not "
+        "monotone: add bounds, check the signs of the costs, or run diagnose."
+    ),
+    Status.STOPPED_EARLY: (
+        "The paper's stopping rule fired while the KKT residual was above tolerance, so x is "
+        "not known to be an equilibrium. Lower stop_below, or leave it out."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is out of range: lower is above upper, weights are negative or all "
+        "zero, tol is not positive, or x0 is not finite. Outside jit, the error names it."
+    ),
+}

@@ -1,1 +1,0 @@
-"""Newton solvers for one deterministic game. Nothing here knows about scenarios."""
