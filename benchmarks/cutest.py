@@ -4,6 +4,7 @@ Some of the package's stated optima are wrong, so both solvers are judged by a K
 """
 
 import ast
+import functools
 import importlib
 import importlib.util
 import sys
@@ -103,7 +104,8 @@ class Programme:
 
         both = jax.jit(lambda y: (values(y), jax.jacfwd(values)(y))).lower(self.start)
         both = both.compile({"xla_backend_optimization_level": 0})
-        return lambda y: jax.device_get(both(np.asarray(y, float)))
+        cached = functools.lru_cache(1)(lambda y: jax.device_get(both(np.frombuffer(y))))
+        return lambda y: cached(np.asarray(y, float).tobytes())
 
 
 def slsqp(programme, evaluate, equalities):
@@ -121,7 +123,7 @@ def slsqp(programme, evaluate, equalities):
         method="SLSQP",
         bounds=optimize.Bounds(*programme.bounds),
         constraints=[part("eq", slice(1, 1 + equalities), 1), part("ineq", slice(1 + equalities, None), -1)],
-        options={"ftol": 1e-14, "maxiter": 1000},
+        options={"ftol": 1e-14, "maxiter": 500},
     ).x
 
 

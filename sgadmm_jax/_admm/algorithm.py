@@ -1,6 +1,5 @@
 """Algorithm 1: solve the subgames, take their consensus, and update the duals."""
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,12 +10,13 @@ from .._runtime.arrays import pytree, static
 from .._runtime.control import choose
 from .anderson import Anderson
 from .blocks import Blocks, Copies
-from .penalty import Penalty, Scales, is_due, metric
-from .subgames import Kept, Subgames, slot_count
+from .kept import Kept, by_kept_inverses
+from .penalty import Penalty, Scales, metric
+from .subgames import Subgames
 
 _MOST_KEPT = 2**27  # Entries of all blocks' inverses on one device: a GiB in float64.
 # How far each iteration reduces the subgames' errors: as printed, and when only the limit counts.
-_EXACT, _INEXACT = 1e-11, float(os.environ.get("INEX", 1e-4))
+_EXACT, _INEXACT = 1e-10, 1e-2
 
 
 @pytree
@@ -26,7 +26,8 @@ class Rules:
     Attributes:
         rho: A fixed penalty, or `None` for ones that adapt.
         as_printed: Start the duals from zero, and do not accelerate.
-        lean: Keep no inverses, which compiles faster and runs slower.
+        lean: Keep no inverses, no matrix penalties and no history to accelerate with. That
+            compiles faster and takes less memory, and runs slower.
     """
 
     solver: SubgameSolver
@@ -77,32 +78,34 @@ class Admm(NamedTuple):
         scales: Scales,
     ) -> "Admm":
         """Without `multipliers` the duals are zero. With them, they balance each block."""
-        model, scenarios, n, k = blocks.model, blocks.scenarios, len(x), slot_count(blocks)
+        model, scenarios, n, k = blocks.model, blocks.scenarios, len(x), blocks.slots
         count, zero, none = scenarios.padded, jnp.zeros((), x.dtype), jnp.int32(0)
         given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
         inside = jnp.clip(x, model.lower, model.upper)
         copies = blocks.evaluate(jnp.broadcast_to(inside[None, :], (count, n)), given)
         duals = jnp.zeros((count, n), x.dtype) if multipliers is None else blocks.balancing_duals(copies)
-        if rules.rho is None:
-            penalty = Penalty.adaptive(scenarios, scales, k)
-        else:
+        if rules.rho is not None:
             penalty = Penalty.fixed(scenarios, rules.rho, n)
+        else:
+            penalty = Penalty.diagonal(scenarios, scales) if rules.lean else Penalty.matrices(blocks, scales)
         kept = None if rules.lean or count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
-        anderson = None if rules.as_printed else Anderson.empty(duals)
+        anderson = None if rules.as_printed or rules.lean else Anderson.empty(duals)
         report = Report(zero, zero, zero, zero)
         return cls(x, duals, copies, x, penalty, scales, kept, anderson, report, none, none, none)
 
     def rescaled(self, scales: Scales) -> "Admm":
         """With the scales at a later point, and penalties to suit if those are far off."""
-        if self.penalty.stiff is None or self.anderson is None:
+        penalty, old = self.penalty, self.penalty.stiffness
+        if old is None or self.anderson is None:
             return self._replace(scales=scales)
-        penalty, (base, inverse) = self.penalty, metric(scales)
-        ratios = jnp.stack([base * penalty.inverse, inverse * penalty.base]).sum((1, 2)) / len(base)
+        base, inverse = metric(scales)
+        ratios = jnp.stack([base * old.inverse, inverse * penalty.base]).sum((1, 2)) / len(base)
         due = (ratios.max() > 2) & (self.iterations >= 1.25 * self.settled)
-        base, inverse = choose(due, (base, inverse), penalty[:2])
-        stiff = jnp.where(due, self.copies.multipliers == 0, penalty.stiff)  # So all adapt.
+        base, inverse = choose(due, (base, inverse), (penalty.base, old.inverse))
+        # Normals that were made for tiny multipliers are made anew.
+        multipliers = jnp.where(due, 0.1, 1) * old.multipliers
         return self._replace(
-            penalty=penalty._replace(base=base, inverse=inverse, stiff=stiff),
+            penalty=Penalty(base, penalty.share, old._replace(inverse=inverse, multipliers=multipliers)),
             scales=scales,
             kept=self.kept and self.kept._replace(stale=self.kept.stale | due),
             anderson=self.anderson._replace(count=jnp.where(due, 0, self.anderson.count)),
@@ -110,38 +113,63 @@ class Admm(NamedTuple):
         )
 
 
-def algorithm_1(
-    blocks: Blocks, rules: Rules, state: Admm, adapting: Array | None
-) -> tuple[Admm, Float[Array, "S n"]]:
-    """Lines 3 to 6, with each mean weighted by the penalties. It also returns w - x."""
-    scenarios, x, duals = blocks.scenarios, state.x, state.duals
-    reduction = _EXACT if rules.as_printed else _INEXACT
-    penalty, copies, kept, steps = Subgames(blocks, x, duals, state.scales).solve(
-        rules.solver, state.penalty, state.copies, state.kept, adapting, reduction
-    )
-    moved = jnp.where(scenarios.real[:, None], copies.decisions - x[None, :], 0)
-    change = penalty.over_total(scenarios, scenarios.sum(duals + penalty.times(moved)))
-    duals += penalty.times(moved - change[None, :])
+def algorithm_1(blocks: Blocks, rules: Rules, state: Admm) -> Admm:
+    """Lines 3 to 6: solve each block's subgame, then update the consensus and the duals."""
+    games = Subgames(blocks, state.x, state.duals, state.penalty, state.scales)
+    copies, kept, steps = _solve_subgames(games, rules, state.copies, state.kept)
+    x, duals = _consensus(blocks, state.penalty, state.x, copies.decisions, state.duals)
     return state._replace(
-        x=x + change, duals=duals, copies=copies, answer=x + change, penalty=penalty, kept=kept,
-        iterations=state.iterations + 1, newton_steps=state.newton_steps + scenarios.max(steps[None]),
-    ), moved  # fmt: skip
+        x=x, duals=duals, copies=copies, answer=x, kept=kept,
+        iterations=state.iterations + 1, newton_steps=state.newton_steps + steps,
+    )  # fmt: skip
 
 
-def iterate(blocks: Blocks, rules: Rules, state: Admm) -> Admm:
-    """One iteration: adapt the penalties, run Algorithm 1, and accelerate."""
-    scenarios, adapting, restart = blocks.scenarios, None, jnp.array(False)
-    if state.penalty.stiff is not None:
-        changed = ((state.copies.multipliers != 0) != state.penalty.stiff).any(1)
-        adapting = changed & scenarios.real & is_due(state.iterations)
-        restart = scenarios.max(adapting)
-    new, moved = algorithm_1(blocks, rules, state, adapting)
-    change = jnp.where(scenarios.real[:, None], (new.x - state.x)[None, :], 0)
-    weighted = new.penalty.times(moved)
-    squares = [(moved - change) ** 2, new.penalty.times(change) ** 2, moved**2, moved * weighted]
+def _consensus(blocks: Blocks, penalty: Penalty, x: Array, copies: Array, duals: Array) -> tuple[Array, Array]:
+    """The mean of w + lambda / rho, weighted by the penalties, and the duals that go with it."""
+    moved = copies - x[None, :]
+    change = penalty.over_total(blocks.scenarios, blocks.scenarios.sum(duals + penalty.times(moved)))
+    return x + change, duals + penalty.times(moved - change[None, :])
+
+
+def _solve_subgames(
+    games: Subgames, rules: Rules, start: Copies, kept: Kept | None
+) -> tuple[Copies, Kept | None, Int[Array, ""]]:
+    """By kept inverses where those work, and otherwise by the solver. It counts the steps too."""
+    reduction, scenarios = _EXACT if rules.as_printed else _INEXACT, games.blocks.scenarios
+    copies, unsolved, passes, fraction = start, scenarios.real, jnp.int32(0), 1
+    if kept is not None:
+        copies, kept, unsolved, _, passes = by_kept_inverses(games, start, kept, reduction)
+        kept, fraction = kept._replace(stale=kept.stale | unsolved), 128
+    copies, steps = games.by_solver(rules.solver, start, copies, unsolved, reduction, fraction)
+    return copies, kept, scenarios.max((passes + steps)[None])
+
+
+def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
+    """One iteration: Algorithm 1, then new penalties if the binding rows changed, or acceleration."""
+    new, scenarios, real = algorithm_1(blocks, rules, old), blocks.scenarios, blocks.scenarios.real
+    moved = jnp.where(real[:, None], new.copies.decisions - old.x[None, :], 0)
+    change = jnp.where(real[:, None], (new.x - old.x)[None, :], 0)
+    weighted = old.penalty.times(moved)
+    squares = [(moved - change) ** 2, old.penalty.times(change) ** 2, moved**2, moved * weighted]
     norms = jnp.sqrt(scenarios.sum(jnp.stack([part.sum() for part in squares])[None]))
     new = new._replace(report=Report(*norms))
+    if new.anderson is not None:
+        anderson, x, duals = new.anderson.mix(scenarios, new.x, new.duals, moved, weighted)
+        new = new._replace(x=x, duals=duals, anderson=anderson)
+    if rules.rho is not None:
+        return new
+    penalty, changed = old.penalty.adapted(blocks, new.copies, old.scales, old.iterations)
+    new = new._replace(penalty=penalty)
     if new.anderson is None:
         return new
-    anderson, x, duals = new.anderson.mix(scenarios, new.x, new.duals, moved, weighted, restart)
-    return new._replace(x=x, duals=duals, anderson=anderson)
+    # Duals that suit one penalty can fling a copy far under another. So ADMM starts afresh from
+    # what the subgames found, their copies and the forces there, with a Peaceman-Rachford step.
+    restart = scenarios.max(changed)
+    afresh = _consensus(blocks, penalty, old.x, new.copies.decisions, old.duals + weighted)
+    x, duals = choose(restart, afresh, (new.x, new.duals))
+    return new._replace(
+        x=x,
+        duals=duals,
+        kept=new.kept and new.kept._replace(stale=new.kept.stale | changed),
+        anderson=new.anderson._replace(count=jnp.where(restart, 0, new.anderson.count)),
+    )

@@ -1,16 +1,16 @@
 """Anderson acceleration of ADMM's fixed-point map, with a safeguard that keeps it convergent."""
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._problem.scenarios import Scenarios
+from .._runtime.linear import solve
 
-MEMORY = int(os.environ.get("MEM", 10))
+MEMORY = 10
 # A mixed point stands only if it lowers the residual by this factor. Plain steps never raise it,
 # so either it falls to zero, or in the end all steps are plain.
 _SUFFICIENT = 0.999
@@ -42,10 +42,9 @@ class Anderson(NamedTuple):
         duals: Float[Array, "S n"],
         residual: Float[Array, "S n"],
         weighted: Float[Array, "S n"],
-        restart: Bool[Array, ""],
     ) -> tuple["Anderson", Float[Array, " n"], Float[Array, "S n"]]:
         """The next x and duals to try. `weighted` is the residual times the penalties."""
-        count = jnp.where(restart, 0, self.count)
+        count = self.count
         slot, last, slots = count % MEMORY, (count - 1) % MEMORY, np.arange(MEMORY, dtype=np.int32)
         xs, ring, residuals = (
             jax.lax.dynamic_update_index_in_dim(old, new, slot, 0)
@@ -62,7 +61,7 @@ class Anderson(NamedTuple):
         scale = jnp.where(used & (squares > 0), jax.lax.rsqrt(squares), 0)
         ridge = np.eye(MEMORY, dtype=x.dtype) * float(jnp.finfo(x.dtype).eps) ** 0.7
         cosines = jnp.where(used[:, None] & used[None, :], gram * scale[:, None] * scale[None, :], 0)
-        weights = scale * jnp.linalg.solve(cosines + ridge, scale / scale.max())
+        weights = scale * solve(cosines + ridge, scale / scale.max())
         weights /= weights.sum()
         weights = jnp.where(jnp.isfinite(weights).all(), weights, new)
         weights = jnp.where(refused, slots == last, weights)

@@ -16,13 +16,21 @@ class Copies(NamedTuple):
     """Each block's copy of x (the paper's w) and its multipliers, with its functions there.
 
     Attributes:
-        own: The block's part of the stationarity condition, without ADMM's terms.
+        gradient: The scenario's pseudogradient.
+        force: That of its multipliers.
+        cost: Not finite if the copy lies outside the domain of a cost.
     """
 
     decisions: Float[Array, "S n"]
     multipliers: Float[Array, "S m"]
-    own: Float[Array, "S n"]
+    gradient: Float[Array, "S n"]
+    force: Float[Array, "S n"]
     rows: Float[Array, "S m"]
+    cost: Float[Array, "S 1"]
+
+    def own(self, weights: Float[Array, " *S"]) -> Float[Array, "*S n"]:
+        """The block's part of the stationarity condition, without ADMM's terms."""
+        return weights[..., None] * self.gradient + self.force
 
 
 class Blocks(NamedTuple):
@@ -32,21 +40,35 @@ class Blocks(NamedTuple):
     scenarios: Scenarios
     shift: Float[Array, " n"] | None = None
 
-    def terms(self, z: Array, multipliers: Array, theta: Any, weight: Array) -> tuple[Array, ...]:
-        """One block's weighted pseudogradient, the force of its multipliers, and its rows."""
+    @property
+    def slots(self) -> int:
+        """How many of a block's rows can be active in its kept inverse, and stiff in its penalty."""
+        model = self.model
+        return min(model.outputs.size, int(model.is_equality.sum()) + max(4, model.decisions.size // 5))
+
+    @property
+    def entries(self) -> int:
+        """Those of one block's matrices."""
+        return (n := self.model.decisions.size) * (n + self.model.outputs.size)
+
+    def terms(self, z: Array, multipliers: Array, theta: Any) -> tuple[Array, ...]:
+        """One block's pseudogradient, its multipliers' force, its rows and its cost."""
         for_costs, for_rows = (theta, theta) if self.shift is None else theta
-        gradient = self.model.gradient(z, for_costs)
+        costs, gradients = self.model.costs_and_gradients(z, for_costs)
+        gradient, start = z, 0
+        for leaf in jax.tree.leaves(gradients):  # XLA's fused concatenation is ten times slower.
+            gradient = jax.lax.dynamic_update_slice(gradient, leaf.ravel(), (start,))
+            start += leaf.size
         gradient = gradient if self.shift is None else gradient + self.shift
         rows, force = self.model.rows_and_force(z, for_rows, multipliers)
         # A slack row needs no derivative: a norm at zero has none.
-        return weight * gradient, jnp.where((multipliers != 0).any(), force, 0), rows
+        return gradient, jnp.where((multipliers != 0).any(), force, 0), rows, costs.sum()[None]
 
     def evaluate(self, decisions: Float[Array, "S n"], multipliers: Float[Array, "S m"]) -> Copies:
         """All blocks at once, each at its own point."""
 
-        def visit(chunk: Scenarios, z: Array, mu: Array) -> tuple[None, tuple[Array, Array]]:
-            terms = jax.vmap(self.terms)(z, mu, chunk.data, chunk.weights)
-            return None, (terms[0] + terms[1], terms[2])
+        def visit(chunk: Scenarios, z: Array, mu: Array) -> tuple[None, tuple[Array, ...]]:
+            return None, jax.vmap(self.terms)(z, mu, chunk.data)
 
         width = decisions.shape[1] + multipliers.shape[1]
         _, values = self.scenarios.sweep(visit, decisions, multipliers, width=width)
@@ -56,11 +78,16 @@ class Blocks(NamedTuple):
         """One block, without ADMM's terms."""
 
         def terms(z: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-            gradient, force, rows = self.terms(z, multipliers, theta, weight)
-            return (gradient + force, rows), (gradient, rows)
+            gradient, force, rows, cost = self.terms(z, multipliers, theta)
+            return (weight * gradient + force, rows), (weight * gradient + 0 * cost, rows)
 
         derivatives, values = jax.jacfwd(terms, has_aux=True)(z)
         return Linearisation(*values, *map(finite_part, derivatives))
+
+    def constraint_derivatives(self, z: Array, multipliers: Array, theta: Any) -> tuple[Array, Array]:
+        """One block's Jacobian, and the curvature that its multipliers add."""
+        theta = theta if self.shift is None else theta[1]
+        return jax.jacfwd(self.model.rows_and_force)(z, theta, multipliers)
 
     def balancing_duals(self, copies: Copies) -> Float[Array, "S n"]:
         """The duals with which every block would stay put, if the copies were at equilibrium.
@@ -68,5 +95,5 @@ class Blocks(NamedTuple):
         What does not balance is the force of the bounds, which the blocks share evenly.
         """
         real = self.scenarios.real[:, None]
-        own = jnp.where(real, finite_part(copies.own), 0)
+        own = jnp.where(real, finite_part(copies.own(self.scenarios.weights)), 0)
         return jnp.where(real, self.scenarios.sum(own)[None, :] / self.scenarios.count - own, 0)

@@ -61,7 +61,7 @@ def admm_entries(blocks: Blocks, state: Admm, reference: Reference | None) -> Fl
     apart = jnp.broadcast_to((state.x - reference.x)[None, :], state.duals.shape)
     error = state.duals - reference.duals
     if penalty.normals is None:
-        scaled = error / penalty.base[0, 0]
+        scaled = error / ((penalty.share + ~scenarios.real)[:, None] * penalty.base[None, :])
     else:
         matrices = jax.vmap(penalty.matrix)(penalty.share + ~scenarios.real, penalty.normals)
         scaled = jnp.linalg.solve(matrices, error[:, :, None])[:, :, 0]

@@ -1,24 +1,26 @@
 """Each block's penalty (the paper's rho): a number, or a matrix that follows the game.
 
 A slack block wants its own share of the game's curvature. A block that binds wants far more than
-the whole of it across its constraints, and no more than its share along them.
+the whole of it across its constraints, and along them as much as they bend.
 """
 
-import os
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import positive_or
+from .._runtime.arrays import finite_part, positive_or, take_rows
+from .._runtime.linear import solve
+from .batches import batch_size, in_batches, one_hot, put_rows, slots_of
+from .blocks import Blocks, Copies
 
-# Across a binding row, in multiples of the game's curvature there.
-_STIFFNESS = float(os.environ.get("KAPPA", 10))
+_STIFFNESS = 10.0  # Across a binding row, in multiples of the game's curvature there.
 # The least curvature to count on, in the units of a variable: where there is some, and none.
-_FLOOR_IF_CURVED, _FLOOR_IF_LINEAR = float(os.environ.get("FLOOR", 0.02)), 0.5
-_FREE_CHANGES = int(os.environ.get("FREE", 6))  # Penalties may change at each of the first 2^6 iterations.
+_FLOOR_IF_CURVED, _FLOOR_IF_LINEAR = 0.02, 0.5
+_NEWCOMERS = 0.99  # The part of their largest multiplier with which new binding rows count.
+_FREE_CHANGES = 6  # Penalties may change at each of the first 2^6 iterations.
 
 
 class Scales(NamedTuple):
@@ -30,57 +32,113 @@ class Scales(NamedTuple):
     curvature: Float[Array, "n n"]
 
 
+class Stiffness(NamedTuple):
+    """What blocks that bind add to their penalties.
+
+    Attributes:
+        inverse: That of the penalties' base.
+        multipliers: The size of those that `normals` were made for. Zero for other rows.
+    """
+
+    normals: Float[Array, "S k n"]
+    multipliers: Float[Array, "S m"]
+    inverse: Float[Array, "n n"]
+
+
 class Penalty(NamedTuple):
     """Block j's penalty is `share[j] * base + normals[j]' normals[j]`.
 
-    Attributes:
-        inverse: That of `base`.
-        stiff: The rows that `normals` stand for. Both are `None` for a fixed penalty.
+    Without `stiffness` the base is a diagonal.
     """
 
-    base: Float[Array, "n n"]
-    inverse: Float[Array, "n n"]
+    base: Float[Array, "n n"] | Float[Array, " n"]
     share: Float[Array, " S"]
-    normals: Float[Array, "S k n"] | None
-    stiff: Bool[Array, "S m"] | None
+    stiffness: Stiffness | None
 
     @classmethod
     def fixed(cls, scenarios: Scenarios, rho: Array, n: int) -> "Penalty":
         dtype = scenarios.weights.dtype
-        rho, identity = rho.astype(dtype), np.eye(n, dtype=dtype)
-        return cls(rho * identity, identity / rho, scenarios.real.astype(dtype), None, None)
+        return cls(jnp.full(n, rho, dtype), scenarios.real.astype(dtype), None)
 
     @classmethod
-    def adaptive(cls, scenarios: Scenarios, scales: Scales, k: int) -> "Penalty":
-        share = jnp.where(scenarios.real, (scenarios.weights + 1 / scenarios.count) / 2, 0)
-        normals = jnp.zeros((len(share), k, len(scales.length)), share.dtype)
-        return cls(*metric(scales), share, normals, jnp.zeros((len(share), len(scales.row)), bool))
+    def diagonal(cls, scenarios: Scenarios, scales: Scales) -> "Penalty":
+        return cls(scales.force / scales.length, _slack_share(scenarios), None)
+
+    @classmethod
+    def matrices(cls, blocks: Blocks, scales: Scales) -> "Penalty":
+        (base, inverse), share = metric(scales), _slack_share(blocks.scenarios)
+        normals = jnp.zeros((len(share), blocks.slots, len(base)), share.dtype)
+        multipliers = jnp.zeros((len(share), len(scales.row)), share.dtype)
+        return cls(base, share, Stiffness(normals, multipliers, inverse))
+
+    @property
+    def normals(self) -> Float[Array, "S k n"] | None:
+        return None if self.stiffness is None else self.stiffness.normals
 
     def times(self, vectors: Float[Array, "S n"]) -> Float[Array, "S n"]:
         """Each block's penalty times its vector."""
         if self.normals is None:
-            return (self.base[0, 0] * self.share)[:, None] * vectors
-        across = (self.normals * vectors[:, None, :]).sum(2)
-        stiff = (self.normals * across[:, :, None]).sum(1)
+            return self.share[:, None] * self.base[None, :] * vectors
+        across = jnp.einsum("skn,sn->sk", self.normals, vectors)
+        stiff = jnp.einsum("skn,sk->sn", self.normals, across)
         return self.share[:, None] * (vectors @ self.base) + stiff
+
+    def size(self, length: Float[Array, " n"]) -> Float[Array, "S n"]:
+        """The most that each block's penalty can push with over one length."""
+        lengths = jnp.broadcast_to(length[None, :], (len(self.share), len(length)))
+        return jax.tree.map(jnp.abs, self).times(lengths)
 
     def matrix(self, share: Array, normals: Array | None) -> Float[Array, "n n"]:
         """That of one block, given its share and its normals."""
-        return share * self.base + (0 if normals is None else normals.T @ normals)
+        return share * jnp.diag(self.base) if normals is None else share * self.base + normals.T @ normals
 
     def over_total(self, scenarios: Scenarios, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """The vector divided by the sum of all blocks' penalties."""
+        total = scenarios.sum(self.share) * self.base
         if self.normals is None:
-            return vector / (self.base[0, 0] * scenarios.count)
+            return vector / total
         flat = self.normals.reshape(-1, len(vector))
-        total = self.base + scenarios.sum((flat.T @ flat)[None])
+        total += scenarios.sum((flat.T @ flat)[None])
         root = jnp.sqrt(jnp.diagonal(total))
-        return jnp.linalg.solve(total / root[:, None] / root[None, :], vector / root) / root
+        return solve(total / root[:, None] / root[None, :], vector / root) / root
 
-    def across(self, gradients: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """The normals for binding rows with these gradients."""
-        compliance = ((gradients @ self.inverse) * gradients).sum(1)
-        return gradients * jnp.sqrt(_STIFFNESS / positive_or(compliance, jnp.inf))[:, None]
+    def adapted(
+        self, blocks: Blocks, copies: Copies, scales: Scales, iteration: Int[Array, ""]
+    ) -> tuple["Penalty", Bool[Array, " S"]]:
+        """Penalties for the rows that bind at these copies, and which blocks' have changed."""
+        scenarios, old, due = blocks.scenarios, self.stiffness, _is_due(iteration)
+        size = jnp.where(scenarios.real[:, None], jnp.abs(copies.multipliers), 0)
+        if old is None:  # Each block's share grows with its part of the constraints' force.
+            force = size @ scales.row
+            wanted = _slack_share(scenarios) + force / positive_or(scenarios.sum(force), 1)
+            share = jnp.where(due, jnp.sqrt(wanted * self.share), self.share)
+            return self._replace(share=share), due & scenarios.real
+        # If all violated rows joined at once, they would hold x back long after they let go.
+        stiff, slack = old.multipliers > 0, _slack_share(scenarios)
+        new = jnp.where(stiff, 0, size / positive_or(self.share, 1)[:, None])
+        joins = new > _NEWCOMERS * scenarios.max(new)[None, :]
+        changed = due & (joins | (stiff & ((size == 0) | (size > 3 * old.multipliers)))).any(1)
+        # A newcomer's multiplier is about to grow as its penalty does.
+        expected = jnp.where(stiff, size, jnp.where(joins, new, 0))
+
+        def one(z: Array, multipliers: Array, theta: object) -> tuple[Array, Array]:
+            jacobian, bending = map(finite_part, blocks.constraint_derivatives(z, multipliers, theta))
+            slots = slots_of(jnp.abs(multipliers) > 0, blocks.slots)
+            gradients = one_hot(slots, len(multipliers)).astype(z.dtype) @ jacobian
+            compliance = ((gradients @ old.inverse) * gradients).sum(1)
+            relative = old.inverse @ bending
+            bent = jnp.sqrt(jnp.abs((relative * relative.T).sum()))
+            return gradients * jnp.sqrt(_STIFFNESS / positive_or(compliance, jnp.inf))[:, None], bent
+
+        def some(carry: tuple[Array, Array], at: Array) -> tuple[Array, Array]:
+            given = (copies.decisions, jnp.sign(copies.multipliers) * expected, scenarios.data)
+            normals, bent = jax.vmap(one)(*take_rows(given, at))
+            return put_rows(carry, at, (normals, take_rows(slack, at) + bent))
+
+        lanes = batch_size(len(slack), blocks.entries, 64, 8)
+        normals, share = in_batches(changed, lanes, some, (old.normals, self.share))
+        multipliers = jnp.where(changed[:, None], expected, old.multipliers)
+        return Penalty(self.base, share, Stiffness(normals, multipliers, old.inverse)), changed
 
 
 def metric(scales: Scales) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
@@ -96,7 +154,11 @@ def metric(scales: Scales) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     return base * both, inverse / both
 
 
-def is_due(iteration: Int[Array, ""]) -> Bool[Array, ""]:
+def _slack_share(scenarios: Scenarios) -> Float[Array, " S"]:
+    return jnp.where(scenarios.real, (scenarios.weights + 1 / scenarios.count) / 2, 0)
+
+
+def _is_due(iteration: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether penalties may change. That grows rarer, leaving ever longer runs of plain ADMM."""
     doublings = jnp.log2(iteration + 1.0).astype(jnp.int32) + 1 - _FREE_CHANGES
     return iteration % (1 << jnp.maximum(doublings, 0)) == 0

@@ -143,10 +143,12 @@ def advance(
     )
     solved = inner_error <= jnp.maximum(0.1 * error, eps**0.6)
     line = choose(accepted, Line(point, target, values, change, at.gradient, scales, error), old)
-    shorter = search.fraction * jnp.minimum(_BACKTRACK, 1 / size)
+    # A long step that fails was drawn by lengths that were too long, and is no line to follow.
+    redraw = (size > 1) & (search.damping < 1)
+    shorter = jnp.where(redraw, 0, search.fraction * jnp.minimum(_BACKTRACK, 1 / size))
     fraction = jnp.where(accepted, solved.astype(point.dtype), shorter)
     damping = jnp.where(solved | ~going, damping, 100 * damping + 0.1)
-    damping = jnp.where(accepted, damping, search.damping)
+    damping = jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping))
 
     hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & (size < 1))
     failed = going & (hopeless | (search.trials >= _MOST_TRIALS))
@@ -179,12 +181,18 @@ def _test(
 
     step = point[:n] - line.base[:n]
     size = largest(jnp.abs(step) / (3 * jnp.maximum(jnp.abs(line.base[:n]), 1)))
-    penalty = jnp.where(game.high[n:] > 0, 2 * jnp.abs(line.target[n:]) + 0.01 * line.units[0, n:], 0)
-    before, after = (jnp.maximum(frame.violations(-v[n:]), 0) for v in (line.values, values))
-    slopes = jnp.concatenate([line.gradient * step, -fraction * penalty * before])
+    soft, enabled, (price, row) = game.softness > 0, game.high[n:] > 0, line.units[:, n:]
+    before, after = (
+        jnp.maximum(frame.violations(game.softness * row / price * u[n:] - v[n:]), 0)
+        for u, v in ((line.base, line.values), (point, values))
+    )
+    penalty = jnp.where(soft, (before + after) * price / row, 2 * jnp.abs(line.target[n:]) + 0.01 * price)
+    penalty = jnp.where(enabled, penalty, 0)
+    slopes = jnp.concatenate([line.gradient * step, -fraction * penalty * before * jnp.where(soft, 1e-3, 1)])
     changes = jnp.concatenate([(line.gradient + gradient) / 2 * step, penalty * (after - before)])
     slope, change = jnp.stack([slopes, changes]).sum(1)
-    return (misfit <= 0.7) | ((size <= 1.001) & (slope < 0) & (change <= 0.1 * slope)), misfit, size
+    predicts = (misfit <= 0.7) & (~soft | (change <= -1e3 * noise * slope + noise**2))
+    return predicts | ((size <= 1.001) & (slope < 0) & (change <= 0.1 * slope)), misfit, size
 
 
 def _damping(game: Subgame, search: Search, n: int) -> Array:
@@ -220,12 +228,15 @@ def _solve_linearised(
 
     push = gradient + multipliers @ pushes
     pinned = ((x <= low) & (push > 0)) | ((x >= high) & (push < 0))
-    binds = enabled & ((multipliers != 0) | frame.is_equality) & (game.softness == 0)
+    binds = enabled & ((multipliers != 0) | frame.is_equality)
     held = jnp.where(binds[:, None], pushes, 0).T
     binding = held @ jacobian + jnp.diag(pinned)
     curvature += jnp.diag(jnp.where(free, damping, 1))
     balance = jnp.sqrt(force) * jnp.sqrt(length)
-    weight, shift = convexify(curvature, binding, frame.player, balance, active)
+    # Soft rows are a penalty with a weight of its own, to which no more may be added.
+    tested = curvature + game.softness * binding
+    weight, shift = convexify(tested, (1 - game.softness) * binding, frame.player, balance, active)
+    weight *= 1 - game.softness
     matrices = Matrices(curvature + weight * binding + shift * np.eye(n, dtype=x.dtype), jacobian, pushes)
     affine = AffineGame(
         matrices, gradient + weight * held @ rows, rows, (low - x) / length, (high - x) / length,

@@ -8,13 +8,15 @@ With the bounds as the last 2n rows, it is
 where each solver chooses `loose`, `tight` and `target` for every row.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
+
+from .._runtime.arrays import take_rows
+from .._runtime.linear import factorise
 
 
 class Matrices(NamedTuple):
@@ -62,42 +64,49 @@ class NewtonSystem:
         softness: Float[Array, " r+2n"],
     ) -> None:
         curvature, jacobian, normals = self.matrices = matrices
-        r, n = jacobian.shape
-        eps = float(jnp.finfo(curvature.dtype).eps)
-        self.norm = loose + tight
-        loose, tight = loose / self.norm, tight / self.norm
+        (r, n), eps = jacobian.shape, float(jnp.finfo(curvature.dtype).eps)
+        is_general = np.arange(r + 2 * n) < r
+        self.tight, self.norm = tight, loose + tight
         loose = loose + softness * tight
-        self.kept: Array | np.ndarray = np.arange(r)
-        self.stays: Bool[Array, " r+2n"] | np.ndarray = np.arange(r + 2 * n) < r
+        self.kept: Array | None = None
+        self.stays: Any = is_general
         if r > n + 4:
-            tightness = (tight / loose)[:r].astype(jnp.float32)
-            self.kept = jax.lax.top_k(tightness, n + 4)[1]
-            self.stays = jnp.zeros(r + 2 * n, bool).at[self.kept].set(True)
-        crowded_out = ~self.stays & (np.arange(r + 2 * n) < r)
-        self.loose = jnp.where(crowded_out, jnp.maximum(loose, eps**0.6 * tight), loose)
-        self.tight = tight
-        self.softness = softness + (self.loose - loose)
-        general, lower, upper = split(tight / self.loose, n)
-        eliminated = jnp.where(self.stays[:r], 0, general)
-        condensed = curvature + (normals * eliminated[:, None]).T @ jacobian
-        kept_normals, kept_jacobian = normals[self.kept], jacobian[self.kept]
-
-        diagonal = lower + upper + shift
+            self.kept = jax.lax.top_k((tight / loose)[:r].astype(jnp.float32), n + 4)[1]
+            self.picks = self.kept[:, None] == np.arange(r + 2 * n, dtype=np.int32)[None, :]
+            self.stays = self.picks.any(0)
+        # A tight row that is crowded out all the same is softened, to spare the curvature.
+        self.loose = jnp.where(is_general & ~self.stays, jnp.maximum(loose, eps**0.6 * tight), loose)
+        self.softness = softness + (self.loose - loose) / self.norm
+        eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
+        if self.kept is not None:
+            curvature += (normals * eliminated[:, None]).T @ jacobian
         # A variable at its bound has a huge diagonal, which must not steer the pivoting.
-        self.row_scale = 1 / (1 + diagonal)
-        top = jnp.hstack([condensed + jnp.diag(diagonal), kept_normals.T]) * self.row_scale[:, None]
-        bottom = jnp.hstack(
-            [-tight[self.kept][:, None] * kept_jacobian, jnp.diag(self.loose[self.kept])]
-        )
-        self.factors = lu_factor(jnp.vstack([top, bottom]))
+        diagonal = lower + upper + shift
+        self.scale = 1 / (1 + diagonal)
+        top = jnp.hstack([curvature + _diagonal(diagonal), self._of_kept(normals).T])
+        tight, loose = (self._of_kept(a / self.norm) for a in (tight, self.loose))
+        bottom = jnp.hstack([-tight[:, None] * self._of_kept(jacobian), _diagonal(loose)])
+        self.inverse = factorise(jnp.vstack([top * self.scale[:, None], bottom]))
+
+    def _of_kept(self, values: Array) -> Array:
+        if self.kept is None:
+            return values[: len(self.matrices.jacobian)]
+        return take_rows(values, self.kept)
 
     def solve(self, stationarity: Float[Array, " n"], target: Float[Array, " r+2n"]) -> Direction:
         n = len(stationarity)
-        target = target / self.norm
         known = jnp.where(self.stays, 0, target / self.loose)
-        top = -(stationarity + self.matrices.force(known)) * self.row_scale
-        solution = lu_solve(self.factors, jnp.concatenate([top, target[self.kept]]))
+        top = -(stationarity + self.matrices.force(known)) * self.scale
+        solution = self.inverse(jnp.concatenate([top, self._of_kept(target / self.norm)]))
         change = self.matrices.row_change(solution[:n])
-        multipliers = (target + self.tight * change) / self.loose
-        multipliers = multipliers.at[self.kept].set(solution[n:])
+        if self.kept is None:
+            kept = jnp.pad(solution[n:], (0, 2 * n))
+        else:
+            kept = jnp.where(self.picks, solution[n:, None], 0).sum(0)
+        multipliers = jnp.where(self.stays, kept, (target + self.tight * change) / self.loose)
         return Direction(solution[:n], multipliers, change - self.softness * multipliers)
+
+
+def _diagonal(values: Array) -> Array:
+    place = jax.lax.iota(np.int32, len(values))
+    return jnp.where(place[:, None] == place[None, :], values[None, :], 0)

@@ -10,6 +10,7 @@ from .._newton.newton import Ending, Search, Subgame, advance
 from .._newton.solver import SubgameSolver
 from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Precision, Units
+from .._runtime.arrays import irregular
 from .._runtime.control import choose
 from .selection import Selection
 from .working_game import Local
@@ -17,6 +18,8 @@ from .working_rows import merge_duplicates
 
 # Without costs, every feasible point is an answer. This much damping picks a near one.
 _RESTORATION_DAMPING = 1e-3
+_MOST_DAMPING = 1e3  # That a round inherits from the last.
+_NUDGE = 1e-6  # A push at its first step, off a maximum of the violation.
 _SAMPLED_REDUCTION = 1e-3
 
 
@@ -56,11 +59,12 @@ def open_round(
     length: Float[Array, " n"],
     last: Polish,
     reduction: Float[Array, ""],
+    damping: Float[Array, ""],
     sampled: Bool[Array, ""],
     restoring: Bool[Array, ""],
     active: Bool[Array, ""],
 ) -> Polish:
-    """Set out from `point`. When `restoring`, the aim is only to minimise the violation.
+    """Set out from `point`, with at least this `damping`. When `restoring`, the aim is only to minimise the violation.
 
     If the costs are `sampled`, there is no use in following them more closely than they are right.
     """
@@ -71,7 +75,7 @@ def open_round(
         softness=restoring.astype(x.dtype),
         reduction=jnp.where(sampled & ~restoring, _SAMPLED_REDUCTION, game.reduction),
     )
-    damping = jnp.where(last.restoring, 0, jnp.minimum(last.search.damping, 1e3))
+    damping = jnp.clip(jnp.where(last.restoring, 0, last.search.damping), damping, _MOST_DAMPING)
     search = Search.at(
         jnp.concatenate([x, jnp.where(restoring, 0, multipliers)]),
         len(x),
@@ -89,27 +93,28 @@ def polish_step(
     local: Local,
     units: Units,
     failures: Int[Array, ""],
+    trusting: Bool[Array, ""],
 ) -> Polish:
     """Take in the linearisation at the trial point, and propose the next."""
     game, search, restoring, n = polish.game, polish.search, polish.restoring, len(frame.lower)
     first, at = search.trials == 0, local.at
-    # A restoration keeps its first units, since they weigh the violations.
-    kept = search.line.units
-    length, row = choose(first, (units.length, units.row), (kept[0][:n], kept[1][n:]))
+    # A restoration keeps the rows' first units, since they weigh the violations.
+    row = jnp.where(first, units.row, search.line.units[1, n:])
+    length = jnp.minimum(units.length, jnp.maximum(jnp.abs(search.trial[:n]), 1))
     units = units._replace(price=units.price * _emphasis(frame, failures, row.dtype))
     units = choose(restoring, Units(length, 1 / length, row, 1 / row), units)
     at = at._replace(
-        gradient=jnp.where(restoring, 0, at.gradient),
+        gradient=jnp.where(restoring, first * _NUDGE * irregular(length) / length, at.gradient),
         curvature=jnp.where(restoring, jnp.where(first, 0, local.bending), at.curvature),
     )
     frame = frame._replace(
         player=jnp.where(restoring, 0, frame.player),
         owner=None if frame.owner is None else jnp.where(restoring, -1, frame.owner),
     )
-    after = advance(solver, frame, game, search, at, units, trusting=~restoring)
+    after = advance(solver, frame, game, search, at, units, trusting & ~restoring)
     expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
-    return Polish(game, after, expected, settled & _proves_infeasible(frame, search.trial, at, length))
+    return Polish(game, after, expected, settled & _proves_infeasible(frame, search.trial, at, units.length))
 
 
 def _emphasis(frame: Frame, failures: Int[Array, ""], dtype: np.dtype) -> Array | float:

@@ -84,18 +84,23 @@ class Model:
         decisions = self.decisions.unflatten(x)
         return jnp.stack([self.call(i, decisions, theta) for i in range(self.players)])
 
-    @jax.jit
     def costs_and_gradient(
         self, x: Float[Array, " n"], theta: PyTree
     ) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
         """The costs and the pseudogradient (F): each cost's gradient in its player's decision."""
+        costs, gradients = self.costs_and_gradients(x, theta)
+        return costs, self.flatten(gradients)
+
+    @jax.jit
+    def costs_and_gradients(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
+        """The same, with the pseudogradient shaped like the decisions."""
         decisions = self.decisions.unflatten(x)
 
         def own_cost(own: PyTree, i: int) -> Array:
             return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
 
         results = [jax.value_and_grad(own_cost)(own, i) for i, own in enumerate(decisions)]
-        return jnp.stack([cost for cost, _ in results]), flatten([g for _, g in results], x.dtype)
+        return jnp.stack([cost for cost, _ in results]), [g for _, g in results]
 
     def gradient(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " n"]:
         """The pseudogradient, and NaN wherever a cost is not finite.

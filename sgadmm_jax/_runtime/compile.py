@@ -25,7 +25,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
-_LIGHT_SIZE = int(os.environ.get("LIGHT", 1000))
+_SMALL, _MEDIUM = 2**10, 2**16  # Entries of the largest array.
 _CPU_OPTIONS |= eval(os.environ.get("XO","{}"))
 _PROGRAMS: Recent[Callable[..., Any]] = Recent(48)
 
@@ -51,16 +51,20 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def is_light(arrays: Any, size: int = 0) -> bool:
-    """Whether kernels on these arrays cost more to optimise than they can ever gain by it."""
-    return all(math.prod(leaf.shape) <= max(size, _LIGHT_SIZE) for leaf in jax.tree.leaves(arrays))
+def effort(arrays: Any, light: int = 0) -> int:
+    """How hard LLVM should work on kernels for these arrays, from 0 to 2.
+
+    Each level about doubles the compile time. Up to the size `light`, none is worth it.
+    """
+    size = max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
+    return 0 if size <= max(light, _SMALL) else 1 if size <= _MEDIUM else 2
 
 
-def build(lowered: jax.stages.Lowered, platform: str, light: bool = False) -> jax.stages.Compiled:
-    """Compile with the options that this release of XLA knows. `light` skips LLVM's optimiser."""
+def build(lowered: jax.stages.Lowered, platform: str, level: int) -> jax.stages.Compiled:
+    """Compile with the options that this release of XLA knows. `level` is the `effort`."""
     while platform == "cpu":
         try:
-            return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": int(not light)})
+            return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": level})
         except jax.errors.JaxRuntimeError as error:
             unknown = re.search(r"No such compile option: '(\w+)'", str(error))
             if unknown is None or unknown[1] == "xla_backend_optimization_level":
@@ -89,16 +93,20 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                 return function(*jax.tree.unflatten(structure, merged))
 
         flat.__name__ = function.__name__
-        key = (function, structure, fixed, forms)
+        key: Any = (function, structure, fixed, forms)
+        whole: Any = flat
+        if jax.sharding.get_abstract_mesh().explicit_axes and not keep_sharding:
+            # A `vmap` around this call may be over a sharded axis. XLA can work out the rest.
+            whole, key = jax.sharding.auto_axes(flat, out_sharding=jax.P()), (*key, context())
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False):
-            jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(flat))
+            jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
             if not is_eager(arrays):
                 return jitted(arrays)
             places = tuple(getattr(a, "sharding", None) for a in arrays)
             return _PROGRAMS.get_or_make(
                 (key, places, context()),
-                lambda: build(jitted.lower(arrays), jax.default_backend(), is_light(arrays)),
+                lambda: build(jitted.lower(arrays), jax.default_backend(), effort(arrays)),
             )(arrays)
 
     return call

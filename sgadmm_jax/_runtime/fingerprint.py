@@ -31,7 +31,7 @@ _PURE_BUILTINS = frozenset(
     for name in "abs all any callable divmod getattr hasattr isinstance len max min pow repr "
     "round sorted sum".split()
 )
-_ATOMS = frozenset({type(None), bool, int, str, bytes, range, type(Ellipsis), complex})
+_ATOMS = frozenset({type(None), bool, int, str, bytes, range, type(Ellipsis), type(NotImplemented), complex})
 # Methods that tracing does not call, and that class decorators fill with their own machinery.
 _UNCALLED = frozenset("__repr__ __setattr__ __delattr__ __replace__ __annotate_func__".split())
 _MOST_PARTS, _MOST_BYTES = 20_000, 2**22  # Beyond these, tracing is as quick.

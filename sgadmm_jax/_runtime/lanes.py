@@ -4,33 +4,56 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.sharding import PartitionSpec
 
 from .arrays import repeat_last
+from .compile import compiled
 
 
-def in_groups(function: Callable[..., Any], group: int) -> Callable[..., Any]:
-    """`function`, whose `vmap` takes `group` lanes at a time. It cannot be differentiated.
+def in_groups(function: Callable[..., Any], group: int, *fixed: Any) -> Callable[..., Any]:
+    """`function(*arguments, *fixed)`, whose `vmap` takes `group` lanes at a time.
 
     A CPU gains nothing from lanes that overflow its cache, and every lane of a batched loop
-    waits for the slowest.
+    waits for the slowest. It cannot be differentiated.
     """
-    grouped = jax.custom_batching.custom_vmap(function)
+    grouped = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments, *fixed))
 
     @grouped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def lane(own: Any) -> Any:
-            merged = jax.tree.map(lambda b, a, o: o if b else a, tuple(batched), arguments, own)
-            return function(*merged)
-
-        groups = -(-size // group)
-        length = -(-size // groups)
-        own = jax.tree.map(lambda b, a: a if b else None, tuple(batched), arguments)
-        if groups == 1:
-            result = jax.vmap(lane, axis_size=size)(own)
-        else:
-            padded = repeat_last(own, groups * length)
-            result = jax.lax.map(lane, padded, batch_size=length if length > 1 else None)
-            result = jax.tree.map(lambda a: a[:size], result)
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+        shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        result = _batch(function, fixed, group, structure, own, shared, keep_sharding=True)
         return result, jax.tree.map(lambda _: True, result)
 
     return grouped
+
+
+@compiled
+def _batch(
+    function: Callable[..., Any], fixed: Any, group: int, structure: Any, own: Any, shared: Any
+) -> Any:
+    def local(own: list[Any], shared: list[Any]) -> Any:
+        def lane(own: list[Any]) -> Any:
+            leaves = [b if a is None else a for a, b in zip(own, shared, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves), *fixed)
+
+        size = len(jax.tree.leaves(own)[0])
+        groups = -(-size // group)
+        length = -(-size // groups)
+        if groups == 1:
+            return jax.vmap(lane)(own)
+        padded = repeat_last(own, groups * length)
+        result = jax.lax.map(lane, padded, batch_size=length if length > 1 else None)
+        return jax.tree.map(lambda a: a[:size], result)
+
+    split = [s for leaf in jax.tree.leaves(own) if (s := jax.typeof(leaf).sharding).spec[0]]
+    if not split:
+        return local(own, shared)
+    # Each device solves its own games, so no loop waits for another device.
+    mesh, lanes, whole = split[0].mesh, PartitionSpec(split[0].spec[0]), PartitionSpec()
+    own = jax.sharding.reshard(own, jax.NamedSharding(mesh, lanes))
+    shared = jax.sharding.reshard(shared, jax.NamedSharding(mesh, whole))
+    specs: dict[str, Any] = {"in_specs": (lanes, whole), "out_specs": lanes}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(own, shared)

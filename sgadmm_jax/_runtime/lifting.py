@@ -115,11 +115,12 @@ class Lifter:
                 self._slots[place] = Scalar(len(self._scalars), aval.dtype)
                 self._scalars.append(float(data))
             return self._slots[place]
-        place = ("array", id(data)) if site is None else ("shared", value.name)
-        if place not in self._slots:
-            self._slots[place] = Held(len(self._arrays), aval.shape, aval.dtype)
+        slot = self._slots.get(id(data)) or self._slots.get(site)
+        if slot is None:
+            slot = Held(len(self._arrays), aval.shape, aval.dtype)
             self._arrays.append(_snapshot(data, aval))
-        return self._slots[place]
+        self._slots |= dict.fromkeys([id(data)] + [site] * (site is not None), slot)
+        return slot
 
 
 def _open(jaxpr: Any) -> Any:

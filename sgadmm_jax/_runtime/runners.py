@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from . import control, progress
 from .bundles import Bundle, opened
 from .cache import Recent
-from .compile import build, context, is_light, own_settings
+from .compile import build, context, effort, own_settings
 from .mesh import Spread
 from .placement import on_one_device
 
@@ -61,6 +61,9 @@ class Runner:
         """A scalar in a stage's result, for a test of `loop` or `when`. `pick` must be reused."""
         return pick(part)
 
+    def pace(self) -> Any:
+        """How many iterations a stage may take by itself, or `None` for one."""
+
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         return control.loop(going, body, state, self.like)
 
@@ -77,6 +80,8 @@ class _Program(NamedTuple):
     results: Any
 
 
+# Python looks at the clock, and at Ctrl-C, only between stages.
+_SLICE_SECONDS, _LONGEST_SLICE = 0.1, 16
 _STAGES: Recent[_Program] = Recent(160)
 _DRIVERS: Recent[dict[Stage, _Program]] = Recent(32)
 _COMPILER = ThreadPoolExecutor(4, "sgadmm-compile")
@@ -105,7 +110,7 @@ class Plain(Runner):
     ) -> None:
         self.spread, self.compiling = spread, compiling
         self.deadline = math.inf if seconds is None else time.monotonic() + seconds
-        self.late = False
+        self.late, self.paced = False, (-math.inf, 1)
         self.programs: dict[Stage, _Program] = {}
         self.device: Any = None
 
@@ -155,6 +160,15 @@ class Plain(Runner):
             return np.asarray(flat).item(place)
         return np.asarray(flat.addressable_data(0)).item(0, place)
 
+    def pace(self) -> Any:
+        """Twice as many as last time if those were quick, and otherwise one."""
+        if self.spread is not None:  # Hosts would have to agree on it.
+            return None
+        now = time.monotonic()
+        quick = now - self.paced[0] < _SLICE_SECONDS
+        self.paced = now, min(2 * self.paced[1], _LONGEST_SLICE) if quick else 1
+        return np.int32(self.paced[1])
+
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         """It runs at least once if `going`, and then only until the time is up."""
         more = going(state)
@@ -193,9 +207,9 @@ class Plain(Runner):
         whole = self.spread.across(local, stage is _ENTER, stage is _LEAVE) if self.spread else local
         with jax.disable_jit(False):
             lowered = jax.jit(whole, donate_argnums=stage.donate).lower(*shapes)
-        light = is_light((shapes, lowered.out_info), stage.light)
+        level = effort((shapes, lowered.out_info), stage.light)
         platform = jax.default_backend() if self.device is None else self.device.platform
-        return _Program(_COMPILER.submit(build, lowered, platform, light), lowered.out_info)
+        return _Program(_COMPILER.submit(build, lowered, platform, level), lowered.out_info)
 
     def _out_of_time(self) -> bool:
         if self.deadline < math.inf and not self.late:

@@ -59,12 +59,14 @@ def trace(
     known = None if state is None else _BY_FINGERPRINT.get((call, state[0], given))
     if known is not None:
         return known[:2]
+    # A graph must not name the user's mesh, since it may run under another.
+    mesh = jax.sharding.get_abstract_mesh() if axes else jax.sharding.AbstractMesh((), ())
     lifter, graphs, outputs = Lifter(), [], []
     shapes = jax.tree.unflatten(structure, [leaf.abstract(axes) for leaf in leaves])
     for k, function in enumerate(functions):
         # A new closure each time, because JAX would answer for a function that it has seen.
         fresh = jax.make_jaxpr(lambda *a, k=k, f=function: call(k, f, *a), return_shape=True)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
             jaxpr, output = fresh(*shapes)
         graphs.append(lifter.read(jaxpr))
         outputs.append(output)

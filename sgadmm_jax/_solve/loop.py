@@ -178,7 +178,7 @@ class _Loop:
         return _START, self.problem, self.settings.rules, s.position, s.local, s.gauge
 
     def advance(self, s: State) -> tuple[Any, ...]:
-        return _ADVANCE, self.problem, self.settings.rules, self.fixed, s.admm, s.plan
+        return _ADVANCE, self.problem, self.settings.rules, self.fixed, s.admm, s.plan, self.run.pace()
 
     def finish(self, s: State) -> tuple[Any, ...]:
         stage = _FINISH if s.dense is None else _FINISH_AFTER_ADMM

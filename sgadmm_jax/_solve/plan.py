@@ -18,7 +18,9 @@ _FIRST_RUN = 10
 _FAILURES = 4  # Failed Newton solves after which ADMM takes over.
 _PATIENCE = 600  # ADMM iterations that must halve the residual, or four times those before.
 _FAULTS = 30
-_LONGEST_STRIDE = 16  # Of ADMM iterations between two points that are judged.
+# ADMM takes an iteration for each digit that is missing before it is judged again. As printed
+# it gains them more slowly.
+_STRIDE_AS_PRINTED = 5
 
 
 class Move:
@@ -79,8 +81,8 @@ def decide(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> tupl
         steps, move = run_end - done, jnp.where(in_run, Move.ADMM, Move.ROUND + restore)
     else:
         spent, move = jnp.array(False), jnp.int32(Move.ADMM)
-        steps = jnp.clip(jnp.log10(plan.residual / limits.tol), 1, _LONGEST_STRIDE)
-        steps = jnp.where(verdict.usable, steps, 1).astype(jnp.int32)
+        steps = jnp.log10(plan.residual / limits.tol) * (_STRIDE_AS_PRINTED if limits.as_printed else 1)
+        steps = jnp.where(verdict.usable, jnp.clip(steps, 1, 100), 1).astype(jnp.int32)
     # ADMM carries its own state, so once under way it goes on whatever its last point was like.
     able = verdict.usable | ((move == Move.ADMM) & (done > plan.run_start))
     move = jnp.where((status == RUNNING) & able & ~spent, move, Move.JUDGE).astype(jnp.int32)

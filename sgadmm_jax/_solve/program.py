@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from jax.sharding import AbstractMesh
+
 from .._polish.screening import working_size
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
@@ -11,6 +13,7 @@ from .._runtime.compile import compiled, is_eager
 from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
+from .._runtime.placement import mesh_of, unsharded
 from .._runtime.runners import Plain, Runner
 from .ends import Result
 from .loop import drive
@@ -21,6 +24,8 @@ def run_loop(problem: Problem, settings: Settings, mesh: Any, seconds: float | N
     """The result, with no derivatives. `seconds` limits a plain call."""
     if not is_eager((problem, settings)):
         return _as_one_program(problem, settings, mesh)
+    if isinstance(mesh, AbstractMesh):  # It was read off a tracer, whose value is now at hand.
+        mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
         runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
@@ -34,8 +39,10 @@ def _as_one_program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     # The fallback rarely runs, and here it must be compiled all the same.
     rules = dataclasses.replace(settings.rules, lean=settings.limits.screening and settings.limits.polish)
     settings = dataclasses.replace(settings, rules=rules)
-    axes = varying_axes(problem)
-    return _program(problem, vary(settings, axes), mesh, keep_sharding=mesh is not None)
+    given = (problem, vary(settings, varying_axes(problem)))
+    if mesh is not None or settings.progress:  # One bar follows all lanes, so they run together.
+        return _program(*given, mesh, keep_sharding=mesh is not None)
+    return in_groups(_program, _lanes(problem), None)(*unsharded(given))
 
 
 @compiled
@@ -45,10 +52,9 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
         with inlining():
             return vary(drive(Runner(like), problem, settings), varying_axes(like))
 
-    if settings.progress:  # One bar follows all lanes, so they must then run together.
+    if settings.progress:
         progress.announce_tracing()
-    run = traced if settings.progress else in_groups(traced, _lanes(problem))
-    return (run if mesh is None else Spread(mesh, problem.count).across(run))(problem, settings)
+    return (traced if mesh is None else Spread(mesh, problem.count).across(traced))(problem, settings)
 
 
 def _lanes(problem: Problem) -> int:

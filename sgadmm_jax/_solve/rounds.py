@@ -21,6 +21,8 @@ from .._runtime.mesh import agree
 from .plan import Move
 from .state import Fixed, Gauge, Plan, Position, Record, Seen
 
+_PROXIMAL = 1e-4
+
 
 def survey_and_screen(
     problem: Problem,
@@ -74,12 +76,15 @@ def step(
     # A working set that leaves the game unbounded must not let the box grow round by round.
     modest = jnp.maximum(gauge.start.length, 3 * jnp.abs(position.point[: len(length)]) / WIDEST)
     length = jnp.where(plan.feasible | restoring, length, jnp.minimum(length, modest))
+    # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
+    damping = jnp.where((plan.idle > 1) & ~plan.feasible, _PROXIMAL, 0 * reduction)
     opened = open_round(
-        frame, selection, position.point, local.at, length, polish, reduction, local.sampled,
+        frame, selection, position.point, local.at, length, polish, reduction, damping, local.sampled,
         restoring, plan.move >= Move.ROUND,
     )  # fmt: skip
     polish = choose(polish.searching, polish, opened)
-    polish = polish_step(fixed.solver, frame, polish, local, gauge.units, plan.failures)
+    trusting = local.sampled | (plan.rounds == 1)  # Or else an earlier round was wrong to trust.
+    polish = polish_step(fixed.solver, frame, polish, local, gauge.units, plan.failures, trusting)
     trial, ending = agree((polish.search.trial, polish.search.ending), limits.axes)
     return (polish._replace(search=polish.search._replace(trial=trial, ending=ending)),)
 

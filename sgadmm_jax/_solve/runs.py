@@ -11,7 +11,7 @@ from .._polish.screening import Held
 from .._polish.working_game import Local
 from .._problem.problem import Problem
 from .._problem.survey import load
-from .._runtime.control import choose
+from .._runtime.control import choose, loop
 from .._runtime.mesh import agree
 from .ends import multipliers_of, start_of
 from .rounds import scales_of
@@ -44,15 +44,27 @@ def resume(fixed: Fixed, admm: Admm, local: Local, gauge: Gauge) -> tuple[Admm]:
     return (admm.rescaled(choose(finite, scales, admm.scales)),)
 
 
-def advance(problem: Problem, rules: Rules, fixed: Fixed, admm: Admm, plan: Plan) -> tuple[Admm, Plan]:
-    """One iteration. No steps are left after a breakdown, or once the paper's rule holds."""
-    new, stop_below = iterate(_blocks(problem), rules, admm), fixed.limits.stop_below
-    moving = jnp.isfinite(new.report.consensus)
-    if stop_below is not None:
-        moving &= new.report.consensus**2 > stop_below
-    x, steps = agree((new.x, jnp.where(moving, plan.steps - 1, 0)), problem.axes)
-    plan = plan.plus(iterations=1, full_iterations=1, newton_steps=new.newton_steps - admm.newton_steps)
-    return new._replace(x=x), plan._replace(steps=steps)
+def advance(
+    problem: Problem, rules: Rules, fixed: Fixed, admm: Admm, plan: Plan, most: Array | None
+) -> tuple[Admm, Plan]:
+    """Up to `most` iterations, or one. A breakdown or the paper's rule leaves no steps to take."""
+    stop_below = fixed.limits.stop_below
+
+    def once(carry: tuple[Admm, Array]) -> tuple[Admm, Array]:
+        new = iterate(_blocks(problem), rules, carry[0])
+        moving = jnp.isfinite(new.report.consensus)
+        if stop_below is not None:
+            moving &= new.report.consensus**2 > stop_below
+        x, steps = agree((new.x, jnp.where(moving, carry[1] - 1, 0)), problem.axes)
+        return new._replace(x=x), steps
+
+    if most is None:
+        new, steps = once((admm, plan.steps))
+    else:
+        new, steps = loop(lambda c: c[1] > jnp.maximum(plan.steps - most, 0), once, (admm, plan.steps))
+    taken, newton_steps = new.iterations - admm.iterations, new.newton_steps - admm.newton_steps
+    plan = plan.plus(iterations=taken, full_iterations=taken, newton_steps=newton_steps)
+    return new, plan._replace(steps=steps)
 
 
 def no_multipliers(problem: Problem) -> tuple[Dense]:

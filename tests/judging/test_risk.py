@@ -8,7 +8,7 @@ from scipy import stats
 
 import sgadmm_jax as sg
 
-from .quadratic import arguments, quietly
+from ..quadratic import arguments, quietly
 
 COSTS = [lambda x, theta, i=i: (x[i] - 2 - theta[i]) ** 2 for i in range(2)]
 X0 = (0.0, 0.0)

@@ -1,12 +1,13 @@
 """Algorithm 1 as printed, its theorems, and each shortcut of the default method."""
 
+import equinox as eqx
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
 import sgadmm_jax as sg
 
-from .quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, kkt_error, quietly
+from ..quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, kkt_error, quietly
 
 STEPS = 60
 
@@ -107,8 +108,18 @@ def test_each_shortcut_can_be_switched_off(method, stages):
 
 
 def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
-    monkeypatch.setattr("sgadmm_jax._admm.plan._FAILURES", 0)
+    """With a polish that never moves, ADMM must do it all: called plainly, and in one program."""
+    from sgadmm_jax._solve import loop, rounds
+
+    def stuck(fixed, position, *others):
+        (polish,) = rounds.step(fixed, position, *others)
+        search = polish.search._replace(trial=position.point, ending=0 * polish.search.ending + 2)
+        return (polish._replace(search=search),)
+
+    monkeypatch.setattr(loop, "_STEP", loop.Stage(stuck))
     game, data, x0 = binding(lower=-0.2)
-    solution = sg.solve(game, data, x0, max_iterations=19_999)  # A program of its own.
-    assert solution.success and solution.work.full_iterations > 0
-    assert kkt_error(game, data, solution) < 1e-7
+    data = {name: a[:30] for name, a in data.items()}  # Programs of its own.
+    for solve in (sg.solve, eqx.filter_jit(sg.solve)):
+        solution = solve(game, data, x0)
+        assert solution.success and solution.work.full_iterations > 0
+        assert kkt_error(game, data, solution) < 1e-7

@@ -8,7 +8,7 @@ import pytest
 
 import sgadmm_jax as sg
 
-from .quadratic import COSTS, COUNT, arguments, binding, rows
+from ..quadratic import COSTS, COUNT, arguments, binding, rows
 
 RNG = np.random.default_rng(0)
 TARGETS, TILT = RNG.normal(size=(30, 5)) / 3 + 1.5, RNG.uniform(-1, 1, 30)

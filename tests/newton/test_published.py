@@ -6,7 +6,7 @@ import pytest
 
 import sgadmm_jax as sg
 
-from .quadratic import SOLVER_NAMES, SOLVERS, flat
+from ..quadratic import SOLVER_NAMES, SOLVERS, flat
 
 pytestmark = pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)
 

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import sgadmm_jax as sg
 
-from .quadratic import SOLVER_NAMES, SOLVERS, flat
+from ..quadratic import SOLVER_NAMES, SOLVERS, flat
 
 COUNT = 500
 SHAPES = pytest.mark.parametrize(

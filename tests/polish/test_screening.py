@@ -10,8 +10,8 @@ import pytest
 import sgadmm_jax as sg
 from benchmarks import reference
 
-from .planted import plant, random_options
-from .quadratic import flat, quietly
+from ..planted import plant, random_options
+from ..quadratic import flat, quietly
 
 COUNT, SIZE = 2000, 20
 

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sgadmm_jax as sg
 
-from .planted import plant
-from .quadratic import quietly
+from ..planted import plant
+from ..quadratic import quietly
 
 
 def value_and_gradient(planted, mesh):

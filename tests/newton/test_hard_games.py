@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import sgadmm_jax as sg
 
-from .quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, kkt_error
+from ..quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, kkt_error
 
 
 @pytest.fixture(params=SOLVERS, ids=SOLVER_NAMES)

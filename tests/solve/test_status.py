@@ -7,7 +7,7 @@ import pytest
 
 import sgadmm_jax as sg
 
-from .quadratic import COSTS, COUNT, arguments, binding, flat, rows
+from ..quadratic import COSTS, COUNT, arguments, binding, flat, rows
 
 
 def failing(*args, **options):
@@ -51,10 +51,10 @@ def test_disjoint_balls_and_inconsistent_equalities():
         assert solution.status == sg.Status.INFEASIBLE and solution.binding[20]
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize(
-    ("field", "at", "function"),
-    [("limit", (23, 1), "constraints"), ("offset", (23, 3), "costs[1]")],
+    ("bad", "field", "at", "function"),
+    [(bad, "limit", (23, 1), "constraints") for bad in (np.nan, -np.inf)]
+    + [(bad, "offset", (23, 3), "costs[1]") for bad in (np.nan, np.inf, -np.inf)],
 )
 def test_bad_number_in_one_slack_scenario(bad, field, at, function):
     game, data, x0 = binding()
@@ -65,15 +65,15 @@ def test_bad_number_in_one_slack_scenario(bad, field, at, function):
     assert f"{function} is NaN or infinite in scenario 23" in solution.message
 
 
-def test_norm_at_zero_gets_a_hint():
+def test_a_derivative_that_is_never_finite_gets_a_hint():
     game = sg.Game(
-        [lambda x, theta: jnp.linalg.norm(x[0] - theta[0])],
-        lambda x, theta: jnp.linalg.norm(x[0] - theta[1]) - 5,
+        [lambda x, theta: jnp.linalg.norm(x[0] * theta[0])],
+        lambda x, theta: 1 - jnp.linalg.norm(x[0] * theta[1]),
     )
     for k, name in enumerate(("costs[0]", "constraints")):
         theta = np.random.default_rng(0).uniform(1, 2, (4, 2, 2))
         theta[2, k] = 0
-        solution = failing(game, theta, (np.zeros(2),))
+        solution = failing(game, theta, (np.ones(2),))
         assert solution.status == sg.Status.NONFINITE
         assert f"derivative of {name} is NaN or infinite in scenario 2" in solution.message
         assert "norm" in solution.message

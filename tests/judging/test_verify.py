@@ -6,7 +6,7 @@ import pytest
 
 import sgadmm_jax as sg
 
-from .quadratic import COUNT, arguments, binding, pair
+from ..quadratic import COUNT, arguments, binding, pair
 
 BOX = {"lower": -1.0, "upper": 1.0}
 

@@ -11,7 +11,7 @@ import pytest
 import sgadmm_jax as sg
 from benchmarks import reference
 
-from .quadratic import COSTS, binding, flat, kkt_error, quietly, rows
+from ..quadratic import COSTS, binding, flat, kkt_error, quietly, rows
 
 
 def test_a_batch_of_256_games():
@@ -25,17 +25,17 @@ def test_a_batch_of_256_games():
 
 
 def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
-    from sgadmm_jax._admm import full
+    from sgadmm_jax._solve import runs
 
-    calls, step = [], full.consensus_step
+    calls, step = [], runs.iterate
 
     def counted(*args):
         jax.debug.callback(lambda: calls.append(1))
         return step(*args)
 
-    monkeypatch.setattr(full, "consensus_step", counted)
+    monkeypatch.setattr(runs, "iterate", counted)
     game = sg.Game([lambda x, theta: (x[0] - 1) ** 2 + theta * jnp.abs(x[0])])
-    options = {"max_iterations": 40, "progress": True}
+    options = {"max_iterations": 60, "progress": True}
     solve = jax.jit(jax.vmap(lambda data: sg.solve(game, data, (2.0,), **options)))
 
     def beside(other):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import sgadmm_jax as sg
 
-from .planted import plant, random_options
-from .quadratic import SOLVER_NAMES, SOLVERS, quietly
+from ..planted import plant, random_options
+from ..quadratic import SOLVER_NAMES, SOLVERS, quietly
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
