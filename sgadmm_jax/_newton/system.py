@@ -72,8 +72,9 @@ class NewtonSystem:
         self.stays: Any = is_general
         if r > n + 4:
             self.kept = jax.lax.top_k((tight / loose)[:r].astype(jnp.float32), n + 4)[1]
-            self.picks = self.kept[:, None] == np.arange(r + 2 * n, dtype=np.int32)[None, :]
-            self.stays = self.picks.any(0)
+            order = np.arange(n + 4, dtype=np.int32)
+            self.place = jnp.full(r + 2 * n, -1, jnp.int32).at[self.kept].set(order, mode="promise_in_bounds")
+            self.stays = self.place >= 0
         # A tight row that is crowded out all the same is softened, to spare the curvature.
         self.loose = jnp.where(is_general & ~self.stays, jnp.maximum(loose, eps**0.6 * tight), loose)
         self.softness = softness + (self.loose - loose) / self.norm
@@ -102,7 +103,7 @@ class NewtonSystem:
         if self.kept is None:
             kept = jnp.pad(solution[n:], (0, 2 * n))
         else:
-            kept = jnp.where(self.picks, solution[n:, None], 0).sum(0)
+            kept = take_rows(solution[n:], self.place)
         multipliers = jnp.where(self.stays, kept, (target + self.tight * change) / self.loose)
         return Direction(solution[:n], multipliers, change - self.softness * multipliers)
 

@@ -28,6 +28,26 @@ class _Contents:
             for kind in range(3)
         ]
         self._places: dict[Any, Any] = {}
+        # For the host: each small leaf's number, place in its array, shape and type.
+        self.pieces: list[list[tuple[int, Any, Any, Any]]] = [[], []]
+        self.sizes = [0, 0]
+        for kind in range(2):
+            for k in self.members[kind]:
+                start, (shape, dtype) = self.sizes[kind], forms[k]
+                self.sizes[kind] += math.prod(shape)
+                self.pieces[kind].append((k, slice(start, self.sizes[kind]) if shape else start, shape, dtype))
+        floats = [forms[k][1] for k in self.members[1]]
+        self.types = np.dtype(np.int32), max(floats, key=lambda d: d.itemsize, default=None)
+
+    def pack_on_host(self, leaves: list[Any]) -> "Bundle":
+        """A bundle of NumPy arrays."""
+        flat: list[Any] = [None, None]
+        for kind, pieces in enumerate(self.pieces):
+            if pieces:
+                flat[kind] = array = np.empty(self.sizes[kind], self.types[kind])
+                for k, where, shape, _ in pieces:
+                    array[where] = leaves[k].ravel() if len(shape) > 1 else leaves[k]
+        return Bundle((flat[0], flat[1]), [leaves[k] for k in self.members[2]], self)
 
     def locate(self, pick: Callable[[Any], Any]) -> tuple[int, int]:
         """Which array holds the scalar that `pick` takes from the pytree, and where."""
@@ -39,6 +59,11 @@ class _Contents:
 
 
 _contents = functools.lru_cache(4096)(_Contents)
+
+
+def contents_of(tree: Any, leaves: list[Any]) -> _Contents:
+    """The layout of a pytree with these leaves."""
+    return _contents(jax.tree.structure(tree), tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 def _kind(shape: tuple[int, ...], dtype: Any) -> int:
@@ -57,12 +82,23 @@ class Bundle:
 
     @classmethod
     def of(cls, tree: Any) -> "Bundle":
-        leaves, structure = jax.tree.flatten(tree)
-        leaves = [jnp.asarray(leaf) for leaf in leaves]
-        contents = _contents(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+        contents = contents_of(tree, leaves)
         integers, floats, large = ([leaves[k] for k in members] for members in contents.members)
-        widest = max((leaf.dtype for leaf in floats), key=lambda d: d.itemsize, default=None)
-        return cls((_join(integers, np.int32), _join(floats, widest)), large, contents)
+        return cls((_join(integers, np.int32), _join(floats, contents.types[1])), large, contents)
+
+    def leaves_on_host(self) -> list[Any]:
+        """Its leaves as NumPy arrays and scalars."""
+        leaves: list[Any] = [None] * len(self.contents.forms)
+        for k, array in zip(self.contents.members[2], self.large, strict=True):
+            leaves[k] = np.asarray(array)
+        for flat, pieces in zip(self.flat, self.contents.pieces, strict=True):
+            array = np.asarray(flat)
+            own = array.dtype
+            for k, where, shape, dtype in pieces:
+                leaf = array[where].reshape(shape) if len(shape) > 1 else array[where]
+                leaves[k] = leaf if dtype is own else leaf.astype(dtype)
+        return leaves
 
     def open(self) -> Any:
         forms, members = self.contents.forms, self.contents.members

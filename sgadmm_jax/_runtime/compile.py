@@ -51,13 +51,13 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def effort(arrays: Any, light: int = 0) -> int:
+def effort(arrays: Any) -> int:
     """How hard LLVM should work on kernels for these arrays, from 0 to 2.
 
-    Each level about doubles the compile time. Up to the size `light`, none is worth it.
+    Each level about doubles the compile time.
     """
     size = max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
-    return 0 if size <= max(light, _SMALL) else 1 if size <= _MEDIUM else 2
+    return 0 if size <= _SMALL else 1 if size <= _MEDIUM else 2
 
 
 def build(lowered: jax.stages.Lowered, platform: str, level: int) -> jax.stages.Compiled:

@@ -11,6 +11,7 @@ import dis
 import enum
 import functools
 import types
+import weakref
 from typing import Any
 
 import jax
@@ -92,10 +93,12 @@ class _Walk:
             return self.function(value)
         if kind is types.MethodType:
             return value.__func__, value.__self__
-        if kind is np.ndarray or isinstance(value, np.generic):
+        if kind is np.ndarray or issubclass(kind, np.generic):
             if value.dtype.hasobject or value.nbytes > _MOST_BYTES:
                 raise _Hidden
             return str(value.shape), value.dtype, value.tobytes()
+        if kind in _PLAIN:
+            return self.instance(value, kind)
         if isinstance(value, Tracer):
             raise _Hidden
         if isinstance(value, jax.Array | Immutable | np.dtype | np.ufunc):
@@ -152,13 +155,17 @@ class _Walk:
             return (*self.identity(value), value.__wrapped__)
         if isinstance(value, enum.Enum):
             return (*self.identity(value), value.value)
-        if not all(base in (object, tuple) or _is_python_class(base) for base in kind.__mro__):
-            raise _Hidden
+        _PLAIN.add(kind)
+        return self.instance(value, kind)
+
+    def instance(self, value: Any, kind: type) -> Any:
         slots = [getattr(value, name, None) for name in _slots(kind)]
-        items = tuple(value) if isinstance(value, tuple) else None
-        return kind, getattr(value, "__dict__", None), items, *slots
+        items = tuple(value) if issubclass(kind, tuple) else None
+        own = object.__getattribute__(value, "__dict__") if kind.__dictoffset__ else None
+        return kind, own, items, *slots
 
 
+_PLAIN: weakref.WeakSet[type] = weakref.WeakSet()  # Classes that are none of the special kinds.
 _JITTED, _DISPATCHED = type(jax.jit(abs)), type(np.sum)
 
 
@@ -182,6 +189,9 @@ def _may_matter(name: str, item: Any) -> bool:
 
 @functools.lru_cache(256)
 def _slots(cls: type) -> list[str]:
+    """Where instances keep state outside their `__dict__`."""
+    if not all(base in (object, tuple) or _is_python_class(base) for base in cls.__mro__):
+        raise _Hidden
     members = [item for base in cls.__mro__ for item in vars(base).values()]
     return [item.__name__ for item in members if isinstance(item, types.MemberDescriptorType)]
 

@@ -1,16 +1,18 @@
 """Dense linear solves that compile to few kernels."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
+from .arrays import take_rows
 from .control import repeat
 
-_SMALL = 96  # Up to this size, applying the pivots takes longer than inverting the lower factor.
+_SMALL = 24  # Up to this size, applying the pivots takes longer than inverting the lower factor.
+_TRIANGULAR = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
 
 
 def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -20,7 +22,7 @@ def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _substitute(upper: Array, right: Array) -> Array:
-    return jax.lax.linalg.triangular_solve(upper, right, left_side=True, lower=False)
+    return _TRIANGULAR(upper, right, lower=False)
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -35,7 +37,7 @@ def invert_all(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     axis takes them side by side, several times faster.
     """
     n = matrices.shape[1]
-    if n > _SMALL // 2:
+    if n > 2 * _SMALL:
         return jnp.linalg.inv(matrices)
     place = np.arange(n, dtype=np.int32)
 
@@ -52,7 +54,8 @@ def invert_all(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
 def factorise(matrix: Float[Array, "n n"]) -> Callable[[Array], Array]:
     """A function that solves the system for any right-hand side."""
     if len(matrix) > _SMALL:
-        factors = lu_factor(matrix)
-        return lambda right: lu_solve(factors, right)
+        factors, _, order = jax.lax.linalg.lu(matrix)
+        lower = functools.partial(_TRIANGULAR, factors, lower=True, unit_diagonal=True)
+        return lambda right: _substitute(factors, lower(take_rows(right, order)[:, None]))[:, 0]
     upper, operations = _eliminate(matrix, np.eye(len(matrix), dtype=matrix.dtype))
     return lambda right: _substitute(upper, (operations @ right)[:, None])[:, 0]

@@ -20,7 +20,7 @@ from .._problem.survey import NOWHERE, Fault, Survey
 from .._problem.units import Units
 from .._runtime.mesh import Each, agree
 from .plan import first_plan
-from .state import Best, Dense, Earlier, Fixed, Gauge, Outcome, Plan, Position, Record, Seen, Settings
+from .state import Best, Dense, Earlier, Course, Gauge, Outcome, Position, Record, Seen, Settings
 from .status import RUNNING, Status
 
 
@@ -89,7 +89,7 @@ def start_of(problem: Problem, settings: Settings) -> tuple[Array, Float[Array, 
 
 
 def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
-    """What is `Fixed`, the cost sample's centres, and the parts of the first `State`."""
+    """The cost sample's centres, and the parts of the first `State`."""
     model, scenarios, dtype, limits = problem.model, problem.scenarios, problem.dtype, settings.limits
     n, m, r = problem.variables, problem.rows, working_rows(problem)
     (x, given), working = start_of(problem, settings), WorkingSet.first(problem)
@@ -108,28 +108,31 @@ def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
     no: Any = np.False_
     fault: Any = np.full(2, NOWHERE)
     square, vector, table = jnp.zeros((n, n), dtype), full(n), jnp.zeros((r, n), dtype)
-    at, costs = Linearisation(vector, full(r), square, table), full(model.players, np.nan)
+    at, costs = Linearisation(vector, full(r), square, table), full(n, np.nan)
     units, start = Units(vector, vector, full(r), full(r)), Start(vector, vector, full(m))
     best = Best(point, working, full((3, n), 0), costs, full((), np.inf), jnp.int32(-1))
-    return (
-        Fixed(model.frame, limits, settings.rules.solver, valid),
-        centres(problem),
-        Position(point, working, jnp.int32(1)),
-        Seen(Survey(costs, vector, vector, full(m), fault), no),
-        Local(at, square, square, fault, CostModel(no, vector), no, vector),
+    position = Position(point, working, jnp.int32(1))
+    course = Course(
+        model.frame,
+        limits,
+        settings.rules.solver,
+        valid,
+        position,
         Gauge(units, start, full(r), full(m, 1e-3), full(m), full(m)),
         first_plan(limits, dtype),
         Record(best, Anchor(x, vector, vector), fault),
         Polish.idle(full(n + r, 0), n),
         Outcome(Load(vector, vector, full(m)), full(())),
-        jnp.full((settings.history, n + 6), jnp.nan, dtype),
     )
+    local = Local(at, square, square, fault, CostModel(no, vector), no, vector)
+    seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no)
+    history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
+    return centres(problem), course, local, seen, *history
 
 
-def finish(
-    problem: Problem, plan: Plan, record: Record, history: Array | None, dense: Dense | None
-) -> Result:
+def finish(problem: Problem, course: Course, history: Array | None, dense: Dense | None) -> Result:
     """The best point. A loop that is still running has met its time limit."""
+    plan, record = course.plan, course.record
     best, fault, history = agree((record.best, record.fault, history), problem.axes)
     n, working = problem.variables, best.working
     multipliers = problem.scenarios.scatter(working.index, working.selection.spread(best.point[n:]))
@@ -140,7 +143,7 @@ def finish(
     if history is not None:
         entries = History(problem.model.decisions.unflatten(history[:, :n]), *history[:, n:].T)
     return Result(
-        Values.of(problem, best.point[:n], best.costs, lower, upper, multipliers),
+        Values.of(problem, best.point[:n], best.costs[: problem.model.players], lower, upper, multipliers),
         Each((multipliers != 0).any(1)),
         jnp.where(plan.status == RUNNING, int(Status.TIME_LIMIT), plan.status),
         plan.least,

@@ -5,7 +5,6 @@ from jaxtyping import Array
 
 from .._newton.newton import WIDEST, Ending
 from .._polish.hindsight import Anchor
-from .._polish.polish import Polish
 from .._polish.working_game import Local
 from .._problem.linearisation import Frame
 from .._problem.residual import Load, Start, relative, row_terms, stationarity_errors
@@ -14,8 +13,8 @@ from .._problem.units import equilibrate
 from .._runtime.arrays import irregular, largest
 from .._runtime.control import choose
 from .._runtime.mesh import agree
-from .plan import Move, Verdict, decide
-from .state import Best, Fixed, Gauge, Outcome, Plan, Position, Record, Seen
+from .plan import Move, Verdict, next_plan
+from .state import Best, Course, Gauge, Outcome, Plan, Position, Record, Seen
 
 _DIVERGENCE = 1e12  # In lengths at the start.
 _SHORTEST = 0.01  # Likewise.
@@ -23,14 +22,13 @@ _SHORTEST = 0.01  # Likewise.
 _STATIONARITY_WEIGHT = 1e-3
 
 
-def measure(
-    fixed: Fixed, position: Position, local: Local, old: Gauge, plan: Plan, polish: Polish
-) -> tuple[Gauge]:
+def measure(course: Course, position: Position, local: Local) -> Gauge:
     """The scales at the latest point. Until one has been judged finite, they are the start's."""
-    selection, started, at = position.working.selection, plan.least < jnp.inf, local.sure
+    old, polish, started = course.gauge, course.polish, course.plan.least < jnp.inf
+    selection, at = position.working.selection, local.sure
     point = jnp.where(polish.searching, polish.search.trial, position.point)
     x, multipliers = jnp.split(point, [len(at.gradient)])
-    frame, size = fixed.frame.with_rows(selection.row), jnp.abs(at.gradient) + local.spread
+    frame, size = course.frame.with_rows(selection.row), jnp.abs(at.gradient) + local.spread
     shortest = jnp.where(started, _SHORTEST * old.start.step, 0)
     reach = jnp.clip(1 / polish.search.damping, 1, WIDEST)
     units = equilibrate(frame, x, multipliers, at, size, shortest, reach)
@@ -38,22 +36,13 @@ def measure(
     start = choose(started, old.start, Start(units.length, units.force, row))
     terms = row_terms(x, at, start, selection.by_row(start.row))
     weight = position.working.row_weight(units.row)
-    return (Gauge(units, start, terms, selection.spread(terms).max(0), row, weight),)
+    return Gauge(units, start, terms, selection.spread(terms).max(0), row, weight)
 
 
-def judge(
-    fixed: Fixed,
-    position: Position,
-    seen: Seen,
-    local: Local,
-    gauge: Gauge,
-    plan: Plan,
-    record: Record,
-    polish: Polish,
-    outcome: Outcome,
-) -> tuple[Plan, Record, Position]:
+def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Position]:
     """Keep the point if it is the best, and decide what follows."""
-    (frame, limits, _, valid), (point, working, parts), (survey, overshot) = fixed, position, seen
+    frame, limits, _, valid, _, gauge, plan, record, polish, outcome = course
+    (point, working, parts), survey, overshot = seen
     n, old, units = len(frame.lower), record.best, gauge.units
     x, from_admm, polished = point[:n], plan.move == Move.ADMM, plan.move >= Move.ROUND
     rows = frame.with_rows(working.selection.row)
@@ -84,7 +73,7 @@ def judge(
     plan = plan._replace(feasible=feasible, residual=residual, least=jnp.where(keep, residual, plan.least))
     plan = plan.plus(passes=1, newton_steps=polished * polish.search.steps)
     verdict = Verdict(valid, finite, usable, failed, infeasible, diverged, settled)
-    plan, to_best = decide(limits, plan, verdict, n)
+    plan, to_best = next_plan(limits, plan, verdict, n)
 
     # It may be the multipliers that overflowed.
     point = jnp.where(usable, point, jnp.pad(safer, (0, len(point) - n)))

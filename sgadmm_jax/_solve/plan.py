@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def decide(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> tuple[Plan, Bool[Array, ""]]:
+def next_plan(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> tuple[Plan, Bool[Array, ""]]:
     """The next plan, and whether to go back to the best point for a run of ADMM.
 
     `plan` has the residuals of the point just judged.

@@ -14,21 +14,27 @@ from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
 from .._runtime.placement import mesh_of, unsharded
-from .._runtime.runners import Plain, Runner
+from .._runtime.driver import Runner
+from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
 from .state import Settings
 
 
-def run_loop(problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None) -> Result:
-    """The result, with no derivatives. `seconds` limits a plain call."""
-    if not is_eager((problem, settings)):
-        return _as_one_program(problem, settings, mesh)
+def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
+    """The result, with no derivatives. Under `grad` alone the values are concrete here."""
+    run = run_plainly if is_eager((problem, settings)) else _as_one_program
+    return run(problem, settings, mesh)
+
+
+def run_plainly(problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None, game: Any = None) -> Result:
+    """A stage at a time, for at most this long. `game` is the user's own object."""
     if isinstance(mesh, AbstractMesh):  # It was read off a tracer, whose value is now at hand.
         mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
-        runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
+        subject = () if game is None else (game, problem.model.numbers)
+        runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None, subject)
         return runner.run(drive, problem, settings)
     finally:
         if settings.progress:

@@ -16,25 +16,18 @@ from .._problem.problem import Problem
 from .._problem.survey import survey
 from .._problem.units import Precision
 from .._runtime.arrays import positive_or
-from .._runtime.control import choose
+from .._runtime.control import choose, when
 from .._runtime.mesh import agree
+from .judge import judge, measure
 from .plan import Move
-from .state import Fixed, Gauge, Plan, Position, Record, Seen
+from .state import Course, Position, Seen
 
 _PROXIMAL = 1e-4
 
 
-def survey_and_screen(
-    problem: Problem,
-    fixed: Fixed,
-    position: Position,
-    gauge: Gauge,
-    plan: Plan,
-    record: Record,
-    polish: Polish,
-) -> tuple[Seen, Position]:
+def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
     """One pass over the data where the last move ended, and the next working game."""
-    (point, working, parts), limits = position, fixed.limits
+    _, limits, _, _, (point, working, parts), gauge, plan, record, polish, _ = course
     polished, restored = limits.polish & (plan.move >= Move.ROUND), plan.move == Move.RESTORATION
     x, multipliers = jnp.split(jnp.where(polished, polish.search.trial, point), [problem.variables])
     seen, ranking = survey(problem, x, gauge.row_weight)
@@ -52,25 +45,40 @@ def survey_and_screen(
         sampled = (plan.move == Move.ROUND) & (parts < whole)
         overshot, parts = sampled & far, jnp.where(sampled, jnp.minimum(growth * parts, whole), parts)
     position = Position(jnp.concatenate([x, multipliers]), working, parts)
-    return Seen(seen, overshot), agree(position, problem.axes)
+    # With a cost for each variable, games with other numbers of players can share a stage.
+    seen = seen._replace(costs=jnp.pad(seen.costs, (0, len(x) - len(seen.costs))))
+    return (Seen(agree(position, problem.axes), seen, overshot),)
 
 
 def linearise_round(
-    problem: Problem, centres: PyTree, position: Position, seen: Seen, old: Local, polish: Polish
+    problem: Problem, centres: PyTree, course: Course, seen: Seen, old: Local
 ) -> tuple[Local]:
     """At the polish's trial point, or if it is not searching at the opening of a round."""
-    point = jnp.where(polish.searching, polish.search.trial, position.point)
+    polish, (point, working, parts) = course.polish, seen.position
+    point = jnp.where(polish.searching, polish.search.trial, point)
     opening, joint = ~polish.searching, polish.searching & polish.restoring
-    given = (position.working, point, position.parts, old.costs, seen.survey)
-    return (linearise(problem, centres, *given, opening, joint),)
+    return (linearise(problem, centres, working, point, parts, old.costs, seen.survey, opening, joint),)
 
 
-def step(
-    fixed: Fixed, position: Position, local: Local, gauge: Gauge, plan: Plan, polish: Polish
-) -> tuple[Polish]:
+def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:
+    """Take in a linearisation: judge the point if a round opens there, and step on."""
+    course = course._replace(gauge=measure(course, seen.position, local))
+    kept = (course.plan, course.record, course.position)
+    if not course.limits.polish:
+        plan, record, position = judge(course, seen, local)
+        return (course._replace(plan=plan, record=record, position=position),)
+    searching = course.polish.searching
+    plan, record, position = when(~searching, lambda _: judge(course, seen, local), kept)
+    course = course._replace(plan=plan, record=record, position=position)
+    polish = when(searching | (plan.move >= Move.ROUND), lambda _: step(course, local), course.polish)
+    return (course._replace(polish=polish),)
+
+
+def step(course: Course, local: Local) -> Polish:
     """One Newton step of the polish, on which all devices agree. It opens a round if need be."""
-    selection, limits, length = position.working.selection, fixed.limits, gauge.units.length
-    frame, restoring = fixed.frame.with_rows(selection.row), plan.move == Move.RESTORATION
+    frame, limits, solver, _, position, gauge, plan, _, polish, _ = course
+    selection, length = position.working.selection, gauge.units.length
+    frame, restoring = frame.with_rows(selection.row), plan.move == Move.RESTORATION
     # A round may be the last, and a Newton step costs far less than a pass.
     reduction = jnp.clip(1e-3 * limits.tol / plan.residual, 1e-14, 1e-4)
     # A working set that leaves the game unbounded must not let the box grow round by round.
@@ -84,32 +92,27 @@ def step(
     )  # fmt: skip
     polish = choose(polish.searching, polish, opened)
     trusting = local.sampled | (plan.rounds == 1)  # Or else an earlier round was wrong to trust.
-    polish = polish_step(fixed.solver, frame, polish, local, gauge.units, plan.failures, trusting)
+    polish = polish_step(solver, frame, polish, local, gauge.units, plan.failures, trusting)
     trial, ending = agree((polish.search.trial, polish.search.ending), limits.axes)
-    return (polish._replace(search=polish.search._replace(trial=trial, ending=ending)),)
+    return polish._replace(search=polish.search._replace(trial=trial, ending=ending))
 
 
-def consensus_round(
-    problem: Problem,
-    rules: Rules,
-    position: Position,
-    seen: Seen,
-    local: Local,
-    gauge: Gauge,
-    plan: Plan,
-) -> tuple[Position, Plan]:
+def consensus_round(problem: Problem, rules: Rules, course: Course, local: Local) -> tuple[Course]:
     """A round without the polish."""
-    (x, multipliers), working = jnp.split(position.point, [problem.variables]), position.working
+    (point, working, parts), plan = course.position, course.plan
+    x, multipliers = jnp.split(point, [problem.variables])
     held = Held(working.index, working.selection.spread(multipliers))
     x, held, iterations, steps = working_consensus(
-        problem, rules, x, seen.survey.gradient, held, scales_of(local, gauge), plan.move == Move.ROUND
+        problem, rules, x, local.at.gradient, held, scales_of(course, local), plan.move == Move.ROUND
     )
     kept, multipliers = working.holding(held)
-    position = Position(jnp.concatenate([x, multipliers]), kept._replace(memory=working.memory), position.parts)
-    return agree((position, plan.plus(working_iterations=iterations, newton_steps=steps)), problem.axes)
+    position = Position(jnp.concatenate([x, multipliers]), kept._replace(memory=working.memory), parts)
+    plan = plan.plus(working_iterations=iterations, newton_steps=steps)
+    position, plan = agree((position, plan), problem.axes)
+    return (course._replace(position=position, plan=plan),)
 
 
-def scales_of(local: Local, gauge: Gauge) -> Scales:
-    """What ADMM needs to know of the latest point."""
-    length, force, *_ = gauge.units
-    return Scales(length, force, positive_or(gauge.row_unit, 1), local.at.curvature)
+def scales_of(course: Course, local: Local) -> Scales:
+    """What ADMM needs to know of the latest point, on which all devices agree."""
+    (length, force, *_), row = course.gauge.units, positive_or(course.gauge.row_unit, 1)
+    return agree(Scales(length, force, row, local.at.curvature), course.limits.axes)

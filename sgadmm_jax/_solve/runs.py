@@ -15,7 +15,7 @@ from .._runtime.control import choose, loop
 from .._runtime.mesh import agree
 from .ends import multipliers_of, start_of
 from .rounds import scales_of
-from .state import Dense, Fixed, Gauge, Outcome, Plan, Position, Record, Settings
+from .state import Course, Dense, Outcome, Position, Seen, Settings
 from .status import Status
 
 
@@ -23,32 +23,33 @@ def _blocks(problem: Problem) -> Blocks:
     return Blocks(problem.model, problem.scenarios)
 
 
-def start_as_printed(problem: Problem, settings: Settings, local: Local, gauge: Gauge) -> tuple[Admm]:
+def start_as_printed(problem: Problem, settings: Settings, course: Course, local: Local) -> tuple[Admm]:
     """From x0 itself, with duals of zero unless there is a warm start."""
     x, multipliers = start_of(problem, settings)
-    return (Admm.start(_blocks(problem), settings.rules, x, multipliers, scales_of(local, gauge)),)
+    return (Admm.start(_blocks(problem), settings.rules, x, multipliers, scales_of(course, local)),)
 
 
-def start(problem: Problem, rules: Rules, position: Position, local: Local, gauge: Gauge) -> tuple[Admm]:
+def start(problem: Problem, rules: Rules, course: Course, local: Local) -> tuple[Admm]:
     """From the point just judged, with the duals that balance its multipliers."""
-    (x, multipliers), working = jnp.split(position.point, [problem.variables]), position.working
+    point, working, _ = course.position
+    x, multipliers = jnp.split(point, [problem.variables])
     multipliers = problem.scenarios.scatter(working.index, working.selection.spread(multipliers))
-    scales = agree(scales_of(local, gauge), problem.axes)
+    scales = scales_of(course, local)
     return (Admm.start(_blocks(problem), rules, x, multipliers, scales),)
 
 
-def resume(fixed: Fixed, admm: Admm, local: Local, gauge: Gauge) -> tuple[Admm]:
+def resume(admm: Admm, course: Course, local: Local) -> tuple[Admm]:
     """Go on with the scales of the point just judged, if they are finite."""
-    scales = agree(scales_of(local, gauge), fixed.limits.axes)
+    scales = scales_of(course, local)
     finite = jnp.isfinite(sum(part.sum() for part in scales))
     return (admm.rescaled(choose(finite, scales, admm.scales)),)
 
 
 def advance(
-    problem: Problem, rules: Rules, fixed: Fixed, admm: Admm, plan: Plan, most: Array | None
-) -> tuple[Admm, Plan]:
+    admm: Admm, problem: Problem, rules: Rules, course: Course, most: Array | None
+) -> tuple[Admm, Course]:
     """Up to `most` iterations, or one. A breakdown or the paper's rule leaves no steps to take."""
-    stop_below = fixed.limits.stop_below
+    stop_below, plan = course.limits.stop_below, course.plan
 
     def once(carry: tuple[Admm, Array]) -> tuple[Admm, Array]:
         new = iterate(_blocks(problem), rules, carry[0])
@@ -64,7 +65,7 @@ def advance(
         new, steps = loop(lambda c: c[1] > jnp.maximum(plan.steps - most, 0), once, (admm, plan.steps))
     taken, newton_steps = new.iterations - admm.iterations, new.newton_steps - admm.newton_steps
     plan = plan.plus(iterations=taken, full_iterations=taken, newton_steps=newton_steps)
-    return new, plan._replace(steps=steps)
+    return new, course._replace(plan=plan._replace(steps=steps))
 
 
 def no_multipliers(problem: Problem) -> tuple[Dense]:
@@ -73,18 +74,16 @@ def no_multipliers(problem: Problem) -> tuple[Dense]:
     return (Dense(zeros, zeros, jnp.int32(0)),)
 
 
-def hand_over(
-    problem: Problem, admm: Admm, position: Position, record: Record, dense: Dense, plan: Plan
-) -> tuple[Position, Outcome, Dense]:
+def hand_over(dense: Dense, problem: Problem, admm: Admm, course: Course) -> tuple[Dense, Course]:
     """ADMM's latest point, for judging."""
-    model, real = problem.model, problem.scenarios.real[:, None]
-    x, best = agree((jnp.clip(admm.answer, model.lower, model.upper), record.best.stamp), problem.axes)
-    multipliers = jnp.where(real, admm.copies.multipliers, 0)
-    working, kept = position.working.holding(Held.heaviest(problem, multipliers))
-    return (
-        Position(jnp.concatenate([x, kept]), working, position.parts),
-        Outcome(load(problem, x, multipliers), admm.report.consensus),
-        Dense(multipliers, dense.at(best), plan.full_iterations),
+    model, (_, working, parts) = problem.model, course.position
+    x = jnp.clip(admm.answer, model.lower, model.upper)
+    x, best = agree((x, course.record.best.stamp), problem.axes)
+    multipliers = jnp.where(problem.scenarios.real[:, None], admm.copies.multipliers, 0)
+    working, kept = working.holding(Held.heaviest(problem, multipliers))
+    return Dense(multipliers, dense.at(best), course.plan.full_iterations), course._replace(
+        position=Position(jnp.concatenate([x, kept]), working, parts),
+        outcome=Outcome(load(problem, x, multipliers), admm.report.consensus),
     )
 
 
@@ -96,15 +95,15 @@ def reference_of(problem: Problem, settings: Settings) -> tuple[Reference]:
     return (Reference.at(_blocks(problem), problem.model.flatten(settings.reference.x), multipliers),)
 
 
-def record_point(history: Array, before: Plan, position: Position, after: Plan) -> tuple[Array]:
+def record_point(history: Array, before: Course, seen: Seen, after: Course) -> tuple[Array]:
     """Enter what every iteration has."""
-    entry = jnp.append(position.point[: history.shape[1] - 6], after.residual)
-    return (jax.lax.dynamic_update_slice(history, entry[None], (before.iterations, jnp.int32(0))),)
+    entry = jnp.append(seen.position.point[: history.shape[1] - 6], after.plan.residual)
+    return (jax.lax.dynamic_update_slice(history, entry[None], (before.plan.iterations, jnp.int32(0))),)
 
 
 def record_admm(
-    history: Array, problem: Problem, admm: Admm, reference: Reference | None, plan: Plan
+    history: Array, problem: Problem, admm: Admm, reference: Reference | None, course: Course
 ) -> tuple[Array]:
     """Enter what ADMM over all scenarios adds."""
     entries, column = admm_entries(_blocks(problem), admm, reference), jnp.int32(history.shape[1] - 5)
-    return (jax.lax.dynamic_update_slice(history, entries[None], (plan.iterations, column)),)
+    return (jax.lax.dynamic_update_slice(history, entries[None], (course.plan.iterations, column)),)

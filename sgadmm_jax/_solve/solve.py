@@ -23,7 +23,7 @@ from .._runtime.placement import mesh_of
 from .ends import Result
 from .implicit.rule import Rule, differentiable_run
 from .method import ADMM
-from .program import run_loop
+from .program import run_plainly
 from .solution import Multipliers, Solution, Work, warn_on_failure
 from .state import Earlier, Limits, Settings
 
@@ -80,7 +80,7 @@ def solve(
         tol, max_iterations, method, warm_start, mesh, progress, history, reference, smoothing,
         failed_derivative, size_limit, time_limit,
     )  # fmt: skip
-    solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple)
+    solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple, game)
     warn_on_failure(solution)
     return solution
 
@@ -103,9 +103,12 @@ class Options(NamedTuple):
 
 
 def solve_problem(
-    problem: Problem, x0: Float[Array, " n"], options: Options, container: type = tuple
+    problem: Problem, x0: Float[Array, " n"], options: Options, container: type = tuple, game: Game | None = None
 ) -> Solution:
-    """`solve` for a game that has been traced, and with no warning. `container` holds players."""
+    """`solve` for a game that has been traced, and with no warning. 
+
+    `container` holds the players' entries, and `game` is the user's own object.
+    """
     kinds = {"method": ADMM, "mesh": Mesh, "warm_start": Solution, "reference": Solution}
     for name, kind in kinds.items():
         if (value := getattr(options, name)) is not None and not isinstance(value, kind):
@@ -122,7 +125,7 @@ def solve_problem(
     _check_size(problem, settings.history, whole_number(options.size_limit, "size_limit"))
     seconds = None if seconds is None else positive_number(seconds, "time_limit")
     if is_eager((problem, settings, smoothing)):
-        result = run_loop(problem, settings, mesh, seconds)
+        result = run_plainly(problem, settings, mesh, seconds, game)
     elif seconds is None:
         result = differentiable_run(problem, settings, mesh, Rule(smoothing, failed == "zero"))
     else:

@@ -67,19 +67,6 @@ class Settings:
     progress: bool = static()
 
 
-class Fixed(NamedTuple):
-    """What the stages that see only matrices need to know of the game and the settings.
-
-    Attributes:
-        valid: Whether all traced arguments are in range.
-    """
-
-    frame: Frame
-    limits: Limits
-    solver: SubgameSolver
-    valid: Bool[Array, ""]
-
-
 class Position(NamedTuple):
     """A point, and the working game around it.
 
@@ -94,8 +81,9 @@ class Position(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """The latest pass over the scenarios, and whether it found that the polish had overshot."""
+    """The latest pass over the scenarios, where it was, and whether the polish had overshot."""
 
+    position: Position
     survey: Survey
     overshot: Bool[Array, ""]
 
@@ -172,7 +160,7 @@ class Best(NamedTuple):
     point: Float[Array, " n+r"]
     working: WorkingSet
     vectors: Float[Array, "3 n"]
-    costs: Float[Array, " players"]
+    costs: Float[Array, " n"]
     rank: Float[Array, ""]
     stamp: Int[Array, ""]
 
@@ -203,17 +191,32 @@ class Dense(NamedTuple):
         return jnp.where(stamp == self.stamp, self.latest, self.kept)
 
 
-class State(NamedTuple):
-    """The loop's carry. Only `dense` and `admm` grow with S, and a plain call makes them late."""
+class Course(NamedTuple):
+    """All that the stages which see only matrices know and decide.
 
+    Attributes:
+        valid: Whether all traced arguments are in range.
+        position: Where the last move set out from, or where it ended if it was no polish.
+    """
+
+    frame: Frame
+    limits: Limits
+    solver: SubgameSolver
+    valid: Bool[Array, ""]
     position: Position
-    seen: Seen
-    local: Local
     gauge: Gauge
     plan: Plan
     record: Record
     polish: Polish
     outcome: Outcome
+
+
+class State(NamedTuple):
+    """The loop's carry. Only `dense` and `admm` grow with S."""
+
+    course: Course
+    local: Local
+    seen: Seen
     history: Float[Array, "k n+6"] | None = None
     dense: Dense | None = None
     admm: Admm | None = None

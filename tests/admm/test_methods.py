@@ -111,12 +111,13 @@ def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
     """With a polish that never moves, ADMM must do it all: called plainly, and in one program."""
     from sgadmm_jax._solve import loop, rounds
 
-    def stuck(fixed, position, *others):
-        (polish,) = rounds.step(fixed, position, *others)
-        search = polish.search._replace(trial=position.point, ending=0 * polish.search.ending + 2)
-        return (polish._replace(search=search),)
+    def stuck(*arguments):
+        (course,) = rounds.decide(*arguments)
+        failed = 0 * course.polish.search.ending + 2
+        search = course.polish.search._replace(trial=course.position.point, ending=failed)
+        return (course._replace(polish=course.polish._replace(search=search)),)
 
-    monkeypatch.setattr(loop, "_STEP", loop.Stage(stuck))
+    monkeypatch.setattr(loop, "_DECIDE", loop.Stage(stuck))
     game, data, x0 = binding(lower=-0.2)
     data = {name: a[:30] for name, a in data.items()}  # Programs of its own.
     for solve in (sg.solve, eqx.filter_jit(sg.solve)):

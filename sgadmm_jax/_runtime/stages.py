@@ -1,0 +1,124 @@
+"""Make a stage runnable by itself: compiled beside the others, or translated to NumPy."""
+
+import contextlib
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .bundles import Bundle, contents_of, opened
+from .cache import Recent
+from .compile import build, context, effort, own_settings
+from .control import inlining
+from .driver import Stage
+from .host import translate
+from .host_rules import Unsupported
+from .lifting import Lifter
+from .mesh import Spread
+
+
+class Program(NamedTuple):
+    """A stage for arguments of one shape, which may still be compiling, and its results' shapes."""
+
+    executable: Future[Any]
+    results: Any
+
+
+def _same(*arguments: Any) -> Any:
+    return arguments
+
+
+# On a mesh, these turn whole arrays into each device's own, and back.
+ENTER, LEAVE = Stage(_same, parts=False), Stage(_same, parts=False)
+_PROGRAMS: Recent[Program] = Recent(160)
+_COMPILER = ThreadPoolExecutor(4, "sgadmm-compile")
+
+
+class Target(NamedTuple):
+    """Where stages run: spread over a mesh, on one device, or on the default one."""
+
+    spread: Spread | None
+    device: Any
+
+    def program(self, stage: Stage, arguments: tuple[Any, ...], on_miss: Any) -> Program:
+        """It is shared by all games that give the stage these shapes."""
+        shapes = self._shapes(stage, arguments)
+        leaves, structure = jax.tree.flatten(shapes)
+        key = (stage, structure, tuple(leaves), self.spread, context())
+        if (program := _PROGRAMS.get(key)) is not None:
+            return program
+        if on_miss is not None:
+            on_miss()
+        if stage.host and self.spread is None and effort(shapes) < 2:
+            with contextlib.suppress(Unsupported):
+                return _PROGRAMS.put(key, _on_host(stage, shapes))
+        lowered = self._lower(stage, shapes)
+        level = max(effort((shapes, lowered.out_info)) - stage.light, 0)
+        executable = _COMPILER.submit(build, lowered, self._platform, level)
+        return _PROGRAMS.put(key, Program(executable, lowered.out_info))
+
+    def in_background(self, stage: Stage, arguments: tuple[Any, ...]) -> Future[Any]:
+        """Trace the stage too on another thread, and optimise it fully."""
+        shapes, (x64, device, _) = self._shapes(stage, arguments), context()
+
+        def work() -> Any:
+            with jax.enable_x64(x64), jax.default_device(device):
+                return build(self._lower(stage, shapes), self._platform, 2)
+
+        return _COMPILER.submit(work)
+
+    @property
+    def _platform(self) -> str:
+        return jax.default_backend() if self.device is None else self.device.platform
+
+    def _shapes(self, stage: Stage, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        def abstract(array: Any) -> jax.ShapeDtypeStruct:
+            sharding: Any = None
+            if stage is ENTER:
+                sharding = array.sharding if getattr(array, "committed", False) else None
+            elif self.spread is not None:
+                sharding = NamedSharding(self.spread.mesh, PartitionSpec(self.spread.mesh.axis_names))
+            elif self.device is not None:
+                sharding = jax.sharding.SingleDeviceSharding(self.device)
+            dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+            return jax.ShapeDtypeStruct(array.shape, dtype, sharding=sharding)
+
+        return jax.tree.map(abstract, arguments)
+
+    def _lower(self, stage: Stage, shapes: tuple[Any, ...]) -> jax.stages.Lowered:
+        def local(*arguments: Any) -> Any:  # JAX's caches let go of it along with the program.
+            with own_settings(), inlining():
+                results = stage.function(*opened(arguments))
+                return tuple(map(Bundle.of, results)) if stage.parts else results
+
+        local.__name__ = stage.function.__name__
+        whole = self.spread.across(local, stage is ENTER, stage is LEAVE) if self.spread else local
+        with jax.disable_jit(False):
+            return jax.jit(whole, donate_argnums=stage.donate).lower(*shapes)
+
+
+def _on_host(stage: Stage, bundles: tuple[Bundle, ...]) -> Program:
+    """The stage as a NumPy function from bundles to bundles."""
+    forms = [[jax.ShapeDtypeStruct(*form) for form in b.contents.forms] for b in bundles]
+    trees = [b.contents.structure.unflatten(own) for b, own in zip(bundles, forms, strict=True)]
+
+    def local(*arguments: Any) -> Any:
+        with own_settings(), inlining():
+            return stage.function(*arguments)
+
+    with jax.disable_jit(False), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        jaxpr, results = jax.make_jaxpr(local, return_shape=True)(*trees)
+    function = translate(Lifter().read(jaxpr, lift=False), jax.tree.leaves(forms))
+    layouts = [contents_of(part, jax.tree.leaves(part)) for part in results]
+
+    def run(*bundles: Bundle) -> tuple[Bundle, ...]:
+        with np.errstate(all="ignore"):
+            leaves = iter(function(*[leaf for b in bundles for leaf in b.leaves_on_host()]))
+        return tuple(c.pack_on_host(list(itertools.islice(leaves, len(c.forms)))) for c in layouts)
+
+    done: Future[Any] = Future()
+    done.set_result(run)
+    return Program(done, None)
