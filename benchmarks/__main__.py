@@ -1,8 +1,12 @@
 """Run the benchmarks, and write their data, tables and figures."""
 
 import argparse
+import io
 import json
+import subprocess
 import sys
+import tarfile
+import tempfile
 from pathlib import Path
 
 from . import figures, tables
@@ -14,12 +18,23 @@ parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all 
 parser.add_argument("--quick", action="store_true", help="one small case of each kind")
 parser.add_argument("--limit", type=float, default=15, help="seconds for one solve (default 15)")
 parser.add_argument("--output", type=Path, help="default: benchmarks/output/full or /quick")
+parser.add_argument("--against", metavar="COMMIT", help="also time this commit, where suites can")
 options = parser.parse_args()
 if unknown := set(options.suites) - set(SUITES):
     parser.error(f"expected suites from {', '.join(SUITES)}, got {', '.join(unknown)}")
 output = options.output or Path(__file__).parent / "output" / ("quick" if options.quick else "full")
 output.mkdir(parents=True, exist_ok=True)
-budget = Budget(options.quick, min(options.limit, 5) if options.quick else options.limit)
+against = None
+if options.against:
+    against = tempfile.TemporaryDirectory()
+    command = ["git", "archive", options.against, "sgadmm_jax"]
+    archive = subprocess.run(command, cwd=Path(__file__).parent.parent, stdout=subprocess.PIPE)
+    if archive.returncode:
+        parser.error(f"--against: expected a commit of this repository, got {options.against}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(against.name, filter="data")
+limit = min(options.limit, 5) if options.quick else options.limit
+budget = Budget(options.quick, limit, against and against.name)
 
 environment, faults = in_process("harness.environment", 0) | {"limit": budget.limit}, 0
 environment.pop("peak_mib")

@@ -37,7 +37,7 @@ def _root():
 
 
 def candidates():
-    """Each problem that the package exports and that reads no data file, as `folder.module.NAME`."""
+    """Each exported problem that reads no data file, as `folder.module.NAME`."""
     found = {}
     for folder in _FOLDERS:
         path = _root() / "cutest" / folder
@@ -122,7 +122,10 @@ def slsqp(programme, evaluate, equalities):
         jac=True,
         method="SLSQP",
         bounds=optimize.Bounds(*programme.bounds),
-        constraints=[part("eq", slice(1, 1 + equalities), 1), part("ineq", slice(1 + equalities, None), -1)],
+        constraints=[
+            part("eq", slice(1, 1 + equalities), 1),
+            part("ineq", slice(1 + equalities, None), -1),
+        ],
         options={"ftol": 1e-14, "maxiter": 500},
     ).x
 
@@ -153,7 +156,10 @@ def compare(path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solution, theirs = programme.ours(), slsqp(programme, evaluate, equalities)
-    errors = [kkt_error(np.asarray(y), evaluate, equalities, *programme.bounds) for y in (solution.x[0], theirs)]
+    errors = [
+        kkt_error(np.asarray(y), evaluate, equalities, *programme.bounds)
+        for y in (solution.x[0], theirs)
+    ]
     return {
         "name": programme.name,
         "status": sg.Status(int(solution.status)).name,

@@ -4,17 +4,14 @@ from unittest import mock
 
 import jax.numpy as jnp
 
-from sgadmm_jax._admm import sample
-from sgadmm_jax._problem import Problem
+from sgadmm_jax._polish import sample, screening
 
 from .speed import ours
 
 _PATCHES = {
     "cost sample": mock.patch.multiple(sample, _LEAST=10**9, _MOST=10**9),
     "control variate": mock.patch.object(sample.Sample, "may_control", lambda *_: jnp.array(False)),
-    "choice of rows": mock.patch.object(
-        Problem, "working_rows", property(lambda problem: problem.working_size * problem.rows)
-    ),
+    "choice of rows": mock.patch.object(screening, "_ROOM_FOR_ROWS", 10**9),
 }
 
 

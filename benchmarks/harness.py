@@ -9,15 +9,26 @@ import sys
 import time
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 _MARK = "RESULT "
 # Imports, sampling and compilation get this long, on top of the limit on solving.
 _SET_UP_SECONDS = 50
 
 
-def in_process(function, seconds, /, **arguments):
-    """The dict that `benchmarks.<function>` returns, with its peak memory; or what stopped it."""
-    request = json.dumps([function, arguments])
+class SelfTimed(NamedTuple):
+    """A result with the seconds that count, from a peer that must set itself up on every call."""
+
+    value: object
+    seconds: float
+
+
+def in_process(function, seconds, /, package=None, **arguments):
+    """The dict that `benchmarks.<function>` returns, with its peak memory; or what stopped it.
+
+    `package` is a folder with another commit's `sgadmm_jax`, to use instead of this one.
+    """
+    request = json.dumps([function, arguments, package])
     command = [sys.executable, "-m", __name__]
     options = {"capture_output": True, "text": True, "cwd": Path(__file__).parent.parent}
     try:
@@ -37,10 +48,17 @@ def timed(function):
 
     start = time.perf_counter()
     result = jax.block_until_ready(function())
-    return result, time.perf_counter() - start
+    return result if isinstance(result, SelfTimed) else (result, time.perf_counter() - start)
 
 
-def medians(*functions, budget=3.0):
+def settle(*functions):
+    """Call each until it has compiled all that steady use makes it compile."""
+    for function in functions:
+        for _ in range(4):
+            timed(function)
+
+
+def medians(*functions, budget=1.5):
     """Each function's median time. They take turns, so that all meet the same machine noise."""
     times, start = [[] for _ in functions], time.perf_counter()
     while not times[0] or (time.perf_counter() - start < budget and len(times[0]) < 200):
@@ -84,7 +102,9 @@ def _work():
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    function, arguments = json.load(sys.stdin)
+    jax.config.update("jax_enable_compilation_cache", False)
+    function, arguments, package = json.load(sys.stdin)
+    sys.path[:0] = [package] if package else []
     module, name = function.rsplit(".", 1)
     result = getattr(importlib.import_module(f"benchmarks.{module}"), name)(**arguments)
     result["peak_mib"] = _peak_mib()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
-from tests.planted import plant, random_options
+from tests.planted import plant, wide_options
 
 # The tests use seeds from zero.
 _FIRST_SEED = 10**7
@@ -17,10 +17,11 @@ _FIRST_SEED = 10**7
 def planted(shape, precision, games):
     """A `SOLVED` is false if the NumPy residual is above 100 times the default tolerance."""
     warnings.simplefilter("ignore", sg.SolveWarning)
+    jax.config.update("jax_enable_x64", precision == "float64")
     limit = 1e-6 if precision == "float64" else 1e-3
     statuses, residuals, fallbacks, failed = collections.Counter(), [0.0], 0, []
     for seed in range(_FIRST_SEED, _FIRST_SEED + games):
-        game = plant(seed, *shape, dtype=np.dtype(precision), **random_options(seed, sum(shape[0])))
+        game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, sum(shape[0])))
         solution = game.solve()
         statuses[sg.Status(int(solution.status)).name] += 1
         fallbacks += bool(solution.work.full_iterations)

@@ -9,8 +9,8 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import medians, timed
-from .peers import cone, iterative, nonlinear
+from .harness import medians, settle, timed
+from .peers import cone, nonlinear
 
 _TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
 
@@ -53,23 +53,59 @@ def ours(case, answer, limit, method=None):
     scenarios, method = jax.device_put(scenarios), dict(method or {})
     if "subgame" in method:
         method["subgame"] = getattr(sg, method["subgame"])()
-    options = {"method": sg.ADMM(**method), "max_iterations": 10**6 if method else 2000}
+    options = {"method": sg.ADMM(**method)}
+    if method and "polish" in method and not method["polish"]:
+        options |= {"max_iterations": 10**6, "time_limit": limit}
     warnings.simplefilter("ignore", sg.SolveWarning)
-    # A huge tolerance compiles the same program, and returns at once.
-    first = timed(lambda: sg.solve(game, scenarios, x0, tol=1e30 if method else None, **options))[1]
-    solution, seconds = timed(lambda: sg.solve(game, scenarios, x0, **options))
+
+    def run():
+        return sg.solve(game, scenarios, x0, **options)
+
+    solution, first = timed(run)
+    second = seconds = timed(run)[1] if solution.success else first
+    if seconds < 0.5:
+        settle(run)
     if seconds < 3:
-        (seconds,) = medians(lambda: sg.solve(game, scenarios, x0, **options))
+        (seconds,) = medians(run)
     error = reference.error(_flat(solution.x), np.array(answer))
     return {
         "outcome": _outcome(error, seconds, limit),
         "seconds": seconds,
         "first_call": first,
-        "compile": first if method else first - seconds,
+        "second_call": second,
+        "compile": first - second,
         "error": error,
         "status": sg.Status(int(solution.status)).name,
         "work": vars(solution.work),
         "binding": solution.binding.sum(),
+    }
+
+
+def alone(case, answer, limit):
+    """ADMM by itself, stopped by its true error like the other iterative methods."""
+    game, scenarios, x0 = example(**case)
+    scenarios, method = jax.device_put(scenarios), sg.ADMM(screening=False, polish=False)
+    warnings.simplefilter("ignore", sg.SolveWarning)
+
+    def after(iterations):
+        return sg.solve(game, scenarios, x0, method=method, max_iterations=iterations, tol=1e-12)
+
+    first, trace, iterations = timed(lambda: after(1))[1], [(0, np.inf)], 0
+    while trace[-1][1] > reference.TARGET and trace[-1][0] < limit:
+        # Where a solve is slow, take long strides until the error is near its target.
+        iterations += 1 + (trace[-1][0] > 0.5) * (trace[-1][1] > 1e-3) * (iterations // 2)
+        solution, seconds = timed(lambda k=iterations: after(k))
+        trace.append((seconds, reference.error(_flat(solution.x), np.array(answer))))
+    seconds, error = trace[-1]
+    if seconds < 1:
+        (seconds,) = medians(lambda: after(iterations))
+    return {
+        "outcome": _outcome(error, seconds, limit),
+        "seconds": seconds,
+        "compile": first - trace[1][0],
+        "error": error,
+        "iterations": iterations,
+        "trace": [*trace[1:-1], (seconds, error)],
     }
 
 
@@ -79,6 +115,8 @@ def direct(case, answer, limit, solver):
     model = _model(case["game"], made.scenarios, variables)
 
     def centralised(tol):
+        from .peers import iterative
+
         problem, x = iterative.flattened(made)
         return lambda: iterative.centralised(problem, x, np.float64(tol))
 
@@ -119,6 +157,8 @@ def _follow(iterates, answer, limit):
 
 def stepwise(case, answer, limit, solver, settings):
     """An iterative baseline, stopped by its true error. Of several `settings`, the best counts."""
+    from .peers import iterative
+
     problem, x = iterative.flattened(example(**case))
     method = getattr(iterative, solver)
     compile_seconds = timed(lambda: next(method(problem, x, **settings[0])))[1]
@@ -147,14 +187,28 @@ def beside_clarabel(count):
     game, scenarios, x0 = example("rendezvous", count)
     model, scenarios = _model("rendezvous", scenarios), jax.device_put(scenarios)
     solution, first = timed(lambda: sg.solve(game, scenarios, x0))
+    second = timed(lambda: sg.solve(game, scenarios, x0))[1]
+    settle(lambda: sg.solve(game, scenarios, x0))
+    generation = cone.generated(jax.device_get(scenarios), 0.1, 5, _TOLERANCES[1])
     clarabel, turns = cone.plain(model, _TOLERANCES[0]), []
     for _ in range(9 if count <= 1000 else 3):
         x, seconds = timed(clarabel)
-        turns.append([*medians(lambda: sg.solve(game, scenarios, x0), budget=1), seconds])
-    errors = [reference.error(point, reference.answer(model)) for point in (_flat(solution.x), x)]
-    seconds, theirs = np.median(turns, 0)
+        ours = medians(lambda: sg.solve(game, scenarios, x0), budget=0.5)
+        turns.append([*ours, seconds, *medians(generation, budget=0.2)])
+    errors = [
+        reference.error(point, reference.answer(model))
+        for point in (_flat(solution.x), x, generation())
+    ]
+    seconds, theirs, generated = np.median(turns, 0)
     outcome = _outcome(max(errors), 0, 0)
-    return {"outcome": outcome, "seconds": seconds, "clarabel": theirs, "first_call": first}
+    return {
+        "outcome": outcome,
+        "seconds": seconds,
+        "clarabel": theirs,
+        "generation": generated,
+        "first_call": first,
+        "second_call": second,
+    }
 
 
 def passes(case):
@@ -172,6 +226,7 @@ def passes(case):
         return [gradient.mean(0) for gradient in gradients], rows
 
     runs = (lambda: one_pass(x0, scenarios), lambda: sg.solve(game, scenarios, x0))
-    solution = [timed(run)[0] for run in runs][1]
-    one, whole = medians(*runs, budget=10 if case["count"] > 10**5 else 3)
+    solution = timed(runs[1])[0]
+    settle(*runs)
+    one, whole = medians(*runs, budget=5 if case["count"] > 10**5 else 1.5)
     return {"outcome": "ok", "pass": one, "seconds": whole, "sweeps": solution.work.passes}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .harness import in_process
 
 OURS = "sgadmm_jax"
-PRINTED, TUNED, SEQUENTIAL = "Algorithm 1, rho 5", "Algorithm 1, rho 5/S", "The same, one by one"
+ALONE, PRINTED, TUNED = "ADMM alone", "Algorithm 1, rho 5", "Algorithm 1, rho 5/S"
 CONVEX = ("rendezvous", "market")
 _ACVI_GRID = [{"beta": b, "inner": k} for b in (0.5, 0.08, 2.0, 0.2, 5.0, 20.0) for k in (3, 1, 10)]
 
@@ -14,6 +14,10 @@ _ACVI_GRID = [{"beta": b, "inner": k} for b in (0.5, 0.08, 2.0, 0.2, 5.0, 20.0) 
 class Budget(NamedTuple):
     quick: bool
     limit: float
+    against: str | None = None  # A folder with another commit's package.
+
+    def versions(self):
+        return {"now": None} | ({"against": self.against} if self.against else {})
 
     def pick(self, full, quick):
         return quick if self.quick else full
@@ -27,7 +31,14 @@ def _answer(game, count, variables):
 def _race(function, limit, game, count, variables=20, **more):
     case = {"game": game, "count": count, "variables": variables}
     answer = _answer(game, count, variables)
-    return case | in_process(function, limit, case=case, answer=answer, limit=limit, **more)
+    return case | in_process(
+        function,
+        (6 if function == "speed.alone" else 2) * limit,
+        case=case,
+        answer=answer,
+        limit=limit,
+        **more,
+    )
 
 
 def _solver(name, limit, game, count, variables=20):
@@ -41,13 +52,15 @@ def _solver(name, limit, game, count, variables=20):
     }
     if name == OURS:
         result = run("speed.ours")
+    elif name == ALONE:
+        result = run("speed.alone")
     elif name in direct:
         result = run("speed.direct", solver=direct[name])
     elif name == "ACVI":
         result = run("speed.stepwise", solver="acvi", settings=[_acvi_setting(game, limit)])
     else:
-        setting = {"rho": 5 if name == PRINTED else 5 / count, "batched": name != SEQUENTIAL}
-        result = run("speed.stepwise", solver="algorithm_1", settings=[setting])
+        setting = {"rho": 5 if name == PRINTED else 5 / count}
+        result = run("speed.stepwise", solver="paper", settings=[setting])
     return {"solver": name} | result
 
 
@@ -63,7 +76,7 @@ def _ladder(name, budget, game, key, sizes, **fixed):
     expected = 0.0
     for size, larger in zip(sizes, [*sizes[1:], 0], strict=True):
         case = {"variables": 20} | fixed | {key: size}
-        in_figure_2 = game == "rendezvous" and name in ("ACVI", TUNED, SEQUENTIAL) and size <= 1000
+        in_figure_2 = game == "rendezvous" and name in ("ACVI", TUNED) and size <= 1000
         if expected > 2 * budget.limit and not in_figure_2:
             yield {"solver": name, "game": game, **case, "outcome": "skipped"}
             continue
@@ -82,11 +95,58 @@ def headline(budget):
         yield {"count": count} | in_process("speed.beside_clarabel", 120, count=count)
 
 
+def first(budget):
+    games = [("readme", 1000), ("rendezvous", 1000), ("market", 1000), ("vehicles", 100)]
+    for game, count in budget.pick(games, games[:1]):
+        kinds = {"readme": ["jit", "vmap", "grad", "jit_grad"], "rendezvous": ["jit", "grad"]}
+        kinds = budget.pick(kinds.get(game, []), ["grad"])
+        for kind in [None, *kinds]:
+            for version, package in budget.versions().items():
+                case, function = {"game": game, "count": count}, "first.plain"
+                if kind is not None:
+                    case, function = case | {"kind": kind}, "first.transformed"
+                if package is None or kind != "grad":
+                    yield {"game": game, "version": version} | in_process(
+                        function, 200, package, **case
+                    )
+    for solver in ("clarabel", "generation", "ipopt"):
+        count = budget.pick(1000, 10)
+        yield {"game": "rendezvous", "version": solver} | in_process(
+            "first.peer", 60, solver=solver, count=count
+        )
+
+
+def iterations(budget):
+    count = budget.pick(1000, 10)
+    for game in budget.pick([*CONVEX, "unicycle"], CONVEX[1:]):
+        for rho, subgame in budget.pick(
+            [(5, "InteriorPoint"), (5 / count, "InteriorPoint"), (5, "FischerBurmeister")],
+            [(5, "InteriorPoint")],
+        ):
+            case = {"game": game, "count": count, "rho": rho, "subgame": subgame}
+            for version, package in budget.versions().items():
+                record = in_process(
+                    "first.iteration", 100, package, **case, iterations=budget.pick(50, 5)
+                )
+                yield case | {"version": version} | record
+
+
+def release(budget):
+    """The default method beside that of another commit, if one is given."""
+    sizes = [(game, count) for game in CONVEX for count in (10, 1000)]
+    for game, count in [*sizes, ("unicycle", 1000), ("vehicles", 100)] if budget.against else []:
+        for version, package in budget.versions().items():
+            yield {"version": version} | _race(
+                "speed.ours", budget.limit, game, count, package=package
+            )
+
+
 def scenarios(budget):
     counts = budget.pick([10**k for k in range(1, 7)], [10])
     for game in budget.pick(CONVEX, CONVEX[:1]):
-        for name in _solvers(game, ["nashopt", "ACVI", PRINTED, TUNED, SEQUENTIAL]):
-            yield from _ladder(name, budget, game, "count", counts)
+        for name in _solvers(game, ["nashopt", "ACVI", ALONE, PRINTED, TUNED]):
+            # ADMM keeps matrices for each scenario, and is not meant for a million.
+            yield from _ladder(name, budget, game, "count", counts[:5] if name == ALONE else counts)
 
 
 def variables(budget):
@@ -104,7 +164,7 @@ def passes(budget):
 
 
 def nonconvex(budget):
-    for name in budget.pick([OURS, "ACVI", TUNED, SEQUENTIAL], [OURS]):
+    for name in budget.pick([OURS, "ACVI", ALONE, TUNED], [OURS]):
         yield _solver(name, budget.limit, "unicycle", budget.pick(1000, 10))
     for count in budget.pick([100, 1000], []):
         yield _solver(OURS, 4 * budget.limit, "vehicles", count)
@@ -118,7 +178,7 @@ def ablation(budget):
         "No polish": {"polish": False},
         "No polish, Fischer-Burmeister": {"polish": False, "subgame": "FischerBurmeister"},
         "No screening": {"screening": False},
-        "Neither: Algorithm 1 with our penalties": {"screening": False, "polish": False},
+        "Neither": {"screening": False, "polish": False},
         "Algorithm 1, rho 5/S": {"screening": False, "polish": False, "rho": 5 / count},
     }
     for game in budget.pick(CONVEX, CONVEX[1:]):
@@ -156,6 +216,12 @@ def planted(budget):
             yield case | in_process("soundness.planted", 900, **case)
 
 
+def cutest(budget):
+    parts = budget.pick(4, 1)  # So that no process holds too many programs.
+    for part in range(parts):
+        yield in_process("cutest.problems", 900, part=part, parts=parts, most=budget.pick(None, 12))
+
+
 def bounds(budget):
     case = {"repetitions": budget.pick(2000, 50)}
     yield case | in_process("soundness.bounds", 600, **case)
@@ -171,6 +237,9 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         headline,
+        first,
+        iterations,
+        release,
         scenarios,
         variables,
         passes,
@@ -179,6 +248,7 @@ SUITES = {
         economies,
         transforms,
         planted,
+        cutest,
         bounds,
         lyapunov,
     )

@@ -36,15 +36,16 @@ def _distinct(records, key):
 def _races(records, key):
     for game in _distinct(records, "game"):
         own = [record for record in records if record["game"] == game]
-        rows = []
+        rows, ours = [], [record for record in own if record["solver"] == OURS]
         for solver in _distinct(own, "solver"):
             line = [record for record in own if record["solver"] == solver]
             last = [record for record in line if "peak_mib" in record][-1:]
             cost = [f"{r['compile']:.0f} s, {r['peak_mib']:,.0f} MiB" for r in last] or [""]
-            rows.append([solver, *map(_result, line), *cost])
-        ours = [record for record in own if record["solver"] == OURS]
+            rows.append(
+                [solver, *map(_result, line), *["not run"] * (len(ours) - len(line)), *cost]
+            )
         for label, field, form in (
-            ("Our compile time", "compile", "{:.1f} s"),
+            ("Our first call", "first_call", "{:.1f} s"),
             ("Our peak memory", "peak_mib", "{:,.0f} MiB"),
         ):
             rows.append([label, *(form.format(r[field]) if field in r else "" for r in ours), ""])
@@ -62,11 +63,104 @@ def _headline(records):
             f"{r['count']:,}",
             *map(_time, (r["seconds"], r["clarabel"])),
             f"{r['clarabel'] / r['seconds']:.0f} times",
-            f"{r['first_call']:.1f} s",
+            _time(r["generation"]),
+            *map(_time, (r["first_call"], r["second_call"])),
         ]
         for r in _finished(records)
     ]
-    yield _table(["S", OURS, "Clarabel", "Faster by", "Our first call"], rows)
+    yield _table(
+        [
+            "S",
+            OURS,
+            "Clarabel",
+            "Faster by",
+            "Constraint generation",
+            "Our first call",
+            "Our second",
+        ],
+        rows,
+    )
+
+
+def _beside(now, against):
+    """A time, and how it compares with another commit's."""
+    return _time(now) + (f" ({_time(against)}, {against / now:.1f}x)" if against else "")
+
+
+def _first(records):
+    steps = {
+        "first": "First call",
+        "edit": "Then with a number edited",
+        "verify": "Then `verify`",
+        "count_changed": "Then with a new S",
+        "grad": "First `grad`",
+        "vmap": "First `vmap`",
+        "jit": "First `jit`",
+        "jit_grad": "First `jit(grad)`",
+    }
+    times = {(r["game"], r["version"], key): r[key] for r in records for key in steps if key in r}
+    games = _distinct(records, "game")
+    rows = [
+        [
+            label,
+            *(
+                _beside(times[g, "now", key], times.get((g, "against", key)))
+                if (g, "now", key) in times
+                else ""
+                for g in games
+            ),
+        ]
+        for key, label in steps.items()
+    ]
+    yield _table(["", *games], rows)
+    peers = [r for r in records if r["version"] not in ("now", "against")]
+    yield _table(
+        ["Peer", "First answer"],
+        [[r["version"], _result(r | {"seconds": r.get("first")})] for r in peers],
+    )
+
+
+def _pairs(records):
+    """Each of this commit's records, with the other commit's that follows it or an empty one."""
+    for now, after in zip(records, [*records[1:], {}], strict=False):
+        if now["version"] == "now" and now["outcome"] == "ok":
+            yield now, after if after.get("version") == "against" else {}
+
+
+def _iterations(records):
+    rows = []
+    for now, other in _pairs(records):
+        apart = max(
+            (abs(a - b) for a, b in zip(now["x"], other.get("x", []), strict=False)), default=None
+        )
+        time = _beside(now["seconds"], other.get("seconds"))
+        rows.append(
+            [now["game"], now["rho"], now["subgame"], time, "" if apart is None else f"{apart:.0e}"]
+        )
+    yield _table(["Game", "rho", "Subgame solver", "An iteration", "Iterates differ by"], rows)
+
+
+def _release(records):
+    rows = [
+        [
+            r["game"],
+            f"{r['count']:,}",
+            _beside(r["seconds"], o.get("seconds")),
+            _time(r["second_call"]),
+        ]
+        for r, o in _pairs(records)
+    ]
+    yield _table(["Game", "S", "In steady use", "Second call"], rows)
+
+
+def _cutest(records):
+    problems = [problem for record in _finished(records) for problem in record["problems"]]
+    counts = [
+        sum(problem[key] for problem in problems) for key in ("ours", "slsqp", "false", "fallback")
+    ]
+    missed = [f"{p['name']} ({p['status']})" for p in problems if p["slsqp"] and not p["ours"]]
+    head = ["Problems", OURS, "SLSQP", "False `SOLVED`", "Used the fallback", "Only SLSQP"]
+    yield _table(head, [[len(problems), *counts, ", ".join(missed) or "none"]])
 
 
 def _passes(records):
@@ -177,6 +271,10 @@ def _lyapunov(records):
 
 _TABLES = {
     "headline": _headline,
+    "first": _first,
+    "iterations": _iterations,
+    "release": _release,
+    "cutest": _cutest,
     "scenarios": lambda records: _races(records, "count"),
     "variables": lambda records: _races(records, "variables"),
     "passes": _passes,

@@ -5,7 +5,7 @@ import numpy as np
 
 import sgadmm_jax as sg
 
-from .harness import medians, timed
+from .harness import medians, settle, timed
 from .speed import example
 
 
@@ -47,7 +47,7 @@ def batch(games, count):
     loops = [lambda f=f: [f(s) for s in singles] for f in (jax.jit(solve), solve)]
     runs = (lambda: together(stacked), *loops)
     solutions, *_ = (timed(run)[0] for run in runs)
-    batched, jitted, eager = medians(*runs, budget=20)
+    batched, jitted, eager = medians(*runs, budget=6)
     return {
         "outcome": "ok",
         "batch": batched,
@@ -65,5 +65,6 @@ def warm_start(game, count):
     changed = jax.device_put(changed)
     runs = [lambda w=w: sg.solve(game, changed, x0, warm_start=w) for w in (None, earlier)]
     sweeps = [timed(run)[0].work.passes for run in runs]
+    settle(*runs)
     cold, warm = medians(*runs)
     return {"outcome": "ok", "cold": cold, "warm": warm, "sweeps": sweeps}

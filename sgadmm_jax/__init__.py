@@ -1,21 +1,21 @@
 """Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX."""
 
 from . import games, guarantees, plot
-from ._solve.method import ADMM
-from ._modelling.dynamics import LinearDynamics
-from ._modelling.game import Game
 from ._judging.certify import certify
 from ._judging.diagnose import diagnose
 from ._judging.discard import discard
 from ._judging.risk import assess_risk
 from ._judging.validate import validate
 from ._judging.verify import verify
+from ._modelling.dynamics import LinearDynamics
+from ._modelling.game import Game
+from ._modelling.trajectory import Player, TrajectoryGame
+from ._newton.fischer_burmeister import FischerBurmeister
+from ._newton.interior_point import InteriorPoint
+from ._solve.method import ADMM
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.status import SolveWarning, Status
-from ._newton.fischer_burmeister import FischerBurmeister
-from ._newton.interior_point import InteriorPoint
-from ._modelling.trajectory import Player, TrajectoryGame
 
 __all__ = [
     "ADMM",

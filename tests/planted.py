@@ -181,7 +181,10 @@ def wide_options(seed, variables):
     """`random_options`, and often costless variables, no binding row, or linear costs alone."""
     rng, options = np.random.default_rng([seed, 3]), random_options(seed, variables)
     if rng.uniform() < 0.5:
-        options |= {"costless": int(rng.integers(1, variables // 2 + 2)), "defined": rng.uniform() < 0.7}
+        options |= {
+            "costless": int(rng.integers(1, variables // 2 + 2)),
+            "defined": rng.uniform() < 0.7,
+        }
     if rng.uniform() < 0.15:
         options |= {"binding": 0}
     if rng.uniform() < 0.25:

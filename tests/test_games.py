@@ -44,7 +44,7 @@ def test_published_answer(name, model, published, binding):
 @pytest.mark.parametrize(("seed", "dt"), [(2, 0.1), (3, 0.05), (4, 0.5), (5, 1.0)])
 def test_rendezvous_agrees_with_clarabel(seed, dt):
     example = sg.games.rendezvous(1000, seed, dt)
-    expected = cone.plain(reference.Rendezvous(example.scenarios, dt), tol=1e-12)()
+    expected = cone.plain(reference.Rendezvous(example.scenarios, dt), tol=1e-12)().value
     np.testing.assert_allclose(flat(sg.solve(*example).x), expected, atol=1e-6, rtol=0)
 
 

@@ -6,41 +6,49 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
-from sgadmm_jax import _scenarios
-from sgadmm_jax._admm.consensus import Blocks, Consensus, Penalty, consensus_step
-from sgadmm_jax._compile import compiled
-from sgadmm_jax._inputs import prepare
-from sgadmm_jax._problem import Problem
-from sgadmm_jax._subgame.newton import solve_subgame
-from sgadmm_jax._subgame.subgame import Subgame
+from sgadmm_jax._admm.algorithm import Admm, Rules, algorithm_1
+from sgadmm_jax._admm.blocks import Blocks
+from sgadmm_jax._admm.penalty import Scales
+from sgadmm_jax._newton.newton import Subgame, solve_subgame
+from sgadmm_jax._problem.linearisation import Linearisation
+from sgadmm_jax._problem.prepare import prepare
+from sgadmm_jax._problem.problem import Problem
+from sgadmm_jax._problem.units import equilibrate
+from sgadmm_jax._runtime.compile import build, compiled
 
 
 def flattened(example):
-    inputs = prepare(*example)
-    problem = Problem(inputs)
-    return problem, problem.model.flatten(inputs.x)
+    return jax.device_put(prepare(*example))
 
 
-def _length(model):
-    return (model.upper - model.lower) / 10
+def _paper_step(state, problem, rules):
+    return algorithm_1(Blocks(problem.model, problem.scenarios), rules, state)
 
 
 @compiled
-def _paper_step(problem, state):
-    blocks, length = Blocks(problem.model, problem.scenarios), _length(problem.model)
-    return consensus_step(blocks, sg.InteriorPoint(), state, length, jnp.array(True))[0]
+def _paper_start(problem, rules, x):
+    length = (problem.model.upper - problem.model.lower) / 10
+    force = jnp.abs(_mean_gradient(problem, x)) + jnp.abs(problem.mean_jacobian(x)) @ length
+    row = (
+        jnp.abs(problem.scenarios.map(lambda theta: problem.model.row_jacobian(x, theta))) @ length
+    )
+    scales = Scales(length, force, row.max(0) + 1e-3, jnp.eye(len(x)))
+    return Admm.start(Blocks(problem.model, problem.scenarios), rules, x, None, scales)
 
 
-def algorithm_1(problem, x, rho, batched=True):
-    """The iterations of `ADMM.paper`, without the residual that `solve` adds to each."""
-    if not batched:
-        _scenarios._CPU_CHUNK = _scenarios._ACCELERATOR_CHUNK = 1
-    count = problem.scenarios.padded
-    penalty = Penalty(jnp.ones(count), jnp.full_like(x, rho))
-    state = Consensus.at(x, jnp.zeros((count, problem.rows)), penalty)
+_STEPS = {}
+
+
+def paper(problem, x, rho):
+    """The iterations of `ADMM.paper`, without the residual that `solve` takes now and then."""
+    rules = Rules(sg.InteriorPoint(), jnp.float64(rho), as_printed=True)
+    state = _paper_start(problem, rules, x)
+    if problem.count not in _STEPS:
+        lowered = jax.jit(_paper_step, donate_argnums=0).lower(state, problem, rules)
+        _STEPS[problem.count] = build(lowered, jax.default_backend(), 2)
     while True:
-        state = _paper_step(problem, state)
-        yield state.x
+        state = _STEPS[problem.count](state, problem, rules)
+        yield np.array(state.x)
 
 
 def _all_rows(problem, x):
@@ -103,17 +111,24 @@ def acvi(problem, x, beta, inner):
 @compiled
 def centralised(problem, x, reduction):
     """Our interior-point solver on the KKT system of all scenarios at once, in PATH's role."""
-    model, count = problem.model, problem.scenarios.padded
+    model, count, n = problem.model, problem.count, len(x)
+    frame = model.frame.with_rows(np.tile(np.arange(problem.rows), count))
+    length = (model.upper - model.lower) / 10
 
-    def evaluate(z, multipliers):
-        rows, force = problem.scenarios.map(
-            lambda theta, mu: model.rows_and_force(z, theta, mu), multipliers.reshape(count, -1)
-        )
-        return _mean_gradient(problem, z) + force.sum(0), rows.ravel()
+    def linearise(point):
+        def terms(z):
+            table = point[n:].reshape(count, -1)
+            rows, force = model.rows_and_force(z, problem.data, table)
+            return (force, rows.ravel()), rows.ravel()
 
-    zeros = jnp.zeros(count * problem.rows)
-    kinds = (np.zeros(len(zeros), bool), jnp.ones(len(zeros), bool), jnp.ones((1, len(x)), bool))
-    bounds = (model.lower, model.upper)
-    game = Subgame(evaluate, *bounds, *kinds, model.player_of_variable, _length(model))
-    at = game.linearise(x, zeros)
-    return solve_subgame(sg.InteriorPoint(), game, x, zeros, at, reduction, cold=True).decisions
+        z = point[:n]
+        (bending, jacobian), rows = jax.jacfwd(terms, has_aux=True)(z)
+        gradient = _mean_gradient(problem, z)
+        at = Linearisation(gradient, rows, problem.mean_jacobian(z) + bending, jacobian)
+        return at, equilibrate(frame, z, point[n:], at, jnp.abs(gradient), length, 1.0)
+
+    game = Subgame.around(frame, x, length, True, reduction)
+    start = jnp.pad(x, (0, count * problem.rows))
+    return solve_subgame(
+        sg.InteriorPoint(), frame, game, linearise, start, jnp.array(True)
+    ).line.base[:n]

@@ -1,7 +1,10 @@
 """IPOPT and nashopt. Both get the mean cost in closed form, and their set-up is not timed."""
 
+import time
+
 import numpy as np
 
+from ..harness import SelfTimed
 from ..reference import Rendezvous
 
 
@@ -50,4 +53,12 @@ def nashopt(model, tol):
 
     sizes, count = [model.size // len(costs)] * len(costs), len(rows(model.start))
     game = GNEP(sizes, costs, rows, count, model.lower, model.upper, variational=True)
-    return lambda: np.asarray(game.solve(model.start, tol=tol, verbose=0).x)
+
+    def run():  # It compiles a Jacobian in every call, and reports how long that took.
+        start = time.perf_counter()
+        result = game.solve(model.start, tol=tol, verbose=0)
+        return SelfTimed(
+            np.asarray(result.x), time.perf_counter() - start - result.stats.jax_jit_time
+        )
+
+    return run

@@ -37,7 +37,7 @@ class Rules:
 
 
 class Report(NamedTuple):
-    """Norms of an iteration's residuals. All but `metric`, which is the penalties', are Euclidean."""
+    """Euclidean norms of an iteration's residuals, and in `metric` the penalties' own norm."""
 
     primal: Float[Array, ""]
     dual: Float[Array, ""]
@@ -83,11 +83,19 @@ class Admm(NamedTuple):
         given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
         inside = jnp.clip(x, model.lower, model.upper)
         copies = blocks.evaluate(jnp.broadcast_to(inside[None, :], (count, n)), given)
-        duals = jnp.zeros((count, n), x.dtype) if multipliers is None else blocks.balancing_duals(copies)
+        duals = (
+            jnp.zeros((count, n), x.dtype)
+            if multipliers is None
+            else blocks.balancing_duals(copies)
+        )
         if rules.rho is not None:
             penalty = Penalty.fixed(scenarios, rules.rho, n)
         else:
-            penalty = Penalty.diagonal(scenarios, scales) if rules.lean else Penalty.matrices(blocks, scales)
+            penalty = (
+                Penalty.diagonal(scenarios, scales)
+                if rules.lean
+                else Penalty.matrices(blocks, scales)
+            )
         kept = None if rules.lean or count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
         anderson = None if rules.as_printed or rules.lean else Anderson.empty(duals)
         report = Report(zero, zero, zero, zero)
@@ -105,7 +113,9 @@ class Admm(NamedTuple):
         # Normals that were made for tiny multipliers are made anew.
         multipliers = jnp.where(due, 0.1, 1) * old.multipliers
         return self._replace(
-            penalty=Penalty(base, penalty.share, old._replace(inverse=inverse, multipliers=multipliers)),
+            penalty=Penalty(
+                base, penalty.share, old._replace(inverse=inverse, multipliers=multipliers)
+            ),
             scales=scales,
             kept=self.kept and self.kept._replace(stale=self.kept.stale | due),
             anderson=self.anderson._replace(count=jnp.where(due, 0, self.anderson.count)),
@@ -124,10 +134,14 @@ def algorithm_1(blocks: Blocks, rules: Rules, state: Admm) -> Admm:
     )  # fmt: skip
 
 
-def _consensus(blocks: Blocks, penalty: Penalty, x: Array, copies: Array, duals: Array) -> tuple[Array, Array]:
+def _consensus(
+    blocks: Blocks, penalty: Penalty, x: Array, copies: Array, duals: Array
+) -> tuple[Array, Array]:
     """The mean of w + lambda / rho, weighted by the penalties, and the duals that go with it."""
     moved = copies - x[None, :]
-    change = penalty.over_total(blocks.scenarios, blocks.scenarios.sum(duals + penalty.times(moved)))
+    change = penalty.over_total(
+        blocks.scenarios, blocks.scenarios.sum(duals + penalty.times(moved))
+    )
     return x + change, duals + penalty.times(moved - change[None, :])
 
 
@@ -145,7 +159,7 @@ def _solve_subgames(
 
 
 def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
-    """One iteration: Algorithm 1, then new penalties if the binding rows changed, or acceleration."""
+    """One iteration: Algorithm 1, then acceleration, or new penalties if other rows now bind."""
     new, scenarios, real = algorithm_1(blocks, rules, old), blocks.scenarios, blocks.scenarios.real
     moved = jnp.where(real[:, None], new.copies.decisions - old.x[None, :], 0)
     change = jnp.where(real[:, None], (new.x - old.x)[None, :], 0)

@@ -60,10 +60,16 @@ class Anderson(NamedTuple):
         # The mix of least residual whose weights sum to one.
         scale = jnp.where(used & (squares > 0), jax.lax.rsqrt(squares), 0)
         ridge = np.eye(MEMORY, dtype=x.dtype) * float(jnp.finfo(x.dtype).eps) ** 0.7
-        cosines = jnp.where(used[:, None] & used[None, :], gram * scale[:, None] * scale[None, :], 0)
+        cosines = jnp.where(
+            used[:, None] & used[None, :], gram * scale[:, None] * scale[None, :], 0
+        )
         weights = scale * solve(cosines + ridge, scale / scale.max())
         weights /= weights.sum()
         weights = jnp.where(jnp.isfinite(weights).all(), weights, new)
         weights = jnp.where(refused, slots == last, weights)
         mixed = (weights @ ring.reshape(MEMORY, -1)).reshape(duals.shape)
-        return Anderson(xs, ring, residuals, gram, jnp.where(refused, 0, count + 1)), weights @ xs, mixed
+        return (
+            Anderson(xs, ring, residuals, gram, jnp.where(refused, 0, count + 1)),
+            weights @ xs,
+            mixed,
+        )

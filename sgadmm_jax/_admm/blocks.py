@@ -42,9 +42,11 @@ class Blocks(NamedTuple):
 
     @property
     def slots(self) -> int:
-        """How many of a block's rows can be active in its kept inverse, and stiff in its penalty."""
+        """How many rows can be active in a block's kept inverse, and stiff in its penalty."""
         model = self.model
-        return min(model.outputs.size, int(model.is_equality.sum()) + max(4, model.decisions.size // 5))
+        return min(
+            model.outputs.size, int(model.is_equality.sum()) + max(4, model.decisions.size // 5)
+        )
 
     @property
     def entries(self) -> int:
@@ -84,7 +86,9 @@ class Blocks(NamedTuple):
         derivatives, values = jax.jacfwd(terms, has_aux=True)(z)
         return Linearisation(*values, *map(finite_part, derivatives))
 
-    def constraint_derivatives(self, z: Array, multipliers: Array, theta: Any) -> tuple[Array, Array]:
+    def constraint_derivatives(
+        self, z: Array, multipliers: Array, theta: Any
+    ) -> tuple[Array, Array]:
         """One block's Jacobian, and the curvature that its multipliers add."""
         theta = theta if self.shift is None else theta[1]
         return jax.jacfwd(self.model.rows_and_force)(z, theta, multipliers)

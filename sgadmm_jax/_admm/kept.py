@@ -68,7 +68,9 @@ def by_kept_inverses(games: Subgames, copies: Copies, kept: Kept, reduction: flo
         copies, kept, unsolved, before, passes = chord
 
         def refresh(kept: Kept, at: Array) -> Kept:
-            fresh, scale = jax.vmap(lambda lane: _newton_matrix(games, lane))(games.lanes(copies, at))
+            fresh, scale = jax.vmap(lambda lane: _newton_matrix(games, lane))(
+                games.lanes(copies, at)
+            )
             return put_rows(kept, at, fresh._replace(inverse=invert_all(fresh.inverse) * scale))
 
         lanes = batch_size(len(goal), blocks.entries, 32, 8)
@@ -99,16 +101,22 @@ def _equations(games: Subgames, copies: Copies, kept: Kept) -> Float[Array, "S n
 def _moved(games: Subgames, copies: Copies, kept: Kept, change: Array) -> tuple[Array, Array]:
     """The decisions and multipliers after a step, kept within their bounds."""
     model, n = games.blocks.model, len(games.x)
-    decisions = jnp.clip(copies.decisions + change[:, :n], model.lower[None, :], model.upper[None, :])
+    decisions = jnp.clip(
+        copies.decisions + change[:, :n], model.lower[None, :], model.upper[None, :]
+    )
     active = one_hot(kept.slots, copies.rows.shape[1])
     multipliers = copies.multipliers + jnp.where(active, change[:, n:, None], 0).sum(1)
-    return decisions, jnp.where(model.is_equality[None, :], multipliers, jnp.maximum(multipliers, 0))
+    return decisions, jnp.where(
+        model.is_equality[None, :], multipliers, jnp.maximum(multipliers, 0)
+    )
 
 
 def _errors(games: Subgames, copies: Copies, force: Array) -> tuple[Array, Array]:
     """Each block's KKT error, and whether a row that it took for slack is the most of that."""
     model, scales, z = games.blocks.model, games.scales, copies.decisions
-    above, below = ((z - b[None, :]) * (1 / scales.length)[None, :] for b in (model.upper, model.lower))
+    above, below = (
+        (z - b[None, :]) * (1 / scales.length)[None, :] for b in (model.upper, model.lower)
+    )
     balance = jnp.abs(jnp.clip(games.stationarity(copies) / force, above, below)).max(1)
     rows = copies.rows * (1 / scales.row)[None, :]
     binds = (copies.multipliers != 0) | model.is_equality[None, :]
@@ -128,13 +136,17 @@ def _newton_matrix(games: Subgames, lane: Lane) -> tuple[Kept, Array]:
     slots = slots_of(jnp.where((copy.multipliers != 0) | model.is_equality, 2, worst), k)
     picks = one_hot(slots, len(row)).astype(z.dtype)
     force = jnp.abs(at.curvature) @ length
-    wanted = z - (at.gradient + copy.multipliers @ model.frame.normals(at.jacobian)) * length / force
+    wanted = (
+        z - (at.gradient + copy.multipliers @ model.frame.normals(at.jacobian)) * length / force
+    )
     side = jnp.where(wanted <= model.lower, -1, jnp.where(wanted >= model.upper, 1, 0))
 
     normals = picks @ model.frame.normals(at.jacobian) / force[None, :]
     leverage = jnp.abs(normals).max(1)
     price = jnp.where(leverage > 0, 1 / leverage, 0)
-    top = jnp.hstack([at.curvature * length[None, :] / force[:, None], (normals * price[:, None]).T])
+    top = jnp.hstack(
+        [at.curvature * length[None, :] / force[:, None], (normals * price[:, None]).T]
+    )
     top = jnp.where(side[:, None] == 0, top, np.eye(len(z), len(z) + k, dtype=z.dtype))
     softness = jnp.diag(jnp.where(leverage > 0, -(eps**0.9), -1).astype(z.dtype))
     bottom = jnp.hstack([picks @ (at.jacobian / row[:, None]) * length[None, :], softness])

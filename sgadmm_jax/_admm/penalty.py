@@ -90,7 +90,11 @@ class Penalty(NamedTuple):
 
     def matrix(self, share: Array, normals: Array | None) -> Float[Array, "n n"]:
         """That of one block, given its share and its normals."""
-        return share * jnp.diag(self.base) if normals is None else share * self.base + normals.T @ normals
+        return (
+            share * jnp.diag(self.base)
+            if normals is None
+            else share * self.base + normals.T @ normals
+        )
 
     def over_total(self, scenarios: Scenarios, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """The vector divided by the sum of all blocks' penalties."""
@@ -122,13 +126,17 @@ class Penalty(NamedTuple):
         expected = jnp.where(stiff, size, jnp.where(joins, new, 0))
 
         def one(z: Array, multipliers: Array, theta: object) -> tuple[Array, Array]:
-            jacobian, bending = map(finite_part, blocks.constraint_derivatives(z, multipliers, theta))
+            jacobian, bending = map(
+                finite_part, blocks.constraint_derivatives(z, multipliers, theta)
+            )
             slots = slots_of(jnp.abs(multipliers) > 0, blocks.slots)
             gradients = one_hot(slots, len(multipliers)).astype(z.dtype) @ jacobian
             compliance = ((gradients @ old.inverse) * gradients).sum(1)
             relative = old.inverse @ bending
             bent = jnp.sqrt(jnp.abs((relative * relative.T).sum()))
-            return gradients * jnp.sqrt(_STIFFNESS / positive_or(compliance, jnp.inf))[:, None], bent
+            return gradients * jnp.sqrt(_STIFFNESS / positive_or(compliance, jnp.inf))[
+                :, None
+            ], bent
 
         def some(carry: tuple[Array, Array], at: Array) -> tuple[Array, Array]:
             given = (copies.decisions, jnp.sign(copies.multipliers) * expected, scenarios.data)

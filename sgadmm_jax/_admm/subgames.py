@@ -46,7 +46,14 @@ class Subgames(NamedTuple):
 
     def lanes(self, copies: Copies, at: Int[Array, " k"]) -> Lane:
         scenarios, penalty = self.blocks.scenarios, self.penalty
-        each = (scenarios.data, scenarios.weights, self.duals, penalty.share, penalty.normals, copies)
+        each = (
+            scenarios.data,
+            scenarios.weights,
+            self.duals,
+            penalty.share,
+            penalty.normals,
+            copies,
+        )
         return Lane(*take_rows(each, at))
 
     def linearise(self, lane: Lane, z: Array, multipliers: Array) -> Linearisation:
@@ -72,7 +79,9 @@ class Subgames(NamedTuple):
 
         def some(carry: tuple[Copies, Array], at: Array) -> tuple[Copies, Array]:
             each = (self.lanes(start, at), at < len(unsolved))
-            copies, steps = jax.vmap(lambda *lane: self._solve(solver, *lane, reduction))(*each)
+            copies, steps = jax.vmap(lambda lane, real: self._solve(solver, lane, real, reduction))(
+                *each
+            )
             return put_rows(carry[0], at, copies), jnp.maximum(carry[1], steps.max())
 
         lanes = batch_size(len(unsolved), self.blocks.entries, fraction, 4)
@@ -90,7 +99,9 @@ class Subgames(NamedTuple):
             normals = jnp.abs(frame.normals(at.jacobian))
             force = size + jnp.abs(point[n:]) @ normals
             row = positive_or(jnp.abs(at.rows) + jnp.abs(at.jacobian) @ length, 1)
-            return at, Units(length, force, row, 1 / positive_or((normals / force[None, :]).max(1), 1))
+            return at, Units(
+                length, force, row, 1 / positive_or((normals / force[None, :]).max(1), 1)
+            )
 
         start = jnp.concatenate(lane.copy[:2])
         game = Subgame.around(frame, start[:n], length, True, reduction)

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._runtime.compile import compiled
-from .._modelling.game import Game
 from .._modelling.arguments import check, count_of
+from .._modelling.game import Game
+from .._modelling.scalars import probability, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._modelling.scalars import probability, whole_number
 from .._problem.scenarios import Scenarios
-from .._solve.solution import Solution
+from .._runtime.compile import compiled
 from .._runtime.summary import Summary
+from .._solve.solution import Solution
 from ..guarantees import scenarios_needed
 from .discard import Discarded, discard_split
 
@@ -128,7 +128,9 @@ def certify(
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
     samples = [check(game, sampler(k, count), x0, scenarios_name="sampler(...)") for k in keys]
     if count_of(samples[0].scenarios) != count or samples[0].scenarios is None:
-        raise ValueError(f"sampler: expected {count} scenarios, got {count_of(samples[0].scenarios)}")
+        raise ValueError(
+            f"sampler: expected {count} scenarios, got {count_of(samples[0].scenarios)}"
+        )
     for_costs, for_constraints = (sample.scenarios for sample in samples)
     outcome = discard_split(game, for_costs, for_constraints, samples[1].x, discard, options)
     valid = outcome.valid

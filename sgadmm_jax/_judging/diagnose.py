@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._runtime.compile import compiled
-from .._runtime.arrays import positive_or
 from .._modelling.game import Game
+from .._modelling.scalars import positive_scalar, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.units import Precision
-from .._modelling.scalars import positive_scalar, whole_number
+from .._runtime.arrays import positive_or
+from .._runtime.compile import compiled
 from .._runtime.summary import Summary
 
 
@@ -82,7 +82,9 @@ def diagnose(
 
 
 @compiled
-def _diagnose(problem: Problem, x: Array, samples: int, radius: Array | None, key: PRNGKeyArray) -> Diagnosis:
+def _diagnose(
+    problem: Problem, x: Array, samples: int, radius: Array | None, key: PRNGKeyArray
+) -> Diagnosis:
     model = problem.model
     x = jnp.clip(x, model.lower, model.upper)
     reach = jnp.maximum(jnp.abs(x), 1) if radius is None else radius

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from .._runtime.compile import compiled, is_eager
-from .._modelling.game import Game
 from .._modelling.arguments import check, count_of
+from .._modelling.game import Game
+from .._modelling.scalars import whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._runtime.arrays import concrete
+from .._runtime.compile import compiled, is_eager
 from .._runtime.control import loop
-from .._modelling.scalars import whole_number
+from .._runtime.summary import Summary
 from .._solve.solution import Solution, row_multipliers, warn_on_failure
 from .._solve.solve import solve
 from .._solve.status import SolveWarning
-from .._runtime.summary import Summary
 from ..guarantees import risk_bound
 from .margins import examine_all
 from .split import Split, split_game
@@ -107,12 +107,15 @@ def _search(game: Game, data: Split, x0: Any, count: int, options: dict[str, Any
     split = split_game(game)
 
     def solve_without(dropped: Array, warm_start: Solution | None) -> Solution:
-        return solve(split, data._replace(keep=~dropped), x0, **options | {"warm_start": warm_start})
+        given: Any = options | {"warm_start": warm_start}
+        return solve(split, data._replace(keep=~dropped), x0, **given)
 
     def step(search: _Search) -> _Search:
         solution = solve_without(search.dropped, search.solution)
         problem, x = prepare(game, data.constraints, solution.x)
-        return _Search(solution, *_next_to_drop(problem, x, solution, search.dropped, search.solves, count))
+        return _Search(
+            solution, *_next_to_drop(problem, x, solution, search.dropped, search.solves, count)
+        )
 
     none, start = ~data.keep, options.get("warm_start")
     search = _Search(start, none, none, jnp.int32(0), jnp.array(False))

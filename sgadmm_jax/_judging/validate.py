@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
-from .._runtime.compile import compiled
 from .._modelling.game import Game
+from .._modelling.scalars import probability
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._modelling.scalars import probability
 from .._problem.scenarios import Scenarios
+from .._runtime.compile import compiled
 from .._runtime.summary import Summary, numbers
 from .margins import examine, examine_bounds
 

@@ -1,5 +1,6 @@
 """Check any point by solving each player's best response."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,14 @@ from .._problem.units import Precision
 from .._runtime.arrays import irregular, largest
 from .._runtime.compile import compiled, is_eager, own_settings
 from .._runtime.summary import Summary, numbers
+from .._solve.solution import Solution
 from .._solve.solve import Options, solve_problem
 from .._solve.status import Status
 from .margins import cost_slopes, examine_all, examine_bounds
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
+_QUICK_ITERATIONS = 20
 
 
 class Verification(Summary):
@@ -78,17 +81,15 @@ def verify(
     model = problem.model
     players = np.repeat(np.arange(model.players, dtype=np.int32), len(_NUDGES))[:, None]
     tasks = (players, np.tile(np.array(_NUDGES, problem.dtype), model.players))
-    if is_eager((problem, x, reach)):  # Plain solves compile faster.
-        x, reach = jax.device_get((x, reach))
-        each = [jax.device_get(_respond(problem, x, reach, *task)) for task in zip(*tasks, strict=True)]
-        responses = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    if is_eager((problem, x, reach)):
+        responses = _respond_plainly(problem, np.asarray(x), np.asarray(reach), tasks)
     else:
         responses = _respond_all(problem, x, reach, tasks)
-    return _conclude(problem, x, responses, tol)
+    return _conclude(problem, x, responses, tol, light=True)
 
 
 class _Response(NamedTuple):
-    x: Float[Array, " n"]
+    x: Float[Array, " n"] | np.ndarray
     status: Int[Array, ""]
 
 
@@ -107,7 +108,9 @@ class _Deviation(NamedTuple):
     def _rows(self, z: tuple[Array], theta: Any) -> Array:
         """The rows, less their error at `x`: the player cannot be asked to mend that."""
         given = self.model.rows(self.x, theta)
-        return self.model.rows(z[0], theta) - jnp.where(self.model.is_equality | (given > 0), given, 0)
+        return self.model.rows(z[0], theta) - jnp.where(
+            self.model.is_equality | (given > 0), given, 0
+        )
 
     def constraints(self, z: tuple[Array], theta: Any) -> Array:
         owner, rows = self.model.owner_of_row, self._rows(z, theta)
@@ -120,15 +123,56 @@ class _Deviation(NamedTuple):
         return self._rows(z, theta)[np.flatnonzero(self.model.is_equality)]
 
 
-def _respond(problem: Problem, x: Any, radius: Any, player: Any, nudge: Any) -> _Response:
-    """The best response within bounds that hold the rivals still."""
-    model = problem.model
+def _region(model: Model, x: Any, radius: Any, player: Any, nudge: Any) -> tuple[Any, Any, Any]:
+    """Bounds that hold the rivals still, and a start."""
     xp: Any = jnp if isinstance(player, Tracer) else np
-    own, low, high = player == model.player_of_variable, xp.asarray(model.lower), xp.asarray(model.upper)
+    own, low, high = (
+        player == model.player_of_variable,
+        xp.asarray(model.lower),
+        xp.asarray(model.upper),
+    )
     inside = xp.clip(x, low, high)
     lower = xp.where(own, xp.maximum(low, inside - radius), x)
     upper = xp.where(own, xp.minimum(high, inside + radius), x)
-    start = xp.clip(x + nudge * irregular(x) * _length(x, high - low, xp), lower, upper)
+    return (
+        lower,
+        upper,
+        xp.clip(x + nudge * irregular(x) * _length(x, high - low, xp), lower, upper),
+    )
+
+
+def _respond_plainly(problem: Problem, x: np.ndarray, radius: Any, tasks: Any) -> _Response:
+    """Where it can, this solves the game itself within narrower bounds, which needs no compile.
+
+    That gives a best response if `x` is feasible, and no rival's own constraint comes to bind.
+    """
+
+    def within(lower: Any, upper: Any, start: Any, iterations: int) -> Solution:
+        model = dataclasses.replace(problem.model, lower=lower, upper=upper)
+        options = Options(max_iterations=iterations)
+        return jax.device_get(
+            solve_problem(dataclasses.replace(problem, model=model), start, options)
+        )
+
+    def respond(player: np.ndarray, nudge: Any) -> _Response:
+        if feasible:
+            solution = within(*_region(problem.model, x, radius, player, nudge), _QUICK_ITERATIONS)
+            own = solution.multipliers.player_constraints
+            rivals = jax.tree.leaves(own[: player[0]] + own[player[0] + 1 :])
+            if solution.success and not any(map(np.any, rivals)):
+                return _Response(
+                    np.concatenate(jax.tree.leaves(solution.x), axis=None), solution.status
+                )
+        return jax.device_get(_respond(problem, x, radius, player, nudge))
+
+    feasible = within(x, x, x, 0).success
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(respond, *tasks))
+
+
+def _respond(problem: Problem, x: Any, radius: Any, player: Any, nudge: Any) -> _Response:
+    """One best response, as the solution of a game with one player."""
+    model = problem.model
+    lower, upper, start = _region(model, x, radius, player, nudge)
     deviation = _Deviation(model, x, player)
     equalities = deviation.equalities if model.is_equality.any() else None
     game = Game([deviation.cost], deviation.constraints, equalities, None, (lower,), (upper,))
@@ -163,7 +207,7 @@ def _conclude(problem: Problem, x: Array, responses: _Response, tol: Array) -> V
         allowed = there.violation <= jnp.maximum(rows.violation, 0) + slack * there.margin
         foreign = (model.owner_of_row >= 0) & (model.owner_of_row != player)
         counts = (status == Status.SOLVED) | (allowed | foreign[None, :]).all()
-        saved = (costs - problem.mean_costs(z))[player]
+        saved = (costs - problem.mean_costs(jnp.asarray(z)))[player]
         return jnp.where(
             status == Status.DIVERGED, jnp.inf, jnp.where(counts & (saved > 0), saved, 0)
         )

@@ -56,7 +56,7 @@ def check(
     if scenarios is not None:
         _check_leading_axes(scenarios, scenarios_name)
         scenarios = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, scenarios)
-        if not jax.config.jax_enable_x64:
+        if not jax.enable_x64.value:
             scenarios, narrowed = _narrow(scenarios, scenarios_name)
     lower = _flat_bound(game.lower, x, readers, -np.inf, "lower", dtype)
     upper = _flat_bound(game.upper, x, readers, np.inf, "upper", dtype)
@@ -116,7 +116,8 @@ def _check_leading_axes(scenarios: PyTree, name: str) -> None:
 
 def _narrow(scenarios: PyTree, name: str) -> tuple[PyTree, dict[int, tuple[str, int]]]:
     """Without `jax_enable_x64`, JAX would silently wrap integers that need 64 bits."""
-    narrowed, kept = {}, []
+    narrowed: dict[int, tuple[str, int]] = {}
+    kept: list[Any] = []
 
     def inspect(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and leaf.itemsize > 4:

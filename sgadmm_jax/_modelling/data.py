@@ -35,9 +35,9 @@ class _Refusal:
         return f"<{self._reason}>"
 
 
-_BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift".split()
+_BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift"
 _OTHER = "eq ne lt le gt ge neg pos abs invert bool int float index getitem iter len contains"
-for _name in [*_BINARY, *("r" + name for name in _BINARY), *_OTHER.split(), "array", "jax_array"]:
+for _name in f"{_BINARY} r{_BINARY.replace(' ', ' r')} {_OTHER} array jax_array".split():
     setattr(_Refusal, f"__{_name}__", _Refusal._refuse)
 
 
@@ -94,9 +94,9 @@ class Reader:
         def is_leaf(node: Any) -> bool:
             return node is None or _is_column(node)
 
-        shape = jax.tree.structure(rows[0], is_leaf=is_leaf)
+        shape: Any = jax.tree.structure(rows[0], is_leaf=is_leaf)
         for k, row in enumerate(rows):
-            if jax.tree.structure(row, is_leaf=is_leaf) != shape:
+            if shape != jax.tree.structure(row, is_leaf=is_leaf):
                 raise ValueError(f"{where}[{k}]: expected the fields of {where}[0], got {row!r}")
         return jax.tree.map_with_path(
             lambda path, *column: self._leaf(list(column), where + jax.tree_util.keystr(path)),
@@ -197,9 +197,11 @@ def _values(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf)
     if array.dtype == object and array.size:  # Numbers, or a column with an array in each row.
         items = array.ravel().tolist()
-        if all(isinstance(item, numbers.Real | np.bool_ | np.ndarray | list) for item in items):
-            if len({np.shape(item) for item in items}) == 1 and not _is_masked(items):
-                return np.array(array.tolist())
+        numeric = all(
+            isinstance(item, numbers.Real | np.bool_ | np.ndarray | list) for item in items
+        )
+        if numeric and len({np.shape(item) for item in items}) == 1 and not _is_masked(items):
+            return np.array(array.tolist())
     return array
 
 

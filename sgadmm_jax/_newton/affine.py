@@ -107,7 +107,9 @@ def solve_affine(
 
     def unfinished(carry: tuple[_State, tuple[Array, Array]]) -> Array:
         state = carry[0]
-        return active & (state.error > goal) & (state.idle < _PATIENCE) & (state.steps < _MOST_STEPS)
+        return (
+            active & (state.error > goal) & (state.idle < _PATIENCE) & (state.steps < _MOST_STEPS)
+        )
 
     push = game.gradient + multipliers @ matrices.normals
     lower, upper = jnp.where(push > -game.below, push, 0), jnp.where(-push > game.above, -push, 0)

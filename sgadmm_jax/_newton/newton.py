@@ -60,10 +60,15 @@ class Subgame(NamedTuple):
         cls, frame: Frame, x: Array, length: Array, enabled: Array | bool, reduction: Array | float
     ) -> "Subgame":
         rows = jnp.where(enabled, jnp.inf, jnp.zeros(len(frame.is_equality), x.dtype))
-        low = [jnp.maximum(frame.lower, x - WIDEST * length), jnp.where(frame.is_equality, -rows, 0)]
+        low = [
+            jnp.maximum(frame.lower, x - WIDEST * length),
+            jnp.where(frame.is_equality, -rows, 0),
+        ]
         high = [jnp.minimum(frame.upper, x + WIDEST * length), rows]
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.concatenate(low), jnp.concatenate(high), zero, zero + reduction, zero + reduction)
+        return cls(
+            jnp.concatenate(low), jnp.concatenate(high), zero, zero + reduction, zero + reduction
+        )
 
 
 class Line(NamedTuple):
@@ -98,20 +103,32 @@ class Search(NamedTuple):
     ending: Int[Array, ""]
 
     @classmethod
-    def at(cls, point: Array, n: int, damping: Array | float = 0, active: Array | bool = True) -> "Search":
+    def at(
+        cls, point: Array, n: int, damping: Array | float = 0, active: Array | bool = True
+    ) -> "Search":
         zeros, zero, none = jnp.zeros_like(point), jnp.zeros((), point.dtype), jnp.int32(0)
-        line = Line(point, point, zeros, zeros, zeros[:n], jnp.ones((2, len(point)), zero.dtype), zero)
+        line = Line(
+            point, point, zeros, zeros, zeros[:n], jnp.ones((2, len(point)), zero.dtype), zero
+        )
         ending = jnp.where(active, none + Ending.RUNNING, Ending.CONVERGED)
         return cls(point, line, zero, zero + damping, zero, none, none, ending)
 
 
 def natural_residual(game: Subgame, point: Array, values: Array, units: Array) -> Array:
     """Each value, or the distance to the bound that it pushes towards if that is less."""
-    return jnp.clip(values / units[1], (point - game.high) / units[0], (point - game.low) / units[0])
+    return jnp.clip(
+        values / units[1], (point - game.high) / units[0], (point - game.low) / units[0]
+    )
 
 
 def advance(
-    solver: SubgameSolver, frame: Frame, game: Subgame, search: Search, at: Linearisation, units: Units, trusting: Array | bool = False
+    solver: SubgameSolver,
+    frame: Frame,
+    game: Subgame,
+    search: Search,
+    at: Linearisation,
+    units: Units,
+    trusting: Array | bool = False,
 ) -> Search:
     """Accept the trial and find a new line from it, or go back along the old one.
 
@@ -135,7 +152,9 @@ def advance(
     damping = _damping(game, search, n)
     # Dembo, Eisenstat and Steihaug: solve no more exactly than the linearisation predicts.
     forcing = jnp.where(search.fraction > 0, jnp.minimum(1e-2 * misfit, 1e-3), 0)
-    accuracy = jnp.maximum(forcing * error, jnp.maximum(jnp.minimum(goal, game.finest * error) / 10, 4 * eps))
+    accuracy = jnp.maximum(
+        forcing * error, jnp.maximum(jnp.minimum(goal, game.finest * error) / 10, 4 * eps)
+    )
     retry = (search.fraction == 0) & ~first
     level = 0.1 * jnp.where(retry, 1, jnp.clip(error, eps, 1))
     target, change, inner_error, steps = _solve_linearised(
@@ -158,7 +177,9 @@ def advance(
     trial = jnp.where(going & ~failed, jnp.where(fraction > 0, trial, line.base), last)
     stride = largest(jnp.abs(target - point)[:n] / units.length)
     sure = trusting & accepted & solved & (stride < _SHORT) & ((stride + damping) * error <= goal)
-    ending = jnp.where(failed, Ending.FAILED, jnp.where(going & ~sure, Ending.RUNNING, Ending.CONVERGED))
+    ending = jnp.where(
+        failed, Ending.FAILED, jnp.where(going & ~sure, Ending.RUNNING, Ending.CONVERGED)
+    )
     return Search(
         trial, line, fraction, damping, goal, search.trials + 1, search.steps + steps,
         ending.astype(jnp.int32),
@@ -186,9 +207,13 @@ def _test(
         jnp.maximum(frame.violations(game.softness * row / price * u[n:] - v[n:]), 0)
         for u, v in ((line.base, line.values), (point, values))
     )
-    penalty = jnp.where(soft, (before + after) * price / row, 2 * jnp.abs(line.target[n:]) + 0.01 * price)
+    penalty = jnp.where(
+        soft, (before + after) * price / row, 2 * jnp.abs(line.target[n:]) + 0.01 * price
+    )
     penalty = jnp.where(enabled, penalty, 0)
-    slopes = jnp.concatenate([line.gradient * step, -fraction * penalty * before * jnp.where(soft, 1e-3, 1)])
+    slopes = jnp.concatenate(
+        [line.gradient * step, -fraction * penalty * before * jnp.where(soft, 1e-3, 1)]
+    )
     changes = jnp.concatenate([(line.gradient + gradient) / 2 * step, penalty * (after - before)])
     slope, change = jnp.stack([slopes, changes]).sum(1)
     predicts = (misfit <= 0.7) & (~soft | (change <= -1e3 * noise * slope + noise**2))
@@ -237,7 +262,9 @@ def _solve_linearised(
     tested = curvature + game.softness * binding
     weight, shift = convexify(tested, (1 - game.softness) * binding, frame.player, balance, active)
     weight *= 1 - game.softness
-    matrices = Matrices(curvature + weight * binding + shift * np.eye(n, dtype=x.dtype), jacobian, pushes)
+    matrices = Matrices(
+        curvature + weight * binding + shift * np.eye(n, dtype=x.dtype), jacobian, pushes
+    )
     affine = AffineGame(
         matrices, gradient + weight * held @ rows, rows, (low - x) / length, (high - x) / length,
         frame.is_equality, enabled, game.softness,

@@ -73,10 +73,16 @@ class NewtonSystem:
         if r > n + 4:
             self.kept = jax.lax.top_k((tight / loose)[:r].astype(jnp.float32), n + 4)[1]
             order = np.arange(n + 4, dtype=np.int32)
-            self.place = jnp.full(r + 2 * n, -1, jnp.int32).at[self.kept].set(order, mode="promise_in_bounds")
+            self.place = (
+                jnp.full(r + 2 * n, -1, jnp.int32)
+                .at[self.kept]
+                .set(order, mode="promise_in_bounds")
+            )
             self.stays = self.place >= 0
         # A tight row that is crowded out all the same is softened, to spare the curvature.
-        self.loose = jnp.where(is_general & ~self.stays, jnp.maximum(loose, eps**0.6 * tight), loose)
+        self.loose = jnp.where(
+            is_general & ~self.stays, jnp.maximum(loose, eps**0.6 * tight), loose
+        )
         self.softness = softness + (self.loose - loose) / self.norm
         eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
         if self.kept is not None:

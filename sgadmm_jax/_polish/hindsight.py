@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 
-
 class Anchor(NamedTuple):
     """The last point at which all was well, with its pseudogradient and that's unit."""
 

@@ -64,9 +64,10 @@ def open_round(
     restoring: Bool[Array, ""],
     active: Bool[Array, ""],
 ) -> Polish:
-    """Set out from `point`, with at least this `damping`. When `restoring`, the aim is only to minimise the violation.
+    """Set out from `point`, with at least this `damping`.
 
-    If the costs are `sampled`, there is no use in following them more closely than they are right.
+    When `restoring`, the aim is only to minimise the violation. If the costs are `sampled`,
+    there is no use in following them more closely than they are right.
     """
     x, multipliers = jnp.split(point, [len(frame.lower)])
     enabled, multipliers = merge_duplicates(selection, at, multipliers, length)
@@ -114,7 +115,9 @@ def polish_step(
     after = advance(solver, frame, game, search, at, units, trusting & ~restoring)
     expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
-    return Polish(game, after, expected, settled & _proves_infeasible(frame, search.trial, at, units.length))
+    return Polish(
+        game, after, expected, settled & _proves_infeasible(frame, search.trial, at, units.length)
+    )
 
 
 def _emphasis(frame: Frame, failures: Int[Array, ""], dtype: np.dtype) -> Array | float:
@@ -140,5 +143,7 @@ def _proves_infeasible(frame: Frame, point: Array, at: Linearisation, length: Ar
     room = jnp.where(slope > 0, x - frame.lower, frame.upper - x)
     room = jnp.minimum(room, length / precision.tol**0.5)
     rounding = 10 * precision.eps * (jnp.abs(at.jacobian) @ (jnp.abs(x) + precision.floor * length))
-    margins = jnp.concatenate([multipliers * at.rows / 2 - jnp.abs(multipliers) * rounding, -jnp.abs(slope) * room])
+    margins = jnp.concatenate(
+        [multipliers * at.rows / 2 - jnp.abs(multipliers) * rounding, -jnp.abs(slope) * room]
+    )
     return margins.sum() > 0

@@ -85,7 +85,9 @@ class Sample:
             return totals[0] + sums, totals[1] + weight
 
         totals = (jnp.zeros((3, len(z)), z.dtype), jnp.zeros((), z.dtype))
-        sums, weight = repeat(self.parts, add, totals, z) if self.step > 1 else add(self.parts, totals)
+        sums, weight = (
+            repeat(self.parts, add, totals, z) if self.step > 1 else add(self.parts, totals)
+        )
         return Sums(*sums), weight
 
     def _part(self, offset: Int[Array, ""]) -> tuple[Scenarios, Float[Array, ""]]:

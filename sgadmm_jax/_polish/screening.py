@@ -12,6 +12,8 @@ from .._problem.survey import Ranking, Survey
 from .._runtime.arrays import positive_or, take_rows
 from .selection import Selection
 
+_ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
+
 
 def working_size(problem: Problem) -> int:
     """Room for as many binding scenarios as variables, and for newcomers beside them."""
@@ -23,7 +25,7 @@ def working_rows(problem: Problem) -> int:
     """How many of the working set's rows enter the Newton system."""
     wanted = problem.rows + 3 * problem.variables + 16
     present = working_size(problem) * problem.rows
-    return wanted if present > 2 * wanted else present
+    return wanted if present > _ROOM_FOR_ROWS * wanted else present
 
 
 class WorkingSet(NamedTuple):
@@ -57,7 +59,9 @@ class WorkingSet(NamedTuple):
             mass = _squeezed(jnp.abs(held.multipliers)).ravel()
             selection = Selection.of(jax.lax.top_k(mass, len(selection.chosen))[1], selection.shape)
         memory = jnp.zeros_like(self.memory)
-        return WorkingSet(held.index, selection, memory, self.varies), selection.take(held.multipliers)
+        return WorkingSet(held.index, selection, memory, self.varies), selection.take(
+            held.multipliers
+        )
 
     def row_weight(self, unit: Float[Array, " r"]) -> Float[Array, " m"]:
         """One over each row's unit.
@@ -101,7 +105,7 @@ def screen(
 
     While no row is `violated` by more than the tolerance, nothing displaces a multiplier.
     """
-    k, m = shape = held.multipliers.shape
+    k, m = shape = old.selection.shape
     memory, selection, varies = old.memory, old.selection, old.varies
     if k < problem.count and m:
         held, memory = _scenarios(problem, held, memory, seen, ranking, row_weight, violated)

@@ -51,7 +51,7 @@ def linearise(
     opening: Bool[Array, ""],
     joint: Bool[Array, ""],
 ) -> Local:
-    """At the `opening` of a round, the cost model is first fitted to what was `seen` of all scenarios.
+    """At the `opening` of a round, the cost model is first fitted to what was `seen`.
 
     `joint` shares every multiplier among all players.
     """
@@ -80,7 +80,9 @@ def linearise(
     source = (functions + model.players + model.outputs.part_of_entry).astype(np.int32)
     fault = first_fault(scenario, selection.by_row(jnp.asarray(source)))
     curvature = bending + mean_of(slopes, weight, costs.controlled)
-    at = Linearisation(gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian))
+    at = Linearisation(
+        gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian)
+    )
     sure = bending + sample.sure_curvature(slopes, weight) if sample.step > 1 else curvature
     spread = jnp.maximum(seen.gradient_size - jnp.abs(seen.gradient), 0)
     return Local(at, sure, bending, fault, costs, parts < sample.step, spread)

@@ -27,9 +27,10 @@ class Frame(NamedTuple):
         """The frame of these rows, which may repeat."""
 
         def pick(values: Any) -> Any:
-            if isinstance(values, np.ndarray):  # What is constant stays so, for the compiler.
-                if isinstance(rows, np.ndarray) or (values == values[:1]).all():
-                    return values[rows if isinstance(rows, np.ndarray) else [0] * len(rows)]
+            if isinstance(values, np.ndarray) and isinstance(rows, np.ndarray):
+                return values[rows]
+            if isinstance(values, np.ndarray) and (values == values[:1]).all():
+                return values[[0] * len(rows)]  # What is constant stays so, for the compiler.
             return take_rows(values, rows) if values is not None and len(values) else values
 
         return self._replace(is_equality=pick(self.is_equality), owner=pick(self.owner))

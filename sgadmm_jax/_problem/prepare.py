@@ -46,7 +46,7 @@ def prepare(
     structure = Structure(functions, Layout.of(given.x), outputs, tuple(n for n, _ in named))
     leaves = jax.tree.leaves(given.x)
     if all(isinstance(leaf, np.ndarray) for leaf in leaves):
-        x: Any = np.concatenate(leaves, axis=None)
+        x = np.concatenate(leaves, axis=None)
     else:
         x = _flatten(leaves)
     x, lower, upper, rows = vary((x, given.lower, given.upper, given[3:5]), axes)
@@ -87,7 +87,9 @@ def _call(_: int, named: tuple[str, Any], x: Any, theta: Any) -> Any:
     return jax.tree.map(cast, result)
 
 
-def _check_integers(functions: Traced, numbers: Numbers, given: Arguments, names: list[str]) -> None:
+def _check_integers(
+    functions: Traced, numbers: Numbers, given: Arguments, names: list[str]
+) -> None:
     """Refuse integer arithmetic that is right in the data's 64 bits, and may wrap in 32."""
     if not given.narrowed:
         return

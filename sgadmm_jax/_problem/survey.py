@@ -54,7 +54,11 @@ def survey(
     model, scenarios, n = problem.model, problem.scenarios, problem.variables
     players, functions = model.players, len(model.structure.names)
     source = np.concatenate(
-        [np.arange(players), players + model.outputs.part_of_entry, functions + model.player_of_variable]
+        [
+            np.arange(players),
+            players + model.outputs.part_of_entry,
+            functions + model.player_of_variable,
+        ]
     ).astype(np.int32)
     unranked = jnp.where(row_weight > 0, 0, -1e30).astype(x.dtype)
 
@@ -83,7 +87,9 @@ def survey(
     overall = scenarios.max(worst)
     if len(where) > 1 or scenarios.axes:
         where = jnp.where(worst == overall[None, :], where, 0)
-    seen = Survey(costs, gradient, gradient_size, overall, first_fault(scenarios.min(faults), source))
+    seen = Survey(
+        costs, gradient, gradient_size, overall, first_fault(scenarios.min(faults), source)
+    )
     return seen, Ranking(scenarios.max(where), score)
 
 

@@ -44,7 +44,7 @@ def irregular(like: Array) -> np.ndarray:
     return ((np.sign(wave) + wave) / 2).astype(like.dtype)
 
 
-def take_rows(tree: PyTree, at: Array) -> PyTree:
+def take_rows(tree: PyTree, at: Array | np.ndarray) -> PyTree:
     """These rows of each array. An index past the end gives the last row."""
     return jax.tree.map(lambda a: jnp.take(a, at, axis=0, mode="clip"), tree)
 

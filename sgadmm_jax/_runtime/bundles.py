@@ -24,7 +24,9 @@ class _Contents:
         kinds = [_kind(*form) for form in forms]
         # Integers, floats, and those left alone; in the first two, scalars come first.
         self.members = [
-            sorted((k for k in range(len(forms)) if kinds[k] == kind), key=lambda k: bool(forms[k][0]))
+            sorted(
+                (k for k in range(len(forms)) if kinds[k] == kind), key=lambda k: bool(forms[k][0])
+            )
             for kind in range(3)
         ]
         self._places: dict[Any, Any] = {}
@@ -35,7 +37,9 @@ class _Contents:
             for k in self.members[kind]:
                 start, (shape, dtype) = self.sizes[kind], forms[k]
                 self.sizes[kind] += math.prod(shape)
-                self.pieces[kind].append((k, slice(start, self.sizes[kind]) if shape else start, shape, dtype))
+                self.pieces[kind].append(
+                    (k, slice(start, self.sizes[kind]) if shape else start, shape, dtype)
+                )
         floats = [forms[k][1] for k in self.members[1]]
         self.types = np.dtype(np.int32), max(floats, key=lambda d: d.itemsize, default=None)
 
@@ -90,8 +94,8 @@ class Bundle:
     def leaves_on_host(self) -> list[Any]:
         """Its leaves as NumPy arrays and scalars."""
         leaves: list[Any] = [None] * len(self.contents.forms)
-        for k, array in zip(self.contents.members[2], self.large, strict=True):
-            leaves[k] = np.asarray(array)
+        for k, large in zip(self.contents.members[2], self.large, strict=True):
+            leaves[k] = np.asarray(large)
         for flat, pieces in zip(self.flat, self.contents.pieces, strict=True):
             array = np.asarray(flat)
             own = array.dtype

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -26,8 +25,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 _SMALL, _MEDIUM = 2**10, 2**16  # Entries of the largest array.
-_CPU_OPTIONS |= eval(os.environ.get("XO","{}"))
-_PROGRAMS: Recent[Callable[..., Any]] = Recent(48)
+_PROGRAMS: Recent[Any] = Recent(48)
 
 
 @jax.jit
@@ -62,9 +60,11 @@ def effort(arrays: Any) -> int:
 
 def build(lowered: jax.stages.Lowered, platform: str, level: int) -> jax.stages.Compiled:
     """Compile with the options that this release of XLA knows. `level` is the `effort`."""
+    level = 0 if jax.config.read("jax_disable_most_optimizations") else level
     while platform == "cpu":
+        options: Any = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
         try:
-            return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": level})
+            return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
             unknown = re.search(r"No such compile option: '(\w+)'", str(error))
             if unknown is None or unknown[1] == "xla_backend_optimization_level":
@@ -77,10 +77,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` that traces the arrays among the arguments, and holds all else static.
 
     A plain call gets compiler options of its own, which JAX refuses under any transformation.
+    A call may `keep_sharding` of its arguments, and be `light` if it is seldom repeated.
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any, keep_sharding: bool = False) -> T:
+    def call(*arguments: Any, keep_sharding: bool = False, light: bool = False) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -106,7 +107,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             places = tuple(getattr(a, "sharding", None) for a in arrays)
             return _PROGRAMS.get_or_make(
                 (key, places, context()),
-                lambda: build(jitted.lower(arrays), jax.default_backend(), effort(arrays)),
+                lambda: build(
+                    jitted.lower(arrays), jax.default_backend(), max(effort(arrays) - light, 0)
+                ),
             )(arrays)
 
     return call
@@ -114,5 +117,4 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 def context() -> tuple[Any, ...]:
     """The settings that a compiled program depends on, beside its arguments."""
-    config = jax.config
-    return config.jax_enable_x64, config.jax_default_device, jax.sharding.get_abstract_mesh()
+    return jax.enable_x64.value, jax.default_device.value, jax.sharding.get_abstract_mesh()

@@ -26,7 +26,7 @@ def inlining() -> AbstractContextManager[Any]:
 
 def staged(construct: Callable[..., T], *arguments: Any, **options: Any) -> T:
     """Call one of `lax`'s loops or branches so that it stays one, even while `inlining`."""
-    setting = jax.config.jax_disable_jit
+    setting = jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
     def inside(function: Callable[..., Any], *values: Any) -> Any:
         with jax.disable_jit(setting):
@@ -56,7 +56,9 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
     """`lax.while_loop`, whose state varies across devices as any part of it or `like` does."""
     axes = varying_axes((state, like))
-    return staged(jax.lax.while_loop, going, lambda state: vary(body(state), axes), vary(state, axes))
+    return staged(
+        jax.lax.while_loop, going, lambda state: vary(body(state), axes), vary(state, axes)
+    )
 
 
 def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None) -> T:
@@ -72,7 +74,9 @@ def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None
 def either(flag: Bool[Array, ""], first: Callable[[], T], second: Callable[[], T]) -> T:
     """`first() if flag else second()`. Under `vmap`, all lanes take the first if any does."""
     axes = varying_axes(flag)
-    return staged(jax.lax.cond, in_any_lane(flag), lambda: vary(first(), axes), lambda: vary(second(), axes))
+    return staged(
+        jax.lax.cond, in_any_lane(flag), lambda: vary(first(), axes), lambda: vary(second(), axes)
+    )
 
 
 def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
@@ -101,4 +105,6 @@ def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
 
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:
     """`a if first else b`, for two pytrees of one structure."""
-    return jax.tree.map(lambda left, right: left if left is right else jax.lax.select(first, left, right), a, b)
+    return jax.tree.map(
+        lambda left, right: left if left is right else jax.lax.select(first, left, right), a, b
+    )

@@ -69,7 +69,11 @@ class Runner:
         """How many iterations a stage may take by itself, or `None` for one."""
 
     def loop(
-        self, going: Callable[[T], Any], body: Callable[[T], T], state: T, at_least_once: bool = False
+        self,
+        going: Callable[[T], Any],
+        body: Callable[[T], T],
+        state: T,
+        at_least_once: bool = False,
     ) -> T:
         if not at_least_once:
             return control.loop(going, body, state, self.like)

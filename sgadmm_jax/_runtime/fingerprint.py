@@ -19,22 +19,23 @@ import numpy as np
 from jax.core import Tracer
 
 # Their functions depend on their arguments and closures alone, but for the names in `_IMPURE`.
-_LIBRARIES = frozenset(
-    "sgadmm_jax jax jaxlib equinox jaxtyping numpy math operator _operator functools _functools "
-    "itertools dataclasses typing collections abc".split()
-)
-_IMPURE = frozenset(
-    "random load loadtxt genfromtxt fromfile fromregex memmap lib config datetime64 empty "
-    "__globals__ __builtins__ __subclasses__".split()
-)
-_PURE_BUILTINS = frozenset(
-    getattr(builtins, name)
-    for name in "abs all any callable divmod getattr hasattr isinstance len max min pow repr "
-    "round sorted sum".split()
-)
-_ATOMS = frozenset({type(None), bool, int, str, bytes, range, type(Ellipsis), type(NotImplemented), complex})
+_LIBRARIES = {
+    "sgadmm_jax", "jax", "jaxlib", "equinox", "jaxtyping", "numpy", "math", "operator", "_operator",
+    "functools", "_functools", "itertools", "dataclasses", "typing", "collections", "abc",
+}  # fmt: skip
+_IMPURE = {
+    "random", "load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "lib", "config",
+    "datetime64", "empty", "__globals__", "__builtins__", "__subclasses__",
+}  # fmt: skip
+_PURE_BUILTINS = {
+    abs, all, any, callable, divmod, getattr, hasattr, isinstance, len, max, min, pow, repr, round,
+    sorted, sum,
+}  # fmt: skip
+_ATOMS = {type(None), bool, int, complex, str, bytes, range, type(...), type(NotImplemented)}
 # Methods that tracing does not call, and that class decorators fill with their own machinery.
-_UNCALLED = frozenset("__repr__ __setattr__ __delattr__ __replace__ __annotate_func__".split())
+_UNCALLED = frozenset(
+    ["__repr__", "__setattr__", "__delattr__", "__replace__", "__annotate_func__"]
+)
 _MOST_PARTS, _MOST_BYTES = 20_000, 2**22  # Beyond these, tracing is as quick.
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 
@@ -133,14 +134,16 @@ class _Walk:
 
     def other(self, value: Any, kind: type) -> Any:
         if kind is types.ModuleType:
-            if not _is_library(value.__name__) or _IMPURE.intersection(value.__name__.split(".")):
-                if value is not jax.random:
-                    raise _Hidden
+            pure = _is_library(value.__name__) and _IMPURE.isdisjoint(value.__name__.split("."))
+            if not pure and value is not jax.random:
+                raise _Hidden
             return self.identity(value)
         if kind is types.BuiltinFunctionType:
             owner = value.__self__
             module = owner.__name__ if isinstance(owner, types.ModuleType) else None
-            if value not in _PURE_BUILTINS and (not _is_library(module) or value.__name__ in _IMPURE):
+            if value not in _PURE_BUILTINS and (
+                not _is_library(module) or value.__name__ in _IMPURE
+            ):
                 raise _Hidden
             return self.identity(value)
         if kind is slice:

@@ -19,9 +19,17 @@ _OPERATORS = {
     "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=",
 }  # fmt: skip
 _UFUNCS = {"max": "maximum", "min": "minimum", "is_finite": "isfinite", "rem": "fmod"}
-_UFUNCS |= {name: name for name in "sqrt log log1p exp cos sign floor square".split()}
+_UFUNCS |= {
+    name: name for name in ("sqrt", "log", "log1p", "exp", "cos", "sign", "floor", "square")
+}
 _PREFIXES = {"neg": "-", "not": "~", "abs": "abs", "copy": "", "stop_gradient": ""}
-_REDUCTIONS = {"sum": "add", "max": "maximum", "min": "minimum", "or": "logical_or", "and": "logical_and"}
+_REDUCTIONS = {
+    "sum": "add",
+    "max": "maximum",
+    "min": "minimum",
+    "or": "logical_or",
+    "and": "logical_and",
+}
 ELEMENTWISE = {*_OPERATORS, *_UFUNCS, *_PREFIXES, "select_n", "convert_element_type", "integer_pow"}
 
 
@@ -38,10 +46,18 @@ def expression(step: Step, operands: Sequence[Any]) -> str:
         return f"{(_UFUNCS | _PREFIXES)[name]}({', '.join(names)})"
     if name == "select_n" and operands[0].dtype == bool:
         whole = not operands[0].held
-        return f"{names[2]} if {a} else {names[1]}" if whole else f"where({a}, {names[2]}, {names[1]})"
+        return (
+            f"{names[2]} if {a} else {names[1]}" if whole else f"where({a}, {names[2]}, {names[1]})"
+        )
     if name == "convert_element_type":
         to = f"np.{result.dtype.name}"
-        return a if operands[0].dtype == result.dtype else f"{a}.astype({to})" if operands[0].held else f"{to}({a})"
+        return (
+            a
+            if operands[0].dtype == result.dtype
+            else f"{a}.astype({to})"
+            if operands[0].held
+            else f"{to}({a})"
+        )
     if name.removeprefix("reduce_") in _REDUCTIONS:
         start = ""
         if name in ("reduce_max", "reduce_min") and not np.prod(operands[0].shape):
@@ -80,14 +96,20 @@ def _dot(names: list[str], given: Any, shapes: Any, result: Any) -> str:
 def _pad(names: list[str], given: Any, shapes: Any, result: Any) -> str:
     if any(low < 0 or high < 0 or gap for low, high, gap in given["padding_config"]):
         raise Unsupported("pad")
-    inside = (f"slice({c[0]}, {c[0] + n}), " for c, n in zip(given["padding_config"], shapes[0], strict=True))
+    inside = (
+        f"slice({c[0]}, {c[0] + n}), "
+        for c, n in zip(given["padding_config"], shapes[0], strict=True)
+    )
     return f"put(spread({names[1]}, {result.shape}), ({''.join(inside)}), {names[0]})"
 
 
 def _gather(names: list[str], given: Any, shapes: Any, result: Any) -> str:
     numbers = given["dimension_numbers"]
     rows = numbers.start_index_map == numbers.collapsed_slice_dims == (0,)
-    if not (rows and result.shape == shapes[1][:-1] + shapes[0][1:]) or numbers.operand_batching_dims:
+    if (
+        not (rows and result.shape == shapes[1][:-1] + shapes[0][1:])
+        or numbers.operand_batching_dims
+    ):
         raise Unsupported("gather")
     if given["mode"] not in (GatherScatterMode.CLIP, GatherScatterMode.PROMISE_IN_BOUNDS):
         raise Unsupported("gather")
@@ -95,7 +117,11 @@ def _gather(names: list[str], given: Any, shapes: Any, result: Any) -> str:
 
 
 def _scatter(names: list[str], given: Any, shapes: Any, result: Any) -> str:
-    if given["mode"] != GatherScatterMode.PROMISE_IN_BOUNDS or len(shapes[0]) != 1 or len(shapes[1]) != 2:
+    if (
+        given["mode"] != GatherScatterMode.PROMISE_IN_BOUNDS
+        or len(shapes[0]) != 1
+        or len(shapes[1]) != 2
+    ):
         raise Unsupported("scatter")
     return f"put({names[0]}.copy(), {names[1]}[:, 0], {names[2]})"
 
@@ -129,17 +155,28 @@ _RULES: dict[str, Callable[..., str]] = {
     "integer_pow": lambda n, g, *_: f"{n[0]} ** {g['y']}",
     "transpose": lambda n, g, *_: f"{n[0]}.transpose({g['permutation']})",
     "concatenate": lambda n, g, *_: f"concatenate([{', '.join(n)}], {g['dimension']})",
-    "stack": lambda n, g, *_: f"np.stack([{', '.join(n)}], {g['axis']})" if g["axis"] else f"np.array([{', '.join(n)}])",
-    "unstack": lambda n, g, *_: f"{n[0]}.swapaxes(0, {g['axis']})" if g["axis"] < 2 else f"np.moveaxis({n[0]}, {g['axis']}, 0)",
+    "stack": lambda n, g, *_: (
+        f"np.stack([{', '.join(n)}], {g['axis']})" if g["axis"] else f"np.array([{', '.join(n)}])"
+    ),
+    "unstack": lambda n, g, *_: (
+        f"{n[0]}.swapaxes(0, {g['axis']})"
+        if g["axis"] < 2
+        else f"np.moveaxis({n[0]}, {g['axis']}, 0)"
+    ),
     "iota": lambda n, g, s, r: f"np.indices({r.shape})[{g['dimension']}].astype(np.{r.dtype.name})",
     "argmin": _on_one("np.{type}({0}.argmin())", 1),
     "top_k": _on_one("top_k({0}, {k})", 1),
     "cholesky": _on_one("cholesky({0})"),
     "lu": _on_one("lu({0})"),
-    "triangular_solve": _on_one("trsm({0}, {1}, {left_side}, {lower}, {transpose_a}, {unit_diagonal})"),
+    "triangular_solve": _on_one(
+        "trsm({0}, {1}, {left_side}, {lower}, {transpose_a}, {unit_diagonal})"
+    ),
 }
 _LAPACK = {
-    np.dtype(dtype): (*get_lapack_funcs(("potrf", "getrf", "laswp"), dtype=dtype), get_blas_funcs("trsm", dtype=dtype))
+    np.dtype(dtype): (
+        *get_lapack_funcs(("potrf", "getrf", "laswp"), dtype=dtype),
+        get_blas_funcs("trsm", dtype=dtype),
+    )
     for dtype in (np.float32, np.float64)
 }
 
@@ -175,7 +212,9 @@ def _lu(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
     return factors, pivots, order[:, 0].astype(np.int32)
 
 
-def _trsm(a: np.ndarray, b: np.ndarray, left: bool, lower: bool, transpose: bool, unit: bool) -> Any:
+def _trsm(
+    a: np.ndarray, b: np.ndarray, left: bool, lower: bool, transpose: bool, unit: bool
+) -> Any:
     return _LAPACK[a.dtype][3](1, a, b, not left, lower, transpose, unit)
 
 
@@ -184,5 +223,6 @@ FUNCTIONS: dict[str, Any] = {
     "cholesky": _cholesky, "lu": _lu, "trsm": _trsm,
 }  # fmt: skip
 FUNCTIONS |= {
-    name: getattr(np, name) for name in [*_UFUNCS.values(), *_REDUCTIONS.values(), "where", "concatenate"]
+    name: getattr(np, name)
+    for name in [*_UFUNCS.values(), *_REDUCTIONS.values(), "where", "concatenate"]
 }

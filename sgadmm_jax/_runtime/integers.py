@@ -16,7 +16,9 @@ LIMIT = 2**31 - 1
 class _Bound:
     """The largest magnitude of a value, its size, and the watched inputs that it comes from."""
 
-    def __init__(self, most: float = 0, size: int = 1, sources: frozenset[str] = frozenset()):
+    def __init__(
+        self, most: float = 0, size: int = 1, sources: frozenset[str] = frozenset()
+    ) -> None:
         self.most, self.size, self.sources = most, size, sources
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .graph import Graph, Held, Numbers, Opaque, Operand, Scalar, Step
@@ -14,10 +15,10 @@ from .graph import Graph, Held, Numbers, Opaque, Operand, Scalar, Step
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # Players often repeat these on the same inputs, and XLA merges the copies only if the numbers
 # that lead to them are the same variables. All other numbers get a place of their own.
-_COSTLY = frozenset(
-    "pow exp log log1p expm1 sin cos tan tanh sqrt rsqrt erf logistic dot_general scan while "
-    "custom_jvp_call custom_linear_solve".split()
-)
+_COSTLY = {
+    "pow", "exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "sqrt", "rsqrt", "erf",
+    "logistic", "dot_general", "scan", "while", "custom_jvp_call", "custom_linear_solve",
+}  # fmt: skip
 
 
 class _Result(NamedTuple):
@@ -134,6 +135,8 @@ def _is_jax(jaxpr: Any) -> bool:
 
 def _snapshot(value: Any, aval: Any) -> Any:
     """A value that later changes to the user's array do not reach."""
+    if isinstance(value, Tracer) and aval.weak_type:  # It may stand for a mere Python number.
+        return jnp.asarray(value, aval.dtype)
     return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
 
 

@@ -15,7 +15,7 @@ _SMALL = 24  # Up to this size, applying the pivots takes longer than inverting 
 _TRIANGULAR = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
 
 
-def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _eliminate(matrix: Array, right: Array | np.ndarray) -> tuple[Array, Array]:
     """The upper factor, and `right` after the same row operations, which LAPACK applies itself."""
     factors = jax.lax.linalg.lu(jnp.hstack([matrix, right]))[0]
     return factors[:, : len(matrix)], factors[:, len(matrix) :]

@@ -14,10 +14,10 @@ def mesh_of(tree: Any) -> Any:
     """The mesh over which some leaf's first axis is split, if that can be known."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array):
-            sharding = jax.typeof(leaf).sharding if isinstance(leaf, Tracer) else leaf.sharding
-            if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
-                if len(sharding.spec) and sharding.spec[0] is not None:
-                    return sharding.mesh
+            sharding: Any = jax.typeof(leaf).sharding if isinstance(leaf, Tracer) else leaf.sharding
+            named = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
+            if named and any(sharding.spec[:1]):
+                return sharding.mesh
     return None
 
 

@@ -45,7 +45,7 @@ class _Usage:
         return (self.repeats >= _REPEATS or self.seconds > _SECONDS) and self.lasted < _QUICK
 
     def is_in_tight_loop(self) -> bool:
-        """Such a caller would only fight the compiler for the processor, and is better off waiting."""
+        """Such a caller would only fight the compiler for the processor, and had better wait."""
         return self.repeats >= _REPEATS and time.monotonic() - self.ended < self.lasted / 2
 
 
@@ -83,12 +83,17 @@ class Plain(Runner):
             leaves, device = on_one_device(leaves)
             self.target = Target(None, device)
             # Small arrays travel faster as a stage's arguments, but do so for each stage.
-            leaves = [jax.device_put(a, device) if type(a) is np.ndarray and a.size > 4096 else a for a in leaves]
+            leaves = [
+                jax.device_put(a, device) if type(a) is np.ndarray and a.size > 4096 else a
+                for a in leaves
+            ]
         places = spread and tuple(getattr(a, "sharding", None) for a in leaves)
         forms = tuple((a.shape, a.dtype) for a in leaves)
         key = (driver, structure, forms, places, self.target, context())
         self.usage = usage = _USAGE.get_or_make(key, _Usage)
-        same = self.subject and all(a is b for a, b in zip(self.subject, usage.subject or (None,), strict=False))
+        same = self.subject and all(
+            a is b for a, b in zip(self.subject, usage.subject or (None,), strict=False)
+        )
         usage.subject, usage.repeats = self.subject, usage.repeats + 1 if same else 0
         arguments = jax.tree.unflatten(structure, leaves)
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
@@ -111,7 +116,9 @@ class Plain(Runner):
     def ahead(self, stage: Stage, *arguments: Any) -> Any:
         programs = self.usage.programs
         if stage not in programs:
-            programs[stage] = self._off_the_clock(self.target.program, stage, arguments, self.compiling)
+            programs[stage] = self._off_the_clock(
+                self.target.program, stage, arguments, self.compiling
+            )
         return programs[stage].results
 
     def knows(self, stage: Stage) -> bool:
@@ -144,7 +151,11 @@ class Plain(Runner):
         return np.int32(self.paced[1])
 
     def loop(
-        self, going: Callable[[T], Any], body: Callable[[T], T], state: T, at_least_once: bool = False
+        self,
+        going: Callable[[T], Any],
+        body: Callable[[T], T],
+        state: T,
+        at_least_once: bool = False,
     ) -> T:
         """After its first turn, it also ends when the time is up."""
         more = at_least_once or going(state)

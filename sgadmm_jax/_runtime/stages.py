@@ -80,7 +80,9 @@ class Target(NamedTuple):
             if stage is ENTER:
                 sharding = array.sharding if getattr(array, "committed", False) else None
             elif self.spread is not None:
-                sharding = NamedSharding(self.spread.mesh, PartitionSpec(self.spread.mesh.axis_names))
+                sharding = NamedSharding(
+                    self.spread.mesh, PartitionSpec(self.spread.mesh.axis_names)
+                )
             elif self.device is not None:
                 sharding = jax.sharding.SingleDeviceSharding(self.device)
             dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)

@@ -39,6 +39,7 @@ class Traced(Immutable):
         return jax.tree.unflatten(self._structures[which], results)
 
 
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 _BY_GRAPH: Recent[Traced] = Recent(64)
 _BY_FINGERPRINT: Recent[tuple[Traced, Numbers, list[Any]]] = Recent(32)
 
@@ -54,13 +55,14 @@ def trace(
     The arguments are pairs of a shape and a type, and vary along these `axes` of a `shard_map`.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    given = (structure, tuple(leaves), axes, jax.config.jax_enable_x64)
+    # Outside a `shard_map` a graph must not name the user's mesh, since it may run under another.
+    if not (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
+        mesh = _NO_MESH
+    given = (structure, tuple(leaves), axes, mesh, jax.enable_x64.value)
     state = fingerprint(functions)
     known = None if state is None else _BY_FINGERPRINT.get((call, state[0], given))
     if known is not None:
         return known[:2]
-    # A graph must not name the user's mesh, since it may run under another.
-    mesh = jax.sharding.get_abstract_mesh() if axes else jax.sharding.AbstractMesh((), ())
     lifter, graphs, outputs = Lifter(), [], []
     shapes = jax.tree.unflatten(structure, [leaf.abstract(axes) for leaf in leaves])
     for k, function in enumerate(functions):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._admm.history import History
 from .._polish.hindsight import Anchor
@@ -20,7 +20,7 @@ from .._problem.survey import NOWHERE, Fault, Survey
 from .._problem.units import Units
 from .._runtime.mesh import Each, agree
 from .plan import first_plan
-from .state import Best, Dense, Earlier, Course, Gauge, Outcome, Position, Record, Seen, Settings
+from .state import Best, Course, Dense, Earlier, Gauge, Outcome, Position, Record, Seen, Settings
 from .status import RUNNING, Status
 
 
@@ -39,14 +39,26 @@ class Values(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, x: Array, costs: Array, lower: Array, upper: Array, multipliers: Array
+        cls,
+        problem: Problem,
+        x: Array,
+        costs: Array,
+        lower: Array,
+        upper: Array,
+        multipliers: Array,
     ) -> "Values":
         decisions, outputs = problem.model.decisions, problem.model.outputs
         if problem.data is None:
             rows: Any = outputs.unflatten(multipliers[0])
         else:
             rows = Each(outputs.unflatten(multipliers))
-        return cls(decisions.unflatten(x), costs, decisions.unflatten(lower), decisions.unflatten(upper), rows)
+        return cls(
+            decisions.unflatten(x),
+            costs,
+            decisions.unflatten(lower),
+            decisions.unflatten(upper),
+            rows,
+        )
 
 
 class Result(NamedTuple):
@@ -90,7 +102,12 @@ def start_of(problem: Problem, settings: Settings) -> tuple[Array, Float[Array, 
 
 def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
     """The cost sample's centres, and the parts of the first `State`."""
-    model, scenarios, dtype, limits = problem.model, problem.scenarios, problem.dtype, settings.limits
+    model, scenarios, dtype, limits = (
+        problem.model,
+        problem.scenarios,
+        problem.dtype,
+        settings.limits,
+    )
     n, m, r = problem.variables, problem.rows, working_rows(problem)
     (x, given), working = start_of(problem, settings), WorkingSet.first(problem)
     multipliers = jnp.zeros(r, dtype)
@@ -143,12 +160,20 @@ def finish(problem: Problem, course: Course, history: Array | None, dense: Dense
     if history is not None:
         entries = History(problem.model.decisions.unflatten(history[:, :n]), *history[:, n:].T)
     return Result(
-        Values.of(problem, best.point[:n], best.costs[: problem.model.players], lower, upper, multipliers),
+        Values.of(
+            problem, best.point[:n], best.costs[: problem.model.players], lower, upper, multipliers
+        ),
         Each((multipliers != 0).any(1)),
         jnp.where(plan.status == RUNNING, int(Status.TIME_LIMIT), plan.status),
         plan.least,
         plan.iterations,
-        (plan.passes, plan.rounds, plan.working_iterations, plan.full_iterations, plan.newton_steps),
+        (
+            plan.passes,
+            plan.rounds,
+            plan.working_iterations,
+            plan.full_iterations,
+            plan.newton_steps,
+        ),
         fault,
         best.vectors[1:],
         entries,

@@ -46,7 +46,9 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
     n, old, units = len(frame.lower), record.best, gauge.units
     x, from_admm, polished = point[:n], plan.move == Move.ADMM, plan.move >= Move.ROUND
     rows = frame.with_rows(working.selection.row)
-    stationarity, violation, bound_force = _errors(rows, point, local, gauge, survey, outcome, from_admm)
+    stationarity, violation, bound_force = _errors(
+        rows, point, local, gauge, survey, outcome, from_admm
+    )
     residual = jnp.maximum(stationarity, violation)
     fault = jnp.where(survey.fault[0] < NOWHERE, survey.fault, local.fault)
     finite = (fault[0] == NOWHERE) & jnp.isfinite(residual)
@@ -70,7 +72,9 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
         settled = from_admm & (outcome.consensus**2 <= limits.stop_below)
     diverged = far & ~overshot & (feasible | ~finite) & ~jnp.isnan(x).any()
     safer = jnp.where(overshot, anchor.x, _retreat(frame, x, anchor.x, plan.least < jnp.inf))
-    plan = plan._replace(feasible=feasible, residual=residual, least=jnp.where(keep, residual, plan.least))
+    plan = plan._replace(
+        feasible=feasible, residual=residual, least=jnp.where(keep, residual, plan.least)
+    )
     plan = plan.plus(passes=1, newton_steps=polished * polish.search.steps)
     verdict = Verdict(valid, finite, usable, failed, infeasible, diverged, settled)
     plan, to_best = next_plan(limits, plan, verdict, n)

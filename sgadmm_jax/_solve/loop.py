@@ -58,7 +58,9 @@ def _at_once(problem: Problem, settings: Settings) -> tuple[ends.Result, tuple[B
         return loop.running(state) & (plan.move != Move.ADMM) & (plan.iterations < _ROUNDS_AT_ONCE)
 
     state = loop.run.loop(usual, loop.judged, State(*parts))
-    return ends.finish(problem, *loop.ending(state)), tuple(map(Bundle.of, (loop.centres, *state[:3])))
+    return ends.finish(problem, *loop.ending(state)), tuple(
+        map(Bundle.of, (loop.centres, *state[:3]))
+    )
 
 
 _AT_ONCE = Stage(_at_once, parts=False)
@@ -128,8 +130,12 @@ class _Loop:
 
     def newton_step(self, state: State) -> State:
         """A round's first linearisation also serves to judge the point."""
-        (local,) = self.run(_LINEARISE, self.problem, self.centres, state.course, state.seen, state.local)
-        return state._replace(local=local, course=self.run(_DECIDE, state.course, state.seen, local)[0])
+        (local,) = self.run(
+            _LINEARISE, self.problem, self.centres, state.course, state.seen, state.local
+        )
+        return state._replace(
+            local=local, course=self.run(_DECIDE, state.course, state.seen, local)[0]
+        )
 
     def consensus(self, state: State) -> State:
         given = (self.problem, self.rules, state.course, state.local)
@@ -167,7 +173,9 @@ class _Loop:
 
     def show(self, state: State) -> State:
         if self.settings.progress:
-            iteration, least, status = (self.planned(state, n) for n in ("iterations", "least", "status"))
+            iteration, least, status = (
+                self.planned(state, n) for n in ("iterations", "least", "status")
+            )
             self.run.show(self.problem.axes, iteration, least, status != RUNNING)
         return state
 

@@ -50,7 +50,9 @@ class Verdict(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def next_plan(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> tuple[Plan, Bool[Array, ""]]:
+def next_plan(
+    limits: Limits, plan: Plan, verdict: Verdict, variables: int
+) -> tuple[Plan, Bool[Array, ""]]:
     """The next plan, and whether to go back to the best point for a run of ADMM.
 
     `plan` has the residuals of the point just judged.
@@ -68,7 +70,9 @@ def next_plan(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> t
     # The residual stays near one while binding scenarios are being found, a few each round.
     usual = 20 + variables // 2 if limits.screening else 3
     patience = jnp.where(plan.least < 100 * precision.eps**0.8, min(usual, 4), usual)
-    spent = (plan.least < jnp.inf) & ((plan.idle >= patience) | (plan.failures >= _FAILURES)) & ~in_run
+    spent = (
+        (plan.least < jnp.inf) & ((plan.idle >= patience) | (plan.failures >= _FAILURES)) & ~in_run
+    )
     stalled = done - plan.halved_at >= jnp.maximum(_PATIENCE, 4 * plan.halved_at)
     if limits.polish:  # A tolerance below what rounding allows is no reason to try ADMM.
         stalled = spent & (stalled | (plan.least <= precision.tol))
@@ -81,14 +85,18 @@ def next_plan(limits: Limits, plan: Plan, verdict: Verdict, variables: int) -> t
         steps, move = run_end - done, jnp.where(in_run, Move.ADMM, Move.ROUND + restore)
     else:
         spent, move = jnp.array(False), jnp.int32(Move.ADMM)
-        steps = jnp.log10(plan.residual / limits.tol) * (_STRIDE_AS_PRINTED if limits.as_printed else 1)
+        steps = jnp.log10(plan.residual / limits.tol) * (
+            _STRIDE_AS_PRINTED if limits.as_printed else 1
+        )
         steps = jnp.where(verdict.usable, jnp.clip(steps, 1, 100), 1).astype(jnp.int32)
     # ADMM carries its own state, so once under way it goes on whatever its last point was like.
     able = verdict.usable | ((move == Move.ADMM) & (done > plan.run_start))
     move = jnp.where((status == RUNNING) & able & ~spent, move, Move.JUDGE).astype(jnp.int32)
     steps = jnp.minimum(1 if limits.stepwise else steps, limits.max_iterations - plan.iterations)
     plan = plan._replace(status=status, move=move, steps=steps)
-    return plan.plus(iterations=(status == RUNNING) & (move != Move.ADMM), rounds=move >= Move.ROUND), spent
+    return plan.plus(
+        iterations=(status == RUNNING) & (move != Move.ADMM), rounds=move >= Move.ROUND
+    ), spent
 
 
 def first_plan(limits: Limits, dtype: Any) -> Plan:
@@ -96,7 +104,8 @@ def first_plan(limits: Limits, dtype: Any) -> Plan:
     fields: dict[str, Any] = dict.fromkeys(Plan._fields, np.int32(0))
     fields |= dict.fromkeys(("residual", "least", "mark"), np.array(np.inf, dtype))
     run_end = np.int32(0 if limits.screening else _FIRST_RUN)
-    return Plan(**fields | {"status": np.int32(RUNNING), "feasible": np.False_, "run_end": run_end})
+    fields |= {"status": np.int32(RUNNING), "feasible": np.False_, "run_end": run_end}
+    return Plan(**fields)
 
 
 def _status(limits: Limits, plan: Plan, verdict: Verdict, stalled: Array) -> Array:

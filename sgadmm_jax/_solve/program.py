@@ -11,10 +11,10 @@ from .._problem.scenarios import chunk_budget
 from .._runtime import progress
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import inlining, vary, varying_axes
+from .._runtime.driver import Runner
 from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
 from .._runtime.placement import mesh_of, unsharded
-from .._runtime.driver import Runner
 from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
@@ -27,14 +27,18 @@ def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
     return run(problem, settings, mesh)
 
 
-def run_plainly(problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None, game: Any = None) -> Result:
+def run_plainly(
+    problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None, game: Any = None
+) -> Result:
     """A stage at a time, for at most this long. `game` is the user's own object."""
     if isinstance(mesh, AbstractMesh):  # It was read off a tracer, whose value is now at hand.
         mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
         subject = () if game is None else (game, problem.model.numbers)
-        runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None, subject)
+        runner = Plain(
+            spread, seconds, progress.BAR.compiling if settings.progress else None, subject
+        )
         return runner.run(drive, problem, settings)
     finally:
         if settings.progress:
@@ -43,7 +47,9 @@ def run_plainly(problem: Problem, settings: Settings, mesh: Any, seconds: float 
 
 def _as_one_program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     # The fallback rarely runs, and here it must be compiled all the same.
-    rules = dataclasses.replace(settings.rules, lean=settings.limits.screening and settings.limits.polish)
+    rules = dataclasses.replace(
+        settings.rules, lean=settings.limits.screening and settings.limits.polish
+    )
     settings = dataclasses.replace(settings, rules=rules)
     given = (problem, vary(settings, varying_axes(problem)))
     if mesh is not None or settings.progress:  # One bar follows all lanes, so they run together.
@@ -60,7 +66,9 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
 
     if settings.progress:
         progress.announce_tracing()
-    return (traced if mesh is None else Spread(mesh, problem.count).across(traced))(problem, settings)
+    return (traced if mesh is None else Spread(mesh, problem.count).across(traced))(
+        problem, settings
+    )
 
 
 def _lanes(problem: Problem) -> int:

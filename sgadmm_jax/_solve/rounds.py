@@ -22,7 +22,7 @@ from .judge import judge, measure
 from .plan import Move
 from .state import Course, Position, Seen
 
-_PROXIMAL = 1e-4
+_PROXIMAL = 1e-4  # The least damping of a round after several that got nowhere.
 
 
 def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
@@ -34,16 +34,23 @@ def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
     tolerated = limits.tol / 2 * Precision.of(x.dtype).scale(gauge.row_terms)
     proved = restored & polish.infeasible
     # The multipliers of a restoration say nothing about the game, unless they are the proof.
-    held = Held(working.index, working.selection.spread(jnp.where(restored & ~proved, 0, multipliers)))
+    held = Held(
+        working.index, working.selection.spread(jnp.where(restored & ~proved, 0, multipliers))
+    )
     violated = ~(seen.worst <= tolerated) & ~proved
-    working, multipliers = screen(problem, x, working, held, seen, ranking, gauge.row_weight, violated)
+    working, multipliers = screen(
+        problem, x, working, held, seen, ranking, gauge.row_weight, violated
+    )
     overshot, whole = jnp.array(False), sample_step(problem)
     if limits.polish and whole > 1:
         failed = polish.search.ending == Ending.FAILED
         growth, far = look_back(record.anchor, x, seen.gradient, polish.expected, failed)
         # Undoing the polish helps only if the next try will differ, by a larger sample.
         sampled = (plan.move == Move.ROUND) & (parts < whole)
-        overshot, parts = sampled & far, jnp.where(sampled, jnp.minimum(growth * parts, whole), parts)
+        overshot, parts = (
+            sampled & far,
+            jnp.where(sampled, jnp.minimum(growth * parts, whole), parts),
+        )
     position = Position(jnp.concatenate([x, multipliers]), working, parts)
     # With a cost for each variable, games with other numbers of players can share a stage.
     seen = seen._replace(costs=jnp.pad(seen.costs, (0, len(x) - len(seen.costs))))
@@ -57,7 +64,9 @@ def linearise_round(
     polish, (point, working, parts) = course.polish, seen.position
     point = jnp.where(polish.searching, polish.search.trial, point)
     opening, joint = ~polish.searching, polish.searching & polish.restoring
-    return (linearise(problem, centres, working, point, parts, old.costs, seen.survey, opening, joint),)
+    return (
+        linearise(problem, centres, working, point, parts, old.costs, seen.survey, opening, joint),
+    )
 
 
 def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:
@@ -70,7 +79,9 @@ def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:
     searching = course.polish.searching
     plan, record, position = when(~searching, lambda _: judge(course, seen, local), kept)
     course = course._replace(plan=plan, record=record, position=position)
-    polish = when(searching | (plan.move >= Move.ROUND), lambda _: step(course, local), course.polish)
+    polish = when(
+        searching | (plan.move >= Move.ROUND), lambda _: step(course, local), course.polish
+    )
     return (course._replace(polish=polish),)
 
 
@@ -87,8 +98,8 @@ def step(course: Course, local: Local) -> Polish:
     # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
     damping = jnp.where((plan.idle > 1) & ~plan.feasible, _PROXIMAL, 0 * reduction)
     opened = open_round(
-        frame, selection, position.point, local.at, length, polish, reduction, damping, local.sampled,
-        restoring, plan.move >= Move.ROUND,
+        frame, selection, position.point, local.at, length, polish, reduction, damping,
+        local.sampled, restoring, plan.move >= Move.ROUND,
     )  # fmt: skip
     polish = choose(polish.searching, polish, opened)
     trusting = local.sampled | (plan.rounds == 1)  # Or else an earlier round was wrong to trust.
@@ -103,10 +114,18 @@ def consensus_round(problem: Problem, rules: Rules, course: Course, local: Local
     x, multipliers = jnp.split(point, [problem.variables])
     held = Held(working.index, working.selection.spread(multipliers))
     x, held, iterations, steps = working_consensus(
-        problem, rules, x, local.at.gradient, held, scales_of(course, local), plan.move == Move.ROUND
+        problem,
+        rules,
+        x,
+        local.at.gradient,
+        held,
+        scales_of(course, local),
+        plan.move == Move.ROUND,
     )
     kept, multipliers = working.holding(held)
-    position = Position(jnp.concatenate([x, multipliers]), kept._replace(memory=working.memory), parts)
+    position = Position(
+        jnp.concatenate([x, multipliers]), kept._replace(memory=working.memory), parts
+    )
     plan = plan.plus(working_iterations=iterations, newton_steps=steps)
     position, plan = agree((position, plan), problem.axes)
     return (course._replace(position=position, plan=plan),)

@@ -1,4 +1,4 @@
-"""The stages of a run of ADMM over all scenarios: the paper's method, and the default's fallback."""
+"""The stages of ADMM over all scenarios: the paper's method, and the default's fallback."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,9 @@ def _blocks(problem: Problem) -> Blocks:
     return Blocks(problem.model, problem.scenarios)
 
 
-def start_as_printed(problem: Problem, settings: Settings, course: Course, local: Local) -> tuple[Admm]:
+def start_as_printed(
+    problem: Problem, settings: Settings, course: Course, local: Local
+) -> tuple[Admm]:
     """From x0 itself, with duals of zero unless there is a warm start."""
     x, multipliers = start_of(problem, settings)
     return (Admm.start(_blocks(problem), settings.rules, x, multipliers, scales_of(course, local)),)
@@ -62,7 +64,9 @@ def advance(
     if most is None:
         new, steps = once((admm, plan.steps))
     else:
-        new, steps = loop(lambda c: c[1] > jnp.maximum(plan.steps - most, 0), once, (admm, plan.steps))
+        new, steps = loop(
+            lambda c: c[1] > jnp.maximum(plan.steps - most, 0), once, (admm, plan.steps)
+        )
     taken, newton_steps = new.iterations - admm.iterations, new.newton_steps - admm.newton_steps
     plan = plan.plus(iterations=taken, full_iterations=taken, newton_steps=newton_steps)
     return new, course._replace(plan=plan._replace(steps=steps))
@@ -90,20 +94,29 @@ def hand_over(dense: Dense, problem: Problem, admm: Admm, course: Course) -> tup
 def reference_of(problem: Problem, settings: Settings) -> tuple[Reference]:
     """The equilibrium that the Lyapunov function measures the distance to."""
     assert settings.reference is not None
-    multipliers = multipliers_of(problem, settings.reference._replace(status=jnp.int32(Status.SOLVED)))
+    multipliers = multipliers_of(
+        problem, settings.reference._replace(status=jnp.int32(Status.SOLVED))
+    )
     assert multipliers is not None
-    return (Reference.at(_blocks(problem), problem.model.flatten(settings.reference.x), multipliers),)
+    return (
+        Reference.at(_blocks(problem), problem.model.flatten(settings.reference.x), multipliers),
+    )
 
 
 def record_point(history: Array, before: Course, seen: Seen, after: Course) -> tuple[Array]:
     """Enter what every iteration has."""
     entry = jnp.append(seen.position.point[: history.shape[1] - 6], after.plan.residual)
-    return (jax.lax.dynamic_update_slice(history, entry[None], (before.plan.iterations, jnp.int32(0))),)
+    return (
+        jax.lax.dynamic_update_slice(history, entry[None], (before.plan.iterations, jnp.int32(0))),
+    )
 
 
 def record_admm(
     history: Array, problem: Problem, admm: Admm, reference: Reference | None, course: Course
 ) -> tuple[Array]:
     """Enter what ADMM over all scenarios adds."""
-    entries, column = admm_entries(_blocks(problem), admm, reference), jnp.int32(history.shape[1] - 5)
+    entries, column = (
+        admm_entries(_blocks(problem), admm, reference),
+        jnp.int32(history.shape[1] - 5),
+    )
     return (jax.lax.dynamic_update_slice(history, entries[None], (course.plan.iterations, column)),)

@@ -16,6 +16,7 @@ from .._problem.layout import Layout
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.units import Precision
+from .._runtime.arrays import cast
 from .._runtime.compile import is_eager
 from .._runtime.integers import LIMIT
 from .._runtime.mesh import Each
@@ -103,9 +104,13 @@ class Options(NamedTuple):
 
 
 def solve_problem(
-    problem: Problem, x0: Float[Array, " n"], options: Options, container: type = tuple, game: Game | None = None
+    problem: Problem,
+    x0: Float[Array, " n"],
+    options: Options,
+    container: type = tuple,
+    game: Game | None = None,
 ) -> Solution:
-    """`solve` for a game that has been traced, and with no warning. 
+    """`solve` for a game that has been traced, and with no warning.
 
     `container` holds the players' entries, and `game` is the user's own object.
     """
@@ -142,11 +147,11 @@ def _settings(problem: Problem, x0: Float[Array, " n"], options: Options) -> Set
     most = min(whole_number(options.max_iterations, "max_iterations", least=0), LIMIT)
     history = bool(options.history) or options.reference is not None
     limits = Limits(
-        positive_scalar(tol, "tol", dtype), np.array(most, np.int32), method.stop_below,
+        positive_scalar(tol, "tol", dtype), cast(most, np.dtype(np.int32)), method.stop_below,
         method.screening, method.polish, method._as_printed, history, problem.axes,
     )  # fmt: skip
-    warm_start = options.warm_start and _earlier(options.warm_start, problem, "warm_start")
-    reference = options.reference and _earlier(options.reference, problem, "reference")
+    warm_start = _earlier(options.warm_start, problem, "warm_start")
+    reference = _earlier(options.reference, problem, "reference")
     if reference is not None and reference.multipliers is None:
         raise ValueError(
             "reference: expected a solution of this game and these scenarios, got other shapes"
@@ -156,12 +161,14 @@ def _settings(problem: Problem, x0: Float[Array, " n"], options: Options) -> Set
     return Settings(x0, limits, rules, warm_start, reference, entries, bool(options.progress))
 
 
-def _earlier(solution: Solution, problem: Problem, name: str) -> Earlier:
+def _earlier(solution: Solution | None, problem: Problem, name: str) -> Earlier | None:
+    if solution is None:
+        return None
     x, own, wanted = tuple(solution.x), solution.multipliers, problem.model.decisions
     if Layout.of(x) != wanted:
         raise ValueError(
             f"{name}: expected decisions shaped like x0, "
-            f"{jax.tree.unflatten(wanted.structure, wanted.shapes)}, got {jax.tree.map(np.shape, x)}"
+            f"{wanted.structure.unflatten(wanted.shapes)}, got {jax.tree.map(np.shape, x)}"
         )
     rows = jax.tree.leaves((own.constraints, own.equalities, own.player_constraints))
     fits = len(solution.binding) == problem.count

@@ -44,8 +44,7 @@ ADVICE = {
     ),
     Status.STALLED: (
         "The residual stopped falling. If it is small, loosen tol or use float64. If not, the "
-        "game may have no equilibrium or not be monotone: run diagnose, or try another x0. "
-        + _KINK
+        "game may have no equilibrium or not be monotone: run diagnose, or try another x0. " + _KINK
     ),
     Status.DIVERGED: (
         "The decisions grew without limit. A cost may be unbounded below or the game not "

@@ -30,7 +30,9 @@ def test_labels_are_matched():
     assert mean(FRAME, weights=pd.Series([0.9, 0.1])) == 12
     game = sg.Game([lambda x, theta: (x[0] - theta["d"] * theta["w"]) ** 2])
     assert mean({"d": FRAME["d"], "w": weights}, game) == 6
-    assert sg.discard(GAME, FRAME, (0.0,), count=0, weights=weights).solution.x[0] == pytest.approx(12)
+    assert sg.discard(GAME, FRAME, (0.0,), count=0, weights=weights).solution.x[0] == pytest.approx(
+        12
+    )
     with pytest.raises(ValueError, match=r"weights: expected the row labels of scenarios\['d'\]"):
         mean(FRAME, weights=pd.Series({"high": 0.1, "medium": 0.9}))
 
@@ -88,7 +90,8 @@ def test_infinite_limits():
 
 
 @pytest.mark.parametrize(
-    "use", [lambda name: name, lambda name: 2.0 * (name == "a"), jnp.asarray, lambda name: name.size]
+    "use",
+    [lambda name: name, lambda name: 2.0 * (name == "a"), jnp.asarray, lambda name: name.size],
 )
 def test_only_reading_text_or_dates_is_an_error(use):
     frame = FRAME.assign(name=["a", "b"], day=pd.to_datetime(["2026-01-01", "2026-01-02"]))

@@ -26,7 +26,9 @@ def solved(game, x0, scenarios=None, **options):
 
 
 def test_free_wind(atol):
-    game = sg.Game([lambda x, _: 50 * x[0][1]], None, lambda x, _: x[0].sum() - 60, lower=0, upper=100)
+    game = sg.Game(
+        [lambda x, _: 50 * x[0][1]], None, lambda x, _: x[0].sum() - 60, lower=0, upper=100
+    )
     for start in ([0, 0], [100, 100], [60, 0], [1, 59]):
         np.testing.assert_allclose(solved(game, (start,)), (60, 0), atol=atol)
 
@@ -64,7 +66,9 @@ def test_states_as_variables(atol):
 
 
 def drive(state, control):
-    return state + 0.25 * jnp.stack([control[0] * jnp.cos(state[2]), control[0] * jnp.sin(state[2]), control[1]])
+    return state + 0.25 * jnp.stack(
+        [control[0] * jnp.cos(state[2]), control[0] * jnp.sin(state[2]), control[1]]
+    )
 
 
 def trip(states, controls):
@@ -80,17 +84,25 @@ def test_a_unicycle_with_states_as_variables(atol):
     @jax.value_and_grad
     def condensed(flat):
         controls = flat.reshape(12, 2)
-        return trip(jax.lax.scan(lambda s, u: (drive(s, u),) * 2, jnp.zeros(3), controls)[1], controls)
+        return trip(
+            jax.lax.scan(lambda s, u: (drive(s, u),) * 2, jnp.zeros(3), controls)[1], controls
+        )
 
-    game = sg.Game([lambda x, _: trip(*x[0])], None, defects, lower=((None, -1),), upper=((None, 1),))
+    game = sg.Game(
+        [lambda x, _: trip(*x[0])], None, defects, lower=((None, -1),), upper=((None, 1),)
+    )
     controls = solved(game, ((np.zeros((12, 3)), np.zeros((12, 2))),))[:, 3:]
     with jax.enable_x64(True):
         options = {"jac": True, "bounds": [(-1, 1)] * 24, "tol": 1e-14, "method": "SLSQP"}
-        expected = optimize.minimize(lambda u: jax.tree.map(np.array, condensed(u)), np.zeros(24), **options).x
+        expected = optimize.minimize(
+            lambda u: jax.tree.map(np.array, condensed(u)), np.zeros(24), **options
+        ).x
     np.testing.assert_allclose(controls.ravel(), expected, atol=max(atol, 1e-5))
 
 
-@pytest.mark.parametrize("method", [sg.ADMM(), sg.ADMM(screening=False, polish=False)], ids=["default", "admm"])
+@pytest.mark.parametrize(
+    "method", [sg.ADMM(), sg.ADMM(screening=False, polish=False)], ids=["default", "admm"]
+)
 def test_a_variable_held_at_zero(method):
     game = sg.Game(
         [lambda x, theta: (x[0][0] - theta) ** 2 + x[0][1] ** 2],
@@ -102,7 +114,9 @@ def test_a_variable_held_at_zero(method):
 
 def test_norms_from_zero(atol):
     target = np.array([3.0, 4.0])
-    ball = sg.Game([lambda x, _: ((x[0] - target) ** 2).sum()], lambda x, _: jnp.linalg.norm(x[0]) - 1)
+    ball = sg.Game(
+        [lambda x, _: ((x[0] - target) ** 2).sum()], lambda x, _: jnp.linalg.norm(x[0]) - 1
+    )
     np.testing.assert_allclose(solved(ball, (np.zeros(2),)), target / 5, atol=atol)
     ridge = sg.Game([lambda x, _: jnp.linalg.norm(x[0]) ** 2 - target @ x[0]])
     np.testing.assert_allclose(solved(ridge, (np.zeros(2),)), target / 2, atol=atol)
@@ -116,9 +130,14 @@ def test_load_shedding_in_float32():
         lower=0.0,
     )
     for rng in map(np.random.default_rng, range(12)):
-        price, capacity = np.append(rng.uniform(10, 90, 29), 1e9), np.append(rng.uniform(20, 100, 29), 1e4)
+        price, capacity = (
+            np.append(rng.uniform(10, 90, 29), 1e9),
+            np.append(rng.uniform(20, 100, 29), 1e4),
+        )
         data = {"price": price[None], "capacity": capacity[None], "load": rng.uniform(500, 1200, 1)}
-        expected = optimize.linprog(price, None, None, np.ones((1, 30)), data["load"], [(0, c) for c in capacity]).x
+        expected = optimize.linprog(
+            price, None, None, np.ones((1, 30)), data["load"], [(0, c) for c in capacity]
+        ).x
         with jax.enable_x64(False):
             np.testing.assert_allclose(solved(game, (np.zeros(30),), data), expected, atol=0.05)
 
@@ -136,12 +155,16 @@ def test_rescaling_lets_no_wrong_point_pass(scale, what):
     np.testing.assert_allclose(right.x[0] / np.array([1, units["state"][0]]), 1, atol=1e-7)
     price = np.full(1, 2e-4 * units["cost"][0] / units["row"][0])
     x = ((1 - 1e-4) * np.array([1, units["state"][0]]), np.array(2.0))
-    wrong = jax.tree.map(jnp.asarray, replace(right, x=x, multipliers=replace(right.multipliers, equalities=price)))
+    wrong = jax.tree.map(
+        jnp.asarray, replace(right, x=x, multipliers=replace(right.multipliers, equalities=price))
+    )
     assert not quietly(sg.solve, game, units, x, warm_start=wrong, max_iterations=0).success
 
 
 def test_a_failure_prefers_a_feasible_point_to_the_start():
-    game = sg.Game([lambda x, _: (x[0][0] - 0.2) ** 2 + jnp.abs(x[0][0])], None, lambda x, _: x[0].sum() - 60)
+    game = sg.Game(
+        [lambda x, _: (x[0][0] - 0.2) ** 2 + jnp.abs(x[0][0])], None, lambda x, _: x[0].sum() - 60
+    )
     solution = quietly(sg.solve, game, None, (np.ones(2),), max_iterations=8)
     np.testing.assert_allclose(solution.x[0], (0, 60), atol=1e-2)
     assert not solution.success and "kink" in solution.message

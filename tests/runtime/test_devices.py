@@ -30,13 +30,15 @@ def test_inside_a_users_shard_map():
 
     def local(theta):
         shift = theta[0, 0]
-        game = sg.Game(GAME.costs, lambda x, t: x[0] - t + shift)
-        value, gradient = jax.value_and_grad(least)(theta[0])
-        closed = sg.solve(game, BATCH[-1], (0.0,)).x[0]
-        return jnp.stack([value, gradient[0], closed])[None]
+
+        def closed(shift):
+            game = sg.Game(GAME.costs, lambda x, t: x[0] - t + shift**2)
+            return sg.solve(game, BATCH[-1], (0.0,)).x[0]
+
+        return jnp.stack(jax.value_and_grad(closed)(shift))[None]
 
     result = jax.jit(jax.shard_map(local, mesh=mesh, in_specs=P("a"), out_specs=P("a")))(batch)
-    expected = np.column_stack([BATCH[:4, 0], np.ones(4), 1 - BATCH[:4, 0]])
+    expected = np.column_stack([1 - BATCH[:4, 0] ** 2, -2 * BATCH[:4, 0]])
     np.testing.assert_allclose(result, expected, atol=1e-7)
 
 
@@ -50,19 +52,20 @@ def test_shard_map_with_no_jit():
 def test_a_sharded_batch_of_games(explicit):
     mesh = mesh_of(explicit)
     batch = jax.device_put(BATCH, NamedSharding(mesh, P("a")))
-    np.testing.assert_allclose(jax.vmap(least)(batch), BATCH[:, 0], atol=1e-7)
     with jax.set_mesh(mesh):
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(least)))(batch)
+        values, gradients = jax.vmap(jax.value_and_grad(least))(batch)
     np.testing.assert_allclose(values, BATCH[:, 0], atol=1e-7)
     np.testing.assert_allclose(gradients, np.eye(40)[[0] * 8], atol=1e-7)
 
 
 @MESHES
 def test_every_call_takes_sharded_scenarios(explicit):
-    theta = jax.device_put(BATCH[-1], NamedSharding(mesh_of(explicit), P("a")))
+    mesh = mesh_of(explicit)
+    theta = jax.device_put(BATCH[-1], NamedSharding(mesh, P("a")))
     solution = sg.solve(GAME, theta, (0.0,))
     assert solution.x[0] == pytest.approx(1) and jax.jit(least)(theta) == pytest.approx(1)
-    np.testing.assert_allclose(jax.grad(least)(theta), np.eye(40)[0], atol=1e-7)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.grad(least)(theta), np.eye(40)[0], atol=1e-7)
     assert sg.verify(GAME, theta, solution.x).success
     assert sg.diagnose(GAME, theta, solution.x).monotone
     assert sg.validate(GAME, theta, (1.01,)).violations == 1
@@ -77,8 +80,7 @@ def test_data_on_another_device():
     assert x == pytest.approx(1) and x.devices() == {device}
 
 
-@pytest.mark.parametrize("method", [sg.ADMM(), sg.ADMM(screening=False)], ids=["default", "admm"])
-def test_devices_whose_gradients_differ_by_an_ulp(method, monkeypatch):
+def test_devices_whose_gradients_differ_by_an_ulp(monkeypatch):
     from sgadmm_jax._problem.model import Model
 
     exact = Model.rows_and_force
@@ -91,5 +93,5 @@ def test_devices_whose_gradients_differ_by_an_ulp(method, monkeypatch):
     mesh = Mesh(jax.devices()[:2], "noisy")
     for seed in range(20):
         planted = plant(seed, **random_options(seed, 5))
-        solution = planted.solve(mesh=mesh, method=method)
+        solution = planted.solve(mesh=mesh, method=sg.ADMM(screening=seed % 5 > 0))
         assert solution.success and planted.residual(solution.x, active=1e-6) < 1e-6

@@ -1,4 +1,4 @@
-"""Every call answers for the game as it is at that moment, and a changed number costs no compile."""
+"""Every call answers for the game as it is then, and a changed number costs no compile."""
 
 import contextlib
 import dataclasses
@@ -124,7 +124,11 @@ def test_state_that_no_inspection_can_see(tmp_path, monkeypatch):
 
 
 def test_ordinary_games_need_no_second_trace():
-    for game in (sg.games.rendezvous(3).game, sg.games.vehicles(3).game, sg.Game([taxed, Firm({})])):
+    for game in (
+        sg.games.rendezvous(3).game,
+        sg.games.vehicles(3).game,
+        sg.Game([taxed, Firm({})]),
+    ):
         assert fingerprint(game) is not None
 
 

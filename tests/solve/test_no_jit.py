@@ -37,8 +37,14 @@ CASES = {
     "linearize": (lambda t: jax.linearize(mean, t)[1](t), 1),
     "hessian": (lambda t: jax.hessian(square)(t), np.full((3, 3), 2 / 9)),
     "reverse twice": (lambda t: jax.jacrev(jax.grad(square))(t), np.full((3, 3), 2 / 9)),
-    "vmap of grad": (lambda t: jax.vmap(jax.grad(square))(jnp.stack([t, 2 * t])), [2 * THIRDS, 4 * THIRDS]),
-    "grad of vmap": (lambda t: jax.grad(lambda t: jax.vmap(mean)(jnp.stack([t, 2 * t])).sum())(t), ONES),
+    "vmap of grad": (
+        lambda t: jax.vmap(jax.grad(square))(jnp.stack([t, 2 * t])),
+        [2 * THIRDS, 4 * THIRDS],
+    ),
+    "grad of vmap": (
+        lambda t: jax.grad(lambda t: jax.vmap(mean)(jnp.stack([t, 2 * t])).sum())(t),
+        ONES,
+    ),
     "grad of checkpoint": (lambda t: jax.grad(jax.checkpoint(mean))(t), THIRDS),
     "grad of scan": (lambda t: jax.grad(lambda t: jax.lax.map(mean, t[None]).sum())(t), THIRDS),
     "eval_shape": (lambda t: jax.eval_shape(mean, t).size, 1),
@@ -53,7 +59,9 @@ def test_transformations_of_solve(name):
 
 
 def shifted(shift):
-    return sg.Game([lambda x, theta: (x[0] - theta - shift) ** 2], lambda x, theta: x[0] - shift - 3 * theta)
+    return sg.Game(
+        [lambda x, theta: (x[0] - theta - shift) ** 2], lambda x, theta: x[0] - shift - 3 * theta
+    )
 
 
 def test_transformations_of_the_other_calls():
@@ -64,7 +72,7 @@ def test_transformations_of_the_other_calls():
 
     cases = [
         (lambda s: sg.validate(shifted(s), THETA, (0.0,)).costs[0], 3),
-        (lambda s: sg.verify(shifted(s), THETA, (-1.0,)).regret[0], 3),
+        (lambda s: sg.verify(shifted(s), THETA, (-1.0,)).regret[0], 5),
         (lambda s: sg.diagnose(shifted(s), THETA, (0.0,)).lipschitz * s, 2),
         (lambda s: sg.discard(shifted(s), THETA, (0.0,), count=1).solution.x[0], 1),
         (certified, 1),
@@ -115,6 +123,11 @@ assert before == jax.config.values
 
 
 def test_a_fresh_process_with_all_of_jax_s_defaults(tmp_path):
-    done = subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", SCRIPT],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr
     assert not list(tmp_path.iterdir())

@@ -1,5 +1,6 @@
 """Random monotone games with a planted answer, checked by a KKT residual in NumPy."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -7,8 +8,8 @@ from hypothesis import strategies as st
 
 import sgadmm_jax as sg
 
-from ..planted import plant, random_options
-from ..quadratic import SOLVER_NAMES, SOLVERS, quietly
+from ..planted import plant, random_options, wide_options
+from ..quadratic import SOLVER_NAMES, SOLVERS
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -23,13 +24,27 @@ def test_random_games_are_solved(solver, seed):
     assert planted.residual(solution.x, active=1e-6) < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("x64", "limit"), [(True, 1e-6), (False, 1e-3)], ids=["float64", "float32"]
+)
 @seeded
-@given(seed=st.integers(0, 10**6), iterations=st.sampled_from([30]))
-def test_success_is_never_false_in_float32(seed, iterations):
+@given(seed=st.integers(0, 10**6))
+@example(seed=33)  # Its working game has a face of equilibria, on which rounds could wander.
+def test_costless_variables_zero_prices_and_linear_programmes(x64, limit, seed):
+    dtype = np.float64 if x64 else np.float32
+    planted = plant(seed, equalities=int(seed != 33), dtype=dtype, **wide_options(seed, 5))
+    with jax.enable_x64(x64):
+        solution = planted.solve(max_iterations=30)
+    assert solution.success and solution.x[0].dtype == dtype
+    assert planted.residual(solution.x, active=limit) < limit
+
+
+@seeded
+@given(seed=st.integers(0, 10**6))
+def test_float32_games_are_solved_and_never_falsely(seed):
     planted = plant(seed, dtype=np.float32, **random_options(seed, 5))
-    solution = quietly(planted.solve, max_iterations=iterations)
-    assert np.isfinite(np.concatenate(solution.x)).all()
-    assert not solution.success or planted.residual(solution.x, active=1e-3) < 1e-3
+    solution = planted.solve(max_iterations=30)
+    assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
 @settings(seeded, max_examples=5)

@@ -44,12 +44,16 @@ def _run_jvp(mesh: Any, zero: bool, primals: Any, tangents: Any) -> tuple[Result
     if not jax.tree.leaves(moving):
         return result, still
     answer = (result.values, result.scales, result.status)
-    changes = _changes(problem, moving, answer, smoothing, zero, mesh, keep_sharding=mesh is not None)
+    changes = _changes(
+        problem, moving, answer, smoothing, zero, mesh, keep_sharding=mesh is not None
+    )
     return result, still._replace(values=changes)
 
 
 @compiled
-def _changes(problem: Problem, moving: Problem, answer: Any, smoothing: Any, zero: bool, mesh: Any) -> Values:
+def _changes(
+    problem: Problem, moving: Problem, answer: Any, smoothing: Any, zero: bool, mesh: Any
+) -> Values:
     def local(problem: Problem, moving: Problem, answer: Any, smoothing: Any) -> Values:
         values, scales, status = answer
         solved = status == Status.SOLVED

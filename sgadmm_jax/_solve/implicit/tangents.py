@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from ..._polish.screening import working_size
@@ -103,5 +102,8 @@ def tangents_of(
         _along(lambda p: p.mean_costs(x), problem, moving)
         + jax.jvp(problem.mean_costs, (x,), (dx,))[1]
     )
-    d_lower, d_upper = jnp.where(lower > 0, d_bound_force, 0), jnp.where(upper > 0, -d_bound_force, 0)
+    d_lower, d_upper = (
+        jnp.where(lower > 0, d_bound_force, 0),
+        jnp.where(upper > 0, -d_bound_force, 0),
+    )
     return Values.of(problem, dx, d_costs, d_lower, d_upper, d_multipliers)

@@ -1,0 +1,84 @@
+"""A solve gives one answer whether NumPy, its stages, or one optimised program carry it out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgadmm_jax as sg
+from sgadmm_jax._runtime import plain, stages
+from sgadmm_jax._runtime.host import translate
+from sgadmm_jax._runtime.host_rules import Unsupported
+from sgadmm_jax._runtime.lifting import Lifter
+
+from ..quadratic import SOLVER_NAMES, SOLVERS, binding, flat, kkt_error
+
+
+def on_host(function, *arguments):
+    graph = Lifter().read(jax.make_jaxpr(function)(*arguments), lift=False)
+    return translate(graph, arguments)(*arguments)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_numpy_computes_what_xla_does(dtype):
+    def mixture(a, k):
+        index = jnp.arange(6, dtype=jnp.int32) - 3
+        state = jax.lax.while_loop(
+            lambda s: s[0] < k, lambda s: (s[0] + 1, s[1] @ a), (0 * k, a[0])
+        )
+        chosen = jax.lax.cond(k > 2, lambda: jnp.zeros_like(a), lambda: a.T)
+        return [
+            state[1],
+            chosen,
+            index // k,
+            index % k,
+            jnp.pad(a[1], (1, 2)),
+            a[:, :0].max(1, initial=-1),
+            jnp.where(k > 0, 1, a),
+            jnp.take(a, index, 0, mode="clip"),
+            *jax.lax.top_k(a[2] ** 2, 2),
+            jnp.maximum(jnp.log(a), 0),
+            jnp.linalg.cholesky(a @ a.T - k),
+            jnp.stack([a[0], a[1]], 1),
+        ]
+
+    a = np.random.default_rng(0).normal(size=(4, 4)).astype(dtype)
+    for k in map(np.int32, (-2, 3)):
+        with np.errstate(all="ignore"):
+            results = on_host(mixture, a, k)
+        for ours, theirs in zip(results, jax.jit(mixture)(a, k), strict=True):
+            assert ours.dtype == theirs.dtype and ours.shape == theirs.shape
+            np.testing.assert_allclose(np.nan_to_num(ours), np.nan_to_num(theirs), atol=1e-5)
+    with pytest.raises(Unsupported, match="fft"):
+        on_host(jnp.fft.fft, a)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)
+def test_the_matrix_stage_needs_no_compiler(solver, monkeypatch):
+    monkeypatch.setattr(stages, "Unsupported", ())
+    game, data, x0 = sg.games.rendezvous(123, horizon=6)
+    assert sg.solve(game, data, x0, method=sg.ADMM(subgame=solver)).success
+
+
+def test_a_game_in_steady_use_gets_one_program(monkeypatch):
+    monkeypatch.setattr(plain, "_QUICK", np.inf)
+    monkeypatch.setattr(plain._Usage, "is_in_tight_loop", lambda usage: True)
+    calls, call = [], plain.Plain.__call__
+    monkeypatch.setattr(plain.Plain, "__call__", lambda *a: calls.append(1) or call(*a))
+    game, data, x0 = binding()
+    data = {name: a[:33] for name, a in data.items()}
+    first, second = sg.solve(game, data, x0), sg.solve(game, data, x0)
+    np.testing.assert_array_equal(flat(first.x), flat(second.x))
+    calls.clear()
+    hot = sg.solve(game, data, x0)
+    assert not calls and kkt_error(game, data, hot) < 1e-7 and hot.iterations == first.iterations
+
+
+def test_rounds_beyond_the_one_program(monkeypatch):
+    monkeypatch.setattr(plain._Usage, "is_steady", lambda usage: True)
+    monkeypatch.setattr(plain._Usage, "is_in_tight_loop", lambda usage: True)
+    monkeypatch.setattr("sgadmm_jax._solve.loop._ROUNDS_AT_ONCE", 1)
+    game, data, x0 = binding()
+    data = {name: a[:34] for name, a in data.items()}
+    solution = sg.solve(game, data, x0)
+    assert solution.iterations > 1 and kkt_error(game, data, solution) < 1e-7
