@@ -98,10 +98,11 @@ def iteration(game, count, rho, subgame, iterations):
     game, scenarios, x0 = _example(game, count)
     scenarios, method = jax.device_put(scenarios), sg.ADMM.paper(rho, getattr(sg, subgame)())
 
-    def run(tol=None):
-        return sg.solve(game, scenarios, x0, method=method, max_iterations=iterations, tol=tol)
+    def run(most=iterations, tol=None):
+        return sg.solve(game, scenarios, x0, method=method, max_iterations=most, tol=tol)
 
-    timed(lambda: run(1e30))  # This compiles nearly all, and returns at once.
+    # Compile in few iterations. A commit with no time limit has one program for each `most`.
+    timed(lambda: run(2) if hasattr(sg.Status, "TIME_LIMIT") else run(tol=1e30))
     solution, seconds = timed(run)
     if seconds < 3:
         (seconds,) = medians(run)

@@ -9,7 +9,8 @@ import sgadmm_jax as sg
 from sgadmm_jax._admm.algorithm import Admm, Rules, algorithm_1
 from sgadmm_jax._admm.blocks import Blocks
 from sgadmm_jax._admm.penalty import Scales
-from sgadmm_jax._newton.newton import Subgame, solve_subgame
+from sgadmm_jax._newton.newton import solve_subgame
+from sgadmm_jax._newton.search import Subgame
 from sgadmm_jax._problem.linearisation import Linearisation
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem

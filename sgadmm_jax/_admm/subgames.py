@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._newton.newton import Subgame, solve_subgame
+from .._newton.newton import solve_subgame
+from .._newton.search import Subgame
 from .._newton.solver import SubgameSolver
 from .._problem.linearisation import Linearisation
 from .._problem.units import Units

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._newton.newton import Ending, Search, Subgame, advance
+from .._newton.newton import advance
+from .._newton.search import Ending, Search, Subgame
 from .._newton.solver import SubgameSolver
 from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Precision, Units

@@ -105,12 +105,12 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             if not is_eager(arrays):
                 return jitted(arrays)
             places = tuple(getattr(a, "sharding", None) for a in arrays)
-            return _PROGRAMS.get_or_make(
-                (key, places, context()),
-                lambda: build(
-                    jitted.lower(arrays), jax.default_backend(), max(effort(arrays) - light, 0)
-                ),
-            )(arrays)
+            level = max(effort(arrays) - light, 0)
+            with jax.disable_jit(False):
+                return _PROGRAMS.get_or_make(
+                    (key, places, context()),
+                    lambda: build(jitted.lower(arrays), jax.default_backend(), level),
+                )(arrays)
 
     return call
 

@@ -97,7 +97,7 @@ class Plain(Runner):
         usage.subject, usage.repeats = self.subject, usage.repeats + 1 if same else 0
         arguments = jax.tree.unflatten(structure, leaves)
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
             if spread is not None:
                 return self(LEAVE, driver(self, *self(ENTER, *arguments)))[0]
             result = driver(self, *arguments)

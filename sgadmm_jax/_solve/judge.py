@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._newton.newton import WIDEST, Ending
+from .._newton.search import WIDEST, Ending
 from .._polish.hindsight import Anchor
 from .._polish.working_game import Local
 from .._problem.linearisation import Frame

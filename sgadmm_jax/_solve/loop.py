@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._newton.newton import Ending
+from .._newton.search import Ending
 from .._problem.problem import Problem
 from .._runtime.bundles import Bundle
 from .._runtime.driver import Runner, Stage

@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
-from .._newton.newton import WIDEST, Ending
+from .._newton.search import WIDEST, Ending
 from .._polish.hindsight import look_back
 from .._polish.polish import Polish, open_round, polish_step
 from .._polish.sample import sample_step

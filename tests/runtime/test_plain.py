@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sgadmm_jax as sg
+from benchmarks import reference
 from sgadmm_jax._runtime import plain, stages
 from sgadmm_jax._runtime.host import translate
 from sgadmm_jax._runtime.host_rules import Unsupported
@@ -78,7 +79,6 @@ def test_rounds_beyond_the_one_program(monkeypatch):
     monkeypatch.setattr(plain._Usage, "is_steady", lambda usage: True)
     monkeypatch.setattr(plain._Usage, "is_in_tight_loop", lambda usage: True)
     monkeypatch.setattr("sgadmm_jax._solve.loop._ROUNDS_AT_ONCE", 1)
-    game, data, x0 = binding()
-    data = {name: a[:34] for name, a in data.items()}
-    solution = sg.solve(game, data, x0)
-    assert solution.iterations > 1 and kkt_error(game, data, solution) < 1e-7
+    example = sg.games.market(151)
+    solution, answer = sg.solve(*example), reference.answer(reference.Market(example.scenarios))
+    assert solution.iterations > 1 and reference.error(flat(solution.x), answer) < 1e-7

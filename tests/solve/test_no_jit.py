@@ -102,6 +102,8 @@ def test_debugging_settings():
         assert gradient == pytest.approx(1, abs=1e-5)
     with jax.disable_jit():
         assert mean(theta) == pytest.approx(1)
+        np.testing.assert_allclose(jax.grad(mean)(theta), THIRDS, atol=1e-5)
+        assert sg.verify(GAME, theta[:2], (0.5,)).success
 
 
 SCRIPT = """
