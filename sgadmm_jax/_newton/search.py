@@ -4,6 +4,7 @@ A point holds the decisions and then the multipliers. Its values are stationarit
 the rows, so that the KKT conditions are one complementarity problem on a box.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from jaxtyping import Array, Float, Int
 from .._problem.linearisation import Frame
 
 # A box of this many lengths around the start gives every subgame a solution to head for, even
-# when the constraints that would bound it belong to scenarios not yet seen.
-WIDEST = 1e4
+# when the constraints that would bound it belong to scenarios not yet seen. The number is not
+# round, or a periodic function could look linear from one side of the box to the other.
+WIDEST = 1e4 + math.pi
 
 
 class Ending:

@@ -124,3 +124,13 @@ def test_repeated_equality_and_rows_of_size_zero(solve):
     np.testing.assert_allclose(solution.x, mean + (1 - mean.sum()) / 2, atol=1e-8)
     assert solution.multipliers.equalities.sum() == pytest.approx(mean.sum() - 1)
     assert solution.multipliers.constraints.shape == (300, 0, 3)
+
+
+def test_a_periodic_cost_that_is_linear_at_the_start():
+    """Hock and Schittkowski's problem 9. Its minima lie 20 apart along the line."""
+    game = sg.Game(
+        [lambda x, _: jnp.sin(jnp.pi * x[0][0] / 12) * jnp.cos(jnp.pi * x[0][1] / 16)],
+        equalities=lambda x, _: 4 * x[0][0] - 3 * x[0][1],
+    )
+    (x,) = sg.solve(game, None, (np.zeros(2),)).x
+    assert x[0] % 12 == pytest.approx(9, abs=1e-7) and np.abs(x).max() < 1e5
