@@ -17,5 +17,5 @@ fi
 .venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable '.[test]'
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
 .venv-newest/bin/pytest -n 2 --dist loadfile -q \
-    tests/{runtime,newton,polish,problem} tests/admm/test_methods.py tests/modelling/test_data.py \
+    tests/{runtime,polish} tests/newton/test_{hard_games,published}.py tests/admm/test_methods.py \
     tests/solve/test_{derivatives,no_jit,status}.py

@@ -77,7 +77,9 @@ def open_round(
         softness=restoring.astype(x.dtype),
         reduction=jnp.where(sampled & ~restoring, _SAMPLED_REDUCTION, game.reduction),
     )
-    damping = jnp.clip(jnp.where(last.restoring, 0, last.search.damping), damping, _MOST_DAMPING)
+    # Faint damping guards nothing, and would shorten steps by less than the residual can show.
+    spent = last.restoring | (last.search.damping < Precision.of(x.dtype).eps ** 0.5)
+    damping = jnp.clip(jnp.where(spent, 0, last.search.damping), damping, _MOST_DAMPING)
     search = Search.at(
         jnp.concatenate([x, jnp.where(restoring, 0, multipliers)]),
         len(x),
