@@ -1,5 +1,6 @@
 """The trajectory builder, against a rollout and a least-squares solve in NumPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,3 +65,18 @@ def test_optimal_control(dynamics):
 def test_malformed_model(built, shape, message):
     with pytest.raises(ValueError, match=message):
         sg.solve(built.game, DATA, (np.zeros(shape),))
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [lambda a: lambda state, u, t, theta: a @ state + u, lambda a: sg.LinearDynamics(a, B)],
+    ids=["any", "linear"],
+)
+def test_a_rollout_lowers_for_cuda_at_full_precision(dynamics):
+    def rollout(a, controls):
+        return model(dynamics(a)).rollout((controls,), DATA)
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(rollout), platforms=["cuda"])(A, np.ones((HORIZON, 1)))
+    products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot" in line]
+    assert products and all("HIGHEST" in line for line in products)
