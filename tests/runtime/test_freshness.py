@@ -1,6 +1,5 @@
 """Every call answers for the game as it is then, and a changed number costs no compile."""
 
-import contextlib
 import dataclasses
 import functools
 import gc
@@ -17,6 +16,8 @@ import pytest
 import sgadmm_jax as sg
 from sgadmm_jax._runtime.fingerprint import fingerprint
 
+from ..watch import compiles
+
 TARGET, TAX = np.array([3.0]), 0.0
 
 
@@ -24,21 +25,6 @@ def answer(cost):
     solution = sg.solve(sg.Game([cost]), None, (0.0,))
     assert solution.success
     return pytest.approx(float(solution.x[0]), abs=1e-7)
-
-
-@contextlib.contextmanager
-def compiles():
-    events = []
-
-    def listen(event, _, **__):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def taxed(x, _):

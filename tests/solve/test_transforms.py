@@ -2,7 +2,6 @@
 
 import re
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ import sgadmm_jax as sg
 from benchmarks import reference
 
 from ..quadratic import COSTS, binding, flat, kkt_error, quietly, rows
+from ..watch import compiles
 
 
 def test_a_batch_of_256_games():
@@ -78,12 +78,15 @@ def test_warm_start_with_another_number_of_scenarios():
 
 
 def test_new_data_does_not_recompile():
-    chex.clear_trace_counter()
-    counted = chex.assert_max_traces(rows, n=1)
-    for seed in range(3):
+    def solve(seed):
         _, data, x0 = binding(seed, x0=seed)
-        game = sg.Game(COSTS, counted, lower=-5.0 - seed)
-        assert sg.solve(game, data, x0, tol=10.0 ** -(6 + seed)).success
+        game = sg.Game(COSTS, lambda x, theta: rows(x, theta), lower=-5.0 - seed)
+        return sg.solve(game, data, x0, tol=10.0 ** -(6 + seed))
+
+    first = solve(0)
+    with compiles() as events:
+        later = [solve(1), solve(2)]
+    assert not events and all(solution.success for solution in (first, *later))
 
 
 def test_program_lowers_for_cuda_with_no_callbacks_and_no_baked_data():
