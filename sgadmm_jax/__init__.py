@@ -8,17 +8,19 @@ from ._judging.risk import assess_risk
 from ._judging.validate import validate
 from ._judging.verify import verify
 from ._modelling.dynamics import LinearDynamics
-from ._modelling.game import Game
+from ._modelling.game import Game, TwoStageGame
+from ._modelling.risk import CVaR
 from ._modelling.trajectory import Player, TrajectoryGame
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
 from ._solve.method import ADMM
 from ._solve.solution import Solution
-from ._solve.solve import solve
+from ._solve.solve import respond, solve
 from ._solve.status import SolveWarning, Status
 
 __all__ = [
     "ADMM",
+    "CVaR",
     "FischerBurmeister",
     "Game",
     "InteriorPoint",
@@ -28,6 +30,7 @@ __all__ = [
     "SolveWarning",
     "Status",
     "TrajectoryGame",
+    "TwoStageGame",
     "assess_risk",
     "certify",
     "diagnose",
@@ -35,6 +38,7 @@ __all__ = [
     "games",
     "guarantees",
     "plot",
+    "respond",
     "solve",
     "validate",
     "verify",

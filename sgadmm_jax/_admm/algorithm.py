@@ -78,16 +78,8 @@ class Admm(NamedTuple):
         scales: Scales,
     ) -> "Admm":
         """Without `multipliers` the duals are zero. With them, they balance each block."""
-        model, scenarios, n, k = blocks.model, blocks.scenarios, len(x), blocks.slots
-        count, zero, none = scenarios.padded, jnp.zeros((), x.dtype), jnp.int32(0)
-        given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
-        inside = jnp.clip(x, model.lower, model.upper)
-        copies = blocks.evaluate(jnp.broadcast_to(inside[None, :], (count, n)), given)
-        duals = (
-            jnp.zeros((count, n), x.dtype)
-            if multipliers is None
-            else blocks.balancing_duals(copies)
-        )
+        model, scenarios, n = blocks.model, blocks.scenarios, len(x)
+        inside = jnp.broadcast_to(jnp.clip(x, model.lower, model.upper), (scenarios.padded, n))
         if rules.rho is not None:
             penalty = Penalty.fixed(scenarios, rules.rho, n)
         else:
@@ -96,6 +88,25 @@ class Admm(NamedTuple):
                 if rules.lean
                 else Penalty.matrices(blocks, scales)
             )
+        first = cls.of_copies(blocks, rules, inside, multipliers, penalty, scales)
+        return first._replace(x=x, answer=x)
+
+    @classmethod
+    def of_copies(
+        cls,
+        blocks: Blocks,
+        rules: Rules,
+        decisions: Float[Array, "S n"],
+        multipliers: Float[Array, "S m"] | None,
+        penalty: Penalty,
+        scales: Scales,
+    ) -> "Admm":
+        """From copies that agree wherever they must."""
+        (count, n), k, x = decisions.shape, blocks.slots, decisions[0]
+        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
+        given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
+        copies = blocks.evaluate(decisions, given)
+        duals = 0 * decisions if multipliers is None else blocks.balancing_duals(copies)
         kept = None if rules.lean or count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
         anderson = None if rules.as_printed or rules.lean else Anderson.empty(duals)
         report = Report(zero, zero, zero, zero)
@@ -160,9 +171,9 @@ def _solve_subgames(
 
 def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
     """One iteration: Algorithm 1, then acceleration, or new penalties if other rows now bind."""
-    new, scenarios, real = algorithm_1(blocks, rules, old), blocks.scenarios, blocks.scenarios.real
-    moved = jnp.where(real[:, None], new.copies.decisions - old.x[None, :], 0)
-    change = jnp.where(real[:, None], (new.x - old.x)[None, :], 0)
+    new, scenarios = algorithm_1(blocks, rules, old), blocks.scenarios
+    moved = blocks.restricted(new.copies.decisions - old.x[None, :])
+    change = blocks.restricted((new.x - old.x)[None, :])
     weighted = old.penalty.times(moved)
     squares = [(moved - change) ** 2, old.penalty.times(change) ** 2, moved**2, moved * weighted]
     norms = jnp.sqrt(scenarios.sum(jnp.stack([part.sum() for part in squares])[None]))
@@ -170,7 +181,7 @@ def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
     if new.anderson is not None:
         anderson, x, duals = new.anderson.mix(scenarios, new.x, new.duals, moved, weighted)
         new = new._replace(x=x, duals=duals, anderson=anderson)
-    if rules.rho is not None:
+    if rules.rho is not None or blocks.shared is not None:
         return new
     penalty, changed = old.penalty.adapted(blocks, new.copies, old.scales, old.iterations)
     new = new._replace(penalty=penalty)

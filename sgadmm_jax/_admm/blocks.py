@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem.linearisation import Linearisation
@@ -34,16 +35,29 @@ class Copies(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """With a `shift` for the pseudogradient, a scenario is a pair: for the costs, and the rows."""
+    """With a `shift` for the pseudogradient, a scenario is a pair: for the costs, and the rows.
+
+    In a game of two stages only the `shared` variables have a consensus, a penalty and duals.
+    """
 
     model: Model
     scenarios: Scenarios
     shift: Float[Array, " n"] | None = None
+    shared: np.ndarray | None = None
+
+    def restricted(self, values: Float[Array, "S n"]) -> Float[Array, "S n"]:
+        """Zero for padding, and for variables that have no consensus."""
+        counts = self.scenarios.real[:, None]
+        return jnp.where(
+            counts if self.shared is None else counts & self.shared[None, :], values, 0
+        )
 
     @property
     def slots(self) -> int:
         """How many rows can be active in a block's kept inverse, and stiff in its penalty."""
         model = self.model
+        if self.shared is not None:  # A second stage is often decided by its constraints.
+            return min(model.outputs.size, model.decisions.size)
         return min(
             model.outputs.size, int(model.is_equality.sum()) + max(4, model.decisions.size // 5)
         )
@@ -98,6 +112,5 @@ class Blocks(NamedTuple):
 
         What does not balance is the force of the bounds, which the blocks share evenly.
         """
-        real = self.scenarios.real[:, None]
-        own = jnp.where(real, finite_part(copies.own(self.scenarios.weights)), 0)
-        return jnp.where(real, self.scenarios.sum(own)[None, :] / self.scenarios.count - own, 0)
+        own = self.restricted(finite_part(copies.own(self.scenarios.weights)))
+        return self.restricted(self.scenarios.sum(own)[None, :] / self.scenarios.count - own)

@@ -100,7 +100,7 @@ class Penalty(NamedTuple):
         """The vector divided by the sum of all blocks' penalties."""
         total = scenarios.sum(self.share) * self.base
         if self.normals is None:
-            return vector / total
+            return vector / positive_or(total, jnp.inf)
         flat = self.normals.reshape(-1, len(vector))
         total += scenarios.sum((flat.T @ flat)[None])
         root = jnp.sqrt(jnp.diagonal(total))

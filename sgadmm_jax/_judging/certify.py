@@ -20,6 +20,7 @@ from .._runtime.summary import Summary
 from .._solve.solution import Solution
 from ..guarantees import scenarios_needed
 from .discard import Discarded, discard_split
+from .scope import require_one_stage_and_mean_costs
 
 _ASSUMPTIONS = (
     "The sampler draws independent scenarios from the true distribution.",
@@ -114,6 +115,7 @@ def certify(
         discard: Scenarios to give up for a lower cost. S grows to make up for them.
         options: These go to `solve`.
     """
+    require_one_stage_and_mean_costs(game, "certify")
     epsilon, beta = probability(epsilon, "epsilon"), probability(beta, "beta")
     discard = whole_number(discard, "discard", least=0)
     if not callable(sampler):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._modelling.game import Game
+from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import positive_scalar, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
@@ -57,10 +57,11 @@ class Diagnosis(Summary):
 
 
 def diagnose(
-    game: Game,
+    game: Game | TwoStageGame,
     scenarios: Any,
     x: Any,
     *,
+    y0: Any = None,
     samples: int = 100,
     radius: Any = None,
     key: PRNGKeyArray | None = None,
@@ -71,11 +72,12 @@ def diagnose(
         game: As for `solve`.
         scenarios: Likewise.
         x: The centre of the points, which stay within the bounds.
+        y0: For a `TwoStageGame`, that of the second stage. Both stages are tested together.
         samples: How many pairs to try.
         radius: How far each variable may move. By default it is its size in `x`, and at least 1.
         key: A JAX PRNG key. The default is a fixed one.
     """
-    problem, x = prepare(game, scenarios, x, name="x")
+    problem, x = prepare(game, scenarios, x, name="x", y=y0)
     radius = None if radius is None else positive_scalar(radius, "radius", problem.dtype)
     key = jax.random.key(0) if key is None else key
     return _diagnose(problem, x, whole_number(samples, "samples"), radius, key)

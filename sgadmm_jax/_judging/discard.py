@@ -24,6 +24,7 @@ from .._solve.solve import solve
 from .._solve.status import SolveWarning
 from ..guarantees import risk_bound
 from .margins import examine_all
+from .scope import require_one_stage_and_mean_costs
 from .split import Split, split_game
 
 
@@ -71,6 +72,7 @@ def discard(game: Game, scenarios: Any, x0: Any, *, count: int, **options: Any) 
 
     The costs still average over all scenarios. `options` go to `solve`.
     """
+    require_one_stage_and_mean_costs(game, "discard")
     given = check(game, scenarios, x0, options.get("weights"))
     count, total = whole_number(count, "count", least=0), count_of(given.scenarios)
     if count >= total:

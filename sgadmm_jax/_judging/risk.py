@@ -12,6 +12,7 @@ from .._problem.units import Precision
 from .._solve.solution import Solution, row_multipliers
 from ..guarantees import risk_interval
 from .margins import cost_margin, examine_all
+from .scope import require_one_stage_and_mean_costs
 
 # Rows within this many margins of zero count as active. Too many is safe, too few is not.
 _GENEROSITY = 100
@@ -39,6 +40,7 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
     It needs no fresh scenarios. It is rigorous if the costs do not depend on the samples that
     the constraints use; see docs/guarantees.md. Not for use inside `jit`.
     """
+    require_one_stage_and_mean_costs(game, "assess_risk")
     beta = probability(beta, "beta")
     if not isinstance(solution, Solution):
         raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")

@@ -47,4 +47,5 @@ def split_game(game: Game) -> Game:
         [wrap(own) for own in game.player_constraints],
         game.lower,
         game.upper,
+        shares=game.shares,
     )

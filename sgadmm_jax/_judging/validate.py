@@ -3,19 +3,27 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
-from .._modelling.game import Game
+from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import probability
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.compile import compiled
 from .._runtime.summary import Summary, numbers
+from .._solve.options import Options
+from .._solve.route import solve_problem
+from .._solve.solution import Solution, warn_on_failure
+from .._solve.solve import holding
+from .._solve.status import Status
+from .deviation import in_second, with_recourse
 from .margins import examine, examine_bounds
+from .objectives import objectives
 
 
 class Rates(NamedTuple):
@@ -36,6 +44,7 @@ class Validation(Summary):
         cost_errors: Their standard errors.
         count: The number of scenarios.
         beta: One minus the confidence of `upper_bound`.
+        objectives: What each player minimises: its mean cost, or its risk measure.
     """
 
     violations: Int[Array, ""]
@@ -44,6 +53,7 @@ class Validation(Summary):
     cost_errors: Float[Array, " players"]
     count: int = eqx.field(static=True)
     beta: float = eqx.field(static=True)
+    objectives: Float[Array, " players"]
 
     @property
     def violation_rate(self) -> Float[Array, ""]:
@@ -70,30 +80,54 @@ class Validation(Summary):
         ]
 
 
-def validate(game: Game, fresh_scenarios: Any, x: Any, *, beta: float = 1e-6) -> Validation:
+def validate(
+    game: Game | TwoStageGame, fresh_scenarios: Any, x: Any, *, y0: Any = None, beta: float = 1e-6
+) -> Validation:
     """Estimate the risk and the costs of `x` on independent scenarios, a chunk at a time.
 
     A row counts as violated once it passes zero by more than the default tolerance of `solve`.
     A NaN in a row or a cost counts as a violation, and so does an `x` outside the bounds.
+
+    In a `TwoStageGame` it solves each second stage from `y0`. A scenario with no feasible reaction
+    is a violation, and is left out of the costs. If `x` is a `Solution`, it also supplies `y0`.
     """
-    problem, x = prepare(game, fresh_scenarios, x, name="x", scenarios_name="fresh_scenarios")
-    return _validate(problem, x, probability(beta, "beta"))
+    if isinstance(x, Solution):
+        x, y0 = x.x, jax.tree.map(lambda a: a.mean(0), x.y) if y0 is None else y0
+    beta, name = probability(beta, "beta"), "fresh_scenarios"
+    problem, z = prepare(game, fresh_scenarios, x, name="x", scenarios_name=name, y=y0)
+    if not problem.model.structure.two_stage:
+        return _validate(problem, z, None, beta)
+    reaction = solve_problem(holding(problem, z), z, Options(held=True))
+    warn_on_failure(reaction, expected=Status.INFEASIBLE)
+    points = with_recourse(problem, z, reaction.y, "y0")
+    return _validate(problem, z, (points, reaction.binding, reaction.status), beta)
 
 
 @compiled
-def _validate(problem: Problem, x: Float[Array, " n"], beta: float) -> Validation:
+def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: float) -> Validation:
     model, count = problem.model, problem.count
-    outside = examine_bounds(model, x).violated.any()
+    outside = (examine_bounds(model, x).violated & ~in_second(model)).any()
+    points, doubted, counted = None, jnp.ones(count, bool), jnp.ones(count, x.dtype)
+    if reaction is not None:
+        points, binding, status = reaction
+        stranded = binding & (status == Status.INFEASIBLE)
+        known = (status == Status.SOLVED) | (status == Status.INFEASIBLE)
+        doubted, counted = stranded | ~known, jnp.where(known, ~stranded, jnp.nan).astype(x.dtype)
 
-    def visit(chunk: Scenarios) -> tuple[tuple[Array, Array], Array]:
-        real = chunk.real
-        violated = chunk.map(lambda theta: examine(model, x, theta).violated) & real[:, None]
-        costs = chunk.map(lambda theta: model.costs(x, theta))
-        joint = (violated.any(1) | jnp.isnan(costs).any(1) | outside) & real
-        return (joint.sum(), violated.sum(0)), costs
+    def visit(chunk: Scenarios, points: Array | None, doubted: Array) -> tuple[Any, Any]:
+        def one(theta: Any, z: Array | None) -> tuple[Array, Array]:
+            z = x if z is None else z
+            return examine(model, z, theta).violated, model.costs(z, theta)
 
-    (joint, each), costs = problem.scenarios.sweep(visit, width=3 * problem.width)
+        violated, costs = chunk.map(one, points)
+        violated &= (chunk.real & doubted)[:, None]
+        return violated.sum(0), (violated.any(1), costs)
+
+    each, (joint, costs) = problem.scenarios.sweep(visit, points, doubted, width=3 * problem.width)
+    joint |= jnp.isnan(costs).any(1) | outside | (counted == 0)
     shared, equalities, *own = model.outputs.unflatten(each.sum(0).astype(x.dtype) / count)
-    errors = costs.std(0, ddof=1) / count**0.5
-    rates = Rates(shared, equalities, tuple(own))
-    return Validation(joint.sum(), rates, costs.mean(0), errors, count, beta)
+    size, costs = counted.sum(), jnp.where(counted[:, None] == 0, 0, costs)
+    means = counted @ costs / size
+    errors = jnp.sqrt(counted @ (costs - means[None, :]) ** 2 / (size - 1) / size)
+    rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, counted / size)
+    return Validation(joint.sum(), rates, means, errors, count, beta, aims)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._modelling.game import Game
+from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import positive_scalar
 from .._problem.model import Model
 from .._problem.prepare import prepare
@@ -17,68 +17,58 @@ from .._problem.problem import Problem
 from .._problem.units import Precision
 from .._runtime.arrays import irregular, largest
 from .._runtime.compile import compiled, is_eager, own_settings
-from .._runtime.summary import Summary, numbers
+from .._solve.options import Options
+from .._solve.route import solve_problem
 from .._solve.solution import Solution
-from .._solve.solve import Options, solve_problem
 from .._solve.status import Status
+from .deviation import best_response, conclude, with_recourse
 from .margins import cost_slopes, examine_all, examine_bounds
+from .verification import Verification, length_of
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
 _QUICK_ITERATIONS = 20
 
 
-class Verification(Summary):
-    """The result of `verify`.
-
-    Attributes:
-        success: Whether `x` is feasible and no player gains by deviating, within tolerance.
-        regret: What each player gains by its best response. It is infinite if that diverged,
-            and NaN if it could not be solved and no gain was found.
-        violation: The largest violation of a constraint or a bound, in any scenario.
-        best_responses: Each player's answer to the others' decisions in `x`.
-    """
-
-    success: Bool[Array, ""]
-    regret: Float[Array, " players"]
-    violation: Float[Array, ""]
-    best_responses: tuple[Any, ...]
-
-    def _key(self) -> Array:
-        return self.success
-
-    def _lines(self) -> list[str]:
-        return [
-            f"Verification: {'an equilibrium' if self.success else 'no equilibrium confirmed'}",
-            f"  regret     {numbers(self.regret, 3)}",
-            f"  violation  {float(self.violation):.3g}",
-        ]
-
-
 def verify(
-    game: Game, scenarios: Any, x: Any, *, weights: Any = None, tol: Any = None, radius: Any = None
+    game: Game | TwoStageGame,
+    scenarios: Any,
+    x: Any,
+    *,
+    y: Any = None,
+    weights: Any = None,
+    tol: Any = None,
+    radius: Any = None,
 ) -> Verification:
     """Measure each player's regret at `x`, and the worst violation.
 
-    Each best response starts from `x` and from two points beside it. It is global if the
-    player's problem is convex, and local otherwise.
+    A player may change both its stages, and its gain is in its own risk measure. A best response
+    is global if the player's problem is convex, and local otherwise.
 
     Args:
         game: As for `solve`.
         scenarios: Likewise.
-        x: The point to check.
+        x: The point to check, or a `Solution`.
+        y: For a `TwoStageGame`, its second stage, with a leading axis of scenarios.
         weights: As for `solve`.
         tol: For `success`, relative to the size of each cost and row: 1e-6 in float64 and 1e-3
             in float32 by default.
         radius: Let no variable move further than this, to confirm a local equilibrium.
     """
-    problem, x = prepare(game, scenarios, x, weights, name="x")
+    if isinstance(x, Solution):
+        x, y = x.x, x.y if y is None else y
+    one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
+    problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
     default = 100 * Precision.of(problem.dtype).tol
     tol = positive_scalar(default if tol is None else tol, "tol", problem.dtype)
     reach = np.array(np.inf, problem.dtype)
     if radius is not None:
         reach = positive_scalar(radius, "radius", problem.dtype)
     model = problem.model
+    if model.structure.two_stage or any(risk is not None for risk in model.risk):
+        points, limit = with_recourse(problem, x, y, "y"), None if radius is None else reach
+        moved = [best_response(problem, points, i, limit) for i in range(model.players)]
+        return conclude(problem, points, moved, tol, light=True)
     players = np.repeat(np.arange(model.players, dtype=np.int32), len(_NUDGES))[:, None]
     tasks = (players, np.tile(np.array(_NUDGES, problem.dtype), model.players))
     if is_eager((problem, x, reach)):
@@ -137,7 +127,7 @@ def _region(model: Model, x: Any, radius: Any, player: Any, nudge: Any) -> tuple
     return (
         lower,
         upper,
-        xp.clip(x + nudge * irregular(x) * _length(x, high - low, xp), lower, upper),
+        xp.clip(x + nudge * irregular(x) * length_of(x, high - low, xp), lower, upper),
     )
 
 
@@ -188,10 +178,6 @@ def _respond_all(problem: Problem, x: Array, radius: Array, tasks: Any) -> _Resp
     return jax.lax.map(lambda task: _respond(problem, x, radius, *task), tasks)
 
 
-def _length(x: Array, width: Array, xp: Any = jnp) -> Array:
-    return xp.maximum(xp.abs(x), xp.minimum(width, 1))
-
-
 @compiled
 def _conclude(problem: Problem, x: Array, responses: _Response, tol: Array) -> Verification:
     model = problem.model
@@ -228,7 +214,7 @@ def _conclude(problem: Problem, x: Array, responses: _Response, tol: Array) -> V
 
 def _cost_sizes(problem: Problem, x: Array, costs: Array) -> Float[Array, " players"]:
     """Each cost's size, or its change over a length if less: a tiny cost must not pass."""
-    model, length = problem.model, _length(x, problem.model.upper - problem.model.lower)
+    model, length = problem.model, length_of(x, problem.model.upper - problem.model.lower)
     own = (model.player_of_variable[None, :] == np.arange(len(costs))[:, None]).astype(x.dtype)
 
     gradient, bend = cost_slopes(problem, x, length)

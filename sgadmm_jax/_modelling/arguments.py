@@ -11,13 +11,16 @@ from jaxtyping import PyTree
 from .._runtime.arrays import cast, concrete
 from .._runtime.integers import LIMIT
 from .data import Reader, Unreadable, is_float, refuse_unreadable
-from .game import Game
+from .game import AnyGame, TwoStageGame
+from .scalars import positive_scalar
 
 
 class Arguments(NamedTuple):
     """Arrays of one precision. The bounds are flat.
 
     Attributes:
+        x: Each player's decision, or in a game of two stages its pair of them.
+        risk: The tail and the weight of each player that has a `CVaR`.
         narrowed: The largest magnitude in each field of 64-bit integers that JAX will hold in
             32 bits, by its place among the scenarios' leaves.
     """
@@ -27,44 +30,66 @@ class Arguments(NamedTuple):
     upper: Any
     scenarios: PyTree
     weights: Any
+    shares: Any
+    risk: tuple[tuple[Any, Any] | None, ...]
     narrowed: dict[int, tuple[str, int]]
 
 
+class _Stage(NamedTuple):
+    """One stage's decisions as read, the name of their argument, and how its bounds' begin."""
+
+    entries: tuple[PyTree, ...]
+    readers: list[Reader]
+    name: str
+    prefix: str
+
+
 def check(
-    game: Game,
+    game: AnyGame,
     scenarios: Any,
     x: Any,
     weights: Any = None,
     name: str = "x0",
     scenarios_name: str = "scenarios",
+    y: Any = None,
+    y_name: str = "y0",
 ) -> Arguments:
     """Errors name the arguments as the caller knows them."""
-    if not isinstance(game, Game):
+    if not isinstance(game, AnyGame):
         raise TypeError(f"game: expected a Game, got {type(game).__name__}")
-    rows = Reader()
-    entries = _per_player(x, len(game.costs), name)
-    readers = [Reader() for _ in entries]
-    x = tuple(readers[i].read(entry, f"{name}[{i}]") for i, entry in enumerate(entries))
-    refuse_unreadable(x)
+    players, rows = len(game.costs), Reader()
+    stages = [_read(x, players, name, "")]
+    if isinstance(game, TwoStageGame):
+        if y is None:
+            raise TypeError(
+                f"{y_name}: expected the second stage of a TwoStageGame, one entry per player, "
+                "got None"
+            )
+        stages.append(_read(y, players, y_name, "recourse_"))
+    elif y is not None:
+        raise TypeError(f"{y_name}: expected None, since only a TwoStageGame has a second stage")
     scenarios = rows.read(scenarios, scenarios_name, records=True)
-    widths = [width for reader in (rows, *readers) for width in reader.widths]
+    readers = [rows, *(reader for stage in stages for reader in stage.readers)]
+    widths = [width for reader in readers for width in reader.widths]
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
-    x = jax.tree.map(lambda leaf: cast(leaf, dtype), x)
-    for i, entry in enumerate(x):
-        _check_start(entry, f"{name}[{i}]")
+    stages = [s._replace(entries=jax.tree.map(lambda a: cast(a, dtype), s.entries)) for s in stages]
+    for i in range(players):
+        _check_start({f"{stage.name}[{i}]": stage.entries[i] for stage in stages})
     narrowed: dict[int, tuple[str, int]] = {}
     if scenarios is not None:
         _check_leading_axes(scenarios, scenarios_name)
         scenarios = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, scenarios)
         if not jax.enable_x64.value:
             scenarios, narrowed = _narrow(scenarios, scenarios_name)
-    lower = _flat_bound(game.lower, x, readers, -np.inf, "lower", dtype)
-    upper = _flat_bound(game.upper, x, readers, np.inf, "upper", dtype)
-    _check_order(lower, upper, x)
+    lower, upper = _flat_bounds(game, stages, dtype)
     if weights is not None:
         given = rows.apart()(list(weights) if isinstance(weights, tuple) else weights, "weights")
         weights = _weights(given, count_of(scenarios), dtype)
-    return Arguments(x, lower, upper, scenarios, weights, narrowed)
+    shares = None if game.shares is None else _shares(game.shares, players, dtype)
+    risk = tuple(r and (cast(r.tail, dtype), cast(r.weight, dtype)) for r in game.risk)
+    x = stages[0].entries
+    x = tuple(zip(x, stages[1].entries, strict=True)) if len(stages) > 1 else x
+    return Arguments(x, lower, upper, scenarios, weights, shares, risk, narrowed)
 
 
 def count_of(scenarios: PyTree) -> int:
@@ -82,13 +107,22 @@ def _per_player(value: Any, players: int, name: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def _check_start(entry: PyTree, where: str) -> None:
-    leaves = jax.tree.leaves(entry)
-    if not sum(leaf.size for leaf in leaves):
-        raise ValueError(f"{where}: expected at least one variable, got none")
-    for known in map(concrete, leaves):
-        if known is not None and not np.isfinite(known).all():
-            raise ValueError(f"{where}: expected finite numbers, got NaN or infinity")
+def _read(decisions: Any, players: int, name: str, prefix: str) -> _Stage:
+    given = _per_player(decisions, players, name)
+    readers = [Reader() for _ in given]
+    entries = tuple(readers[i].read(entry, f"{name}[{i}]") for i, entry in enumerate(given))
+    refuse_unreadable(entries)
+    return _Stage(entries, readers, name, prefix)
+
+
+def _check_start(stages: dict[str, PyTree]) -> None:
+    """One player's decisions, by name."""
+    if not sum(leaf.size for leaf in jax.tree.leaves(list(stages.values()))):
+        raise ValueError(f"{' and '.join(stages)}: expected at least one variable, got none")
+    for where, entry in stages.items():
+        for known in map(concrete, jax.tree.leaves(entry)):
+            if known is not None and not np.isfinite(known).all():
+                raise ValueError(f"{where}: expected finite numbers, got NaN or infinity")
 
 
 def _check_leading_axes(scenarios: PyTree, name: str) -> None:
@@ -138,20 +172,40 @@ def _narrow(scenarios: PyTree, name: str) -> tuple[PyTree, dict[int, tuple[str, 
     return scenarios, narrowed
 
 
-def _flat_bound(
-    bound: Any, x: tuple[Any, ...], readers: list[Reader], free: float, name: str, dtype: np.dtype
-) -> Any:
+def _flat_bounds(game: AnyGame, stages: list[_Stage], dtype: np.dtype) -> list[Any]:
+    """The lower and the upper bounds, player by player, and for each stage by stage."""
+    sides: list[list[Any]] = [[], []]
+    for stage in stages:
+        names = [stage.prefix + side for side in ("lower", "upper")]
+        lower, upper = (
+            _bound(getattr(game, name), stage, free, name, dtype)
+            for name, free in zip(names, (-np.inf, np.inf), strict=True)
+        )
+        _check_order(lower, upper, " and ".join(names))
+        sides[0].append(lower)
+        sides[1].append(upper)
+    return [_join([p for own in zip(*side, strict=True) for p in own]) for side in sides]
+
+
+def _join(pieces: list[Any]) -> Any:
+    xp = np if all(isinstance(piece, np.ndarray) for piece in pieces) else jnp
+    return xp.concatenate(pieces)
+
+
+def _bound(bound: Any, stage: _Stage, free: float, name: str, dtype: np.dtype) -> list[Any]:
+    """A flat array for each player."""
+    x = stage.entries
     if bound is None or type(bound) in (int, float):
-        size = sum(leaf.size for leaf in jax.tree.leaves(x))
-        return np.full(size, cast(free if bound is None else bound, dtype))
+        value = cast(free if bound is None else bound, dtype)
+        return [np.full(sum(leaf.size for leaf in jax.tree.leaves(own)), value) for own in x]
     if isinstance(bound, numbers.Real) or getattr(bound, "ndim", None) == 0:
         bound = (bound,) * len(x)
-    pieces = []
+    flat = []
     for i, entry in enumerate(_per_player(bound, len(x), name)):
-        where = f"{name}[{i}]"
+        where, pieces = f"{name}[{i}]", [np.zeros(0, dtype)]
         if isinstance(x[i], np.ndarray | jax.Array) and isinstance(entry, tuple):
             entry = list(entry)
-        entry = readers[i].apart()(entry, where)
+        entry = stage.readers[i].apart()(entry, where)
         refuse_unreadable(entry)
         structure: Any
         limits, structure = jax.tree.flatten(entry, is_leaf=lambda v: v is None)
@@ -167,21 +221,27 @@ def _flat_bound(
                 f"{where}: expected something that broadcasts to the player's decision, "
                 f"{jax.tree.map(np.shape, x[i])}, got {[np.shape(limit) for limit in limits]}"
             ) from error
-    xp = np if all(isinstance(piece, np.ndarray) for piece in pieces) else jnp
-    return xp.concatenate(pieces)
+        flat.append(_join(pieces))
+    return flat
 
 
-def _check_order(lower: Any, upper: Any, x: tuple[Any, ...]) -> None:
-    if not (isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)):
+def _check_order(lower: list[Any], upper: list[Any], names: str) -> None:
+    if not all(isinstance(piece, np.ndarray) for piece in lower + upper):
         return
-    wrong = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+    low, high = np.concatenate(lower), np.concatenate(upper)
+    wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))
     if wrong.size:
-        ends = np.cumsum([sum(leaf.size for leaf in jax.tree.leaves(entry)) for entry in x])
         k = wrong[0]
+        player = np.searchsorted(np.cumsum([len(piece) for piece in lower]), k, "right")
         raise ValueError(
-            "lower and upper: expected lower <= upper with a finite point between them, got "
-            f"lower {lower[k]} and upper {upper[k]} for player {np.searchsorted(ends, k, 'right')}"
+            f"{names}: expected lower <= upper with a finite point between them, got "
+            f"lower {low[k]} and upper {high[k]} for player {player}"
         )
+
+
+def _shares(shares: Any, players: int, dtype: np.dtype) -> Any:
+    entries = _per_player(shares, players, "shares")
+    return _join([positive_scalar(s, f"shares[{i}]", dtype)[None] for i, s in enumerate(entries)])
 
 
 def _weights(weights: Any, count: int, dtype: np.dtype) -> Any:

@@ -5,10 +5,36 @@ from typing import Any
 
 import equinox as eqx
 
-Function = Callable[[Any, Any], Any]
+from .risk import CVaR
+
+Function = Callable[..., Any]
 
 
-class Game(eqx.Module):
+class AnyGame(eqx.Module):
+    """What games of one stage and of two have in common."""
+
+    costs: tuple[Function, ...]
+    constraints: Function | None
+    equalities: Function | None
+    player_constraints: tuple[Function | None, ...]
+    lower: Any
+    upper: Any
+    risk: tuple[CVaR | None, ...]
+    shares: Any
+
+    def __check_init__(self) -> None:
+        for name, function in named_costs(self) + named_constraints(self):
+            if not callable(function) and (function is not None or name.startswith("costs")):
+                raise TypeError(
+                    f"{name}: expected a function of {signature(self)}, "
+                    f"got {type(function).__name__}"
+                )
+        for i, attitude in enumerate(self.risk):
+            if not isinstance(attitude, CVaR | None):
+                raise TypeError(f"risk[{i}]: expected a CVaR or None, got {attitude!r}")
+
+
+class Game(AnyGame):
     """A game in which each player minimises a mean cost under every scenario's constraints.
 
     Every function takes `(x, theta)`: a tuple with one decision per player, and one scenario.
@@ -24,14 +50,9 @@ class Game(eqx.Module):
         lower: A scalar, or one entry per player. An entry is `None`, or anything that
             broadcasts to the player's decision. Infinities are allowed.
         upper: As `lower`.
+        risk: One entry per player: a `CVaR`, or `None` for one that minimises its mean cost.
+        shares: One positive number per player, who faces that multiple of each shared multiplier.
     """
-
-    costs: tuple[Function, ...]
-    constraints: Function | None
-    equalities: Function | None
-    player_constraints: tuple[Function | None, ...]
-    lower: Any
-    upper: Any
 
     def __init__(
         self,
@@ -41,44 +62,87 @@ class Game(eqx.Module):
         player_constraints: Sequence[Function | None] | None = None,
         lower: Any = None,
         upper: Any = None,
+        *,
+        risk: Sequence[CVaR | None] | None = None,
+        shares: Any = None,
     ) -> None:
-        if not isinstance(costs, Sequence) or isinstance(costs, str):
+        self.costs, self.player_constraints, self.risk = _players(costs, player_constraints, risk)
+        self.constraints, self.equalities = constraints, equalities
+        self.lower, self.upper, self.shares = lower, upper, shares
+
+
+class TwoStageGame(AnyGame):
+    """A game in which the players decide x now, and y in each scenario once they know it.
+
+    Every function takes `(x, y, theta)`. Both decisions are tuples with one entry per player,
+    which is `None` if the player has nothing to decide in that stage. The arguments are those of
+    `Game`, where `lower` and `upper` bound x, and these:
+
+    Args:
+        recourse_lower: As `lower`, for y. A bound that depends on the scenario is a constraint.
+        recourse_upper: Likewise.
+    """
+
+    recourse_lower: Any
+    recourse_upper: Any
+
+    def __init__(
+        self,
+        costs: Sequence[Function],
+        constraints: Function | None = None,
+        equalities: Function | None = None,
+        player_constraints: Sequence[Function | None] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        recourse_lower: Any = None,
+        recourse_upper: Any = None,
+        *,
+        risk: Sequence[CVaR | None] | None = None,
+        shares: Any = None,
+    ) -> None:
+        self.costs, self.player_constraints, self.risk = _players(costs, player_constraints, risk)
+        self.constraints, self.equalities = constraints, equalities
+        self.lower, self.upper, self.shares = lower, upper, shares
+        self.recourse_lower, self.recourse_upper = recourse_lower, recourse_upper
+
+
+def _players(costs: Any, player_constraints: Any, risk: Any) -> tuple[tuple[Any, ...], ...]:
+    """The arguments with an entry for each player, as tuples of one length."""
+    if not isinstance(costs, Sequence) or isinstance(costs, str):
+        raise TypeError(
+            f"costs: expected a tuple with one function per player, got {type(costs).__name__}"
+        )
+    if not costs:
+        raise ValueError("costs: expected at least one player, got none")
+
+    def optional(given: Any, name: str, entry: str) -> tuple[Any, ...]:
+        given = (None,) * len(costs) if given is None else given
+        if not isinstance(given, Sequence):
             raise TypeError(
-                f"costs: expected a tuple with one function per player, got {type(costs).__name__}"
+                f"{name}: expected a tuple with {entry} or None for each player, "
+                f"got {type(given).__name__}"
             )
-        if not costs:
-            raise ValueError("costs: expected at least one player, got none")
-        if player_constraints is None:
-            player_constraints = (None,) * len(costs)
-        if not isinstance(player_constraints, Sequence):
-            raise TypeError(
-                "player_constraints: expected a tuple with a function or None for each player, "
-                f"got {type(player_constraints).__name__}"
-            )
-        if len(player_constraints) != len(costs):
+        if len(given) != len(costs):
             raise ValueError(
-                f"player_constraints: expected {len(costs)} entries, one per player, "
-                f"got {len(player_constraints)}"
+                f"{name}: expected {len(costs)} entries, one per player, got {len(given)}"
             )
-        self.costs = tuple(costs)
-        self.constraints = constraints
-        self.equalities = equalities
-        self.player_constraints = tuple(player_constraints)
-        self.lower = lower
-        self.upper = upper
-        for name, function in named_costs(self) + named_constraints(self):
-            if not callable(function) and (function is not None or name.startswith("costs")):
-                raise TypeError(
-                    f"{name}: expected a function of (x, theta), got {type(function).__name__}"
-                )
+        return tuple(given)
+
+    own = optional(player_constraints, "player_constraints", "a function")
+    return tuple(costs), own, optional(risk, "risk", "a CVaR")
 
 
-def named_costs(game: Game) -> list[tuple[str, Any]]:
+def signature(game: AnyGame) -> str:
+    """The arguments of the game's functions, for messages."""
+    return "(x, y, theta)" if isinstance(game, TwoStageGame) else "(x, theta)"
+
+
+def named_costs(game: AnyGame) -> list[tuple[str, Any]]:
     """Each cost, under the name that messages give it."""
     return [(f"costs[{i}]", cost) for i, cost in enumerate(game.costs)]
 
 
-def named_constraints(game: Game) -> list[tuple[str, Any]]:
+def named_constraints(game: AnyGame) -> list[tuple[str, Any]]:
     """Each constraint function or `None`, in the order in which their rows are stacked."""
     own = [(f"player_constraints[{i}]", h) for i, h in enumerate(game.player_constraints)]
     return [("constraints", game.constraints), ("equalities", game.equalities), *own]

@@ -7,22 +7,24 @@ from .._runtime.arrays import largest
 from .solver import Factorise, Kinds, Point, Step, SubgameSolver
 
 
+def centred(rows: Array, multipliers: Array, level: Float[Array, ""]) -> tuple[Array, Array]:
+    """A multiplier and a slack on the central path. A good guess is barely moved."""
+    difference = multipliers + rows
+    major = (jnp.abs(difference) + jnp.hypot(difference, 2 * level)) / 2
+    minor = level * (level / major)
+    slack = jnp.maximum(jnp.where(difference > 0, minor, major), jnp.minimum(rows, level))
+    return jnp.where(difference > 0, major, minor), slack
+
+
 class InteriorPoint(SubgameSolver):
     """Solve subgames by a primal-dual interior-point method with Mehrotra's corrector."""
 
     def _init(
         self, rows: Array, multipliers: Array, kinds: Kinds, level: Float[Array, ""]
     ) -> tuple[Array, Array]:
-        # The pair on the central path with the same difference: a good guess is barely moved.
-        difference = multipliers + rows
-        major = (jnp.abs(difference) + jnp.hypot(difference, 2 * level)) / 2
-        minor = level * (level / major)
-        centred = jnp.where(difference > 0, major, minor)
-        slack = jnp.where(difference > 0, minor, major)
-        slack = jnp.maximum(slack, jnp.minimum(rows, level))
-        return jnp.where(kinds.inequality, centred, multipliers), jnp.where(
-            kinds.inequality, slack, 1
-        )
+        multiplier, slack = centred(rows, multipliers, level)
+        inequality = kinds.inequality
+        return jnp.where(inequality, multiplier, multipliers), jnp.where(inequality, slack, 1)
 
     def _step(self, point: Point, kinds: Kinds, factorise: Factorise) -> Step:
         stationarity, rows, multipliers, slack = point

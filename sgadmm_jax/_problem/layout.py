@@ -37,6 +37,17 @@ class Layout(NamedTuple):
         sizes = self.part_sizes
         return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
+    @property
+    def in_second(self) -> np.ndarray:
+        """Where the pytree is a tuple of pairs, the places that belong to their second parts."""
+        flags = [
+            bool(k)
+            for pair in self.structure.children()
+            for k, part in enumerate(pair.children())
+            for _ in range(part.num_leaves)
+        ]
+        return np.repeat(flags, [math.prod(shape) for shape in self.shapes])
+
     def unflatten(self, flat: Array) -> PyTree:
         """The pytree in the last axis of `flat`. Leading axes are kept."""
         leaves, start = [], 0

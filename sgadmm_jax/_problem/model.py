@@ -1,7 +1,7 @@
 """One scenario of a game, flattened: a vector of decisions and a vector of constraint rows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
-from .._runtime.graph import Numbers
 from .._runtime.traced import Traced
 from .layout import Layout, flatten
 from .linearisation import Frame
+
+
+class Functions(Protocol):
+    """Functions of the decisions and a scenario, which are equal if they compute the same."""
+
+    def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree: ...
 
 
 class Structure(NamedTuple):
@@ -20,21 +25,43 @@ class Structure(NamedTuple):
 
     The traced functions are the costs, the shared inequalities, the equalities, and each
     player's own inequalities. Rows are stacked in that order.
+
+    Attributes:
+        two_stage: Whether each player's decision is a pair, whose second part is its recourse.
     """
 
-    functions: Traced
+    functions: Functions
     decisions: Layout
     outputs: Layout
     names: tuple[str, ...]
+    two_stage: bool
+
+
+def _finite(rows: Array) -> Array:
+    """An infinite limit is a slack one. A finite stand-in survives a multiplier of zero."""
+    return jnp.where(rows == -jnp.inf, -(float(jnp.finfo(rows.dtype).max) ** 0.4), rows)
+
+
+# With it, a Jacobian that is the same in every scenario is seen to be so.
+_finite_with_same_slope = jax.custom_jvp(_finite)
+_finite_with_same_slope.defjvp(lambda rows, change: (_finite_with_same_slope(*rows), change[0]))
 
 
 @pytree
 class Model:
-    """A game's functions on flat vectors, with all their numbers as pytree leaves."""
+    """A game's functions on flat vectors, with all their numbers as pytree leaves.
 
-    numbers: Numbers
+    Attributes:
+        shares: A player that faces a multiple of the shared multipliers acts like one with its
+            cost divided by that. So its pseudogradient and its own multipliers are divided here.
+        risk: For each player `None`, or its tail and weight. Only `lift` acts on them.
+    """
+
+    numbers: Any
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
+    shares: Float[Array, " players"] | None
+    risk: tuple[tuple[Array, Array] | None, ...]
     structure: Structure = static()
 
     @property
@@ -100,7 +127,13 @@ class Model:
             return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
 
         results = [jax.value_and_grad(own_cost)(own, i) for i, own in enumerate(decisions)]
-        return jnp.stack([cost for cost, _ in results]), [g for _, g in results]
+        gradients = [self.per_share(i, gradient) for i, (_, gradient) in enumerate(results)]
+        return jnp.stack([cost for cost, _ in results]), gradients
+
+    def per_share(self, player: int, values: PyTree) -> PyTree:
+        """The values over the player's share."""
+        shares = self.shares
+        return values if shares is None else jax.tree.map(lambda a: a / shares[player], values)
 
     def gradient(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " n"]:
         """The pseudogradient, and NaN wherever a cost is not finite.
@@ -114,15 +147,16 @@ class Model:
         rows = self.call(self.players + part, decisions, theta)
         if part == 1:
             return rows
-        # An infinite limit is a slack one. A finite stand-in survives a multiplier of zero.
-        slack = -(float(jnp.finfo(self.lower.dtype).max) ** 0.4)
-        return jax.tree.map(lambda row: jnp.where(row == -jnp.inf, slack, row), rows)
+        lifted = not isinstance(self.structure.functions, Traced)
+        return jax.tree.map(_finite_with_same_slope if lifted else _finite, rows)
 
     @jax.jit
     def rows(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
-        decisions = self.decisions.unflatten(x)
+        return self.rows_at(self.decisions.unflatten(x), theta)
+
+    def rows_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         parts = [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
-        return flatten(parts, x.dtype)
+        return flatten(parts, self.lower.dtype)
 
     @jax.jit
     def rows_and_force(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._modelling.arguments import Arguments, check, count_of
 from .._modelling.data import as_seen
-from .._modelling.game import Game, named_constraints, named_costs
+from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs
 from .._runtime.control import vary, varying_axes
 from .._runtime.graph import Numbers
 from .._runtime.integers import overflowing
@@ -21,15 +21,22 @@ from .problem import Problem
 
 
 def prepare(
-    game: Game,
+    game: AnyGame,
     scenarios: Any,
     x: Any,
     weights: Any = None,
     name: str = "x0",
     scenarios_name: str = "scenarios",
+    y: Any = None,
+    y_name: str = "y0",
 ) -> tuple[Problem, Float[Array, " n"]]:
-    """The game as it is at this moment, and the point as a flat vector."""
-    given = check(game, scenarios, x, weights, name, scenarios_name)
+    """The game as it is at this moment, and the point as a flat vector.
+
+    In a game of two stages, a player's decision is its pair of them in one scenario.
+    """
+    given = check(game, scenarios, x, weights, name, scenarios_name, y, y_name)
+    two_stage = isinstance(game, TwoStageGame)
+    call = _call_in_stages if two_stage else _call
     named, players = named_costs(game) + named_constraints(game), len(game.costs)
     forms = (
         jax.tree.map(lambda a: Form(a.shape, a.dtype), given.x),
@@ -37,21 +44,22 @@ def prepare(
     )
     # Inside a `shard_map`, all that the solver computes varies as any of its inputs does.
     axes = varying_axes(given)
-    functions, numbers = trace(named, _call, forms, axes)
+    functions, numbers = trace(named, call, forms, axes)
     if hidden := varying_axes(numbers) - axes:
         axes |= hidden
-        functions, numbers = trace(named, _call, forms, axes)
+        functions, numbers = trace(named, call, forms, axes)
     _check_integers(functions, numbers, given, [name for name, _ in named])
     outputs = Layout.of(functions.outputs[players:])
-    structure = Structure(functions, Layout.of(given.x), outputs, tuple(n for n, _ in named))
+    names = tuple(name for name, _ in named)
+    structure = Structure(functions, Layout.of(given.x), outputs, names, two_stage)
     leaves = jax.tree.leaves(given.x)
     if all(isinstance(leaf, np.ndarray) for leaf in leaves):
         x = np.concatenate(leaves, axis=None)
     else:
         x = _flatten(leaves)
-    x, lower, upper, rows = vary((x, given.lower, given.upper, given[3:5]), axes)
-    model = Model(numbers, lower, upper, structure)
-    return Problem(model, Each(rows), count_of(given.scenarios)), x
+    x, (lower, upper, data, weights, shares, risk) = vary((x, given[1:7]), axes)
+    model = Model(numbers, lower, upper, shares, risk, structure)
+    return Problem(model, Each((data, weights)), count_of(given.scenarios)), x
 
 
 @jax.jit
@@ -59,15 +67,20 @@ def _flatten(leaves: list[Array]) -> Array:
     return flatten(leaves, leaves[0].dtype)
 
 
-def _call(_: int, named: tuple[str, Any], x: Any, theta: Any) -> Any:
+def _call_in_stages(k: int, named: tuple[str, Any], pairs: Any, theta: Any) -> Any:
+    return _call(k, named, pairs, theta, staged=True)
+
+
+def _call(_: int, named: tuple[str, Any], x: Any, theta: Any, staged: bool = False) -> Any:
     """Call one of the user's functions, and check what it returns."""
     (name, function), dtype = named, jax.tree.leaves(x)[0].dtype
     if function is None:
         return None
     try:
-        result = function(x, as_seen(theta))
+        result = function(*(zip(*x, strict=True) if staged else [x]), as_seen(theta))
     except Exception as error:
-        error.add_note(f"Raised while tracing {name}(x, theta), x a tuple of {len(x)}.")
+        given = "x, y" if staged else "x"
+        error.add_note(f"Raised while tracing {name}({given}, theta), x a tuple of {len(x)}.")
         raise
     if result is None:
         raise TypeError(f"{name}: expected it to return numbers, got None")

@@ -74,7 +74,7 @@ class Problem:
                 mine = Layout.of(decisions[i]).unflatten(own)
                 return model.flatten(jax.grad(total)((*decisions[:i], mine, *decisions[i + 1 :])))
 
-            return jax.jacfwd(gradient)(model.flatten(decisions[i])).T
+            return model.per_share(i, jax.jacfwd(gradient)(model.flatten(decisions[i])).T)
 
         return self.scenarios.total(
             lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),

@@ -67,16 +67,22 @@ def stationarity_errors(
     start: Start,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Each variable's scaled error, and the net multiplier of its bounds, positive at a lower."""
-    tol, _, floor, eps = Precision.of(x.dtype)
-    size, curvature = jnp.abs(x), jnp.abs(at.curvature)
+    curvature, floor = jnp.abs(at.curvature), Precision.of(x.dtype).floor
     prices = jnp.where(multipliers != 0, units.price, 0) @ jnp.abs(frame.normals(at.jacobian))
     vanishing = floor * jnp.minimum(curvature @ start.step + prices, start.force)
-    spring, cap = curvature @ size, _NOTICED / tol * start.force
-    terms = gradient_size + load.force_size + jnp.minimum(spring, cap) + vanishing
-    net = at.gradient + load.force
+    terms, spring = gradient_size + load.force_size + vanishing, curvature @ jnp.abs(x)
+    return imbalance(frame.lower, frame.upper, x, at.gradient + load.force, terms, spring, start)
+
+
+def imbalance(
+    lower: Array, upper: Array, x: Array, net: Array, terms: Array, spring: Array, start: Start
+) -> tuple[Array, Array]:
+    """`stationarity_errors`, from the net force, its terms' size, and |curvature| |x|."""
+    (tol, _, floor, eps), size = Precision.of(x.dtype), jnp.abs(x)
+    cap = _NOTICED / tol * start.force
     # Beyond the cap, rounding may have erased the force, so it counts as an error.
-    unbalanced = relative(jnp.abs(net) + eps * jnp.maximum(spring - cap, 0), terms)
-    gap = jnp.where(net > 0, x - frame.lower, frame.upper - x)
-    from_bound = relative(gap, size + floor * start.step)
+    force = jnp.abs(net) + eps * jnp.maximum(spring - cap, 0)
+    unbalanced = relative(force, terms + jnp.minimum(spring, cap))
+    from_bound = relative(jnp.where(net > 0, x - lower, upper - x), size + floor * start.step)
     held = from_bound <= jnp.minimum(unbalanced, 1e3 * tol)
     return jnp.minimum(unbalanced, from_bound), jnp.where(held, net, 0)

@@ -18,10 +18,12 @@ class Traced(Immutable):
 
     Attributes:
         outputs: The shapes and types of each function's result.
+        input_shapes: Those of the arguments' leaves.
     """
 
     def __init__(self, graphs: tuple[Graph, ...], outputs: tuple[PyTree, ...], given: Any) -> None:
         self.graphs, self.outputs = graphs, outputs
+        self.input_shapes = [form.shape for form in given[1]]
         self._structures = tuple(map(jax.tree.structure, outputs))
         self._key = (graphs, self._structures, given)
         self._hash = hash(self._key)

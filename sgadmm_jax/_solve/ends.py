@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._admm.history import History
 from .._polish.hindsight import Anchor
@@ -20,7 +20,19 @@ from .._problem.survey import NOWHERE, Fault, Survey
 from .._problem.units import Units
 from .._runtime.mesh import Each, agree
 from .plan import first_plan
-from .state import Best, Course, Dense, Earlier, Gauge, Outcome, Position, Record, Seen, Settings
+from .state import (
+    Best,
+    Course,
+    Dense,
+    Earlier,
+    Gauge,
+    Limits,
+    Outcome,
+    Position,
+    Record,
+    Seen,
+    Settings,
+)
 from .status import RUNNING, Status
 
 
@@ -29,6 +41,7 @@ class Values(NamedTuple):
 
     Attributes:
         rows: The multipliers of each constraint function.
+        recourse: y, and the multipliers of its lower and upper bounds.
     """
 
     x: tuple[PyTree, ...]
@@ -36,6 +49,7 @@ class Values(NamedTuple):
     lower: tuple[PyTree, ...]
     upper: tuple[PyTree, ...]
     rows: Any
+    recourse: Any = None
 
     @classmethod
     def of(
@@ -65,8 +79,9 @@ class Result(NamedTuple):
     """How the loop ended.
 
     Attributes:
-        scales: Each variable's length and force, for derivatives.
+        scales: What derivatives need beside the values, such as each variable's length and force.
         work: The fields of `Work`.
+        hidden: The variables and multipliers that lifting added, for a warm start.
     """
 
     values: Values
@@ -76,18 +91,23 @@ class Result(NamedTuple):
     iterations: Int[Array, ""]
     work: tuple[Array, ...]
     fault: Fault
-    scales: Float[Array, "2 n"]
+    scales: Any
     history: History | None
+    hidden: Any = None
 
 
 def multipliers_of(problem: Problem, earlier: Earlier) -> Float[Array, "S m"] | None:
     """Those of an earlier solution, if it succeeded."""
     if earlier.multipliers is None:
         return None
-    scenarios = problem.scenarios
+    model, scenarios = problem.model, problem.scenarios
     given = flatten(earlier.multipliers.rows, problem.dtype, (scenarios.padded,))
+    given = jnp.pad(given, ((0, 0), (0, problem.rows - given.shape[1])))
+    if model.shares is not None:
+        owner = model.owner_of_row
+        given /= jnp.where(owner >= 0, jnp.asarray(model.shares)[np.maximum(owner, 0)], 1)[None, :]
     # An inequality's multiplier must not be negative, whatever game it came from.
-    usable = problem.model.is_equality[None, :] | (given > 0)
+    usable = model.is_equality[None, :] | (given > 0)
     return jnp.where((earlier.status == Status.SOLVED) & usable & scenarios.real[:, None], given, 0)
 
 
@@ -100,23 +120,26 @@ def start_of(problem: Problem, settings: Settings) -> tuple[Array, Float[Array, 
     return x, multipliers_of(problem, settings.warm_start)
 
 
+def is_valid(problem: Problem, limits: Limits, x: Array) -> Bool[Array, ""]:
+    """Whether the arguments that were traced, and so could not be checked, are in range."""
+    model, scenarios = problem.model, problem.scenarios
+    valid = jnp.all(model.lower <= model.upper) & jnp.isfinite(x).all() & (limits.tol > 0)
+    if model.shares is not None:
+        valid &= jnp.all(model.shares > 0)
+    if problem.weights is not None:
+        valid &= scenarios.min((problem.weights >= 0) & jnp.isfinite(scenarios.weights))
+    return valid
+
+
 def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
     """The cost sample's centres, and the parts of the first `State`."""
-    model, scenarios, dtype, limits = (
-        problem.model,
-        problem.scenarios,
-        problem.dtype,
-        settings.limits,
-    )
+    model, dtype, limits = problem.model, problem.dtype, settings.limits
     n, m, r = problem.variables, problem.rows, working_rows(problem)
     (x, given), working = start_of(problem, settings), WorkingSet.first(problem)
     multipliers = jnp.zeros(r, dtype)
     if given is not None:
         working, multipliers = working.holding(Held.heaviest(problem, given))
-    valid = ((model.lower <= model.upper) & jnp.isfinite(x)).all() & (limits.tol > 0)
-    if problem.weights is not None:
-        valid &= scenarios.min((problem.weights >= 0) & jnp.isfinite(scenarios.weights))
-    x = jnp.clip(x, model.lower, model.upper)
+    valid, x = is_valid(problem, limits, x), jnp.clip(x, model.lower, model.upper)
     point = jnp.concatenate([x, multipliers])
 
     def full(shape: Any, value: float = 1) -> Any:

@@ -1,6 +1,7 @@
 """Measure a point, judge it on all scenarios, and set up the next move. This sees only matrices."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._newton.search import WIDEST, Ending
@@ -16,7 +17,7 @@ from .._runtime.mesh import agree
 from .plan import Move, Verdict, next_plan
 from .state import Best, Course, Gauge, Outcome, Plan, Position, Record, Seen
 
-_DIVERGENCE = 1e12  # In lengths at the start.
+DIVERGENCE = 1e12  # In lengths at the start.
 _SHORTEST = 0.01  # Likewise.
 # After a failure, a point that is feasible beats one that is merely nearer to stationary.
 _STATIONARITY_WEIGHT = 1e-3
@@ -55,7 +56,7 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
     usable, feasible = finite & ~overshot, violation <= limits.tol
     infeasible = polished & polish.infeasible & usable
 
-    rank = violation + _STATIONARITY_WEIGHT * jnp.minimum(stationarity, 1)
+    rank = rank_of(stationarity, violation)
     keep = usable & ((rank <= old.rank) | (residual <= limits.tol) | infeasible | limits.as_printed)
     vectors = jnp.stack([bound_force, units.length, units.force])
     stamp = jnp.where(from_admm, plan.full_iterations, -1)
@@ -63,7 +64,7 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
     anchor = choose(usable, Anchor(x, survey.gradient, units.force), record.anchor)
 
     # Beyond this, it is we who let the point overflow, and the user's function is not to blame.
-    vast = ~(jnp.abs(x) <= _DIVERGENCE * jnp.maximum(gauge.start.length, 1))
+    vast = ~(jnp.abs(x) <= DIVERGENCE * jnp.maximum(gauge.start.length, 1))
     far = (vast & jnp.isinf(jnp.where(x > 0, frame.upper, frame.lower))).any()
     fault = jnp.where((fault[0] < NOWHERE) & ~far, fault, record.fault)
     failed = polished & (polish.search.ending == Ending.FAILED) & ~overshot
@@ -85,6 +86,11 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
         point, working = choose(to_best, (best.point, best.working), (point, working))
     plan, position = agree((plan, Position(point, working, parts)), limits.axes)
     return plan, Record(best, anchor, fault), position
+
+
+def rank_of(stationarity: Array, violation: Array) -> Array:
+    """The measure by which points compete to be the best."""
+    return violation + _STATIONARITY_WEIGHT * jnp.minimum(stationarity, 1)
 
 
 def _errors(
@@ -114,10 +120,12 @@ def _errors(
 
 
 def _retreat(frame: Frame, x: Array, anchor: Array, started: Array) -> Array:
-    """Half the way from the last finite point, or if there is none a little beside the start.
+    """Half the way from the last finite point, or if there is none a little beside the start."""
+    halfway = anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / 2
+    return jnp.where(started, halfway, beside(frame.lower, frame.upper, x, irregular(x)))
 
-    That leaves the zero of a norm, and a bound that marks a logarithm's domain.
-    """
-    margin = jnp.minimum(0.01 * jnp.maximum(jnp.abs(x), 1), (frame.upper - frame.lower) / 4)
-    inside = jnp.clip(x + margin * irregular(x), frame.lower + margin, frame.upper - margin)
-    return jnp.where(started, anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / 2, inside)
+
+def beside(lower: Array, upper: Array, x: Array, direction: Array | np.ndarray) -> Array:
+    """A point near x that is off the zero of a norm, and off a bound that marks a domain."""
+    margin = jnp.minimum(0.01 * jnp.maximum(jnp.abs(x), 1), (upper - lower) / 4)
+    return jnp.clip(x + margin * direction, lower + margin, upper - margin)

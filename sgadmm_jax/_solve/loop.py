@@ -88,7 +88,9 @@ class _Loop:
         elif self.lasting and not run.plain:
             shapes = jax.eval_shape(lambda: self.started(state).admm)
             state = state._replace(admm=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
-        return state if run.plain else state._replace(dense=run(_NO_MULTIPLIERS, problem)[0])
+        if run.plain or not self.limits.fallback:
+            return state
+        return state._replace(dense=run(_NO_MULTIPLIERS, problem)[0])
 
     def compile_ahead(self) -> None:
         """Start on the stages that this method always needs, so that they compile side by side."""
@@ -124,6 +126,8 @@ class _Loop:
     def moved(self, state: State) -> State:
         """Make the next move, if it is one of ADMM."""
         run, limits = self.run, self.limits
+        if not limits.fallback:
+            return state
         if limits.screening and not limits.polish:
             state = run.when(self.planned(state, "move") == Move.ROUND, self.consensus, state)
         return run.when(self.planned(state, "move") == Move.ADMM, self.admm, state)

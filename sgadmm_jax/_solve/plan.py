@@ -76,6 +76,7 @@ def next_plan(
     stalled = done - plan.halved_at >= jnp.maximum(_PATIENCE, 4 * plan.halved_at)
     if limits.polish:  # A tolerance below what rounding allows is no reason to try ADMM.
         stalled = spent & (stalled | (plan.least <= precision.tol))
+    stalled = stalled if limits.fallback else spent
     status = _status(limits, plan, verdict, stalled)
 
     if limits.rounds:
@@ -109,7 +110,6 @@ def first_plan(limits: Limits, dtype: Any) -> Plan:
 
 
 def _status(limits: Limits, plan: Plan, verdict: Verdict, stalled: Array) -> Array:
-    """The first reason to stop that applies, or `RUNNING`."""
     started, exhausted = plan.least < jnp.inf, plan.iterations >= limits.max_iterations
     broken = (~started & (plan.iterations > 0)) | (plan.faults >= _FAULTS)
     broken |= stalled & (plan.faults >= _FAULTS // 10)
@@ -125,6 +125,11 @@ def _status(limits: Limits, plan: Plan, verdict: Verdict, stalled: Array) -> Arr
         Status.STALLED: stalled,
         Status.MAX_ITERATIONS: exhausted,
     }
+    return first_reason(reasons)
+
+
+def first_reason(reasons: dict[Status, Any]) -> Array:
+    """The first status whose reason applies, or `RUNNING`."""
     status = jnp.int32(RUNNING)
     for reason, applies in reversed(reasons.items()):
         status = jnp.where(applies, int(reason), status)

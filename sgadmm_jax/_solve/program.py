@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.sharding import AbstractMesh
 
+from .._lifting.lifted import Staged
 from .._polish.screening import working_size
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
@@ -18,7 +19,12 @@ from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
+from .staged.loop import drive as drive_staged
 from .state import Settings
+
+
+def _driver(problem: Problem) -> Any:
+    return drive_staged if isinstance(problem, Staged) else drive
 
 
 def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
@@ -39,7 +45,7 @@ def run_plainly(
         runner = Plain(
             spread, seconds, progress.BAR.compiling if settings.progress else None, subject
         )
-        return runner.run(drive, problem, settings)
+        return runner.run(_driver(problem), problem, settings)
     finally:
         if settings.progress:
             progress.BAR.close()
@@ -62,7 +68,7 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     def traced(problem: Problem, settings: Settings) -> Result:
         like = problem.model.lower
         with inlining():
-            return vary(drive(Runner(like), problem, settings), varying_axes(like))
+            return vary(_driver(problem)(Runner(like), problem, settings), varying_axes(like))
 
     if settings.progress:
         progress.announce_tracing()
@@ -74,5 +80,6 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
 def _lanes(problem: Problem) -> int:
     """How many games of this size are worth solving side by side."""
     sweep = min(2 * problem.count * problem.width, chunk_budget())
-    linearisation = working_size(problem) * problem.variables * problem.width
+    scenarios = problem.count if isinstance(problem, Staged) else working_size(problem)
+    linearisation = scenarios * problem.variables * problem.width
     return max(1, 2 * chunk_budget() // max(sweep, linearisation))

@@ -16,6 +16,8 @@ from .._runtime.arrays import concrete
 from .._runtime.summary import Summary, numbers
 from .status import ADVICE, SolveWarning, Status
 
+_STUCK = (Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+
 
 class Work(eqx.Module):
     """How much each stage did.
@@ -39,7 +41,7 @@ class Multipliers(eqx.Module):
     """The multipliers of the game with mean costs, named after the arguments of `Game`.
 
     Those of a constraint are shaped like its output, behind a leading axis of scenarios unless
-    the game is deterministic. Those of the bounds are shaped like `x`.
+    the game is deterministic. Those of the bounds are shaped like `x`, or like `y`.
     """
 
     constraints: PyTree
@@ -47,6 +49,8 @@ class Multipliers(eqx.Module):
     player_constraints: tuple[PyTree, ...]
     lower: PyTree
     upper: PyTree
+    recourse_lower: PyTree = None
+    recourse_upper: PyTree = None
 
 
 class Solution(Summary):
@@ -63,6 +67,7 @@ class Solution(Summary):
             these are the scenarios in conflict.
         work: How much each stage of the method did.
         history: Every iteration, if `history=True` was given.
+        y: For a `TwoStageGame`, the second stage: like `y0`, behind a leading axis of scenarios.
     """
 
     x: Any
@@ -76,6 +81,9 @@ class Solution(Summary):
     history: History | None
     _fault: Fault
     _functions: tuple[str, ...] = eqx.field(static=True)
+    y: Any = None
+    _hidden: Any = None
+    _jumps: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def success(self) -> Bool[Array, ""]:
@@ -96,6 +104,11 @@ class Solution(Summary):
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
             cause = f"Scenarios in conflict: {self._list_binding()}. "
+        elif status in _STUCK and self._jumps:
+            cause = (
+                f"A function may jump at the answer: {'; '.join(self._jumps)}. Write a kink with "
+                "abs, maximum or minimum, and smooth a jump. "
+            )
         return f"{status.name}: {cause}{ADVICE[status]}"
 
     def _describe_fault(self) -> str:
@@ -107,7 +120,7 @@ class Solution(Summary):
         name = self._functions[source - len(self._functions)]
         return (
             f"The derivative of {name} is NaN or infinite in scenario {scenario}, though its value "
-            "is finite. A norm or a square root at zero does this, as does the unused branch of a "
+            "is finite. A square root at zero does this, as does the unused branch of a "
             "jnp.where. "
         )
 
@@ -139,10 +152,10 @@ class Solution(Summary):
         return f"Solution batch of shape {self.status.shape}: {tally}"
 
 
-def warn_on_failure(solution: Solution) -> None:
-    """Issue a `SolveWarning` at the user's call, if the status is known and is not `SOLVED`."""
+def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> None:
+    """Issue a `SolveWarning` at the user's call, if the status is an unexpected failure."""
     status = concrete(solution.status)
-    if status is not None and status != Status.SOLVED:
+    if status is not None and status not in (Status.SOLVED, expected):
         frame, level = inspect.currentframe(), 1
         while frame is not None and frame.f_globals.get("__name__", "").startswith("sgadmm_jax."):
             frame, level = frame.f_back, level + 1

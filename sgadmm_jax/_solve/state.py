@@ -25,6 +25,7 @@ class Limits:
 
     Attributes:
         stepwise: Judge every ADMM iteration, for the history.
+        held: See `Options`, as for `fallback`.
     """
 
     tol: Float[Array, ""]
@@ -35,6 +36,13 @@ class Limits:
     as_printed: bool = static()
     stepwise: bool = static()
     axes: tuple[str, ...] = static()
+    held: bool = static()
+    fallback: bool = static()
+
+    @property
+    def hedging(self) -> bool:
+        """Whether a game of two stages starts with ADMM."""
+        return not (self.screening and self.polish)
 
     @property
     def rounds(self) -> bool:
@@ -43,11 +51,17 @@ class Limits:
 
 
 class Earlier(NamedTuple):
-    """A warm start or a reference. Its multipliers are `None` unless they fit this game."""
+    """A warm start or a reference. Its multipliers are `None` unless they fit this game.
+
+    Attributes:
+        hidden: The variables and multipliers that lifting added, if they fit too.
+    """
 
     x: tuple[Any, ...]
     status: Int[Array, ""]
     multipliers: Each | None
+    recourse: Each | None = None
+    hidden: Any = None
 
 
 @pytree

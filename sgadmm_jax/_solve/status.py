@@ -23,7 +23,7 @@ class SolveWarning(RuntimeWarning):
 
 RUNNING = -1  # This never reaches a user.
 
-_KINK = "A kink at the answer, as in abs, maximum or a norm, does this too: round it off."
+_KINK = "A kink at the answer does this too, unless it is written with abs, maximum or a norm."
 
 ADVICE = {
     Status.SOLVED: "The KKT residual over all scenarios is within tolerance.",
@@ -56,6 +56,7 @@ ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range: lower is above upper, weights are negative or all "
-        "zero, tol is not positive, or x0 is not finite. Outside jit, the error names it."
+        "zero, tol or a share is not positive, a CVaR's numbers are not fractions, or x0 is not "
+        "finite. Outside jit, the error names it."
     ),
 }

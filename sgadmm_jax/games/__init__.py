@@ -1,10 +1,17 @@
-"""Ready-made games. Each returns `(game, scenarios, x0)`, the arguments of `solve`."""
+"""Ready-made games. Each returns `(game, scenarios, x0)`, the arguments of `solve`.
 
+Those of two stages add `y0`.
+"""
+
+from ._capacity import capacity
+from ._farmer import farmer
 from ._market import market
 from ._rendezvous import rendezvous, rendezvous_model, unicycle, unicycle_model
 from ._vehicles import vehicles, vehicles_model
 
 __all__ = [
+    "capacity",
+    "farmer",
     "market",
     "rendezvous",
     "rendezvous_model",

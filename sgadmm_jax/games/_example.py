@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._modelling.game import Game
+from .._modelling.game import Game, TwoStageGame
 
 
 class Example(NamedTuple):
@@ -11,3 +11,12 @@ class Example(NamedTuple):
     game: Game
     scenarios: dict[str, Any]
     x0: tuple[Any, ...]
+
+
+class TwoStageExample(NamedTuple):
+    """The arguments of `solve`: `solve(game, scenarios, x0, y0=y0)`."""
+
+    game: TwoStageGame
+    scenarios: dict[str, Any]
+    x0: tuple[Any, ...]
+    y0: tuple[Any, ...]

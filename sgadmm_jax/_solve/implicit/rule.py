@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from ..._lifting.lifted import Staged
 from ..._problem.problem import Problem
 from ..._runtime.compile import compiled
 from ..._runtime.mesh import Spread
@@ -15,6 +16,7 @@ from ..ends import Result, Values
 from ..program import run_loop
 from ..state import Settings
 from ..status import Status
+from .staged import staged_tangents
 from .tangents import tangents_of
 
 
@@ -59,7 +61,10 @@ def _changes(
         solved = status == Status.SOLVED
         if zero:  # Masking the input, too, keeps a failed lane's NaNs out of reverse mode.
             moving = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
-        changes = tangents_of(problem, moving, values, scales, smoothing)
+        if isinstance(problem, Staged):
+            changes = staged_tangents(problem, moving, scales, smoothing)
+        else:
+            changes = tangents_of(problem, moving, values, scales, smoothing)
         if zero:
             return jax.tree.map(lambda t: jnp.where(solved, t, 0), changes)
         return jax.tree.map(lambda t: t * jnp.where(solved, 1, jnp.nan).astype(t.dtype), changes)

@@ -19,7 +19,7 @@ from ..ends import Values
 from .rows import BindingRows, Setting, barrier_spring
 
 
-def _along(function: Callable[[Problem], Any], problem: Problem, moving: Problem) -> Any:
+def along(function: Callable[[Any], Any], problem: Problem, moving: Problem) -> Any:
     """The change of `function(problem)` when only the leaves present in `moving` move."""
     mask = jax.tree.map(lambda t: t is not None, moving, is_leaf=lambda t: t is None)
     is_none = lambda leaf: leaf is None  # noqa: E731
@@ -44,7 +44,7 @@ def tangents_of(
         gradient = problem.scenarios.mean(lambda theta: model.gradient(x, theta), problem.width)
         return gradient, jnp.stack([model.lower, model.upper])
 
-    d_gradient, (d_lower, d_upper) = _along(costs_and_bounds, problem, moving)
+    d_gradient, (d_lower, d_upper) = along(costs_and_bounds, problem, moving)
     curvature = finite_part(problem.mean_jacobian(x))
     for bound, d_bound in ((model.lower, d_lower), (model.upper, d_upper)):
         if smoothing is not None:
@@ -54,7 +54,7 @@ def tangents_of(
 
     def solve_on(subset: Callable[[Problem], Scenarios], multipliers: Array) -> tuple[Array, ...]:
         rows = BindingRows(model, subset(problem), x, multipliers, frame)
-        d_terms = _along(lambda p: rows.equations(p.model, subset(p), x, 0 * x), problem, moving)
+        d_terms = along(lambda p: rows.equations(p.model, subset(p), x, 0 * x), problem, moving)
         (by_x, by_y), rows_by_x = rows.derivatives()
         top = jnp.hstack([(curvature + by_x) * length[None, :], by_y]) / force[:, None]
         matrix = jnp.vstack(
@@ -76,7 +76,7 @@ def tangents_of(
             lambda x, y: rows.multipliers(model, subset(problem), x, y), (x, 0 * x), (dx, dy)
         )[1]
         if smoothing is not None:
-            d_multipliers += _along(
+            d_multipliers += along(
                 lambda p: rows.multipliers(p.model, subset(p), x, 0 * x), problem, moving
             )
         return dx, d_multipliers, d_bound_force
@@ -99,7 +99,7 @@ def tangents_of(
             scenarios.sum(held.astype(jnp.int32)) > working_size(problem), on_all, on_few
         )
     d_costs = (
-        _along(lambda p: p.mean_costs(x), problem, moving)
+        along(lambda p: p.mean_costs(x), problem, moving)
         + jax.jvp(problem.mean_costs, (x,), (dx,))[1]
     )
     d_lower, d_upper = (

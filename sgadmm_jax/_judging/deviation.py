@@ -1,0 +1,158 @@
+"""Best responses in games with a second stage, or with players who are averse to risk."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._modelling.game import TwoStageGame
+from .._modelling.risk import CVaR
+from .._problem.layout import Layout, flatten
+from .._problem.model import Model
+from .._problem.prepare import prepare
+from .._problem.problem import Problem
+from .._problem.units import Precision
+from .._runtime.arrays import finite_part, irregular, largest
+from .._runtime.compile import compiled, own_settings
+from .._solve.options import Options
+from .._solve.route import solve_problem
+from .._solve.status import Status
+from .margins import examine, examine_bounds
+from .objectives import objectives
+from .verification import Verification, length_of
+
+
+def in_second(model: Model) -> np.ndarray:
+    """Which variables each scenario has its own of."""
+    layout = model.decisions
+    return layout.in_second if model.structure.two_stage else np.zeros(layout.size, bool)
+
+
+def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Array, "S n"]:
+    """Each scenario's variables: the first stage of `z`, and its own row of `y`."""
+    whole = jnp.broadcast_to(jnp.asarray(z)[None], (problem.count, len(z)))
+    later = np.flatnonzero(in_second(problem.model))
+    if not later.size:
+        return whole
+    leading = () if problem.data is None else (problem.count,)
+    leaves = jax.tree.leaves(y)
+    if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
+        raise ValueError(
+            f"{name}: expected a leading axis of {problem.count} scenarios, "
+            f"got {jax.tree.map(np.shape, y)}"
+        )
+    return whole.at[:, later].set(flatten(leaves, problem.dtype, (problem.count,)))
+
+
+class _Alone(NamedTuple):
+    """One player's problem. A scenario is the user's, with the point that is being checked."""
+
+    model: Model
+    player: int
+    radius: Any
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        own, later = self.model.player_of_variable == self.player, in_second(self.model)
+        return [np.flatnonzero(own & ~later), np.flatnonzero(own & later)]
+
+    def moved(self, x: Array, y: Array, z: Array) -> PyTree:
+        """The decisions at `z`, with the player's replaced."""
+        decisions = list(self.model.decisions.unflatten(z))
+        own = decisions[self.player]
+        if self.model.structure.two_stage:
+            decisions[self.player] = (
+                Layout.of(own[0]).unflatten(x),
+                Layout.of(own[1]).unflatten(y),
+            )
+        else:
+            decisions[self.player] = Layout.of(own).unflatten(x)
+        return tuple(decisions)
+
+    def cost(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
+        return self.model.call(self.player, self.moved(x[0], y[0], theta[0]), theta[1:])
+
+    def _rows(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
+        """The rows, less their error at the point: the player cannot be asked to mend that."""
+        model, given = self.model, self.model.rows(theta[0], theta[1:])
+        rows = model.rows_at(self.moved(x[0], y[0], theta[0]), theta[1:])
+        return rows - jnp.where(model.is_equality | (given > 0), given, 0)
+
+    def constraints(self, x: tuple[Array], y: tuple[Array], theta: Any) -> list[Array]:
+        owner = self.model.owner_of_row
+        counts = ~self.model.is_equality & ((owner < 0) | (owner == self.player))
+        rows = [self._rows(x, y, theta)[np.flatnonzero(counts)]]
+        if self.radius is not None:
+            change = y[0] - theta[0][self.places[1]]
+            rows += [change - self.radius, -change - self.radius]
+        return rows
+
+    def equalities(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
+        return self._rows(x, y, theta)[np.flatnonzero(self.model.is_equality)]
+
+
+def best_response(
+    problem: Problem, points: Float[Array, "S n"], player: int, radius: Any
+) -> tuple[Float[Array, "S n"], Array]:
+    """The points after one player's best response in both stages, and the status of its solve."""
+    model, alone = problem.model, _Alone(problem.model, player, radius)
+    (first, later), risk = alone.places, model.risk[player]
+    lower, upper, x = jnp.asarray(model.lower), jnp.asarray(model.upper), points[0, first]
+    low, high = lower[first], upper[first]
+    if radius is not None:
+        inside = jnp.clip(x, low, high)
+        low, high = jnp.maximum(low, inside - radius), jnp.minimum(high, inside + radius)
+    game = TwoStageGame(
+        [alone.cost], alone.constraints, alone.equalities, None, (low,), (high,), (lower[later],),
+        (upper[later],), risk=(risk and CVaR(*risk),),
+    )  # fmt: skip
+    data = (points, *jax.tree.leaves(problem.data))
+    with own_settings():
+        own, start = prepare(game, data, (x,), problem.weights, y=(points[0, later],))
+    solution = solve_problem(own, start, Options(recourse=points[:, later]))
+    moved = points.at[:, first].set(solution.x[0][None]).at[:, later].set(solution.y[0])
+    return moved, solution.status
+
+
+@compiled
+def conclude(problem: Problem, points: Array, moved: Any, tol: Array) -> Verification:
+    """From each player's `best_response`."""
+    model, scenarios, precision = problem.model, problem.scenarios, Precision.of(points.dtype)
+
+    def aims(points: Array) -> Array:
+        costs = scenarios.map(lambda theta, z: model.costs(z, theta), points)
+        return objectives(model, costs, scenarios.weights)
+
+    def reach(theta: Any, z: Array) -> Array:
+        """How much each cost can change over a length: a tiny cost must not pass."""
+        length = length_of(z, model.upper - model.lower)
+        both = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
+        own = model.player_of_variable[None, :] == np.arange(model.players)[:, None]
+        return own.astype(z.dtype) @ (sum(jnp.abs(finite_part(a)) for a in both) * length)
+
+    rows = scenarios.map(lambda theta, z: examine(model, z, theta), points)
+    bounds = jax.vmap(lambda z: examine_bounds(model, z))(points)
+    slack, now = tol / precision.tol, aims(points)
+    feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (rows, bounds)]).all()
+    gains = jnp.stack([now[i] - aims(z)[i] for i, (z, _) in enumerate(moved)])
+    status = jnp.stack([status for _, status in moved])
+    regret = jnp.where(status == Status.SOLVED, jnp.maximum(gains, 0), jnp.nan)
+    regret = jnp.where(status == Status.DIVERGED, jnp.inf, regret)
+    size = jnp.minimum(
+        jnp.maximum(1, jnp.abs(now)), scenarios.weights @ scenarios.map(reach, points)
+    )
+
+    def response(i: int, z: Array) -> Any:
+        first = model.decisions.unflatten(z[0])[i]
+        if not model.structure.two_stage:
+            return first
+        return first[0], model.decisions.unflatten(z[0] if problem.data is None else z)[i][1]
+
+    return Verification(
+        feasible & (regret <= tol * size + 30 * precision.eps * jnp.abs(now)).all(),
+        regret,
+        largest(rows.violation, bounds.violation),
+        tuple(response(i, z) for i, (z, _) in enumerate(moved)),
+    )

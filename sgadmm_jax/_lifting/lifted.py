@@ -1,0 +1,207 @@
+"""The lifted game, in which one more player picks the slopes of all kinks.
+
+That player maximises the payoff. A risk-averse player also chooses a threshold, and minimises
+Rockafellar and Uryasev's function, whose hinge is one more kink.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.layout import Layout
+from .._problem.model import Model, Structure
+from .._problem.problem import Problem
+from .._runtime.arrays import pytree, static
+from .._runtime.traced import Traced
+from .sites import Slope, Trait, find_kinks
+from .slopes import evaluate, maximum
+
+
+class Roles(NamedTuple):
+    """Which of the lifted game's variables are what.
+
+    Attributes:
+        later: Those that each scenario has its own of.
+        original: Those that the user wrote.
+        slope: The last player's.
+        hinge: Those among them that say whether a scenario is in a player's tail.
+    """
+
+    later: np.ndarray
+    original: np.ndarray
+    slope: np.ndarray
+    hinge: np.ndarray
+
+
+class Lifted:
+    """The lifted game's functions. There is one such object for each structure.
+
+    A player's decision is a pair of its own and its threshold. The slopes follow the last pair.
+
+    Attributes:
+        exposed: Whether a cost has a kink that nothing rounds off, where answers tend to stick.
+        jumps: The steps at which a function may jump, in words.
+    """
+
+    def __init__(self, base: Structure, averse: tuple[bool, ...]) -> None:
+        assert isinstance(base.functions, Traced)
+        self.base, self.traced, self.averse = base, base.functions, averse
+        decisions, players = base.decisions, len(averse)
+        later = decisions.in_second if base.two_stage else np.zeros(decisions.size, bool)
+        ends = np.cumsum([int(np.prod(shape)) for shape in decisions.shapes])
+        leaves = np.split(later, ends[:-1])
+        traits = [Trait.MOVES | Trait.VARIES if own.any() else Trait.MOVES for own in leaves]
+        shapes = self.traced.input_shapes
+        traits += [Trait.VARIES] * (len(shapes) - len(traits))
+        self.kinks = [find_kinks(graph, traits, shapes) for graph in self.traced.graphs]
+        self.exposed = any(Trait.KINKED in kinks.outputs[0] for kinks in self.kinks[:players])
+        self.jumps = tuple(
+            f"{name} has {' and '.join(sorted(kinks.jumps))}"
+            for name, kinks in zip(base.names, self.kinks, strict=True)
+            if kinks.jumps
+        )
+        self.starts = np.cumsum([0, *(len(kinks.slopes) for kinks in self.kinks)])
+        slopes = [slope for kinks in self.kinks for slope in kinks.slopes]
+        slopes += [Slope(True, 0)] * sum(averse)
+        self.slopes, self.balls = len(slopes), _balls(slopes)
+        self.structure = self._structure()
+
+        thresholds = np.cumsum(decisions.part_sizes)[np.array(averse)]
+        original = np.insert(np.ones(len(later), bool), thresholds, False)
+        place = np.arange(len(original) + len(slopes)) - len(original)
+        self.roles = Roles(
+            np.append(np.insert(later, thresholds, False), [s.varies for s in slopes]) > 0,
+            np.pad(original, (0, len(slopes))),
+            place >= 0,
+            place >= self.starts[-1],
+        )
+
+    def _structure(self) -> Structure:
+        base, players = self.base, len(self.averse)
+        own = _blank(base.decisions)
+        decisions = [
+            (x, np.empty(()) if a else None) for x, a in zip(own, self.averse, strict=True)
+        ]
+        outputs, names = _blank(base.outputs), base.names
+        if self.slopes:
+            decisions.append(np.empty(self.slopes))  # type: ignore[arg-type]
+            outputs += (np.empty(len(self.balls)) if len(self.balls) else None,)
+            names = (*names[:players], "a kink", *names[players:], "a norm")
+        return Structure(self, Layout.of(tuple(decisions)), Layout.of(outputs), names, False)
+
+    def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
+        """One function's result. `numbers` are the original ones, and the players' risks."""
+        players, decisions = len(self.averse), arguments[0]
+        if not self.slopes or which < players:
+            return self._original(which, numbers, *arguments)[0]
+        if which == players:
+            count = len(self.kinks)
+            kinked = [k for k in range(count) if self.kinks[k].sites or self._is_averse(k)]
+            return -sum(self._original(k, numbers, *arguments)[1] for k in kinked)
+        if which <= len(self.kinks):
+            return self._original(which - 1, numbers, *arguments)[0]
+        squares = decisions[-1] ** 2
+        return (self.balls.astype(squares.dtype) @ squares - 1) / 2 if len(self.balls) else None
+
+    def _is_averse(self, k: int) -> bool:
+        return k < len(self.averse) and self.averse[k]
+
+    def _original(self, k: int, numbers: Any, decisions: Any, theta: Any) -> tuple[PyTree, Any]:
+        """The result of the user's function k, and the payoff of its kinks."""
+        x, slopes = tuple(own for own, _ in decisions[: len(self.averse)]), decisions[-1]
+        if self.kinks[k].sites:
+            own = slopes[self.starts[k] : self.starts[k + 1]]
+            given = (numbers[0], jax.tree.leaves((x, theta)), own)
+            with jax.disable_jit(False):
+                leaves, payoff = evaluate(self.traced.graphs[k], self.kinks[k], *given)
+            result = jax.tree.unflatten(jax.tree.structure(self.traced.outputs[k]), leaves)
+        else:
+            result, payoff = self.traced.call(k, numbers[0], x, theta), 0
+        if not self._is_averse(k):
+            return result, payoff
+        (tail, weight), threshold = numbers[1][k], decisions[k][1]
+        slope = slopes[self.starts[-1] + sum(self.averse[:k])]
+        excess, gain = maximum(result - threshold, 0, slope)
+        return (1 - weight) * result + weight * (threshold + excess / tail), payoff + gain
+
+
+def _blank(layout: Layout) -> PyTree:
+    return layout.structure.unflatten([np.empty(shape) for shape in layout.shapes])
+
+
+def _balls(slopes: list[Slope]) -> np.ndarray:
+    """Which slopes belong to each ball."""
+    members, place = [], np.arange(len(slopes))
+    k = 0
+    while k < len(slopes):
+        if width := slopes[k].ball:
+            members.append((place >= k) & (place < k + width))
+        k += max(width, 1)
+    return np.array(members, bool).reshape(len(members), len(slopes))
+
+
+_lifted = functools.lru_cache(64)(Lifted)
+
+
+def lifted_of(model: Model) -> Lifted:
+    """What lifting the model would give. For a smooth one that costs a look at its graphs, once."""
+    return _lifted(model.structure, tuple(risk is not None for risk in model.risk))
+
+
+@pytree
+class Staged(Problem):
+    """A sampled game whose model is the lifted game of one scenario, with both stages' variables.
+
+    Attributes:
+        capped: Whether any variable of the second stage may have an upper bound.
+    """
+
+    capped: bool = static(default=True)
+
+    @property
+    def lifted(self) -> Lifted:
+        functions = self.model.structure.functions
+        assert isinstance(functions, Lifted)
+        return functions
+
+    @property
+    def on_one_device(self) -> "Staged":
+        return dataclasses.replace(self, axes=())
+
+    def original_costs(self, z: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
+        """The user's own costs, with no risk measure, and with the slopes of `z` at kinks."""
+        model, players = self.model, len(self.lifted.averse)
+        numbers, risk = model.numbers
+        neutral = tuple(own and (1, 0) for own in risk)
+        return dataclasses.replace(model, numbers=(numbers, neutral)).costs(z, theta)[:players]
+
+
+def lift(problem: Problem) -> Staged:
+    """The problem with its kinks and risks as variables."""
+    model, lifted = problem.model, lifted_of(problem.model)
+    roles, dtype = lifted.roles, problem.dtype
+    in_box = roles.slope.copy()
+    in_box[roles.slope] = ~lifted.balls.any(0)
+    lower = widened(model.lower, roles, np.where(in_box, 0, -np.inf).astype(dtype))
+    upper = widened(model.upper, roles, np.where(in_box, 1, np.inf).astype(dtype))
+    capped = not isinstance(upper, np.ndarray) or bool(np.isfinite(upper[roles.later]).any())
+    shares: Any = model.shares
+    if shares is not None and lifted.slopes:
+        shares = (np if isinstance(shares, np.ndarray) else jnp).append(shares, dtype.type(1))
+    model = Model((model.numbers, model.risk), lower, upper, shares, (), lifted.structure)
+    return Staged(model, problem.each, problem.count, problem.axes, capped)
+
+
+def widened(values: Any, roles: Roles, others: Any) -> Any:
+    """The user's variables, in the last axis, among `others` for those that lifting adds."""
+    if roles.original.all():
+        return values
+    xp = np if isinstance(values, np.ndarray) and isinstance(others, np.ndarray) else jnp
+    spread = values[..., np.maximum(np.cumsum(roles.original) - 1, 0)]
+    given = (xp.broadcast_to(a, spread.shape) for a in (roles.original, others))
+    return xp.where(next(given), spread, next(given))

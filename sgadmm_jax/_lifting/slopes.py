@@ -1,0 +1,124 @@
+"""Evaluate a function with a given subgradient at each of its kinks.
+
+Every kink is a support function: the largest value of slope' gap, over slopes in a box or a
+ball. The function keeps its true value, and takes its derivative from the given slopes. They are
+a subgradient exactly if they maximise the *payoff*, which is the sum of slope' gap.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._runtime.graph import Graph, Numbers, Step, apply, fetch, scan_parts
+from .sites import Kinks, Site
+
+
+def evaluate(
+    graph: Graph, kinks: Kinks, numbers: Numbers, inputs: Sequence[Any], slopes: Float[Array, " k"]
+) -> tuple[list[Any], Float[Array, ""]]:
+    """The graph's outputs, and the payoff."""
+    values, payoff, start = list(inputs), jnp.zeros((), slopes.dtype), 0
+    value_of = functools.partial(fetch, numbers=numbers, values=values)
+    for k, step in enumerate(graph.steps):
+        operands, site = [value_of(operand) for operand in step.operands], kinks.sites.get(k)
+        if site is None:
+            values += apply(step, numbers, operands)
+            continue
+        own, start = slopes[start : start + len(site.slopes)], start + len(site.slopes)
+        operands = [jnp.asarray(operand) for operand in operands]
+        if site.bodies:
+            results, gain = _through(step, site, numbers, operands, own)
+        else:
+            result, gain = _kink(step, site, operands, own, value_of)
+            results = [result.astype(step.results[0].dtype)]
+        values += results
+        payoff += gain
+    return [value_of(output) for output in graph.outputs], payoff
+
+
+@jax.custom_jvp
+def _maximum(a: Array, b: Array, slope: Array) -> Array:
+    return jnp.maximum(a, b)
+
+
+@_maximum.defjvp
+def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slope = primals[2]
+    return _maximum(*primals), slope * tangents[0] + (1 - slope) * tangents[1]
+
+
+@jax.custom_jvp
+def _norm(vectors: Array, slope: Array) -> Array:
+    return jnp.sqrt((vectors**2).sum(-1))
+
+
+@_norm.defjvp
+def _norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _norm(*primals), (primals[1] * tangents[0]).sum(-1)
+
+
+def maximum(a: Any, b: Any, slopes: Array) -> tuple[Array, Float[Array, ""]]:
+    """The greater of two arrays, with `slopes` as the weight of the first; and the payoff."""
+    a, b = (jnp.asarray(side, slopes.dtype) for side in (a, b))
+    shape = jnp.broadcast_shapes(a.shape, b.shape)
+    a, b, slope = jnp.broadcast_to(a, shape), jnp.broadcast_to(b, shape), slopes.reshape(shape)
+    # An infinite limit is one that is never reached.
+    gap = jnp.where(jnp.isinf(a) | jnp.isinf(b), jnp.where(a > b, 1, -1), a - b)
+    return _maximum(a, b, slope), (slope * gap).sum()
+
+
+def _kink(
+    step: Step, site: Site, operands: list[Array], slopes: Array, value_of: Callable[..., Any]
+) -> tuple[Array, Array]:
+    first, shape = operands[0], step.results[0].shape
+    if site.roots is not None:
+        vectors = site.roots(value_of).astype(slopes.dtype)
+        slope = slopes.reshape(vectors.shape)
+        return _norm(vectors, slope), (slope * vectors).sum()
+    if site.kind in ("abs", "relu"):
+        return maximum(first, -first if site.kind == "abs" else 0, slopes)
+    if site.kind == "clamp":
+        lower, upper = jnp.split(slopes, 2)
+        raised, gain = maximum(operands[1], first, lower)
+        value, more = maximum(-raised, -operands[2], upper)
+        return -value, gain + more
+    sign = -1 if site.kind.endswith("min") else 1
+    if site.kind in ("max", "min"):
+        value, payoff = maximum(sign * first, sign * operands[1], slopes)
+        return sign * value, payoff
+    axes, size = step.parameters.value["axes"], math.prod(shape)
+    field = sign * jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, size)
+    payoff = jnp.zeros((), slopes.dtype)
+    while half := len(field) // 2:  # A knockout tournament.
+        own, slopes = jnp.split(slopes, [half * size])
+        winners, gain = maximum(field[:half], field[half : 2 * half], own)
+        field, payoff = jnp.concatenate([field[2 * half :], winners]), payoff + gain
+    return sign * field.reshape(shape), payoff
+
+
+def _through(
+    step: Step, site: Site, numbers: Numbers, operands: list[Array], slopes: Array
+) -> tuple[list[Any], Array]:
+    """A scan, each turn of which has its own slopes; or a branch, each arm of which has."""
+    if site.kind == "cond":
+        arms, start = [], 0
+        for body, kinks in zip(step.bodies, site.bodies, strict=True):
+            own, start = slopes[start : start + len(kinks.slopes)], start + len(kinks.slopes)
+            arms.append(functools.partial(evaluate, body, kinks, numbers, operands[1:], own))
+        return jax.lax.switch(operands[0], arms)
+    fixed, first, along = scan_parts(step, operands)
+
+    def advance(carry: list[Any], now: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
+        inputs = fixed + carry + now[0]
+        results, payoff = evaluate(step.bodies[0], site.bodies[0], numbers, inputs, now[1])
+        return results[: len(carry)], (results[len(carry) :], payoff)
+
+    options = {name: step.parameters.value[name] for name in ("length", "reverse", "unroll")}
+    each = slopes.reshape(options["length"], -1)
+    last, (stacked, payoffs) = jax.lax.scan(advance, first, (along, each), **options)
+    return last + stacked, payoffs.sum()

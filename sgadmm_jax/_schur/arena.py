@@ -1,0 +1,166 @@
+"""All that Newton's method knows of a two-stage game beside its matrices."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._lifting.lifted import Staged
+from .._runtime.arrays import pytree, static
+from .tiles import Both, Tiles, both, shape_for, tiled
+
+_FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
+
+
+class Aim:
+    """What Newton's method is solving."""
+
+    GAME = 0
+    FEASIBILITY = 1  # The least squared violation, with no costs.
+    RECOURSE = 2  # Each scenario's second stage by itself, with x held.
+
+
+class Variables(NamedTuple):
+    """Those of one stage.
+
+    Attributes:
+        faces: Whether each row's multiplier acts on each variable, or `None` if all do.
+    """
+
+    lower: Float[Array, "1 d 1"]
+    upper: Float[Array, "1 d 1"]
+    free: Bool[Array, "#T d #c"]
+    slope: Bool[Array, "1 d 1"]
+    player: Int[Array, " d"]
+    faces: Bool[Array, "1 m d 1"] | None
+
+
+@pytree
+class Arena:
+    """A multiplier here is that of the whole game over its scenario's weight in `tiles`.
+
+    Attributes:
+        cost: The weight of each scenario's costs, likewise.
+        live: The scenarios that take part.
+        worth: That weight, for padding too.
+        yields: The rows that the user wrote.
+        restoring: Whether those may be violated, in proportion to their multipliers.
+        hinge: The slopes that say whether a scenario is in a player's tail.
+        care: A lone player weighs a scenario by the first number, plus the second times its hinge.
+        sides: -1 for lower bounds, and 1 for upper ones, for each stage that may have them.
+        reacts: Whether the user's game has a second stage.
+    """
+
+    tiles: Tiles
+    cost: Float[Array, "T 1 c"]
+    live: Bool[Array, "T 1 c"]
+    variables: Both[Variables]
+    is_equality: Bool[Array, "1 m 1"]
+    worth: Float[Array, "T 1 c"]
+    yields: Bool[Array, "1 m 1"]
+    restoring: Bool[Array, ""]
+    hinge: Bool[Array, "1 k 1"]
+    care: Float[Array, "2"]
+    sides: Both[tuple[int, ...]] = static()
+    kinked: bool = static()
+    reacts: bool = static()
+
+    @property
+    def softness(self) -> Float[Array, "1 m 1"]:
+        return (self.restoring & self.yields).astype(self.cost.dtype)
+
+    @classmethod
+    def of(cls, problem: Staged) -> "Arena":
+        model, scenarios, roles = problem.model, problem.scenarios, problem.lifted.roles
+        shape = shape_for(scenarios.padded, problem.variables * problem.width)
+        dtype, counts = problem.dtype, scenarios.real[:, None].astype(problem.dtype)
+        chance = tiled(scenarios.weights[:, None] + _FAINTEST / problem.count, shape)
+        counts = tiled(jnp.pad(counts, ((0, shape[0] * shape[1] - len(counts)), (0, 0))), shape)
+        # An unlikely scenario may still hold x back, so its barrier has an even weight.
+        worth = jax.lax.stop_gradient(jnp.maximum(chance, 1 / problem.count))
+        owner = model.owner_of_row[:, None]
+
+        def variables(own: np.ndarray) -> Variables:
+            lower, upper = (jnp.asarray(a)[own][None, :, None] for a in (model.lower, model.upper))
+            player = model.player_of_variable[own]
+            faces = ((owner < 0) | (owner == player[None, :]))[None, :, :, None]
+            given: Any = (roles.slope[own][None, :, None], player, None if faces.all() else faces)
+            return Variables(lower, upper, lower < upper, *given)
+
+        (tail, share), risks = (1, 0), model.numbers[1]
+        if len(risks) == 1 and risks[0] is not None:
+            tail, share = risks[0]
+        return cls(
+            Tiles(counts * worth, problem.axes),
+            chance / worth,
+            tiled(scenarios.real[:, None], shape),
+            both(variables, places(problem)),
+            jnp.asarray(model.is_equality[None, :, None]),
+            worth,
+            jnp.asarray(np.arange(problem.rows) < problem.lifted.base.outputs.size)[None, :, None],
+            jnp.array(False),
+            jnp.asarray(roles.hinge[roles.later][None, :, None]),
+            jnp.array([1 - share, share / tail], dtype),
+            Both((-1, 1), (-1, 1) if problem.capped else (-1,)),
+            bool(roles.slope.any()),
+            bool((roles.later & roles.original).any()),
+        )
+
+    def aimed(self, aim: Int[Array, ""], live: Bool[Array, "T 1 c"]) -> "Arena":
+        """The arena for this `Aim`, among these scenarios."""
+        restoring, apart = aim == Aim.FEASIBILITY, aim == Aim.RECOURSE
+        x, y = (
+            own._replace(faces=None if own.faces is None else own.faces | restoring)
+            for own in self.variables
+        )
+        free = y.free & ~(apart & self.hinge) & live
+        return dataclasses.replace(
+            self,
+            cost=jnp.where(restoring, 0, jnp.where(apart, 1, self.cost)),
+            live=live,
+            variables=Both(x._replace(free=x.free & ~apart), y._replace(free=free)),
+            restoring=restoring,
+        )
+
+    def freeing(self, free: Both[Array]) -> "Arena":
+        """With only these variables free."""
+        variables = both(lambda own, free: own._replace(free=free), self.variables, free)
+        return dataclasses.replace(self, variables=variables)
+
+
+def places(problem: Staged) -> Both[np.ndarray]:
+    """Where each stage's variables lie among all."""
+    later = problem.lifted.roles.later
+    return Both(np.flatnonzero(~later), np.flatnonzero(later))
+
+
+def pick(values: Array, at: np.ndarray) -> Array:
+    """These entries of the last axis, by slices, which are faster than a gather."""
+    runs = [run for run in np.split(at, np.flatnonzero(np.diff(at) != 1) + 1) if len(run)]
+    pieces = [jax.lax.slice_in_dim(values, run[0], run[-1] + 1, axis=-1) for run in runs]
+    return jnp.concatenate(pieces, -1) if pieces else values[..., :0]
+
+
+def joined(problem: Staged, x: Float[Array, " n"], y: Float[Array, "*S k"]) -> Array:
+    """Both stages' variables in the model's order."""
+    whole = jnp.concatenate([jnp.broadcast_to(x, (*y.shape[:-1], len(x))), y], -1)
+    return pick(whole, np.argsort(np.concatenate(places(problem))))
+
+
+def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) -> PyTree:
+    """The model's decisions, each of which is seen to come from one stage alone."""
+    layout, later = problem.model.decisions, problem.lifted.roles.later
+    within = np.where(later, np.cumsum(later), np.cumsum(~later)) - 1
+    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
+
+    def leaf(at: np.ndarray, shape: tuple[int, ...]) -> Array:
+        if later[at].any() and not later[at].all():  # Slopes, which move no function's value.
+            return jax.lax.stop_gradient(pick(joined(problem, x, y), at))
+        return pick(y if later[at].any() else x, within[at]).reshape(shape)
+
+    pieces = np.split(np.arange(layout.size), ends[:-1])
+    return layout.structure.unflatten(list(map(leaf, pieces, layout.shapes)))

@@ -1,0 +1,198 @@
+"""The units of a two-stage game, and its KKT residual as `_problem.residual` defines it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._problem.linearisation import Frame, Linearisation
+from .._problem.residual import Start, imbalance, relative
+from .._problem.units import Precision, equilibrate
+from .._runtime.arrays import positive_or
+from .._runtime.control import repeat
+from .arena import Arena, Variables
+from .linearise import Arrow
+from .tiles import Both, across, both
+
+_REACH = 1e6  # The longest length, in multiples of max(|z|, 1).
+# Forces this many times the costs' own, as where an unlikely scenario holds x back, could hide
+# from the residual whether its second stage is right.
+_DROWNING = 1e3
+
+
+class Scale(NamedTuple):
+    """The fields of `Units`, which all scenarios share.
+
+    Attributes:
+        energy: The unit of a slack times its multiplier: for the rows, and each stage's bounds.
+    """
+
+    length: Both[Array]
+    force: Both[Array]
+    row: Float[Array, "1 m 1"]
+    price: Float[Array, "1 m 1"]
+    energy: tuple[Array, ...]
+
+
+def measure(arena: Arena, z: Both[Array], at: Arrow) -> Scale:
+    """Equilibrate one made-up scenario, with the mean size of every entry and the worst rows."""
+    tiles, n, (x, y) = arena.tiles, z.x.shape[1], arena.variables
+
+    def typical(a: Array) -> Array:
+        flat = jnp.abs(a).reshape(len(a), a.shape[1] * a.shape[2], a.shape[3])
+        return tiles.total(flat).reshape(a.shape[1:3])
+
+    def flat(first: Array, second: Array) -> Array:
+        return jnp.concatenate([first[0, :, 0], second[0, :, 0]])
+
+    curvature = jnp.block([[at.xx[0, ..., 0], typical(at.xy)], [typical(at.yx), typical(at.yy)]])
+    rows = tiles.highest(jnp.where(arena.is_equality, jnp.abs(at.rows), at.rows))[0, :, 0]
+    size = flat(at.size, tiles.total(jnp.abs(at.gradient.y)))
+    made_up = Linearisation(size, rows, curvature, jnp.hstack([typical(a) for a in at.jacobian]))
+    player, is_equality = jnp.concatenate([x.player, y.player]), arena.is_equality[0, :, 0]
+    frame = Frame(flat(x.lower, y.lower), flat(x.upper, y.upper), player, is_equality, None)
+    point = flat(jnp.abs(z.x), tiles.total(jnp.abs(z.y)))
+
+    given = (frame, point, 0 * rows, made_up, size)
+    slopes = jnp.abs(jnp.vstack([curvature, made_up.jacobian]))
+    values = jnp.concatenate([size, jnp.abs(rows)])
+
+    def widen(_: Array, length: Array) -> Array:
+        """Until it matters in some equation. One that only rows such as y <= x see needs this."""
+        most = jnp.maximum(values, (slopes * length[None, :]).max(1))
+        wanted = jnp.where(slopes > 0, most[:, None] / slopes, jnp.inf).min(0)
+        return jnp.where(wanted < jnp.inf, jnp.minimum(wanted, frame.upper - frame.lower), 0)
+
+    first = equilibrate(*given, 0 * point, _REACH).length
+    length = repeat(2, lambda k, length: jnp.maximum(length, widen(k, length)), first)
+    units = equilibrate(*given, jnp.minimum(length, _REACH * jnp.maximum(point, 1)), _REACH)
+    # An interior-point method is fastest if all of a player's products are alike.
+    own, is_slope = units.length * units.force, flat(x.slope, y.slope)
+    alike = (player[:, None] == player[None, :]).astype(own.dtype)
+    energy = jnp.where(is_slope, own, jnp.exp(alike @ jnp.log(own) / alike.sum(1)))
+    touched = (made_up.jacobian > 0).astype(own.dtype)
+    shared = jnp.exp(touched @ jnp.log(energy) / touched.sum(1))
+    rows = positive_or(shared, units.row * units.price)
+    length, force, row, price, energy, rows = (a[None, :, None] for a in (*units, energy, rows))
+    length, force, energy = (Both(a[:, :n], a[:, n:]) for a in (length, force, energy))
+    return Scale(length, force, row, price, (rows, *energy))
+
+
+class Errors(NamedTuple):
+    """What the residual finds at a point.
+
+    Attributes:
+        multipliers: The point's, with those of slack rows set to zero.
+        held: The net multipliers of the bounds.
+        force: The size of each stationarity condition's terms.
+        row: Likewise for the rows.
+        broken: Each row's scaled violation.
+        own: Each scenario's error in its second stage, were it certain to happen.
+    """
+
+    stationarity: Float[Array, ""]
+    violation: Float[Array, ""]
+    multipliers: Float[Array, "T m c"]
+    held: Both[Array]
+    force: Both[Array]
+    row: Float[Array, "T m c"]
+    broken: Float[Array, "T m c"]
+    own: Float[Array, "T 1 c"]
+
+
+def find_errors(
+    arena: Arena, z: Both[Array], multipliers: Array, at: Arrow, units: Scale, start: Scale
+) -> Errors:
+    """`start` has the units at the first point."""
+    tiles, floor = arena.tiles, Precision.of(z.x.dtype).floor
+    starts = both(lambda length, force: Start(length, force, start.row), start.length, start.force)
+    size, step = both(jnp.abs, z), both(lambda own: own.step, starts)
+    sizes = jax.tree.map(jnp.abs, at)
+    terms = sizes.row_change(size) + floor * jnp.minimum(sizes.row_change(step), start.row)
+    rows = at.rows - arena.softness * units.row / units.price * multipliers
+    binds = arena.is_equality | (multipliers * terms > jnp.maximum(-rows, 0) * units.price)
+    multipliers = jnp.where(binds & arena.live, multipliers, 0)
+    terms += sizes.rows
+    apart = jnp.where(arena.live, relative(jnp.where(binds, jnp.abs(rows), rows), terms), 0)
+    violation = jnp.where(arena.is_equality, sizes.rows, at.rows)
+    broken = jnp.where(arena.live, relative(violation, terms), 0)
+
+    net = both(jnp.add, at.gradient, at.force(arena, multipliers))
+    load, spring = sizes.force(arena, jnp.abs(multipliers)), sizes.bend(arena, size)
+    prices = sizes.force(arena, jnp.where(multipliers != 0, units.price, 0))
+    vanishing = both(
+        lambda bend, price, force: floor * jnp.minimum(bend + price, force),
+        sizes.bend(arena, step), prices, start.force,
+    )  # fmt: skip
+    # The game as a whole asks less of a scenario whose costs count for little.
+    weight = jnp.where(arena.restoring, 1, arena.cost)
+    faint = (1 - weight) * start.force.y
+    force = Both(at.size + load.x + vanishing.x, sizes.gradient.y + load.y + vanishing.y + faint)
+    ranges = _ranges(arena, z, at, both(jnp.add, force, spring), units)
+
+    def balance(stage: int, net: Array, terms: Array) -> tuple[Array, Array]:
+        own = arena.variables[stage]
+        given = (own.lower, own.upper, z[stage], net, terms, spring[stage], starts[stage])
+        errors, held = imbalance(*given)
+        return jnp.where(own.free, errors, 0), jnp.where(own.free, held, net)
+
+    errors, held = zip(*(balance(k, net[k], force[k]) for k in range(2)), strict=True)
+    extremes = [balance(k, net[k] + more[k], force[k])[0] for more in ranges for k in range(2)]
+    worth = jnp.where(arena.variables.y.slope, 1, arena.cost)
+    own = sizes.gradient.y + jnp.minimum(load.y + vanishing.y, _DROWNING * worth * start.force.y)
+    own = balance(1, net.y, own)[0]
+    return Errors(
+        tiles.largest(*errors, *extremes), tiles.largest(apart), multipliers, Both(*held),
+        Both(force.x + spring.x, sizes.gradient.y + load.y + spring.y + weight * vanishing.y), terms, broken, own.max(1, keepdims=True, initial=0),
+    )  # fmt: skip
+
+
+def _ranges(
+    arena: Arena, z: Both[Array], at: Arrow, terms: Both[Array], units: Scale
+) -> list[Both[Array]]:
+    """How far other slopes could lower and raise the net forces, at concave kinks.
+
+    On such a kink the conditions must hold for every slope, or else a player gains by leaving it.
+    """
+    if not arena.kinked:
+        return []
+    tol = Precision.of(z.x.dtype).tol
+    give = both(lambda own, a, b: jnp.where(own.free, a / b, 0), arena.variables, *units[:2])
+
+    def concavity(pushes: Array, gaps: Array, give: Array) -> Array:
+        """Minus a kink's weight in the costs, times the squared length of its gap's gradient."""
+        return across(give, pushes * gaps.swapaxes(1, 2))
+
+    bent = Both(
+        concavity(at.xx, at.xx, give.x),
+        concavity(at.xy, at.yx, give.x) + concavity(at.yy, at.yy, give.y),
+    )
+
+    def room(stage: int, curvature: Array) -> tuple[Array, Array]:
+        own = arena.variables[stage]
+        # A ball's multiplier is the norm of its gap.
+        gap = jnp.abs(at.gradient[stage]) + jnp.diagonal(curvature, 0, 1, 2).swapaxes(1, 2)
+        tied: Bool[Array, "T d c"] = own.slope & (bent[stage] > 0)
+        tied &= relative(gap, terms[stage]) <= 10 * tol
+        ends = jnp.maximum(own.lower, -1), jnp.minimum(own.upper, 1)
+        low, high = (jnp.where(tied, end - z[stage], 0) for end in ends)
+        return (high + low) / 2, (high - low) / 2
+
+    middle, width = (Both(*pair) for pair in zip(room(0, at.xx), room(1, at.yy), strict=True))
+    centre, spread = at.bend(arena, middle), jax.tree.map(jnp.abs, at).bend(arena, width)
+    return [both(jnp.subtract, centre, spread), both(jnp.add, centre, spread)]
+
+
+def proves_infeasible(
+    arena: Arena, z: Both[Array], multipliers: Array, at: Arrow, units: Scale
+) -> Bool[Array, ""]:
+    """Farkas's test: the multipliers' mix of the rows stays positive far around the point."""
+    tiles, tol = arena.tiles, Precision.of(z.x.dtype).tol
+
+    def gain(own: Variables, z: Array, slope: Array, length: Array) -> Array:
+        room = jnp.where(slope > 0, z - own.lower, own.upper - z)
+        return jnp.abs(slope) * jnp.minimum(room, length / tol**0.5)
+
+    x, y = both(gain, arena.variables, z, at.force(arena, multipliers), units.length)
+    return tiles.total(multipliers * at.rows).sum() / 2 > x.sum() + tiles.total(y).sum()

@@ -1,0 +1,120 @@
+"""Arrays with the scenarios as their first and last axes: T tiles of c scenarios each.
+
+Every operation then runs along c scenarios side by side, and a tile's matrices stay in cache.
+What is the same in all scenarios has axes of length one.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.scenarios import chunk_budget
+from .._runtime.arrays import largest, pytree, repeat_last, static
+from .._runtime.control import staged
+
+T = TypeVar("T")
+
+_LANES = 8  # A tile's width is a multiple of a vector register's.
+_SMALL_PRODUCT = 2**15  # Multiplications. A larger one is faster a scenario at a time.
+
+
+class Both(NamedTuple, Generic[T]):
+    """Something for the first stage, and for the second."""
+
+    x: T
+    y: T
+
+
+def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
+    """The function of each stage's own arguments."""
+    return Both(*(function(*own) for own in zip(*arguments, strict=True)))
+
+
+def shape_for(count: int, entries: int) -> tuple[int, int]:
+    """How many tiles of what width, if a scenario's matrices have so many entries."""
+    widest = max(_LANES, min(chunk_budget() // (3 * entries), chunk_budget() // 1024))
+    tiles = -(-count // widest)
+    return tiles, count if tiles == 1 else -(-count // (tiles * _LANES)) * _LANES
+
+
+def cut(tree: PyTree, shape: tuple[int, int]) -> PyTree:
+    """Arrays with a row for each scenario, as T by c rows. Padding repeats the last."""
+    whole = repeat_last(tree, shape[0] * shape[1])
+    return jax.tree.map(lambda a: jnp.reshape(a, (*shape, *a.shape[1:])), whole)
+
+
+def tiled(rows: Float[Array, "S d"], shape: tuple[int, int]) -> Float[Array, "T d c"]:
+    return cut(rows, shape).transpose(0, 2, 1)
+
+
+def untiled(tiles: Float[Array, "T d c"], count: int) -> Float[Array, "S d"]:
+    number, size, width = tiles.shape
+    return tiles.transpose(0, 2, 1).reshape(number * width, size)[:count]
+
+
+def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
+    """The function of one tile at a time. Its arguments and results keep their first axis."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if all(len(leaf) == 1 for leaf in leaves):
+        return function(*arguments)
+
+    def one(own: list[Any]) -> T:
+        given = [a if b is None else b[None] for a, b in zip(leaves, own, strict=True)]
+        return jax.tree.map(lambda a: a[0], function(*jax.tree.unflatten(structure, given)))
+
+    return staged(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
+
+
+def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
+    return (matrix * vector[:, None]).sum(2)
+
+
+def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
+    return (vector[:, :, None] * matrix).sum(1)
+
+
+def product(a: Float[Array, "T i l c"], b: Float[Array, "T l j c"]) -> Float[Array, "T i j c"]:
+    if a.shape[1] * a.shape[2] * b.shape[2] < _SMALL_PRODUCT:
+        return (a[:, :, :, None] * b[:, None]).sum(2)
+    return jnp.moveaxis(jnp.moveaxis(a, 3, 1) @ jnp.moveaxis(b, 3, 1), 1, 3)
+
+
+@pytree
+class Tiles:
+    """Sums and extremes over the scenarios of all devices.
+
+    Attributes:
+        weight: What each scenario's multipliers are scaled by. Padding has zero.
+    """
+
+    weight: Float[Array, "T 1 c"]
+    axes: tuple[str, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.weight), self.weight.shape[2]
+
+    def total(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+        """The weighted sum."""
+        return self.combined((self.weight * values).sum(2, keepdims=True))
+
+    def combined(self, parts: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
+        """Reduce the first axis, and over all devices, each of which adds in the same order."""
+        local = reduce(parts, 0, keepdims=True)
+        return reduce(jax.lax.all_gather(local, self.axes), 0) if self.axes else local
+
+    def highest(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+        return self.combined(values.max(2, keepdims=True), jnp.max)
+
+    def largest(self, *arrays: Array) -> Float[Array, ""]:
+        """The largest entry of any, and at least zero."""
+        local = largest(*(array.max(initial=0) for array in arrays))
+        return self.combined(local[None], jnp.max)[0]
+
+    def mean(self, values: Array) -> Float[Array, ""]:
+        """Of each scenario's sum, whatever its weight."""
+        scenarios = values.shape[-3] * values.shape[-1]
+        return self.combined(values.sum()[None] / scenarios, jnp.mean)[0]

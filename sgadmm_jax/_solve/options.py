@@ -1,0 +1,147 @@
+"""The keywords of `solve`: their checks, and the settings that they make."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from .._admm.algorithm import Rules
+from .._lifting.lifted import Staged
+from .._modelling.scalars import positive_number, positive_scalar, whole_number
+from .._polish.screening import working_rows
+from .._problem.layout import Layout
+from .._problem.problem import Problem
+from .._problem.units import Precision
+from .._runtime.arrays import cast
+from .._runtime.integers import LIMIT
+from .._runtime.mesh import Each
+from .method import ADMM
+from .solution import Solution
+from .staged.ends import stage_layouts
+from .state import Earlier, Limits, Settings
+from .status import Status
+
+_DEFAULT = ADMM()
+
+
+class Options(NamedTuple):
+    """The keywords of `solve`, and three more.
+
+    Attributes:
+        held: Whether x is held, so that one scenario's failure says nothing of the others.
+        fallback: Whether ADMM takes over when rounds get nowhere.
+        recourse: A start for the second stage with a row for each scenario.
+    """
+
+    tol: Any = None
+    max_iterations: Any = 2000
+    method: Any = None
+    warm_start: Solution | None = None
+    mesh: Mesh | None = None
+    progress: bool = False
+    history: bool = False
+    reference: Solution | None = None
+    smoothing: Any = None
+    failed_derivative: str = "nan"
+    size_limit: Any = 500_000_000
+    time_limit: Any = None
+    held: bool = False
+    fallback: bool = True
+    recourse: Any = None
+
+    def checked(self, dtype: Any) -> "Options":
+        """With the defaults filled in, and each number in its proper type."""
+        kinds = {"method": ADMM, "mesh": Mesh, "warm_start": Solution, "reference": Solution}
+        for name, kind in kinds.items():
+            if (value := getattr(self, name)) is not None and not isinstance(value, kind):
+                raise TypeError(f"{name}: expected an instance of {kind.__name__}, got {value!r}")
+        if (failed := self.failed_derivative) not in ("nan", "zero"):
+            raise ValueError(f"failed_derivative: expected 'nan' or 'zero', got {failed!r}")
+        tol, smoothing, seconds = self.tol, self.smoothing, self.time_limit
+        if smoothing is not None:
+            smoothing = positive_scalar(smoothing, "smoothing", dtype, zero=True)
+        return self._replace(
+            tol=positive_scalar(Precision.of(dtype).tol if tol is None else tol, "tol", dtype),
+            max_iterations=min(whole_number(self.max_iterations, "max_iterations", 0), LIMIT),
+            method=self.method or _DEFAULT,
+            history=bool(self.history) or self.reference is not None,
+            smoothing=smoothing,
+            size_limit=whole_number(self.size_limit, "size_limit"),
+            time_limit=None if seconds is None else positive_number(seconds, "time_limit"),
+        )
+
+
+def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> Settings:
+    """From options that have been checked."""
+    method, most = options.method, options.max_iterations
+    limits = Limits(
+        options.tol, cast(most, np.dtype(np.int32)), method.stop_below, method.screening,
+        method.polish, method._as_printed, options.history, problem.axes, options.held,
+        options.fallback,
+    )  # fmt: skip
+    warm_start = _earlier(options.warm_start, problem, "warm_start")
+    if options.recourse is not None:
+        x = np.flatnonzero(~problem.lifted.base.decisions.in_second)  # type: ignore[attr-defined]
+        unsolved: Any = np.int32(Status.STALLED)
+        warm_start = Earlier((x0[x],), unsolved, None, Each(options.recourse))
+    reference = _earlier(options.reference, problem, "reference")
+    if reference is not None and reference.multipliers is None:
+        raise ValueError(
+            "reference: expected a solution of this game and these scenarios, got other shapes"
+        )
+    rules = Rules(method.subgame, method.rho, method._as_printed)
+    entries = most + 1 if options.history else 0
+    _check_size(problem, entries, options.size_limit)
+    return Settings(x0, limits, rules, warm_start, reference, entries, bool(options.progress))
+
+
+def _earlier(solution: Solution | None, problem: Problem, name: str) -> Earlier | None:
+    if solution is None:
+        return None
+    wanted, later, width = problem.model.decisions, 0, problem.rows
+    added: Any = None
+    if isinstance(problem, Staged):
+        (wanted, second), roles = stage_layouts(problem), problem.lifted.roles
+        later, width = second.size, problem.lifted.base.outputs.size
+        each = int((roles.later & ~roles.original).sum())
+        shared = int((~roles.original).sum()) - each
+        added = [(shared,), (problem.count, each), (problem.count, problem.rows - width)]
+    x, own = tuple(solution.x), solution.multipliers
+    if Layout.of(x) != wanted:
+        raise ValueError(
+            f"{name}: expected decisions shaped like x0, "
+            f"{wanted.structure.unflatten(wanted.shapes)}, got {jax.tree.map(np.shape, x)}"
+        )
+    rows = jax.tree.leaves((own.constraints, own.equalities, own.player_constraints))
+    y = jax.tree.leaves(solution.y)
+    fits = len(solution.binding) == problem.count
+    fits &= sum(leaf.size for leaf in rows) == problem.count * width
+    if not fits or sum(leaf.size for leaf in y) != problem.count * later:
+        return Earlier(x, solution.status, None)
+    same = [leaf.shape for leaf in jax.tree.leaves(solution._hidden)] == added
+    return Earlier(x, solution.status, Each(rows), Each(y), solution._hidden if same else None)
+
+
+def largest_matrix(problem: Problem) -> int:
+    """The entries of the Newton matrix, or of the Jacobian that it is made from."""
+    n = problem.variables
+    if not isinstance(problem, Staged):
+        return max(4 * n**2, working_rows(problem) * n)
+    later = int(problem.lifted.roles.later.sum())
+    return max(4 * n**2, problem.count * max(later * n, problem.rows * n))
+
+
+def _check_size(problem: Problem, history: int, limit: int) -> None:
+    n, entries = problem.variables, largest_matrix(problem)
+    if entries > limit:
+        raise ValueError(
+            f"size_limit: expected dense matrices of at most {limit:,} entries, got {entries:,} "
+            f"for {n:,} variables. Raise size_limit if the memory is there."
+        )
+    if history * (n + 6) > limit:
+        raise ValueError(
+            f"max_iterations: expected a history of at most {limit:,} entries, got "
+            f"{history * (n + 6):,}. Lower max_iterations, or raise size_limit."
+        )

@@ -1,0 +1,169 @@
+"""Which loop solves a game: that for one smooth stage, that for the lifted game, or both in turn."""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._lifting.lifted import Staged, lift, lifted_of
+from .._problem.problem import Problem
+from .._problem.scenarios import Scenarios
+from .._problem.units import Precision
+from .._runtime.arrays import concrete
+from .._runtime.compile import compiled, is_eager
+from .._runtime.control import choose, either
+from .._runtime.mesh import Each
+from .._runtime.placement import mesh_of
+from .ends import Result
+from .implicit.rule import Rule, differentiable_run
+from .options import Options, largest_matrix, settings_for
+from .program import run_plainly
+from .solution import Multipliers, Solution, Work
+from .status import Status
+
+_MANY_SLOPES = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
+
+
+def solve_problem(
+    problem: Problem,
+    x0: Float[Array, " n"],
+    options: Options,
+    container: type = tuple,
+    game: Any = None,
+) -> Solution:
+    """`solve` for a game that has been traced, and with no warning.
+
+    `container` holds the players' entries, and `game` is the user's own object.
+    """
+    options, lifted = options.checked(problem.dtype), lifted_of(problem.model)
+    mesh = None if problem.data is None else options.mesh or mesh_of(problem.data)
+    if mesh is not None:
+        problem = dataclasses.replace(problem, axes=mesh.axis_names)
+
+    def run(problem: Problem, options: Options) -> Solution:
+        return _solution(problem, _result(problem, x0, options, mesh, game), container)
+
+    if problem.model.structure.two_stage or any(lifted.averse):
+        if options.reference is not None:
+            raise ValueError(
+                "reference: expected None, since the Lyapunov function is recorded only for a "
+                "Game without risk"
+            )
+        return run(lift(problem), options)
+    if not (lifted.slopes or lifted.jumps) or options.reference is not None:
+        return run(problem, options)
+    staged = lift(problem)
+    if largest_matrix(staged) > options.size_limit // (1 if lifted.exposed else 10):
+        return run(problem, options)
+    if lifted.exposed and lifted.roles.later.sum() <= _MANY_SLOPES:
+        return run(staged, options)
+
+    # Most kinks in constraints, and those that are squared, do not hold the answer.
+    began, default = time.monotonic(), options.method.screening and options.method.polish
+    first = run(problem, options._replace(fallback=not default, failed_derivative="zero"))
+    again = _needs_lifting(*jax.lax.stop_gradient((staged.on_one_device, first.x, first.status)))
+    if options.time_limit is not None:
+        left = options.time_limit - (time.monotonic() - began)
+        options = options._replace(time_limit=max(left, options.time_limit / 2))
+
+    def second() -> Solution:
+        solution = run(staged, options._replace(warm_start=jax.lax.stop_gradient(first)))
+        return _after(first, solution)
+
+    def plain() -> Solution:
+        return first if options.failed_derivative == "zero" else _unless_failed(first)
+
+    if (known := concrete(again)) is not None:
+        return second() if known else plain()
+    return either(again, lambda: choose(again, second(), plain()), plain)
+
+
+@compiled
+def _needs_lifting(problem: Staged, x: Any, status: Array) -> Bool[Array, ""]:
+    """Whether the solve got stuck, or ended on a kink, where JAX's derivative is only one of many."""
+    stuck = jnp.isin(status, np.array([Status.STALLED, Status.NONFINITE]))
+    model, lifted = problem.model, problem.lifted
+    if not lifted.slopes:
+        return stuck
+    z, balls = jnp.pad(model.flatten(x), (0, lifted.slopes)), lifted.balls.astype(problem.dtype)
+
+    def visit(chunk: Scenarios) -> tuple[Array, None]:
+        gaps = jnp.abs(chunk.map(lambda theta: model.costs_and_gradients(z, theta)[1][-1]))
+        return (gaps + gaps @ balls.T @ balls).min(), None
+
+    nearest = problem.scenarios.sweep(visit, width=problem.width)[0].min()
+    return stuck | ((status == Status.SOLVED) & (nearest <= Precision.of(z.dtype).eps ** 0.75))
+
+
+def _after(first: Solution, second: Solution) -> Solution:
+    """The second solution, with the work of both, or the first point if both failed and it is better."""
+    second = dataclasses.replace(second, _hidden=None, _functions=first._functions)
+    better = (second.status == Status.STALLED) & ~first.success & (first.residual < second.residual)
+    kept = dataclasses.replace(_unless_failed(first), status=second.status)
+    work = jax.tree.map(jnp.add, first.work, second.work)
+    return dataclasses.replace(
+        choose(better, kept, second), iterations=first.iterations + second.iterations, work=work
+    )
+
+
+@jax.custom_jvp
+def _unless_failed(solution: Solution) -> Solution:
+    """The same, but with derivatives that are NaN after a failure."""
+    return solution
+
+
+@_unless_failed.defjvp
+def _unless_failed_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    factor = jnp.where(primals[0].success, 1, jnp.nan)
+    return primals[0], jax.tree.map(
+        lambda t: t if t.dtype == jax.dtypes.float0 else t * factor.astype(t.dtype), tangents[0]
+    )
+
+
+def _result(problem: Problem, x0: Array, options: Options, mesh: Any, game: Any) -> Result:
+    settings, smoothing = settings_for(problem, x0, options), options.smoothing
+    if is_eager((problem, settings, smoothing)):
+        return run_plainly(problem, settings, mesh, options.time_limit, game)
+    if options.time_limit is not None:
+        raise ValueError(
+            "time_limit: expected a plain call, since a traced program has no clock. Under jit, "
+            "vmap or grad, limit the work with max_iterations."
+        )
+    rule = Rule(smoothing, options.failed_derivative == "zero")
+    return differentiable_run(problem, settings, mesh, rule)
+
+
+def _solution(problem: Problem, result: Result, container: type) -> Solution:
+    x, costs, lower, upper, *rest = result.values
+    (shared, equalities, *own), recourse = (a.rows if isinstance(a, Each) else a for a in rest)
+    model, history = problem.model, result.history
+
+    def theirs(multipliers: Any, container: type = container) -> Any:
+        """The players' own multipliers, for their costs as written."""
+        if model.shares is None:
+            return container(multipliers)
+        scaled = lambda i, tree: jax.tree.map(lambda a: a * model.shares[i], tree)  # noqa: E731
+        return container(scaled(i, tree) for i, tree in enumerate(multipliers))
+
+    y, later = (None, ()) if recourse is None else (container(recourse[0]), recourse[1:])
+    lifted = problem.lifted if isinstance(problem, Staged) else lifted_of(model)
+    return Solution(
+        container(x),
+        result.status,
+        result.residual,
+        result.iterations,
+        costs,
+        Multipliers(shared, equalities, theirs(own, tuple), *map(theirs, (lower, upper, *later))),
+        result.binding.rows,
+        Work(*result.work),
+        history and dataclasses.replace(history, x=container(history.x)),
+        result.fault,
+        lifted.base.names,
+        y,
+        result.hidden,
+        lifted.jumps,
+    )

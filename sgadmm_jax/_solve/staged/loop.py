@@ -1,0 +1,142 @@
+"""The loop: linearise and judge a point, then stop or move. It is a `_runtime.driver`."""
+
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._admm.algorithm import Admm
+from ..._lifting.lifted import Staged
+from ..._runtime.driver import Runner, Stage
+from ..._schur.point import Point
+from ..ends import Result
+from ..state import Settings
+from ..status import RUNNING
+from . import ends, hedging, moves
+from .moves import Alone, Base, Best, Course
+from .plan import Move
+
+_BEGIN, _FINISH = Stage(ends.begin, light=True), Stage(ends.finish, parts=False, light=True)
+_LINEARISE, _JUDGE, _STEP = Stage(moves.linearise_all), Stage(moves.judge), Stage(moves.newton_step)
+_MEASURE, _CENTRE, _SET_OUT, _BACK, _RECALL, _MERGE = (
+    Stage(move, light=True)
+    for move in (
+        moves.remeasure,
+        moves.recentre,
+        moves.set_out,
+        moves.back,
+        moves.recall,
+        moves.merge,
+    )
+)
+_START, _HEDGE = Stage(hedging.start, light=True), Stage(hedging.hedge, donate=(0,))
+_RECORD, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (ends.record, hedging.record))
+_PLANNED = {
+    name: attrgetter(f"plan.{name}")
+    for name in ("status", "move", "remeasure", "iterations", "full_iterations", "least")
+}
+
+
+class State(NamedTuple):
+    """The loop's carry."""
+
+    course: Course
+    best: Best
+    point: Point
+    base: Base
+    alone: Alone
+    history: Array | None = None
+    admm: Admm | None = None
+
+
+def drive(run: Runner, problem: Staged, settings: Settings) -> Result:
+    """Iterate until the KKT residual is within tolerance, or there is a reason to stop."""
+    loop = _Loop(run, problem, settings)
+    return run(_FINISH, *loop.ending(run.loop(loop.running, loop.turn, loop.first())))
+
+
+class _Loop:
+    def __init__(self, run: Runner, problem: Staged, settings: Settings) -> None:
+        self.run, self.problem, self.settings = run, problem, settings
+
+    def first(self) -> State:
+        if not self.run.knows(_BEGIN):
+            self.compile_ahead()
+        self.arena, *parts = self.run(_BEGIN, self.problem, self.settings)
+        state = State(*parts)
+        if self.settings.limits.hedging and not self.run.plain:
+            shapes = jax.eval_shape(lambda: self.started(state).admm)
+            state = state._replace(admm=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
+        return state
+
+    def compile_ahead(self) -> None:
+        """Start on the stages that are nearly always needed, so that they compile side by side."""
+        ahead, problem = self.run.ahead, self.problem
+        self.arena, *parts = ahead(_BEGIN, problem, self.settings)
+        arena, (course, best, point, base, *_) = self.arena, parts
+        (at,) = ahead(_LINEARISE, problem, arena, course, best, point)
+        found = ahead(_JUDGE, arena, course, best, point, base, at)[2]
+        if self.settings.limits.polish:
+            ahead(_STEP, arena, course, best, point, at, found)
+            ahead(_CENTRE, arena, course, best, point, at)
+        ahead(_MEASURE, arena, course, point, at)
+        ahead(_FINISH, *self.ending(State(*parts)))
+
+    def turn(self, state: State) -> State:
+        run, arena, (before, best, point, base, alone, history, _) = self.run, self.arena, state
+        (at,) = run(_LINEARISE, self.problem, arena, before, best, point)
+        course = run.when(
+            self.planned(state, "remeasure"),
+            lambda c: run(_MEASURE, arena, c, point, at)[0],
+            before,
+        )
+        course, best, found = run(_JUDGE, arena, course, best, point, base, at)
+        if history is not None:
+            (history,) = run(_RECORD, history, self.problem, before, course, point)
+        state = state._replace(course=course, best=best, history=history)
+        if self.settings.progress:
+            iteration, least = (self.planned(state, name) for name in ("iterations", "least"))
+            run.show(self.problem.axes, iteration, least, self.planned(state, "status") != RUNNING)
+
+        move, given = self.planned(state, "move"), (arena, course, best)
+        onward = (move == Move.STEP) | (move == Move.CENTRE)
+        new = run.when(onward, lambda _: run(_SET_OUT, point, at, found)[0], base)
+        for kind, stage, arguments in (
+            (Move.STEP, _STEP, (*given, point, at, found)),
+            (Move.CENTRE, _CENTRE, (*given, point, at)),
+            (Move.BACK, _BACK, (base, point)),
+            (Move.RECALL, _RECALL, given),
+        ):
+            point = run.when(move == kind, lambda _, s=stage, a=arguments: run(s, *a)[0], point)  # type: ignore[misc]
+        point, alone = run.when(
+            move == Move.MERGE, lambda old: run(_MERGE, *given, old[0], found), (point, alone)
+        )
+        state = state._replace(point=point, base=new, alone=alone)
+        return run.when(move == Move.HEDGE, self.hedge, state) if self.hedging else state
+
+    @property
+    def hedging(self) -> bool:
+        return self.settings.limits.hedging
+
+    def started(self, state: State) -> State:
+        given = (self.problem, self.settings.rules, self.arena, state.course, state.point)
+        return state._replace(admm=self.run(_START, *given)[0])
+
+    def hedge(self, state: State) -> State:
+        state = self.run.when(self.planned(state, "full_iterations") == 0, self.started, state)
+        given = (self.problem, self.settings.rules, self.arena, state.course)
+        (admm, course, point), history = self.run(_HEDGE, state.admm, *given), state.history
+        if history is not None:
+            (history,) = self.run(_RECORD_ADMM, history, admm, course)
+        return state._replace(course=course, point=point, history=history, admm=admm)
+
+    def planned(self, state: State, name: str) -> Any:
+        return self.run.read(state.course, _PLANNED[name])
+
+    def running(self, state: State) -> Any:
+        return self.planned(state, "status") == RUNNING
+
+    def ending(self, state: State) -> tuple[Any, ...]:
+        return self.problem, self.arena, state.course, state.best, state.alone, state.history
