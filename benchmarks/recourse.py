@@ -97,3 +97,48 @@ def capacity_programme(scenarios):
     matrix = _arrow(np.zeros((0, 6)), link, np.vstack([np.eye(12), periods]), count)
     limit = np.tile(np.r_[np.zeros(12), 70, 70], count)
     return Programme(sparse.csc_array(curvature), cost, matrix, limit, 0 * cost, 6)
+
+
+def portfolio(count, assets=20, tail=0.05, weight=0.5):
+    """A game with `risk`, its returns and x0; and Rockafellar and Uryasev's programme."""
+    rng, spread = np.random.default_rng(1), np.linspace(0.05, 0.3, assets)
+    returns = 0.4 * spread + spread * (
+        rng.normal(size=(count, assets)) + rng.normal(size=(count, 1))
+    )
+    game = sg.Game(
+        [lambda x, returns: -returns @ x[0]],
+        equalities=lambda x, _: x[0].sum() - 1,
+        lower=0.0,
+        risk=(sg.CVaR(tail, weight),),
+    )
+    whole = np.r_[np.ones(assets), 0]
+    link = np.c_[-returns, -np.ones(count)]
+    cost = np.r_[-(1 - weight) * returns.mean(0), weight, np.full(count, weight / tail / count)]
+    matrix = _arrow(np.array([whole, -whole]), link, -np.eye(1), count)
+    lower = np.r_[np.zeros(assets), -10, np.zeros(count)]
+    programme = Programme(None, cost, matrix, np.r_[1, -1, np.zeros(count)], lower, assets)
+    return game, returns, (np.zeros(assets),), programme
+
+
+def newsvendor(count, products=10):
+    """A game with a kink, its demands and x0; and a programme with a variable per shortage."""
+    demand = np.random.default_rng(1).lognormal(3, 0.5, (count, products))
+    unit, penalty, room = (
+        np.linspace(1, 2, products),
+        np.linspace(7.3, 3.1, products),
+        21.0 * products,
+    )
+    game = sg.Game(
+        [lambda x, demand: unit @ x[0] + penalty @ jnp.maximum(demand - x[0], 0)],
+        lambda x, _: x[0].sum() - room,
+        lower=0.0,
+    )
+    link = sparse.kron(np.ones((count, 1)), -np.eye(products))
+    matrix = _arrow(np.ones((1, products)), link, -np.eye(products), count)
+    cost, limit = np.r_[unit, np.tile(penalty / count, count)], np.r_[room, -demand.ravel()]
+    return (
+        game,
+        demand,
+        (np.zeros(products),),
+        Programme(None, cost, matrix, limit, 0 * cost, products),
+    )

@@ -242,6 +242,63 @@ def _transforms(records):
     yield _table(["Under `jit`", "Compile", "With gradient", "Work memory", "With gradient"], rows)
 
 
+def _staged(records):
+    peers = list(dict.fromkeys(name for r in records for name in r.get("peers", {})))
+
+    def optional(seconds):
+        return "" if seconds is None else _time(seconds)
+
+    rows = [
+        [
+            r["problem"] + ", ADMM alone" * r["hedging"],
+            f"{r['count']:,}",
+            _result(r),
+            r["iterations"],
+            f"{r['value']:.7g}",
+            *map(optional, (r["first_call"], r.get("gradient"))),
+            f"{r['peak_mib']:,.0f} MiB" if not r["peers"] else "",
+            *(optional(r["peers"].get(name)) for name in peers),
+        ]
+        for r in records
+        if "value" in r
+    ]
+    head = ["Problem", "S", OURS, "Iterations", "Value", "First call", "With gradient", "Memory"]
+    yield _table([*head, *peers], rows)
+
+
+def _grids(records):
+    rows = [
+        [
+            r["name"],
+            r["firms"],
+            r["size"],
+            _result(r),
+            r["steps"],
+            _time(r["first_call"]),
+            _time(r["peer"]),
+        ]
+        for r in records
+        if "peer" in r
+    ]
+    head = ["Case", "Firms", "Variables, rows", OURS, "Newton steps", "First call"]
+    yield _table([*head, "Clarabel, constraint generation"], rows)
+
+
+def _lanes(records):
+    rows = [
+        [
+            r["horizon"],
+            f"{r['solved']:,} of {r['games']:,}",
+            _beside(r["seconds"], other.get("seconds")),
+            *map(_time, (r["slowest_tenth"], r["replan"], r["first_call"])),
+            f"{r['verified']} of {r['checks']}",
+        ]
+        for r, other in _pairs(records)
+    ]
+    head = ["Horizon", "Solved", "Median", "Slowest tenth, from", "Replanning", "First call"]
+    yield _table([*head, "Pass `verify`"], rows)
+
+
 def _planted(records):
     rows = []
     for precision in _distinct(records, "precision"):
@@ -282,6 +339,11 @@ _TABLES = {
     "ablation": _ablation,
     "economies": _economies,
     "transforms": _transforms,
+    "recourse": _staged,
+    "million": _staged,
+    "kinks": _staged,
+    "grids": _grids,
+    "lanes": _lanes,
     "planted": _planted,
     "bounds": _bounds,
     "lyapunov": _lyapunov,

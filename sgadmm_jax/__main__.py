@@ -18,6 +18,8 @@ _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int,
     "market": (games.market, None, (0, 0)),
     "unicycle": (games.unicycle, games.unicycle_model, (0, 1)),
     "vehicles": (games.vehicles, games.vehicles_model, (0, 1)),
+    "capacity": (games.capacity, None, (0, 0)),
+    "farmer": (games.farmer, None, (0, 0)),
 }
 
 
@@ -69,11 +71,17 @@ def _main(arguments: Sequence[str] | None = None) -> int:
     sample = f"{options.scenarios:,} scenarios, seed {options.seed}"
     print(f"{options.game}: {sample}, {precision}, {device}", flush=True)
     with jax.enable_x64(not options.float32):
-        game, scenarios, x0 = _GAMES[options.game][0](options.scenarios, options.seed)
+        game, scenarios, x0, *later = _GAMES[options.game][0](options.scenarios, options.seed)
         scenarios, seconds = jax.device_put(scenarios), []
         for _ in range(2):
             start = time.perf_counter()
-            solution = solve(game, scenarios, x0, history=options.plot is not None)
+            solution = solve(
+                game,
+                scenarios,
+                x0,
+                y0=later[0] if later else None,
+                history=options.plot is not None,
+            )
             jax.block_until_ready(solution)
             seconds.append(time.perf_counter() - start)
         print(solution)

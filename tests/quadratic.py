@@ -6,6 +6,7 @@ scenario has two rows `normal @ x <= limit`.
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -75,6 +76,15 @@ def kkt_error(game, data, solution):
 
 def flat(x):
     return np.concatenate([np.ravel(part) for part in x])
+
+
+@jax.custom_jvp
+def hidden_abs(x):
+    """A kink that the solver cannot see, since it has a derivative of its own."""
+    return jnp.abs(x)
+
+
+hidden_abs.defjvp(lambda x, dx: (hidden_abs(*x), jnp.where(x[0] >= 0, dx[0], -dx[0])))
 
 
 def quietly(function, *args, **options):

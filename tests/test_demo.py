@@ -18,6 +18,11 @@ def test_demo_prints_a_summary_and_saves_a_picture(capsys, tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_demo_solves_a_game_of_two_stages(capsys):
+    assert _main(["--game", "farmer", "--scenarios", "3"]) == 0
+    assert "-108390" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     "arguments",
     [["--game", "chess"], ["--scenarios", "0"], ["--seed", "-1"], ["--plot", "nowhere/a.png"]],

@@ -17,7 +17,7 @@ from .._problem.layout import Layout
 from .._problem.model import Model, Structure
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
-from .._runtime.traced import Traced
+from .._runtime.traced import Form, Traced
 from .sites import Slope, Trait, find_kinks
 from .slopes import evaluate, maximum
 
@@ -83,14 +83,14 @@ class Lifted:
 
     def _structure(self) -> Structure:
         base, players = self.base, len(self.averse)
-        own = _blank(base.decisions)
+        own = base.decisions.blank
         decisions = [
-            (x, np.empty(()) if a else None) for x, a in zip(own, self.averse, strict=True)
+            (x, Form((), None) if a else None) for x, a in zip(own, self.averse, strict=True)
         ]
-        outputs, names = _blank(base.outputs), base.names
+        outputs, names = base.outputs.blank, base.names
         if self.slopes:
-            decisions.append(np.empty(self.slopes))  # type: ignore[arg-type]
-            outputs += (np.empty(len(self.balls)) if len(self.balls) else None,)
+            decisions.append(Form((self.slopes,), None))  # type: ignore[arg-type]
+            outputs += (Form((len(self.balls),), None) if len(self.balls) else None,)
             names = (*names[:players], "a kink", *names[players:], "a norm")
         return Structure(self, Layout.of(tuple(decisions)), Layout.of(outputs), names, False)
 
@@ -121,17 +121,13 @@ class Lifted:
                 leaves, payoff = evaluate(self.traced.graphs[k], self.kinks[k], *given)
             result = jax.tree.unflatten(jax.tree.structure(self.traced.outputs[k]), leaves)
         else:
-            result, payoff = self.traced.call(k, numbers[0], x, theta), 0
+            result, payoff = self.traced.call(k, numbers[0], x, theta), jnp.int32(0)
         if not self._is_averse(k):
             return result, payoff
         (tail, weight), threshold = numbers[1][k], decisions[k][1]
         slope = slopes[self.starts[-1] + sum(self.averse[:k])]
         excess, gain = maximum(result - threshold, 0, slope)
         return (1 - weight) * result + weight * (threshold + excess / tail), payoff + gain
-
-
-def _blank(layout: Layout) -> PyTree:
-    return layout.structure.unflatten([np.empty(shape) for shape in layout.shapes])
 
 
 def _balls(slopes: list[Slope]) -> np.ndarray:
@@ -145,7 +141,7 @@ def _balls(slopes: list[Slope]) -> np.ndarray:
     return np.array(members, bool).reshape(len(members), len(slopes))
 
 
-_lifted = functools.lru_cache(64)(Lifted)
+_lifted: Any = functools.lru_cache(64)(Lifted)
 
 
 def lifted_of(model: Model) -> Lifted:

@@ -17,6 +17,7 @@ _PLAIN = {
     "add", "add_any", "sub", "neg", "mul", "div", "reduce_sum", "cumsum", "dot_general", "reshape",
     "broadcast_in_dim", "slice", "squeeze", "concatenate", "transpose", "convert_element_type",
 }  # fmt: skip
+_KEEP_SIGN = {"add", "mul", "reduce_sum", "reshape", "broadcast_in_dim", "convert_element_type"}
 _JUMPS = {
     "lt": "a comparison", "le": "a comparison", "gt": "a comparison", "ge": "a comparison",
     "sign": "sign", "floor": "floor", "ceil": "ceil", "round": "round", "rem": "a remainder",
@@ -74,6 +75,7 @@ def find_kinks(graph: Graph, traits: Sequence[Trait], shapes: Sequence[tuple[int
     """For inputs with these traits and shapes."""
     traits, shapes = list(traits), list(shapes)
     squares: dict[Operand, tuple[int, Roots]] = {}
+    positive: set[Operand] = set()
     sites, jumps, steering = {}, set(), _steering(graph, len(traits))
     for k, step in enumerate(graph.steps):
         given = [traits[o] if isinstance(o, int) else Trait(0) for o in step.operands]
@@ -82,6 +84,8 @@ def find_kinks(graph: Graph, traits: Sequence[Trait], shapes: Sequence[tuple[int
         results = [trait if name in _PLAIN else trait & ~Trait.KINKED] * len(step.results)
         if Trait.MOVES not in trait or name == "stop_gradient":
             results = [trait & Trait.VARIES] * len(step.results)
+        elif step.smooth or (name == "abs" and step.operands[0] in positive):
+            pass
         elif step.bodies:
             bodies, results = _bodies(step, given, sizes)
             jumps |= {jump for body in bodies for jump in body.jumps}
@@ -99,6 +103,8 @@ def find_kinks(graph: Graph, traits: Sequence[Trait], shapes: Sequence[tuple[int
                 squares[len(traits)], results = square, [trait & ~Trait.KINKED]
         elif name == "convert_element_type" and jnp.issubdtype(step.results[0].dtype, jnp.integer):
             jumps.add("a conversion to integers")
+        if name == "exp" or (name in _KEEP_SIGN and positive.issuperset(step.operands)):
+            positive.add(len(traits))
         # An integer or a truth value has no slope.
         traits += [
             own if jnp.issubdtype(result.dtype, jnp.floating) else own & Trait.VARIES

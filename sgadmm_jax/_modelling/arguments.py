@@ -86,7 +86,9 @@ def check(
         given = rows.apart()(list(weights) if isinstance(weights, tuple) else weights, "weights")
         weights = _weights(given, count_of(scenarios), dtype)
     shares = None if game.shares is None else _shares(game.shares, players, dtype)
-    risk = tuple(r and (cast(r.tail, dtype), cast(r.weight, dtype)) for r in game.risk)
+    risk = tuple(
+        None if r is None else (cast(r.tail, dtype), cast(r.weight, dtype)) for r in game.risk
+    )
     x = stages[0].entries
     x = tuple(zip(x, stages[1].entries, strict=True)) if len(stages) > 1 else x
     return Arguments(x, lower, upper, scenarios, weights, shares, risk, narrowed)

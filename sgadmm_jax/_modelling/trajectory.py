@@ -1,4 +1,4 @@
-"""Build an ordinary `Game` from dynamics, stage costs and a horizon."""
+"""Build a `Game`, or a `TwoStageGame`, from dynamics, stage costs and a horizon."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -7,12 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .arguments import check
 from .data import as_seen
 from .dynamics import Condensed, LinearDynamics, roll_out
-from .game import Game
+from .game import Game, TwoStageGame
 from .scalars import whole_number
 
 
@@ -30,6 +31,8 @@ class Player(eqx.Module):
         terminal_cost: `terminal_cost(states, theta)`, at time T.
         lower: A bound on each step's control.
         upper: Likewise.
+        branch_time: The step at which it learns the scenario. Its controls before that, the
+            trunk, are the same in all scenarios, and from then on each has its own branch.
     """
 
     initial_state: Any
@@ -38,10 +41,13 @@ class Player(eqx.Module):
     terminal_cost: Callable[..., Array] | None = None
     lower: Any = None
     upper: Any = None
+    branch_time: int | None = eqx.field(static=True, default=None)
 
 
 class TrajectoryGame(eqx.Module):
     """An open-loop dynamic game. A decision is an array of controls with a leading axis of T.
+
+    If any player has a `branch_time`, the game has two stages: x is the trunks, and y the branches.
 
     Args:
         players: One `Player` each.
@@ -63,6 +69,11 @@ class TrajectoryGame(eqx.Module):
         if not isinstance(players, Sequence) or not all(isinstance(p, Player) for p in players):
             raise TypeError(f"players: expected a tuple of Player, got {players!r}")
         self.horizon = whole_number(horizon, "horizon")
+        for i, player in enumerate(players):
+            name = f"players[{i}].branch_time"
+            given = player.branch_time
+            if given is not None and whole_number(given, name, least=0) > self.horizon:
+                raise ValueError(f"{name}: expected at most the horizon, {horizon}, got {given}")
         self._players = tuple(
             dataclasses.replace(p, dynamics=Condensed(p.dynamics, self.horizon))
             if isinstance(p.dynamics, LinearDynamics)
@@ -72,22 +83,62 @@ class TrajectoryGame(eqx.Module):
         self.constraints = constraints
 
     @property
-    def game(self) -> Game:
+    def game(self) -> Game | TwoStageGame:
         """The game to pass to `solve`."""
-        return Game(
-            costs=[_Cost(self, i) for i in range(len(self._players))],
-            constraints=None if self.constraints is None else _Constraints(self),
-            lower=tuple(player.lower for player in self._players),
-            upper=tuple(player.upper for player in self._players),
+        costs: list[Any] = [_Cost(self, i) for i in range(len(self._players))]
+        constraints = None if self.constraints is None else _Constraints(self)
+        lower, upper = ([getattr(p, side) for p in self._players] for side in ("lower", "upper"))
+        if all(player.branch_time is None for player in self._players):
+            return Game(costs, constraints, lower=tuple(lower), upper=tuple(upper))
+        (lower, later_lower), (upper, later_upper) = self._bounds(lower), self._bounds(upper)
+        return TwoStageGame(
+            [_Branched(cost) for cost in costs], constraints and _Branched(constraints), None, None,
+            lower, upper, later_lower, later_upper,
+        )  # fmt: skip
+
+    def split(self, controls: Sequence[PyTree]) -> tuple[tuple[PyTree, ...], tuple[PyTree, ...]]:
+        """Each player's controls over the whole horizon, as `x0` and `y0`."""
+        if len(controls) != len(self._players):
+            raise ValueError(
+                f"controls: expected {len(self._players)} entries, one per player, "
+                f"got {len(controls)}"
+            )
+        return self._in_stages(controls, lambda leaf, steps: leaf[steps])
+
+    def _bounds(self, bounds: Sequence[Any]) -> Any:
+        """A bound with a row for each step is split like the controls. Others hold throughout."""
+
+        def part(leaf: Any, steps: slice) -> Any:
+            return leaf[steps] if np.ndim(leaf) > 1 and len(leaf) == self.horizon else leaf
+
+        return self._in_stages(bounds, part)
+
+    def _in_stages(self, entries: Sequence[Any], part: Callable[[Any, slice], Any]) -> Any:
+        def own(entry: Any, steps: slice) -> Any:
+            if not range(self.horizon)[steps]:
+                return None
+            return jax.tree.map(lambda leaf: part(leaf, steps), entry, is_leaf=_is_numbers)
+
+        times = [self.horizon if p.branch_time is None else p.branch_time for p in self._players]
+        trunks = tuple(own(entry, slice(int(t))) for entry, t in zip(entries, times, strict=True))
+        return trunks, tuple(
+            own(e, slice(int(t), None)) for e, t in zip(entries, times, strict=True)
         )
 
-    def rollout(self, x: Any, scenarios: Any = None) -> tuple[PyTree, ...]:
-        """Each player's states, with leading axes of S and T + 1, or of T + 1 without scenarios."""
-        given = check(self.game, scenarios, x, name="x")
+    def rollout(self, x: Any, scenarios: Any = None, y: Any = None) -> tuple[PyTree, ...]:
+        """Each player's states, with leading axes of S and T + 1, or of T + 1 without scenarios.
+
+        With branches, `y` is those of a solution for these scenarios.
+        """
+        one = y if scenarios is None else jax.tree.map(lambda a: a[0], y)
+        given = check(self.game, scenarios, x, name="x", y=one, y_name="y")
+
+        def states(theta: Any, y: Any) -> tuple[PyTree, ...]:
+            x = given.x if y is None else _joined([trunk for trunk, _ in given.x], y)
+            return self._states(x, as_seen(theta))
+
         with jax.default_matmul_precision("highest"):
-            if scenarios is None:
-                return self._states(given.x, None)
-            return jax.vmap(lambda theta: self._states(given.x, as_seen(theta)))(given.scenarios)
+            return states(None, y) if scenarios is None else jax.vmap(states)(given.scenarios, y)
 
     def _states(self, x: tuple[PyTree, ...], theta: Any) -> tuple[PyTree, ...]:
         states = []
@@ -104,6 +155,27 @@ class TrajectoryGame(eqx.Module):
 
     def _stages(self, function: Callable[..., PyTree], states: Any, x: Any, theta: Any) -> PyTree:
         return jax.vmap(lambda *now: function(*now, theta))(states, x, jnp.arange(self.horizon))
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(entry, int | float) for entry in node)
+
+
+def _joined(x: Sequence[PyTree], y: Sequence[PyTree]) -> tuple[PyTree, ...]:
+    """Each player's trunk, and then its branch."""
+
+    def join(trunk: PyTree, branch: PyTree) -> PyTree:
+        parts = [part for part in (trunk, branch) if part is not None]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+    return tuple(map(join, x, y))
+
+
+class _Branched(eqx.Module):
+    function: Callable[..., PyTree]
+
+    def __call__(self, x: tuple[PyTree, ...], y: tuple[PyTree, ...], theta: Any) -> PyTree:
+        return self.function(_joined(x, y), theta)
 
 
 class _Cost(eqx.Module):

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._runtime.traced import Form
+
 
 class Layout(NamedTuple):
     """Where the leaves of a pytree lie in a flat vector."""
@@ -24,6 +26,11 @@ class Layout(NamedTuple):
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def blank(self) -> PyTree:
+        """The pytree, with leaves that have only a shape."""
+        return self.structure.unflatten([Form(shape, None) for shape in self.shapes])
 
     @property
     def part_sizes(self) -> list[int]:

@@ -13,9 +13,6 @@ from jaxtyping import Array, Float
 from .._runtime.arrays import positive_or
 from .linearisation import Frame, Linearisation
 
-# A cost that is nearly flat in one variable may soon be as steep as in the player's others.
-_FLATTEST = 1e-6
-
 
 class Precision(NamedTuple):
     """What a floating-point type can deliver.
@@ -85,7 +82,7 @@ def equilibrate(
     costed = free & (gradient_size > 0)
     energy = _typical(sizes[:n] * length, costed, free, frame.player)
     normals = jnp.where(free[None, :], frame.normals(slopes[n:]), 0)
-    force = jnp.maximum(sizes[:n], jnp.where(costed, _FLATTEST, 1) * energy / length)
+    force = jnp.maximum(sizes[:n], jnp.where(costed, 0, energy / length))
     force += jnp.abs(multipliers) @ normals
     row = positive_or(sizes[n:], 1)
     leverage = (normals / force[None, :]).max(1)

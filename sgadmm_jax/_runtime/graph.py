@@ -49,13 +49,18 @@ Operand = int | Scalar | Held | Opaque
 
 
 class Step(NamedTuple):
-    """One primitive. Loops and branches have their `bodies` as graphs too."""
+    """One primitive. Loops and branches have their `bodies` as graphs too.
+
+    Attributes:
+        smooth: Whether it is part of a function that is known to be, whatever this step is.
+    """
 
     primitive: Any
     operands: tuple[Operand, ...]
     parameters: Opaque
     results: tuple[Any, ...]  # Their abstract values.
     bodies: tuple["Graph", ...]
+    smooth: bool = False
 
 
 class Graph(NamedTuple):

@@ -19,6 +19,11 @@ _COSTLY = {
     "pow", "exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "sqrt", "rsqrt", "erf",
     "logistic", "dot_general", "scan", "while", "custom_jvp_call", "custom_linear_solve",
 }  # fmt: skip
+# JAX's functions that use `abs`, `maximum` or comparisons only to be accurate.
+_SMOOTH = {
+    "hypot", "logaddexp", "logaddexp2", "softplus", "log_sigmoid", "sinc", "elu", "celu", "det",
+    "slogdet", "solve", "inv", "expm", "_power",
+}  # fmt: skip
 
 
 class _Result(NamedTuple):
@@ -79,7 +84,9 @@ class Lifter:
             if equation.primitive.name == "jit":
                 inner = equation.params["jaxpr"]
                 own = lift and not _is_jax(inner)
-                results = self._inline(inner, values, steps, size, own, shared)
+                first, results = len(steps), self._inline(inner, values, steps, size, own, shared)
+                if equation.params["name"] in _SMOOTH and _is_jax(inner):
+                    steps[first:] = [step._replace(smooth=True) for step in steps[first:]]
             else:
                 step, name = self._step(equation, values, lift, shared)
                 steps.append(step)

@@ -75,8 +75,8 @@ def measure(arena: Arena, z: Both[Array], at: Arrow) -> Scale:
     shared = jnp.exp(touched @ jnp.log(energy) / touched.sum(1))
     rows = positive_or(shared, units.row * units.price)
     length, force, row, price, energy, rows = (a[None, :, None] for a in (*units, energy, rows))
-    length, force, energy = (Both(a[:, :n], a[:, n:]) for a in (length, force, energy))
-    return Scale(length, force, row, price, (rows, *energy))
+    lengths, forces, energies = (Both(a[:, :n], a[:, n:]) for a in (length, force, energy))
+    return Scale(lengths, forces, row, price, (rows, *energies))
 
 
 class Errors(NamedTuple):
@@ -142,9 +142,11 @@ def find_errors(
     worth = jnp.where(arena.variables.y.slope, 1, arena.cost)
     own = sizes.gradient.y + jnp.minimum(load.y + vanishing.y, _DROWNING * worth * start.force.y)
     own = balance(1, net.y, own)[0]
+    # Only terms that are really there set the size of the proximal ones.
+    present = Both(force.x, sizes.gradient.y + load.y + weight * vanishing.y)
     return Errors(
         tiles.largest(*errors, *extremes), tiles.largest(apart), multipliers, Both(*held),
-        Both(force.x + spring.x, sizes.gradient.y + load.y + spring.y + weight * vanishing.y), terms, broken, own.max(1, keepdims=True, initial=0),
+        both(jnp.add, present, spring), terms, broken, own.max(1, keepdims=True, initial=0),
     )  # fmt: skip
 
 

@@ -62,7 +62,7 @@ class Proximal(NamedTuple):
 
 
 class _Direction(NamedTuple):
-    """The changes of the decisions, of the pairs over their sizes, and of equalities' multipliers."""
+    """Changes of the decisions, of the pairs over their sizes, and of equalities' multipliers."""
 
     z: Both[Array]
     pairs: list[Pair]

@@ -33,7 +33,7 @@ class Factors(NamedTuple):
 def factorise(
     matrix: Float[Array, "T d d c"], unit: Float[Array, "T d c"], convexify: Bool[Array, ""]
 ) -> Factors:
-    """If asked to `convexify`, it adds multiples of `unit` to the diagonal until pivots are positive.
+    """To `convexify`, it adds multiples of `unit` to the diagonal until all pivots are positive.
 
     That is IPOPT's inertia correction. The triangles are inverted apart, since the inverse of the
     whole matrix would smear the rounding of its nearly singular directions over all others.

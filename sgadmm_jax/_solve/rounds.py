@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
-from .._newton.search import WIDEST, Ending
+from .._newton.search import Ending
 from .._polish.hindsight import look_back
 from .._polish.polish import Polish, open_round, polish_step
 from .._polish.sample import sample_step
@@ -92,9 +92,6 @@ def step(course: Course, local: Local) -> Polish:
     frame, restoring = frame.with_rows(selection.row), plan.move == Move.RESTORATION
     # A round may be the last, and a Newton step costs far less than a pass.
     reduction = jnp.clip(1e-3 * limits.tol / plan.residual, 1e-14, 1e-4)
-    # A working set that leaves the game unbounded must not let the box grow round by round.
-    modest = jnp.maximum(gauge.start.length, 3 * jnp.abs(position.point[: len(length)]) / WIDEST)
-    length = jnp.where(plan.feasible | restoring, length, jnp.minimum(length, modest))
     # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
     damping = jnp.where((plan.idle > 1) & ~plan.feasible, _PROXIMAL, 0 * reduction)
     opened = open_round(

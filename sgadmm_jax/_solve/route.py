@@ -1,6 +1,7 @@
-"""Which loop solves a game: that for one smooth stage, that for the lifted game, or both in turn."""
+"""Which loop solves a game: that for one smooth stage, that for the lifted game, or both."""
 
 import dataclasses
+import functools
 import time
 from typing import Any
 
@@ -11,9 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._lifting.lifted import Staged, lift, lifted_of
 from .._problem.problem import Problem
-from .._problem.scenarios import Scenarios
 from .._problem.units import Precision
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete, finite_part, irregular
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
@@ -22,7 +22,7 @@ from .ends import Result
 from .implicit.rule import Rule, differentiable_run
 from .options import Options, largest_matrix, settings_for
 from .program import run_plainly
-from .solution import Multipliers, Solution, Work
+from .solution import Multipliers, Solution, Work, row_multipliers
 from .status import Status
 
 _MANY_SLOPES = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
@@ -65,7 +65,7 @@ def solve_problem(
     # Most kinks in constraints, and those that are squared, do not hold the answer.
     began, default = time.monotonic(), options.method.screening and options.method.polish
     first = run(problem, options._replace(fallback=not default, failed_derivative="zero"))
-    again = _needs_lifting(*jax.lax.stop_gradient((staged.on_one_device, first.x, first.status)))
+    again = _needs_lifting(*jax.lax.stop_gradient((staged.on_one_device, first)))
     if options.time_limit is not None:
         left = options.time_limit - (time.monotonic() - began)
         options = options._replace(time_limit=max(left, options.time_limit / 2))
@@ -83,24 +83,35 @@ def solve_problem(
 
 
 @compiled
-def _needs_lifting(problem: Staged, x: Any, status: Array) -> Bool[Array, ""]:
-    """Whether the solve got stuck, or ended on a kink, where JAX's derivative is only one of many."""
-    stuck = jnp.isin(status, np.array([Status.STALLED, Status.NONFINITE]))
-    model, lifted = problem.model, problem.lifted
+def _needs_lifting(problem: Staged, solution: Solution) -> Bool[Array, ""]:
+    """Whether the solve got stuck, or ended on a kink at which other slopes give other forces."""
+    stuck = jnp.isin(solution.status, np.array([Status.STALLED, Status.NONFINITE]))
+    model, lifted, small = problem.model, problem.lifted, Precision.of(problem.dtype).eps ** 0.75
     if not lifted.slopes:
         return stuck
-    z, balls = jnp.pad(model.flatten(x), (0, lifted.slopes)), lifted.balls.astype(problem.dtype)
+    x, balls = model.flatten(solution.x), lifted.balls.astype(problem.dtype)
 
-    def visit(chunk: Scenarios) -> tuple[Array, None]:
-        gaps = jnp.abs(chunk.map(lambda theta: model.costs_and_gradients(z, theta)[1][-1]))
-        return (gaps + gaps @ balls.T @ balls).min(), None
+    def doubt(theta: Any, multipliers: Array) -> Array:
+        def forces(slopes: Array) -> Array:
+            z, given = jnp.concatenate([x, slopes]), jnp.pad(multipliers, (0, len(balls)))
+            return model.costs_and_gradient(z, theta)[1] + model.rows_and_force(z, theta, given)[1]
 
-    nearest = problem.scenarios.sweep(visit, width=problem.width)[0].min()
-    return stuck | ((status == Status.SOLVED) & (nearest <= Precision.of(z.dtype).eps ** 0.75))
+        slopes = jnp.full(lifted.slopes, 0.25, x.dtype)
+        values, change = jax.linearize(forces, slopes)
+        gaps = jnp.abs(values[len(x) :])
+        tied = gaps + gaps @ balls.T @ balls <= small
+        return jnp.abs(finite_part(change(tied * irregular(slopes))[: len(x)])).max()
+
+    most = problem.scenarios.sweep(
+        lambda chunk, multipliers: (chunk.map(doubt, multipliers).max(), None),
+        row_multipliers(solution),
+        width=2 * problem.width,
+    )[0].max()
+    return stuck | (solution.success & (most > Precision.of(x.dtype).tol))
 
 
 def _after(first: Solution, second: Solution) -> Solution:
-    """The second solution, with the work of both, or the first point if both failed and it is better."""
+    """The second solution with the work of both, or after two failures the better point."""
     second = dataclasses.replace(second, _hidden=None, _functions=first._functions)
     better = (second.status == Status.STALLED) & ~first.success & (first.residual < second.residual)
     kept = dataclasses.replace(_unless_failed(first), status=second.status)
@@ -144,10 +155,12 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
 
     def theirs(multipliers: Any, container: type = container) -> Any:
         """The players' own multipliers, for their costs as written."""
-        if model.shares is None:
+        if (shares := model.shares) is None:
             return container(multipliers)
-        scaled = lambda i, tree: jax.tree.map(lambda a: a * model.shares[i], tree)  # noqa: E731
-        return container(scaled(i, tree) for i, tree in enumerate(multipliers))
+        return container(
+            jax.tree.map(functools.partial(jnp.multiply, shares[i]), own)
+            for i, own in enumerate(multipliers)
+        )
 
     y, later = (None, ()) if recourse is None else (container(recourse[0]), recourse[1:])
     lifted = problem.lifted if isinstance(problem, Staged) else lifted_of(model)

@@ -35,7 +35,7 @@ def _limits(built: tuple[Array, ...], sold: tuple[Array, ...], theta: Any) -> di
 def capacity(scenarios: int = 1000, seed: int = 1) -> TwoStageExample:
     """Three firms build two kinds of plant, and then sell in two periods over a shared line.
 
-    A firm's x has an entry for each kind, and its y a row for each kind and a column for each period.
+    A firm's x has an entry for each kind. Its y has a row for each kind, and a column per period.
     """
     count, uniform = whole_number(scenarios, "scenarios"), np.random.default_rng(seed).uniform
     data = {

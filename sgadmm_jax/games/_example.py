@@ -8,7 +8,7 @@ from .._modelling.game import Game, TwoStageGame
 class Example(NamedTuple):
     """The arguments of `solve`, in order: `solve(*example)`."""
 
-    game: Game
+    game: Game | TwoStageGame
     scenarios: dict[str, Any]
     x0: tuple[Any, ...]
 

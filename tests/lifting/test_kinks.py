@@ -58,7 +58,7 @@ def test_the_best_slopes_give_the_true_gradient(name):
 
 def test_smooth_functions_have_no_kinks_whatever_they_hold():
     def cost(x, theta):
-        soft = jax.nn.softplus(x[0]).sum() + jax.nn.logsumexp(x[0])
+        soft = jax.nn.softplus(x[0]).sum() + jax.nn.logsumexp(x[0]) + jnp.hypot(0.1, x[0][0])
         return soft + jnp.sqrt(x[0] @ x[0] + 1) + jnp.abs(theta).max() * x[0][0]
 
     lifted = lifted_of(prepare(sg.Game([cost]), AIMS, (np.zeros(4),))[0].model)
@@ -140,6 +140,22 @@ def test_projections_on_a_cone_and_on_its_apex():
     # A projection on a cone is homogeneous, so its change along the aim is itself.
     along = jax.jit(jax.vmap(lambda aim: jax.jvp(projection, (aim,), (aim,))))(aims)
     np.testing.assert_allclose(along, [expected] * 2, atol=1e-7)
+
+
+def test_a_squared_kink_is_smooth_on_it_too():
+    def found(aim):
+        return answer(lambda x, _: jnp.abs(x[0]) ** 2 + (x[0] - aim) ** 2, 0.0)
+
+    assert jax.grad(found)(0.0) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_the_top_of_a_concave_kink_in_a_constraint_is_left(start):
+    def limit(x, _):
+        return x[0][1] - jnp.maximum(x[0][0], -x[0][0])
+
+    x = answer(lambda x, _: x[0][0] ** 2 - x[0][1], np.array([0, start]), constraints=limit)
+    np.testing.assert_allclose(np.abs(x), [0.5, 0.5], atol=1e-7)
 
 
 def test_a_jump_fails_soon_and_is_named():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sgadmm_jax as sg
+from benchmarks import lanes
 
 A, B, HORIZON = np.array([[1, 0.5], [0, 0.9]]), np.array([[0.1], [0.5]]), 4
 RNG = np.random.default_rng(0)
@@ -80,3 +81,31 @@ def test_a_rollout_lowers_for_cuda_at_full_precision(dynamics):
         exported = jax.export.export(jax.jit(rollout), platforms=["cuda"])(A, np.ones((HORIZON, 1)))
     products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_replanning_from_controls_that_are_rounding_noise():
+    road, now = lanes.model(6), lanes.situation(0)
+    first = sg.solve(road.game, now, (np.zeros((6, 2)),) * 2)
+    # The last control moves no state that a cost sees, so it is zero.
+    noisy = tuple(np.vstack([plan[1:], [1e-15, -1e-16]]) for plan in first.x)
+    again = sg.solve(road.game, now, noisy, max_iterations=5)
+    np.testing.assert_allclose(again.x, first.x, atol=1e-7)
+
+
+def test_a_trunk_and_its_branches():
+    def stage_cost(states, controls, t, goal):
+        return controls[0] @ controls[0]
+
+    def terminal_cost(states, goal):
+        return (states[0][0] - goal) ** 2
+
+    step, goals = sg.LinearDynamics([[1.0]], [[1.0]]), np.array([0.0, 10.0])
+    model = sg.TrajectoryGame([sg.Player([0.0], step, stage_cost, terminal_cost, branch_time=2)], 4)
+    x0, y0 = model.split([np.zeros((4, 1))])
+    solution = sg.solve(model.game, goals, x0, y0=y0)
+    # The trunk heads for the mean goal; a branch covers two thirds of what is left.
+    np.testing.assert_allclose(solution.x[0], [[1], [1]], atol=1e-8)
+    (states,) = model.rollout(solution.x, goals, solution.y)
+    np.testing.assert_allclose(states[:, -1, 0], 2 + 2 / 3 * (goals - 2), atol=1e-8)
+    with pytest.raises(ValueError, match=r"players\[0\].branch_time: expected at most"):
+        sg.TrajectoryGame([sg.Player([0.0], step, stage_cost, branch_time=5)], 4)

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import sgadmm_jax as sg
 
-from ..quadratic import quietly
+from ..quadratic import hidden_abs, quietly
 
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])
@@ -163,7 +163,9 @@ def test_rescaling_lets_no_wrong_point_pass(scale, what):
 
 def test_a_failure_prefers_a_feasible_point_to_the_start():
     game = sg.Game(
-        [lambda x, _: (x[0][0] - 0.2) ** 2 + jnp.abs(x[0][0])], None, lambda x, _: x[0].sum() - 60
+        [lambda x, _: (x[0][0] - 0.2) ** 2 + hidden_abs(x[0][0])],
+        None,
+        lambda x, _: x[0].sum() - 60,
     )
     solution = quietly(sg.solve, game, None, (np.ones(2),), max_iterations=8)
     np.testing.assert_allclose(solution.x[0], (0, 60), atol=1e-2)

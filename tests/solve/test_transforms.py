@@ -10,7 +10,7 @@ import pytest
 import sgadmm_jax as sg
 from benchmarks import reference
 
-from ..quadratic import COSTS, binding, flat, kkt_error, quietly, rows
+from ..quadratic import COSTS, binding, flat, hidden_abs, kkt_error, quietly, rows
 from ..watch import compiles
 
 
@@ -34,7 +34,7 @@ def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
         return step(*args)
 
     monkeypatch.setattr(runs, "iterate", counted)
-    game = sg.Game([lambda x, theta: (x[0] - 1) ** 2 + theta * jnp.abs(x[0])])
+    game = sg.Game([lambda x, theta: (x[0] - 1) ** 2 + theta * hidden_abs(x[0])])
     options = {"max_iterations": 60, "progress": True}
     solve = jax.jit(jax.vmap(lambda data: sg.solve(game, data, (2.0,), **options)))
 

@@ -65,7 +65,8 @@ def _start(problem: Staged, settings: Settings) -> tuple[Array, Array, Array, An
     blank[roles.slope] *= ~lifted.balls.any(0)
     z = jnp.asarray(widened(settings.x0, roles, blank))
     x, y = z[first], jnp.broadcast_to(z[later][None], (count, len(later)))
-    multipliers, warm = jnp.zeros((count, problem.rows), z.dtype), np.False_
+    multipliers = jnp.zeros((count, problem.rows), z.dtype)
+    warm: Any = np.False_
     own = Both(*(np.flatnonzero(roles.original[at]) for at in (first, later)))
     if earlier is not None:
         given = flatten(earlier.x, z.dtype)
@@ -132,7 +133,7 @@ def mean_costs(problem: Staged, x: Array, y: Float[Array, "S k"]) -> Float[Array
 def stage_layouts(problem: Staged) -> Both[Layout]:
     """Those of the user's own x and y."""
     base = problem.lifted.base
-    blank = base.decisions.structure.unflatten([np.empty(s) for s in base.decisions.shapes])
+    blank = base.decisions.blank
     stages = zip(*blank, strict=True) if base.two_stage else (blank, ())
     return Both(*map(Layout.of, stages))
 

@@ -1,0 +1,66 @@
+"""Time games with a second stage, kinks or risk, beside solvers of the equivalent programme."""
+
+import jax
+import numpy as np
+
+import sgadmm_jax as sg
+
+from . import recourse
+from .harness import medians, timed
+from .peers.programmes import SOLVERS
+
+_ACCURACY = 1e-6
+
+
+def _case(problem, count):
+    """The game, the scenarios, x0, y0, and a function that makes the programme."""
+    if problem == "lands":
+        (game, x0, y0), demand = recourse.lands(), recourse.lands_demand(count)
+        return game, demand, x0, y0, lambda: recourse.lands_programme(demand)
+    if problem == "capacity":
+        example = sg.games.capacity(count)
+        return *example, lambda: recourse.capacity_programme(example.scenarios)
+    *example, programme = getattr(recourse, problem)(count)
+    return *example, None, lambda: programme
+
+
+def _peer(name, programme, x):
+    """Its time at the loosest tolerance at which its first stage agrees with ours."""
+    for tol in (1e-8, 1e-10, 1e-12):
+        found, seconds = SOLVERS[name](programme, tol)
+        error = np.abs(found[: len(x)] - x).max() / max(1, np.abs(x).max())
+        if error <= _ACCURACY:
+            break
+    return seconds, error
+
+
+def race(problem, count, peers, gradient=False, hedging=False):
+    game, scenarios, x0, y0, programme = _case(problem, count)
+    scenarios = jax.device_put(scenarios)
+    method = sg.ADMM(screening=False, polish=False) if hedging else None
+
+    def solve(scenarios=scenarios):
+        return sg.solve(game, scenarios, x0, y0=y0, method=method)
+
+    solution, first = timed(solve)
+    record = {
+        "outcome": "ok" if solution.success else sg.Status(int(solution.status)).name,
+        "hedging": hedging,
+        "first_call": first,
+        "iterations": int(solution.iterations),
+        "value": float(solution.costs[0]),
+    }
+    x = np.concatenate(solution.x)
+    del solution
+    record["seconds"] = first if count >= 10**6 else medians(solve, budget=3)[0]
+    if gradient:
+        both = jax.value_and_grad(lambda scenarios: solve(scenarios).costs[0])
+        timed(lambda: both(scenarios))
+        record["seconds"], record["gradient"] = medians(solve, lambda: both(scenarios), budget=6)
+    results = {name: _peer(name, programme(), x) for name in peers}
+    errors = {name: error for name, (_, error) in results.items()}
+    record["peers"] = {name: seconds for name, (seconds, _) in results.items()}
+    return record | {
+        "errors": errors,
+        "false": bool(peers and min(errors.values()) > 100 * _ACCURACY),
+    }
