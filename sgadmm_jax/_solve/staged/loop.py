@@ -31,6 +31,7 @@ _MEASURE, _CENTRE, _SET_OUT, _BACK, _RECALL, _MERGE = (
         moves.merge,
     )
 )
+_FACTORISE = Stage(moves.factorise)
 _START, _HEDGE = Stage(hedging.start, light=True), Stage(hedging.hedge, donate=(0,))
 _RECORD, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (ends.record, hedging.record))
 _PLANNED = {
@@ -79,7 +80,8 @@ class _Loop:
         (at,) = ahead(_LINEARISE, problem, arena, course, best, point)
         found = ahead(_JUDGE, arena, course, best, point, base, at)[2]
         if self.settings.limits.polish:
-            ahead(_STEP, arena, course, best, point, at, found)
+            given = (arena, course, best, point, at, found)
+            ahead(_STEP, *ahead(_FACTORISE, *given), *given)
             ahead(_CENTRE, arena, course, best, point, at)
         ahead(_MEASURE, arena, course, point, at)
         ahead(_FINISH, *self.ending(State(*parts)))
@@ -103,9 +105,12 @@ class _Loop:
         move, given = self.planned(state, "move"), (arena, course, best)
         onward = (move == Move.STEP) | (move == Move.CENTRE)
         new = run.when(onward, lambda _: run(_SET_OUT, point, at, found)[0], base)
+        here = (*given, point, at, found)
+        point = run.when(
+            move == Move.STEP, lambda _: run(_STEP, *run(_FACTORISE, *here), *here)[0], point
+        )
         for kind, stage, arguments in (
-            (Move.STEP, _STEP, (*given, point, at, found)),
-            (Move.CENTRE, _CENTRE, (*given, point, at)),
+            (Move.CENTRE, _CENTRE, here[:-1]),
             (Move.BACK, _BACK, (base, point)),
             (Move.RECALL, _RECALL, given),
         ):

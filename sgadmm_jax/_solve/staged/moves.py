@@ -1,6 +1,6 @@
 """The stages of the loop: linearise, judge, and move. All but the first see only matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -14,7 +14,8 @@ from ..._schur.arena import Aim, Arena, Variables
 from ..._schur.errors import Errors, Scale, find_errors, measure, proves_infeasible
 from ..._schur.linearise import Arrow, linearise
 from ..._schur.point import Point, centre, misfit, progress, shortened
-from ..._schur.step import step
+from ..._schur.step import Newton, step
+from ..._schur.system import System
 from ..._schur.tiles import Both, both
 from ..judge import DIVERGENCE, beside, rank_of
 from ..state import Limits
@@ -162,11 +163,20 @@ def _agreed(arena: Arena, point: Point) -> Point:
     return Point(Both(x, point.z.y), (point.pairs[0], pair, point.pairs[2]))
 
 
-def newton_step(
+def _newton(
     arena: Arena, course: Course, best: Best, point: Point, at: Arrow, found: Found
-) -> tuple[Point]:
-    arena, given = _aimed(arena, course, best), (found.errors, course.units, course.plan.pace)
-    return (_agreed(arena, step(arena, point, at, found.stationarity, *given)),)
+) -> Newton:
+    return Newton(_aimed(arena, course, best), point, at, found.errors, course.units)
+
+
+def factorise(*given: Any) -> tuple[System]:
+    """It takes the arguments of `_newton`."""
+    return (_newton(*given).factorised(given[1].plan.pace.convexify),)
+
+
+def newton_step(system: System, *given: Any) -> tuple[Point]:
+    arena, course, *_, found = given
+    return (_agreed(arena, step(_newton(*given), system, found.stationarity, course.plan.pace)),)
 
 
 def recentre(arena: Arena, course: Course, best: Best, point: Point, at: Arrow) -> tuple[Point]:
