@@ -53,6 +53,17 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def _gap(a: Array, b: Array) -> Array:
+    """The difference. An infinite limit is one that is never reached."""
+    return jnp.where(jnp.isinf(a) | jnp.isinf(b), jnp.where(a > b, 1, -1), a - b)
+
+
+@_gap.defjvp
+def _gap_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _gap(*primals), tangents[0] - tangents[1]
+
+
+@jax.custom_jvp
 def _norm(vectors: Array, slope: Array) -> Array:
     return jnp.sqrt((vectors**2).sum(-1))
 
@@ -67,9 +78,7 @@ def maximum(a: Any, b: Any, slopes: Array) -> tuple[Array, Float[Array, ""]]:
     a, b = (jnp.asarray(side, slopes.dtype) for side in (a, b))
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     a, b, slope = jnp.broadcast_to(a, shape), jnp.broadcast_to(b, shape), slopes.reshape(shape)
-    # An infinite limit is one that is never reached.
-    gap = jnp.where(jnp.isinf(a) | jnp.isinf(b), jnp.where(a > b, 1, -1), a - b)
-    return _maximum(a, b, slope), (slope * gap).sum()
+    return _maximum(a, b, slope), (slope * _gap(a, b)).sum()
 
 
 def _kink(

@@ -53,6 +53,7 @@ class Arena:
         care: A lone player weighs a scenario by the first number, plus the second times its hinge.
         sides: -1 for lower bounds, and 1 for upper ones, for each stage that may have them.
         reacts: Whether the user's game has a second stage.
+        diagonal: Whether a scenario's variables are all slopes in boxes, which never meet.
     """
 
     tiles: Tiles
@@ -68,6 +69,7 @@ class Arena:
     sides: Both[tuple[int, ...]] = static()
     kinked: bool = static()
     reacts: bool = static()
+    diagonal: bool = static()
 
     @property
     def softness(self) -> Float[Array, "1 m 1"]:
@@ -91,6 +93,7 @@ class Arena:
             given: Any = (roles.slope[own][None, :, None], player, None if faces.all() else faces)
             return Variables(lower, upper, lower < upper, *given)
 
+        reacts = bool((roles.later & roles.original).any())
         (tail, share), risks = (1, 0), model.numbers[1]
         if len(risks) == 1 and risks[0] is not None:
             tail, share = risks[0]
@@ -107,7 +110,8 @@ class Arena:
             jnp.array([1 - share, share / tail], dtype),
             Both((-1, 1), (-1, 1) if problem.capped else (-1,)),
             bool(roles.slope.any()),
-            bool((roles.later & roles.original).any()),
+            reacts,
+            not (reacts or problem.lifted.balls[:, roles.later[roles.slope]].any()),
         )
 
     def aimed(self, aim: Int[Array, ""], live: Bool[Array, "T 1 c"]) -> "Arena":

@@ -107,10 +107,11 @@ def linearise(
         theta, index = jax.tree.map(lambda a: a[0], data)
         given = (y[0].T, multipliers[0].T, cost[0, 0], theta)
         (rows, gradient, costs), matrices = _over_scenarios(scenario, *given)
-        xx, *others = (jnp.moveaxis(finite_part(a), 0, -1) for a in matrices)
+        xx, *others = map(finite_part, matrices)
+        others = [jnp.moveaxis(a, 0, -1) for a in others]
         bad = ~jnp.isfinite(jnp.hstack([costs[:, :players], rows, gradient]))
         where = jnp.where(bad, index[:, None], NOWHERE).min(0)
-        xx = (xx * weight).sum(2, keepdims=True)
+        xx = (xx * weight[0].T[:, :, None]).sum(0)[:, :, None]
         results = (pick(gradient, first).T, pick(gradient, later).T, rows.T, where, xx, *others)
         return tuple(a[None] for a in results)
 

@@ -136,9 +136,9 @@ def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) 
         own = jnp.maximum(rows.max(1, initial=1), y.max((0, 2), initial=1))[:, None]
         own = jnp.maximum(own, jnp.maximum(x.max(initial=1), 1 / most))
         worst = arena.tiles.largest(own)
-        shared = worst * jnp.where(pace.bold, arena.tiles.mean((own / worst) ** order), 1) ** (
-            1 / order
-        )
+        shared = worst * jnp.where(
+            pace.bold & arena.reacts, arena.tiles.mean((own / worst) ** order), 1
+        ) ** (1 / order)
         each = 1 / jnp.maximum(own, shared)
         return [each, 1 / shared, each[None]]
 

@@ -79,11 +79,12 @@ class System(NamedTuple):
     """The factorised arrow. A variable that is not free does not move.
 
     Attributes:
+        blocks: Their factors, or their inverses if they are diagonal.
         push: What a step in x adds to a block's equations, after its lower factor.
-        pull: What those equations add to x's.
+        pull: What those equations add to x's, after the pivots.
     """
 
-    blocks: Factors
+    blocks: Factors | Float[Array, "T k c"]
     push: Float[Array, "T k n c"]
     pull: Float[Array, "T n k c"]
     schur: Factors
@@ -101,31 +102,39 @@ class System(NamedTuple):
         tiles, (first, second) = arena.tiles, arena.variables
 
         def eliminate(
-            curvature: Any, jacobian: Any, normals: Any, stiffness: Array, weight: Array, own: Any
+            curvature: Any, jacobian: Any, normals: Any, stiffness: Array, own: Any
         ) -> tuple[Any, ...]:
             (xy, yx, yy), (free, diagonal, unit) = curvature, own
             block = _restricted(yy + _through(normals.y, stiffness, jacobian.y), free, diagonal)
             factors = factorise(block, unit, convexify)
             yx = jnp.where(free[:, :, None], yx + _through(normals.y, stiffness, jacobian.x), 0)
             xy = jnp.where(free[:, None], xy + _through(normals.x, stiffness, jacobian.y), 0)
-            push = product(factors.lower, yx)
-            pull = product(xy, factors.upper) * factors.pivots[:, None]
-            x = (normals.x * stiffness[:, :, None]).swapaxes(1, 2)
-            schur = _summed(x, jacobian.x, weight) - _summed(pull, push, weight)
-            return factors, push, pull, schur
+            push, pull = product(factors.lower, yx), product(xy, factors.upper)
+            return factors, push, pull
 
-        given = ((at.xy, at.yx, at.yy), at.jacobian, at.normals(arena), stiffness, tiles.weight)
-        blocks, push, pull, parts = each_tile(eliminate, *given, (second.free, diagonal.y, unit.y))
+        normals = at.normals(arena)
+        if arena.diagonal:
+            blocks = pivots = jnp.where(second.free, 1 / diagonal.y, 0)
+            push, pull = at.yx, at.xy
+        else:
+            given = ((at.xy, at.yx, at.yy), at.jacobian, normals, stiffness)
+            blocks, push, pull = each_tile(eliminate, *given, (second.free, diagonal.y, unit.y))
+            pivots = blocks.pivots
+        parts = _summed(normals.x, tiles.weight * stiffness, at.jacobian.x)
+        parts -= _summed(pull.swapaxes(1, 2), tiles.weight * pivots, push)
         schur = _restricted(at.xx + tiles.combined(parts), first.free, diagonal.x)
         return cls(blocks, push, pull, factorise(schur, unit.x, convexify))
 
     def solve(self, arena: Arena, right: Both[Array]) -> Both[Array]:
-        first, second = arena.variables
-        reduced = times(self.blocks.lower, jnp.where(second.free, right.y, 0))
-        x = jnp.where(first.free, right.x - arena.tiles.total(times(self.pull, reduced)), 0)
-        x = times(self.schur.upper, self.schur.pivots * times(self.schur.lower, x))
-        y = times(self.blocks.upper, self.blocks.pivots * (reduced - times(self.push, x)))
-        return Both(x, y)
+        (first, second), blocks, schur = arena.variables, self.blocks, self.schur
+        y = jnp.where(second.free, right.y, 0)
+        y, pivots = (
+            (times(blocks.lower, y), blocks.pivots) if isinstance(blocks, Factors) else (y, blocks)
+        )
+        x = jnp.where(first.free, right.x - arena.tiles.total(times(self.pull, pivots * y)), 0)
+        x = times(schur.upper, schur.pivots * times(schur.lower, x))
+        y = pivots * (y - times(self.push, x))
+        return Both(x, times(blocks.upper, y) if isinstance(blocks, Factors) else y)
 
 
 def _through(normals: Array, stiffness: Array, jacobian: Array) -> Array:
@@ -144,7 +153,13 @@ def _restricted(matrix: Array, free: Array, diagonal: Array) -> Array:
     return inner + jnp.where(on_diagonal, jnp.where(free, diagonal, 1)[:, None], 0)
 
 
-def _summed(a: Array, b: Array, weight: Array) -> Float[Array, "1 i j 1"]:
-    """The weighted sum of one tile's matrix products."""
-    a, b = a * weight[:, None], jnp.broadcast_to(b, (*b.shape[:3], weight.shape[2]))
-    return jnp.einsum("tilc,tjlc->tij", a, b.swapaxes(1, 2))[..., None]
+def _summed(a: Array, weights: Float[Array, "T l c"], b: Array) -> Float[Array, "1 i j 1"]:
+    """The sum over this device's scenarios of a' weights b."""
+    if a.shape[3] == b.shape[3] == 1:
+        weights = weights.sum(2, keepdims=True)
+
+    def one(a: Array, weights: Array, b: Array) -> Array:
+        a, b = a * weights[:, :, None], jnp.broadcast_to(b, (*b.shape[:3], weights.shape[2]))
+        return jnp.einsum("tlic,tljc->tlij", a, b).sum(1)[..., None]
+
+    return each_tile(one, a, weights, b).sum(0, keepdims=True)

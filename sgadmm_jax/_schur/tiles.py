@@ -35,7 +35,7 @@ def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
 
 def shape_for(count: int, entries: int) -> tuple[int, int]:
     """How many tiles of what width, if a scenario's matrices have so many entries."""
-    widest = max(_LANES, min(chunk_budget() // (3 * entries), chunk_budget() // 1024))
+    widest = max(_LANES, min(2 * chunk_budget() // entries, chunk_budget() // 256))
     tiles = -(-count // widest)
     return tiles, count if tiles == 1 else -(-count // (tiles * _LANES)) * _LANES
 
