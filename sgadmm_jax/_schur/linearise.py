@@ -111,7 +111,7 @@ def linearise(
         others = [jnp.moveaxis(a, 0, -1) for a in others]
         bad = ~jnp.isfinite(jnp.hstack([costs[:, :players], rows, gradient]))
         where = jnp.where(bad, index[:, None], NOWHERE).min(0)
-        xx = (xx * weight[0].T[:, :, None]).sum(0)[:, :, None]
+        xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[:, :, None]
         results = (pick(gradient, first).T, pick(gradient, later).T, rows.T, where, xx, *others)
         return tuple(a[None] for a in results)
 

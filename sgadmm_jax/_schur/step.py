@@ -136,9 +136,9 @@ def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) 
         own = jnp.maximum(rows.max(1, initial=1), y.max((0, 2), initial=1))[:, None]
         own = jnp.maximum(own, jnp.maximum(x.max(initial=1), 1 / most))
         worst = arena.tiles.largest(own)
-        shared = worst * jnp.where(
-            pace.bold & arena.reacts, arena.tiles.mean((own / worst) ** order), 1
-        ) ** (1 / order)
+        shared = worst * jnp.where(pace.bold, arena.tiles.mean((own / worst) ** order), 1) ** (
+            1 / order
+        )
         each = 1 / jnp.maximum(own, shared)
         return [each, 1 / shared, each[None]]
 
@@ -151,7 +151,9 @@ def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) 
     ratio = jnp.where(pace.gap > 0, mean_product(arena, groups, after) / pace.gap, 0)
     # The barrier must not vanish while the equations are far from met.
     least = jnp.minimum(pace.gap, 0.01 * pace.error**2)
-    target = jnp.maximum(pace.gap * jnp.clip(ratio**3, 1e-3, 1), least)
+    # Far from the solution the predictor is too hopeful, and short steps would follow.
+    fastest = jnp.clip(pace.gap**0.25, 1e-3, 0.3)
+    target = jnp.maximum(pace.gap * jnp.clip(ratio**3, fastest, 1), least)
     wanted = [jnp.where(g.active, target / a, 1) for g, a in zip(groups, products, strict=True)]
     aims = [new - 1 - far * a * b for new, (far, (a, b)) in zip(wanted, predicted, strict=True)]
 
