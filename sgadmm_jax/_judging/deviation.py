@@ -47,7 +47,7 @@ def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Arr
 
 
 class _Alone(NamedTuple):
-    """One player's problem. A scenario is the user's, with the point that is being checked."""
+    """One player's problem. A scenario is the user's, behind the point and its rows."""
 
     model: Model
     player: int
@@ -72,25 +72,35 @@ class _Alone(NamedTuple):
         return tuple(decisions)
 
     def cost(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
-        return self.model.call(self.player, self.moved(x[0], y[0], theta[0]), theta[1:])
+        return self.model.call(self.player, self.moved(x[0], y[0], theta[0][0]), theta[1:])
 
     def _rows(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
         """The rows, less their error at the point: the player cannot be asked to mend that."""
-        model, given = self.model, self.model.rows(theta[0], theta[1:])
-        rows = model.rows_at(self.moved(x[0], y[0], theta[0]), theta[1:])
-        return rows - jnp.where(model.is_equality | (given > 0), given, 0)
+        model, (_, given, noise) = self.model, theta[0]
+        rows = model.rows_at(self.moved(x[0], y[0], theta[0][0]), theta[1:])
+        rows -= jnp.where(model.is_equality | (given > 0), given, 0)
+        # A rival's row that the player cannot move must not be violated by rounding.
+        return rows - jax.lax.stop_gradient(jnp.where(jnp.abs(rows) <= noise, rows, 0))
 
     def constraints(self, x: tuple[Array], y: tuple[Array], theta: Any) -> list[Array]:
         owner = self.model.owner_of_row
         counts = ~self.model.is_equality & ((owner < 0) | (owner == self.player))
         rows = [self._rows(x, y, theta)[np.flatnonzero(counts)]]
         if self.radius is not None:
-            change = y[0] - theta[0][self.places[1]]
+            change = y[0] - theta[0][0][self.places[1]]
             rows += [change - self.radius, -change - self.radius]
         return rows
 
     def equalities(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
         return self._rows(x, y, theta)[np.flatnonzero(self.model.is_equality)]
+
+
+@compiled
+def _rows_and_noise(problem: Problem, points: Array) -> tuple[Array, Array]:
+    def one(theta: Any, z: Array) -> tuple[Array, Array]:
+        return problem.model.rows(z, theta), 1e-3 * examine(problem.model, z, theta).margin
+
+    return problem.scenarios.map(one, points)
 
 
 def best_response(
@@ -108,7 +118,7 @@ def best_response(
         [alone.cost], alone.constraints, alone.equalities, None, (low,), (high,), (lower[later],),
         (upper[later],), risk=(risk and CVaR(*risk),),
     )  # fmt: skip
-    data = (points, *jax.tree.leaves(problem.data))
+    data = ((points, *_rows_and_noise(problem, points)), *jax.tree.leaves(problem.data))
     with own_settings():
         own, start = prepare(game, data, (x,), problem.weights, y=(points[0, later],))
     solution = solve_problem(own, start, Options(recourse=points[:, later]))

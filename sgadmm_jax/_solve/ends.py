@@ -42,6 +42,7 @@ class Values(NamedTuple):
     Attributes:
         rows: The multipliers of each constraint function.
         recourse: y, and the multipliers of its lower and upper bounds.
+        lifted: The lifted game's variables and multipliers, which second derivatives move.
     """
 
     x: tuple[PyTree, ...]
@@ -50,6 +51,7 @@ class Values(NamedTuple):
     upper: tuple[PyTree, ...]
     rows: Any
     recourse: Any = None
+    lifted: Any = None
 
     @classmethod
     def of(

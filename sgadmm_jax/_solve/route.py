@@ -149,7 +149,7 @@ def _result(problem: Problem, x0: Array, options: Options, mesh: Any, game: Any)
 
 
 def _solution(problem: Problem, result: Result, container: type) -> Solution:
-    x, costs, lower, upper, *rest = result.values
+    x, costs, lower, upper, *rest, _ = result.values
     (shared, equalities, *own), recourse = (a.rows if isinstance(a, Each) else a for a in rest)
     model, history = problem.model, result.history
 

@@ -64,6 +64,14 @@ def test_plain_reverse_derivatives():
     chex.assert_trees_all_close(ours, theirs, atol=1e-6)
 
 
+def test_second_derivatives():
+    ours, theirs = (
+        jax.hessian(lambda fee, f=f: f(DEMAND, None if f is found else np.ones(5), fee)[4])(0.5)
+        for f in (found, exact)
+    )
+    assert ours == pytest.approx(float(theirs), abs=1e-6)
+
+
 def test_jit_of_vmap_of_forward_derivatives_lowers_for_cuda():
     def run(function):
         return jax.vmap(

@@ -130,6 +130,13 @@ def test_capacity_game():
     np.testing.assert_allclose(flat(solve(sg.games.capacity()).x), expected, atol=6e-6)
 
 
+def test_verify_is_not_upset_by_rivals_rows_that_a_player_cannot_move():
+    costs = [lambda x, y, demand, i=i: x[i] + y[i] * (sum(y) - demand) for i in range(2)]
+    game = sg.TwoStageGame(costs, lambda x, y, _: jnp.stack(y) - 0.7 * jnp.stack(x))
+    demand = np.array([3.0, 9, 11])
+    assert sg.verify(game, demand, sg.solve(game, demand, (0.0, 0.0), y0=(0.0, 0.0))).success
+
+
 @pytest.mark.parametrize("subgame", SOLVERS, ids=SOLVER_NAMES)
 def test_progressive_hedging_alone(subgame):
     method = sg.ADMM(subgame=subgame, screening=False, polish=False)

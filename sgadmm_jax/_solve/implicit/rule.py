@@ -62,7 +62,7 @@ def _changes(
         if zero:  # Masking the input, too, keeps a failed lane's NaNs out of reverse mode.
             moving = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
         if isinstance(problem, Staged):
-            changes = staged_tangents(problem, moving, scales, smoothing)
+            changes = staged_tangents(problem, moving, values, scales, smoothing)
         else:
             changes = tangents_of(problem, moving, values, scales, smoothing)
         if zero:

@@ -25,22 +25,26 @@ _REFINEMENTS = 4  # They remove the proximal terms, and the rounding that those 
 
 
 def staged_tangents(
-    problem: Staged, moving: Any, answer: Answer, smoothing: Array | None
+    problem: Staged, moving: Any, values: Values, answer: Answer, smoothing: Array | None
 ) -> Values:
     """The tangents of an equilibrium's values."""
-    arena, count = Arena.of(problem), problem.scenarios.padded
-    shape, x = arena.tiles.shape, answer.x
-    y, held_y, multipliers, faint, *alone = (tiled(a, shape) for a in answer.each.rows)
+    arena, count, (x, each) = Arena.of(problem), problem.scenarios.padded, values.lifted
+    y, multipliers, alone, held_y, held_alone, faint = (
+        tiled(a, arena.tiles.shape) for a in (*each.rows, *answer.each.rows)
+    )
     z, held = Both(x[None, :, None], y), Both(answer.held[None, :, None], held_y)
     given = (problem, moving, answer.units, smoothing)
     dz, d_held, d_multipliers = _solve(*given, Aim.GAME, z, held, multipliers)
+    d_alone = jnp.zeros_like(d_multipliers)
     if arena.reacts and (problem.weights is not None or problem.lifted.averse == (True,)):
         own = Both(z.x, with_even_care(arena, y))
         fixed = Both(dz.x, jnp.where(arena.hinge & (arena.care[1] == 0), dz.y, 0))
-        apart = _solve(*given, Aim.RECOURSE, own, Both(held.x, alone[1]), alone[0], fixed)[0]
+        apart, _, d_alone = _solve(
+            *given, Aim.RECOURSE, own, Both(held.x, held_alone), alone, fixed
+        )
         dz = Both(dz.x, jnp.where(faint & ~arena.hinge, apart.y, dz.y))
 
-    dx, dy, y = dz.x[0, :, 0], untiled(dz.y, count), answer.each.rows[0]
+    dx, dy, y = dz.x[0, :, 0], untiled(dz.y, count), each.rows[0]
     d_costs = along(lambda p: mean_costs(p, x, y), problem, moving)
     d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
 
@@ -52,8 +56,8 @@ def staged_tangents(
         problem,
         d_costs,
         with_bounds(dx, answer.held, d_held.x[0, :, 0]),
-        with_bounds(dy, answer.each.rows[1], untiled(weight * d_held.y, count)),
-        untiled(weight * d_multipliers, count),
+        with_bounds(dy, answer.each.rows[0], untiled(weight * d_held.y, count)),
+        [untiled(a, count) for a in (weight * d_multipliers, d_multipliers, d_alone)],
     )
 
 

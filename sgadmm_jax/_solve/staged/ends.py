@@ -25,9 +25,13 @@ from .plan import first_plan
 
 
 class Answer(NamedTuple):
-    """The lifted game's solution, for derivatives. `each` has a row for each scenario."""
+    """What derivatives need of a solution beside its values.
 
-    x: Array
+    Attributes:
+        held: The net multipliers of x's bounds.
+        each: Those of y's, in the game and in its second stage by itself; and `Best.faint`.
+    """
+
     held: Array
     units: Scale
     each: Each
@@ -138,8 +142,12 @@ def stage_layouts(problem: Staged) -> Both[Layout]:
     return Both(*map(Layout.of, stages))
 
 
-def values_of(problem: Staged, costs: Array, x: Any, y: Any, multipliers: Array) -> Values:
-    """`x` and `y` each hold the variables, and the multipliers of their lower and upper bounds."""
+def values_of(problem: Staged, costs: Array, x: Any, y: Any, rows: Any) -> Values:
+    """`x` and `y` each hold the variables, and the multipliers of their lower and upper bounds.
+
+    `rows` holds the multipliers as users see them, as an `Arena` has them, and as `Alone` has.
+    """
+    lifted, multipliers = (x[0], Each((y[0], *rows[1:]))), rows[0]
     base, original = problem.lifted.base, problem.lifted.roles.original
 
     def each(layout: Layout, rows: Array) -> Any:
@@ -147,11 +155,11 @@ def values_of(problem: Staged, costs: Array, x: Any, y: Any, multipliers: Array)
 
     layouts, (first, later) = stage_layouts(problem), places(problem)
     x, lower, upper = (layouts.x.unflatten(pick(a, np.flatnonzero(original[first]))) for a in x)
-    rows: Any = each(base.outputs, multipliers[:, : base.outputs.size])
+    rows = each(base.outputs, multipliers[:, : base.outputs.size])
     recourse: Any = tuple(each(layouts.y, pick(a, np.flatnonzero(original[later]))) for a in y)
     if problem.data is not None:
         rows, recourse = Each(rows), Each(recourse)
-    return Values(x, costs, lower, upper, rows, recourse if base.two_stage else None)
+    return Values(x, costs, lower, upper, rows, recourse if base.two_stage else None, lifted)
 
 
 def finish(
@@ -160,15 +168,16 @@ def finish(
     """The best point. A loop that is still running has met its time limit."""
     plan, count, roles = course.plan, problem.scenarios.padded, problem.lifted.roles
     x, held = agree((best.z.x[0, :, 0], best.held.x[0, :, 0]), problem.axes)
-    each = (best.z.y, best.held.y, best.multipliers, best.faint, *alone)
-    each = jax.tree.map(lambda a: untiled(a, count), each)
-    weight = untiled(arena.tiles.weight, count)
-    y, held_y, multipliers = each[0], weight * each[1], weight * each[2]
+    y, held_y, scaled, faint, own_scaled, own_held, weight = (
+        untiled(a, count)
+        for a in (best.z.y, best.held.y, best.multipliers, best.faint, *alone, arena.tiles.weight)
+    )
+    multipliers = weight * scaled
 
     def with_bounds(z: Array, held: Array) -> tuple[Array, ...]:
         return z, jnp.maximum(held, 0), jnp.maximum(-held, 0)
 
-    given = (with_bounds(x, held), with_bounds(y, held_y), multipliers)
+    given = (with_bounds(x, held), with_bounds(y, weight * held_y))
     own, (first, later) = problem.lifted.base.outputs.size, places(problem)
     binding = (multipliers[:, :own] != 0).any(1)
     binding = jnp.where(
@@ -183,14 +192,14 @@ def finish(
         entries = History(layout.unflatten(history[:, : layout.size]), *history[:, layout.size :].T)
     zero = jnp.int32(0)
     return Result(
-        values_of(problem, mean_costs(problem, x, y), *given),
+        values_of(problem, mean_costs(problem, x, y), *given, (multipliers, scaled, own_scaled)),
         Each(binding),
         jnp.where(plan.status == RUNNING, int(Status.TIME_LIMIT), plan.status),
         plan.least,
         plan.iterations,
         (plan.passes, zero, zero, plan.full_iterations, plan.newton_steps),
         course.fault,
-        Answer(x, held, course.units, Each(each)),
+        Answer(held, course.units, Each((held_y, own_held, faint))),
         entries,
         hidden,
     )

@@ -21,6 +21,7 @@ from ..status import RUNNING, Status
 BACKTRACK = 0.3
 _SHORT, _SHORTEST = 0.02, 1e-6  # A step this short may raise the error; or is given up.
 _LENIENCE = 4  # By how much any step of the first attempt may.
+_WILD = 1e3  # A gap, which starts at one.
 _PATIENCE = 20  # Newton steps that must lower the error by a fifth, for each attempt so far.
 _ATTEMPTS = 4  # Bold and then cautious steps: with inertia correction, and then without.
 _FIRST_RUN, _RUN = 10, 10  # ADMM iterations before a polish, and between two judgements.
@@ -136,6 +137,9 @@ def next_plan(limits: Limits, plan: Plan, seen: Verdict) -> tuple[Plan, Array]:
         (idle >= _PATIENCE * (1 + plan.attempt))
         | (~seen.finite & (~interior | (plan.fraction < _SHORTEST))),
     )
+    # If the multipliers have exploded too, it is the method that diverged, and not the game.
+    wild = seen.diverged & ~(seen.gap < _WILD)
+    stuck |= wild
     proved = seen.proof | (stuck & converged & (seen.violation > 100 * tol))
     conflict = restoring & seen.finite & proved & (converged | stuck)
     ended = jnp.where(restoring, conflict | stuck | (seen.violation <= tol), converged | stuck)
@@ -169,7 +173,7 @@ def next_plan(limits: Limits, plan: Plan, seen: Verdict) -> tuple[Plan, Array]:
             Status.INVALID_INPUT: ~seen.valid,
             Status.INFEASIBLE: (conflict & ~skip) | (solved & seen.skipped),
             Status.SOLVED: solved,
-            Status.DIVERGED: game & seen.diverged,
+            Status.DIVERGED: game & seen.diverged & ~wild,
             Status.NONFINITE: ~seen.finite & failed & (~interior | (~restore & hopeless)),
             Status.STOPPED_EARLY: hedged & seen.rule & ~converged,
             Status.STALLED: (failed & ~restore & hopeless) | upset,
