@@ -16,6 +16,7 @@ from .linearise import Arrow
 from .tiles import Both, across, both
 
 _REACH = 1e6  # The longest length, in multiples of max(|z|, 1).
+_NEGLIGIBLE = 1e-5  # The least part of its player's costs that a variable's length stands for.
 # Forces this many times the costs' own, as where an unlikely scenario holds x back, could hide
 # from the residual whether its second stage is right.
 _DROWNING = 1e3
@@ -64,14 +65,18 @@ def measure(arena: Arena, z: Both[Array], at: Arrow) -> Scale:
         wanted = jnp.where(slopes > 0, most[:, None] / slopes, jnp.inf).min(0)
         return jnp.where(wanted < jnp.inf, jnp.minimum(wanted, frame.upper - frame.lower), 0)
 
-    first = equilibrate(*given, 0 * point, _REACH).length
-    length = repeat(2, lambda k, length: jnp.maximum(length, widen(k, length)), first)
-    units = equilibrate(*given, jnp.minimum(length, _REACH * jnp.maximum(point, 1)), _REACH)
+    first = equilibrate(*given, 0 * point, _REACH)
+    free = frame.lower < frame.upper
+    alike = ((player[:, None] == player[None, :]) & free[None, :]).astype(point.dtype)
+    length = repeat(2, lambda k, length: jnp.maximum(length, widen(k, length)), first.length)
+    # A variable with room only for rounding noise must not make noise its unit.
+    least = _NEGLIGIBLE * (alike * (length * first.force)[None, :]).max(1) / first.force
+    length = jnp.minimum(jnp.maximum(length, least), _REACH * jnp.maximum(point, 1))
+    units = equilibrate(*given, length, _REACH)
     # An interior-point method is fastest if all of a player's products are alike.
     own, is_slope = units.length * units.force, flat(x.slope, y.slope)
-    alike = (player[:, None] == player[None, :]).astype(own.dtype)
-    energy = jnp.where(is_slope, own, jnp.exp(alike @ jnp.log(own) / alike.sum(1)))
-    touched = (made_up.jacobian > 0).astype(own.dtype)
+    energy = jnp.where(is_slope | ~free, own, jnp.exp(alike @ jnp.log(own) / alike.sum(1)))
+    touched = ((made_up.jacobian > 0) & free[None, :]).astype(own.dtype)
     shared = jnp.exp(touched @ jnp.log(energy) / touched.sum(1))
     rows = positive_or(shared, units.row * units.price)
     length, force, row, price, energy, rows = (a[None, :, None] for a in (*units, energy, rows))

@@ -72,7 +72,7 @@ def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Posit
     if limits.stop_below is not None:
         settled = from_admm & (outcome.consensus**2 <= limits.stop_below)
     diverged = far & ~overshot & (feasible | ~finite) & ~jnp.isnan(x).any()
-    safer = jnp.where(overshot, anchor.x, _retreat(frame, x, anchor.x, plan.least < jnp.inf))
+    safer = jnp.where(overshot, anchor.x, _retreat(frame, x, anchor.x, plan))
     plan = plan._replace(
         feasible=feasible, residual=residual, least=jnp.where(keep, residual, plan.least)
     )
@@ -119,10 +119,10 @@ def _errors(
     return largest(errors), largest(relative(rows, terms)), bound_force
 
 
-def _retreat(frame: Frame, x: Array, anchor: Array, started: Array) -> Array:
-    """Half the way from the last finite point, or if there is none a little beside the start."""
-    halfway = anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / 2
-    return jnp.where(started, halfway, beside(frame.lower, frame.upper, x, irregular(x)))
+def _retreat(frame: Frame, x: Array, anchor: Array, plan: Plan) -> Array:
+    """Ever faster back to the last finite point, or with none a little beside the start."""
+    nearer = anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / (2 + plan.faults**2)
+    return jnp.where(plan.least < jnp.inf, nearer, beside(frame.lower, frame.upper, x, irregular(x)))
 
 
 def beside(lower: Array, upper: Array, x: Array, direction: Array | np.ndarray) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import sgadmm_jax as sg
-from benchmarks.recourse import OUTPUT, lands, lands_programme, pgp2_demand
+from benchmarks.recourse import BUILD, OUTPUT, lands, lands_programme, pgp2_demand
 
 from ..quadratic import SOLVER_NAMES, SOLVERS, flat, quietly
 
@@ -102,6 +102,14 @@ def test_scenarios_with_no_reaction_are_marked_and_the_others_solved():
     np.testing.assert_allclose((reaction.y[0]["output"][::2] * OUTPUT[None]).sum((1, 2)), costs)
     report = sg.validate(LANDS, fresh, x, y0=Y0)
     assert report.violations == 1 and report.costs[0] == pytest.approx(118 + np.mean(costs))
+
+
+@pytest.mark.parametrize("noise", [0, 1e-18, 1e-13, 1e-7])
+def test_a_plant_whose_size_is_rounding_noise(noise):
+    x = np.array([noise, 10.5, 2.5, noise])
+    reaction = sg.respond(LANDS, DEMAND, (x,), Y0, weights=CHANCES)
+    running = CHANCES @ [best_reaction(x, demand) for demand in DEMAND]
+    assert reaction.costs[0] == pytest.approx(BUILD @ x + running)
 
 
 def test_verify_sees_a_poor_choice_in_either_stage():
