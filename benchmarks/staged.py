@@ -7,6 +7,7 @@ import sgadmm_jax as sg
 
 from . import recourse
 from .harness import medians, timed
+from .peers.hedging import by_mpi_sppy
 from .peers.programmes import SOLVERS
 
 _ACCURACY = 1e-6
@@ -57,10 +58,11 @@ def race(problem, count, peers, gradient=False, hedging=False):
         both = jax.value_and_grad(lambda scenarios: solve(scenarios).costs[0])
         timed(lambda: both(scenarios))
         record["seconds"], record["gradient"] = medians(solve, lambda: both(scenarios), budget=6)
-    results = {name: _peer(name, programme(), x) for name in peers}
+    results = {name: _peer(name, programme(), x) for name in peers if name in SOLVERS}
+    false = bool(results) and min(error for _, error in results.values()) > 100 * _ACCURACY
+    if "mpi-sppy" in peers:
+        found, seconds = by_mpi_sppy(np.asarray(scenarios))
+        results["mpi-sppy"] = seconds, np.abs(found - x).max() / np.abs(x).max()
     errors = {name: error for name, (_, error) in results.items()}
     record["peers"] = {name: seconds for name, (seconds, _) in results.items()}
-    return record | {
-        "errors": errors,
-        "false": bool(peers and min(errors.values()) > 100 * _ACCURACY),
-    }
+    return record | {"errors": errors, "false": bool(false)}

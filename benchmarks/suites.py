@@ -221,7 +221,7 @@ def recourse(budget):
             yield _staged(budget, problem, count, peers, gradient=count == 10**4)
         if not budget.quick:
             yield _staged(budget, problem, 10**5)
-            yield _staged(budget, problem, 100, hedging=True)
+            yield _staged(budget, problem, 30, ["mpi-sppy"] * (problem == "lands"), hedging=True)
 
 
 def million(budget):
@@ -249,7 +249,7 @@ def grids(budget):
 def lanes(budget):
     for horizon in budget.pick([10, 30, 50, 100], [5]):
         for version, package in budget.versions().items():
-            most = 1000 if package is None and horizon < 100 else 20
+            most = 1000 if package is None and horizon < 100 else 40 if horizon < 100 else 6
             case = {"horizon": horizon, "games": budget.pick(most, 2), "checks": budget.pick(3, 0)}
             yield case | {"version": version} | in_process("lanes.changes", 2000, package, **case)
 

@@ -245,6 +245,10 @@ def _transforms(records):
 def _staged(records):
     peers = list(dict.fromkeys(name for r in records for name in r.get("peers", {})))
 
+    def peer(record, name):
+        error = record["errors"].get(name, 0)
+        return optional(record["peers"].get(name)) + (f" ({error:.0e})" if error > 1e-6 else "")
+
     def optional(seconds):
         return "" if seconds is None else _time(seconds)
 
@@ -257,7 +261,7 @@ def _staged(records):
             f"{r['value']:.7g}",
             *map(optional, (r["first_call"], r.get("gradient"))),
             f"{r['peak_mib']:,.0f} MiB" if not r["peers"] else "",
-            *(optional(r["peers"].get(name)) for name in peers),
+            *(peer(r, name) for name in peers),
         ]
         for r in records
         if "value" in r

@@ -47,7 +47,8 @@ def advance(
     accepted = finite & (good | (search.fraction == 0))
 
     goal = jnp.where(first, jnp.maximum(game.reduction * error, 4 * eps), search.goal)
-    converged = accepted & (search.fraction > 0) & (error <= goal)
+    at_noise = (error < eps**0.6) & (error > old.error / 2)
+    converged = accepted & (search.fraction > 0) & ((error <= goal) | at_noise)
     going = (search.ending == Ending.RUNNING) & ~converged
     damping = next_damping(game, search, n)
     # Dembo, Eisenstat and Steihaug: solve no more exactly than the linearisation predicts.

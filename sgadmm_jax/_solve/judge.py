@@ -122,7 +122,9 @@ def _errors(
 def _retreat(frame: Frame, x: Array, anchor: Array, plan: Plan) -> Array:
     """Ever faster back to the last finite point, or with none a little beside the start."""
     nearer = anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / (2 + plan.faults**2)
-    return jnp.where(plan.least < jnp.inf, nearer, beside(frame.lower, frame.upper, x, irregular(x)))
+    return jnp.where(
+        plan.least < jnp.inf, nearer, beside(frame.lower, frame.upper, x, irregular(x))
+    )
 
 
 def beside(lower: Array, upper: Array, x: Array, direction: Array | np.ndarray) -> Array:
