@@ -18,4 +18,4 @@ fi
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
 .venv-newest/bin/pytest -n 2 --dist loadfile -q \
     tests/{runtime,polish} tests/newton/test_{hard_games,published}.py tests/admm/test_methods.py \
-    tests/solve/test_{derivatives,no_jit,status}.py
+    tests/solve/test_{derivatives,no_jit,status}.py tests/staged/test_calls.py tests/lifting/test_kinks.py

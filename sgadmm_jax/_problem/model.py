@@ -121,8 +121,10 @@ class Model:
     @jax.jit
     def costs_and_gradients(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
         """The same, with the pseudogradient shaped like the decisions."""
-        decisions = self.decisions.unflatten(x)
+        return self.costs_and_gradients_at(self.decisions.unflatten(x), theta)
 
+    @jax.jit
+    def costs_and_gradients_at(self, decisions: PyTree, theta: PyTree) -> tuple[Array, Any]:
         def own_cost(own: PyTree, i: int) -> Array:
             return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._lifting.lifted import Staged
+from .._problem.layout import flatten
 from .._runtime.arrays import pytree, static
 from .tiles import Both, Tiles, both, shape_for, tiled
 
@@ -155,16 +156,32 @@ def joined(problem: Staged, x: Float[Array, " n"], y: Float[Array, "*S k"]) -> A
     return pick(whole, np.argsort(np.concatenate(places(problem))))
 
 
+def _leaf_places(problem: Staged) -> list[np.ndarray]:
+    layout = problem.model.decisions
+    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
+    return np.split(np.arange(layout.size), ends[:-1])
+
+
 def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) -> PyTree:
-    """The model's decisions, each of which is seen to come from one stage alone."""
+    """The model's decisions, with each leaf drawn from only the stages that it has a part in."""
     layout, later = problem.model.decisions, problem.lifted.roles.later
     within = np.where(later, np.cumsum(later), np.cumsum(~later)) - 1
-    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
 
     def leaf(at: np.ndarray, shape: tuple[int, ...]) -> Array:
-        if later[at].any() and not later[at].all():  # Slopes, which move no function's value.
-            return jax.lax.stop_gradient(pick(joined(problem, x, y), at))
+        if later[at].any() and not later[at].all():
+            return pick(joined(problem, x, y), at)
         return pick(y if later[at].any() else x, within[at]).reshape(shape)
 
-    pieces = np.split(np.arange(layout.size), ends[:-1])
-    return layout.structure.unflatten(list(map(leaf, pieces, layout.shapes)))
+    return layout.structure.unflatten(list(map(leaf, _leaf_places(problem), layout.shapes)))
+
+
+def by_stage(problem: Staged, tree: PyTree) -> Both[Array]:
+    """The reverse of `decisions_of`."""
+    later, pairs = problem.lifted.roles.later, jax.tree.leaves(tree)
+    pairs = list(zip(pairs, _leaf_places(problem), strict=True))
+
+    def stage(own: np.ndarray) -> Array:
+        pieces = [pick(a.ravel(), np.flatnonzero(own[at])) for a, at in pairs if own[at].any()]
+        return flatten(pieces, problem.dtype)
+
+    return Both(stage(~later), stage(later))

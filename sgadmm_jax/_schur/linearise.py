@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .._lifting.lifted import Staged
 from .._problem.survey import NOWHERE, Fault
 from .._runtime.arrays import finite_part
-from .arena import Arena, decisions_of, joined, pick, places
+from .arena import Arena, by_stage, decisions_of, joined, pick, places
 from .tiles import Both, across, both, cut, each_tile, times
 
 
@@ -44,87 +44,89 @@ class Arrow(NamedTuple):
         )
 
     def force(self, arena: Arena, multipliers: Float[Array, "T m c"]) -> Both[Array]:
-        x, y = (across(multipliers, normals) for normals in self.normals(arena))
-        return Both(arena.tiles.total(x), y)
+        x, y = self.normals(arena)
+        return Both(arena.tiles.total_across(multipliers, x), across(multipliers, y))
 
     def bend(self, arena: Arena, step: Both[Array]) -> Both[Array]:
         """The curvature times a step."""
-        x = times(self.xx, step.x) + arena.tiles.total(times(self.xy, step.y))
+        x = times(self.xx, step.x) + arena.tiles.total_times(self.xy, step.y)
         return Both(x, times(self.yx, step.x) + times(self.yy, step.y))
 
     def row_change(self, step: Both[Array]) -> Float[Array, "T m c"]:
         return times(self.jacobian.x, step.x) + times(self.jacobian.y, step.y)
 
 
-def scenario_terms(problem: Staged, arena: Arena) -> Callable[..., Any]:
-    """For one scenario: stationarity, the rows, the weighted pseudogradient, and the costs."""
-    model, is_slope = problem.model, problem.lifted.roles.slope
+class Terms(NamedTuple):
+    """One scenario's functions. Its `gradient` is weighted."""
 
-    def terms(z: Array, multipliers: Array, weight: Array, theta: PyTree) -> tuple[Array, ...]:
-        costs, gradient = model.costs_and_gradient(z, theta)
-        rows, force = model.rows_and_force(z, theta, multipliers, arena.restoring)
-        # A slope is a subgradient, however little the scenario's costs count.
-        gradient *= jnp.where(is_slope, 1, weight) if is_slope.any() else weight
-        return gradient + force, rows, gradient, costs
+    stationarity: Both[Array]
+    rows: Float[Array, " m"]
+    gradient: Both[Array]
+    costs: Float[Array, " players"]
 
-    return terms
+
+def terms_at(
+    problem: Staged, arena: Arena, z: Both[Array], multipliers: Array, weight: Array, theta: PyTree
+) -> Terms:
+    """The stages are kept apart, so that derivatives are seen to be constant where they are."""
+    model, decisions, stages = problem.model, decisions_of(problem, *z), places(problem)
+    costs, gradients = model.costs_and_gradients_at(decisions, theta)
+    _, force = model.rows_and_force(joined(problem, *z), theta, multipliers, arena.restoring)
+
+    def weighted(gradient: Array, at: np.ndarray) -> Array:
+        """A slope is a subgradient, however little the scenario's costs count."""
+        return gradient * jnp.where(problem.lifted.roles.slope[at], 1, weight)
+
+    gradient = both(weighted, by_stage(problem, gradients), stages)
+    stationarity = both(lambda own, at: own + pick(force, at), gradient, stages)
+    return Terms(stationarity, model.rows_at(decisions, theta), gradient, costs)
 
 
 def linearise(
     problem: Staged, arena: Arena, z: Both[Array], multipliers: Float[Array, "T m c"]
 ) -> Arrow:
     """The curvature includes that of the rows with these multipliers."""
-    tiles, (first, later) = arena.tiles, places(problem)
-    terms, x = scenario_terms(problem, arena), z.x[0, :, 0]
-    # The weights vary, and would hide that the matrices do not.
-    even = problem.weights is None
-    model, players = problem.model, len(problem.lifted.averse)
-    functions = len(problem.lifted.base.names)
-    sources = [np.arange(players), players + model.outputs.part_of_entry]
-    sources.append(functions + np.minimum(model.player_of_variable, players - 1))
-    source = np.concatenate(sources).astype(np.int32)
+    tiles, x, model = arena.tiles, z.x[0, :, 0], problem.model
+    players, functions = len(problem.lifted.averse), len(problem.lifted.base.names)
+    owners = np.minimum(model.player_of_variable[np.concatenate(places(problem))], players - 1)
+    sources = [np.arange(players), players + model.outputs.part_of_entry, functions + owners]
 
     def scenario(y: Array, multipliers: Array, weight: Array, theta: PyTree) -> tuple[Any, Any]:
-        def stationarity(z: Array) -> tuple[Array, Any]:
-            weighted = arena.cost[0, 0, 0] if even else weight
-            force, *values = terms(z, multipliers, weighted, theta)
-            return force, values
+        def at(x: Array, y: Array) -> tuple[Any, Terms]:
+            even = arena.cost[0, 0, 0] if problem.weights is None else weight
+            terms = terms_at(problem, arena, Both(x, y), multipliers, even, theta)
+            return (*terms.stationarity, terms.rows), terms
 
-        def rows(x: Array, y: Array) -> Array:
-            return model.rows_at(decisions_of(problem, x, y), theta)
+        def derivatives(stage: int, size: int) -> tuple[Any, Terms | None]:
+            if size:
+                return jax.jacfwd(at, stage, has_aux=True)(x, y)
+            return [jnp.zeros((len(part), 0), x.dtype) for part in (x, y, multipliers)], None
 
-        curvature, values = jax.jacfwd(stationarity, has_aux=True)(joined(problem, x, y))
-        stages = (first, later)
-        blocks = [pick(pick(curvature.T, down).T, along) for down in stages for along in stages]
-        # Apart, the Jacobian in y can be seen to be the same in all scenarios, as it often is.
-        jacobians = [
-            jax.jacfwd(rows, k)(x, y) if len(at) else jnp.zeros((problem.rows, 0), x.dtype)
-            for k, at in enumerate(stages)
-        ]
-        return values, (*blocks, *jacobians)
+        (xx, yx, in_x), terms = derivatives(0, len(x))
+        (xy, yy, in_y), again = derivatives(1, len(y))
+        return terms or again, (xx, xy, yx, yy, in_x, in_y)
 
     def tile(y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
         theta, index = jax.tree.map(lambda a: a[0], data)
-        given = (y[0].T, multipliers[0].T, cost[0, 0], theta)
-        (rows, gradient, costs), matrices = _over_scenarios(scenario, *given)
+        terms, matrices = _over_scenarios(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
         xx, *others = map(finite_part, matrices)
-        others = [jnp.moveaxis(a, 0, -1) for a in others]
-        bad = ~jnp.isfinite(jnp.hstack([costs[:, :players], rows, gradient]))
-        where = jnp.where(bad, index[:, None], NOWHERE).min(0)
         xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[:, :, None]
-        results = (pick(gradient, first).T, pick(gradient, later).T, rows.T, where, xx, *others)
-        return tuple(a[None] for a in results)
+        values = (terms.costs[:, :players], terms.rows, *terms.gradient)
+        where = jnp.concatenate(
+            [jnp.where(jnp.isfinite(a), NOWHERE, index[:, None]).min(0) for a in values]
+        )
+        return [
+            a[None] for a in (where, xx, *(jnp.moveaxis(a, 0, -1) for a in (*values[1:], *others)))
+        ]
 
     data = cut((problem.data, problem.scenarios.original), tiles.shape)
     given = (z.y, multipliers, arena.cost, tiles.weight, data)
-    in_x, in_y, rows, where, xx, *matrices = each_tile(tile, *given)
-    same = tiles.shape[1] > 1
-    xy, yx, yy, *jacobian = (a[:1] if same and a.shape[3] == 1 else a for a in matrices)
-    where = tiles.combined(where, jnp.min)[0]
-    fault = jnp.stack([where.min(), jnp.asarray(source)[where.argmin()]])
+    where, xx, rows, in_x, in_y, *matrices = each_tile(tile, *given)
+    xy, yx, yy, *jacobian = (a[:1] if a.shape[3] < tiles.shape[1] else a for a in matrices)
+    where, source = tiles.combined(where, jnp.min)[0], np.concatenate(sources).astype(np.int32)
     return Arrow(
         Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, tiles.combined(xx), xy, yx,
-        yy, Both(*jacobian), fault,
+        yy, Both(*jacobian), jnp.stack([where.min(), jnp.asarray(source)[where.argmin()]]),
     )  # fmt: skip
 
 

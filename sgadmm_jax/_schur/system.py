@@ -131,7 +131,7 @@ class System(NamedTuple):
         y, pivots = (
             (times(blocks.lower, y), blocks.pivots) if isinstance(blocks, Factors) else (y, blocks)
         )
-        x = jnp.where(first.free, right.x - arena.tiles.total(times(self.pull, pivots * y)), 0)
+        x = jnp.where(first.free, right.x - arena.tiles.total_times(self.pull, pivots * y), 0)
         x = times(schur.upper, schur.pivots * times(schur.lower, x))
         y = pivots * (y - times(self.push, x))
         return Both(x, times(blocks.upper, y) if isinstance(blocks, Factors) else y)

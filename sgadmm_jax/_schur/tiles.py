@@ -99,7 +99,22 @@ class Tiles:
 
     def total(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
         """The weighted sum."""
-        return self.combined((self.weight * values).sum(2, keepdims=True))
+        values = jnp.broadcast_to(values, (self.shape[0], values.shape[1], self.shape[1]))
+        return self.combined(values @ self.weight.swapaxes(1, 2))
+
+    def total_times(self, matrix: Float[Array, "T i j c"], vector: Array) -> Float[Array, "1 i 1"]:
+        """The weighted sum of each scenario's matrix times its vector."""
+        if matrix.shape[0] == matrix.shape[3] == 1:
+            return times(matrix, self.total(vector))
+        count, rows, columns, width = matrix.shape
+        flat = (self.weight * vector).reshape(count, columns * width, 1)
+        return self.combined(matrix.reshape(count, rows, columns * width) @ flat)
+
+    def total_across(self, vector: Array, matrix: Float[Array, "T i j c"]) -> Float[Array, "1 j 1"]:
+        """The weighted sum of each scenario's vector times its matrix."""
+        if matrix.shape[0] == matrix.shape[3] == 1:
+            return across(self.total(vector), matrix)
+        return self.combined((matrix @ (self.weight * vector)[..., None]).sum(1))
 
     def combined(self, parts: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
         """Reduce the first axis, and over all devices, each of which adds in the same order."""

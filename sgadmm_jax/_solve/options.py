@@ -27,12 +27,13 @@ _DEFAULT = ADMM()
 
 
 class Options(NamedTuple):
-    """The keywords of `solve`, and three more.
+    """The keywords of `solve`, and four more.
 
     Attributes:
         held: Whether x is held, so that one scenario's failure says nothing of the others.
         fallback: Whether ADMM takes over when rounds get nowhere.
         recourse: A start for the second stage with a row for each scenario.
+        spent: The iterations that an earlier loop has taken.
     """
 
     tol: Any = None
@@ -50,6 +51,7 @@ class Options(NamedTuple):
     held: bool = False
     fallback: bool = True
     recourse: Any = None
+    spent: Any = 0
 
     def checked(self, dtype: Any) -> "Options":
         """With the defaults filled in, and each number in its proper type."""
@@ -77,9 +79,9 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
     """From options that have been checked."""
     method, most = options.method, options.max_iterations
     limits = Limits(
-        options.tol, cast(most, np.dtype(np.int32)), method.stop_below, method.screening,
-        method.polish, method._as_printed, options.history, problem.axes, options.held,
-        options.fallback,
+        options.tol, cast(most - options.spent, np.dtype(np.int32)), method.stop_below,
+        method.screening, method.polish, method._as_printed, options.history, problem.axes,
+        options.held, options.fallback,
     )  # fmt: skip
     warm_start = _earlier(options.warm_start, problem, "warm_start")
     if options.recourse is not None:

@@ -71,8 +71,8 @@ def solve_problem(
         options = options._replace(time_limit=max(left, options.time_limit / 2))
 
     def second() -> Solution:
-        solution = run(staged, options._replace(warm_start=jax.lax.stop_gradient(first)))
-        return _after(first, solution)
+        given = options._replace(warm_start=jax.lax.stop_gradient(first), spent=first.iterations)
+        return _after(first, run(staged, given))
 
     def plain() -> Solution:
         return first if options.failed_derivative == "zero" else _unless_failed(first)
@@ -112,12 +112,19 @@ def _needs_lifting(problem: Staged, solution: Solution) -> Bool[Array, ""]:
 
 def _after(first: Solution, second: Solution) -> Solution:
     """The second solution with the work of both, or after two failures the better point."""
-    second = dataclasses.replace(second, _hidden=None, _functions=first._functions)
+    second = dataclasses.replace(second, _hidden=None)
     better = (second.status == Status.STALLED) & ~first.success & (first.residual < second.residual)
     kept = dataclasses.replace(_unless_failed(first), status=second.status)
-    work = jax.tree.map(jnp.add, first.work, second.work)
+
+    def spliced(early: Array, late: Array) -> Array:
+        place = jax.lax.broadcasted_iota(jnp.int32, early.shape, 0)
+        return jnp.where(place < first.iterations, early, jnp.roll(late, first.iterations, 0))
+
     return dataclasses.replace(
-        choose(better, kept, second), iterations=first.iterations + second.iterations, work=work
+        choose(better, kept, second),
+        iterations=first.iterations + second.iterations,
+        work=jax.tree.map(jnp.add, first.work, second.work),
+        history=jax.tree.map(spliced, first.history, second.history),
     )
 
 

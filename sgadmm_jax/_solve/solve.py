@@ -89,7 +89,7 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any, **options: Any)
     if not isinstance(game, TwoStageGame):
         raise TypeError(f"game: expected a TwoStageGame, got {type(game).__name__}")
     weights = options.pop("weights", None)
-    if unknown := set(options) - set(Options._fields[:-3]):
+    if unknown := set(options) - set(Options._fields[: Options._fields.index("held")]):
         raise TypeError(f"{min(unknown)}: expected a keyword of solve")
     problem, z = prepare(game, scenarios, x, weights, name="x", y=y0)
     container = list if isinstance(x, list) else tuple

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from ..._lifting.lifted import Staged
 from ..._runtime.control import staged, vary, varying_axes
-from ..._schur.arena import Aim, Arena, joined, pick, places
+from ..._schur.arena import Aim, Arena
 from ..._schur.errors import Scale, find_errors
-from ..._schur.linearise import linearise, scenario_terms
+from ..._schur.linearise import linearise, terms_at
 from ..._schur.step import Proximal
 from ..._schur.system import System
 from ..._schur.tiles import Both, both, cut, each_tile, tiled, untiled
@@ -132,12 +132,14 @@ def _solve(
 
 def _conditions(problem: Staged, arena: Arena, z: Both[Array], multipliers: Array) -> Any:
     """Stationarity, the rows and the bounds, as functions of the problem."""
-    terms, (first, later) = scenario_terms(problem, arena), places(problem)
 
-    def tile(y: Array, multipliers: Array, cost: Array, data: Any) -> tuple[Array, ...]:
-        whole, theta = joined(problem, z.x[0, :, 0], y[0].T), jax.tree.map(lambda a: a[0], data)
-        force, rows, _, _ = jax.vmap(terms)(whole, multipliers[0].T, cost[0, 0], theta)
-        return tuple(a.T[None] for a in (pick(force, first), pick(force, later), rows))
+    def scenario(y: Array, multipliers: Array, cost: Array, theta: Any) -> tuple[Array, ...]:
+        terms = terms_at(problem, arena, Both(z.x[0, :, 0], y), multipliers, cost, theta)
+        return *terms.stationarity, terms.rows
+
+    def tile(y: Array, multipliers: Array, cost: Array, data: Any) -> list[Array]:
+        given = (y[0].T, multipliers[0].T, cost[0, 0], jax.tree.map(lambda a: a[0], data))
+        return [a.T[None] for a in jax.vmap(scenario)(*given)]
 
     data = cut(problem.data, arena.tiles.shape)
     x, y, rows = each_tile(jax.checkpoint(tile), z.y, multipliers, arena.cost, data)

@@ -20,7 +20,7 @@ from ..._schur.tiles import Both, both, tiled, untiled
 from ..ends import Result, Values, is_valid, multipliers_of
 from ..state import Settings
 from ..status import RUNNING, Status
-from .moves import Alone, Base, Best, Course
+from .moves import Alone, Best, Course, Equations
 from .plan import first_plan
 
 
@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 
 
 def begin(problem: Staged, settings: Settings) -> tuple[Any, ...]:
-    """The arena, and the parts of the first `State`."""
+    """The arena, and the parts that the first `State` is made of."""
     arena, dtype = Arena.of(problem), problem.dtype
     x, y, multipliers, warm = _start(problem, settings)
     shape = arena.tiles.shape
@@ -57,7 +57,7 @@ def begin(problem: Staged, settings: Settings) -> tuple[Any, ...]:
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return (
         arena, course, Best(z, 0 * multipliers, zeros, none, none), point,
-        Base(point, zeros, multipliers), Alone(0 * multipliers, zeros.y), *history,
+        Equations(zeros, multipliers), Alone(0 * multipliers, zeros.y), *history,
     )  # fmt: skip
 
 

@@ -20,17 +20,8 @@ from .plan import Move
 
 _BEGIN, _FINISH = Stage(ends.begin, light=True), Stage(ends.finish, parts=False, light=True)
 _LINEARISE, _JUDGE, _STEP = Stage(moves.linearise_all), Stage(moves.judge), Stage(moves.newton_step)
-_MEASURE, _CENTRE, _SET_OUT, _BACK, _RECALL, _MERGE = (
-    Stage(move, light=True)
-    for move in (
-        moves.remeasure,
-        moves.recentre,
-        moves.set_out,
-        moves.back,
-        moves.recall,
-        moves.merge,
-    )
-)
+_MEASURE, _CENTRE = Stage(moves.remeasure, light=True), Stage(moves.recentre, light=True)
+_BACK, _RECALL, _MERGE = (Stage(f, light=True) for f in (moves.back, moves.recall, moves.merge))
 _FACTORISE = Stage(moves.factorise)
 _START, _HEDGE = Stage(hedging.start, light=True), Stage(hedging.hedge, donate=(0,))
 _RECORD, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (ends.record, hedging.record))
@@ -65,26 +56,29 @@ class _Loop:
     def first(self) -> State:
         if not self.run.knows(_BEGIN):
             self.compile_ahead()
-        self.arena, *parts = self.run(_BEGIN, self.problem, self.settings)
-        state = State(*parts)
+        state = self.begun(self.run)
         if self.settings.limits.hedging and not self.run.plain:
             shapes = jax.eval_shape(lambda: self.started(state).admm)
             state = state._replace(admm=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
         return state
 
+    def begun(self, run: Any) -> State:
+        self.arena, course, best, point, equations, *rest = run(_BEGIN, self.problem, self.settings)
+        return State(course, best, point, Base(point, equations), *rest)
+
     def compile_ahead(self) -> None:
         """Start on the stages that are nearly always needed, so that they compile side by side."""
         ahead, problem = self.run.ahead, self.problem
-        self.arena, *parts = ahead(_BEGIN, problem, self.settings)
-        arena, (course, best, point, base, *_) = self.arena, parts
+        course, best, point, base, *_ = state = self.begun(ahead)
+        arena = self.arena
         (at,) = ahead(_LINEARISE, problem, arena, course, best, point)
-        found = ahead(_JUDGE, arena, course, best, point, base, at)[2]
+        _, _, errors, equations = ahead(_JUDGE, arena, course, best, point, base, at)
         if self.settings.limits.polish:
-            given = (arena, course, best, point, at, found)
-            ahead(_STEP, *ahead(_FACTORISE, *given), *given)
+            given = (arena, course, best, point, at, errors)
+            ahead(_STEP, *ahead(_FACTORISE, *given), equations, *given)
             ahead(_CENTRE, arena, course, best, point, at)
         ahead(_MEASURE, arena, course, point, at)
-        ahead(_FINISH, *self.ending(State(*parts)))
+        ahead(_FINISH, *self.ending(state))
 
     def turn(self, state: State) -> State:
         run, arena, (before, best, point, base, alone, history, _) = self.run, self.arena, state
@@ -94,7 +88,7 @@ class _Loop:
             lambda c: run(_MEASURE, arena, c, point, at)[0],
             before,
         )
-        course, best, found = run(_JUDGE, arena, course, best, point, base, at)
+        course, best, errors, equations = run(_JUDGE, arena, course, best, point, base, at)
         if history is not None:
             (history,) = run(_RECORD, history, self.problem, before, course, point)
         state = state._replace(course=course, best=best, history=history)
@@ -104,26 +98,23 @@ class _Loop:
 
         move, given = self.planned(state, "move"), (arena, course, best)
         onward = (move == Move.STEP) | (move == Move.CENTRE)
-        new = run.when(onward, lambda _: run(_SET_OUT, point, at, found)[0], base)
-        here = (*given, point, at, found)
-        point = run.when(
-            move == Move.STEP, lambda _: run(_STEP, *run(_FACTORISE, *here), *here)[0], point
-        )
-        for kind, stage, arguments in (
-            (Move.CENTRE, _CENTRE, here[:-1]),
-            (Move.BACK, _BACK, (base, point)),
-            (Move.RECALL, _RECALL, given),
-        ):
-            point = run.when(move == kind, lambda _, s=stage, a=arguments: run(s, *a)[0], point)  # type: ignore[misc]
+        new = run.when(onward, lambda _: Base(point, equations), base)
+        here = (*given, point, at, errors)
+        moved: dict[int, Any] = {
+            Move.STEP: lambda _: run(_STEP, *run(_FACTORISE, *here), equations, *here)[0],
+            Move.CENTRE: lambda point: run(_CENTRE, *given, point, at)[0],
+            Move.BACK: lambda point: run(_BACK, base, point)[0],
+            Move.RECALL: lambda _: run(_RECALL, *given)[0],
+        }
+        for kind, make in moved.items():
+            point = run.when(move == kind, make, point)
         point, alone = run.when(
-            move == Move.MERGE, lambda old: run(_MERGE, *given, old[0], found), (point, alone)
+            move == Move.MERGE, lambda old: run(_MERGE, *given, old[0], errors), (point, alone)
         )
         state = state._replace(point=point, base=new, alone=alone)
-        return run.when(move == Move.HEDGE, self.hedge, state) if self.hedging else state
-
-    @property
-    def hedging(self) -> bool:
-        return self.settings.limits.hedging
+        if not self.settings.limits.hedging:
+            return state
+        return run.when(move == Move.HEDGE, self.hedge, state)
 
     def started(self, state: State) -> State:
         given = (self.problem, self.settings.rules, self.arena, state.course, state.point)

@@ -60,19 +60,18 @@ class Best(NamedTuple):
     conflict: Bool[Array, "T 1 c"]
 
 
-class Base(NamedTuple):
-    """Where the last step set out from."""
+class Equations(NamedTuple):
+    """Their values at a point."""
 
-    point: Point
     stationarity: Both[Array]
     rows: Float[Array, "T m c"]
 
 
-class Found(NamedTuple):
-    """What judging a point leaves for the move."""
+class Base(NamedTuple):
+    """Where the last step set out from."""
 
-    errors: Errors
-    stationarity: Both[Array]
+    point: Point
+    values: Equations
 
 
 def _aimed(arena: Arena, course: Course, best: Best) -> Arena:
@@ -94,7 +93,7 @@ def remeasure(arena: Arena, course: Course, point: Point, at: Arrow) -> tuple[Co
 
 def judge(
     whole: Arena, course: Course, best: Best, point: Point, base: Base, at: Arrow
-) -> tuple[Course, Best, Found]:
+) -> tuple[Course, Best, Errors, Equations]:
     """Keep the point if it is the best, and decide what follows."""
     arena, (limits, valid, plan, units, start, *_) = _aimed(whole, course, best), course
     tiles, z, tol, game = arena.tiles, point.z, limits.tol, plan.aim == Aim.GAME
@@ -122,7 +121,7 @@ def judge(
     best, rank = choose(keep, (kept, rank), (best, course.rank))
     verdict = Verdict(
         valid, finite, residual, tiles.largest(errors.broken), error, gap,
-        misfit(arena, base, point, stationarity, at, units), rank == 0,
+        misfit(arena, (base.point, *base.values), point, stationarity, at, units), rank == 0,
         tiles.largest(best.faint) > 0, proof, tiles.largest(*far) > 0,
         tiles.largest(best.conflict) > 0,
         jnp.array(limits.stop_below is not None and course.consensus**2 <= limits.stop_below),
@@ -135,7 +134,7 @@ def judge(
     best = best._replace(conflict=best.conflict | (proved & conflict))
     fault = jnp.where((at.fault[0] < NOWHERE) & ~verdict.diverged, at.fault, course.fault)
     course = course._replace(plan=plan, rank=jnp.where(proved, jnp.inf, rank), fault=fault)
-    return course, best, Found(errors, stationarity)
+    return course, best, errors, Equations(stationarity, at.rows)
 
 
 def _conflict(
@@ -164,9 +163,9 @@ def _agreed(arena: Arena, point: Point) -> Point:
 
 
 def _newton(
-    arena: Arena, course: Course, best: Best, point: Point, at: Arrow, found: Found
+    arena: Arena, course: Course, best: Best, point: Point, at: Arrow, errors: Errors
 ) -> Newton:
-    return Newton(_aimed(arena, course, best), point, at, found.errors, course.units)
+    return Newton(_aimed(arena, course, best), point, at, errors, course.units)
 
 
 def factorise(*given: Any) -> tuple[System]:
@@ -174,18 +173,14 @@ def factorise(*given: Any) -> tuple[System]:
     return (_newton(*given).factorised(given[1].plan.pace.convexify),)
 
 
-def newton_step(system: System, *given: Any) -> tuple[Point]:
-    arena, course, *_, found = given
-    return (_agreed(arena, step(_newton(*given), system, found.stationarity, course.plan.pace)),)
+def newton_step(system: System, values: Equations, *given: Any) -> tuple[Point]:
+    arena, course = given[:2]
+    return (_agreed(arena, step(_newton(*given), system, values.stationarity, course.plan.pace)),)
 
 
 def recentre(arena: Arena, course: Course, best: Best, point: Point, at: Arrow) -> tuple[Point]:
     arena, level = _aimed(arena, course, best), course.plan.level
     return (_agreed(arena, centre(arena, point, at, course.units, level)),)
-
-
-def set_out(point: Point, at: Arrow, found: Found) -> tuple[Base]:
-    return (Base(point, found.stationarity, at.rows),)
 
 
 def back(base: Base, point: Point) -> tuple[Point]:
@@ -217,13 +212,13 @@ class Alone(NamedTuple):
 
 
 def merge(
-    arena: Arena, course: Course, best: Best, point: Point, found: Found
+    arena: Arena, course: Course, best: Best, point: Point, errors: Errors
 ) -> tuple[Point, Alone]:
     """The game's multipliers stay wherever x would notice the difference."""
     y = jnp.where(best.faint & ~arena.hinge, point.z.y, best.z.y)
-    own = arena.cost * found.errors.multipliers
+    own = arena.cost * errors.multipliers
     change = arena.tiles.weight * jnp.abs(own - best.multipliers) / course.units.price
     harmless = change.max(1, keepdims=True, initial=0) <= course.limits.tol / 30
     swap = best.faint & harmless & ~arena.hinge.any()
     point = Point.at(arena, Both(best.z.x, y), jnp.where(swap, own, best.multipliers))
-    return point, Alone(found.errors.multipliers, found.errors.held[1])
+    return point, Alone(errors.multipliers, errors.held[1])

@@ -74,6 +74,15 @@ class Plan(NamedTuple):
     remeasure: Array
     pace: Pace
 
+    @property
+    def stepped(self) -> Array:
+        return (self.move == Move.STEP) | (self.move == Move.BACK)
+
+    @property
+    def interior(self) -> Array:
+        """Whether the move leads to a point that Newton's method can step from."""
+        return self.stepped | (self.move == Move.CENTRE)
+
 
 def first_plan(warm: Any, dtype: Any) -> Plan:
     fields: dict[str, Any] = dict.fromkeys(Plan._fields, np.int32(0))
@@ -81,8 +90,11 @@ def first_plan(warm: Any, dtype: Any) -> Plan:
     one: Any = np.ones((), dtype)
     yes: Any = np.True_
     fields |= {"status": np.int32(RUNNING), "restored": np.False_, "fraction": one}
-    fields |= {"remeasure": yes}
-    fields |= {"level": jnp.where(warm, 0.1, one), "pace": Pace(one, one, yes, yes)}
+    fields |= {
+        "remeasure": yes,
+        "level": jnp.where(warm, 0.1, one),
+        "pace": Pace(one, one, yes, yes),
+    }
     return Plan(**fields)
 
 
@@ -115,85 +127,138 @@ class Verdict(NamedTuple):
 
 def next_plan(limits: Limits, plan: Plan, seen: Verdict) -> tuple[Plan, Array]:
     """The next plan, and whether the point has shown which scenarios are in conflict."""
-    tol, last, floor = limits.tol, plan.move, Precision.of(plan.mark.dtype).tol
-    game, restoring, apart = (plan.aim == aim for aim in range(3))
-    stepped, hedged = (last == Move.STEP) | (last == Move.BACK), last == Move.HEDGE
-    interior = stepped | (last == Move.CENTRE)
-    fits = (seen.misfit <= plan.fraction * plan.allowance) | ~interior
-    lenient = jnp.where(plan.attempt == 0, _LENIENCE, jnp.where(plan.fraction < _SHORT, 2, 1))
-    fits |= seen.error < lenient * plan.allowance
-    stands = seen.finite & fits
-    size = jnp.where(hedged, seen.residual, seen.error + jnp.sqrt(seen.gap))
-    gained = stands & (interior | hedged) & (size < plan.mark * 0.8)
+    stands = _stands(plan, seen)
+    plan = _with_progress(plan, seen, stands)
+    outcome = _outcome(limits, plan, seen)
+    after = _redirected(plan, outcome)
+    move = _move(limits, plan, after.aim, outcome, stands)
+    status = _status(limits, plan, seen, outcome, after.attempt, move)
+    move = jnp.where(status == RUNNING, move, Move.NONE).astype(jnp.int32)
+    back, forward = move == Move.BACK, move == Move.STEP
+    allowance = jnp.maximum(_size(plan, seen), Precision.of(seen.error.dtype).tol)
+    level = jnp.where(plan.level < 1, plan.level * jnp.sqrt(jnp.clip(seen.residual, 1e-6, 1)), 1)
+    merging = (plan.aim == Aim.RECOURSE) & outcome.converged
+    return after._replace(
+        status=status,
+        move=move,
+        iterations=plan.iterations + (forward | back),
+        passes=plan.passes + 1,
+        newton_steps=plan.newton_steps + forward,
+        steps=jnp.minimum(1 if limits.stepwise else _RUN, limits.max_iterations - plan.iterations),
+        fraction=jnp.where(back, BACKTRACK * plan.fraction, 1),
+        allowance=jnp.where(back, plan.allowance, jnp.where(forward, allowance, jnp.inf)),
+        level=jnp.where(outcome.ended, 1, level),
+        settled=jnp.where(merging, seen.residual, plan.settled),
+        remeasure=(move == Move.RECALL) & (after.aim == Aim.GAME),
+        pace=Pace(seen.error, seen.gap, after.attempt % 2 == 0, after.attempt < 2),
+    ), outcome.conflict
+
+
+def _stands(plan: Plan, seen: Verdict) -> Array:
+    """Whether the last step was well predicted, or did little harm."""
+    lenience = jnp.where(plan.attempt == 0, _LENIENCE, jnp.where(plan.fraction < _SHORT, 2, 1))
+    predicted = seen.misfit <= plan.fraction * plan.allowance
+    return seen.finite & (predicted | (seen.error < lenience * plan.allowance) | ~plan.interior)
+
+
+def _size(plan: Plan, seen: Verdict) -> Array:
+    return jnp.where(plan.move == Move.HEDGE, seen.residual, seen.error + jnp.sqrt(seen.gap))
+
+
+def _with_progress(plan: Plan, seen: Verdict, stands: Array) -> Plan:
+    hedged, size = plan.move == Move.HEDGE, _size(plan, seen)
+    gained = stands & (plan.interior | hedged) & (size < 0.8 * plan.mark)
     idle = jnp.where(gained, 0, plan.idle + jnp.where(hedged, plan.steps, 1))
+    return plan._replace(idle=idle, mark=jnp.where(gained, size, plan.mark))
 
+
+class _Outcome(NamedTuple):
+    """How the pursuit of the present aim stands.
+
+    Attributes:
+        failed: It has ended with no solution, other than in the search for feasibility.
+        restore: That search comes next.
+        conflict: It has shown that there is no feasible point.
+    """
+
+    ended: Array
+    converged: Array
+    failed: Array
+    restore: Array
+    conflict: Array
+
+
+def _outcome(limits: Limits, plan: Plan, seen: Verdict) -> _Outcome:
+    game, restoring = plan.aim == Aim.GAME, plan.aim == Aim.FEASIBILITY
+    feasible = seen.violation <= limits.tol
     # While it gains, Newton's method may yet settle the faint scenarios along with the rest.
-    settled = seen.banked & (~seen.faint | (idle >= 2) | ~stepped)
-    converged = jnp.where(game, settled, seen.finite & (seen.residual <= tol))
-    doubt = (idle >= _DOUBT) & ~plan.restored & (seen.violation > tol) & (not limits.as_printed)
-    stuck = jnp.where(
-        hedged,
-        doubt | ((idle >= _STALL) & (not limits.as_printed)) | ~seen.finite,
-        (idle >= _PATIENCE * (1 + plan.attempt))
-        | (~seen.finite & (~interior | (plan.fraction < _SHORTEST))),
+    settled = seen.banked & (~seen.faint | (plan.idle >= 2) | ~plan.stepped)
+    converged = jnp.where(game, settled, seen.finite & (seen.residual <= limits.tol))
+    tired = plan.idle >= jnp.where(plan.restored | feasible, _STALL, _DOUBT)
+    lost = ~seen.finite & (~plan.interior | (plan.fraction < _SHORTEST))
+    stuck = lost | (seen.diverged & ~(seen.gap < _WILD))
+    stuck |= jnp.where(
+        plan.move == Move.HEDGE,
+        tired & (not limits.as_printed),
+        plan.idle >= _PATIENCE * (1 + plan.attempt),
     )
-    # If the multipliers have exploded too, it is the method that diverged, and not the game.
-    wild = seen.diverged & ~(seen.gap < _WILD)
-    stuck |= wild
-    proved = seen.proof | (stuck & converged & (seen.violation > 100 * tol))
+    proved = seen.proof | (stuck & converged & (seen.violation > 100 * limits.tol))
     conflict = restoring & seen.finite & proved & (converged | stuck)
-    ended = jnp.where(restoring, conflict | stuck | (seen.violation <= tol), converged | stuck)
-    again = ~seen.finite & (last == Move.NONE)  # From beside the start.
-    failed, ended = ended & ~restoring & ~converged & ~again, ended | again
-    solved = game & converged & (~seen.faint | (last == Move.MERGE))
-    restore = failed & game & ~plan.restored & ~(seen.violation <= tol)
-    skip = conflict & limits.held
-    attempt = jnp.where(skip | (game & converged), 0, plan.attempt + (failed & ~restore))
-    attempt += restoring & ended & ~conflict
-    # Merged second stages that upset the game would do so again.
-    upset = (last == Move.MERGE) & ~converged & (plan.least < jnp.inf) & plan.restored
-    hopeless = (attempt >= _ATTEMPTS) | (plan.least <= floor) | (hedged & (not limits.polish))
+    ended = stuck | jnp.where(restoring, conflict | feasible, converged)
+    # A start at which the functions are not finite is no failure: a point beside it comes next.
+    failed = stuck & ~restoring & ~converged & (plan.move != Move.NONE)
+    return _Outcome(ended, converged, failed, failed & game & ~plan.restored & ~feasible, conflict)
 
+
+def _redirected(plan: Plan, outcome: _Outcome) -> Plan:
+    """With the next aim, and a fresh start if the last has ended."""
+    ended, converged, failed, restore, conflict = outcome
+    game, restoring = plan.aim == Aim.GAME, plan.aim == Aim.FEASIBILITY
     aim = jnp.where(restore, Aim.FEASIBILITY, jnp.where(game & converged, Aim.RECOURSE, plan.aim))
-    aim = jnp.where((restoring & ended) | (apart & converged), Aim.GAME, aim)
-    move = jnp.where(stands, Move.STEP, Move.BACK)
-    move = jnp.where(~interior | (restoring & ended), Move.CENTRE, move)
-    move = jnp.where(
-        ended & ~restoring, jnp.where(apart & converged, Move.MERGE, Move.RECALL), move
+    aim = jnp.where(jnp.where(restoring, ended, converged & ~game), Aim.GAME, aim)
+    spent = (failed & ~restore) | (restoring & ended)
+    upset = (plan.move == Move.MERGE) & ~converged
+    return plan._replace(
+        aim=aim.astype(jnp.int32),
+        attempt=jnp.where(conflict | (game & converged), 0, plan.attempt + spent),
+        idle=jnp.where(ended, 0, plan.idle),
+        mark=jnp.where(ended, jnp.inf, plan.mark),
+        restored=(plan.restored | restore | upset) & ~conflict,
     )
-    steps = jnp.int32(1)
-    if limits.hedging:
-        due = (plan.full_iterations < _FIRST_RUN) if limits.polish else True
-        move = jnp.where(due & (aim == Aim.GAME) & (move == Move.CENTRE), Move.HEDGE, move)
-        steps = jnp.minimum(1 if limits.stepwise else _RUN, limits.max_iterations - plan.iterations)
 
+
+def _move(limits: Limits, plan: Plan, aim: Array, outcome: _Outcome, stands: Array) -> Array:
+    merging = (plan.aim == Aim.RECOURSE) & outcome.converged
+    afresh = jnp.where(merging, Move.MERGE, Move.RECALL)
+    afresh = jnp.where(plan.aim == Aim.FEASIBILITY, Move.CENTRE, afresh)
+    onward = jnp.where(plan.interior, jnp.where(stands, Move.STEP, Move.BACK), Move.CENTRE)
+    move = jnp.where(outcome.ended, afresh, onward)
+    if not limits.hedging:
+        return move
+    due = (plan.full_iterations < _FIRST_RUN) if limits.polish else True
+    return jnp.where(due & (aim == Aim.GAME) & (move == Move.CENTRE), Move.HEDGE, move)
+
+
+def _status(
+    limits: Limits, plan: Plan, seen: Verdict, outcome: _Outcome, attempt: Array, move: Array
+) -> Array:
+    game, merged, hedged = plan.aim == Aim.GAME, plan.move == Move.MERGE, plan.move == Move.HEDGE
+    solved = game & outcome.converged & (~seen.faint | merged)
+    rounding = plan.least <= Precision.of(plan.least.dtype).tol
+    hopeless = (attempt >= _ATTEMPTS) | rounding | (hedged & (not limits.polish))
+    given_up = outcome.failed & ~outcome.restore & hopeless
     counted = (move == Move.STEP) | (move == Move.BACK) | (move == Move.HEDGE)
-    status = first_reason(
+    return first_reason(
         {
             Status.INVALID_INPUT: ~seen.valid,
-            Status.INFEASIBLE: (conflict & ~skip) | (solved & seen.skipped),
+            Status.INFEASIBLE: (outcome.conflict & (not limits.held)) | (solved & seen.skipped),
             Status.SOLVED: solved,
-            Status.DIVERGED: game & seen.diverged & ~wild,
-            Status.NONFINITE: ~seen.finite & failed & (~interior | (~restore & hopeless)),
-            Status.STOPPED_EARLY: hedged & seen.rule & ~converged,
-            Status.STALLED: (failed & ~restore & hopeless) | upset,
+            # If the multipliers have exploded too, it is the method that diverged, not the game.
+            Status.DIVERGED: game & seen.diverged & (seen.gap < _WILD),
+            Status.NONFINITE: ~seen.finite & (given_up | (outcome.failed & ~plan.interior)),
+            Status.STOPPED_EARLY: hedged & seen.rule & ~outcome.converged,
+            # Merged second stages that upset the game twice would go on doing so.
+            Status.STALLED: given_up | (merged & ~outcome.converged & plan.restored),
             Status.MAX_ITERATIONS: counted & (plan.iterations >= limits.max_iterations),
         }
     )
-    move = jnp.where(status == RUNNING, move, Move.NONE).astype(jnp.int32)
-    back, forward = move == Move.BACK, move == Move.STEP
-    pace = Pace(seen.error, seen.gap, attempt % 2 == 0, attempt < 2)
-    allowance = jnp.where(forward, jnp.maximum(size, floor), jnp.inf)
-    level = plan.level * jnp.sqrt(jnp.clip(seen.residual, 1e-6, 1))
-    taken = jnp.where(move == Move.HEDGE, 0, (status == RUNNING) & counted)
-    return Plan(
-        status, aim.astype(jnp.int32), move, plan.iterations + taken.astype(jnp.int32),
-        plan.passes + 1, plan.full_iterations, plan.newton_steps + forward, steps, attempt,
-        jnp.where(ended, 0, idle).astype(jnp.int32),
-        jnp.where(ended, jnp.inf, jnp.where(gained, size, plan.mark)),
-        jnp.where(back, BACKTRACK * plan.fraction, 1), jnp.where(back, plan.allowance, allowance),
-        jnp.where(ended, 1, jnp.where(plan.level < 1, level, 1)),
-        (plan.restored | restore | ((last == Move.MERGE) & ~converged)) & ~skip, plan.least,
-        jnp.where(apart & converged, seen.residual, plan.settled),
-        (move == Move.RECALL) & (aim == Aim.GAME), pace,
-    ), conflict  # fmt: skip
