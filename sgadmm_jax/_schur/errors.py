@@ -13,7 +13,7 @@ from .._runtime.arrays import positive_or
 from .._runtime.control import repeat
 from .arena import Arena, Variables
 from .linearise import Arrow
-from .tiles import Both, across, both
+from .tiles import Both, across, both, diagonal_of
 
 _REACH = 1e6  # The longest length, in multiples of max(|z|, 1).
 _NEGLIGIBLE = 1e-5  # The least part of its player's costs that a variable's length stands for.
@@ -179,7 +179,7 @@ def _ranges(
     def room(stage: int, curvature: Array) -> tuple[Array, Array]:
         own = arena.variables[stage]
         # A ball's multiplier is the norm of its gap.
-        gap = jnp.abs(at.gradient[stage]) + jnp.diagonal(curvature, 0, 1, 2).swapaxes(1, 2)
+        gap = jnp.abs(at.gradient[stage]) + diagonal_of(curvature)
         tied: Bool[Array, "T d c"] = own.slope & (bent[stage] > 0)
         tied &= relative(gap, terms[stage]) <= 10 * tol
         ends = jnp.maximum(own.lower, -1), jnp.minimum(own.upper, 1)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._runtime.control import loop, repeat
 from .arena import Arena
 from .linearise import Arrow
-from .tiles import Both, each_tile, product, times
+from .tiles import Both, diagonal_of, each_tile, product, times
 
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-4, 8, 1e10
 
@@ -45,7 +45,7 @@ def factorise(
     down, along = place[None, :, None, None], place[None, None, :, None]
 
     # A pivot that is all rounding belongs to a direction that nothing resists.
-    noise = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix, 0, 1, 2)).swapaxes(1, 2)
+    noise = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal_of(matrix))
 
     def trusted(pivots: Array, noise: Array) -> Array:
         return jnp.where(jnp.abs(pivots) < noise, noise, pivots)
@@ -62,7 +62,7 @@ def factorise(
         shift = carry[1]
         shifted = matrix + jnp.where(down == along, (shift * unit)[:, None], 0)
         packed = repeat(size, eliminate, shifted)
-        pivots = trusted(jnp.where(down == along, packed, 0).sum(1), noise)
+        pivots = trusted(diagonal_of(packed), noise)
         bent = convexify & (pivots <= 0).any(1, keepdims=True) & (shift < _LAST_SHIFT)
         shift = jnp.where(bent, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT), shift)
         lower, upper = (

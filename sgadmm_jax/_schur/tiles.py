@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.scenarios import chunk_budget
@@ -36,8 +37,11 @@ def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
 def shape_for(count: int, entries: int) -> tuple[int, int]:
     """How many tiles of what width, if a scenario's matrices have so many entries."""
     widest = max(_LANES, min(2 * chunk_budget() // entries, chunk_budget() // 256))
-    tiles = -(-count // widest)
-    return tiles, count if tiles == 1 else -(-count // (tiles * _LANES)) * _LANES
+    if count <= widest:
+        return 1, count
+    # With an even multiple, a matrix's entries would compete for the same lines of the cache.
+    width = (-(-count // (-(-count // widest) * _LANES)) | 1) * _LANES
+    return -(-count // width), width
 
 
 def cut(tree: PyTree, shape: tuple[int, int]) -> PyTree:
@@ -74,6 +78,10 @@ def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Flo
 
 def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
     return (vector[:, :, None] * matrix).sum(1)
+
+
+def diagonal_of(matrix: Float[Array, "T d d c"]) -> Float[Array, "T d c"]:
+    return jnp.where(np.eye(matrix.shape[1], dtype=bool)[None, :, :, None], matrix, 0).sum(1)
 
 
 def product(a: Float[Array, "T i l c"], b: Float[Array, "T l j c"]) -> Float[Array, "T i j c"]:
