@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._newton.interior_point import centred
 from .._runtime.arrays import irregular
 from .arena import Arena, Variables
-from .errors import Scale
 from .linearise import Arrow
+from .scale import Scale
 from .tiles import Both, both
 
 _MARGIN = 0.3  # Between a cold start and its bounds, in lengths.

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem.units import Precision
 from .arena import Arena, Variables
-from .errors import Errors, Scale
+from .errors import Errors
 from .linearise import Arrow
 from .point import Group, Pair, Point, bound_force, groups_at, mean_product, signs
+from .scale import Scale
 from .system import System
 from .tiles import Both, both
 

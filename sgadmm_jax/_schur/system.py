@@ -58,6 +58,9 @@ def factorise(
         updated = jnp.where((down == j) | (along == j), 0, a) - column * row
         return jnp.where((down > j) | (along > j), updated, a)
 
+    def triangle(side: np.ndarray, packed: Array) -> Array:
+        return jnp.where(side, packed, down == along)
+
     def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
         shift = carry[1]
         shifted = matrix + jnp.where(down == along, (shift * unit)[:, None], 0)
@@ -65,9 +68,7 @@ def factorise(
         pivots = trusted(diagonal_of(packed), noise)
         bent = convexify & (pivots <= 0).any(1, keepdims=True) & (shift < _LAST_SHIFT)
         shift = jnp.where(bent, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT), shift)
-        lower, upper = (
-            jnp.where(side, packed, down == along) for side in (down > along, down < along)
-        )
+        lower, upper = triangle(down > along, packed), triangle(down < along, packed)
         return Factors(lower, upper, 1 / pivots), shift, bent.any()
 
     blank = Factors(jnp.zeros_like(matrix), jnp.zeros_like(matrix), jnp.zeros_like(matrix[:, 0]))
@@ -128,9 +129,8 @@ class System(NamedTuple):
     def solve(self, arena: Arena, right: Both[Array]) -> Both[Array]:
         (first, second), blocks, schur = arena.variables, self.blocks, self.schur
         y = jnp.where(second.free, right.y, 0)
-        y, pivots = (
-            (times(blocks.lower, y), blocks.pivots) if isinstance(blocks, Factors) else (y, blocks)
-        )
+        y = times(blocks.lower, y) if isinstance(blocks, Factors) else y
+        pivots = blocks.pivots if isinstance(blocks, Factors) else blocks
         x = jnp.where(first.free, right.x - arena.tiles.total_times(self.pull, pivots * y), 0)
         x = times(schur.upper, schur.pivots * times(schur.lower, x))
         y = pivots * (y - times(self.push, x))

@@ -10,8 +10,9 @@ from jaxtyping import Array
 from ..._lifting.lifted import Staged
 from ..._runtime.control import staged, vary, varying_axes
 from ..._schur.arena import Aim, Arena
-from ..._schur.errors import Scale, find_errors
+from ..._schur.errors import find_errors
 from ..._schur.linearise import linearise, terms_at
+from ..._schur.scale import Scale
 from ..._schur.step import Proximal
 from ..._schur.system import System
 from ..._schur.tiles import Both, both, cut, each_tile, tiled, untiled

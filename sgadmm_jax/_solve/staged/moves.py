@@ -11,9 +11,10 @@ from ..._runtime.arrays import irregular
 from ..._runtime.control import choose, either
 from ..._runtime.mesh import agree
 from ..._schur.arena import Aim, Arena, Variables
-from ..._schur.errors import Errors, Scale, find_errors, measure, proves_infeasible
+from ..._schur.errors import Errors, find_errors, proves_infeasible
 from ..._schur.linearise import Arrow, linearise
 from ..._schur.point import Point, centre, misfit, progress, shortened
+from ..._schur.scale import Scale, measure
 from ..._schur.step import Newton, step
 from ..._schur.system import System
 from ..._schur.tiles import Both, both
@@ -144,10 +145,8 @@ def _conflict(
 
     A row that is the same in all of them, such as a budget, blames none while others do.
     """
-    tiles, size = (
-        arena.tiles,
-        jnp.where(errors.broken > limits.tol, jnp.abs(at.rows) / units.row, 0),
-    )
+    tiles, violated = arena.tiles, errors.broken > limits.tol
+    size = jnp.where(violated, jnp.abs(at.rows) / units.row, 0)
     broken = size > _MINOR * tiles.largest(size)
     same = tiles.highest(at.rows) == -tiles.highest(-at.rows)
     own = (broken & ~same).any(1, keepdims=True)
