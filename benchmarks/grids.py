@@ -138,6 +138,7 @@ def generation(grid, firms, errors):
 
 def race(name, firms, count):
     grid = read(name)
+    firms = min(firms, len(grid.bus))
     errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(count, len(grid.load)))
     (game, x0, order), scenarios = dispatch(grid, firms), jax.device_put(errors)
 
