@@ -52,9 +52,17 @@ class Proximal(NamedTuple):
 
     @classmethod
     def at(
-        cls, arena: Arena, z: Both[Array], multipliers: Array, errors: Errors, units: Scale
+        cls,
+        arena: Arena,
+        z: Both[Array],
+        multipliers: Array,
+        errors: Errors,
+        units: Scale,
+        faint: Any = True,
     ) -> "Proximal":
-        small = Precision.of(z.x.dtype).eps ** 0.7
+        """`faint` ones hold the method back less, and magnify rounding more."""
+        eps = Precision.of(z.x.dtype).eps
+        small = jnp.where(faint, eps**0.7, eps**0.5).astype(z.x.dtype)
         price = jnp.where(arena.restoring, 1, jnp.maximum(arena.cost, 1e-6)) * units.price
         give = small * (errors.row + small * units.row) / (price + jnp.abs(multipliers))
         length = both(lambda z, length: jnp.maximum(jnp.abs(z), length), z, units.length)
@@ -76,9 +84,11 @@ class _Direction(NamedTuple):
 class Newton:
     """The Newton equations at a point."""
 
-    def __init__(self, arena: Arena, point: Point, at: Arrow, errors: Errors, units: Scale) -> None:
+    def __init__(
+        self, arena: Arena, point: Point, at: Arrow, errors: Errors, units: Scale, bold: Array
+    ) -> None:
         self.arena, self.point, self.at, self.units = arena, point, at, units
-        self.proximal = Proximal.at(arena, point.z, point.multipliers, errors, units)
+        self.proximal = Proximal.at(arena, point.z, point.multipliers, errors, units, bold)
         rows, softness = point.pairs[0], arena.softness * units.row / units.price
         self.groups = groups_at(arena, point.z, at.rows - softness * rows.multiplier, units)
         give = softness + self.proximal.give

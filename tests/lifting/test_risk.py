@@ -120,3 +120,21 @@ def test_unequal_shares_of_the_river_basin():
 def test_malformed_calls_name_the_argument(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_kinks_risk_and_shares_in_one_game_of_two_stages():
+    def firm(i):
+        def cost(x, y, demand):
+            return x[i] ** 2 / 10 + 2 * jnp.abs(y[i] - x[i]) - y[i] * (3 * demand[0] - sum(y))
+
+        return cost
+
+    game = sg.TwoStageGame(
+        [firm(i) for i in range(3)],
+        lambda x, y, demand: sum(y) - 2 * demand[1],
+        recourse_lower=0.0,
+        risk=(sg.CVaR(0.1), sg.CVaR(0.3, 0.5), None),
+        shares=(1.0, 2.0, 0.5),
+    )
+    demand = np.random.default_rng(0).uniform(5, 20, (203, 4))[3:]
+    assert sg.verify(game, demand, sg.solve(game, demand, (0.0,) * 3, y0=(0.0,) * 3)).success

@@ -164,7 +164,9 @@ def _agreed(arena: Arena, point: Point) -> Point:
 def _newton(
     arena: Arena, course: Course, best: Best, point: Point, at: Arrow, errors: Errors
 ) -> Newton:
-    return Newton(_aimed(arena, course, best), point, at, errors, course.units)
+    return Newton(
+        _aimed(arena, course, best), point, at, errors, course.units, course.plan.pace.bold
+    )
 
 
 def factorise(*given: Any) -> tuple[System]:
