@@ -12,10 +12,11 @@ def objectives(
     """From the costs in each scenario, and probabilities that sum to one."""
 
     def one(own: Array, risk: tuple[Array, Array] | None) -> Array:
+        mean = (weights * own).sum()
         if risk is None:
-            return weights @ own
+            return mean
         (tail, weight), order = risk, jnp.argsort(-own)
         shares = jnp.diff(jnp.minimum(jnp.cumsum(weights[order]), tail), prepend=0) / tail
-        return (1 - weight) * (weights @ own) + weight * (shares @ own[order])
+        return (1 - weight) * mean + weight * (shares @ own[order])
 
     return jnp.stack([one(costs[:, i], risk) for i, risk in enumerate(model.risk)])

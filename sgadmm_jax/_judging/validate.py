@@ -127,7 +127,8 @@ def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: floa
     joint |= jnp.isnan(costs).any(1) | outside | (counted == 0)
     shared, equalities, *own = model.outputs.unflatten(each.sum(0).astype(x.dtype) / count)
     size, costs = counted.sum(), jnp.where(counted[:, None] == 0, 0, costs)
-    means = counted @ costs / size
-    errors = jnp.sqrt(counted @ (costs - means[None, :]) ** 2 / (size - 1) / size)
+    means = costs.sum(0) / size
+    squares = (counted[:, None] * (costs - means[None, :]) ** 2).sum(0)
+    errors = jnp.sqrt(squares / (size - 1) / size)
     rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, counted / size)
     return Validation(joint.sum(), rates, means, errors, count, beta, aims)
