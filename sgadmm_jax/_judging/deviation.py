@@ -24,16 +24,10 @@ from .objectives import objectives
 from .verification import Verification, length_of
 
 
-def in_second(model: Model) -> np.ndarray:
-    """Which variables each scenario has its own of."""
-    layout = model.decisions
-    return layout.in_second if model.structure.two_stage else np.zeros(layout.size, bool)
-
-
 def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Array, "S n"]:
     """Each scenario's variables: the first stage of `z`, and its own row of `y`."""
     whole = jnp.broadcast_to(jnp.asarray(z)[None], (problem.count, len(z)))
-    later = np.flatnonzero(in_second(problem.model))
+    later = np.flatnonzero(problem.model.structure.later)
     if not later.size:
         return whole
     leading = () if problem.data is None else (problem.count,)
@@ -55,7 +49,7 @@ class _Alone(NamedTuple):
 
     @property
     def places(self) -> list[np.ndarray]:
-        own, later = self.model.player_of_variable == self.player, in_second(self.model)
+        own, later = self.model.player_of_variable == self.player, self.model.structure.later
         return [np.flatnonzero(own & ~later), np.flatnonzero(own & later)]
 
     def moved(self, x: Array, y: Array, z: Array) -> PyTree:
@@ -103,10 +97,17 @@ def _rows_and_noise(problem: Problem, points: Array) -> tuple[Array, Array]:
     return problem.scenarios.map(one, points)
 
 
-def best_response(
-    problem: Problem, points: Float[Array, "S n"], player: int, radius: Any
-) -> tuple[Float[Array, "S n"], Array]:
-    """The points after one player's best response in both stages, and the status of its solve."""
+def best_responses(
+    problem: Problem, points: Float[Array, "S n"], radius: Any
+) -> list[tuple[Float[Array, "S n"], Array]]:
+    """The points after each player's best response in both stages, and the status of its solve."""
+    data = ((points, *_rows_and_noise(problem, points)), *jax.tree.leaves(problem.data))
+    return [_respond(problem, points, data, i, radius) for i in range(problem.model.players)]
+
+
+def _respond(
+    problem: Problem, points: Array, data: Any, player: int, radius: Any
+) -> tuple[Array, Array]:
     model, alone = problem.model, _Alone(problem.model, player, radius)
     (first, later), risk = alone.places, model.risk[player]
     lower, upper, x = jnp.asarray(model.lower), jnp.asarray(model.upper), points[0, first]
@@ -118,7 +119,6 @@ def best_response(
         [alone.cost], alone.constraints, alone.equalities, None, (low,), (high,), (lower[later],),
         (upper[later],), risk=(risk and CVaR(*risk),),
     )  # fmt: skip
-    data = ((points, *_rows_and_noise(problem, points)), *jax.tree.leaves(problem.data))
     with own_settings():
         own, start = prepare(game, data, (x,), problem.weights, y=(points[0, later],))
     solution = solve_problem(own, start, Options(recourse=points[:, later]))
@@ -128,7 +128,7 @@ def best_response(
 
 @compiled
 def conclude(problem: Problem, points: Array, moved: Any, tol: Array) -> Verification:
-    """From each player's `best_response`."""
+    """From the players' `best_responses`."""
     model, scenarios, precision = problem.model, problem.scenarios, Precision.of(points.dtype)
 
     def aims(points: Array) -> Array:

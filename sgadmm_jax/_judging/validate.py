@@ -21,7 +21,7 @@ from .._solve.route import solve_problem
 from .._solve.solution import Solution, warn_on_failure
 from .._solve.solve import holding
 from .._solve.status import Status
-from .deviation import in_second, with_recourse
+from .deviation import with_recourse
 from .margins import examine, examine_bounds
 from .objectives import objectives
 
@@ -106,7 +106,7 @@ def validate(
 @compiled
 def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: float) -> Validation:
     model, count = problem.model, problem.count
-    outside = (examine_bounds(model, x).violated & ~in_second(model)).any()
+    outside = (examine_bounds(model, x).violated & ~model.structure.later).any()
     points, doubted, counted = None, jnp.ones(count, bool), jnp.ones(count, x.dtype)
     if reaction is not None:
         points, binding, status = reaction

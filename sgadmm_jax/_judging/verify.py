@@ -21,7 +21,7 @@ from .._solve.options import Options
 from .._solve.route import solve_problem
 from .._solve.solution import Solution
 from .._solve.status import Status
-from .deviation import best_response, conclude, with_recourse
+from .deviation import best_responses, conclude, with_recourse
 from .margins import cost_slopes, examine_all, examine_bounds
 from .verification import Verification, length_of
 
@@ -43,7 +43,8 @@ def verify(
     """Measure each player's regret at `x`, and the worst violation.
 
     A player may change both its stages, and its gain is in its own risk measure. A best response
-    is global if the player's problem is convex, and local otherwise.
+    is global if the player's problem is convex, and local otherwise. It starts from `x`, and in a
+    `Game` without risk also from two points beside it.
 
     Args:
         game: As for `solve`.
@@ -67,8 +68,7 @@ def verify(
     model = problem.model
     if model.structure.two_stage or any(risk is not None for risk in model.risk):
         points, limit = with_recourse(problem, x, y, "y"), None if radius is None else reach
-        moved = [best_response(problem, points, i, limit) for i in range(model.players)]
-        return conclude(problem, points, moved, tol, light=True)
+        return conclude(problem, points, best_responses(problem, points, limit), tol, light=True)
     players = np.repeat(np.arange(model.players, dtype=np.int32), len(_NUDGES))[:, None]
     tasks = (players, np.tile(np.array(_NUDGES, problem.dtype), model.players))
     if is_eager((problem, x, reach)):

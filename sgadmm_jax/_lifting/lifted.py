@@ -30,12 +30,14 @@ class Roles(NamedTuple):
         original: Those that the user wrote.
         slope: The last player's.
         hinge: Those among them that say whether a scenario is in a player's tail.
+        boxed: Those among them that lie between zero and one, and in no ball.
     """
 
     later: np.ndarray
     original: np.ndarray
     slope: np.ndarray
     hinge: np.ndarray
+    boxed: np.ndarray
 
 
 class Lifted:
@@ -52,9 +54,8 @@ class Lifted:
         assert isinstance(base.functions, Traced)
         self.base, self.traced, self.averse = base, base.functions, averse
         decisions, players = base.decisions, len(averse)
-        later = decisions.in_second if base.two_stage else np.zeros(decisions.size, bool)
-        ends = np.cumsum([int(np.prod(shape)) for shape in decisions.shapes])
-        leaves = np.split(later, ends[:-1])
+        later = base.later
+        leaves = [later[at] for at in decisions.leaf_places]
         traits = [Trait.MOVES | Trait.VARIES if own.any() else Trait.MOVES for own in leaves]
         shapes = self.traced.input_shapes
         traits += [Trait.VARIES] * (len(shapes) - len(traits))
@@ -79,6 +80,7 @@ class Lifted:
             np.pad(original, (0, len(slopes))),
             place >= 0,
             place >= self.starts[-1],
+            np.pad(~self.balls.any(0), (len(original), 0)),
         )
 
     def _structure(self) -> Structure:
@@ -181,10 +183,8 @@ def lift(problem: Problem) -> Staged:
     """The problem with its kinks and risks as variables."""
     model, lifted = problem.model, lifted_of(problem.model)
     roles, dtype = lifted.roles, problem.dtype
-    in_box = roles.slope.copy()
-    in_box[roles.slope] = ~lifted.balls.any(0)
-    lower = widened(model.lower, roles, np.where(in_box, 0, -np.inf).astype(dtype))
-    upper = widened(model.upper, roles, np.where(in_box, 1, np.inf).astype(dtype))
+    lower = widened(model.lower, roles, np.where(roles.boxed, 0, -np.inf).astype(dtype))
+    upper = widened(model.upper, roles, np.where(roles.boxed, 1, np.inf).astype(dtype))
     capped = not isinstance(upper, np.ndarray) or bool(np.isfinite(upper[roles.later]).any())
     shares: Any = model.shares
     if shares is not None and lifted.slopes:

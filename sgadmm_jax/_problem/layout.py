@@ -33,6 +33,12 @@ class Layout(NamedTuple):
         return self.structure.unflatten([Form(shape, None) for shape in self.shapes])
 
     @property
+    def leaf_places(self) -> list[np.ndarray]:
+        """Where each leaf lies in the flat vector."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return np.split(np.arange(self.size), ends[:-1])
+
+    @property
     def part_sizes(self) -> list[int]:
         """The size of each entry, where the pytree is a tuple."""
         ends = np.cumsum([0, *(child.num_leaves for child in self.structure.children())])

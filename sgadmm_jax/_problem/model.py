@@ -36,6 +36,11 @@ class Structure(NamedTuple):
     names: tuple[str, ...]
     two_stage: bool
 
+    @property
+    def later(self) -> np.ndarray:
+        """Which variables each scenario has its own of."""
+        return self.decisions.in_second if self.two_stage else np.zeros(self.decisions.size, bool)
+
 
 def _finite(rows: Array) -> Array:
     """An infinite limit is a slack one. A finite stand-in survives a multiplier of zero."""

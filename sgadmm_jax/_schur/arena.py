@@ -1,7 +1,6 @@
 """All that Newton's method knows of a two-stage game beside its matrices."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -156,12 +155,6 @@ def joined(problem: Staged, x: Float[Array, " n"], y: Float[Array, "*S k"]) -> A
     return pick(whole, np.argsort(np.concatenate(places(problem))))
 
 
-def _leaf_places(problem: Staged) -> list[np.ndarray]:
-    layout = problem.model.decisions
-    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
-    return np.split(np.arange(layout.size), ends[:-1])
-
-
 def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) -> PyTree:
     """The model's decisions, with each leaf drawn from only the stages that it has a part in."""
     layout, later = problem.model.decisions, problem.lifted.roles.later
@@ -172,13 +165,13 @@ def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) 
             return pick(joined(problem, x, y), at)
         return pick(y if later[at].any() else x, within[at]).reshape(shape)
 
-    return layout.structure.unflatten(list(map(leaf, _leaf_places(problem), layout.shapes)))
+    return layout.structure.unflatten(list(map(leaf, layout.leaf_places, layout.shapes)))
 
 
 def by_stage(problem: Staged, tree: PyTree) -> Both[Array]:
     """The reverse of `decisions_of`."""
-    later, pairs = problem.lifted.roles.later, jax.tree.leaves(tree)
-    pairs = list(zip(pairs, _leaf_places(problem), strict=True))
+    later = problem.lifted.roles.later
+    pairs = list(zip(jax.tree.leaves(tree), problem.model.decisions.leaf_places, strict=True))
 
     def stage(own: np.ndarray) -> Array:
         pieces = [pick(a.ravel(), np.flatnonzero(own[at])) for a, at in pairs if own[at].any()]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._lifting.lifted import Staged
-from .._problem.survey import NOWHERE, Fault
+from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
 from .arena import Arena, by_stage, decisions_of, joined, pick, places
 from .tiles import Both, across, both, cut, each_tile, times
@@ -126,7 +126,7 @@ def linearise(
     where, source = tiles.combined(where, jnp.min)[0], np.concatenate(sources).astype(np.int32)
     return Arrow(
         Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, tiles.combined(xx), xy, yx,
-        yy, Both(*jacobian), jnp.stack([where.min(), jnp.asarray(source)[where.argmin()]]),
+        yy, Both(*jacobian), first_fault(where, source),
     )  # fmt: skip
 
 

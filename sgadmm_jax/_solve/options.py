@@ -85,7 +85,7 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
     )  # fmt: skip
     warm_start = _earlier(options.warm_start, problem, "warm_start")
     if options.recourse is not None:
-        x = np.flatnonzero(~problem.lifted.base.decisions.in_second)  # type: ignore[attr-defined]
+        x = np.flatnonzero(~problem.lifted.base.later)  # type: ignore[attr-defined]
         unsolved: Any = np.int32(Status.STALLED)
         warm_start = Earlier((x0[x],), unsolved, None, Each(options.recourse))
     reference = _earlier(options.reference, problem, "reference")

@@ -100,7 +100,7 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any, **options: Any)
 
 def holding(problem: Problem, z: Any) -> Problem:
     """A game of two stages, with bounds that hold the first where `z` has it."""
-    model, later = problem.model, problem.model.decisions.in_second
+    model, later = problem.model, problem.model.structure.later
     xp = np if all(isinstance(a, np.ndarray) for a in (z, model.lower, model.upper)) else jnp
     lower, upper = (xp.where(later, bound, z) for bound in (model.lower, model.upper))
     return dataclasses.replace(problem, model=dataclasses.replace(model, lower=lower, upper=upper))

@@ -12,6 +12,7 @@ from ..._lifting.lifted import Staged, widened
 from ..._problem.layout import Layout, flatten
 from ..._problem.scenarios import Scenarios
 from ..._problem.survey import NOWHERE
+from ..._runtime.arrays import positive_or
 from ..._runtime.mesh import Each, agree
 from ..._schur.arena import Arena, joined, pick, places
 from ..._schur.point import Point
@@ -37,6 +38,12 @@ class Answer(NamedTuple):
     each: Each
 
 
+def _among(problem: Staged, original: bool) -> Both[np.ndarray]:
+    """Where in each stage the user's own variables lie, or else those that lifting added."""
+    chosen = problem.lifted.roles.original == original
+    return both(lambda at: np.flatnonzero(chosen[at]), places(problem))
+
+
 def begin(problem: Staged, settings: Settings) -> tuple[Any, ...]:
     """The arena, and the parts that the first `State` is made of."""
     arena, dtype = Arena.of(problem), problem.dtype
@@ -53,7 +60,7 @@ def begin(problem: Staged, settings: Settings) -> tuple[Any, ...]:
         valid &= (tail > 0) & (tail <= 1) & (weight >= 0) & (weight <= 1)
     plan, fault = first_plan(warm, dtype), jnp.full(2, NOWHERE)
     course = Course(settings.limits, valid, plan, units, units, inf, inf, fault)
-    n = int(problem.lifted.roles.original[places(problem).x].sum())
+    n = len(_among(problem, original=True).x)
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return (
         arena, course, Best(z, 0 * multipliers, zeros, none, none), point,
@@ -65,13 +72,12 @@ def _start(problem: Staged, settings: Settings) -> tuple[Array, Array, Array, An
     """The first x, y and multipliers, and whether they are those of a solution."""
     model, lifted, count = problem.model, problem.lifted, problem.scenarios.padded
     roles, (first, later), earlier = lifted.roles, places(problem), settings.warm_start
-    blank = np.where(roles.slope, 0.5, 0).astype(problem.dtype)
-    blank[roles.slope] *= ~lifted.balls.any(0)
+    blank = np.where(roles.boxed, 0.5, 0).astype(problem.dtype)
     z = jnp.asarray(widened(settings.x0, roles, blank))
     x, y = z[first], jnp.broadcast_to(z[later][None], (count, len(later)))
     multipliers = jnp.zeros((count, problem.rows), z.dtype)
     warm: Any = np.False_
-    own = Both(*(np.flatnonzero(roles.original[at]) for at in (first, later)))
+    own = _among(problem, original=True)
     if earlier is not None:
         given = flatten(earlier.x, z.dtype)
         x = x.at[own.x].set(jnp.where(jnp.isfinite(given).all(), given, x[own.x]))
@@ -86,7 +92,7 @@ def _start(problem: Staged, settings: Settings) -> tuple[Array, Array, Array, An
     x, y = jnp.clip(x, *bounds[0]), jnp.clip(y, *(bound[None] for bound in bounds[1]))
     if earlier is not None and earlier.hidden is not None:
         shared, (each, prices) = earlier.hidden[0], earlier.hidden[1].rows
-        added = Both(*(np.flatnonzero(~roles.original[at]) for at in (first, later)))
+        added = _among(problem, original=False)
         x = x.at[added.x].set(jnp.where(warm, shared, x[added.x]))
         y = y.at[:, added.y].set(jnp.where(warm, each, y[:, added.y]))
         multipliers = multipliers.at[:, lifted.base.outputs.size :].set(warm * prices)
@@ -110,8 +116,7 @@ def _with_true_slopes(problem: Staged, x: Array, y: Array, multipliers: Array) -
         z = joined(problem, x, y)
         gaps = -model.costs_and_gradients(z, theta)[1][-1]
         norms = jnp.sqrt(balls @ gaps**2)
-        spread = norms @ balls
-        on_ball = gaps / jnp.where(spread > 0, spread, 1)
+        on_ball = gaps / positive_or(norms @ balls, 1)
         slopes = jnp.where(lifted.balls.any(0), on_ball, (1 + jnp.sign(gaps)) / 2)
         return jnp.concatenate([z[:own], slopes]), norms
 
@@ -148,15 +153,15 @@ def values_of(problem: Staged, costs: Array, x: Any, y: Any, rows: Any) -> Value
     `rows` holds the multipliers as users see them, as an `Arena` has them, and as `Alone` has.
     """
     lifted, multipliers = (x[0], Each((y[0], *rows[1:]))), rows[0]
-    base, original = problem.lifted.base, problem.lifted.roles.original
+    base = problem.lifted.base
 
     def each(layout: Layout, rows: Array) -> Any:
         return layout.unflatten(rows[0] if problem.data is None else rows)
 
-    layouts, (first, later) = stage_layouts(problem), places(problem)
-    x, lower, upper = (layouts.x.unflatten(pick(a, np.flatnonzero(original[first]))) for a in x)
+    layouts, own = stage_layouts(problem), _among(problem, original=True)
+    x, lower, upper = (layouts.x.unflatten(pick(a, own.x)) for a in x)
     rows = each(base.outputs, multipliers[:, : base.outputs.size])
-    recourse: Any = tuple(each(layouts.y, pick(a, np.flatnonzero(original[later]))) for a in y)
+    recourse: Any = tuple(each(layouts.y, pick(a, own.y)) for a in y)
     if problem.data is not None:
         rows, recourse = Each(rows), Each(recourse)
     return Values(x, costs, lower, upper, rows, recourse if base.two_stage else None, lifted)
@@ -178,14 +183,14 @@ def finish(
         return z, jnp.maximum(held, 0), jnp.maximum(-held, 0)
 
     given = (with_bounds(x, held), with_bounds(y, weight * held_y))
-    own, (first, later) = problem.lifted.base.outputs.size, places(problem)
+    own = problem.lifted.base.outputs.size
     binding = (multipliers[:, :own] != 0).any(1)
     binding = jnp.where(
         plan.status == Status.INFEASIBLE, untiled(best.conflict, count)[:, 0], binding
     )
     hidden, entries = None, None
     if not roles.original.all():
-        added = Both(*(np.flatnonzero(~roles.original[at]) for at in (first, later)))
+        added = _among(problem, original=False)
         hidden = pick(x, added.x), Each((pick(y, added.y), multipliers[:, own:]))
     if history is not None:
         layout = stage_layouts(problem).x
@@ -207,7 +212,7 @@ def finish(
 
 def record(history: Array, problem: Staged, before: Course, after: Course, point: Point) -> Any:
     """Enter the first stage and the best residual so far."""
-    own = np.flatnonzero(problem.lifted.roles.original[places(problem).x])
+    own = _among(problem, original=True).x
     entry = jnp.append(pick(point.z.x[0, :, 0], own), after.plan.least)
     place = (before.plan.iterations, jnp.int32(0))
     return (jax.lax.dynamic_update_slice(history, entry[None], place),)
