@@ -25,8 +25,9 @@ _LIBRARIES = {
 }  # fmt: skip
 _IMPURE = {
     "random", "load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "lib", "config",
-    "datetime64", "empty", "__globals__", "__builtins__", "__subclasses__",
+    "datetime64", "empty",
 }  # fmt: skip
+_BACK_DOORS = {"__globals__", "__builtins__", "__subclasses__", "__array_namespace__"}
 _PURE_BUILTINS = {
     abs, all, any, callable, divmod, getattr, hasattr, isinstance, len, max, min, pow, repr, round,
     sorted, sum,
@@ -55,11 +56,19 @@ def fingerprint(value: Any) -> tuple[tuple[Any, ...], list[Any]] | None:
         walk.visit(value)
     except (_Hidden, RecursionError, ValueError):  # The last is an empty closure cell.
         return None
-    return tuple(walk.parts), walk.alive
+    return None if walk.loose and walk.suspect else (tuple(walk.parts), walk.alive)
 
 
 class _Walk:
+    """An attribute such as `grid.load` has an impure name, which matters if `grid` may be a module.
+
+    Attributes:
+        suspect: Whether such an attribute is read, of something that is not known to be one.
+        loose: Whether a module is stored or handed on, so that it could be that thing.
+    """
+
     def __init__(self) -> None:
+        self.suspect = self.loose = False
         self.parts: list[Any] = []
         self.alive: list[Any] = []
         self.seen: dict[int, tuple[int, Any]] = {}
@@ -109,16 +118,39 @@ class _Walk:
         return self.other(value, kind)
 
     def function(self, function: types.FunctionType) -> list[Any]:
-        self.parts.append(function.__code__)
-        found = [cell.cell_contents for cell in function.__closure__ or ()]
+        self.parts.append(code := function.__code__)
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
         scope = function.__globals__
         if _is_library(scope.get("__name__")):
             if function.__name__ in _IMPURE:
                 raise _Hidden
-            return [*found, function.__defaults__] if found else []
-        found += (function.__defaults__, function.__kwdefaults__, function.__dict__)
-        names = _global_names(function.__code__)
-        return found + [scope[n] if n in scope else getattr(builtins, n, None) for n in names]
+            return [*cells, function.__defaults__] if cells else []
+        found = [function.__defaults__, function.__kwdefaults__, function.__dict__]
+        named = {(False, name): value for name, value in zip(code.co_freevars, cells, strict=True)}
+        for variable, attributes in _reads(code):
+            is_global, name = variable
+            if is_global and variable not in named:
+                named[variable] = scope[name] if name in scope else getattr(builtins, name, None)
+            self.read(named.get(variable), attributes)
+        for value in named.values():
+            found += self.module(value) if type(value) is types.ModuleType else [value]
+        return found
+
+    def read(self, value: Any, attributes: tuple[str, ...]) -> None:
+        for name in attributes:
+            if type(value) is not types.ModuleType:
+                self.suspect, value = self.suspect or name in _IMPURE, None
+            elif name in _IMPURE:
+                raise _Hidden
+            else:
+                value = getattr(value, name, None)
+        self.loose |= type(value) is types.ModuleType
+
+    def module(self, module: types.ModuleType) -> tuple[Any, ...]:
+        pure = _is_library(module.__name__) and _IMPURE.isdisjoint(module.__name__.split("."))
+        if not pure and module is not jax.random:
+            raise _Hidden
+        return self.identity(module)
 
     def attributes_of_class(self, cls: type) -> list[Any]:
         found = [*self.identity(cls)]
@@ -134,10 +166,8 @@ class _Walk:
 
     def other(self, value: Any, kind: type) -> Any:
         if kind is types.ModuleType:
-            pure = _is_library(value.__name__) and _IMPURE.isdisjoint(value.__name__.split("."))
-            if not pure and value is not jax.random:
-                raise _Hidden
-            return self.identity(value)
+            self.loose = True
+            return self.module(value)
         if kind is types.BuiltinFunctionType:
             owner = value.__self__
             module = owner.__name__ if isinstance(owner, types.ModuleType) else None
@@ -200,16 +230,26 @@ def _slots(cls: type) -> list[str]:
 
 
 @functools.lru_cache(1024)
-def _global_names(code: types.CodeType) -> tuple[str, ...]:
-    """The globals that this code reads, and the code nested in it."""
-    if _IMPURE.intersection(code.co_names):
+def _reads(code: types.CodeType) -> tuple[tuple[tuple[bool, str], tuple[str, ...]], ...]:
+    """What this code reads, and the code nested in it: variables, and attributes one after another.
+
+    A variable is whether it is global, and its name. That is empty for any but a global or a cell.
+    """
+    if _BACK_DOORS.intersection(code.co_names):
         raise _Hidden
-    names = []
+    reads: list[Any] = [((False, ""), ())]
     for instruction in dis.get_instructions(code):
-        if instruction.opname in ("IMPORT_NAME", "STORE_GLOBAL", "LOAD_NAME"):
+        operation, name = instruction.opname, instruction.argval
+        if operation in ("IMPORT_NAME", "STORE_GLOBAL", "LOAD_NAME"):
             raise _Hidden
-        if instruction.opname == "LOAD_GLOBAL":
-            names.append(instruction.argval)
+        if operation in ("LOAD_ATTR", "LOAD_METHOD"):
+            if instruction.is_jump_target:  # It may be of another value than the last one read.
+                reads.append(((False, ""), ()))
+            reads[-1] = (reads[-1][0], (*reads[-1][1], name))
+        elif operation in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            reads.append(((operation == "LOAD_GLOBAL", name), ()))
+        elif operation != "EXTENDED_ARG":
+            reads.append(((False, ""), ()))
     for constant in code.co_consts:
-        names += _global_names(constant) if isinstance(constant, types.CodeType) else ()
-    return tuple(dict.fromkeys(names))
+        reads += _reads(constant) if isinstance(constant, types.CodeType) else ()
+    return tuple(dict.fromkeys(reads))

@@ -109,8 +109,30 @@ def test_state_that_no_inspection_can_see(tmp_path, monkeypatch):
         assert [answer(cost) for cost in costs] == [aim] * 4
 
 
+def test_a_loader_is_noticed_however_it_is_reached():
+    holder, library = types.SimpleNamespace(library=np), np
+
+    def aliased(x, _):
+        local = jax.numpy
+        return local.load("aim.npy")
+
+    costs = [
+        lambda x, _: np.load("aim.npy"),
+        lambda x, _: library.load("aim.npy"),
+        lambda x, _: holder.library.load("aim.npy"),
+        lambda x, _, given=np: given.load("aim.npy"),
+        lambda x, theta: (np if x else theta).load("aim.npy"),
+        lambda x, _, read=np.load: read("aim.npy"),
+        aliased,
+    ]
+    assert [fingerprint(cost) for cost in costs] == [None] * len(costs)
+
+
 def test_ordinary_games_need_no_second_trace():
+    grid = Firm({})
+    grid.load = np.ones(2)
     for game in (
+        sg.Game([lambda x, theta: jnp.sum(x[0] - grid.load - theta.load)]),
         sg.games.rendezvous(3).game,
         sg.games.vehicles(3).game,
         sg.Game([taxed, Firm({})]),
