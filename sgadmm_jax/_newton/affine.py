@@ -32,6 +32,31 @@ class AffineGame(NamedTuple):
     enabled: Bool[Array, " r"] | np.ndarray
     softness: Float[Array, ""] | float
 
+    @property
+    def offset(self) -> Float[Array, " r+2n"]:
+        """The rows at d = 0, and then the lower and the upper bounds as rows."""
+        return jnp.concatenate([self.rows, self.below, -self.above])
+
+    @property
+    def kinds(self) -> Kinds:
+        free = self.below < self.above
+        return Kinds(
+            jnp.concatenate([self.enabled & ~self.is_equality, free, free]),
+            jnp.concatenate([self.enabled & self.is_equality, np.zeros(2 * len(free), bool)]),
+        )
+
+    def values(self, step: Array, multipliers: Float[Array, " r+2n"]) -> tuple[Array, Array]:
+        """Stationarity, and the rows before they are softened."""
+        matrices = self.matrices
+        stationarity = self.gradient + matrices.curvature @ step + matrices.force(multipliers)
+        return stationarity, self.offset + matrices.row_change(step)
+
+    def with_bounds(self, multipliers: Float[Array, " r"]) -> Float[Array, " r+2n"]:
+        """The multipliers, and a guess at those of the bounds."""
+        push = self.gradient + multipliers @ self.matrices.normals
+        lower = jnp.where(push > -self.below, push, 0)
+        return jnp.concatenate([multipliers, lower, jnp.where(-push > self.above, -push, 0)])
+
 
 class Answer(NamedTuple):
     """The best iterate. Multipliers of slack rows are exactly zero."""
@@ -42,6 +67,11 @@ class Answer(NamedTuple):
     at_upper: Bool[Array, " n"]
     error: Float[Array, ""]
     steps: Int[Array, ""]
+
+    @classmethod
+    def of(cls, step: Array, multipliers: Float[Array, " r+2n"], *rest: Array) -> "Answer":
+        general, lower, upper = split(multipliers, len(step))
+        return cls(step, general, lower > 0, upper > 0, *rest)
 
 
 class _State(NamedTuple):
@@ -67,20 +97,11 @@ def solve_affine(
     A lane of a `vmap` that is not `active` takes no step.
     """
     matrices, n, r = game.matrices, len(game.gradient), len(game.rows)
-    eps, free = float(jnp.finfo(goal.dtype).eps), game.below < game.above
-    kinds = Kinds(
-        jnp.concatenate([game.enabled & ~game.is_equality, free, free]),
-        jnp.concatenate([game.enabled & game.is_equality, np.zeros(2 * n, bool)]),
-    )
-    offset = jnp.concatenate([game.rows, game.below, -game.above])
+    eps, kinds, offset = float(jnp.finfo(goal.dtype).eps), game.kinds, game.offset
     is_general = np.arange(r + 2 * n) < r
     softness = jnp.where(is_general, game.softness, 0).astype(goal.dtype)
     # Primal and dual proximal terms, so that a step exists for linear programmes and equal rows.
     proximal = np.where(is_general, eps**0.8, eps**2).astype(goal.dtype)
-
-    def values(step: Array, multipliers: Array) -> tuple[Array, Array]:
-        stationarity = game.gradient + matrices.curvature @ step + matrices.force(multipliers)
-        return stationarity, offset + matrices.row_change(step) - softness * multipliers
 
     def factorise(loose: Array, tight: Array) -> NewtonSystem:
         loose = jnp.where(kinds.inequality, loose, ~kinds.equality)
@@ -92,7 +113,8 @@ def solve_affine(
         direction, d_auxiliary, length = solver._step(point, kinds, factorise)
         step = state.step + length * direction.decisions
         multipliers = state.multipliers + length * direction.multipliers
-        stationarity, rows = values(step, multipliers)
+        stationarity, rows = game.values(step, multipliers)
+        rows -= softness * multipliers
         binds = kinds.equality | (kinds.inequality & (multipliers > jnp.maximum(-rows, 0)))
         loose = jnp.where(kinds.inequality, jnp.maximum(jnp.abs(multipliers), rows), 0)
         error = largest(jnp.abs(stationarity), jnp.where(binds, jnp.abs(rows), loose))
@@ -111,15 +133,12 @@ def solve_affine(
             active & (state.error > goal) & (state.idle < _PATIENCE) & (state.steps < _MOST_STEPS)
         )
 
-    push = game.gradient + multipliers @ matrices.normals
-    lower, upper = jnp.where(push > -game.below, push, 0), jnp.where(-push > game.above, -push, 0)
-    given = jnp.concatenate([multipliers, lower, upper])
+    given = game.with_bounds(multipliers)
     given, auxiliary = solver._init(offset - softness * given, given, kinds, level)
-    zero, none = jnp.zeros_like(push), jnp.int32(0)
+    zero, none = jnp.zeros_like(game.gradient), jnp.int32(0)
     first = _State(
         zero, given, auxiliary, jnp.zeros(3 * n + r, goal.dtype), jnp.inf + 0 * goal, none, none
     )
     values_at_first = (game.gradient + matrices.force(given), offset - softness * given)
     state, _ = loop(unfinished, advance, (first, values_at_first))
-    general, lower, upper = split(state.best[n:], n)
-    return Answer(state.best[:n], general, lower > 0, upper > 0, state.error, state.steps)
+    return Answer.of(state.best[:n], state.best[n:], state.error, state.steps)

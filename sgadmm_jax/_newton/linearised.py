@@ -1,16 +1,27 @@
-"""Scale, damp and convexify the game linearised at a point, and hand it to the subgame solver."""
+"""Scale, damp and convexify the game linearised at a point, and solve it."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Units
+from .._runtime.control import choose, either
 from .affine import AffineGame, solve_affine
 from .convexify import convexify
+from .pivoting import solve_by_pivoting
 from .search import Subgame
 from .solver import SubgameSolver
 from .system import Matrices
+
+_LEAST_FOR_PIVOTING = 32  # Variables. With fewer it saves less time than it takes to compile.
+
+
+def _pivots(size: int, dtype: Any) -> bool:
+    """An accelerator would wait for the host at each pivot, and float32 loses the inverse."""
+    return size >= _LEAST_FOR_PIVOTING and dtype == jnp.float64 and jax.default_backend() == "cpu"
 
 
 def solve_linearised(
@@ -24,8 +35,50 @@ def solve_linearised(
     level: Array,
     accuracy: Array,
     active: Bool[Array, ""],
+    pivoting: bool,
 ) -> tuple[Array, Array, Array, Array]:
-    """The solution, the predicted change of the values, its scaled error, and the steps taken."""
+    """The solution, the predicted change of the values, its scaled error, and the steps taken.
+
+    With `pivoting`, a large game goes to the subgame solver only if that fails.
+    """
+    n, (length, _, row, price), eps = len(at.gradient), units, float(jnp.finfo(point.dtype).eps)
+    x, low, high, multipliers = point[:n], game.low[:n], game.high[:n], point[n:] / price
+    normals, pivoting = frame.normals(at.jacobian), pivoting and _pivots(n, x.dtype)
+
+    def solve() -> tuple[Array, Array, Array, Array]:
+        affine = _scaled(frame, game, point, at, units, damping, active)
+        if pivoting:
+            quick = solve_by_pivoting(affine, multipliers, accuracy)
+            # A vertex would give the whole price of a row that several players own to one.
+            even = True if frame.owner is None else (normals == at.jacobian).all()
+            done = even & (game.softness == 0) & (quick.error <= jnp.maximum(accuracy, eps**0.75))
+            slow = solve_affine(solver, affine, multipliers, level, accuracy, active & ~done)
+            answer = choose(done, quick, slow)
+        else:
+            answer = solve_affine(solver, affine, multipliers, level, accuracy, active)
+        moved = jnp.clip(x + answer.step * length, low, high)
+        moved = jnp.where(answer.at_lower, low, jnp.where(answer.at_upper, high, moved))
+        target = jnp.concatenate([moved, answer.multipliers * price])
+        dx, d_multipliers = moved - x, target[n:] - point[n:]
+        give = game.softness * row / price * d_multipliers
+        change = [at.curvature @ dx + d_multipliers @ normals, give - at.jacobian @ dx]
+        return target, jnp.concatenate(change), answer.error, answer.steps
+
+    if not pivoting:
+        return solve()
+    nothing = (point, jnp.zeros_like(point), jnp.inf + 0 * accuracy, jnp.int32(0))
+    return choose(active, either(active, solve, lambda: nothing), nothing)
+
+
+def _scaled(
+    frame: Frame,
+    game: Subgame,
+    point: Array,
+    at: Linearisation,
+    units: Units,
+    damping: Array,
+    active: Bool[Array, ""],
+) -> AffineGame:
     n, (length, force, row, price) = len(at.gradient), units
     x, low, high = point[:n], game.low[:n], game.high[:n]
     free, multipliers, normals = low < high, point[n:] / price, frame.normals(at.jacobian)
@@ -38,27 +91,15 @@ def solve_linearised(
     push = gradient + multipliers @ pushes
     pinned = ((x <= low) & (push > 0)) | ((x >= high) & (push < 0))
     binds = enabled & ((multipliers != 0) | frame.is_equality)
-    held = jnp.where(binds[:, None], pushes, 0).T
-    binding = held @ jacobian + jnp.diag(pinned)
+
+    def binding() -> Array:
+        return jnp.where(binds[:, None], pushes, 0).T @ jacobian + jnp.diag(pinned)
+
     curvature += jnp.diag(jnp.where(free, damping, 1))
     balance = jnp.sqrt(force) * jnp.sqrt(length)
-    # Soft rows are a penalty with a weight of its own, to which no more may be added.
-    tested = curvature + game.softness * binding
-    weight, shift = convexify(tested, (1 - game.softness) * binding, frame.player, balance, active)
-    weight *= 1 - game.softness
-    matrices = Matrices(
-        curvature + weight * binding + shift * np.eye(n, dtype=x.dtype), jacobian, pushes
-    )
-    affine = AffineGame(
-        matrices, gradient + weight * held @ rows, rows, (low - x) / length, (high - x) / length,
-        frame.is_equality, enabled, game.softness,
+    curvature, weight = convexify(curvature, binding, game.softness, frame.player, balance, active)
+    gradient += jnp.where(binds, weight * rows, 0) @ pushes
+    return AffineGame(
+        Matrices(curvature, jacobian, pushes), gradient, rows, (low - x) / length,
+        (high - x) / length, frame.is_equality, enabled, game.softness,
     )  # fmt: skip
-    answer = solve_affine(solver, affine, multipliers, level, accuracy, active)
-
-    moved = jnp.clip(x + answer.step * length, low, high)
-    moved = jnp.where(answer.at_lower, low, jnp.where(answer.at_upper, high, moved))
-    target = jnp.concatenate([moved, answer.multipliers * price])
-    dx, d_multipliers = moved - x, target[n:] - point[n:]
-    give = game.softness * row / price
-    change = [at.curvature @ dx + d_multipliers @ normals, give * d_multipliers - at.jacobian @ dx]
-    return target, jnp.concatenate(change), answer.error, answer.steps

@@ -30,6 +30,7 @@ def advance(
     at: Linearisation,
     units: Units,
     trusting: Array | bool = False,
+    pivoting: bool = False,
 ) -> Search:
     """Accept the trial and find a new line from it, or go back along the old one.
 
@@ -59,7 +60,7 @@ def advance(
     retry = (search.fraction == 0) & ~first
     level = 0.1 * jnp.where(retry, 1, jnp.clip(error, eps, 1))
     target, change, inner_error, steps = solve_linearised(
-        solver, frame, game, point, at, units, damping, level, accuracy, going & accepted
+        solver, frame, game, point, at, units, damping, level, accuracy, going & accepted, pivoting
     )
     solved = inner_error <= jnp.maximum(0.1 * error, eps**0.6)
     line = choose(accepted, Line(point, target, values, change, at.gradient, scales, error), old)

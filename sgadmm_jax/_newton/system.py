@@ -29,6 +29,16 @@ class Matrices(NamedTuple):
     def row_change(self, dz: Float[Array, " n"]) -> Float[Array, " r+2n"]:
         return jnp.concatenate([self.jacobian @ dz, -dz, dz])
 
+    def row(self, k: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The gradient and the normal of one row, which may be a bound."""
+        r, n = self.jacobian.shape
+        place = r + jax.lax.iota(np.int32, n)
+        bound = (place + n == k).astype(self.jacobian.dtype) - (place == k)
+        if not r:
+            return bound, bound
+        gradient, normal = (jax.lax.dynamic_index_in_dim(a, k, keepdims=False) for a in self[1:])
+        return jnp.where(k < r, gradient, bound), jnp.where(k < r, normal, bound)
+
     def force(self, multipliers: Float[Array, " r+2n"]) -> Float[Array, " n"]:
         general, lower, upper = split(multipliers, len(self.curvature))
         return general @ self.normals - lower + upper

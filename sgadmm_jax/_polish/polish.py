@@ -115,7 +115,7 @@ def polish_step(
         player=jnp.where(restoring, 0, frame.player),
         owner=None if frame.owner is None else jnp.where(restoring, -1, frame.owner),
     )
-    after = advance(solver, frame, game, search, at, units, trusting & ~restoring)
+    after = advance(solver, frame, game, search, at, units, trusting & ~restoring, pivoting=True)
     expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
     return Polish(

@@ -13,6 +13,7 @@ from .._runtime.arrays import positive_or, take_rows
 from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
+_BUSY = 3  # Scenarios, among them usually the two extremes of what matters most.
 
 
 def working_size(problem: Problem) -> int:
@@ -160,7 +161,8 @@ def _scenarios(
     repeated = ((index[:, None] == index[None, :]) & better).any(1)
     index = take_rows(index, jax.lax.top_k(jnp.where(repeated, -jnp.inf, priority), size)[1])
     stays = index[:, None] == old.index[None, :]
-    multipliers = stays.astype(old.multipliers.dtype) @ old.multipliers
+    was = jnp.where(stays, np.arange(size, dtype=np.int32)[None, :], 0).sum(1)
+    multipliers = jnp.where(stays.any(1)[:, None], take_rows(old.multipliers, was), 0)
     return Held(index, multipliers), jnp.where(stays, memory[None, :], 0).sum(1)
 
 
@@ -184,12 +186,27 @@ def _row_priority(
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
     claim = jnp.where(held & ~violated[None, :], jnp.inf, violation)
     first = jnp.where(claim < claim.max(0)[None, :], len(rows), line).min(0)
+    # A row that ties in all scenarios may cease to at the next point. It is then likely to bind
+    # where other rows do.
+    ties = (rows == rows[:1]).all(0)[None, :]
+    load = (held & ~ties).sum(1).astype(jnp.float32) - line[:, 0] / np.float32(len(rows))
+    busy = load >= jax.lax.top_k(load, _BUSY)[0][-1]
     score = jnp.where(row_weight[None, :] > 0, _squeezed(violation * weight), -1)
     recent = (memory[:, None] > 0) & (score == score.max(1)[:, None])
+    if (groups := 4 * working_rows(problem) // problem.rows) < len(rows) // 2:
+        score = jnp.where(recent | (score == _best_of_group(score, groups)), score, -1)
     tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]
     mass = _squeezed(jnp.abs(multipliers) / weight)
     priority = jnp.where(held, tier + mass, jnp.where(recent, 2 + score, score))
+    priority = jnp.where(ties & held.any(0)[None, :] & busy[:, None] & ~held, 1, priority)
     return jnp.where(line == first[None, :], 6, priority)
+
+
+def _best_of_group(score: Float[Array, "k m"], groups: int) -> Float[Array, "k m"]:
+    """Deal the scenarios into groups in turn, and give each entry its row's best in its group."""
+    size = -(-len(score) // groups)
+    whole = jnp.pad(score, ((0, size * groups - len(score)), (0, 0)), constant_values=-1)
+    return jnp.tile(whole.reshape(size, groups, -1).max(0), (size, 1))[: len(score)]
 
 
 def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> Float[Array, " k"]:
@@ -201,5 +218,5 @@ def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> F
 
 def _squeezed(values: Array) -> Array:
     """In the same order, but within (-1, 1) and in single precision, for its fast sort."""
-    squeezed = jnp.sign(values) * jnp.log1p(jnp.abs(values)) / 100
-    return jnp.where(jnp.isnan(squeezed), 0.9, jnp.clip(squeezed, -0.9, 0.9)).astype(jnp.float32)
+    values = jnp.clip(values, -1e30, 1e30).astype(jnp.float32)
+    return jnp.where(jnp.isnan(values), 0.9, 0.9 * values / (1 + jnp.abs(values)))

@@ -11,8 +11,8 @@ from .._problem.linearisation import Linearisation
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE, Fault, Survey, first_fault
 from .._runtime.arrays import finite_part, take_rows
-from .sample import CostModel, Sample, mean_of
-from .screening import WorkingSet
+from .sample import CostModel, Sample, mean_of, sample_step
+from .screening import WorkingSet, working_rows
 from .working_rows import WorkingRows
 
 
@@ -34,10 +34,29 @@ class Local(NamedTuple):
     costs: CostModel
     sampled: Bool[Array, ""]
     spread: Float[Array, " n"]
+    point: Float[Array, " n+r"]
 
     @property
     def sure(self) -> Linearisation:
         return self.at._replace(curvature=self.sure_curvature)
+
+    def after(self, seen: Survey) -> "Local":
+        """With what a survey at the same point found."""
+        shift = self.costs.shift + (seen.gradient - self.at.gradient)
+        return self._replace(
+            at=self.at._replace(gradient=seen.gradient),
+            costs=self.costs._replace(shift=shift),
+            spread=_spread(seen),
+        )
+
+
+def _spread(seen: Survey) -> Float[Array, " n"]:
+    return jnp.maximum(seen.gradient_size - jnp.abs(seen.gradient), 0)
+
+
+def is_whole(problem: Problem) -> bool:
+    """Whether the working game always has every row and every cost."""
+    return working_rows(problem) == problem.count * problem.rows and sample_step(problem) == 1
 
 
 def linearise(
@@ -56,14 +75,15 @@ def linearise(
     `joint` shares every multiplier among all players.
     """
     model, (x, multipliers) = problem.model, jnp.split(point, [problem.variables])
-    rows, sample = WorkingRows(problem, working), Sample(problem, centres, parts)
+    rows, sample = WorkingRows(problem, working, x, multipliers), Sample(problem, centres, parts)
 
     def terms(z: Array) -> tuple[Any, Any]:
         sums, weight = sample.sums(z)
-        values, force = rows.terms(z, multipliers, joint)
+        values, force = rows.terms(z, joint)
         return (values, force, sums), (values, sums, weight)
 
     (jacobian, *others), (values, sums, weight) = jax.jacfwd(terms, has_aux=True)(x)
+    values, jacobian = rows.completed(values, jacobian)
     bending, slopes = jax.tree.map(finite_part, others)
     if sample.step > 1:
         controlled = jnp.where(opening, sample.may_control(sums, slopes, weight), costs.controlled)
@@ -84,5 +104,4 @@ def linearise(
         gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian)
     )
     sure = bending + sample.sure_curvature(slopes, weight) if sample.step > 1 else curvature
-    spread = jnp.maximum(seen.gradient_size - jnp.abs(seen.gradient), 0)
-    return Local(at, sure, bending, fault, costs, parts < sample.step, spread)
+    return Local(at, sure, bending, fault, costs, parts < sample.step, _spread(seen), point)

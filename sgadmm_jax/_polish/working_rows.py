@@ -1,54 +1,89 @@
 """Evaluate the selected rows of the working set, and find the copies among them."""
 
+import dataclasses
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._problem.linearisation import Linearisation
+from .._problem.model import unlimited
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
 from .._runtime.arrays import irregular, take_rows
-from .._runtime.control import repeat
+from .._runtime.control import depends, repeat
 from .screening import WorkingSet
 from .selection import Selection
 
+_LEAST_BLOCK = 4
+
 
 class WorkingRows:
-    """The selected rows as a function of x. Scenarios that own none of them cost nothing."""
+    """The selected rows near x, with their multipliers.
 
-    def __init__(self, problem: Problem, working: WorkingSet) -> None:
-        self.model, self.selection = problem.model, working.selection
-        (k, m), r = self.selection.shape, len(self.selection.entries)
-        self.data = problem.scenarios.take(working.index)[0].data
+    Forward mode differentiates all the rows of a scenario, though few may be selected. So a large
+    set has each row's gradient from reverse mode, and forward mode visits only the scenarios that
+    add curvature, or in which reverse mode broke down.
+    """
+
+    def __init__(
+        self, problem: Problem, working: WorkingSet, x: Array, multipliers: Float[Array, " r"]
+    ) -> None:
+        self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
+        (k, m), r = self.selection.shape, len(multipliers)
+        (self.scenarios,) = problem.scenarios.take(working.index)
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
-        # Each block also rewrites the whole Jacobian, so it should fill a good part of that.
-        cached = chunk_budget() // (problem.variables * problem.width)
-        self.block = max(8, cached, r // max(4 * m, 1))
-        if self.block < k:
-            used = self.selection.spread(jnp.ones(r, jnp.float32)).max(1, initial=0)
-            self.order = jnp.argsort(-used).astype(jnp.int32)
-            self.rank = jnp.argsort(self.order).astype(jnp.int32)[self.selection.scenario]
-            self.blocks = self.rank.max(initial=0) // self.block + 1
+        self.block = max(_LEAST_BLOCK, chunk_budget() // (problem.variables * problem.width))
+        self.by_row = self.block < k and m > 0 and self.selection.chosen is not None
+        if not self.by_row:
+            return
+        scenario, row = self.selection.scenario, self.selection.row
+        pairs = dataclasses.replace(take_rows(self.scenarios, scenario), count=r)
+        self.gradients = pairs.sweep(
+            lambda chunk, row: (None, chunk.map(partial(self.model.row_gradient, x), row)),
+            row,
+            width=4 * problem.width,
+        )[1]
+        self.values = self.selection.take(self.scenarios.map(partial(self.model.rows, x)))
+        self.sound = jnp.isfinite(self.gradients.sum(1))
+        needed = ~self.sound if self._is_affine(x) else ~self.sound | (multipliers != 0)
+        used = self.selection.spread(needed.astype(jnp.float32)).max(1)
+        self.order = jax.lax.top_k(used, k)[1]
+        self.rank = take_rows(Selection.of(self.order, (k, 1)).place, scenario)
+        self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
+
+    def _is_affine(self, x: Array) -> bool:
+        theta = jax.tree.map(lambda a: a[0], self.scenarios.data)
+        return not depends(lambda z: self.model.row_gradient(z, theta, jnp.int32(0)), x)
 
     def terms(
-        self, z: Float[Array, " n"], multipliers: Float[Array, " r"], joint: Bool[Array, ""]
+        self, z: Float[Array, " n"], joint: Bool[Array, ""]
     ) -> tuple[Float[Array, " r"], Float[Array, " n"]]:
-        """The rows, and their total force. `joint` shares every multiplier."""
+        """For forward mode: the rows, and their total force. `joint` shares every multiplier."""
         selection, block, (k, m) = self.selection, self.block, self.selection.shape
-        table = selection.spread(multipliers)
-        if block >= k or not m:
-            rows, force = self.model.rows_and_force(z, self.data, table, joint)
+        table, data = selection.spread(self.multipliers), self.scenarios.data
+        if not self.by_row:
+            rows, force = self.model.rows_and_force(z, data, table, joint)
             return selection.take(rows), force
 
         def add(b: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             at = b * block + jnp.arange(block, dtype=jnp.int32)
             lines = take_rows(self.order, at)
             own = jnp.where(at[:, None] < k, take_rows(table, lines), 0)
-            rows, force = self.model.rows_and_force(z, take_rows(self.data, lines), own, joint)
+            rows, force = self.model.rows_and_force(z, take_rows(data, lines), own, joint)
             rows = take_rows(rows.ravel(), self.rank % block * m + selection.row)
             return jnp.where(self.rank // block == b, rows, sums[0]), sums[1] + force
 
-        return repeat(self.blocks, add, (jnp.zeros_like(multipliers), jnp.zeros_like(z)))
+        return repeat(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
+
+    def completed(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
+        """All the rows and their Jacobian, given what forward mode made of `terms`."""
+        if not self.by_row:
+            return values, jacobian
+        jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
+        return self.values, jnp.where(self.values[:, None] == unlimited(values.dtype), 0, jacobian)
 
 
 def merge_duplicates(

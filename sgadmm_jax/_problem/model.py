@@ -42,9 +42,13 @@ class Structure(NamedTuple):
         return self.decisions.in_second if self.two_stage else np.zeros(self.decisions.size, bool)
 
 
+def unlimited(dtype: Any) -> float:
+    """A row's value if its limit is infinite. It is finite, to survive a multiplier of zero."""
+    return -(float(jnp.finfo(dtype).max) ** 0.4)
+
+
 def _finite(rows: Array) -> Array:
-    """An infinite limit is a slack one. A finite stand-in survives a multiplier of zero."""
-    return jnp.where(rows == -jnp.inf, -(float(jnp.finfo(rows.dtype).max) ** 0.4), rows)
+    return jnp.where(rows == -jnp.inf, unlimited(rows.dtype), rows)
 
 
 # With it, a Jacobian that is the same in every scenario is seen to be so.
@@ -195,6 +199,22 @@ class Model:
                 force = force + push if values else push
                 values.append(value)
         return flatten(values, x.dtype, leading), force
+
+    @jax.jit
+    def row_gradient(self, x: Float[Array, " n"], theta: PyTree, row: Array) -> Float[Array, " n"]:
+        """Of one row, in reverse mode. Another row that has no derivative can make it NaN."""
+
+        def rows(x: Array) -> PyTree:
+            parts = range(self.players, len(self.structure.names))
+            return tuple(self.call(part, self.decisions.unflatten(x), theta) for part in parts)
+
+        values, pull = jax.vjp(rows, x)
+        leaves, structure = jax.tree.flatten(values)
+        seeds = [
+            (at.astype(np.int32).reshape(leaf.shape) == row).astype(x.dtype)
+            for leaf, at in zip(leaves, self.outputs.leaf_places, strict=True)
+        ]
+        return pull(jax.tree.unflatten(structure, seeds))[0]
 
     @jax.jit
     def row_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:

@@ -103,6 +103,20 @@ def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return in_any_lane(flags.any()), False
 
 
+def depends(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether the traced function's result is computed from its argument at all."""
+    found: list[Any] = []
+    probe = jax.custom_batching.custom_vmap(lambda result: result)
+
+    @probe.def_vmap
+    def _(size: int, batched: list[Any], result: Any) -> tuple[Any, Any]:
+        found.append(True)
+        return result, batched[0]
+
+    jax.eval_shape(lambda: jax.vmap(lambda z: probe(function(z)))(x[None]))
+    return bool(found)
+
+
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:
     """`a if first else b`, for two pytrees of one structure."""
     return jax.tree.map(

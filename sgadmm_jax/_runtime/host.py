@@ -88,6 +88,8 @@ class _Writer:
         if name in ("custom_jvp_call", "custom_vmap_call"):  # No transformation reaches here.
             body = given["call_jaxpr" if "call_jaxpr" in given else "call"]
             return self.graph(Lifter().read(body, lift=False), operands)
+        if name == "optimization_barrier":
+            return operands
         constant, (first, *_) = all(value.constant for value in operands), step.results
         held = None
         if name == "broadcast_in_dim":

@@ -30,6 +30,11 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array
     return _substitute(*_eliminate(matrix, right[:, None]))[:, 0]
 
 
+def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Likewise."""
+    return _substitute(*_eliminate(matrix, np.eye(len(matrix), dtype=matrix.dtype)))
+
+
 def invert_all(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     """The inverses of matrices that need no pivoting, such as quasi-definite ones.
 

@@ -166,7 +166,7 @@ def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
         Polish.idle(full(n + r, 0), n),
         Outcome(Load(vector, vector, full(m)), full(())),
     )
-    local = Local(at, square, square, fault, CostModel(no, vector), no, vector)
+    local = Local(at, square, square, fault, CostModel(no, vector), no, vector, full(n + r, np.nan))
     seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no)
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return centres(problem), course, local, seen, *history

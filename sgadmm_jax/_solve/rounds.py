@@ -11,12 +11,12 @@ from .._polish.polish import Polish, open_round, polish_step
 from .._polish.sample import sample_step
 from .._polish.screening import Held, screen
 from .._polish.working_consensus import working_consensus
-from .._polish.working_game import Local, linearise
+from .._polish.working_game import Local, is_whole, linearise
 from .._problem.problem import Problem
 from .._problem.survey import survey
 from .._problem.units import Precision
 from .._runtime.arrays import positive_or
-from .._runtime.control import choose, when
+from .._runtime.control import choose, either, when
 from .._runtime.mesh import agree
 from .judge import judge, measure
 from .plan import Move
@@ -64,9 +64,16 @@ def linearise_round(
     polish, (point, working, parts) = course.polish, seen.position
     point = jnp.where(polish.searching, polish.search.trial, point)
     opening, joint = ~polish.searching, polish.searching & polish.restoring
-    return (
-        linearise(problem, centres, working, point, parts, old.costs, seen.survey, opening, joint),
-    )
+
+    def anew() -> Local:
+        given = (working, point, parts, old.costs, seen.survey, opening, joint)
+        return linearise(problem, centres, *given)
+
+    if not is_whole(problem):
+        return (anew(),)
+    # The polish has usually just linearised this very game where it ended.
+    again = opening & (point == old.point).all()
+    return (choose(again, (same := old.after(seen.survey)), either(~again, anew, lambda: same)),)
 
 
 def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:

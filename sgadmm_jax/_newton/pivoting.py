@@ -1,0 +1,191 @@
+"""Goldfarb and Idnani's dual active-set method, on a game whose functions are affine.
+
+It holds up to n constraints tight, and keeps the inverse of their KKT matrix. A pivot brings in
+the most violated constraint, or lets go of one whose multiplier reaches zero on the way. That costs
+a few products with a vector, where an interior-point step costs a factorisation, and the last
+answer's constraints are a start. In a game nothing promises that it ends, so check its error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._runtime.arrays import largest, take_rows
+from .._runtime.control import loop, repeat
+from .._runtime.linear import invert
+from .affine import AffineGame, Answer
+
+_PIVOTS = 12  # For each variable. A linear programme takes about half that from a cold start.
+_REFINEMENTS = 5
+_FAR = 1e3  # In lengths. A constraint so far away hardly ends up binding, so it enters last.
+
+
+class _Basis(NamedTuple):
+    """The constraints that are held, each in one of n slots.
+
+    Attributes:
+        inverse: Of their KKT matrix. An empty slot's row and column are zero.
+        held: Each slot's constraint, or -1.
+    """
+
+    inverse: Float[Array, "2n 2n"]
+    held: Int[Array, " n"]
+
+    def of(self, values: Array) -> Array:
+        """Each slot's entry, and zero for an empty one."""
+        return jnp.where(self.held >= 0, take_rows(values, self.held), jnp.zeros((), values.dtype))
+
+
+class _Change(NamedTuple):
+    """Take `column` times `along` from the inverse, and put `row` in the slot, unless that is n."""
+
+    column: Float[Array, " 2n"]
+    along: Float[Array, " 2n"]
+    slot: Int[Array, ""]
+    row: Int[Array, ""]
+
+
+class _Walk(NamedTuple):
+    """The state of the pivots.
+
+    Attributes:
+        point: The step, and the slots' multipliers.
+        entering: A constraint on its way in, or -1.
+        price: Its multiplier so far.
+        stuck: Whether a violated constraint could not be brought in.
+    """
+
+    basis: _Basis
+    point: Float[Array, " 2n"]
+    entering: Int[Array, ""]
+    price: Float[Array, ""]
+    pivots: Int[Array, ""]
+    going: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+class _Pivoting:
+    def __init__(self, game: AffineGame, goal: Float[Array, ""]) -> None:
+        self.game, self.goal, self.n = game, goal, len(game.gradient)
+        self.offset, self.kinds, self.eps = (
+            game.offset,
+            game.kinds,
+            float(jnp.finfo(goal.dtype).eps),
+        )
+        self.slots = jax.lax.iota(np.int32, 2 * self.n) - self.n
+        # The proximal term gives a linear programme a step. Refinement takes its effect out again.
+        proximal = jnp.where(self.slots[:, None] == self.slots[None, :], self.eps**0.5, 0 * goal)
+        self.compliance = invert(game.matrices.curvature + proximal[: self.n, : self.n])
+        self.softest = jnp.abs(self.compliance).max(1)
+
+    def entry(self, basis: _Basis, row: Array) -> tuple[_Change, Float[Array, ""]]:
+        """How to hold one more constraint, and its pivot: zero if it depends on the others."""
+        n, (gradient, normal) = self.n, self.game.matrices.row(row)
+        slot = jnp.where(basis.held < 0, self.slots[n:], n).min()
+        column = basis.inverse @ jnp.pad(normal, (0, n))
+        along = jnp.pad(gradient, (0, n)) @ basis.inverse
+        pivot, alone = gradient @ column[:n], jnp.abs(gradient * normal) @ self.softest
+        free = (jnp.abs(pivot) > self.eps**0.8 * alone) & (slot < n)
+        column, along = (jnp.where(self.slots == slot, -1, a) for a in (column, along))
+        change = _Change(column, jnp.where(free, along / pivot, 0), jnp.where(free, slot, n), row)
+        return change, jnp.where(free, pivot, 0)
+
+    def changed(self, basis: _Basis, change: _Change) -> _Basis:
+        column, along = jax.lax.optimization_barrier(change[:2])
+        held = jnp.where(self.slots[self.n :] == change.slot, change.row, basis.held)
+        used = jnp.concatenate([np.ones(self.n, column.dtype), (held >= 0).astype(column.dtype)])
+        used = jax.lax.optimization_barrier(used)
+        inverse = basis.inverse - column[:, None] * along[None, :]
+        return _Basis(inverse * used[:, None] * used[None, :], held)
+
+    def first(self, multipliers: Float[Array, " r+2n"]) -> _Basis:
+        """Hold the equalities, and then the constraints with the largest multipliers."""
+        claim = jnp.where(self.kinds.inequality & (multipliers > 0), jnp.log(multipliers), -jnp.inf)
+        claim = jnp.where(self.kinds.equality, jnp.inf, claim).astype(jnp.float32)
+        claims, rows = jax.lax.top_k(claim, 2 * self.n)
+        return repeat(
+            (claims > -jnp.inf).sum(),
+            lambda k, basis: self.changed(basis, self.entry(basis, rows[k])[0]),
+            _Basis(jnp.pad(self.compliance, (0, self.n)), jnp.full(self.n, -1, jnp.int32)),
+        )
+
+    def pivot(self, walk: _Walk) -> _Walk:
+        n, (basis, point, entering, price, *_) = self.n, walk
+        values = self.offset + self.game.matrices.row_change(point[:n])
+        tolerance = self.goal / 2 + 10 * largest(jnp.abs(basis.of(values)))
+        violation = jnp.where(self.kinds.inequality & (values > tolerance), values, 0)
+        worst = jnp.argmin(violation * jnp.where(self.offset < -_FAR, -self.eps, -1))
+        row = jnp.where(entering < 0, worst.astype(jnp.int32), entering)
+        violated = (entering >= 0) | (violation[row] > 0)
+        change, pivot = self.entry(basis, row)
+
+        # After a warm start a multiplier may be negative, and then its constraint goes first.
+        prices = jnp.where(basis.of(self.kinds.inequality), point[n:], jnp.inf)
+        negative = (prices.min() < -self.goal / 2) & (entering < 0)
+        fall = change.column[n:]
+        room = jnp.where(fall > 0, jnp.maximum(prices, 0) / fall, jnp.inf)
+        leaving = jnp.argmin(jnp.where(negative, prices, room)).astype(jnp.int32)
+        full = jnp.where(pivot > 0, values[row] / pivot, jnp.inf)
+        length = jnp.minimum(full, room.min())
+        raising = violated & ~negative & (length < jnp.inf)
+        enters, going = raising & (length == full), raising | negative
+
+        column, along = basis.inverse[:, n + leaving], basis.inverse[n + leaving]
+        own = along[n + leaving]
+        point -= jnp.where(raising, length * change.column, 0)
+        point -= jnp.where(negative, prices[leaving] / own * column, 0)
+        slot = jnp.where(going, leaving, n)
+        gone = _Change(column, jnp.where(going, along / own, 0), slot, jnp.int32(-1))
+        change = _Change(*(jnp.where(enters, a, b) for a, b in zip(change, gone, strict=True)))
+        basis, waits = self.changed(basis, change), raising & ~enters
+        prices = jnp.where(self.slots[n:] == change.slot, price + length, point[n:])
+        point = jnp.concatenate([point[:n], jnp.where(basis.held >= 0, prices, 0)])
+        return _Walk(
+            basis, point, jnp.where(waits, row, -1), jnp.where(waits, price + length, 0),
+            walk.pivots + 1, going, violated & ~going,
+        )  # fmt: skip
+
+    def multipliers(self, walk: _Walk) -> Float[Array, " r+2n"]:
+        # An empty slot's index, -1, lands in a spare place at the end.
+        spread = jnp.zeros(len(self.offset) + 1, walk.point.dtype).at[walk.basis.held]
+        return spread.set(walk.point[self.n :], mode="promise_in_bounds")[:-1]
+
+
+def solve_by_pivoting(
+    game: AffineGame, multipliers: Float[Array, " r"], goal: Float[Array, ""]
+) -> Answer:
+    """Reduce the KKT residual to `goal` if it can, from the rows that have `multipliers`.
+
+    No row may be soft. It counts as one step, since it factorises once.
+    """
+    method, n = _Pivoting(game, goal), len(game.gradient)
+    kinds, most, none, no = method.kinds, _PIVOTS * n, jnp.int32(0), jnp.array(False)
+
+    def refine(carry: tuple[_Walk, Array, Array, Array]) -> tuple[_Walk, Array, Array, Array]:
+        """Take out the rounding of the held equations, and pivot on from there."""
+        walk, residual, _, count = carry
+        walk = walk._replace(point=walk.point - walk.basis.inverse @ residual, going=~no)
+        walk = loop(lambda walk: walk.going & (walk.pivots < most), method.pivot, walk)
+        multipliers = method.multipliers(walk)
+        stationarity, rows = game.values(walk.point[:n], multipliers)
+        residual = jnp.concatenate([stationarity, walk.basis.of(rows)])
+        wrong = jnp.where(kinds.inequality, jnp.maximum(rows, -multipliers), 0)
+        error = largest(jnp.abs(residual), jnp.where(kinds.equality, jnp.abs(rows), wrong))
+        return walk, residual, error, count + 1
+
+    def unfinished(carry: tuple[_Walk, Array, Array, Array]) -> Array:
+        walk, _, error, count = carry
+        return (
+            (error > goal) & (count < jnp.where(walk.stuck, 2, _REFINEMENTS)) & (walk.pivots < most)
+        )
+
+    basis = method.first(game.with_bounds(multipliers))
+    walk = _Walk(basis, jnp.zeros(2 * n, goal.dtype), none - 1, 0 * goal, none, no, no)
+    residual = jnp.concatenate([game.gradient, basis.of(method.offset)])
+    walk, _, error, _ = loop(unfinished, refine, (walk, residual, jnp.inf + 0 * goal, none))
+    multipliers = method.multipliers(walk)
+    multipliers = jnp.where(kinds.inequality, jnp.maximum(multipliers, 0), multipliers)
+    return Answer.of(walk.point[:n], multipliers, error, none + 1)

@@ -1,0 +1,53 @@
+"""Working games large enough for pivoting, and for gradients taken row by row."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import sgadmm_jax as sg
+from benchmarks import grids
+
+
+def test_dispatch_with_linear_costs_agrees_with_clarabel():
+    grid = grids.read("case118")
+    grid = grid._replace(square=0 * grid.square, linear=grid.linear + np.arange(len(grid.bus)))
+    grid = grid._replace(rating=np.full(len(grid.rating), 200.0))
+    errors = 0.03 * grid.load * np.random.default_rng(0).normal(size=(200, len(grid.load)))
+    game, x0, _ = grids.dispatch(grid, firms=1)
+    solution = sg.solve(game, errors, x0)
+    assert solution.success and solution.work.newton_steps < 30
+    z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
+    assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
+
+
+def test_curved_rows_beside_one_with_no_derivative_and_one_with_no_limit():
+    """Each variable's cap is tightest in its own scenario, and a ball holds the first ten."""
+    size, rng = 100, np.random.default_rng(0)
+    data = {"cap": rng.uniform(1, 2, (120, size)), "radius": rng.uniform(2, 3, 120)}
+    data["cap"][:, -2] = np.inf
+    target = np.r_[rng.uniform(0.5, 3, size - 1), 0]
+
+    @jax.custom_jvp
+    def length(z):
+        """A norm that the solver takes for smooth. Its derivative at zero is NaN."""
+        return jnp.abs(z)
+
+    length.defjvp(lambda z, dz: (length(z[0]), z[0] / length(z[0]) * dz[0]))
+
+    def rows(x, theta):
+        ball = x[0][:10] @ x[0][:10] - theta["radius"] ** 2
+        return x[0] - theta["cap"], ball, length(x[0][-1]) - 1
+
+    game = sg.Game([lambda x, _: ((x[0] - target) ** 2).sum()], rows)
+    solution = sg.solve(game, data, (np.zeros(size),))
+    cap, radius = data["cap"].min(0), data["radius"].min()
+
+    def inside(shrink):
+        return np.minimum(target / np.where(np.arange(size) < 10, shrink, 1), cap)
+
+    shrink = optimize.brentq(lambda s: np.linalg.norm(inside(s)[:10]) - radius, 1, 9, xtol=1e-14)
+    assert solution.success and solution.work.full_iterations == 0
+    np.testing.assert_allclose(solution.x[0], inside(shrink), atol=1e-7)
+    assert solution.multipliers.constraints[1].sum() == pytest.approx(shrink - 1, abs=1e-6)
