@@ -16,7 +16,7 @@ from .search import Subgame
 from .solver import SubgameSolver
 from .system import Matrices
 
-_LEAST_FOR_PIVOTING = 32  # Variables. With fewer it saves less time than it takes to compile.
+_LEAST_FOR_PIVOTING = 16  # Variables. With fewer it saves less time than it takes to compile.
 
 
 def _pivots(size: int, dtype: Any) -> bool:

@@ -107,7 +107,11 @@ def polish_step(
     length = jnp.minimum(units.length, jnp.maximum(jnp.abs(search.trial[:n]), 1))
     units = units._replace(price=units.price * _emphasis(frame, failures, row.dtype))
     units = choose(restoring, Units(length, 1 / length, row, 1 / row), units)
+    # No step can mend a row of fixed variables, so an error that is tolerated must not block one.
+    inert = jnp.abs(at.jacobian) @ (frame.lower < frame.upper).astype(row.dtype) == 0
+    tolerated = inert & (jnp.abs(at.rows) <= Precision.of(row.dtype).tol * row) & ~restoring
     at = at._replace(
+        rows=jnp.where(tolerated, 0, at.rows),
         gradient=jnp.where(restoring, first * _NUDGE * irregular(length) / length, at.gradient),
         curvature=jnp.where(restoring, jnp.where(first, 0, local.bending), at.curvature),
     )

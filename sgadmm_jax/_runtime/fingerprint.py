@@ -30,7 +30,7 @@ _IMPURE = {
 _BACK_DOORS = {"__globals__", "__builtins__", "__subclasses__", "__array_namespace__"}
 _PURE_BUILTINS = {
     abs, all, any, callable, divmod, getattr, hasattr, isinstance, len, max, min, pow, repr, round,
-    sorted, sum,
+    sorted, sum, tuple.__new__,
 }  # fmt: skip
 _ATOMS = {type(None), bool, int, complex, str, bytes, range, type(...), type(NotImplemented)}
 # Methods that tracing does not call, and that class decorators fill with their own machinery.

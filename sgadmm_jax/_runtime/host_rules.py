@@ -30,6 +30,7 @@ _REDUCTIONS = {
     "or": "logical_or",
     "and": "logical_and",
 }
+_THREADED = 2**13  # Multiplications, beyond which BLAS may use threads.
 ELEMENTWISE = {*_OPERATORS, *_UFUNCS, *_PREFIXES, "select_n", "convert_element_type", "integer_pow"}
 
 
@@ -90,7 +91,10 @@ def _dot(names: list[str], given: Any, shapes: Any, result: Any) -> str:
     (left, right), batch = given["dimension_numbers"]
     if any(batch) or len(left) != 1 or max(map(len, shapes)) > 2:
         raise Unsupported("dot_general")
-    return f"{names[0]}{'.T' * (left[0] < len(shapes[0]) - 1)}.dot({names[1]}{'.T' * right[0]})"
+    a, b = names[0] + ".T" * (left[0] < len(shapes[0]) - 1), names[1] + ".T" * right[0]
+    work = np.prod(shapes[0]) * np.prod(shapes[1]) / max(shapes[1][right[0]], 1)
+    large = work > _THREADED and result.shape and result.dtype in _LAPACK
+    return f"product({a}, {b})" if large else f"{a}.dot({b})"
 
 
 def _pad(names: list[str], given: Any, shapes: Any, result: Any) -> str:
@@ -195,6 +199,22 @@ def _window(start: Any, length: int, size: int) -> slice:
     return slice(start, start + size)
 
 
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """By SciPy's BLAS. NumPy has its own, whose threads would spin against those of LAPACK."""
+    left, right = b.reshape(len(b), -1).T, a.reshape(-1, len(b)).T
+    turn_left, turn_right = not left.flags.f_contiguous, not right.flags.f_contiguous
+    left, right = left.T if turn_left else left, right.T if turn_right else right
+    if a.ndim == b.ndim:
+        gemm = get_blas_funcs("gemm", dtype=a.dtype)
+        return gemm(1, left, right, trans_a=turn_left, trans_b=turn_right).T
+    gemv = get_blas_funcs("gemv", dtype=a.dtype)
+    return (
+        gemv(1, left, a, trans=turn_left)
+        if a.ndim == 1
+        else gemv(1, right, b, trans=not turn_right)
+    )
+
+
 def _top_k(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     order = (-values).argsort(kind="stable")[:k]
     return values[order], order.astype(np.int32)
@@ -220,7 +240,7 @@ def _trsm(
 
 FUNCTIONS: dict[str, Any] = {
     "np": np, "spread": _spread, "put": _put, "window": _window, "top_k": _top_k,
-    "cholesky": _cholesky, "lu": _lu, "trsm": _trsm,
+    "cholesky": _cholesky, "lu": _lu, "trsm": _trsm, "product": _product,
 }  # fmt: skip
 FUNCTIONS |= {
     name: getattr(np, name)

@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 import types
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -128,9 +129,12 @@ def test_a_loader_is_noticed_however_it_is_reached():
     assert [fingerprint(cost) for cost in costs] == [None] * len(costs)
 
 
+class Grid(NamedTuple):
+    load: np.ndarray
+
+
 def test_ordinary_games_need_no_second_trace():
-    grid = Firm({})
-    grid.load = np.ones(2)
+    grid = Grid(np.ones(2))
     for game in (
         sg.Game([lambda x, theta: jnp.sum(x[0] - grid.load - theta.load)]),
         sg.games.rendezvous(3).game,
