@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -18,8 +17,8 @@ from .._runtime.compile import compiled
 from .._runtime.summary import Summary, numbers
 from .._solve.options import Options
 from .._solve.route import solve_problem
-from .._solve.solution import Solution, warn_on_failure
-from .._solve.solve import holding
+from .._solve.solution import warn_on_failure
+from .._solve.solve import holding, stages_of
 from .._solve.status import Status
 from .deviation import with_recourse
 from .margins import examine, examine_bounds
@@ -91,8 +90,7 @@ def validate(
     In a `TwoStageGame` it solves each second stage from `y0`. A scenario with no feasible reaction
     is a violation, and is left out of the costs. If `x` is a `Solution`, it also supplies `y0`.
     """
-    if isinstance(x, Solution):
-        x, y0 = x.x, jax.tree.map(lambda a: a.mean(0), x.y) if y0 is None else y0
+    x, y0 = stages_of(x, y0)
     beta, name = probability(beta, "beta"), "fresh_scenarios"
     problem, z = prepare(game, fresh_scenarios, x, name="x", scenarios_name=name, y=y0)
     if not problem.model.structure.two_stage:

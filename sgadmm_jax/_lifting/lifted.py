@@ -4,6 +4,7 @@ That player maximises the payoff. A risk-averse player also chooses a threshold,
 Rockafellar and Uryasev's function, whose hinge is one more kink.
 """
 
+import copy
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -48,6 +49,8 @@ class Lifted:
     Attributes:
         exposed: Whether a cost has a kink that nothing rounds off, where answers tend to stick.
         jumps: The steps at which a function may jump, in words.
+        in_rows: The slopes of kinks in constraints.
+        relaxed: See `slopes`.
     """
 
     def __init__(self, base: Structure, averse: tuple[bool, ...]) -> None:
@@ -68,6 +71,7 @@ class Lifted:
         )
         self.starts = np.cumsum([0, *(len(kinks.slopes) for kinks in self.kinks)])
         slopes = [slope for kinks in self.kinks for slope in kinks.slopes]
+        self.in_rows, self.relaxed = slopes[self.starts[players] :], False
         slopes += [Slope(True, 0)] * sum(averse)
         self.slopes, self.balls = len(slopes), _balls(slopes)
         self.structure = self._structure()
@@ -120,7 +124,9 @@ class Lifted:
             own = slopes[self.starts[k] : self.starts[k + 1]]
             given = (numbers[0], jax.tree.leaves((x, theta)), own)
             with jax.disable_jit(False):
-                leaves, payoff = evaluate(self.traced.graphs[k], self.kinks[k], *given)
+                leaves, payoff = evaluate(
+                    self.traced.graphs[k], self.kinks[k], *given, self.relaxed
+                )
             result = jax.tree.unflatten(jax.tree.structure(self.traced.outputs[k]), leaves)
         else:
             result, payoff = self.traced.call(k, numbers[0], x, theta), jnp.int32(0)
@@ -170,6 +176,13 @@ class Staged(Problem):
     @property
     def on_one_device(self) -> "Staged":
         return dataclasses.replace(self, axes=())
+
+    def relaxed_rows(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
+        """Newton's method needs rows whose values fit their derivatives, whatever the slopes."""
+        functions = copy.copy(self.lifted)
+        functions.relaxed = True
+        structure = self.model.structure._replace(functions=functions)
+        return dataclasses.replace(self.model, structure=structure).rows_at(decisions, theta)
 
     def original_costs(self, z: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         """The user's own costs, with no risk measure, and with the slopes of `z` at kinks."""

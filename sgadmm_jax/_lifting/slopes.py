@@ -3,6 +3,8 @@
 Every kink is a support function: the largest value of slope' gap, over slopes in a box or a
 ball. The function keeps its true value, and takes its derivative from the given slopes. They are
 a subgradient exactly if they maximise the *payoff*, which is the sum of slope' gap.
+
+A *relaxed* function takes its value from the given slopes too, so that it is smooth in them.
 """
 
 import functools
@@ -19,7 +21,12 @@ from .sites import Kinks, Site
 
 
 def evaluate(
-    graph: Graph, kinks: Kinks, numbers: Numbers, inputs: Sequence[Any], slopes: Float[Array, " k"]
+    graph: Graph,
+    kinks: Kinks,
+    numbers: Numbers,
+    inputs: Sequence[Any],
+    slopes: Float[Array, " k"],
+    relaxed: bool,
 ) -> tuple[list[Any], Float[Array, ""]]:
     """The graph's outputs, and the payoff."""
     values, payoff, start = list(inputs), jnp.zeros((), slopes.dtype), 0
@@ -32,9 +39,9 @@ def evaluate(
         own, start = slopes[start : start + len(site.slopes)], start + len(site.slopes)
         operands = [jnp.asarray(operand) for operand in operands]
         if site.bodies:
-            results, gain = _through(step, site, numbers, operands, own)
+            results, gain = _through(step, site, numbers, operands, own, relaxed)
         else:
-            result, gain = _kink(step, site, operands, own, value_of)
+            result, gain = _kink(step, site, operands, own, value_of, relaxed)
             results = [result.astype(step.results[0].dtype)]
         values += results
         payoff += gain
@@ -64,6 +71,19 @@ def _gap_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def _between(a: Array, b: Array, slope: Array) -> Array:
+    """slope a + (1 - slope) b, where one of them may be infinite."""
+    gap = _gap(a, b)
+    return jnp.maximum(a, b) + (slope - (gap > 0)) * gap
+
+
+@_between.defjvp
+def _between_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, b, slope), (da, db, d_slope) = primals, tangents
+    return _between(*primals), slope * da + (1 - slope) * db + _gap(a, b) * d_slope
+
+
+@jax.custom_jvp
 def _norm(vectors: Array, slope: Array) -> Array:
     return jnp.sqrt((vectors**2).sum(-1))
 
@@ -73,58 +93,67 @@ def _norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _norm(*primals), (primals[1] * tangents[0]).sum(-1)
 
 
-def maximum(a: Any, b: Any, slopes: Array) -> tuple[Array, Float[Array, ""]]:
+def maximum(a: Any, b: Any, slopes: Array, relaxed: bool = False) -> tuple[Array, Float[Array, ""]]:
     """The greater of two arrays, with `slopes` as the weight of the first; and the payoff."""
     a, b = (jnp.asarray(side, slopes.dtype) for side in (a, b))
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     a, b, slope = jnp.broadcast_to(a, shape), jnp.broadcast_to(b, shape), slopes.reshape(shape)
-    return _maximum(a, b, slope), (slope * _gap(a, b)).sum()
+    return (_between if relaxed else _maximum)(a, b, slope), (slope * _gap(a, b)).sum()
 
 
 def _kink(
-    step: Step, site: Site, operands: list[Array], slopes: Array, value_of: Callable[..., Any]
+    step: Step,
+    site: Site,
+    operands: list[Array],
+    slopes: Array,
+    value_of: Callable[..., Any],
+    relaxed: bool,
 ) -> tuple[Array, Array]:
     first, shape = operands[0], step.results[0].shape
+    greater = functools.partial(maximum, relaxed=relaxed)
     if site.roots is not None:
         vectors = site.roots(value_of).astype(slopes.dtype)
         slope = slopes.reshape(vectors.shape)
-        return _norm(vectors, slope), (slope * vectors).sum()
+        payoffs = (slope * vectors).sum(-1)
+        return payoffs if relaxed else _norm(vectors, slope), payoffs.sum()
     if site.kind in ("abs", "relu"):
-        return maximum(first, -first if site.kind == "abs" else 0, slopes)
+        return greater(first, -first if site.kind == "abs" else 0, slopes)
     if site.kind == "clamp":
         lower, upper = jnp.split(slopes, 2)
-        raised, gain = maximum(operands[1], first, lower)
-        value, more = maximum(-raised, -operands[2], upper)
+        raised, gain = greater(operands[1], first, lower)
+        value, more = greater(-raised, -operands[2], upper)
         return -value, gain + more
     sign = -1 if site.kind.endswith("min") else 1
     if site.kind in ("max", "min"):
-        value, payoff = maximum(sign * first, sign * operands[1], slopes)
+        value, payoff = greater(sign * first, sign * operands[1], slopes)
         return sign * value, payoff
     axes, size = step.parameters.value["axes"], math.prod(shape)
     field = sign * jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, size)
     payoff = jnp.zeros((), slopes.dtype)
     while half := len(field) // 2:  # A knockout tournament.
         own, slopes = jnp.split(slopes, [half * size])
-        winners, gain = maximum(field[:half], field[half : 2 * half], own)
+        winners, gain = greater(field[:half], field[half : 2 * half], own)
         field, payoff = jnp.concatenate([field[2 * half :], winners]), payoff + gain
     return sign * field.reshape(shape), payoff
 
 
 def _through(
-    step: Step, site: Site, numbers: Numbers, operands: list[Array], slopes: Array
+    step: Step, site: Site, numbers: Numbers, operands: list[Array], slopes: Array, relaxed: bool
 ) -> tuple[list[Any], Array]:
     """A scan, each turn of which has its own slopes; or a branch, each arm of which has."""
     if site.kind == "cond":
         arms, start = [], 0
         for body, kinks in zip(step.bodies, site.bodies, strict=True):
             own, start = slopes[start : start + len(kinks.slopes)], start + len(kinks.slopes)
-            arms.append(functools.partial(evaluate, body, kinks, numbers, operands[1:], own))
+            arms.append(
+                functools.partial(evaluate, body, kinks, numbers, operands[1:], own, relaxed)
+            )
         return jax.lax.switch(operands[0], arms)
     fixed, first, along = scan_parts(step, operands)
 
     def advance(carry: list[Any], now: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
         inputs = fixed + carry + now[0]
-        results, payoff = evaluate(step.bodies[0], site.bodies[0], numbers, inputs, now[1])
+        results, payoff = evaluate(step.bodies[0], site.bodies[0], numbers, inputs, now[1], relaxed)
         return results[: len(carry)], (results[len(carry) :], payoff)
 
     options = {name: step.parameters.value[name] for name in ("length", "reverse", "unroll")}

@@ -84,16 +84,21 @@ class Arena:
         counts = tiled(jnp.pad(counts, ((0, shape[0] * shape[1] - len(counts)), (0, 0))), shape)
         # An unlikely scenario may still hold x back, so its barrier has an even weight.
         worth = jax.lax.stop_gradient(jnp.maximum(chance, 1 / problem.count))
-        owner = model.owner_of_row[:, None]
+        owner, in_rows = model.owner_of_row[:, None], problem.lifted.in_rows
+        written = np.arange(problem.rows) < problem.lifted.base.outputs.size
 
         def variables(own: np.ndarray) -> Variables:
             lower, upper = (jnp.asarray(a)[own][None, :, None] for a in (model.lower, model.upper))
             player = model.player_of_variable[own]
-            faces = ((owner < 0) | (owner == player[None, :]))[None, :, :, None]
+            faces = (owner < 0) | (owner == player[None, :])
+            if in_rows:  # A row moves with its slopes, but has no say in them.
+                faces &= ~(written[:, None] & roles.slope[own][None, :])
+            faces = faces[None, :, :, None]
             given: Any = (roles.slope[own][None, :, None], player, None if faces.all() else faces)
             return Variables(lower, upper, lower < upper, *given)
 
         reacts = bool((roles.later & roles.original).any())
+        meet = problem.lifted.balls[:, roles.later[roles.slope]].any()
         (tail, share), risks = (1, 0), model.numbers[1]
         if len(risks) == 1 and risks[0] is not None:
             tail, share = risks[0]
@@ -104,23 +109,26 @@ class Arena:
             both(variables, places(problem)),
             jnp.asarray(model.is_equality[None, :, None]),
             worth,
-            jnp.asarray(np.arange(problem.rows) < problem.lifted.base.outputs.size)[None, :, None],
+            jnp.asarray(written[None, :, None]),
             jnp.array(False),
             jnp.asarray(roles.hinge[roles.later][None, :, None]),
             jnp.array([1 - share, share / tail], dtype),
             Both((-1, 1), (-1, 1) if problem.capped else (-1,)),
             bool(roles.slope.any()),
             reacts,
-            not (reacts or problem.lifted.balls[:, roles.later[roles.slope]].any()),
+            not (reacts or meet or any(slope.varies for slope in in_rows)),
         )
 
     def aimed(self, aim: Int[Array, ""], live: Bool[Array, "T 1 c"]) -> "Arena":
         """The arena for this `Aim`, among these scenarios."""
         restoring, apart = aim == Aim.FEASIBILITY, aim == Aim.RECOURSE
-        x, y = (
-            own._replace(faces=None if own.faces is None else own.faces | restoring)
-            for own in self.variables
-        )
+
+        def jointly(own: Variables) -> Variables:
+            if own.faces is None:
+                return own
+            return own._replace(faces=own.faces | (restoring & ~own.slope[:, None]))
+
+        x, y = map(jointly, self.variables)
         free = y.free & ~(apart & self.hinge) & live
         return dataclasses.replace(
             self,

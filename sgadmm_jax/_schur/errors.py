@@ -47,6 +47,7 @@ def find_errors(
     tiles, floor = arena.tiles, Precision.of(z.x.dtype).floor
     starts = both(lambda length, force: Start(length, force, start.row), start.length, start.force)
     size, step = both(jnp.abs, z), both(lambda own: own.step, starts)
+    at = at if at.exact is None else at._replace(rows=at.exact)
     sizes = jax.tree.map(jnp.abs, at)
     terms = sizes.row_change(size) + floor * jnp.minimum(sizes.row_change(step), start.row)
     rows = at.rows - arena.softness * units.row / units.price * multipliers

@@ -21,6 +21,8 @@ class Arrow(NamedTuple):
     Attributes:
         gradient: The pseudogradient, which for x is the mean.
         size: The mean absolute pseudogradient in x.
+        rows: As Newton's method sees them, with their kinks relaxed.
+        exact: The true rows, if they are others.
         xx: The Jacobian of x's stationarity in x, summed over the scenarios.
         xy: Each scenario's part of that in its y; and so on.
     """
@@ -28,6 +30,7 @@ class Arrow(NamedTuple):
     gradient: Both[Array]
     size: Float[Array, "1 n 1"]
     rows: Float[Array, "T m c"]
+    exact: Float[Array, "T m c"] | None
     xx: Float[Array, "1 n n 1"]
     xy: Float[Array, "#T n k #c"]
     yx: Float[Array, "#T k n #c"]
@@ -79,7 +82,7 @@ def terms_at(
 
     gradient = both(weighted, by_stage(problem, gradients), stages)
     stationarity = both(lambda own, at: own + pick(force, at), gradient, stages)
-    return Terms(stationarity, model.rows_at(decisions, theta), gradient, costs)
+    return Terms(stationarity, problem.relaxed_rows(decisions, theta), gradient, costs)
 
 
 def linearise(
@@ -106,6 +109,9 @@ def linearise(
         (xy, yy, in_y), again = derivatives(1, len(y))
         return terms or again, (xx, xy, yx, yy, in_x, in_y)
 
+    def exact_rows(y: Array, theta: PyTree) -> Array:
+        return model.rows_at(decisions_of(problem, x, y), theta)
+
     def tile(y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
         theta, index = jax.tree.map(lambda a: a[0], data)
         terms, matrices = _over_scenarios(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
@@ -115,18 +121,20 @@ def linearise(
         where = jnp.concatenate(
             [jnp.where(jnp.isfinite(a), NOWHERE, index[:, None]).min(0) for a in values]
         )
-        return [
-            a[None] for a in (where, xx, *(jnp.moveaxis(a, 0, -1) for a in (*values[1:], *others)))
-        ]
+        each = [*values[1:], *others]
+        if problem.lifted.in_rows:
+            each.append(jax.vmap(exact_rows, axis_size=y.shape[2])(y[0].T, theta))
+        return [a[None] for a in (where, xx, *(jnp.moveaxis(a, 0, -1) for a in each))]
 
     data = cut((problem.data, problem.scenarios.original), tiles.shape)
     given = (z.y, multipliers, arena.cost, tiles.weight, data)
     where, xx, rows, in_x, in_y, *matrices = each_tile(tile, *given)
+    exact = matrices.pop() if problem.lifted.in_rows else None
     xy, yx, yy, *jacobian = (a[:1] if a.shape[3] < tiles.shape[1] else a for a in matrices)
     where, source = tiles.combined(where, jnp.min)[0], np.concatenate(sources).astype(np.int32)
     return Arrow(
-        Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, tiles.combined(xx), xy, yx,
-        yy, Both(*jacobian), first_fault(where, source),
+        Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, exact, tiles.combined(xx),
+        xy, yx, yy, Both(*jacobian), first_fault(where, source),
     )  # fmt: skip
 
 

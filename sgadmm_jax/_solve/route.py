@@ -186,4 +186,5 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
         y,
         result.hidden,
         lifted.jumps,
+        problem.data is not None,
     )

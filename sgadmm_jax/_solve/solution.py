@@ -84,6 +84,7 @@ class Solution(Summary):
     y: Any = None
     _hidden: Any = None
     _jumps: tuple[str, ...] = eqx.field(static=True, default=())
+    _sampled: bool = eqx.field(static=True, default=True)
 
     @property
     def success(self) -> Bool[Array, ""]:

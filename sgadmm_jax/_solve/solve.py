@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -73,7 +74,7 @@ def solve(
     return solution
 
 
-def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any, **options: Any) -> Solution:
+def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **options: Any) -> Solution:
     """Solve the second stage of each scenario, with the first held at `x`.
 
     If some scenarios have no feasible reaction, the status is `INFEASIBLE` and `binding` marks
@@ -82,13 +83,14 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any, **options: Any)
     Args:
         game: The game.
         scenarios: As for `solve`, usually fresh ones.
-        x: The first stage. It is taken as it is, whatever its bounds.
+        x: The first stage. It is taken as it is, whatever its bounds. A `Solution` also
+            supplies `y0`.
         y0: The start of one scenario's second stage.
         options: The keywords of `solve`.
     """
     if not isinstance(game, TwoStageGame):
         raise TypeError(f"game: expected a TwoStageGame, got {type(game).__name__}")
-    weights = options.pop("weights", None)
+    (x, y0), weights = stages_of(x, y0), options.pop("weights", None)
     if unknown := set(options) - set(Options._fields[: Options._fields.index("held")]):
         raise TypeError(f"{min(unknown)}: expected a keyword of solve")
     problem, z = prepare(game, scenarios, x, weights, name="x", y=y0)
@@ -96,6 +98,15 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any, **options: Any)
     solution = solve_problem(holding(problem, z), z, Options(**options, held=True), container, game)
     warn_on_failure(solution)
     return solution
+
+
+def stages_of(x: Any, y0: Any) -> tuple[Any, Any]:
+    """A `Solution` gives its x, and its mean y unless there is a `y0`."""
+    if not isinstance(x, Solution):
+        return x, y0
+    if y0 is None and x.y is not None:
+        y0 = jax.tree.map(lambda a: a.mean(0), x.y) if x._sampled else x.y
+    return x.x, y0
 
 
 def holding(problem: Problem, z: Any) -> Problem:

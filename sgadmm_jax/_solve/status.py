@@ -23,7 +23,10 @@ class SolveWarning(RuntimeWarning):
 
 RUNNING = -1  # This never reaches a user.
 
-_KINK = "A kink at the answer does this too, unless it is written with abs, maximum or a norm."
+_KINK = (
+    "A kink at the answer does this too, unless it is written with abs, maximum or a norm. "
+    "Write abs(v) <= c as two rows if c can be near zero."
+)
 
 ADVICE = {
     Status.SOLVED: "The KKT residual over all scenarios is within tolerance.",

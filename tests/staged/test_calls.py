@@ -97,6 +97,20 @@ def test_hedging_then_a_polish():
     assert solution.x[0] == pytest.approx(exact(DEMAND, np.ones(5))[0], abs=1e-8)
 
 
+def test_a_solution_serves_as_the_first_stage():
+    solution = sg.solve(market(), DEMAND, X0, y0=Y0, weights=WEIGHTS)
+    reaction = sg.respond(market(), DEMAND[::-1], solution, weights=WEIGHTS)
+    np.testing.assert_allclose(reaction.y[0], exact(DEMAND)[2][::-1], atol=1e-7)
+
+
+def test_a_failure_has_no_gradient_even_where_a_bound_holds():
+    def built(fee):
+        return quietly(found, DEMAND, fee=fee, tol=1e-300, max_iterations=20)[0]
+
+    value, slope = jax.value_and_grad(built)(50.0)
+    assert value == pytest.approx(0, abs=1e-12) and np.isnan(slope)
+
+
 def test_a_fault_names_its_function_and_scenario():
     demand = np.where(np.arange(5) == 3, np.nan, DEMAND)
     solution = quietly(sg.solve, market(), demand, X0, y0=Y0, weights=WEIGHTS)

@@ -65,9 +65,13 @@ def _changes(
             changes = staged_tangents(problem, moving, values, scales, smoothing)
         else:
             changes = tangents_of(problem, moving, values, scales, smoothing)
-        if zero:
-            return jax.tree.map(lambda t: jnp.where(solved, t, 0), changes)
-        return jax.tree.map(lambda t: t * jnp.where(solved, 1, jnp.nan).astype(t.dtype), changes)
+        return jax.tree.map(lambda t: jnp.where(solved, t, 0), changes) if zero else changes
 
     run = local if mesh is None else Spread(mesh, problem.count).across(local)
-    return run(problem, moving, answer, smoothing)
+    changes = run(problem, moving, answer, smoothing)
+    if zero:
+        return changes
+    # In reverse mode a mere factor of NaN would be lost at a variable that a bound holds.
+    total = sum(t.sum() for t in jax.tree.leaves(moving))
+    flaw = jnp.where(answer[2] == Status.SOLVED, 0, jnp.nan).astype(problem.dtype) * total
+    return jax.tree.map(lambda t: t + flaw.astype(t.dtype), changes)
