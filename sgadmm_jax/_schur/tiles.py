@@ -73,10 +73,15 @@ def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
 
 
 def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
+    # The general form would be slower here, and jaxlib 0.10.2 miscompiles its transpose for a CPU.
+    if matrix.shape[0] == matrix.shape[3] == 1:
+        return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
     return (matrix * vector[:, None]).sum(2)
 
 
 def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
+    if matrix.shape[0] == matrix.shape[3] == 1:
+        return times(matrix.swapaxes(1, 2), vector)
     return (vector[:, :, None] * matrix).sum(1)
 
 

@@ -80,8 +80,8 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
     method, most = options.method, options.max_iterations
     limits = Limits(
         options.tol, cast(most - options.spent, np.dtype(np.int32)), method.stop_below,
-        method.screening, method.polish, method._as_printed, options.history, problem.axes,
-        options.held, options.fallback,
+        cast(options.held, np.dtype(bool)), method.screening, method.polish, method._as_printed,
+        options.history, problem.axes, options.fallback,
     )  # fmt: skip
     warm_start = _earlier(options.warm_start, problem, "warm_start")
     if options.recourse is not None:

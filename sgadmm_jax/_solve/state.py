@@ -31,12 +31,12 @@ class Limits:
     tol: Float[Array, ""]
     max_iterations: Int[Array, ""]
     stop_below: Float[Array, ""] | None
+    held: Bool[Array, ""]
     screening: bool = static()
     polish: bool = static()
     as_printed: bool = static()
     stepwise: bool = static()
     axes: tuple[str, ...] = static()
-    held: bool = static()
     fallback: bool = static()
 
     @property

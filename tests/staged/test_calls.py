@@ -15,6 +15,7 @@ import pytest
 import sgadmm_jax as sg
 
 from ..quadratic import quietly
+from ..watch import compiles
 
 X0, Y0 = (0.0, None, {"guess": 0.0}), (0.0, np.zeros(1), None)
 DEMAND, WEIGHTS = np.array([1.0, 2.0, 6.0, 9.0, 12.0]), np.array([1.0, 2, 3, 2, 2])
@@ -99,7 +100,9 @@ def test_hedging_then_a_polish():
 
 def test_a_solution_serves_as_the_first_stage():
     solution = sg.solve(market(), DEMAND, X0, y0=Y0, weights=WEIGHTS)
-    reaction = sg.respond(market(), DEMAND[::-1], solution, weights=WEIGHTS)
+    with compiles() as events:
+        reaction = sg.respond(market(), DEMAND[::-1], solution, weights=WEIGHTS)
+    assert len(events) <= 4  # Small steps on the arguments. The solve's programs serve again.
     np.testing.assert_allclose(reaction.y[0], exact(DEMAND)[2][::-1], atol=1e-7)
 
 

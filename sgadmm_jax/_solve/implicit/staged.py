@@ -109,7 +109,7 @@ def _solve(
             d_force = both(lambda a, spring, d: a - spring * d, d_force, own, d_bound)
 
     errors = find_errors(arena, z, multipliers, at, units, units)
-    proximal = Proximal.at(arena, z, multipliers, errors, units)
+    proximal = Proximal.at(arena, z, multipliers, errors, units, faint=False)
     stiffness = stop_gradient(jnp.where(binds, 1 / proximal.give, spring))
     diagonal = both(jnp.add, springs, proximal.spring)
     pinned = arena.freeing(free)

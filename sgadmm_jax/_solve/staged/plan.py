@@ -251,7 +251,7 @@ def _status(
     return first_reason(
         {
             Status.INVALID_INPUT: ~seen.valid,
-            Status.INFEASIBLE: (outcome.conflict & (not limits.held)) | (solved & seen.skipped),
+            Status.INFEASIBLE: (outcome.conflict & ~limits.held) | (solved & seen.skipped),
             Status.SOLVED: solved,
             # If the multipliers have exploded too, it is the method that diverged, not the game.
             Status.DIVERGED: game & seen.diverged & (seen.gap < _WILD),
