@@ -21,6 +21,7 @@ from scipy import optimize
 import sgadmm_jax as sg
 
 MOST_VARIABLES, MOST_ROWS = 20, 60
+MOST_OPERATIONS = 5000  # HS105 has more, in an unrolled loop that takes minutes to compile.
 _FOLDERS = ("_constrained_minimisation", "_quadratic_problems")
 _ACTIVE = _ACCURACY = 1e-6
 
@@ -65,7 +66,9 @@ class Programme:
         if start.ndim != 1 or start.size > MOST_VARIABLES:
             return False
         rows = jax.tree.leaves(jax.eval_shape(source.constraint, start))
-        return 0 < sum(row.size for row in rows) <= MOST_ROWS
+        if not 0 < sum(row.size for row in rows) <= MOST_ROWS:
+            return False
+        return len(jax.make_jaxpr(self.cost)(start).eqns) <= MOST_OPERATIONS
 
     def cost(self, y):
         return self.source.objective(y, self.source.args)
