@@ -8,7 +8,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m sgadmm_jax $(ARGS)
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
