@@ -180,7 +180,8 @@ def _row_priority(
        row is ever left out altogether;
     2. inequalities with a multiplier, then equalities with one;
     3. the worst row of each scenario that had a multiplier lately;
-    4. the rest, by violation.
+    4. in the busiest scenarios, each row that has a multiplier and ties in all;
+    5. the rest, by violation, but only a few copies of each row if there are many rows.
     """
     violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0

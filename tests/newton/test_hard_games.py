@@ -134,3 +134,15 @@ def test_a_periodic_cost_that_is_linear_at_the_start():
     )
     (x,) = sg.solve(game, None, (np.zeros(2),)).x
     assert x[0] % 12 == pytest.approx(9, abs=1e-7) and np.abs(x).max() < 1e5
+
+
+def test_a_tolerated_error_in_a_row_of_fixed_variables_blocks_no_step():
+    game = sg.Game(
+        [lambda x, _: jnp.cosh(x[0] - 3), lambda x, _: x[1] ** 2],
+        lambda x, _: x[1] - (1 - 3e-9),
+        lower=(None, 1.0),
+        upper=(None, 1.0),
+    )
+    solution = sg.solve(game, None, (0.0, 1.0))
+    assert solution.success and solution.x[0] == pytest.approx(3, abs=1e-7)
+    assert solution.work.newton_steps < 30 and solution.work.full_iterations == 0
