@@ -48,10 +48,11 @@ def solve_linearised(
     def solve() -> tuple[Array, Array, Array, Array]:
         affine = _scaled(frame, game, point, at, units, damping, active)
         if pivoting:
-            quick = solve_by_pivoting(affine, multipliers, accuracy)
             # A vertex would give the whole price of a row that several players own to one.
             even = True if frame.owner is None else (normals == at.jacobian).all()
-            done = even & (game.softness == 0) & (quick.error <= jnp.maximum(accuracy, eps**0.75))
+            suited = even & (game.softness == 0)  # Otherwise an infinite goal spares the pivots.
+            quick = solve_by_pivoting(affine, multipliers, jnp.where(suited, accuracy, jnp.inf))
+            done = suited & (quick.error <= jnp.maximum(accuracy, eps**0.75))
             slow = solve_affine(solver, affine, multipliers, level, accuracy, active & ~done)
             answer = choose(done, quick, slow)
         else:

@@ -77,8 +77,8 @@ class _Pivoting:
         )
         self.slots = jax.lax.iota(np.int32, 2 * self.n) - self.n
         # The proximal term gives a linear programme a step. Refinement takes its effect out again.
-        proximal = jnp.where(self.slots[:, None] == self.slots[None, :], self.eps**0.5, 0 * goal)
-        self.compliance = invert(game.matrices.curvature + proximal[: self.n, : self.n])
+        proximal = self.eps**0.5 * jnp.eye(self.n, dtype=goal.dtype)
+        self.compliance = invert(game.matrices.curvature + proximal)
         self.softest = jnp.abs(self.compliance).max(1)
 
     def entry(self, basis: _Basis, row: Array) -> tuple[_Change, Float[Array, ""]]:
@@ -183,9 +183,11 @@ def solve_by_pivoting(
         )
 
     basis = method.first(game.with_bounds(multipliers))
-    walk = _Walk(basis, jnp.zeros(2 * n, goal.dtype), none - 1, 0 * goal, none, no, no)
+    walk = _Walk(basis, jnp.zeros(2 * n, goal.dtype), none - 1, jnp.zeros_like(goal), none, no, no)
     residual = jnp.concatenate([game.gradient, basis.of(method.offset)])
-    walk, _, error, _ = loop(unfinished, refine, (walk, residual, jnp.inf + 0 * goal, none))
+    walk, _, error, _ = loop(
+        unfinished, refine, (walk, residual, jnp.full_like(goal, jnp.inf), none)
+    )
     multipliers = method.multipliers(walk)
     multipliers = jnp.where(kinds.inequality, jnp.maximum(multipliers, 0), multipliers)
     return Answer.of(walk.point[:n], multipliers, error, none + 1)

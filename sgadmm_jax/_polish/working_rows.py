@@ -32,11 +32,11 @@ class WorkingRows:
         self, problem: Problem, working: WorkingSet, x: Array, multipliers: Float[Array, " r"]
     ) -> None:
         self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
-        (k, m), r = self.selection.shape, len(multipliers)
+        k, r = self.selection.shape[0], len(multipliers)
         (self.scenarios,) = problem.scenarios.take(working.index)
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
         self.block = max(_LEAST_BLOCK, chunk_budget() // (problem.variables * problem.width))
-        self.by_row = self.block < k and m > 0 and self.selection.chosen is not None
+        self.by_row = self.block < k and self.selection.chosen is not None
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row

@@ -103,17 +103,23 @@ def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return in_any_lane(flags.any()), False
 
 
-def depends(function: Callable[[Array], Any], x: Array) -> bool:
-    """Whether the traced function's result is computed from its argument at all."""
-    found: list[Any] = []
-    probe = jax.custom_batching.custom_vmap(lambda result: result)
+def if_batched(value: Array, note: Callable[[], None]) -> Array:
+    """The value. Tracing calls `note` if it differs between the lanes of a `vmap`."""
+    probe = jax.custom_batching.custom_vmap(lambda value: value)
 
     @probe.def_vmap
-    def _(size: int, batched: list[Any], result: Any) -> tuple[Any, Any]:
-        found.append(True)
-        return result, batched[0]
+    def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+        note()
+        return value, batched[0]
 
-    jax.eval_shape(lambda: jax.vmap(lambda z: probe(function(z)))(x[None]))
+    return probe(value)
+
+
+def depends(function: Callable[[Array], Array], x: Array) -> bool:
+    """Whether the traced function's result is computed from its argument at all."""
+    found: list[bool] = []
+    watched = jax.vmap(lambda z: if_batched(function(z), lambda: found.append(True)))
+    jax.eval_shape(lambda: watched(x[None]))
     return bool(found)
 
 

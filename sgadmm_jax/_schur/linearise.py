@@ -1,5 +1,6 @@
 """Every scenario's functions and their derivatives at a point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._lifting.lifted import Staged
 from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
+from .._runtime.control import if_batched
 from .arena import Arena, by_stage, decisions_of, joined, pick, places
 from .tiles import Both, across, both, cut, each_tile, times
 
@@ -145,9 +147,7 @@ def _over_scenarios(function: Callable[..., Any], *arguments: Any) -> tuple[Any,
     def watched(*own: Any) -> Any:
         values, matrices = function(*own)
         for k, matrix in enumerate(matrices):
-            probe = jax.custom_batching.custom_vmap(lambda a: a)
-            probe.def_vmap(lambda _, batched, a, k=k: (varying.add(k) or a, batched[0]))  # type: ignore[func-returns-value]
-            probe(jax.lax.stop_gradient(matrix))
+            if_batched(jax.lax.stop_gradient(matrix), functools.partial(varying.add, k))
         return values, matrices
 
     values, matrices = jax.vmap(watched)(*arguments)
