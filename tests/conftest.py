@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from sgadmm_jax._runtime import plain
+
 # Tracing makes millions of objects, which Python would search for cycles again and again.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
@@ -17,6 +19,8 @@ if jax.__version__.startswith("0.10."):  # As docs/scaling.md advises, for compi
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
     )
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Else the speed of the machine would decide in which test a shared game is optimised.
+plain._SECONDS = float("inf")
 
 
 @pytest.fixture

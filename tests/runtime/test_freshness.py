@@ -17,7 +17,7 @@ import pytest
 import sgadmm_jax as sg
 from sgadmm_jax._runtime.fingerprint import fingerprint
 
-from ..watch import compiles
+from ..watch import compiles, settle
 
 TARGET, TAX = np.array([3.0]), 0.0
 
@@ -189,6 +189,7 @@ def test_a_sweep_over_new_functions_keeps_nothing():
     def sweep(aims):
         for aim in aims:
             assert answer(lambda x, _, aim=aim: (x[0] - aim) ** 2) == aim
+        settle()
         gc.collect()
         return len(gc.get_objects())
 

@@ -13,6 +13,7 @@ from sgadmm_jax._runtime.host_rules import Unsupported
 from sgadmm_jax._runtime.lifting import Lifter
 
 from ..quadratic import SOLVER_NAMES, SOLVERS, binding, flat, kkt_error
+from ..watch import compiles
 
 
 def on_host(function, *arguments):
@@ -73,6 +74,21 @@ def test_a_game_in_steady_use_gets_one_program(monkeypatch):
     calls.clear()
     hot = sg.solve(game, data, x0)
     assert not calls and kkt_error(game, data, hot) < 1e-7 and hot.iterations == first.iterations
+
+
+def test_a_long_sweep_over_games_gets_one_program_too(monkeypatch):
+    def solve(aim):
+        return sg.solve(sg.Game([lambda x, _: jnp.cosh(x[0] - aim)]), None, (0.0,))
+
+    assert solve(0.5).success
+    monkeypatch.setattr(plain, "_QUICK", np.inf)
+    monkeypatch.setattr(plain, "_SECONDS", 0.0)
+    assert solve(0.25).success
+    calls, call = [], plain.Plain.__call__
+    monkeypatch.setattr(plain.Plain, "__call__", lambda *a: calls.append(1) or call(*a))
+    with compiles() as events:
+        assert solve(0.75).x[0] == pytest.approx(0.75, abs=1e-7)
+    assert not events and not calls
 
 
 def test_rounds_beyond_the_one_program(monkeypatch):
