@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
@@ -90,6 +91,19 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
         return False, either(carry[0], lambda: update(carry[1]), lambda: carry[1])
 
     return loop(lambda carry: carry[0], once, (needed, value))[1]
+
+
+def unfused(values: Array) -> Array:
+    """The same values, behind a loop that never runs, so that XLA fuses nothing across it.
+
+    A CPU drops a mere barrier before it fuses. As a linear solve, the loop can be transposed.
+    """
+
+    def behind(_: Any, values: Array) -> Array:
+        never = jax.lax.optimization_barrier(np.False_)
+        return loop(lambda _: never, lambda values: -values, values)
+
+    return jax.lax.custom_linear_solve(lambda values: values, values, behind, symmetric=True)
 
 
 @jax.custom_batching.custom_vmap

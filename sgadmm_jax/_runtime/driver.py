@@ -20,6 +20,7 @@ class Stage:
     Args:
         parts: Whether it returns a tuple of parts that only other stages look into.
         donate: The arguments that it may overwrite.
+        recycle: Whether it may overwrite its last results. Fresh memory is slow to touch.
         light: Whether it does so little that it is less worth optimising than its sizes suggest.
         host: Whether it takes only parts, and may run in NumPy if they are small.
     """
@@ -29,11 +30,12 @@ class Stage:
         function: Callable[..., Any],
         parts: bool = True,
         donate: tuple[int, ...] = (),
+        recycle: bool = False,
         light: bool = False,
         host: bool = False,
     ) -> None:
         self.function, self.parts, self.donate = function, parts, donate
-        self.light, self.host = light, host
+        self.recycle, self.light, self.host = recycle, light, host
 
 
 class Runner:

@@ -76,6 +76,7 @@ class Plain(Runner):
         self.late, self.paced = False, (-math.inf, 1)
         self.usage = _Usage()
         self.fetched: tuple[Any, Any] = None, None
+        self.spare: dict[Stage, Any] = {}
 
     def run(self, driver: Callable[..., T], *arguments: Any) -> T:
         (leaves, structure), spread = jax.tree.flatten(arguments), self.target.spread
@@ -111,7 +112,13 @@ class Plain(Runner):
         if program is None or not program.executable.done():
             self.ahead(stage, *arguments)
             self._off_the_clock(self.usage.programs[stage].executable.result)
-        return self.usage.programs[stage].executable.result()(*arguments)
+        program = self.usage.programs[stage]
+        if not self.target.recycles(stage):
+            return program.executable.result()(*arguments)
+        if stage not in self.spare:
+            self.spare[stage] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), program.results)
+        self.spare[stage] = results = program.executable.result()(self.spare[stage], *arguments)
+        return results
 
     def ahead(self, stage: Stage, *arguments: Any) -> Any:
         programs = self.usage.programs

@@ -70,6 +70,10 @@ class Target(NamedTuple):
 
         return _COMPILER.submit(work)
 
+    def recycles(self, stage: Stage) -> bool:
+        """Whether the stage's program first takes spare arrays like its results."""
+        return stage.recycle and self.spread is None and self._platform == "cpu"
+
     @property
     def _platform(self) -> str:
         return jax.default_backend() if self.device is None else self.device.platform
@@ -99,7 +103,16 @@ class Target(NamedTuple):
         local.__name__ = stage.function.__name__
         whole = self.spread.across(local, stage is ENTER, stage is LEAVE) if self.spread else local
         with jax.disable_jit(False):
-            return jax.jit(whole, donate_argnums=stage.donate).lower(*shapes)
+            jitted = jax.jit(whole, donate_argnums=stage.donate)
+            if not self.recycles(stage):
+                return jitted.lower(*shapes)
+            spare = self._shapes(stage, jitted.eval_shape(*shapes))
+
+            def into(_: Any, *arguments: Any) -> Any:
+                return jitted(*arguments)
+
+            into.__name__ = local.__name__
+            return jax.jit(into, donate_argnums=0, keep_unused=True).lower(spare, *shapes)
 
 
 def _on_host(stage: Stage, bundles: tuple[Bundle, ...]) -> Program:

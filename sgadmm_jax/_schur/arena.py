@@ -11,9 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._lifting.lifted import Staged
 from .._problem.layout import flatten
 from .._runtime.arrays import pytree, static
+from .._runtime.cache import Recent
+from .._runtime.control import vary, varying_axes
+from .._runtime.dependence import dependence
+from .parts import Parts
 from .tiles import Both, Tiles, both, shape_for, tiled
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
+_SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros are not worth finding.
 
 
 class Aim:
@@ -70,6 +75,7 @@ class Arena:
     kinked: bool = static()
     reacts: bool = static()
     diagonal: bool = static()
+    parts: Parts = static()
 
     @property
     def softness(self) -> Float[Array, "1 m 1"]:
@@ -102,6 +108,8 @@ class Arena:
         (tail, share), risks = (1, 0), model.numbers[1]
         if len(risks) == 1 and risks[0] is not None:
             tail, share = risks[0]
+        diagonal = not (reacts or meet or any(slope.varies for slope in in_rows))
+        k, small = roles.later.sum(), shape[0] * shape[1] * problem.variables**2 < _SMALL
         return cls(
             Tiles(counts * worth, problem.axes),
             chance / worth,
@@ -116,7 +124,8 @@ class Arena:
             Both((-1, 1), (-1, 1) if problem.capped else (-1,)),
             bool(roles.slope.any()),
             reacts,
-            not (reacts or meet or any(slope.varies for slope in in_rows)),
+            diagonal,
+            Parts.whole(k, problem.rows) if diagonal or small else _parts(problem),
         )
 
     def aimed(self, aim: Int[Array, ""], live: Bool[Array, "T 1 c"]) -> "Arena":
@@ -142,6 +151,28 @@ class Arena:
         """With only these variables free."""
         variables = both(lambda own, free: own._replace(free=free), self.variables, free)
         return dataclasses.replace(self, variables=variables)
+
+
+_PARTS: Recent[Parts] = Recent(64)
+
+
+def _parts(problem: Staged) -> Parts:
+    (first, later), model = places(problem), problem.model
+    k, own = len(later), len(later) + problem.rows
+
+    def conditions(unknowns: Array) -> Array:
+        """A scenario's own."""
+        y, multipliers, x = jnp.split(vary(unknowns, varying_axes(problem)), [k, own])
+        decisions, theta = decisions_of(problem, x, y), jax.tree.map(lambda a: a[0], problem.data)
+        gradient = by_stage(problem, model.costs_and_gradients_at(decisions, theta)[1]).y
+        force = model.rows_and_force(joined(problem, x, y), theta, multipliers, True)[1]
+        return jnp.append(gradient + pick(force, later), problem.relaxed_rows(decisions, theta))
+
+    def find() -> Parts:
+        pattern = dependence(conditions, jax.ShapeDtypeStruct((own + len(first),), problem.dtype))
+        return Parts.of(pattern[:, :own], pattern[k:, own:])
+
+    return _PARTS.get_or_make(problem.lifted, find)
 
 
 def places(problem: Staged) -> Both[np.ndarray]:

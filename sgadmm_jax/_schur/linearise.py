@@ -14,6 +14,7 @@ from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
 from .._runtime.control import if_batched
 from .arena import Arena, by_stage, decisions_of, joined, pick, places
+from .coupling import Coupling
 from .tiles import Both, across, both, cut, each_tile, times
 
 
@@ -27,6 +28,7 @@ class Arrow(NamedTuple):
         exact: The true rows, if they are others.
         xx: The Jacobian of x's stationarity in x, summed over the scenarios.
         xy: Each scenario's part of that in its y; and so on.
+        jacobian: That of the rows. For x it is a `Coupling`.
     """
 
     gradient: Both[Array]
@@ -37,20 +39,20 @@ class Arrow(NamedTuple):
     xy: Float[Array, "#T n k #c"]
     yx: Float[Array, "#T k n #c"]
     yy: Float[Array, "#T k k #c"]
-    jacobian: Both[Array]
+    jacobian: Both[Any]
     fault: Fault
 
-    def normals(self, arena: Arena) -> Both[Array]:
+    def normals(self, arena: Arena) -> Both[Any]:
         """Each row's gradient, kept to the variables that its multiplier acts on."""
-        return both(
-            lambda a, own: a if own.faces is None else jnp.where(own.faces, a, 0),
-            self.jacobian,
-            arena.variables,
+        (x, y), (first, second) = self.jacobian, arena.variables
+        return Both(
+            x if first.faces is None else x.where(first.faces),
+            y if second.faces is None else jnp.where(second.faces, y, 0),
         )
 
     def force(self, arena: Arena, multipliers: Float[Array, "T m c"]) -> Both[Array]:
         x, y = self.normals(arena)
-        return Both(arena.tiles.total_across(multipliers, x), across(multipliers, y))
+        return Both(x.total_across(arena.tiles, multipliers), across(multipliers, y))
 
     def bend(self, arena: Arena, step: Both[Array]) -> Both[Array]:
         """The curvature times a step."""
@@ -58,7 +60,7 @@ class Arrow(NamedTuple):
         return Both(x, times(self.yx, step.x) + times(self.yy, step.y))
 
     def row_change(self, step: Both[Array]) -> Float[Array, "T m c"]:
-        return times(self.jacobian.x, step.x) + times(self.jacobian.y, step.y)
+        return self.jacobian.x.times(step.x) + times(self.jacobian.y, step.y)
 
 
 class Terms(NamedTuple):
@@ -123,16 +125,20 @@ def linearise(
         where = jnp.concatenate(
             [jnp.where(jnp.isfinite(a), NOWHERE, index[:, None]).min(0) for a in values]
         )
-        each = [*values[1:], *others]
+        exact = None
         if problem.lifted.in_rows:
-            each.append(jax.vmap(exact_rows, axis_size=y.shape[2])(y[0].T, theta))
-        return [a[None] for a in (where, xx, *(jnp.moveaxis(a, 0, -1) for a in each))]
+            exact = jax.vmap(exact_rows, axis_size=y.shape[2])(y[0].T, theta)
+        *each, in_x, in_y = jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -1)[None], (exact, *values[1:], *others)
+        )
+        return where[None], xx[None], *each, Coupling.of(in_x, arena.parts.columns), in_y
 
     data = cut((problem.data, problem.scenarios.original), tiles.shape)
     given = (z.y, multipliers, arena.cost, tiles.weight, data)
-    where, xx, rows, in_x, in_y, *matrices = each_tile(tile, *given)
-    exact = matrices.pop() if problem.lifted.in_rows else None
-    xy, yx, yy, *jacobian = (a[:1] if a.shape[3] < tiles.shape[1] else a for a in matrices)
+    where, xx, exact, rows, in_x, in_y, *matrices = each_tile(tile, *given)
+    xy, yx, yy, *jacobian = jax.tree.map(
+        lambda a: a[:1] if a.shape[3] < tiles.shape[1] else a, matrices
+    )
     where, source = tiles.combined(where, jnp.min)[0], np.concatenate(sources).astype(np.int32)
     return Arrow(
         Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, exact, tiles.combined(xx),

@@ -45,7 +45,8 @@ def measure(arena: Arena, z: Both[Array], at: Arrow) -> Scale:
     curvature = jnp.block([[at.xx[0, ..., 0], typical(at.xy)], [typical(at.yx), typical(at.yy)]])
     rows = tiles.highest(jnp.where(arena.is_equality, jnp.abs(at.rows), at.rows))[0, :, 0]
     size = flat(at.size, tiles.total(jnp.abs(at.gradient.y)))
-    made_up = Linearisation(size, rows, curvature, jnp.hstack([typical(a) for a in at.jacobian]))
+    in_x = at.jacobian.x.spread(typical(at.jacobian.x.values)[None, :, :, None])[0, :, :, 0]
+    made_up = Linearisation(size, rows, curvature, jnp.hstack([in_x, typical(at.jacobian.y)]))
     player, is_equality = jnp.concatenate([x.player, y.player]), arena.is_equality[0, :, 0]
     frame = Frame(flat(x.lower, y.lower), flat(x.upper, y.upper), player, is_equality, None)
     point = flat(jnp.abs(z.x), tiles.total(jnp.abs(z.y)))

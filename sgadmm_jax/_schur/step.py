@@ -9,24 +9,45 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._problem.units import Precision
 from .arena import Arena, Variables
 from .errors import Errors
 from .linearise import Arrow
-from .point import Group, Pair, Point, bound_force, groups_at, mean_product, signs
+from .point import Pair, Point, bound_force, groups_at, mean_product, signs
 from .scale import Scale
 from .system import System
-from .tiles import Both, both
+from .tiles import Both, both, stored
 
-_OVERSHOOT = 0.5  # How far past zero a bold step may go, in square roots of the gap.
-_OFF_CENTRE = 0.3  # The least product after a bold step, as a part of the one aimed for.
 # The order of the mean over scenarios that sets x's step, in the predictor and the corrector.
-_PREDICTOR, _CORRECTOR = 4, 16
+_PREDICTOR, _CORRECTOR = 2, 12
 _LONGEST = 30  # A step, in lengths.
 # As in IPOPT, a faint pull keeps the barrier from pushing a costless variable away for ever.
 _PULL = 0.03
+
+
+class _Style(NamedTuple):
+    """The bold numbers took the fewest steps over the benchmarks' games and the planted ones.
+
+    Attributes:
+        overshoot: How far past zero a step may go, in square roots of the gap.
+        floor: The least product after a step, as a part of the one aimed for.
+        correction: The weight of Mehrotra's second-order term.
+        fastest: The least part of the gap to aim for far from the solution, where the predictor
+            is too hopeful and short steps would follow.
+        patience: The least gap to aim for, over the squared error of the equations.
+    """
+
+    overshoot: Any
+    floor: Any
+    correction: Any
+    fastest: Any
+    patience: Any
+
+
+_BOLD, _CAUTIOUS = _Style(2, 1, 1.3, 0.1, 1e-4), _Style(0, 0.01, 1, 0.3, 0.01)
 
 
 class Pace(NamedTuple):
@@ -95,6 +116,12 @@ class Newton:
         loose = [rows.slack + give * rows.multiplier, *(pair.slack for pair in point.pairs[1:])]
         self.ease = [jnp.where(g.active, 1 / a, 0) for g, a in zip(self.groups, loose, strict=True)]
         self.rigid = jnp.where(arena.is_equality & arena.live, 1 / give, 0)
+        spans = [units.row, *(length[None] for length in units.length)]
+        self.sizes = [Pair(a, g.unit / a) for a, g in zip(spans, self.groups, strict=True)]
+        self.scaled = [
+            Pair(own.slack / size.slack, jnp.where(g.active, own.multiplier / size.multiplier, 0))
+            for own, size, g in zip(point.pairs, self.sizes, self.groups, strict=True)
+        ]
 
     def factorised(self, convexify: Bool[Array, ""]) -> System:
         pairs, (_, spring, length) = self.point.pairs, self.proximal
@@ -131,19 +158,21 @@ class Newton:
 
 def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) -> Point:
     """Predict, correct, and move."""
-    arena, point, proximal, units = newton.arena, newton.point, newton.proximal, newton.units
-    groups, spans = newton.groups, [units.row, *(length[None] for length in units.length)]
-    scaled = list(map(_scaled, point.pairs, groups, spans))
+    arena, proximal, units = newton.arena, newton.proximal, newton.units
+    groups, scaled = newton.groups, newton.scaled
+    style = _Style(
+        *jnp.where(pace.bold, *(np.array(a, pace.gap.dtype) for a in (_BOLD, _CAUTIOUS)))
+    )
     products = [pair.slack * pair.multiplier for pair in scaled]
 
     def reach(direction: _Direction, order: int, most: Any = 1) -> list[Array]:
         """The part of the direction that each group of pairs takes."""
-        beyond = jnp.where(pace.bold, _OVERSHOOT * jnp.sqrt(pace.gap), 0)
+        beyond = style.overshoot * jnp.sqrt(pace.gap)
         falls = jax.tree.map(
             lambda change, size: jnp.where(size > 0, -change * size / (0.99 * size + beyond), 0),
             direction.pairs, scaled,
         )  # fmt: skip
-        rows, x, y = (jnp.maximum(*pair) for pair in falls)
+        rows, x, y = (stored(_larger(*pair)) for pair in falls)
         own = jnp.maximum(rows.max(1, initial=1), y.max((0, 2), initial=1))[:, None]
         own = jnp.maximum(own, jnp.maximum(x.max(initial=1), 1 / most))
         worst = arena.tiles.largest(own)
@@ -160,13 +189,14 @@ def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) 
         for old, (far, (a, b)) in zip(products, predicted, strict=True)
     ]
     ratio = jnp.where(pace.gap > 0, mean_product(arena, groups, after) / pace.gap, 0)
-    # The barrier must not vanish while the equations are far from met.
-    least = jnp.minimum(pace.gap, 0.01 * pace.error**2)
-    # Far from the solution the predictor is too hopeful, and short steps would follow.
-    fastest = jnp.clip(pace.gap**0.25, 1e-3, 0.3)
+    least = jnp.minimum(pace.gap, style.patience * pace.error**2)
+    fastest = jnp.clip(pace.gap**0.25, 1e-3, style.fastest)
     target = jnp.maximum(pace.gap * jnp.clip(ratio**3, fastest, 1), least)
     wanted = [jnp.where(g.active, target / a, 1) for g, a in zip(groups, products, strict=True)]
-    aims = [new - 1 - far * a * b for new, (far, (a, b)) in zip(wanted, predicted, strict=True)]
+    aims = [
+        new - 1 - style.correction * far**2 * a * b
+        for new, (far, (a, b)) in zip(wanted, predicted, strict=True)
+    ]
 
     def pulled(value: Array, own: Variables, energy: Array, length: Array) -> Array:
         side = jnp.isfinite(own.lower).astype(value.dtype) - jnp.isfinite(own.upper)
@@ -176,36 +206,41 @@ def step(newton: Newton, system: System, stationarity: Both[Array], pace: Pace) 
     direction = newton.direction(system, both(pulled, *given), aims)
     stride = arena.tiles.largest(*both(lambda a, b: jnp.abs(a) / b, direction.z, proximal.length))
     fars = reach(direction, _CORRECTOR, _LONGEST / stride)
-    floor = jnp.where(pace.bold, _OFF_CENTRE, 0.01).astype(stride.dtype)
-    floors = [floor * jnp.maximum(new, 1 - far) for new, far in zip(wanted, fars, strict=True)]
-    return _moved(arena, point, direction, fars, scaled, floors)
+    floors = [
+        style.floor * _larger(target, (1 - far) * old)
+        for old, far in zip(products, fars, strict=True)
+    ]
+    return _moved(newton, direction, fars, floors)
 
 
-def _scaled(pair: Pair, group: Group, span: Array) -> Pair:
-    multiplier = jnp.where(group.active, pair.multiplier * (span / group.unit), 0)
-    return Pair(pair.slack / span, multiplier)
+def _larger(a: Any, b: Any) -> Array:
+    """One instruction, where `maximum` takes several to pass on a NaN. The decisions show those."""
+    return jnp.where(a > b, a, b)
 
 
-def _moved(
-    arena: Arena, point: Point, direction: _Direction, fars: Any, scaled: Any, floors: Any
-) -> Point:
-    """The point so far along. In a pair whose product is under its floor, the lesser is raised."""
+def _moved(newton: Newton, direction: _Direction, fars: Any, floors: Any) -> Point:
+    """The point so far along, with each pair's product at least on its floor.
 
-    def move(pair: Pair, change: Pair, size: Pair, floor: Array, far: Array) -> Pair:
+    The lesser of a pair is raised for that. What one has gone past zero counts for the other,
+    so that the next step takes the constraint to have changed sides.
+    """
+    arena, point = newton.arena, newton.point
+
+    def move(old: Pair, size: Pair, unit: Pair, change: Pair, least: Array, far: Array) -> Pair:
         slack, multiplier = (a * (1 + far * b) for a, b in zip(size, change, strict=True))
-        least = floor * size.slack * size.multiplier
-        major = jnp.maximum(jnp.maximum(slack, multiplier), jnp.sqrt(least))
-        minor = jnp.maximum(jnp.minimum(slack, multiplier), least / major)
-        new = (
-            jnp.where(slack > multiplier, major, minor),
-            jnp.where(slack > multiplier, minor, major),
-        )
-        active = size.multiplier > 0
+        loose = slack > multiplier
+        major = _larger(_larger(jnp.abs(slack), jnp.abs(multiplier)), jnp.sqrt(least))
+        minor = _larger(jnp.where(loose, multiplier, slack), least / major)
+        new = jnp.where(loose, major, minor), jnp.where(loose, minor, major)
         return Pair(
-            *(jnp.where(active, a / b, 1) * c for a, b, c in zip(new, size, pair, strict=True))
+            *(
+                jnp.where(size.multiplier > 0, a * b, c)
+                for a, b, c in zip(new, unit, old, strict=True)
+            )
         )
 
-    rows, *bounds = map(move, point.pairs, direction.pairs, scaled, floors, fars)
+    given: Any = (point.pairs, newton.scaled, newton.sizes, direction.pairs, floors, fars)
+    rows, *bounds = map(move, *given)
 
     def advance(own: Variables, sides: Any, z: Array, dz: Array, far: Array, *pairs: Pair) -> Array:
         old, change, new = (pair.slack for pair in pairs)

@@ -1,6 +1,6 @@
 """Arrays with the scenarios as their first and last axes: T tiles of c scenarios each.
 
-Every operation then runs along c scenarios side by side, and a tile's matrices stay in cache.
+Every operation then runs along c scenarios side by side, and the tiles bound the memory it needs.
 What is the same in all scenarios has axes of length one.
 """
 
@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.scenarios import chunk_budget
 from .._runtime.arrays import largest, pytree, repeat_last, static
-from .._runtime.control import staged
+from .._runtime.control import staged, unfused
 
 T = TypeVar("T")
 
 _LANES = 8  # A tile's width is a multiple of a vector register's.
+_WIDE = 512  # Scenarios. With fewer, another kernel costs more than a slow one.
+_TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be too small for threads.
 _SMALL_PRODUCT = 2**15  # Multiplications. A larger one is faster a scenario at a time.
 
 
@@ -36,7 +38,7 @@ def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
 
 def shape_for(count: int, entries: int) -> tuple[int, int]:
     """How many tiles of what width, if a scenario's matrices have so many entries."""
-    widest = max(_LANES, min(2 * chunk_budget() // entries, chunk_budget() // 256))
+    widest = max(_LANES, max(_TILE, 2 * chunk_budget()) // max(entries, 512))
     if count <= widest:
         return 1, count
     # With an even multiple, a matrix's entries would compete for the same lines of the cache.
@@ -72,27 +74,37 @@ def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
     return staged(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
 
 
+def stored(values: Float[Array, "*T c"]) -> Float[Array, "*T c"]:
+    """The same values, written out. XLA does not vectorise a sum that it has fused much into."""
+    return (
+        unfused(values) if values.shape[-1] >= _WIDE and jax.default_backend() == "cpu" else values
+    )
+
+
 def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
     # The general form would be slower here, and jaxlib 0.10.2 miscompiles its transpose for a CPU.
     if matrix.shape[0] == matrix.shape[3] == 1:
         return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
-    return (matrix * vector[:, None]).sum(2)
+    return stored((matrix * stored(vector)[:, None]).sum(2))
 
 
 def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
     if matrix.shape[0] == matrix.shape[3] == 1:
         return times(matrix.swapaxes(1, 2), vector)
-    return (vector[:, :, None] * matrix).sum(1)
+    return stored((stored(vector)[:, :, None] * matrix).sum(1))
 
 
-def diagonal_of(matrix: Float[Array, "T d d c"]) -> Float[Array, "T d c"]:
-    return jnp.where(np.eye(matrix.shape[1], dtype=bool)[None, :, :, None], matrix, 0).sum(1)
+def diagonal_of(matrix: Float[Array, "*T d d c"]) -> Float[Array, "*T d c"]:
+    flat = jax.lax.collapse(matrix, matrix.ndim - 3, matrix.ndim - 1)
+    return jax.lax.slice_in_dim(flat, 0, None, matrix.shape[-2] + 1, flat.ndim - 2)
 
 
-def product(a: Float[Array, "T i l c"], b: Float[Array, "T l j c"]) -> Float[Array, "T i j c"]:
-    if a.shape[1] * a.shape[2] * b.shape[2] < _SMALL_PRODUCT:
-        return (a[:, :, :, None] * b[:, None]).sum(2)
-    return jnp.moveaxis(jnp.moveaxis(a, 3, 1) @ jnp.moveaxis(b, 3, 1), 1, 3)
+def product(a: Float[Array, "T g i l c"], b: Float[Array, "T g l j c"]) -> Array:
+    if a.shape[2] * a.shape[3] * b.shape[3] < _SMALL_PRODUCT:
+        # jaxlib 0.10.2 hands a plain float32 sum to a library that crashes on seven axes or more.
+        terms = a[:, :, :, :, None] * b[:, :, None]
+        return jax.lax.reduce(terms, np.zeros((), a.dtype), lambda p, q: q - -p, (3,))
+    return jnp.moveaxis(jnp.moveaxis(a, 4, 2) @ jnp.moveaxis(b, 4, 2), 2, 4)
 
 
 @pytree

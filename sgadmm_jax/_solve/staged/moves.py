@@ -120,10 +120,14 @@ def judge(
         z, errors.multipliers, errors.held, jnp.where(merged, best.faint, faint), best.conflict
     )
     best, rank = choose(keep, (kept, rank), (best, course.rank))
+    unforeseen = either(  # A step that lowers the error stands, however it was predicted.
+        agree(error >= plan.allowance, tiles.axes),
+        lambda: misfit(arena, (base.point, *base.values), point, stationarity, at, units),
+        lambda: 0 * error,
+    )
     verdict = Verdict(
         valid, finite, residual, tiles.largest(errors.broken), error, gap,
-        misfit(arena, (base.point, *base.values), point, stationarity, at, units), rank == 0,
-        tiles.largest(best.faint) > 0, proof, tiles.largest(*far) > 0,
+        unforeseen, rank == 0, tiles.largest(best.faint) > 0, proof, tiles.largest(*far) > 0,
         tiles.largest(best.conflict) > 0,
         jnp.array(limits.stop_below is not None and course.consensus**2 <= limits.stop_below),
     )  # fmt: skip
