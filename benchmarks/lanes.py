@@ -44,6 +44,14 @@ def situation(seed):
             return {"start": start[None], "lane": rng.choice([1.0, 3.0], (1, 2))}
 
 
+def _next_step(road, game, now, x0, solution):
+    """A cold and a warm solve, once the first controls have been applied."""
+    later = now | {"start": np.stack([path[:, 1] for path in road.rollout(solution.x, now)], 1)}
+    shifted = tuple(np.vstack([plan[1:], plan[-1:]]) for plan in map(np.asarray, solution.x))
+    earlier = dataclasses.replace(solution, x=shifted)
+    return lambda: sg.solve(game, later, x0), lambda: sg.solve(game, later, x0, warm_start=earlier)
+
+
 def changes(horizon, games, checks):
     warnings.simplefilter("ignore", sg.SolveWarning)
     road = model(horizon)
@@ -57,15 +65,12 @@ def changes(horizon, games, checks):
         times.append(seconds)
         solved += bool(solution.success)
         if seed < 100:
-            start = np.stack([path[:, 1] for path in road.rollout(solution.x, now)], 1)
-            shifted = tuple(
-                np.vstack([plan[1:], plan[-1:]]) for plan in map(np.asarray, solution.x)
-            )
-            given = {
-                "scenarios": now | {"start": start},
-                "warm_start": dataclasses.replace(solution, x=shifted),
-            }
-            replans.append(timed(lambda given=given: sg.solve(game, x0=x0, **given))[1])
+            cold, warm = _next_step(road, game, now, x0, solution)
+            if not seed:
+                settle(warm)
+            (afresh, cold_time), (_, warm_time) = timed(cold), timed(warm)
+            replans.append([cold_time / warm_time, afresh.work.newton_steps > 1])
+    gain, meeting = np.array(replans, float).T
     for seed in range(checks):
         now = situation(2 * seed + 1)
         verified += bool(sg.verify(game, now, sg.solve(game, now, x0).x, radius=0.1).success)
@@ -74,7 +79,8 @@ def changes(horizon, games, checks):
         "first_call": first,
         "seconds": np.median(times),
         "slowest_tenth": np.quantile(times, 0.9),
-        "replan": np.median(replans),
+        "replan": np.median(gain),
+        "replan_meeting": np.median(gain[meeting > 0]) if meeting.any() else None,
         "solved": solved,
         "verified": verified,
     }

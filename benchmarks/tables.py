@@ -294,13 +294,14 @@ def _lanes(records):
             r["horizon"],
             f"{r['solved']:,} of {r['games']:,}",
             _beside(r["seconds"], other.get("seconds")),
-            *map(_time, (r["slowest_tenth"], r["replan"], r["first_call"])),
+            *map(_time, (r["slowest_tenth"], r["first_call"])),
+            *(f"{r[key]:.1f} times" if r[key] else "" for key in ("replan", "replan_meeting")),
             f"{r['verified']} of {r['checks']}",
         ]
         for r, other in _pairs(records)
     ]
-    head = ["Horizon", "Solved", "Median", "Slowest tenth, from", "Replanning", "First call"]
-    yield _table([*head, "Pass `verify`"], rows)
+    head = ["Horizon", "Solved", "Median", "Slowest tenth, from", "First call", "Warm start gains"]
+    yield _table([*head, "Where the cars meet", "Pass `verify`"], rows)
 
 
 def _planted(records):

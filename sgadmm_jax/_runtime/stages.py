@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .bundles import Bundle, contents_of, opened
 from .cache import Recent
-from .compile import build, context, effort, own_settings
+from .compile import build, context, effort, own_settings, wants_threads
 from .control import inlining
 from .driver import Stage
 from .host import translate
@@ -66,7 +66,7 @@ class Target(NamedTuple):
 
         def work() -> Any:
             with jax.enable_x64(x64), jax.default_device(device):
-                return build(self._lower(stage, shapes), self._platform, 2)
+                return build(self._lower(stage, shapes), self._platform, 2, wants_threads(shapes))
 
         return _COMPILER.submit(work)
 
