@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.arrays import largest, take_rows
-from .._runtime.control import loop, repeat, unfused
+from .._runtime.control import loop, repeat
 from .._runtime.linear import invert
 from .affine import AffineGame, Answer
 
@@ -94,9 +94,10 @@ class _Pivoting:
         return change, jnp.where(free, pivot, 0)
 
     def changed(self, basis: _Basis, change: _Change) -> _Basis:
+        column, along = jax.lax.optimization_barrier(change[:2])
         held = jnp.where(self.slots[self.n :] == change.slot, change.row, basis.held)
-        used = jnp.concatenate([np.ones(self.n, bool), held >= 0]).astype(change.along.dtype)
-        column, along, used = unfused(jnp.stack([*change[:2], used]))  # So it works in place.
+        used = jnp.concatenate([np.ones(self.n, column.dtype), (held >= 0).astype(column.dtype)])
+        used = jax.lax.optimization_barrier(used)
         inverse = basis.inverse - column[:, None] * along[None, :]
         return _Basis(inverse * used[:, None] * used[None, :], held)
 

@@ -55,7 +55,15 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
 
 def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
-    """`lax.while_loop`, whose state varies across devices as any part of it or `like` does."""
+    """`lax.while_loop`, whose state varies across devices as any part of it or `like` does.
+
+    Likewise across the lanes of a `vmap`, which would else trace the body again and again to
+    find that out, and each inner loop's as often again.
+    """
+    return _while(going, body, _in_all_lanes(state, like), like)
+
+
+def _while(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
     axes = varying_axes((state, like))
     return staged(
         jax.lax.while_loop, going, lambda state: vary(body(state), axes), vary(state, axes)
@@ -63,8 +71,8 @@ def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any 
 
 
 def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None) -> T:
-    """`lax.fori_loop` from zero, as a `loop`."""
-    return loop(
+    """`lax.fori_loop` from zero, whose counter the lanes of a `vmap` share."""
+    return _while(
         lambda carry: carry[0] < count,
         lambda carry: (carry[0] + 1, body(*carry)),
         (jnp.int32(0), state),
@@ -101,7 +109,7 @@ def unfused(values: Array) -> Array:
 
     def behind(_: Any, values: Array) -> Array:
         never = jax.lax.optimization_barrier(np.False_)
-        return loop(lambda _: never, lambda values: -values, values)
+        return _while(lambda _: never, lambda values: -values, values)
 
     return jax.lax.custom_linear_solve(lambda values: values, values, behind, symmetric=True)
 
@@ -115,6 +123,19 @@ def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @in_any_lane.def_vmap
 def _any(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return in_any_lane(flags.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_all_lanes(state: T, like: Any) -> T:
+    return state
+
+
+@_in_all_lanes.def_vmap
+def _spread(size: int, batched: list[Any], state: Any, like: Any) -> tuple[Any, Any]:
+    state = jax.tree.map(
+        lambda leaf, own: leaf if own else jax.lax.broadcast(leaf, (size,)), state, batched[0]
+    )
+    return _in_all_lanes(state, like), jax.tree.map(lambda _: True, state)
 
 
 def if_batched(value: Array, note: Callable[[], None]) -> Array:

@@ -41,6 +41,7 @@ def shape_for(count: int, entries: int) -> tuple[int, int]:
     widest = max(_LANES, max(_TILE, 2 * chunk_budget()) // max(entries, 512))
     if count <= widest:
         return 1, count
+    widest = max(_LANES, widest // 4)  # Once they come from memory, each should stay in cache.
     # With an even multiple, a matrix's entries would compete for the same lines of the cache.
     width = (-(-count // (-(-count // widest) * _LANES)) | 1) * _LANES
     return -(-count // width), width
@@ -124,6 +125,8 @@ class Tiles:
 
     def total(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
         """The weighted sum."""
+        if values.shape[0] == values.shape[2] == 1 < self.shape[1]:
+            return values * self.combined(self.weight.sum(2, keepdims=True))
         values = jnp.broadcast_to(values, (self.shape[0], values.shape[1], self.shape[1]))
         return self.combined(values @ self.weight.swapaxes(1, 2))
 
