@@ -35,7 +35,7 @@ class Places(NamedTuple):
         """Padding repeats some entry."""
         if self.table == (tuple(range(values.shape[1])),):
             return values[:, None]
-        return jnp.take(values, self._at, 1, mode="clip")
+        return _take(values, self._at)
 
     def join(self, values: Float[Array, "T g b c"]) -> Float[Array, "T d c"]:
         """The reverse of `split`, if every entry has one owner."""
@@ -43,7 +43,7 @@ class Places(NamedTuple):
             return values[:, 0]
         table = np.ravel(self.table)
         order = np.argsort(table)[(table < 0).sum() :].astype(np.int32)
-        return jnp.take(jax.lax.collapse(values, 1, 3), order, 1, mode="clip")
+        return _take(jax.lax.collapse(values, 1, 3), order)
 
     def of_each_row(self, matrix: Float[Array, "T g d c"]) -> Float[Array, "T g b c"]:
         """Where the owners are the matrix's rows."""
@@ -58,9 +58,15 @@ class Places(NamedTuple):
         return _entries(matrix, self._at[:, :, None], columns._at[:, None, :])
 
 
+def _take(values: Array, at: np.ndarray) -> Array:
+    """Along the second axis. By itself, `take` gets the shape of an empty result wrong."""
+    found = jnp.take(values, at, 1, mode="clip")
+    return found.reshape(len(values), *at.shape, *values.shape[2:])
+
+
 def _entries(matrix: Array, down: np.ndarray, along: np.ndarray) -> Array:
     at = (down * matrix.shape[2] + along).astype(np.int32)
-    return jnp.take(jax.lax.collapse(matrix, 1, 3), at, 1, mode="clip")
+    return _take(jax.lax.collapse(matrix, 1, 3), at)
 
 
 class Parts(NamedTuple):

@@ -13,7 +13,7 @@ from sgadmm_jax._schur.tiles import product
 
 A = np.arange(1.0, 7).reshape(2, 3)
 PATTERNS = {
-    "entrywise": lambda v: jnp.tanh(v) * v[::1] + jnp.where(v > 0, v, v**2),
+    "entrywise": lambda v: jnp.tanh(v) * v + jnp.where(v > 0, v, v**2),
     "columns": lambda v: (A @ jnp.sin(v).reshape(3, 4)).ravel(),
     "batched": lambda v: jnp.einsum(
         "bij,bj->ib", v.reshape(3, 2, 2), v.reshape(3, 4)[:, :2]
@@ -36,6 +36,11 @@ def test_a_pattern_is_never_too_small():
     v = np.random.default_rng(0).normal(size=5)
     for function in (jnp.cumsum, jnp.sort, surrogate, lambda v: v[jnp.argsort(v)]):
         assert dependence(function, v)[np.asarray(jax.jacfwd(function)(v)) != 0].all()
+
+
+def test_more_inputs_than_a_machine_word_has_bits():
+    found = dependence(lambda v: jnp.stack([v[149] * v[3], v[100:].sum()]), np.ones(150))
+    assert [np.flatnonzero(row).tolist() for row in found] == [[3, 149], list(range(100, 150))]
 
 
 def test_small_parts_share_a_block():
@@ -85,6 +90,15 @@ def test_parts_of_unequal_sizes():
     np.testing.assert_allclose(solution.x[0], exact(0.4), atol=1e-7)
     sales = np.minimum(DATA["demand"], DATA["yield"] * exact(0.4))
     np.testing.assert_allclose(solution.y[0], (sales / [2, 1, 2])[:, [0, 0, 1, 2, 2]], atol=1e-6)
+
+
+def test_parts_with_no_rows():
+    def cost(x, y, aim):
+        return x[0] ** 2 + ((x[0] + y[0] - aim) ** 2 + y[0] ** 2).sum()
+
+    aims = np.hstack([DATA["demand"]] * 3)
+    solution = sg.solve(sg.TwoStageGame([cost]), aims, (0.0,), y0=(np.zeros(9),))
+    assert solution.x[0] == pytest.approx(aims.sum(1).mean() / 11, abs=1e-7)
 
 
 def test_their_gradient():
