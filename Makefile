@@ -34,8 +34,9 @@ newest:
 benchmark: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# SUITES= selects some.
 benchmark-quick: $(VENV)/.bench
-	$(BIN)/python -m benchmarks --quick
+	$(BIN)/python -m benchmarks --quick $(SUITES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
