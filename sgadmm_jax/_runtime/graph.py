@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from . import waves
+
 
 class Numbers(NamedTuple):
     """All that was lifted out of some graphs. Plain numbers share one array."""
@@ -96,6 +98,8 @@ def scan_parts(step: Step, operands: Sequence[Any]) -> tuple[list[Any], ...]:
 def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     """The results of one step."""
     primitive, parameters = step.primitive, step.parameters.value
+    if primitive.name in waves.NAMES:
+        return [waves.wave(primitive.name, *operands)]
     if not step.bodies:
         results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
         return list(results) if primitive.multiple_results else [results]
@@ -104,14 +108,7 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
         branches = [lambda body=body: body(numbers, operands[1:]) for body in step.bodies]
         return jax.lax.switch(operands[0], branches)
     if primitive.name == "while":
-        test, body = step.bodies
-        a = parameters["cond_nconsts"]
-        b = a + parameters["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: test(numbers, operands[:a] + carry)[0],
-            lambda carry: body(numbers, operands[a:b] + carry),
-            operands[b:],
-        )
+        return _while(step, numbers, operands)
     fixed, first, along = scan_parts(step, operands)
 
     def advance(carry: list[Any], now: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -121,3 +118,22 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
     last, stacked = jax.lax.scan(advance, first, along, **options)
     return last + stacked
+
+
+def _while(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
+    """After a `vmap` the test has a flag for each lane, and a lane that is done keeps its state."""
+    (test, body), a = step.bodies, step.parameters.value["cond_nconsts"]
+    b = a + step.parameters.value["body_nconsts"]
+
+    def going(carry: list[Any]) -> Any:
+        return test(numbers, operands[:a] + carry)[0]
+
+    def advance(carry: list[Any]) -> list[Any]:
+        new = body(numbers, operands[a:b] + carry)
+        if not step.parameters.value["lanes"]:
+            return new
+        flags = going(carry)
+        masks = (jax.lax.broadcast_in_dim(flags, a.shape, range(flags.ndim)) for a in carry)
+        return list(map(jax.lax.select, masks, new, carry))
+
+    return jax.lax.while_loop(lambda carry: jnp.any(going(carry)), advance, operands[b:])

@@ -193,6 +193,7 @@ def _split(equation: Any) -> tuple[dict[str, Any], Sequence[Any]]:
         return {}, given["branches"]
     if name == "while":
         counts = {key: given[key] for key in ("cond_nconsts", "body_nconsts")}
+        counts["lanes"] = _open(given["cond_jaxpr"]).outvars[0].aval.ndim > 0
         return counts, (given["cond_jaxpr"], given["body_jaxpr"])
     if name != "scan":
         return given, ()
