@@ -16,11 +16,11 @@ from .placement import unsharded
 
 T = TypeVar("T")
 
-# XLA hands reductions to a CPU library that is several times slower than XLA's own loops on the
-# short axes of a single scenario. The older code generator compiles a third faster. The search
-# for loop invariants takes a fifth of the compile time, and finds little.
+# XLA's CPU library is the fastest at matrix products. But its reductions are several times slower
+# than XLA's own loops on the short axes of a single scenario. The older code generator compiles a
+# third faster. The search for loop invariants takes a fifth of the compile time, and finds little.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
