@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Units
+from .._runtime.arrays import largest
 from .._runtime.control import choose, either
 from .affine import AffineGame, solve_affine
 from .convexify import convexify
@@ -19,7 +20,7 @@ from .system import Matrices
 _LEAST_FOR_PIVOTING = 16  # Variables. With fewer it saves less time than it takes to compile.
 
 
-def _pivots(size: int, dtype: Any) -> bool:
+def pivots(size: int, dtype: Any) -> bool:
     """An accelerator would wait for the host at each pivot, and float32 loses the inverse."""
     return size >= _LEAST_FOR_PIVOTING and dtype == jnp.float64 and jax.default_backend() == "cpu"
 
@@ -43,7 +44,7 @@ def solve_linearised(
     """
     n, (length, _, row, price), eps = len(at.gradient), units, float(jnp.finfo(point.dtype).eps)
     x, low, high, multipliers = point[:n], game.low[:n], game.high[:n], point[n:] / price
-    normals, pivoting = frame.normals(at.jacobian), pivoting and _pivots(n, x.dtype)
+    normals, pivoting = frame.normals(at.jacobian), pivoting and pivots(n, x.dtype)
 
     def solve() -> tuple[Array, Array, Array, Array]:
         affine = _scaled(frame, game, point, at, units, damping, active)
@@ -52,7 +53,9 @@ def solve_linearised(
             even = True if frame.owner is None else (normals == at.jacobian).all()
             suited = even & (game.softness == 0)  # Otherwise an infinite goal spares the pivots.
             quick = solve_by_pivoting(affine, multipliers, jnp.where(suited, accuracy, jnp.inf))
-            done = suited & (quick.error <= jnp.maximum(accuracy, eps**0.75))
+            # Its rounding grows with the multipliers. The next Newton step takes that out.
+            noise = eps**0.75 * largest(jnp.abs(quick.multipliers), jnp.ones(1, x.dtype))
+            done = suited & (quick.error <= jnp.maximum(accuracy, jnp.minimum(noise, eps**0.5)))
             slow = solve_affine(solver, affine, multipliers, level, accuracy, active & ~done)
             answer = choose(done, quick, slow)
         else:
@@ -94,7 +97,7 @@ def _scaled(
     binds = enabled & ((multipliers != 0) | frame.is_equality)
 
     def binding() -> Array:
-        return jnp.where(binds[:, None], pushes, 0).T @ jacobian + jnp.diag(pinned)
+        return jnp.where(binds[None, :], pushes.T, 0) @ jacobian + jnp.diag(pinned)
 
     curvature += jnp.diag(jnp.where(free, damping, 1))
     balance = jnp.sqrt(force) * jnp.sqrt(length)

@@ -1,9 +1,9 @@
 """Goldfarb and Idnani's dual active-set method, on a game whose functions are affine.
 
-It holds up to n constraints tight, and keeps the inverse of their KKT matrix. A pivot brings in
-the most violated constraint, or lets go of one whose multiplier reaches zero on the way. That costs
-a few products with a vector, where an interior-point step costs a factorisation, and the last
-answer's constraints are a start. In a game nothing promises that it ends, so check its error.
+It holds up to n constraints tight. A pivot brings in the most violated constraint, or lets go of
+one whose multiplier reaches zero on the way. That costs a few products with a vector, where an
+interior-point step costs a factorisation, and the last answer's constraints are a start. In a game
+nothing promises that it ends, so check its error.
 """
 
 from typing import NamedTuple
@@ -13,39 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import largest, take_rows
+from .._runtime.arrays import largest
 from .._runtime.control import loop, repeat
 from .._runtime.linear import invert
 from .affine import AffineGame, Answer
+from .basis import Basis, Change
 
 _PIVOTS = 12  # For each variable. A linear programme takes about half that from a cold start.
-_REFINEMENTS = 5
+_REFINEMENTS = 8
+_PROXIMAL = 1e-6  # It gives a linear programme a step. Refinement takes its effect out again.
+# A pivot that is a smaller part of what it would be with nothing held may be all rounding.
+_DEPENDENT = 1e-9
 _FAR = 1e3  # In lengths. A constraint so far away hardly ends up binding, so it enters last.
-
-
-class _Basis(NamedTuple):
-    """The constraints that are held, each in one of n slots.
-
-    Attributes:
-        inverse: Of their KKT matrix. An empty slot's row and column are zero.
-        held: Each slot's constraint, or -1.
-    """
-
-    inverse: Float[Array, "2n 2n"]
-    held: Int[Array, " n"]
-
-    def of(self, values: Array) -> Array:
-        """Each slot's entry, and zero for an empty one."""
-        return jnp.where(self.held >= 0, take_rows(values, self.held), jnp.zeros((), values.dtype))
-
-
-class _Change(NamedTuple):
-    """Take `column` times `along` from the inverse, and put `row` in the slot, unless that is n."""
-
-    column: Float[Array, " 2n"]
-    along: Float[Array, " 2n"]
-    slot: Int[Array, ""]
-    row: Int[Array, ""]
 
 
 class _Walk(NamedTuple):
@@ -58,7 +37,7 @@ class _Walk(NamedTuple):
         stuck: Whether a violated constraint could not be brought in.
     """
 
-    basis: _Basis
+    basis: Basis
     point: Float[Array, " 2n"]
     entering: Int[Array, ""]
     price: Float[Array, ""]
@@ -70,51 +49,40 @@ class _Walk(NamedTuple):
 class _Pivoting:
     def __init__(self, game: AffineGame, goal: Float[Array, ""]) -> None:
         self.game, self.goal, self.n = game, goal, len(game.gradient)
-        self.offset, self.kinds, self.eps = (
-            game.offset,
-            game.kinds,
-            float(jnp.finfo(goal.dtype).eps),
-        )
+        self.offset, self.kinds = game.offset, game.kinds
+        self.eps = float(jnp.finfo(goal.dtype).eps)
         self.slots = jax.lax.iota(np.int32, 2 * self.n) - self.n
-        # The proximal term gives a linear programme a step. Refinement takes its effect out again.
-        proximal = self.eps**0.5 * jnp.eye(self.n, dtype=goal.dtype)
+        proximal = _PROXIMAL * jnp.eye(self.n, dtype=goal.dtype)
         self.compliance = invert(game.matrices.curvature + proximal)
         self.softest = jnp.abs(self.compliance).max(1)
 
-    def entry(self, basis: _Basis, row: Array) -> tuple[_Change, Float[Array, ""]]:
+    def entry(self, basis: Basis, row: Array) -> tuple[Change, Float[Array, ""]]:
         """How to hold one more constraint, and its pivot: zero if it depends on the others."""
         n, (gradient, normal) = self.n, self.game.matrices.row(row)
         slot = jnp.where(basis.held < 0, self.slots[n:], n).min()
-        column = basis.inverse @ jnp.pad(normal, (0, n))
-        along = jnp.pad(gradient, (0, n)) @ basis.inverse
+        column = basis.times(jnp.pad(normal, (0, n)))
+        along = basis.transposed_times(jnp.pad(gradient, (0, n)))
         pivot, alone = gradient @ column[:n], jnp.abs(gradient * normal) @ self.softest
-        free = (jnp.abs(pivot) > self.eps**0.8 * alone) & (slot < n)
+        free = (jnp.abs(pivot) > _DEPENDENT * alone) & (slot < n)
         column, along = (jnp.where(self.slots == slot, -1, a) for a in (column, along))
-        change = _Change(column, jnp.where(free, along / pivot, 0), jnp.where(free, slot, n), row)
+        change = Change(column, jnp.where(free, along / pivot, 0), jnp.where(free, slot, n), row)
         return change, jnp.where(free, pivot, 0)
 
-    def changed(self, basis: _Basis, change: _Change) -> _Basis:
-        column, along = jax.lax.optimization_barrier(change[:2])
-        held = jnp.where(self.slots[self.n :] == change.slot, change.row, basis.held)
-        used = jnp.concatenate([np.ones(self.n, column.dtype), (held >= 0).astype(column.dtype)])
-        used = jax.lax.optimization_barrier(used)
-        inverse = basis.inverse - column[:, None] * along[None, :]
-        return _Basis(inverse * used[:, None] * used[None, :], held)
-
-    def first(self, multipliers: Float[Array, " r+2n"]) -> _Basis:
+    def first(self, multipliers: Float[Array, " r+2n"]) -> Basis:
         """Hold the equalities, and then the constraints with the largest multipliers."""
         claim = jnp.where(self.kinds.inequality & (multipliers > 0), jnp.log(multipliers), -jnp.inf)
         claim = jnp.where(self.kinds.equality, jnp.inf, claim).astype(jnp.float32)
         claims, rows = jax.lax.top_k(claim, 2 * self.n)
-        return repeat(
-            (claims > -jnp.inf).sum(),
-            lambda k, basis: self.changed(basis, self.entry(basis, rows[k])[0]),
-            _Basis(jnp.pad(self.compliance, (0, self.n)), jnp.full(self.n, -1, jnp.int32)),
-        )
+
+        def hold(k: Array, basis: Basis) -> Basis:
+            basis = basis.with_room()
+            return basis.changed(self.entry(basis, rows[k])[0])
+
+        return repeat((claims > -jnp.inf).sum(), hold, Basis.empty(self.compliance))
 
     def pivot(self, walk: _Walk) -> _Walk:
         n, (basis, point, entering, price, *_) = self.n, walk
-        values = self.offset + self.game.matrices.row_change(point[:n])
+        basis, values = basis.with_room(), self.offset + self.game.matrices.row_change(point[:n])
         tolerance = self.goal / 2 + 10 * largest(jnp.abs(basis.of(values)))
         violation = jnp.where(self.kinds.inequality & (values > tolerance), values, 0)
         worst = jnp.argmin(violation * jnp.where(self.offset < -_FAR, -self.eps, -1))
@@ -133,14 +101,14 @@ class _Pivoting:
         raising = violated & ~negative & (length < jnp.inf)
         enters, going = raising & (length == full), raising | negative
 
-        column, along = basis.inverse[:, n + leaving], basis.inverse[n + leaving]
+        column, along = basis.cross(leaving)
         own = along[n + leaving]
         point -= jnp.where(raising, length * change.column, 0)
         point -= jnp.where(negative, prices[leaving] / own * column, 0)
         slot = jnp.where(going, leaving, n)
-        gone = _Change(column, jnp.where(going, along / own, 0), slot, jnp.int32(-1))
-        change = _Change(*(jnp.where(enters, a, b) for a, b in zip(change, gone, strict=True)))
-        basis, waits = self.changed(basis, change), raising & ~enters
+        gone = Change(column, jnp.where(going, along / own, 0), slot, jnp.int32(-1))
+        change = Change(*(jnp.where(enters, a, b) for a, b in zip(change, gone, strict=True)))
+        basis, waits = basis.changed(change), raising & ~enters
         prices = jnp.where(self.slots[n:] == change.slot, price + length, point[n:])
         point = jnp.concatenate([point[:n], jnp.where(basis.held >= 0, prices, 0)])
         return _Walk(
@@ -167,7 +135,7 @@ def solve_by_pivoting(
     def refine(carry: tuple[_Walk, Array, Array, Array]) -> tuple[_Walk, Array, Array, Array]:
         """Take out the rounding of the held equations, and pivot on from there."""
         walk, residual, _, count = carry
-        walk = walk._replace(point=walk.point - walk.basis.inverse @ residual, going=~no)
+        walk = walk._replace(point=walk.point - walk.basis.times(residual), going=~no)
         walk = loop(lambda walk: walk.going & (walk.pivots < most), method.pivot, walk)
         multipliers = method.multipliers(walk)
         stationarity, rows = game.values(walk.point[:n], multipliers)

@@ -78,11 +78,14 @@ def equilibrate(
     length = jnp.maximum(length, shortest)
     sizes = values + slopes @ jnp.where(free, length, size)
 
-    # A variable that no cost depends on takes the scale of its player's other variables.
+    # Only rows can balance a variable that its cost does not bend, and their multipliers have the
+    # scale of its player's other variables.
     costed = free & (gradient_size > 0)
     energy = _typical(sizes[:n] * length, costed, free, frame.player)
     normals = jnp.where(free[None, :], frame.normals(slopes[n:]), 0)
-    force = jnp.maximum(sizes[:n], jnp.where(costed, 0, energy / length))
+    force = jnp.maximum(
+        sizes[:n], jnp.where(costed & (jnp.diagonal(slopes) > 0), 0, energy / length)
+    )
     force += jnp.abs(multipliers) @ normals
     row = positive_or(sizes[n:], 1)
     leverage = (normals / force[None, :]).max(1)
