@@ -30,5 +30,6 @@ def look_back(
     error, change, distance = (jnp.abs(parts) / units).max(1)
     # Where each scenario bends the cost in few directions, a small sample finds the others flat.
     overshot = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
-    poor = failed | ~(error <= 0.1 * change + 100 * jnp.finfo(x.dtype).eps)
+    # A sample that is far too stiff takes a step that is lost in rounding.
+    poor = failed | (distance == 0) | ~(error <= 0.1 * change + 100 * jnp.finfo(x.dtype).eps)
     return jnp.where(overshot, 16, jnp.where(poor, 4, 1)).astype(jnp.int32), overshot

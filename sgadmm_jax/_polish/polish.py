@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._newton.newton import advance
-from .._newton.search import Ending, Search, Subgame
+from .._newton.search import Ending, Search, Subgame, natural_residual
 from .._newton.solver import SubgameSolver
 from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Precision, Units
-from .._runtime.arrays import irregular
+from .._runtime.arrays import irregular, largest
 from .._runtime.control import choose
 from .selection import Selection
 from .working_game import Local
@@ -120,11 +120,21 @@ def polish_step(
         owner=None if frame.owner is None else jnp.where(restoring, -1, frame.owner),
     )
     after = advance(solver, frame, game, search, at, units, trusting & ~restoring, pivoting=True)
+    after = _unchecked(game, after, local.affine & ~restoring)
     expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
     return Polish(
         game, after, expected, settled & _proves_infeasible(frame, search.trial, at, units.length)
     )
+
+
+def _unchecked(game: Subgame, search: Search, affine: Bool[Array, ""]) -> Search:
+    """An affine game is solved once its linearisation is."""
+    line, eps = search.line, Precision.of(search.goal.dtype).eps
+    left = natural_residual(game, line.target, line.values + line.change, line.units)
+    done = affine & (search.fraction == 1) & (largest(jnp.abs(left)) <= search.goal + eps**0.75)
+    done &= search.ending == Ending.RUNNING
+    return search._replace(ending=jnp.where(done, Ending.CONVERGED, search.ending))
 
 
 def _emphasis(frame: Frame, failures: Int[Array, ""], dtype: np.dtype) -> Array | float:

@@ -10,10 +10,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
+from .._problem.survey import Survey
 from .._runtime.arrays import positive_or
 from .._runtime.control import repeat
+from .._runtime.linear import solve
 
 _LEAST, _MOST = 12, 1024
+_GROUPS = 12
+_MISFIT = 0.03  # The part of the sample's error that calibration may leave.
+_MOVED = 2.0  # The weight that it may move, in all.
 
 
 def sample_step(problem: Problem) -> int:
@@ -38,11 +43,15 @@ def centres(problem: Problem) -> PyTree:
     return jax.tree.map(lambda *both: jnp.stack(both), *means)
 
 
-class Sums(NamedTuple):
-    """Weighted sums of pseudogradients, or their Jacobians."""
+def groups_of(problem: Problem) -> int:
+    """Two halves, or enough to calibrate if there are so many equations that a fit is no chance."""
+    return _GROUPS if problem.variables >= 2 * _GROUPS and sample_step(problem) > 1 else 2
 
-    even: Array
-    odd: Array
+
+class Sums(NamedTuple):
+    """Weighted sums of pseudogradients or their Jacobians: by group, and the control variate."""
+
+    groups: Array
     control: Array
 
 
@@ -51,11 +60,18 @@ class CostModel(NamedTuple):
 
     Attributes:
         controlled: Whether the control variate is in use.
+        mix: The factor of each group's sum.
         shift: What makes it exact at the start of the round.
     """
 
     controlled: Bool[Array, ""]
+    mix: Float[Array, " groups"]
     shift: Float[Array, " n"]
+
+    def mean(self, sums: Sums) -> Array:
+        """The estimate of the mean over all scenarios, before the shift."""
+        mixed = self.mix @ sums.groups.reshape(len(self.mix), -1)
+        return mixed.reshape(sums.control.shape) + jnp.where(self.controlled, sums.control, 0)
 
 
 class Sample:
@@ -63,38 +79,40 @@ class Sample:
 
     def __init__(self, problem: Problem, centres: PyTree, parts: Int[Array, ""]) -> None:
         self.problem, self.centres, self.parts = problem, centres, parts
-        self.step = sample_step(problem)
+        self.step, self.groups = sample_step(problem), groups_of(problem)
 
-    def sums(self, z: Float[Array, " n"]) -> tuple[Sums, Float[Array, ""]]:
-        """Over each half of the sample, and the control variate; then the sample's weight."""
-        problem = self.problem
+    def sums(self, z: Float[Array, " n"]) -> tuple[Sums, Float[Array, " groups"]]:
+        """The sums, and each group's weight. The scenarios are dealt to the groups in turn."""
+        problem, groups = self.problem, self.groups
 
-        def visit(chunk: Scenarios, halves: Array, made_up: Array) -> Array:
-            gradients = chunk.map(lambda theta: problem.model.gradient(z, theta))
+        def dealt(values: Array) -> Array:
+            whole = jnp.pad(values, ((0, -len(values) % groups), (0, 0)))
+            return whole.reshape(-1, groups, values.shape[1]).sum(0)
+
+        def visit(chunk: Scenarios, made_up: Array) -> tuple[Sums, Array]:
+            weights = chunk.weights[:, None]
+            terms = weights * chunk.map(lambda theta: problem.model.gradient(z, theta))
             # A made-up scenario may lie outside the domain, and must not spoil the real ones.
-            real = (halves * chunk.weights[:, None]).T @ jnp.where(made_up, 0, gradients)
-            return jnp.vstack([real, chunk.weights @ jnp.where(made_up, gradients, 0)])
+            sums = Sums(dealt(jnp.where(made_up, 0, terms)), jnp.where(made_up, terms, 0).sum(0))
+            return sums, dealt(jnp.where(made_up, 0, weights))[:, 0]
 
-        def add(offset: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            part, weight = self._part(offset)
-            place = np.arange(part.padded)
-            made_up = jnp.asarray((place[:, None] >= part.padded - 2) & (self.step > 1))
-            halves = jnp.asarray(np.eye(2)[place % 2], z.dtype)
+        def add(offset: Array, totals: tuple[Sums, Array]) -> tuple[Sums, Array]:
+            part = self._part(offset)
+            made_up = (np.arange(part.padded)[:, None] >= part.padded - 2) & (self.step > 1)
             width = problem.variables * problem.width // 8 + problem.width
-            sums = part.total(visit, halves, made_up, width=width)
-            return totals[0] + sums, totals[1] + weight
+            return jax.tree.map(
+                jnp.add, totals, part.total(visit, jnp.asarray(made_up), width=width)
+            )
 
-        totals = (jnp.zeros((3, len(z)), z.dtype), jnp.zeros((), z.dtype))
-        sums, weight = (
-            repeat(self.parts, add, totals, z) if self.step > 1 else add(self.parts, totals)
-        )
-        return Sums(*sums), weight
+        none = jnp.zeros((groups, len(z)), z.dtype)
+        totals = (Sums(none, none[0]), none[:, 0])
+        return repeat(self.parts, add, totals, z) if self.step > 1 else add(self.parts, totals)
 
-    def _part(self, offset: Int[Array, ""]) -> tuple[Scenarios, Float[Array, ""]]:
-        """One stride, then the two made-up scenarios; and the weight of the stride."""
+    def _part(self, offset: Int[Array, ""]) -> Scenarios:
+        """One stride, and then the two made-up scenarios."""
         scenarios = self.problem.scenarios
         if self.step == 1:
-            return scenarios, jnp.ones((), scenarios.weights.dtype)
+            return scenarios
         part = scenarios.stride(offset, self.step, spare=2)
         place = np.arange(part.padded) - part.padded + 2
 
@@ -106,28 +124,51 @@ class Sample:
         signs = np.select([place == 0, place == 1], [1, -1]) / scenarios.devices
         weights = part.weights + signs.astype(part.weights.dtype)
         data = jax.tree.map(fill, part.data, self.centres)
-        return dataclasses.replace(part, data=data, weights=weights), part.sum(part.weights)
+        return dataclasses.replace(part, data=data, weights=weights)
+
+    def fitted(self, values: Sums, jacobians: Sums, weights: Array, seen: Survey) -> CostModel:
+        """The model for a round that starts where the survey was."""
+        total = positive_or(weights.sum(), 1)
+        controlled = self.may_control(values, jacobians, total) if self.step > 1 else np.False_
+        model = CostModel(jnp.asarray(controlled), jnp.ones_like(weights) / total, seen.gradient)
+        if self.groups > 2:
+            change = _calibration(values, weights, seen.gradient - model.mean(values), seen)
+            model = model._replace(mix=model.mix + change)
+        return model._replace(shift=seen.gradient - model.mean(values))
 
     def may_control(self, values: Sums, jacobians: Sums, weight: Array) -> Bool[Array, ""]:
         """Whether the control variate is a small correction, to a sample not yet found wanting.
 
         The mean of real scenarios can be a singular or meaningless one.
         """
-        own = jnp.abs(jnp.diagonal(jacobians.even + jacobians.odd)) / positive_or(weight, 1)
+        own = jnp.abs(jnp.diagonal(jacobians.groups, 0, 1, 2).sum(0)) / weight
         small = (jnp.abs(jnp.diagonal(jacobians.control)) <= own).all()
         return (self.parts == 1) & small & jnp.isfinite(values.control).all()
 
-    def sure_curvature(self, jacobians: Sums, weight: Array) -> Float[Array, "n n"]:
+    def sure_curvature(self, jacobians: Sums, weights: Array) -> Float[Array, "n n"]:
         """The sample's curvature, cut down to what both of its halves support.
 
         It sets the scale of the residual, which one stiff scenario must not inflate.
         """
-        total = jacobians.even + jacobians.odd
-        lesser = jnp.minimum(jnp.abs(jacobians.even), jnp.abs(jacobians.odd))
+        even, odd = (sum(jacobians.groups[k] for k in range(h, self.groups, 2)) for h in (0, 1))
+        total, lesser = even + odd, jnp.minimum(jnp.abs(even), jnp.abs(odd))
         supported = jnp.maximum(jnp.abs(total), 8 * lesser * self.step / self.parts)
-        return jnp.clip(total / positive_or(weight, 1), -supported, supported)
+        return jnp.clip(total / positive_or(weights.sum(), 1), -supported, supported)
 
 
-def mean_of(sums: Sums, weight: Array, controlled: Bool[Array, ""]) -> Array:
-    """The sample's estimate of the mean over all scenarios."""
-    return (sums.even + sums.odd) / positive_or(weight, 1) + jnp.where(controlled, sums.control, 0)
+def _calibration(values: Sums, weights: Array, error: Array, seen: Survey) -> Array:
+    """The least change of the mix that explains the error, as in Deville and Särndal; or zero.
+
+    If the costs depend on a few features of a scenario, such as a total and its square, it gives
+    the sample their true means. The sample is then exact at every x.
+    """
+    each, total = positive_or(weights, jnp.inf), positive_or(weights.sum(), 1)
+    unit, eps = positive_or(seen.gradient_size, jnp.inf), float(jnp.finfo(error.dtype).eps)
+    apart = values.groups - weights[:, None] * values.groups.sum(0)[None, :] / total
+    apart, error = apart / each[:, None] / unit[None, :], error / unit
+    products = apart @ apart.T
+    ridge = eps**0.7 * jnp.trace(products) + eps**1.4
+    moved = solve(products + ridge * np.eye(len(each), dtype=error.dtype), apart @ error)
+    explains = jnp.abs(error - moved @ apart).max() < _MISFIT * jnp.abs(error).max()
+    change = moved / each - jnp.where(weights > 0, moved, 0).sum() / total
+    return jnp.where(explains & (jnp.abs(moved).sum() < _MOVED), change, 0)

@@ -134,26 +134,20 @@ def _scenarios(
     2. scenarios with a multiplier;
     3. the most violated ones, up to half as many as in 1;
     4. those that had a multiplier lately, without which a rotational game can cycle;
-    5. the rest, by violation.
+    5. the rest, by their scores.
     """
     size = len(old.index)
     spare, rank = size - problem.variables, np.arange(size, dtype=np.float32)
-    violation = jnp.where(violated, seen.worst * positive_or(row_weight, 1), -1)
-    worst = ranking.worst_scenario
-    if problem.rows > spare:
-        violation, row = jax.lax.top_k(violation.astype(jnp.float32), spare)
-        worst = take_rows(worst, row)
-    score, ranked = problem.scenarios.top(ranking.violation, size)
+    score, ranked = problem.scenarios.top(
+        _scores(problem, seen, ranking, row_weight, violated), size
+    )
     mass = _mass(old.multipliers, row_weight)
     memory = jnp.where(mass > 0, 1, memory / 2)
-    priority = jnp.concatenate(
-        [
-            jnp.where(violation >= 0, 6, -1).astype(jnp.float32),
-            jnp.where(mass > 0, 4 + mass, jnp.where(memory > 0, 1 + memory, -1)),
-            jnp.where((score > 0) & (rank < spare / 2), 3, 0) + 1 / (2 + rank),
-        ]
-    )
-    index = jnp.concatenate([worst, old.index, ranked])
+    urgent = ((score > 2) | ((score > 0) & (score < 1))) & (rank < spare / 2)
+    tier = jnp.where((score > 3) & (rank < spare), 6, jnp.where(urgent, 3, 0))
+    kept = jnp.where(mass > 0, 4 + mass, jnp.where(memory > 0, 1 + memory, -1))
+    priority = jnp.concatenate([kept, tier + 1 / (2 + rank)])
+    index = jnp.concatenate([old.index, ranked])
     order = np.arange(len(index))
     better = (priority[None, :] > priority[:, None]) | (
         (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
@@ -164,6 +158,30 @@ def _scenarios(
     was = jnp.where(stays, np.arange(size, dtype=np.int32)[None, :], 0).sum(1)
     multipliers = jnp.where(stays.any(1)[:, None], take_rows(old.multipliers, was), 0)
     return Held(index, multipliers), jnp.where(stays, memory[None, :], 0).sum(1)
+
+
+def _scores(
+    problem: Problem, seen: Survey, ranking: Ranking, row_weight: Array, violated: Array
+) -> Float[Array, " S"]:
+    """Each scenario's claim to a place.
+
+    Over 3, it is a violated row's worst. Over 1, it is the worst of its chunk in a row, and near
+    enough to bind next; over 2, that row is violated there. The rest go by their violation.
+    """
+    peaks, worst = ranking.peaks, seen.worst[None, :]
+    near = _nearness(peaks, seen.worst, ranking.mean)
+    scores = jnp.where(near > -1, jnp.where(peaks > 0, 2.95, 1.95) + _squeezed(near), -1)
+    first = 3.05 + _squeezed(worst * positive_or(row_weight, 1)[None, :])
+    scores = jnp.where((peaks == worst) & violated[None, :], first, scores).astype(jnp.float32)
+    places = problem.scenarios.local(ranking.leaders)
+    return _squeezed(ranking.violation).at[places].max(scores, mode="drop")
+
+
+def _nearness(values: Float[Array, "k m"], worst: Array, mean: Array) -> Float[Array, "k m"]:
+    """How far below the row's worst value, or its limit if that is more, in units of its spread."""
+    spread = positive_or(worst - mean, 0)
+    near = (values - jnp.maximum(worst, 0)[None, :]) / spread[None, :]
+    return jnp.where(spread[None, :] > 0, near, -jnp.inf)
 
 
 def _row_priority(
@@ -181,7 +199,7 @@ def _row_priority(
     2. inequalities with a multiplier, then equalities with one;
     3. the worst row of each scenario that had a multiplier lately;
     4. in the busiest scenarios, each row that has a multiplier and ties in all;
-    5. the rest, by violation, but only a few copies of each row if there are many rows.
+    5. the rest, by nearness, but only a few copies of each row if there are many rows.
     """
     violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
@@ -192,8 +210,10 @@ def _row_priority(
     ties = (rows == rows[:1]).all(0)[None, :]
     load = (held & ~ties).sum(1).astype(jnp.float32) - line[:, 0] / np.float32(len(rows))
     busy = load >= jax.lax.top_k(load, _BUSY)[0][-1]
-    score = jnp.where(row_weight[None, :] > 0, _squeezed(violation * weight), -1)
-    recent = (memory[:, None] > 0) & (score == score.max(1)[:, None])
+    weighted = jnp.where(row_weight[None, :] > 0, violation * weight, -jnp.inf)
+    recent = (memory[:, None] > 0) & (weighted == weighted.max(1)[:, None])
+    score = _squeezed(_nearness(violation, violation.max(0), violation.mean(0)))
+    score = jnp.where(ties, -1, score)
     if (groups := 4 * working_rows(problem) // problem.rows) < len(rows) // 2:
         score = jnp.where(recent | (score == _best_of_group(score, groups)), score, -1)
     tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]

@@ -1,5 +1,6 @@
 """The small game that stands in for the whole one during a round, linearised at a point."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from .._problem.linearisation import Linearisation
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE, Fault, Survey, first_fault
 from .._runtime.arrays import finite_part, take_rows
-from .sample import CostModel, Sample, mean_of, sample_step
+from .._runtime.control import choose, depends
+from .sample import CostModel, Sample, sample_step
 from .screening import WorkingSet, working_rows
 from .working_rows import WorkingRows
 
@@ -24,6 +26,7 @@ class Local(NamedTuple):
         bending: The constraints' part of the curvature.
         fault: A row that matters here, and whose derivative is not finite.
         sampled: Whether the sample leaves any scenario out.
+        affine: Whether the game is known to equal its linearisation. Only a large one is examined.
         spread: By how much the mean absolute pseudogradient exceeded the mean, at the last survey.
     """
 
@@ -33,6 +36,7 @@ class Local(NamedTuple):
     fault: Fault
     costs: CostModel
     sampled: Bool[Array, ""]
+    affine: Bool[Array, ""]
     spread: Float[Array, " n"]
     point: Float[Array, " n+r"]
 
@@ -78,19 +82,16 @@ def linearise(
     rows, sample = WorkingRows(problem, working, x, multipliers), Sample(problem, centres, parts)
 
     def terms(z: Array) -> tuple[Any, Any]:
-        sums, weight = sample.sums(z)
+        sums, weights = sample.sums(z)
         values, force = rows.terms(z, joint)
-        return (values, force, sums), (values, sums, weight)
+        return (values, force, sums), (values, sums, weights)
 
-    (jacobian, *others), (values, sums, weight) = jax.jacfwd(terms, has_aux=True)(x)
+    (jacobian, *others), (values, sums, weights) = jax.jacfwd(terms, has_aux=True)(x)
     values, jacobian = rows.completed(values, jacobian)
     bending, slopes = jax.tree.map(finite_part, others)
-    if sample.step > 1:
-        controlled = jnp.where(opening, sample.may_control(sums, slopes, weight), costs.controlled)
-        costs = costs._replace(controlled=controlled & jnp.isfinite(sums.control).all())
-    gradient = mean_of(sums, weight, costs.controlled)
-    costs = costs._replace(shift=jnp.where(opening, seen.gradient - gradient, costs.shift))
-    gradient = jnp.where(opening, seen.gradient, gradient + costs.shift)
+    costs = choose(opening, sample.fitted(sums, slopes, weights, seen), costs)
+    costs = costs._replace(controlled=costs.controlled & jnp.isfinite(sums.control).all())
+    gradient = jnp.where(opening, seen.gradient, costs.mean(sums) + costs.shift)
 
     # A slack row needs no derivative: a norm at zero has none.
     selection, functions = working.selection, len(model.structure.names)
@@ -99,9 +100,16 @@ def linearise(
     scenario = jnp.where(broken, take_rows(working.index, jnp.asarray(selection.scenario)), NOWHERE)
     source = (functions + model.players + model.outputs.part_of_entry).astype(np.int32)
     fault = first_fault(scenario, selection.by_row(jnp.asarray(source)))
-    curvature = bending + mean_of(slopes, weight, costs.controlled)
+    curvature = bending + costs.mean(slopes)
     at = Linearisation(
         gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian)
     )
-    sure = bending + sample.sure_curvature(slopes, weight) if sample.step > 1 else curvature
-    return Local(at, sure, bending, fault, costs, parts < sample.step, _spread(seen), point)
+    sure = bending + sample.sure_curvature(slopes, weights) if sample.step > 1 else curvature
+    sampled, affine = parts < sample.step, jnp.array(rows.affine and _is_affine(problem, x))
+    return Local(at, sure, bending, fault, costs, sampled, affine, _spread(seen), point)
+
+
+def _is_affine(problem: Problem, x: Array) -> bool:
+    """Whether the traced pseudogradient is."""
+    gradient = partial(problem.model.gradient, theta=take_rows(problem.scenarios.data, np.array(0)))
+    return not depends(lambda z: jax.jvp(gradient, (z,), (x,))[1], x)

@@ -35,8 +35,9 @@ class WorkingRows:
         k, r = self.selection.shape[0], len(multipliers)
         (self.scenarios,) = problem.scenarios.take(working.index)
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
-        self.block = max(_LEAST_BLOCK, chunk_budget() // (problem.variables * problem.width))
+        self.block = max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
         self.by_row = self.block < k and self.selection.chosen is not None
+        self.affine = self.by_row and self._is_affine(x)
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
@@ -48,7 +49,7 @@ class WorkingRows:
         )[1]
         self.values = self.selection.take(self.scenarios.map(partial(self.model.rows, x)))
         self.sound = jnp.isfinite(self.gradients.sum(1))
-        needed = ~self.sound if self._is_affine(x) else ~self.sound | (multipliers != 0)
+        needed = ~self.sound if self.affine else ~self.sound | (multipliers != 0)
         used = self.selection.spread(needed.astype(jnp.float32)).max(1)
         self.order = jax.lax.top_k(used, k)[1]
         self.rank = take_rows(Selection.of(self.order, (k, 1)).place, scenario)

@@ -159,10 +159,15 @@ class Scenarios:
 
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
         """An array with a row for each of this device's scenarios, zero but for the given ones."""
-        if self.axes:
-            here = index // self.padded == jax.lax.axis_index(self.axes)
-            index = jnp.where(here, index % self.padded, self.padded)
-        return jnp.zeros((self.padded, rows.shape[1]), rows.dtype).at[index].add(rows, mode="drop")
+        zeros = jnp.zeros((self.padded, rows.shape[1]), rows.dtype)
+        return zeros.at[self.local(index)].add(rows, mode="drop")
+
+    def local(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:
+        """Where these scenarios are on this device, or a place past the end."""
+        if not self.axes:
+            return index
+        here = index // self.padded == jax.lax.axis_index(self.axes)
+        return jnp.where(here, index % self.padded, self.padded)
 
     def _padded_to(self, length: int) -> "Scenarios":
         if length == self.padded:

@@ -39,11 +39,15 @@ class Ranking(NamedTuple):
     """Where the violations are.
 
     Attributes:
-        worst_scenario: For each row, the scenario in which it is worst.
+        leaders: For each of this device's chunks and each row, the scenario in which it is worst.
+        peaks: The row's violation there.
+        mean: Each row's mean violation.
         violation: Each scenario's largest weighted violation.
     """
 
-    worst_scenario: Int[Array, " m"]
+    leaders: Int[Array, "chunks m"]
+    peaks: Float[Array, "chunks m"]
+    mean: Float[Array, " m"]
     violation: Float[Array, " S"]
 
 
@@ -68,7 +72,9 @@ def survey(
         z, _ = jax.lax.optimization_barrier((x, chunk.weights))
         costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(z, theta))
         rows = model.frame.violations(chunk.map(lambda theta: model.rows(z, theta)))
-        sums = jnp.concatenate([chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs)])
+        sums = jnp.concatenate(
+            [chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs, rows)]
+        )
         index, worst = chunk.original, rows.max(0)
         where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)
 
@@ -77,20 +83,18 @@ def survey(
             return jnp.where(finite, NOWHERE, index[:, None]).min(0)
 
         # Sums reveal a NaN for free, and only then is it worth a search.
-        suspect = ~jnp.isfinite(jnp.concatenate([sums, chunk.weights @ rows]).sum())
+        suspect = ~jnp.isfinite(sums.sum())
         faults = either(suspect, locate, lambda: jnp.full(len(source), NOWHERE))
         score = (rows * row_weight[None, :] + unranked[None, :]).max(1, initial=-1e30)
         return (sums, worst, where, faults), score.astype(jnp.float32)
 
     (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.width)
-    gradient, gradient_size, costs = jnp.split(scenarios.sum(sums), [n, 2 * n])
-    overall = scenarios.max(worst)
-    if len(where) > 1 or scenarios.axes:
-        where = jnp.where(worst == overall[None, :], where, 0)
-    seen = Survey(
-        costs, gradient, gradient_size, overall, first_fault(scenarios.min(faults), source)
+    gradient, gradient_size, costs, mean = jnp.split(
+        scenarios.sum(sums), [n, 2 * n, 2 * n + players]
     )
-    return seen, Ranking(scenarios.max(where), score)
+    fault = first_fault(scenarios.min(faults), source)
+    seen = Survey(costs, gradient, gradient_size, scenarios.max(worst), fault)
+    return seen, Ranking(where, worst, mean, score)
 
 
 def load(problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, "S m"]) -> Load:

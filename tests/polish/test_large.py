@@ -10,14 +10,27 @@ import sgadmm_jax as sg
 from benchmarks import grids
 
 
-def test_dispatch_with_linear_costs_agrees_with_clarabel():
+@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+def test_dispatch_with_linear_costs_agrees_with_clarabel(seed):
+    """A line's rows in different scenarios are nearly parallel, which pivoting must survive."""
     grid = grids.read("case118")
     grid = grid._replace(square=0 * grid.square, linear=grid.linear + np.arange(len(grid.bus)))
-    grid = grid._replace(rating=np.full(len(grid.rating), 200.0))
-    errors = 0.03 * grid.load * np.random.default_rng(0).normal(size=(200, len(grid.load)))
+    grid = grid._replace(rating=np.full(len(grid.rating), 200.0 - 3 * seed))
+    errors = 0.03 * grid.load * np.random.default_rng(seed).normal(size=(200, len(grid.load)))
     game, x0, _ = grids.dispatch(grid, firms=1)
     solution = sg.solve(game, errors, x0)
     assert solution.success and solution.work.newton_steps < 30
+    z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
+    assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
+
+
+def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
+    """Its costs depend on the total error and its square, and span five orders of magnitude."""
+    grid = grids.read("case24_ieee_rts")
+    errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(1000, len(grid.load)))
+    game, x0, _ = grids.dispatch(grid, firms=1)
+    solution = sg.solve(game, errors, x0)
+    assert solution.success and solution.work.newton_steps <= 5
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
     assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
 
