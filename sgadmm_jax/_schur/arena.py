@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._lifting.lifted import Staged
-from .._problem.layout import flatten
 from .._runtime.arrays import pytree, static
-from .._runtime.cache import Recent
-from .._runtime.control import vary, varying_axes
-from .._runtime.dependence import dependence
 from .parts import Parts
+from .terms import parts_of, places
 from .tiles import Both, Tiles, both, shape_for, tiled
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
@@ -125,7 +122,7 @@ class Arena:
             bool(roles.slope.any()),
             reacts,
             diagonal,
-            Parts.whole(k, problem.rows) if diagonal or small else _parts(problem),
+            Parts.whole(k, problem.rows) if diagonal or small else parts_of(problem),
         )
 
     def aimed(self, aim: Int[Array, ""], live: Bool[Array, "T 1 c"]) -> "Arena":
@@ -151,69 +148,3 @@ class Arena:
         """With only these variables free."""
         variables = both(lambda own, free: own._replace(free=free), self.variables, free)
         return dataclasses.replace(self, variables=variables)
-
-
-_PARTS: Recent[Parts] = Recent(64)
-
-
-def _parts(problem: Staged) -> Parts:
-    (first, later), model = places(problem), problem.model
-    k, own = len(later), len(later) + problem.rows
-
-    def conditions(unknowns: Array) -> Array:
-        """A scenario's own."""
-        y, multipliers, x = jnp.split(vary(unknowns, varying_axes(problem)), [k, own])
-        decisions, theta = decisions_of(problem, x, y), jax.tree.map(lambda a: a[0], problem.data)
-        gradient = by_stage(problem, model.costs_and_gradients_at(decisions, theta)[1]).y
-        force = model.rows_and_force(joined(problem, x, y), theta, multipliers, True)[1]
-        return jnp.append(gradient + pick(force, later), problem.relaxed_rows(decisions, theta))
-
-    def find() -> Parts:
-        pattern = dependence(conditions, jax.ShapeDtypeStruct((own + len(first),), problem.dtype))
-        return Parts.of(pattern[:, :own], pattern[k:, own:])
-
-    return _PARTS.get_or_make(problem.lifted, find)
-
-
-def places(problem: Staged) -> Both[np.ndarray]:
-    """Where each stage's variables lie among all."""
-    later = problem.lifted.roles.later
-    return Both(np.flatnonzero(~later), np.flatnonzero(later))
-
-
-def pick(values: Array, at: np.ndarray) -> Array:
-    """These entries of the last axis, by slices, which are faster than a gather."""
-    runs = [run for run in np.split(at, np.flatnonzero(np.diff(at) != 1) + 1) if len(run)]
-    pieces = [jax.lax.slice_in_dim(values, run[0], run[-1] + 1, axis=-1) for run in runs]
-    return jnp.concatenate(pieces, -1) if pieces else values[..., :0]
-
-
-def joined(problem: Staged, x: Float[Array, " n"], y: Float[Array, "*S k"]) -> Array:
-    """Both stages' variables in the model's order."""
-    whole = jnp.concatenate([jnp.broadcast_to(x, (*y.shape[:-1], len(x))), y], -1)
-    return pick(whole, np.argsort(np.concatenate(places(problem))))
-
-
-def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) -> PyTree:
-    """The model's decisions, with each leaf drawn from only the stages that it has a part in."""
-    layout, later = problem.model.decisions, problem.lifted.roles.later
-    within = np.where(later, np.cumsum(later), np.cumsum(~later)) - 1
-
-    def leaf(at: np.ndarray, shape: tuple[int, ...]) -> Array:
-        if later[at].any() and not later[at].all():
-            return pick(joined(problem, x, y), at)
-        return pick(y if later[at].any() else x, within[at]).reshape(shape)
-
-    return layout.structure.unflatten(list(map(leaf, layout.leaf_places, layout.shapes)))
-
-
-def by_stage(problem: Staged, tree: PyTree) -> Both[Array]:
-    """The reverse of `decisions_of`."""
-    later = problem.lifted.roles.later
-    pairs = list(zip(jax.tree.leaves(tree), problem.model.decisions.leaf_places, strict=True))
-
-    def stage(own: np.ndarray) -> Array:
-        pieces = [pick(a.ravel(), np.flatnonzero(own[at])) for a, at in pairs if own[at].any()]
-        return flatten(pieces, problem.dtype)
-
-    return Both(stage(~later), stage(later))

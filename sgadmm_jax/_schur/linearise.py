@@ -13,9 +13,10 @@ from .._lifting.lifted import Staged
 from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
 from .._runtime.control import if_batched
-from .arena import Arena, by_stage, decisions_of, joined, pick, places
+from .arena import Arena
 from .coupling import Coupling
-from .tiles import Both, across, both, cut, each_tile, times
+from .terms import Terms, decisions_of, places, terms_at
+from .tiles import Both, across, cut, each_tile, times
 
 
 class Arrow(NamedTuple):
@@ -63,32 +64,6 @@ class Arrow(NamedTuple):
         return self.jacobian.x.times(step.x) + times(self.jacobian.y, step.y)
 
 
-class Terms(NamedTuple):
-    """One scenario's functions. Its `gradient` is weighted."""
-
-    stationarity: Both[Array]
-    rows: Float[Array, " m"]
-    gradient: Both[Array]
-    costs: Float[Array, " players"]
-
-
-def terms_at(
-    problem: Staged, arena: Arena, z: Both[Array], multipliers: Array, weight: Array, theta: PyTree
-) -> Terms:
-    """The stages are kept apart, so that derivatives are seen to be constant where they are."""
-    model, decisions, stages = problem.model, decisions_of(problem, *z), places(problem)
-    costs, gradients = model.costs_and_gradients_at(decisions, theta)
-    _, force = model.rows_and_force(joined(problem, *z), theta, multipliers, arena.restoring)
-
-    def weighted(gradient: Array, at: np.ndarray) -> Array:
-        """A slope is a subgradient, however little the scenario's costs count."""
-        return gradient * jnp.where(problem.lifted.roles.slope[at], 1, weight)
-
-    gradient = both(weighted, by_stage(problem, gradients), stages)
-    stationarity = both(lambda own, at: own + pick(force, at), gradient, stages)
-    return Terms(stationarity, problem.relaxed_rows(decisions, theta), gradient, costs)
-
-
 def linearise(
     problem: Staged, arena: Arena, z: Both[Array], multipliers: Float[Array, "T m c"]
 ) -> Arrow:
@@ -101,7 +76,7 @@ def linearise(
     def scenario(y: Array, multipliers: Array, weight: Array, theta: PyTree) -> tuple[Any, Any]:
         def at(x: Array, y: Array) -> tuple[Any, Terms]:
             even = arena.cost[0, 0, 0] if problem.weights is None else weight
-            terms = terms_at(problem, arena, Both(x, y), multipliers, even, theta)
+            terms = terms_at(problem, Both(x, y), multipliers, even, theta, arena.restoring)
             return (*terms.stationarity, terms.rows), terms
 
         def derivatives(stage: int, size: int) -> tuple[Any, Terms | None]:

@@ -11,10 +11,11 @@ from ..._lifting.lifted import Staged
 from ..._runtime.control import staged, vary, varying_axes
 from ..._schur.arena import Aim, Arena
 from ..._schur.errors import find_errors
-from ..._schur.linearise import linearise, terms_at
+from ..._schur.linearise import linearise
 from ..._schur.scale import Scale
 from ..._schur.step import Proximal
 from ..._schur.system import System
+from ..._schur.terms import terms_at
 from ..._schur.tiles import Both, both, cut, each_tile, tiled, untiled
 from ..ends import Values
 from ..staged.ends import Answer, mean_costs, values_of
@@ -135,7 +136,7 @@ def _conditions(problem: Staged, arena: Arena, z: Both[Array], multipliers: Arra
     """Stationarity, the rows and the bounds, as functions of the problem."""
 
     def scenario(y: Array, multipliers: Array, cost: Array, theta: Any) -> tuple[Array, ...]:
-        terms = terms_at(problem, arena, Both(z.x[0, :, 0], y), multipliers, cost, theta)
+        terms = terms_at(problem, Both(z.x[0, :, 0], y), multipliers, cost, theta, arena.restoring)
         return *terms.stationarity, terms.rows
 
     def tile(y: Array, multipliers: Array, cost: Array, data: Any) -> list[Array]:

@@ -14,9 +14,10 @@ from ..._problem.scenarios import Scenarios
 from ..._problem.survey import NOWHERE
 from ..._runtime.arrays import positive_or
 from ..._runtime.mesh import Each, agree
-from ..._schur.arena import Arena, joined, pick, places
+from ..._schur.arena import Arena
 from ..._schur.point import Point
 from ..._schur.scale import Scale
+from ..._schur.terms import joined, pick, places
 from ..._schur.tiles import Both, both, tiled, untiled
 from ..ends import Result, Values, is_valid, multipliers_of
 from ..state import Settings

@@ -12,8 +12,9 @@ from ..._admm.penalty import Penalty, Scales
 from ..._lifting.lifted import Staged
 from ..._runtime.control import loop
 from ..._runtime.mesh import agree
-from ..._schur.arena import Arena, joined, pick, places
+from ..._schur.arena import Arena
 from ..._schur.point import Point
+from ..._schur.terms import joined, pick, places
 from ..._schur.tiles import Both, tiled, untiled
 from .moves import Course
 
