@@ -97,7 +97,7 @@ def _scaled(
     binds = enabled & ((multipliers != 0) | frame.is_equality)
 
     def binding() -> Array:
-        return jnp.where(binds[None, :], pushes.T, 0) @ jacobian + jnp.diag(pinned)
+        return jnp.where(binds[:, None], pushes, 0).T @ jacobian + jnp.diag(pinned)
 
     curvature += jnp.diag(jnp.where(free, damping, 1))
     balance = jnp.sqrt(force) * jnp.sqrt(length)

@@ -96,7 +96,7 @@ class NewtonSystem:
         self.softness = softness + (self.loose - loose) / self.norm
         eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
         if self.kept is not None:
-            curvature += (normals.T * eliminated[None, :]) @ jacobian
+            curvature += (normals * eliminated[:, None]).T @ jacobian
         # A variable at its bound has a huge diagonal, which must not steer the pivoting.
         diagonal = lower + upper + shift
         self.scale = 1 / (1 + diagonal)

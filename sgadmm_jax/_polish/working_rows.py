@@ -13,7 +13,7 @@ from .._problem.model import unlimited
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
 from .._runtime.arrays import irregular, take_rows
-from .._runtime.control import depends, repeat
+from .._runtime.control import depends, either, repeat
 from .screening import WorkingSet
 from .selection import Selection
 
@@ -74,8 +74,12 @@ class WorkingRows:
             lines = take_rows(self.order, at)
             own = jnp.where(at[:, None] < k, take_rows(table, lines), 0)
             rows, force = self.model.rows_and_force(z, take_rows(data, lines), own, joint)
-            rows = take_rows(rows.ravel(), self.rank % block * m + selection.row)
-            return jnp.where(self.rank // block == b, rows, sums[0]), sums[1] + force
+
+            def with_these() -> Array:
+                found = take_rows(rows.ravel(), self.rank % block * m + selection.row)
+                return jnp.where(self.rank // block == b, found, sums[0])
+
+            return either(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
 
         return repeat(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
 

@@ -7,7 +7,6 @@ leaves the solution as it is, whereas scaling a cost would change how a multipli
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import positive_or
@@ -62,6 +61,7 @@ def equilibrate(
     gradient_size: Float[Array, " n"],
     shortest: Float[Array, " n"],
     reach: Float[Array, ""] | float,
+    lend: bool = True,
 ) -> Units:
     """The units at a point.
 
@@ -69,46 +69,41 @@ def equilibrate(
         gradient_size: The mean absolute pseudogradient.
         shortest: A floor for the lengths, which would otherwise shrink along with an x near zero.
         reach: A cap on them, in multiples of max(|x|, 1), since a flat function suggests any.
+        lend: Whether a variable with a linear cost borrows a scale, as one with none always does.
     """
-    n, size, free = len(x), jnp.abs(x), frame.lower < frame.upper
-    slopes = jnp.abs(jnp.vstack([at.curvature, at.jacobian]))
-    values = jnp.concatenate([gradient_size, jnp.abs(at.rows)])
-    length = _lengths(frame, size, slopes, values, frame.violations(at.rows))
+    size, free, distance = jnp.abs(x), frame.lower < frame.upper, jnp.abs(at.rows)
+    curvature, jacobian = jnp.abs(at.curvature), jnp.abs(at.jacobian)
+    missing = jnp.maximum(frame.violations(at.rows), 0)
+    (by_costs,) = _fits(curvature, [gradient_size + curvature @ size])
+    by_rows, needed = _fits(jacobian, [distance + jacobian @ size, missing])
+    # The least of what the costs, the rows and the bounds suggest, but enough to get feasible.
+    width = positive_or(frame.upper - frame.lower, jnp.inf)
+    room = jnp.minimum(positive_or(by_costs, jnp.inf), positive_or(by_rows, jnp.inf))
+    room = jnp.minimum(room, width)
+    room = jnp.where(room < jnp.inf, room, 1)
+    length = jnp.clip(positive_or(needed, 0), room, jnp.minimum(100 * room, width))
     length = jnp.maximum(jnp.minimum(length, reach * jnp.maximum(size, 1)), size)
     length = jnp.maximum(length, shortest)
-    sizes = values + slopes @ jnp.where(free, length, size)
+    span = jnp.where(free, length, size)
+    spring, row = curvature @ span, positive_or(distance + jacobian @ span, 1)
+    force = gradient_size + spring
 
     # Only rows can balance a variable that its cost does not bend, and their multipliers have the
     # scale of its player's other variables.
-    costed = free & (gradient_size > 0)
-    energy = _typical(sizes[:n] * length, costed, free, frame.player)
-    normals = jnp.where(free[None, :], frame.normals(slopes[n:]), 0)
-    force = jnp.maximum(
-        sizes[:n], jnp.where(costed & (jnp.diagonal(slopes) > 0), 0, energy / length)
-    )
-    force += jnp.abs(multipliers) @ normals
-    row = positive_or(sizes[n:], 1)
-    leverage = (normals / force[None, :]).max(1)
+    costed, normals = free & (gradient_size > 0), frame.normals(jacobian)
+    energy = _typical(force * length, costed, free, frame.player)
+    force = jnp.maximum(force, jnp.where(costed & ((spring > 0) | (not lend)), 0, energy / length))
+    force += jnp.where(free, jnp.abs(multipliers) @ normals, 0)
+    leverage = (normals * jnp.where(free, 1 / force, 0)[None, :]).max(1)
     return Units(length, force, row, 1 / positive_or(leverage, row / energy[0]))
 
 
-def _lengths(frame: Frame, size: Array, slopes: Array, values: Array, violation: Array) -> Array:
-    """The least of what the costs, the rows and the bounds suggest, but enough to get feasible.
-
-    A group of equations suggests the least-squares fit of slope * length = size.
-    """
-    n, steepest = len(size), positive_or(slopes.max(1), 1)
-    is_cost = np.arange(len(values)) < n
-    missing = jnp.concatenate([0 * size, jnp.maximum(violation, 0)])
-    terms = values + slopes @ size
-    groups = jnp.stack([jnp.where(is_cost, terms, 0), jnp.where(is_cost, 0, terms), missing])
-    shares, vast = slopes / steepest[:, None], float(jnp.finfo(size.dtype).max) ** 0.5
-    fits = jnp.minimum(groups / steepest[None, :], vast) @ shares
-    fits /= (groups > 0).astype(size.dtype) @ shares**2
-    width = positive_or(frame.upper - frame.lower, jnp.inf)
-    room = jnp.minimum(jnp.minimum(*(positive_or(fit, jnp.inf) for fit in fits[:2])), width)
-    room = jnp.where(room < jnp.inf, room, 1)
-    return jnp.clip(positive_or(fits[2], 0), room, jnp.minimum(100 * room, width))
+def _fits(slopes: Float[Array, "r n"], groups: list[Array]) -> Float[Array, "groups n"]:
+    """The lengths that each group of sizes suggests, by least squares on slope * length = size."""
+    sizes, steepest = jnp.stack(groups), positive_or(slopes.max(1), 1)
+    shares, vast = slopes / steepest[:, None], float(jnp.finfo(slopes.dtype).max) ** 0.5
+    fits = jnp.minimum(sizes / steepest[None, :], vast) @ shares
+    return fits / ((sizes > 0).astype(slopes.dtype) @ shares**2)
 
 
 def _typical(energy: Array, costed: Array, free: Array, player: Any) -> Array:

@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .._problem.survey import survey
 from .._problem.units import Precision
 from .._runtime.arrays import positive_or
-from .._runtime.control import choose, either, when
+from .._runtime.control import choose, when
 from .._runtime.mesh import agree
 from .judge import judge, measure
 from .plan import Move
@@ -74,7 +74,7 @@ def linearise_round(
         return (anew(),)
     # The polish has usually just linearised this very game where it ended.
     again = opening & (point == old.point).all()
-    return (choose(again, (same := old.after(seen.survey)), either(~again, anew, lambda: same)),)
+    return (when(~again, lambda _: anew(), old.after(seen.survey)),)
 
 
 def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:

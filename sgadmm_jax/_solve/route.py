@@ -22,7 +22,7 @@ from .ends import Result
 from .implicit.rule import Rule, differentiable_run
 from .options import Options, largest_matrix, settings_for
 from .program import run_plainly
-from .solution import Multipliers, Solution, Work, row_multipliers
+from .solution import Multipliers, Solution, Work, assembled, row_multipliers
 from .status import Status
 
 _MANY_SLOPES = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
@@ -171,15 +171,17 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
 
     y, later = (None, ()) if recourse is None else (container(recourse[0]), recourse[1:])
     lifted = problem.lifted if isinstance(problem, Staged) else lifted_of(model)
-    return Solution(
+    bounds = (*map(theirs, (lower, upper, *later)), None, None)[:4]
+    return assembled(
+        Solution,
         container(x),
         result.status,
         result.residual,
         result.iterations,
         costs,
-        Multipliers(shared, equalities, theirs(own, tuple), *map(theirs, (lower, upper, *later))),
+        assembled(Multipliers, shared, equalities, theirs(own, tuple), *bounds),
         result.binding.rows,
-        Work(*result.work),
+        assembled(Work, *result.work),
         history and dataclasses.replace(history, x=container(history.x)),
         result.fault,
         lifted.base.names,

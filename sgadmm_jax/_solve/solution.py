@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,16 @@ from .._runtime.arrays import concrete
 from .._runtime.summary import Summary, numbers
 from .status import ADVICE, SolveWarning, Status
 
+T = TypeVar("T")
+
 _STUCK = (Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+
+
+def assembled(cls: type[T], *fields: Any) -> T:
+    """A module from all its fields, as JAX unflattens one. Equinox's checks would slow a solve."""
+    module = object.__new__(cls)
+    vars(module).update(zip(cls.__dataclass_fields__, fields, strict=True))  # type: ignore[attr-defined]
+    return module
 
 
 class Work(eqx.Module):
