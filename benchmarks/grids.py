@@ -154,7 +154,8 @@ def race(name, firms, count):
     z = np.concatenate(
         [np.concatenate([own[k] for own in solution.x])[np.argsort(order)] for k in ("p", "alpha")]
     )
-    settle(ours)
+    if timed(ours)[1] < 1:  # A longer solve is never optimised any further.
+        settle(ours)
     seconds, theirs = medians(ours, peer)
     status = sg.Status(int(solution.status))
     agrees = status == sg.Status.INFEASIBLE if excess is None else abs(excess(z)) < 1e-6
