@@ -68,8 +68,7 @@ def advance(
     redraw = (size > 1) & (search.damping < 1)
     shorter = jnp.where(redraw, 0, search.fraction * jnp.minimum(_BACKTRACK, 1 / size))
     fraction = jnp.where(accepted, solved.astype(point.dtype), shorter)
-    # With soft rows there is always a solution, and the retry's colder start will find it.
-    damping = jnp.where(solved | ~going | (game.softness > 0), damping, 100 * damping + 0.1)
+    damping = jnp.where(solved | ~going, damping, 100 * damping + 0.1)
     damping = jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping))
 
     hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & (size < 1))

@@ -121,6 +121,9 @@ def polish_step(
     )
     after = advance(solver, frame, game, search, at, units, trusting & ~restoring, pivoting=True)
     after = _unchecked(game, after, local.affine & ~restoring)
+    # An affine restoration has a solution, so after a failed step it needs only the colder start.
+    calm = jnp.minimum(after.damping, search.damping)
+    after = after._replace(damping=jnp.where(local.affine & restoring, calm, after.damping))
     expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
     return Polish(

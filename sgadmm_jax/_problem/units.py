@@ -61,7 +61,7 @@ def equilibrate(
     gradient_size: Float[Array, " n"],
     shortest: Float[Array, " n"],
     reach: Float[Array, ""] | float,
-    lend: bool = True,
+    usual: Float[Array, " n"] | None = None,
 ) -> Units:
     """The units at a point.
 
@@ -69,7 +69,8 @@ def equilibrate(
         gradient_size: The mean absolute pseudogradient.
         shortest: A floor for the lengths, which would otherwise shrink along with an x near zero.
         reach: A cap on them, in multiples of max(|x|, 1), since a flat function suggests any.
-        lend: Whether a variable with a linear cost borrows a scale, as one with none always does.
+        usual: Lengths that do not shrink along with x. They make it safe for a variable with a
+            linear cost to borrow a scale, as one with no cost always does.
     """
     size, free, distance = jnp.abs(x), frame.lower < frame.upper, jnp.abs(at.rows)
     curvature, jacobian = jnp.abs(at.curvature), jnp.abs(at.jacobian)
@@ -92,7 +93,10 @@ def equilibrate(
     # scale of its player's other variables.
     costed, normals = free & (gradient_size > 0), frame.normals(jacobian)
     energy = _typical(force * length, costed, free, frame.player)
-    force = jnp.maximum(force, jnp.where(costed & ((spring > 0) | (not lend)), 0, energy / length))
+    own, over = costed, length
+    if usual is not None:
+        own, over = costed & (spring > 0), jnp.maximum(length, usual)
+    force = jnp.maximum(force, jnp.where(own, 0, energy / over))
     force += jnp.where(free, jnp.abs(multipliers) @ normals, 0)
     leverage = (normals * jnp.where(free, 1 / force, 0)[None, :]).max(1)
     return Units(length, force, row, 1 / positive_or(leverage, row / energy[0]))

@@ -131,8 +131,16 @@ def _scatter(names: list[str], given: Any, shapes: Any, result: Any) -> str:
 
 
 def _dynamic_slice(names: list[str], given: Any, shapes: Any, result: Any) -> str:
-    ranges = zip(names[1:], shapes[0], result.shape, strict=True)
-    return f"{names[0]}[{''.join(f'window({at}, {n}, {size}), ' for at, n, size in ranges)}]"
+    return f"{names[0]}[{_windows(names[1:], shapes[0], result.shape)}]"
+
+
+def _dynamic_update(names: list[str], given: Any, shapes: Any, result: Any) -> str:
+    return f"put({names[0]}.copy(), ({_windows(names[2:], *shapes[:2])}), {names[1]})"
+
+
+def _windows(starts: list[str], whole: tuple[int, ...], part: tuple[int, ...]) -> str:
+    ranges = zip(starts, whole, part, strict=True)
+    return "".join(f"window({at}, {n}, {size}), " for at, n, size in ranges)
 
 
 def _on_one(text: str, dimensions: int = 2) -> Callable[..., str]:
@@ -156,6 +164,7 @@ _RULES: dict[str, Callable[..., str]] = {
     "gather": _gather,
     "scatter": _scatter,
     "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
     "integer_pow": lambda n, g, *_: f"{n[0]} ** {g['y']}",
     "transpose": lambda n, g, *_: f"{n[0]}.transpose({g['permutation']})",
     "concatenate": lambda n, g, *_: f"concatenate([{', '.join(n)}], {g['dimension']})",

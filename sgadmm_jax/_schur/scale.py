@@ -61,14 +61,14 @@ def measure(arena: Arena, z: Both[Array], at: Arrow) -> Scale:
         wanted = jnp.where(slopes > 0, most[:, None] / slopes, jnp.inf).min(0)
         return jnp.where(wanted < jnp.inf, jnp.minimum(wanted, frame.upper - frame.lower), 0)
 
-    first = equilibrate(*given, 0 * point, _REACH, lend=False)
+    first = equilibrate(*given, 0 * point, _REACH)
     free = frame.lower < frame.upper
     alike = ((player[:, None] == player[None, :]) & free[None, :]).astype(point.dtype)
     length = repeat(2, lambda k, length: jnp.maximum(length, widen(k, length)), first.length)
     # A variable with room only for rounding noise must not make noise its unit.
     least = _NEGLIGIBLE * (alike * (length * first.force)[None, :]).max(1) / first.force
     length = jnp.minimum(jnp.maximum(length, least), _REACH * jnp.maximum(point, 1))
-    units = equilibrate(*given, length, _REACH, lend=False)
+    units = equilibrate(*given, length, _REACH)
     # An interior-point method is fastest if all of a player's products are alike.
     own, is_slope = units.length * units.force, flat(x.slope, y.slope)
     energy = jnp.where(is_slope | ~free, own, jnp.exp(alike @ jnp.log(own) / alike.sum(1)))

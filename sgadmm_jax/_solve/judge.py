@@ -30,9 +30,9 @@ def measure(course: Course, position: Position, local: Local) -> Gauge:
     point = jnp.where(polish.searching, polish.search.trial, position.point)
     x, multipliers = jnp.split(point, [len(at.gradient)])
     frame, size = course.frame.with_rows(selection.row), jnp.abs(at.gradient) + local.spread
-    shortest = jnp.where(started, _SHORTEST * old.start.step, 0)
+    usual = jnp.where(started, old.start.step, 0)
     reach = jnp.clip(1 / polish.search.damping, 1, WIDEST)
-    units = equilibrate(frame, x, multipliers, at, size, shortest, reach)
+    units = equilibrate(frame, x, multipliers, at, size, _SHORTEST * usual, reach, usual)
     row = selection.spread(units.row).max(0)
     start = choose(started, old.start, Start(units.length, units.force, row))
     terms = row_terms(x, at, start, selection.by_row(start.row))

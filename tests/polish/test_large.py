@@ -35,6 +35,16 @@ def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
     assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
 
 
+def test_a_grid_whose_lines_are_too_weak():
+    grid = grids.read("case118")
+    grid = grid._replace(square=0 * grid.square, rating=np.full(len(grid.rating), 60.0))
+    errors = 0.03 * grid.load * np.random.default_rng(0).normal(size=(200, len(grid.load)))
+    game, x0, _ = grids.dispatch(grid, firms=1)
+    with pytest.warns(sg.SolveWarning):
+        solution = sg.solve(game, errors, x0, max_iterations=6)
+    assert solution.status == sg.Status.INFEASIBLE and grids.generation(grid, 1, errors) is None
+
+
 def test_curved_rows_beside_one_with_no_derivative_and_one_with_no_limit():
     """Each variable's cap is tightest in its own scenario, and a ball holds the first ten."""
     size, rng = 100, np.random.default_rng(0)

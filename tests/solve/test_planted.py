@@ -70,3 +70,11 @@ def test_a_hundred_variables_with_as_many_binding():
 def test_fewer_scenarios_than_the_working_set(count):
     planted = plant(1, count=count, rotation=10.0, bend=1.0, curve=1.0, pinned=1)
     assert planted.error(planted.solve().x) < 1e-7
+
+
+def test_a_costless_variable_that_only_a_curved_row_holds_at_zero():
+    """Its length shrinks with it, which must not make its equation count for nothing."""
+    seed = 10000085
+    planted = plant(seed, (25, 25), 200, 2, 0, **wide_options(seed, 50))
+    solution = planted.solve(max_iterations=10)
+    assert solution.success and planted.residual(solution.x, active=1e-6) < 1e-6
