@@ -9,7 +9,7 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import medians, timed
+from .harness import medians, settle, timed
 from .peers import cone, nonlinear
 
 
@@ -102,7 +102,7 @@ def iteration(game, count, rho, subgame, iterations):
         return sg.solve(game, scenarios, x0, method=method, max_iterations=most, tol=tol)
 
     # Compile in few iterations. A commit with no time limit has one program for each `most`.
-    timed(lambda: run(2) if hasattr(sg.Status, "TIME_LIMIT") else run(tol=1e30))
+    settle(lambda: run(2) if hasattr(sg.Status, "TIME_LIMIT") else run(tol=1e30))
     solution, seconds = timed(run)
     if seconds < 3:
         (seconds,) = medians(run)

@@ -154,7 +154,7 @@ def race(name, firms, count):
     z = np.concatenate(
         [np.concatenate([own[k] for own in solution.x])[np.argsort(order)] for k in ("p", "alpha")]
     )
-    if timed(ours)[1] < 1:  # A longer solve is never optimised any further.
+    if timed(ours)[1] < 5:  # A longer solve has had its stages optimised on the way.
         settle(ours)
     seconds, theirs = medians(ours, peer)
     status = sg.Status(int(solution.status))

@@ -54,7 +54,7 @@ def timed(function):
 def settle(*functions):
     """Call each until it has compiled all that steady use makes it compile."""
     for function in functions:
-        for _ in range(4):
+        for _ in range(5):
             timed(function)
 
 

@@ -63,7 +63,7 @@ def ours(case, answer, limit, method=None):
 
     solution, first = timed(run)
     second = seconds = timed(run)[1] if solution.success else first
-    if seconds < 0.5:
+    if seconds < 2:
         settle(run)
     if seconds < 3:
         (seconds,) = medians(run)
@@ -91,6 +91,7 @@ def alone(case, answer, limit):
         return sg.solve(game, scenarios, x0, method=method, max_iterations=iterations, tol=1e-12)
 
     first, trace, iterations = timed(lambda: after(1))[1], [(0, np.inf)], 0
+    settle(lambda: after(1))
     while trace[-1][1] > reference.TARGET and trace[-1][0] < limit:
         # Where a solve is slow, take long strides until the error is near its target.
         iterations += 1 + (trace[-1][0] > 0.5) * (trace[-1][1] > 1e-3) * (iterations // 2)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -49,6 +50,18 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes millions of objects that last, which Python would search for cycles in vain."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _largest(arrays: Any) -> int:
     return max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
 
@@ -65,6 +78,12 @@ def effort(arrays: Any) -> int:
     """
     size = _largest(arrays)
     return 0 if size <= _SMALL else 1 if size <= _MEDIUM else 2
+
+
+def may_hurry(arrays: Any, platform: str) -> bool:
+    """Whether a first solve with unoptimised kernels takes less time than optimising them."""
+    optimises = platform == "cpu" and not jax.config.read("jax_disable_most_optimizations")
+    return optimises and _SMALL < _largest(arrays) <= _LARGE
 
 
 def build(

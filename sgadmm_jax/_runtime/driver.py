@@ -22,6 +22,7 @@ class Stage:
         donate: The arguments that it may overwrite.
         recycle: Whether it may overwrite its last results. Fresh memory is slow to touch.
         light: Whether it does so little that it is less worth optimising than its sizes suggest.
+        hasty: Whether a solve runs it so few times that it may go unoptimised at first.
         host: Whether it takes only parts, and may run in NumPy if they are small.
     """
 
@@ -32,10 +33,11 @@ class Stage:
         donate: tuple[int, ...] = (),
         recycle: bool = False,
         light: bool = False,
+        hasty: bool = False,
         host: bool = False,
     ) -> None:
         self.function, self.parts, self.donate = function, parts, donate
-        self.recycle, self.light, self.host = recycle, light, host
+        self.recycle, self.light, self.hasty, self.host = recycle, light, hasty, host
 
 
 class Runner:

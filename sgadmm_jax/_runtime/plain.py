@@ -2,6 +2,7 @@
 
 That gives a first answer soonest, and can stop between any two stages. It also costs some
 milliseconds a call, so a driver in steady use gets one optimised program for its usual path.
+Failing that, it gets optimised stages in the place of those that were compiled in haste.
 """
 
 import math
@@ -42,7 +43,10 @@ class _Usage:
         self.ended, self.lasted = -math.inf, math.inf
 
     def is_steady(self) -> bool:
-        return (self.repeats >= _REPEATS or self.seconds > _SECONDS) and self.lasted < _QUICK
+        return self.is_heavy() and self.lasted < _QUICK
+
+    def is_heavy(self, running: float = 0.0) -> bool:
+        return self.repeats >= _REPEATS or self.seconds + running > _SECONDS
 
     def is_in_tight_loop(self) -> bool:
         """Such a caller would only fight the compiler for the processor, and had better wait."""
@@ -74,7 +78,7 @@ class Plain(Runner):
         self.target, self.compiling, self.subject = Target(spread, None), compiling, subject
         self.start, self.limit = time.monotonic(), math.inf if seconds is None else seconds
         self.late, self.paced = False, (-math.inf, 1)
-        self.usage = _Usage()
+        self.usage, self.waits = _Usage(), False
         self.fetched: tuple[Any, Any] = None, None
         self.spare: dict[Stage, Any] = {}
 
@@ -96,7 +100,7 @@ class Plain(Runner):
             a is b for a, b in zip(self.subject, usage.subject or (None,), strict=False)
         )
         usage.subject, usage.repeats = self.subject, usage.repeats + 1 if same else 0
-        arguments = jax.tree.unflatten(structure, leaves)
+        arguments, self.waits = jax.tree.unflatten(structure, leaves), usage.is_in_tight_loop()
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
             if spread is not None:
@@ -108,23 +112,30 @@ class Plain(Runner):
         return result
 
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
-        program = self.usage.programs.get(stage)
-        if program is None or not program.executable.done():
-            self.ahead(stage, *arguments)
-            self._off_the_clock(self.usage.programs[stage].executable.result)
-        program = self.usage.programs[stage]
+        results = self.ahead(stage, *arguments)
+        executable = self._executable(self.usage.programs[stage])
         if not self.target.recycles(stage):
-            return program.executable.result()(*arguments)
+            return executable(*arguments)
         if stage not in self.spare:
-            self.spare[stage] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), program.results)
-        self.spare[stage] = results = program.executable.result()(self.spare[stage], *arguments)
-        return results
+            self.spare[stage] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), results)
+        self.spare[stage] = executable(self.spare[stage], *arguments)
+        return self.spare[stage]
+
+    def _executable(self, program: Program) -> Any:
+        """A time limit does not count compiling, so such a call waits for the best."""
+        usage, limited = self.usage, self.limit < math.inf
+        coming = usage.optimised is not None and not usage.optimised.done()
+        if limited or (not coming and usage.is_heavy(time.monotonic() - self.start)):
+            for other in tuple(usage.programs.values()):
+                other.optimise()
+        chosen = program.best(wait=limited or self.waits)
+        return chosen.result() if chosen.done() else self._off_the_clock(chosen.result)
 
     def ahead(self, stage: Stage, *arguments: Any) -> Any:
         programs = self.usage.programs
         if stage not in programs:
             programs[stage] = self._off_the_clock(
-                self.target.program, stage, arguments, self.compiling
+                self.target.program, stage, arguments, self.compiling, self.limit == math.inf
             )
         return programs[stage].results
 
@@ -137,7 +148,7 @@ class Plain(Runner):
             return None
         if usage.optimised is None and usage.is_steady():
             usage.optimised = self.target.in_background(stage, arguments)
-        if usage.optimised is None or not (usage.optimised.done() or usage.is_in_tight_loop()):
+        if usage.optimised is None or not (usage.optimised.done() or self.waits):
             return None
         return self._off_the_clock(usage.optimised.result)(*arguments)
 

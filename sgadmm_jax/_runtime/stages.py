@@ -1,7 +1,10 @@
 """Make a stage runnable by itself: compiled beside the others, or translated to NumPy."""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -11,7 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .bundles import Bundle, contents_of, opened
 from .cache import Recent
-from .compile import build, context, effort, own_settings, wants_threads
+from .compile import build, context, effort, may_hurry, own_settings, uncollected, wants_threads
 from .control import inlining
 from .driver import Stage
 from .host import translate
@@ -20,11 +23,28 @@ from .lifting import Lifter
 from .mesh import Spread
 
 
-class Program(NamedTuple):
-    """A stage for arguments of one shape, which may still be compiling, and its results' shapes."""
+@dataclasses.dataclass
+class Program:
+    """A stage for arguments of one shape, which may still be compiling, and its results' shapes.
+
+    Attributes:
+        again: If it was compiled in haste, what compiles it properly.
+    """
 
     executable: Future[Any]
     results: Any
+    again: Callable[[], Any] | None = None
+    optimised: Future[Any] | None = None
+
+    def optimise(self) -> None:
+        """Start on that in the background, if it is still to do."""
+        if (again := self.again) is not None:
+            self.again, self.optimised = None, _COMPILER.submit(again)
+
+    def best(self, wait: bool) -> Future[Any]:
+        if self.optimised is not None and (wait or self.optimised.done()):
+            return self.optimised
+        return self.executable
 
 
 def _same(*arguments: Any) -> Any:
@@ -43,7 +63,9 @@ class Target(NamedTuple):
     spread: Spread | None
     device: Any
 
-    def program(self, stage: Stage, arguments: tuple[Any, ...], on_miss: Any) -> Program:
+    def program(
+        self, stage: Stage, arguments: tuple[Any, ...], on_miss: Any, hurry: bool
+    ) -> Program:
         """It is shared by all games that give the stage these shapes."""
         shapes = self._shapes(stage, arguments)
         leaves, structure = jax.tree.flatten(shapes)
@@ -52,13 +74,18 @@ class Target(NamedTuple):
             return program
         if on_miss is not None:
             on_miss()
-        if stage.host and self.spread is None and effort(shapes) < 2:
-            with contextlib.suppress(Unsupported):
-                return _PROGRAMS.put(key, _on_host(stage, shapes))
-        lowered = self._lower(stage, shapes)
-        level = max(effort((shapes, lowered.out_info)) - stage.light, 0)
-        executable = _COMPILER.submit(build, lowered, self._platform, level)
-        return _PROGRAMS.put(key, Program(executable, lowered.out_info))
+        with uncollected():
+            if stage.host and self.spread is None and effort(shapes) < 2:
+                with contextlib.suppress(Unsupported):
+                    return _PROGRAMS.put(key, _on_host(stage, shapes))
+            lowered = self._lower(stage, shapes)
+        arrays, at = (shapes, lowered.out_info), functools.partial(build, lowered, self._platform)
+        level = max(effort(arrays) - stage.light, 0)
+        # Hosts that changed programs at different times could come to differ by rounding.
+        hasty = hurry and stage.hasty and self.spread is None and may_hurry(arrays, self._platform)
+        executable = _COMPILER.submit(at, 0 if hasty else level)
+        again = functools.partial(at, level) if hasty else None
+        return _PROGRAMS.put(key, Program(executable, lowered.out_info, again))
 
     def in_background(self, stage: Stage, arguments: tuple[Any, ...]) -> Future[Any]:
         """Trace the stage too on another thread, and optimise it fully."""

@@ -19,8 +19,9 @@ from .state import Plan, Settings, State
 from .status import RUNNING
 
 _BEGIN = Stage(ends.begin, light=True)
-_SURVEY, _LINEARISE = Stage(rounds.survey_and_screen), Stage(rounds.linearise_round)
-_DECIDE = Stage(rounds.decide, host=True)
+_SURVEY = Stage(rounds.survey_and_screen, hasty=True)
+_LINEARISE = Stage(rounds.linearise_round, hasty=True)
+_DECIDE = Stage(rounds.decide, hasty=True, host=True)
 _CONSENSUS = Stage(rounds.consensus_round)
 _START, _START_AS_PRINTED = Stage(runs.start), Stage(runs.start_as_printed)
 _RESUME, _ADVANCE = Stage(runs.resume, donate=(0,)), Stage(runs.advance, donate=(0,))

@@ -1,5 +1,7 @@
 """A solve gives one answer whether NumPy, its stages, or one optimised program carry it out."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import sgadmm_jax as sg
 from benchmarks import reference
 from sgadmm_jax._runtime import plain, stages
+from sgadmm_jax._runtime.compile import uncollected
 from sgadmm_jax._runtime.host import translate
 from sgadmm_jax._runtime.host_rules import Unsupported
 from sgadmm_jax._runtime.lifting import Lifter
@@ -89,6 +92,36 @@ def test_a_long_sweep_over_games_gets_one_program_too(monkeypatch):
     with compiles() as events:
         assert solve(0.75).x[0] == pytest.approx(0.75, abs=1e-7)
     assert not events and not calls
+
+
+@pytest.mark.parametrize("time_limit", [None, 1e3])
+def test_hasty_stages_are_optimised_for_heavy_use_or_a_time_limit(monkeypatch, time_limit):
+    levels, build = [], stages.build
+    monkeypatch.setattr(stages, "may_hurry", lambda *_: True)
+    monkeypatch.setattr(stages, "build", lambda *given: levels.append(given[2]) or build(*given))
+    monkeypatch.setattr(plain, "_QUICK", 0.0)
+    monkeypatch.setattr(plain._Usage, "is_in_tight_loop", lambda usage: True)
+    game = sg.Game([lambda x, cap: (x[0] - 3) ** 2], lambda x, cap: x[0] - cap)
+    caps = np.linspace(1, 2, 1201 if time_limit else 1202)
+
+    def optimised():
+        levels.clear()
+        solution = sg.solve(game, caps, (0.0,), time_limit=time_limit)
+        assert solution.x[0] == pytest.approx(1, abs=1e-7)
+        return sum(level > 0 for level in levels)
+
+    assert [optimised() for _ in range(4)] == ([2, 0, 0, 0] if time_limit else [0, 0, 2, 0])
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_tracing_leaves_the_garbage_collector_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyboardInterrupt), uncollected():
+            raise KeyboardInterrupt
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 def test_rounds_beyond_the_one_program(monkeypatch):
