@@ -10,6 +10,7 @@ from .._problem.linearisation import Frame, Linearisation
 from .._problem.units import Units
 from .._runtime.arrays import largest
 from .._runtime.control import choose, either
+from .._runtime.linear import outer_sum
 from .affine import AffineGame, solve_affine
 from .convexify import convexify
 from .pivoting import solve_by_pivoting
@@ -97,7 +98,7 @@ def _scaled(
     binds = enabled & ((multipliers != 0) | frame.is_equality)
 
     def binding() -> Array:
-        return jnp.where(binds[:, None], pushes, 0).T @ jacobian + jnp.diag(pinned)
+        return outer_sum(jnp.where(binds[:, None], pushes, 0), jacobian) + jnp.diag(pinned)
 
     curvature += jnp.diag(jnp.where(free, damping, 1))
     balance = jnp.sqrt(force) * jnp.sqrt(length)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import take_rows
-from .._runtime.linear import factorise
+from .._runtime.linear import factorise, outer_sum
 
 
 class Matrices(NamedTuple):
@@ -96,7 +96,7 @@ class NewtonSystem:
         self.softness = softness + (self.loose - loose) / self.norm
         eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
         if self.kept is not None:
-            curvature += (normals * eliminated[:, None]).T @ jacobian
+            curvature += outer_sum(normals * eliminated[:, None], jacobian)
         # A variable at its bound has a huge diagonal, which must not steer the pivoting.
         diagonal = lower + upper + shift
         self.scale = 1 / (1 + diagonal)

@@ -132,7 +132,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             # A `vmap` around this call may be over a sharded axis. XLA can work out the rest.
             whole, key = jax.sharding.auto_axes(flat, out_sharding=jax.P()), (*key, context())
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with jax.debug_nans(False), jax.debug_infs(False), uncollected():
             jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
             if not is_eager(arrays):
                 return jitted(arrays)

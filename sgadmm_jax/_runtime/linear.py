@@ -64,3 +64,8 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Array], Array]:
         return lambda right: _substitute(factors, lower(take_rows(right, order)[:, None]))[:, 0]
     upper, operations = _eliminate(matrix, np.eye(len(matrix), dtype=matrix.dtype))
     return lambda right: _substitute(upper, (operations @ right)[:, None])[:, 0]
+
+
+def outer_sum(left: Float[Array, "r n"], right: Float[Array, "r n"]) -> Float[Array, "n n"]:
+    """`left.T @ right`. XLA's fast library would refuse a product with the transpose folded in."""
+    return jax.lax.optimization_barrier(left.T) @ right
