@@ -102,7 +102,11 @@ def dispatch(grid, firms):
 
 
 def generation(grid, firms, errors):
-    """Clarabel on the potential, with each violated row's worst scenario added in each round."""
+    """Clarabel on the potential, with each violated row's worst scenario added in each round.
+
+    It returns `None` if the case is infeasible. Otherwise it returns a function that says how much
+    dearer another point is, relatively, and by how many MW that breaks a constraint.
+    """
     size, total = len(grid.bus), errors.sum(1)
     firm, reach = np.arange(size) % firms, grid.factors[:, grid.bus]
     single = np.diag(2 * grid.square) + _slope(grid, firms) * (1 + (firm[:, None] == firm))
@@ -131,9 +135,15 @@ def generation(grid, firms, errors):
         row = np.flatnonzero(excess.max(0) > 1e-5)
         scenario = excess[:, row].argmax(0)
     z = np.array(result.x)
-    return lambda other: (
-        (other - z) @ (cost + np.kron(moments, single) @ (other + z) / 2) / abs(cost @ z)
-    )
+
+    def compare(other):
+        p, alpha = np.split(other, 2)
+        beyond = normals @ p + np.outer(total, normals @ alpha) - limits
+        unbalanced = np.abs(rows[0] @ other - right[0])
+        dearer = (other - z) @ (cost + np.kron(moments, single) @ (other + z) / 2) / abs(cost @ z)
+        return np.array([dearer, max(beyond.max(), unbalanced.max(), -alpha.min())])
+
+    return compare
 
 
 def race(name, firms, count):
@@ -150,7 +160,7 @@ def race(name, firms, count):
         generation(grid, firms, errors)
         return SelfTimed(None, time.perf_counter() - start)
 
-    (solution, first), excess = timed(ours), generation(grid, firms, errors)
+    (solution, first), compare = timed(ours), generation(grid, firms, errors)
     z = np.concatenate(
         [np.concatenate([own[k] for own in solution.x])[np.argsort(order)] for k in ("p", "alpha")]
     )
@@ -158,7 +168,8 @@ def race(name, firms, count):
         settle(ours)
     seconds, theirs = medians(ours, peer)
     status = sg.Status(int(solution.status))
-    agrees = status == sg.Status.INFEASIBLE if excess is None else abs(excess(z)) < 1e-6
+    # Clarabel can stop short of the optimum, so a feasible point that is cheaper is not wrong.
+    agrees = compare is not None and (compare(z) < [1e-6, 1e-5]).all()
     return {
         "outcome": "ok" if solution.success else status.name,
         "false": bool(solution.success and not agrees),

@@ -277,15 +277,16 @@ def _grids(records):
             r["firms"],
             r["size"],
             _result(r),
-            r["steps"],
+            r["rounds"],
             _time(r["first_call"]),
             _time(r["peer"]),
+            f"{r['seconds'] / r['peer']:.1f} times",
         ]
         for r in records
         if "peer" in r
     ]
-    head = ["Case", "Firms", "Variables, rows", OURS, "Newton steps", "First call"]
-    yield _table([*head, "Clarabel, constraint generation"], rows)
+    head = ["Case", "Firms", "Variables, rows", OURS, "Rounds", "First call"]
+    yield _table([*head, "Clarabel, constraint generation", "Slower by"], rows)
 
 
 def _lanes(records):

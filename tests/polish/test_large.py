@@ -21,7 +21,7 @@ def test_dispatch_with_linear_costs_agrees_with_clarabel(seed):
     solution = sg.solve(game, errors, x0)
     assert solution.success and solution.work.newton_steps < 30
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
-    assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
+    assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
 
 def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
@@ -32,7 +32,7 @@ def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
     solution = sg.solve(game, errors, x0)
     assert solution.success and solution.work.newton_steps <= 5
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
-    assert abs(grids.generation(grid, 1, errors)(z)) < 1e-7
+    assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
 
 def test_a_grid_whose_lines_are_too_weak():
