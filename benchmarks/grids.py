@@ -121,6 +121,11 @@ def generation(grid, firms, errors):
     row, scenario = np.arange(2 * size), np.repeat([total.argmax(), total.argmin()], size)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+
+    def excess_at(z):
+        p, alpha = np.split(z, 2)
+        return normals @ p + np.outer(total, normals @ alpha) - limits
+
     while len(row):
         rows.append(np.hstack([normals[row], normals[row] * total[scenario, None]]))
         right.append(limits[scenario, row])
@@ -130,18 +135,16 @@ def generation(grid, firms, errors):
         result = clarabel.DefaultSolver(curvature, cost, matrix, limit, cones, settings).solve()
         if "Solved" not in str(result.status):
             return None
-        p, alpha = np.split(np.array(result.x), 2)
-        excess = normals @ p + np.outer(total, normals @ alpha) - limits
+        excess = excess_at(z := np.array(result.x))
         row = np.flatnonzero(excess.max(0) > 1e-5)
         scenario = excess[:, row].argmax(0)
-    z = np.array(result.x)
 
     def compare(other):
-        p, alpha = np.split(other, 2)
-        beyond = normals @ p + np.outer(total, normals @ alpha) - limits
         unbalanced = np.abs(rows[0] @ other - right[0])
         dearer = (other - z) @ (cost + np.kron(moments, single) @ (other + z) / 2) / abs(cost @ z)
-        return np.array([dearer, max(beyond.max(), unbalanced.max(), -alpha.min())])
+        return np.array(
+            [dearer, max(excess_at(other).max(), unbalanced.max(), -other[size:].min())]
+        )
 
     return compare
 

@@ -132,17 +132,20 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             # A `vmap` around this call may be over a sharded axis. XLA can work out the rest.
             whole, key = jax.sharding.auto_axes(flat, out_sharding=jax.P()), (*key, context())
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
-        with jax.debug_nans(False), jax.debug_infs(False), uncollected():
+        with jax.debug_nans(False), jax.debug_infs(False):
             jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
             if not is_eager(arrays):
-                return jitted(arrays)
+                with uncollected():
+                    return jitted(arrays)
             places = tuple(getattr(a, "sharding", None) for a in arrays)
-            level = max(effort(arrays) - light, 0)
+
+            def make() -> jax.stages.Compiled:
+                with uncollected():
+                    lowered = jitted.lower(arrays)
+                return build(lowered, jax.default_backend(), max(effort(arrays) - light, 0))
+
             with jax.disable_jit(False):
-                return _PROGRAMS.get_or_make(
-                    (key, places, context()),
-                    lambda: build(jitted.lower(arrays), jax.default_backend(), level),
-                )(arrays)
+                return _PROGRAMS.get_or_make((key, places, context()), make)(arrays)
 
     return call
 
