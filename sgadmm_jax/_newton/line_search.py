@@ -7,11 +7,15 @@ from .._problem.linearisation import Frame
 from .._runtime.arrays import largest
 from .search import Search, Subgame, natural_residual
 
+_MISFIT = 0.7  # Of the predicted fall in the residual. Below one, the residual does fall.
+_ARMIJO = 0.1  # The part of its slope by which the merit function must fall.
+_LONG = 3.0  # Times max(|x|, 1). Further, two gradients say little of the work between them.
+
 
 def judge_trial(
     frame: Frame, game: Subgame, search: Search, values: Array, gradient: Array
 ) -> tuple[Array, Array, Array]:
-    """Whether the trial is good; the linearisation's relative error; the step's relative size.
+    """Whether the trial is good; the linearisation's relative error; whether the step is long.
 
     It is good if the linearisation predicted it, or if a moderate step lowers Han and Powell's
     merit function. A game has no one cost, so the work of the pseudogradient stands in for it.
@@ -23,7 +27,7 @@ def judge_trial(
     misfit = largest(jnp.abs(actual - predicted)) / (fraction * line.error + noise)
 
     step = point[:n] - line.base[:n]
-    size = largest(jnp.abs(step) / (3 * jnp.maximum(jnp.abs(line.base[:n]), 1)))
+    long = (jnp.abs(step) > _LONG * jnp.maximum(jnp.abs(line.base[:n]), 1)).any()
     soft, enabled, (price, row) = game.softness > 0, game.high[n:] > 0, line.units[:, n:]
     before, after = (
         jnp.maximum(frame.violations(game.softness * row / price * u[n:] - v[n:]), 0)
@@ -38,8 +42,7 @@ def judge_trial(
     )
     changes = jnp.concatenate([(line.gradient + gradient) / 2 * step, penalty * (after - before)])
     slope, change = jnp.stack([slopes, changes]).sum(1)
-    predicts = (misfit <= 0.7) & (~soft | (change <= -1e3 * noise * slope + noise**2))
-    return predicts | ((size <= 1.001) & (slope < 0) & (change <= 0.1 * slope)), misfit, size
+    return (misfit <= _MISFIT) | (~long & (slope < 0) & (change <= _ARMIJO * slope)), misfit, long
 
 
 def next_damping(game: Subgame, search: Search, n: int) -> Array:

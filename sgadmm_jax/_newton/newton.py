@@ -44,7 +44,7 @@ def advance(
     values = jnp.concatenate([stationarity, give * point[n:] - at.rows])
     error = largest(jnp.abs(natural_residual(game, point, values, scales)))
     finite = jnp.isfinite(values.sum() + error)
-    good, misfit, size = judge_trial(frame, game, search, values, at.gradient)
+    good, misfit, long = judge_trial(frame, game, search, values, at.gradient)
     accepted = finite & (good | (search.fraction == 0))
 
     goal = jnp.where(first, jnp.maximum(game.reduction * error, 4 * eps), search.goal)
@@ -64,14 +64,11 @@ def advance(
     )
     solved = inner_error <= jnp.maximum(0.1 * error, eps**0.6)
     line = choose(accepted, Line(point, target, values, change, at.gradient, scales, error), old)
-    # A long step that fails was drawn by lengths that were too long, and is no line to follow.
-    redraw = (size > 1) & (search.damping < 1)
-    shorter = jnp.where(redraw, 0, search.fraction * jnp.minimum(_BACKTRACK, 1 / size))
-    fraction = jnp.where(accepted, solved.astype(point.dtype), shorter)
+    fraction = jnp.where(accepted, solved.astype(point.dtype), _BACKTRACK * search.fraction)
     damping = jnp.where(solved | ~going, damping, 100 * damping + 0.1)
-    damping = jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping))
+    damping = jnp.where(accepted, damping, search.damping)
 
-    hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & (size < 1))
+    hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & ~long)
     failed = going & (hopeless | (search.trials >= _MOST_TRIALS))
     trial = jnp.where(fraction == 1, line.target, line.base + fraction * (line.target - line.base))
     # A point at which the functions are not finite is left for the caller to report.

@@ -74,12 +74,11 @@ class NewtonSystem:
         softness: Float[Array, " r+2n"],
     ) -> None:
         curvature, jacobian, normals = self.matrices = matrices
-        (r, n), eps = jacobian.shape, float(jnp.finfo(curvature.dtype).eps)
-        is_general = np.arange(r + 2 * n) < r
-        self.tight, self.norm = tight, loose + tight
-        loose = loose + softness * tight
+        r, n = jacobian.shape
+        self.tight, self.norm, self.softness = tight, loose + tight, softness
+        self.loose = loose = loose + softness * tight
         self.kept: Array | None = None
-        self.stays: Any = is_general
+        self.stays: Any = np.arange(r + 2 * n) < r
         if r > n + 4:
             self.kept = jax.lax.top_k((tight / loose)[:r].astype(jnp.float32), n + 4)[1]
             order = np.arange(n + 4, dtype=np.int32)
@@ -89,21 +88,13 @@ class NewtonSystem:
                 .set(order, mode="promise_in_bounds")
             )
             self.stays = self.place >= 0
-        # A tight row that is crowded out all the same is softened, to spare the curvature.
-        self.loose = jnp.where(
-            is_general & ~self.stays, jnp.maximum(loose, eps**0.6 * tight), loose
-        )
-        self.softness = softness + (self.loose - loose) / self.norm
         eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
         if self.kept is not None:
             curvature += outer_sum(normals * eliminated[:, None], jacobian)
-        # A variable at its bound has a huge diagonal, which must not steer the pivoting.
-        diagonal = lower + upper + shift
-        self.scale = 1 / (1 + diagonal)
-        top = jnp.hstack([curvature + _diagonal(diagonal), self._of_kept(normals).T])
+        top = jnp.hstack([curvature + _diagonal(lower + upper + shift), self._of_kept(normals).T])
         tight, loose = (self._of_kept(a / self.norm) for a in (tight, self.loose))
         bottom = jnp.hstack([-tight[:, None] * self._of_kept(jacobian), _diagonal(loose)])
-        self.inverse = factorise(jnp.vstack([top * self.scale[:, None], bottom]))
+        self.inverse = factorise(jnp.vstack([top, bottom]))
 
     def _of_kept(self, values: Array) -> Array:
         if self.kept is None:
@@ -113,7 +104,7 @@ class NewtonSystem:
     def solve(self, stationarity: Float[Array, " n"], target: Float[Array, " r+2n"]) -> Direction:
         n = len(stationarity)
         known = jnp.where(self.stays, 0, target / self.loose)
-        top = -(stationarity + self.matrices.force(known)) * self.scale
+        top = -(stationarity + self.matrices.force(known))
         solution = self.inverse(jnp.concatenate([top, self._of_kept(target / self.norm)]))
         change = self.matrices.row_change(solution[:n])
         if self.kept is None:

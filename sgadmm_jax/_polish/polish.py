@@ -60,12 +60,11 @@ def open_round(
     length: Float[Array, " n"],
     last: Polish,
     reduction: Float[Array, ""],
-    damping: Float[Array, ""],
     sampled: Bool[Array, ""],
     restoring: Bool[Array, ""],
     active: Bool[Array, ""],
 ) -> Polish:
-    """Set out from `point`, with at least this `damping`.
+    """Set out from `point`, with the damping that the last round ended with.
 
     When `restoring`, the aim is only to minimise the violation. If the costs are `sampled`,
     there is no use in following them more closely than they are right.
@@ -79,7 +78,7 @@ def open_round(
     )
     # Faint damping guards nothing, and would shorten steps by less than the residual can show.
     spent = last.restoring | (last.search.damping < Precision.of(x.dtype).eps ** 0.5)
-    damping = jnp.clip(jnp.where(spent, 0, last.search.damping), damping, _MOST_DAMPING)
+    damping = jnp.where(spent, 0, jnp.minimum(last.search.damping, _MOST_DAMPING))
     search = Search.at(
         jnp.concatenate([x, jnp.where(restoring, 0, multipliers)]),
         len(x),

@@ -113,7 +113,7 @@ def screen(
     if selection.chosen is not None:
         (scenarios,) = problem.scenarios.take(held.index)
         table = scenarios.map(lambda theta: problem.model.rows(x, theta))
-        priority = _row_priority(problem, table, held.multipliers, memory, row_weight, violated)
+        priority = _row_priority(problem, table, held.multipliers, row_weight, violated)
         selection = Selection.of(jax.lax.top_k(priority.ravel(), len(selection.chosen))[1], shape)
         varies = (table != table[:1]).any(0)
     return WorkingSet(held.index, selection, memory, varies), selection.take(held.multipliers)
@@ -188,7 +188,6 @@ def _row_priority(
     problem: Problem,
     rows: Float[Array, "k m"],
     multipliers: Float[Array, "k m"],
-    memory: Array,
     row_weight: Array,
     violated: Array,
 ) -> Float[Array, "k m"]:
@@ -197,9 +196,8 @@ def _row_priority(
     1. each row's worst scenario, or any if it has a multiplier and is not violated, so that no
        row is ever left out altogether;
     2. inequalities with a multiplier, then equalities with one;
-    3. the worst row of each scenario that had a multiplier lately;
-    4. in the busiest scenarios, each row that has a multiplier and ties in all;
-    5. the rest, by nearness, but only a few copies of each row if there are many rows.
+    3. in the busiest scenarios, each row that has a multiplier and ties in all;
+    4. the rest, by nearness.
     """
     violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
@@ -210,24 +208,12 @@ def _row_priority(
     ties = (rows == rows[:1]).all(0)[None, :]
     load = (held & ~ties).sum(1).astype(jnp.float32) - line[:, 0] / np.float32(len(rows))
     busy = load >= jax.lax.top_k(load, _BUSY)[0][-1]
-    weighted = jnp.where(row_weight[None, :] > 0, violation * weight, -jnp.inf)
-    recent = (memory[:, None] > 0) & (weighted == weighted.max(1)[:, None])
     score = _squeezed(_nearness(violation, violation.max(0), violation.mean(0)))
-    score = jnp.where(ties, -1, score)
-    if (groups := 4 * working_rows(problem) // problem.rows) < len(rows) // 2:
-        score = jnp.where(recent | (score == _best_of_group(score, groups)), score, -1)
     tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]
     mass = _squeezed(jnp.abs(multipliers) / weight)
-    priority = jnp.where(held, tier + mass, jnp.where(recent, 2 + score, score))
+    priority = jnp.where(held, tier + mass, jnp.where(ties, -1, score))
     priority = jnp.where(ties & held.any(0)[None, :] & busy[:, None] & ~held, 1, priority)
     return jnp.where(line == first[None, :], 6, priority)
-
-
-def _best_of_group(score: Float[Array, "k m"], groups: int) -> Float[Array, "k m"]:
-    """Deal the scenarios into groups in turn, and give each entry its row's best in its group."""
-    size = -(-len(score) // groups)
-    whole = jnp.pad(score, ((0, size * groups - len(score)), (0, 0)), constant_values=-1)
-    return jnp.tile(whole.reshape(size, groups, -1).max(0), (size, 1))[: len(score)]
 
 
 def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> Float[Array, " k"]:

@@ -68,8 +68,7 @@ def next_plan(
         halved_at=jnp.where(halved, done, plan.halved_at),
     )
     # The residual stays near one while binding scenarios are being found, a few each round.
-    usual = 20 + variables // 2 if limits.screening else 3
-    patience = jnp.where(plan.least < 100 * precision.eps**0.8, min(usual, 4), usual)
+    patience = 20 + variables // 2 if limits.screening else 3
     spent = (
         (plan.least < jnp.inf) & ((plan.idle >= patience) | (plan.failures >= _FAILURES)) & ~in_run
     )

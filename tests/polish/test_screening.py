@@ -129,3 +129,10 @@ def to_one(x, _):
 
 def level(x, theta):
     return theta * (x[0][0] - x[0][1])
+
+
+def test_a_cost_that_one_scenario_in_a_million_bends_does_not_diverge():
+    """Three samples in a row find it linear."""
+    gain = np.where(np.arange(10**6) == 500, 1e6, 0)
+    solution = sg.solve(sg.Game([lambda x, gain: gain * (x[0] - 3) ** 2 + x[0]]), gain, (0.5,))
+    assert solution.success and solution.x[0] == pytest.approx(2.5, abs=1e-8)
