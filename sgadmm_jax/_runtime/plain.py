@@ -27,7 +27,8 @@ T = TypeVar("T")
 
 # Python looks at the clock, and at Ctrl-C, only between stages.
 _SLICE_SECONDS, _LONGEST_SLICE = 0.1, 16
-# Use is steady once one game has been solved again this often, or others for this long in all.
+# Use is steady once one game has been solved again this often, or others for this much longer than
+# they took to compile. Optimising takes as long again, and slows down whatever else compiles.
 _REPEATS, _SECONDS = 2, 3.0
 _QUICK = 0.3  # Seconds. A longer call gains little from a single program.
 
@@ -39,14 +40,14 @@ class _Usage:
         self.programs: dict[Stage, Program] = {}
         self.optimised: Future[Any] | None = None
         self.subject: tuple[Any, ...] = ()
-        self.repeats, self.seconds = 0, 0.0
+        self.repeats, self.seconds, self.compiling = 0, 0.0, 0.0
         self.ended, self.lasted = -math.inf, math.inf
 
     def is_steady(self) -> bool:
         return self.is_heavy() and self.lasted < _QUICK
 
     def is_heavy(self, running: float = 0.0) -> bool:
-        return self.repeats >= _REPEATS or self.seconds + running > _SECONDS
+        return self.repeats >= _REPEATS or self.seconds + running > _SECONDS + self.compiling
 
     def is_in_tight_loop(self) -> bool:
         """Such a caller would only fight the compiler for the processor, and had better wait."""
@@ -191,7 +192,9 @@ class Plain(Runner):
     def _off_the_clock(self, work: Callable[..., T], *arguments: Any) -> T:
         before = time.monotonic()
         result = work(*arguments)
-        self.start += time.monotonic() - before
+        seconds = time.monotonic() - before
+        self.start += seconds
+        self.usage.compiling += seconds
         return result
 
     def _out_of_time(self) -> bool:

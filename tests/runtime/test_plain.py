@@ -85,7 +85,7 @@ def test_a_long_sweep_over_games_gets_one_program_too(monkeypatch):
 
     assert solve(0.5).success
     monkeypatch.setattr(plain, "_QUICK", np.inf)
-    monkeypatch.setattr(plain, "_SECONDS", 0.0)
+    monkeypatch.setattr(plain, "_SECONDS", -np.inf)
     assert solve(0.25).success
     calls, call = [], plain.Plain.__call__
     monkeypatch.setattr(plain.Plain, "__call__", lambda *a: calls.append(1) or call(*a))
