@@ -50,5 +50,8 @@ def next_damping(game: Subgame, search: Search, n: int) -> Array:
     line, fraction = search.line, search.fraction
     step = largest(jnp.abs(line.target - line.base)[:n] / line.units[0, :n])
     added = (1 / fraction - 1) * line.error / jnp.maximum(step, line.error)
-    damping = jnp.where(fraction == 1, search.damping / 5, search.damping + added)
+    # With no costs it only keeps a step from crossing the whole box, which takes very little.
+    faint = jnp.maximum(search.damping / 100, jnp.finfo(step.dtype).eps ** 0.65)
+    eased = jnp.where(game.softness > 0, faint, search.damping / 5)
+    damping = jnp.where(fraction == 1, eased, search.damping + added)
     return jnp.where(fraction > 0, damping, search.damping)

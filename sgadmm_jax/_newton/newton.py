@@ -57,17 +57,21 @@ def advance(
     accuracy = jnp.maximum(
         forcing * error, jnp.maximum(jnp.minimum(goal, game.finest * error) / 10, 4 * eps)
     )
-    retry = (search.fraction == 0) & ~first
-    level = 0.1 * jnp.where(retry, 1, jnp.clip(error, eps, 1))
+    # With no costs to bend it, a small error does not mean that the solution is near.
+    level = 0.1 * jnp.where(game.softness > 0, 1, jnp.clip(error, eps, 1))
     target, change, inner_error, steps = solve_linearised(
         solver, frame, game, point, at, units, damping, level, accuracy, going & accepted, pivoting
     )
     solved = inner_error <= jnp.maximum(0.1 * error, eps**0.6)
     line = choose(accepted, Line(point, target, values, change, at.gradient, scales, error), old)
-    fraction = jnp.where(accepted, solved.astype(point.dtype), _BACKTRACK * search.fraction)
+    # A step that is still long after a cut was drawn by lengths that were too long.
+    redraw = long & (search.fraction < 1) & (search.damping < 1)
+    shorter = jnp.where(redraw, 0, _BACKTRACK * search.fraction)
+    fraction = jnp.where(accepted, solved.astype(point.dtype), shorter)
     damping = jnp.where(solved | ~going, damping, 100 * damping + 0.1)
-    damping = jnp.where(accepted, damping, search.damping)
+    damping = jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping))
 
+    retry = (search.fraction == 0) & ~first
     hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & ~long)
     failed = going & (hopeless | (search.trials >= _MOST_TRIALS))
     trial = jnp.where(fraction == 1, line.target, line.base + fraction * (line.target - line.base))
