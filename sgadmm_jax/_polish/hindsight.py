@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._problem.survey import Survey
+
 
 class Anchor(NamedTuple):
     """The last point at which all was well, with its pseudogradient and that's unit."""
@@ -12,6 +14,12 @@ class Anchor(NamedTuple):
     x: Float[Array, " n"]
     gradient: Float[Array, " n"]
     force: Float[Array, " n"]
+
+
+def misses(seen: Survey, expected: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether the sample's pseudogradient is off by more than rounding."""
+    rounding = jnp.finfo(expected.dtype).eps ** 0.5 * seen.gradient_size.max()
+    return (jnp.abs(seen.gradient - expected) > rounding).any()
 
 
 def look_back(

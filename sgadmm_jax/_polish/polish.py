@@ -60,11 +60,12 @@ def open_round(
     length: Float[Array, " n"],
     last: Polish,
     reduction: Float[Array, ""],
+    damping: Float[Array, ""],
     sampled: Bool[Array, ""],
     restoring: Bool[Array, ""],
     active: Bool[Array, ""],
 ) -> Polish:
-    """Set out from `point`, with the damping that the last round ended with.
+    """Set out from `point`, with at least this `damping`.
 
     When `restoring`, the aim is only to minimise the violation. If the costs are `sampled`,
     there is no use in following them more closely than they are right.
@@ -78,7 +79,7 @@ def open_round(
     )
     # Faint damping guards nothing, and would shorten steps by less than the residual can show.
     spent = last.restoring | (last.search.damping < Precision.of(x.dtype).eps ** 0.5)
-    damping = jnp.where(spent, 0, jnp.minimum(last.search.damping, _MOST_DAMPING))
+    damping = jnp.clip(jnp.where(spent, 0, last.search.damping), damping, _MOST_DAMPING)
     search = Search.at(
         jnp.concatenate([x, jnp.where(restoring, 0, multipliers)]),
         len(x),
@@ -120,10 +121,7 @@ def polish_step(
     )
     after = advance(solver, frame, game, search, at, units, trusting & ~restoring, pivoting=True)
     after = _unchecked(game, after, local.affine & ~restoring)
-    # An affine restoration has a solution, so after a failed step it needs only the colder start.
-    calm = jnp.minimum(after.damping, search.damping)
-    after = after._replace(damping=jnp.where(local.affine & restoring, calm, after.damping))
-    expected = at.gradient + (at.curvature - local.bending) @ (after.trial - search.trial)[:n]
+    expected = at.gradient + local.costs.curvature @ (after.trial - search.trial)[:n]
     settled = restoring & (after.ending == Ending.CONVERGED)
     return Polish(
         game, after, expected, settled & _proves_infeasible(frame, search.trial, at, units.length)

@@ -44,8 +44,9 @@ def centres(problem: Problem) -> PyTree:
 
 
 def groups_of(problem: Problem) -> int:
-    """Two halves, or enough to calibrate if there are so many equations that a fit is no chance."""
-    return _GROUPS if problem.variables >= 2 * _GROUPS and sample_step(problem) > 1 else 2
+    """Two halves, or more to calibrate: for a fit to be no chance, half as many as equations."""
+    calibrates = sample_step(problem) > 1 and problem.model.quadratic_costs
+    return min(max(problem.variables // 4 * 2, 2), _GROUPS) if calibrates else 2
 
 
 class Sums(NamedTuple):
@@ -126,14 +127,20 @@ class Sample:
         data = jax.tree.map(fill, part.data, self.centres)
         return dataclasses.replace(part, data=data, weights=weights)
 
-    def fitted(self, values: Sums, jacobians: Sums, weights: Array, seen: Survey) -> CostModel:
-        """The model for a round that starts where the survey was."""
+    def fitted(
+        self, values: Sums, jacobians: Sums, weights: Array, seen: Survey, inexact: Array
+    ) -> CostModel:
+        """The model for a round that starts where the survey was.
+
+        Until it is known to be `inexact`, calibration could spoil a curvature that is right.
+        """
         total = positive_or(weights.sum(), 1)
         controlled = self.may_control(values, jacobians, total) if self.step > 1 else np.False_
-        model = CostModel(jnp.asarray(controlled), jnp.ones_like(weights) / total, seen.gradient)
+        mix = jnp.ones_like(weights) / total
+        model = CostModel(jnp.asarray(controlled), mix, seen.gradient)
         if self.groups > 2:
             change = _calibration(values, weights, seen.gradient - model.mean(values), seen)
-            model = model._replace(mix=model.mix + change)
+            model = model._replace(mix=jnp.where(inexact, mix + change, mix))
         return model._replace(shift=seen.gradient - model.mean(values))
 
     def may_control(self, values: Sums, jacobians: Sums, weight: Array) -> Bool[Array, ""]:

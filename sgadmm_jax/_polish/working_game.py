@@ -1,40 +1,51 @@
 """The small game that stands in for the whole one during a round, linearised at a point."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.linearisation import Linearisation
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE, Fault, Survey, first_fault
 from .._runtime.arrays import finite_part, take_rows
-from .._runtime.control import choose, depends
+from .._runtime.control import choose, either
 from .sample import CostModel, Sample, sample_step
 from .screening import WorkingSet, working_rows
 from .working_rows import WorkingRows
+
+
+class Costs(NamedTuple):
+    """The Jacobian of the sample's pseudogradient. If the costs are quadratic, it is kept.
+
+    Attributes:
+        sure_curvature: That of real scenarios alone, for scales.
+        parts: The size of the sample, or zero if it must be taken again.
+    """
+
+    curvature: Float[Array, "n n"]
+    sure_curvature: Float[Array, "n n"]
+    model: CostModel
+    parts: Int[Array, ""]
 
 
 class Local(NamedTuple):
     """The working set's rows, and the costs of a sample, near one point.
 
     Attributes:
-        sure_curvature: The curvature of real scenarios alone, for scales.
         bending: The constraints' part of the curvature.
         fault: A row that matters here, and whose derivative is not finite.
         sampled: Whether the sample leaves any scenario out.
-        affine: Whether the game is known to equal its linearisation. Only a large one is examined.
+        affine: Whether the game is known to equal its linearisation.
         spread: By how much the mean absolute pseudogradient exceeded the mean, at the last survey.
     """
 
     at: Linearisation
-    sure_curvature: Float[Array, "n n"]
     bending: Float[Array, "n n"]
     fault: Fault
-    costs: CostModel
+    costs: Costs
     sampled: Bool[Array, ""]
     affine: Bool[Array, ""]
     spread: Float[Array, " n"]
@@ -42,14 +53,15 @@ class Local(NamedTuple):
 
     @property
     def sure(self) -> Linearisation:
-        return self.at._replace(curvature=self.sure_curvature)
+        return self.at._replace(curvature=self.bending + self.costs.sure_curvature)
 
     def after(self, seen: Survey) -> "Local":
         """With what a survey at the same point found."""
-        shift = self.costs.shift + (seen.gradient - self.at.gradient)
+        model = self.costs.model
+        model = model._replace(shift=model.shift + (seen.gradient - self.at.gradient))
         return self._replace(
             at=self.at._replace(gradient=seen.gradient),
-            costs=self.costs._replace(shift=shift),
+            costs=self.costs._replace(model=model),
             spread=_spread(seen),
         )
 
@@ -65,34 +77,36 @@ def is_whole(problem: Problem) -> bool:
 
 def linearise(
     problem: Problem,
-    centres: PyTree,
+    sample: Sample,
     working: WorkingSet,
     point: Float[Array, " n+r"],
-    parts: Int[Array, ""],
-    costs: CostModel,
+    old: Local,
     seen: Survey,
     opening: Bool[Array, ""],
+    missed: Bool[Array, ""],
     joint: Bool[Array, ""],
 ) -> Local:
     """At the `opening` of a round, the cost model is first fitted to what was `seen`.
 
-    `joint` shares every multiplier among all players.
+    `missed` says that the last round mispredicted that. `joint` shares every multiplier among
+    all players.
     """
     model, (x, multipliers) = problem.model, jnp.split(point, [problem.variables])
-    rows, sample = WorkingRows(problem, working, x, multipliers), Sample(problem, centres, parts)
 
-    def terms(z: Array) -> tuple[Any, Any]:
-        sums, weights = sample.sums(z)
-        values, force = rows.terms(z, joint)
-        return (values, force, sums), (values, sums, weights)
+    def sampled() -> tuple[Array, Costs]:
+        return _sampled_costs(sample, x, old.costs.model, seen, opening, missed)
 
-    (jacobian, *others), (values, sums, weights) = jax.jacfwd(terms, has_aux=True)(x)
-    values, jacobian = rows.completed(values, jacobian)
-    bending, slopes = jax.tree.map(finite_part, others)
-    costs = choose(opening, sample.fitted(sums, slopes, weights, seen), costs)
-    costs = costs._replace(controlled=costs.controlled & jnp.isfinite(sums.control).all())
-    gradient = jnp.where(opening, seen.gradient, costs.mean(sums) + costs.shift)
+    def kept() -> tuple[Array, Costs]:
+        return old.at.gradient + old.costs.curvature @ (x - old.point[: len(x)]), old.costs
 
+    if model.quadratic_costs:
+        stale = missed | (sample.parts != old.costs.parts)
+        gradient, costs = choose(stale, either(stale, sampled, kept), kept())
+    else:
+        gradient, costs = sampled()
+
+    rows = WorkingRows(problem, working, x, multipliers)
+    values, jacobian, bending = rows.linearised(x, joint)
     # A slack row needs no derivative: a norm at zero has none.
     selection, functions = working.selection, len(model.structure.names)
     frame = model.frame.with_rows(selection.row)
@@ -100,16 +114,31 @@ def linearise(
     scenario = jnp.where(broken, take_rows(working.index, jnp.asarray(selection.scenario)), NOWHERE)
     source = (functions + model.players + model.outputs.part_of_entry).astype(np.int32)
     fault = first_fault(scenario, selection.by_row(jnp.asarray(source)))
-    curvature = bending + costs.mean(slopes)
     at = Linearisation(
-        gradient, jnp.where(broken, jnp.nan, values), curvature, finite_part(jacobian)
+        jnp.where(opening, seen.gradient, gradient),
+        jnp.where(broken, jnp.nan, values),
+        bending + costs.curvature,
+        finite_part(jacobian),
     )
-    sure = bending + sample.sure_curvature(slopes, weights) if sample.step > 1 else curvature
-    sampled, affine = parts < sample.step, jnp.array(rows.affine and _is_affine(problem, x))
-    return Local(at, sure, bending, fault, costs, sampled, affine, _spread(seen), point)
+    affine = jnp.array(model.quadratic_costs and model.affine_rows)
+    return Local(
+        at, bending, fault, costs, sample.parts < sample.step, affine, _spread(seen), point
+    )
 
 
-def _is_affine(problem: Problem, x: Array) -> bool:
-    """Whether the traced pseudogradient is."""
-    gradient = partial(problem.model.gradient, theta=take_rows(problem.scenarios.data, np.array(0)))
-    return not depends(lambda z: jax.jvp(gradient, (z,), (x,))[1], x)
+def _sampled_costs(
+    sample: Sample, x: Array, model: CostModel, seen: Survey, opening: Array, missed: Array
+) -> tuple[Float[Array, " n"], Costs]:
+    def terms(z: Array) -> tuple[Any, Any]:
+        sums, weights = sample.sums(z)
+        return sums, (sums, weights)
+
+    slopes, (sums, weights) = jax.jacfwd(terms, has_aux=True)(x)
+    # What is not finite here may be so elsewhere, and is then not worth keeping.
+    finite = jnp.isfinite(slopes.groups.sum() + sums.groups.sum())
+    slopes = jax.tree.map(finite_part, slopes)
+    model = choose(opening, sample.fitted(sums, slopes, weights, seen, missed), model)
+    model = model._replace(controlled=model.controlled & jnp.isfinite(sums.control).all())
+    curvature = model.mean(slopes)
+    sure = sample.sure_curvature(slopes, weights) if sample.step > 1 else curvature
+    return model.mean(sums) + model.shift, Costs(curvature, sure, model, finite * sample.parts)

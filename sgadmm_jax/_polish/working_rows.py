@@ -12,8 +12,8 @@ from .._problem.linearisation import Linearisation
 from .._problem.model import unlimited
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
-from .._runtime.arrays import irregular, take_rows
-from .._runtime.control import depends, either, repeat
+from .._runtime.arrays import finite_part, irregular, take_rows
+from .._runtime.control import either, repeat
 from .screening import WorkingSet
 from .selection import Selection
 
@@ -37,7 +37,6 @@ class WorkingRows:
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
         self.block = max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
         self.by_row = self.block < k and self.selection.chosen is not None
-        self.affine = self.by_row and self._is_affine(x)
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
@@ -49,20 +48,31 @@ class WorkingRows:
         )[1]
         self.values = self.selection.take(self.scenarios.map(partial(self.model.rows, x)))
         self.sound = jnp.isfinite(self.gradients.sum(1))
-        needed = ~self.sound if self.affine else ~self.sound | (multipliers != 0)
+        needed = ~self.sound if self.model.affine_rows else ~self.sound | (multipliers != 0)
         used = self.selection.spread(needed.astype(jnp.float32)).max(1)
         self.order = jax.lax.top_k(used, k)[1]
         self.rank = take_rows(Selection.of(self.order, (k, 1)).place, scenario)
         self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
 
-    def _is_affine(self, x: Array) -> bool:
-        theta = jax.tree.map(lambda a: a[0], self.scenarios.data)
-        return not depends(lambda z: self.model.row_gradient(z, theta, jnp.int32(0)), x)
+    def linearised(self, x: Float[Array, " n"], joint: Bool[Array, ""]) -> tuple[Array, ...]:
+        """The rows, their Jacobian, and that of their force. `joint` shares every multiplier."""
 
-    def terms(
+        def terms(z: Array) -> tuple[tuple[Array, Array], Array]:
+            values, force = self._terms(z, joint)
+            return (values, force), values
+
+        (jacobian, bending), values = jax.jacfwd(terms, has_aux=True)(x)
+        bending = jnp.zeros_like(bending) if self.model.affine_rows else finite_part(bending)
+        if not self.by_row:
+            return values, jacobian, bending
+        jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
+        limitless = self.values[:, None] == unlimited(values.dtype)
+        return self.values, jnp.where(limitless, 0, jacobian), bending
+
+    def _terms(
         self, z: Float[Array, " n"], joint: Bool[Array, ""]
     ) -> tuple[Float[Array, " r"], Float[Array, " n"]]:
-        """For forward mode: the rows, and their total force. `joint` shares every multiplier."""
+        """For forward mode: the rows, and their total force."""
         selection, block, (k, m) = self.selection, self.block, self.selection.shape
         table, data = selection.spread(self.multipliers), self.scenarios.data
         if not self.by_row:
@@ -82,13 +92,6 @@ class WorkingRows:
             return either(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
 
         return repeat(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
-
-    def completed(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
-        """All the rows and their Jacobian, given what forward mode made of `terms`."""
-        if not self.by_row:
-            return values, jacobian
-        jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
-        return self.values, jnp.where(self.values[:, None] == unlimited(values.dtype), 0, jacobian)
 
 
 def merge_duplicates(

@@ -99,6 +99,20 @@ class Model:
         return self.outputs.part_of_entry == 1
 
     @property
+    def quadratic_costs(self) -> bool:
+        """Whether they are known to be, so that the pseudogradient's Jacobian never changes."""
+        return self._degree(slice(self.players)) <= 2
+
+    @property
+    def affine_rows(self) -> bool:
+        """Whether they are known to be."""
+        return self._degree(slice(self.players, None)) <= 1
+
+    def _degree(self, which: slice) -> float:
+        functions = self.structure.functions
+        return max(functions.degrees[which]) if isinstance(functions, Traced) else np.inf
+
+    @property
     def frame(self) -> Frame:
         owner = self.owner_of_row
         return Frame(

@@ -150,14 +150,6 @@ def if_batched(value: Array, note: Callable[[], None]) -> Array:
     return probe(value)
 
 
-def depends(function: Callable[[Array], Array], x: Array) -> bool:
-    """Whether the traced function's result is computed from its argument at all."""
-    found: list[bool] = []
-    watched = jax.vmap(lambda z: if_batched(function(z), lambda: found.append(True)))
-    jax.eval_shape(lambda: watched(x[None]))
-    return bool(found)
-
-
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:
     """`a if first else b`, for two pytrees of one structure."""
     return jax.tree.map(

@@ -1,5 +1,6 @@
 """Trace users' functions as they are at this moment, and know them by what they compute."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from jax.core import Tracer
 from jaxtyping import PyTree
 
 from .cache import Recent
+from .degrees import degrees
 from .fingerprint import Immutable, fingerprint
 from .graph import Graph, Numbers
 from .lifting import Lifter
@@ -24,6 +26,7 @@ class Traced(Immutable):
     def __init__(self, graphs: tuple[Graph, ...], outputs: tuple[PyTree, ...], given: Any) -> None:
         self.graphs, self.outputs = graphs, outputs
         self.input_shapes = [form.shape for form in given[1]]
+        self._moving = given[0].children()[0].num_leaves
         self._structures = tuple(map(jax.tree.structure, outputs))
         self._key = (graphs, self._structures, given)
         self._hash = hash(self._key)
@@ -33,6 +36,12 @@ class Traced(Immutable):
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Traced) and self._key == other._key)
+
+    @functools.cached_property
+    def degrees(self) -> tuple[float, ...]:
+        """Each function's, as a polynomial in the first argument."""
+        inputs = [int(k < self._moving) for k in range(len(self.input_shapes))]
+        return tuple(max(degrees(graph, inputs), default=0) for graph in self.graphs)
 
     def call(self, which: int, numbers: Numbers, *arguments: PyTree) -> PyTree:
         """One function's result."""

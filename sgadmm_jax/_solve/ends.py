@@ -11,7 +11,7 @@ from .._polish.hindsight import Anchor
 from .._polish.polish import Polish
 from .._polish.sample import CostModel, centres, groups_of
 from .._polish.screening import Held, WorkingSet, working_rows
-from .._polish.working_game import Local
+from .._polish.working_game import Costs, Local
 from .._problem.layout import flatten
 from .._problem.linearisation import Linearisation
 from .._problem.problem import Problem
@@ -166,8 +166,8 @@ def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
         Polish.idle(full(n + r, 0), n),
         Outcome(Load(vector, vector, full(m)), full(())),
     )
-    sample = CostModel(no, full(groups_of(problem)), vector)
-    local = Local(at, square, square, fault, sample, no, no, vector, full(n + r, np.nan))
+    sample = Costs(square, square, CostModel(no, full(groups_of(problem)), vector), jnp.int32(0))
+    local = Local(at, square, fault, sample, no, no, vector, full(n + r, np.nan))
     seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no)
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return centres(problem), course, local, seen, *history

@@ -5,10 +5,11 @@ from jaxtyping import PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
+from .._newton.linearised import pivots
 from .._newton.search import Ending
-from .._polish.hindsight import look_back
+from .._polish.hindsight import look_back, misses
 from .._polish.polish import Polish, open_round, polish_step
-from .._polish.sample import sample_step
+from .._polish.sample import Sample, sample_step
 from .._polish.screening import Held, screen
 from .._polish.working_consensus import working_consensus
 from .._polish.working_game import Local, is_whole, linearise
@@ -21,6 +22,8 @@ from .._runtime.mesh import agree
 from .judge import judge, measure
 from .plan import Move
 from .state import Course, Position, Seen
+
+_PROXIMAL = 1e-4  # The least damping of a round after several that got nowhere.
 
 
 def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
@@ -64,8 +67,9 @@ def linearise_round(
     opening, joint = ~polish.searching, polish.searching & polish.restoring
 
     def anew() -> Local:
-        given = (working, point, parts, old.costs, seen.survey, opening, joint)
-        return linearise(problem, centres, *given)
+        missed = opening & (course.plan.move == Move.ROUND) & misses(seen.survey, polish.expected)
+        sample = Sample(problem, centres, parts)
+        return linearise(problem, sample, working, point, old, seen.survey, opening, missed, joint)
 
     if not is_whole(problem):
         return (anew(),)
@@ -97,9 +101,13 @@ def step(course: Course, local: Local) -> Polish:
     frame, restoring = frame.with_rows(selection.row), plan.move == Move.RESTORATION
     # A round may be the last, and a Newton step costs far less than a pass.
     reduction = jnp.clip(1e-3 * limits.tol / plan.residual, 1e-14, 1e-4)
+    # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
+    # Pivoting does that by itself.
+    wandering = (plan.idle > 1) & ~plan.feasible & (not pivots(len(length), length.dtype))
+    damping = jnp.where(wandering, _PROXIMAL, 0 * reduction)
     opened = open_round(
-        frame, selection, position.point, local.at, length, polish, reduction, local.sampled,
-        restoring, plan.move >= Move.ROUND,
+        frame, selection, position.point, local.at, length, polish, reduction, damping,
+        local.sampled, restoring, plan.move >= Move.ROUND,
     )  # fmt: skip
     polish = choose(polish.searching, polish, opened)
     trusting = local.sampled | (plan.rounds == 1)  # Or else an earlier round was wrong to trust.
