@@ -16,6 +16,7 @@ from .._runtime.control import repeat
 from .._runtime.linear import solve
 
 _LEAST, _MOST = 12, 1024
+_MANY_VARIABLES = 50
 _GROUPS = 12
 _MISFIT = 0.03  # The part of the sample's error that calibration may leave.
 _MOVED = 2.0  # The weight that it may move, in all.
@@ -24,7 +25,10 @@ _MOVED = 2.0  # The weight that it may move, in all.
 def sample_step(problem: Problem) -> int:
     """The sample takes every so-manieth scenario, so its Jacobian costs an eighth of a pass."""
     scenarios = problem.scenarios
-    wanted = min(max(_LEAST, scenarios.count // (8 * problem.variables)), _MOST)
+    # A Jacobian that is not kept is most of the work in a large game, even from a few scenarios.
+    large = problem.variables > _MANY_VARIABLES and not problem.model.quadratic_costs
+    least = _LEAST // 2 if large else _LEAST
+    wanted = min(max(least, scenarios.count // (8 * problem.variables)), _MOST)
     step = max(1, round(scenarios.padded / -(-wanted // scenarios.devices)))
     # An odd step is less likely to fall in with a period of the data.
     return step if step < 3 else step | 1

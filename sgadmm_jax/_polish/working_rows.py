@@ -1,8 +1,5 @@
 """Evaluate the selected rows of the working set, and find the copies among them."""
 
-import dataclasses
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 from .._problem.linearisation import Linearisation
 from .._problem.model import unlimited
 from .._problem.problem import Problem
-from .._problem.scenarios import chunk_budget
+from .._problem.scenarios import Scenarios, chunk_budget
 from .._runtime.arrays import finite_part, irregular, take_rows
-from .._runtime.control import either, repeat
+from .._runtime.control import either, repeat, vmap_sparingly
 from .screening import WorkingSet
 from .selection import Selection
 
@@ -40,13 +37,19 @@ class WorkingRows:
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
-        pairs = dataclasses.replace(take_rows(self.scenarios, scenario), count=r)
-        self.gradients = pairs.sweep(
-            lambda chunk, row: (None, chunk.map(partial(self.model.row_gradient, x), row)),
-            row,
-            width=4 * problem.width,
-        )[1]
-        self.values = self.selection.take(self.scenarios.map(partial(self.model.rows, x)))
+        rows, pulls = vmap_sparingly(
+            lambda _, theta: self.model.rows_and_pullback(x, theta),
+            working.index,
+            self.scenarios.data,
+        )
+
+        def gradient(pair: tuple[Array, Array]) -> Array:
+            pull = jax.tree.map(lambda a: a[0] if len(a) == 1 else take_rows(a, pair[0]), pulls)
+            return self.model.row_gradient(pull, pair[1])
+
+        pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
+        self.gradients = pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
+        self.values = self.selection.take(rows)
         self.sound = jnp.isfinite(self.gradients.sum(1))
         needed = ~self.sound if self.model.affine_rows else ~self.sound | (multipliers != 0)
         used = self.selection.spread(needed.astype(jnp.float32)).max(1)

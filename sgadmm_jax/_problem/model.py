@@ -214,21 +214,23 @@ class Model:
                 values.append(value)
         return flatten(values, x.dtype, leading), force
 
-    @jax.jit
-    def row_gradient(self, x: Float[Array, " n"], theta: PyTree, row: Array) -> Float[Array, " n"]:
+    def rows_and_pullback(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
+        """The rows, and what `row_gradient` needs. That is a pytree of arrays."""
+
+        def rows(x: Array) -> tuple[list[Array], PyTree]:
+            decisions = self.decisions.unflatten(x)
+            parts = [self.call(self.players + k, decisions, theta) for k in range(self.players + 2)]
+            return jax.tree.leaves(parts), parts
+
+        _, pull, parts = jax.vjp(rows, x, has_aux=True)
+        parts = [part if k == 1 else jax.tree.map(_finite, part) for k, part in enumerate(parts)]
+        return flatten(parts, x.dtype), pull
+
+    def row_gradient(self, pull: Any, row: Array) -> Float[Array, " n"]:
         """Of one row, in reverse mode. Another row that has no derivative can make it NaN."""
-
-        def rows(x: Array) -> PyTree:
-            parts = range(self.players, len(self.structure.names))
-            return tuple(self.call(part, self.decisions.unflatten(x), theta) for part in parts)
-
-        values, pull = jax.vjp(rows, x)
-        leaves, structure = jax.tree.flatten(values)
-        seeds = [
-            (at.astype(np.int32).reshape(leaf.shape) == row).astype(x.dtype)
-            for leaf, at in zip(leaves, self.outputs.leaf_places, strict=True)
-        ]
-        return pull(jax.tree.unflatten(structure, seeds))[0]
+        places = zip(self.outputs.leaf_places, self.outputs.shapes, strict=True)
+        seeds = [at.astype(np.int32).reshape(shape) == row for at, shape in places]
+        return pull([seed.astype(self.lower.dtype) for seed in seeds])[0]
 
     @jax.jit
     def row_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:

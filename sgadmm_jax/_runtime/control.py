@@ -138,7 +138,7 @@ def _spread(size: int, batched: list[Any], state: Any, like: Any) -> tuple[Any, 
     return _in_all_lanes(state, like), jax.tree.map(lambda _: True, state)
 
 
-def if_batched(value: Array, note: Callable[[], None]) -> Array:
+def _if_batched(value: Array, note: Callable[[], None]) -> Array:
     """The value. Tracing calls `note` if it differs between the lanes of a `vmap`."""
     probe = jax.custom_batching.custom_vmap(lambda value: value)
 
@@ -148,6 +148,22 @@ def if_batched(value: Array, note: Callable[[], None]) -> Array:
         return value, batched[0]
 
     return probe(value)
+
+
+def vmap_sparingly(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """`vmap`, but an array of its second result has just one lane if no lane can change it."""
+    varying: set[int] = set()
+
+    def watched(*own: Any) -> Any:
+        first, second = function(*own)
+        for k, leaf in enumerate(jax.tree.leaves(second)):
+            _if_batched(jax.lax.stop_gradient(leaf), functools.partial(varying.add, k))
+        return first, second
+
+    first, second = jax.vmap(watched)(*arguments)
+    leaves, structure = jax.tree.flatten(second)
+    leaves = [a if k in varying else a[:1] for k, a in enumerate(leaves)]
+    return first, jax.tree.unflatten(structure, leaves)
 
 
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:

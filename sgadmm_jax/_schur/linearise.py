@@ -1,7 +1,5 @@
 """Every scenario's functions and their derivatives at a point."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._lifting.lifted import Staged
 from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
-from .._runtime.control import if_batched
+from .._runtime.control import vmap_sparingly
 from .arena import Arena
 from .coupling import Coupling
 from .terms import Terms, decisions_of, places, terms_at
@@ -93,7 +91,7 @@ def linearise(
 
     def tile(y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
         theta, index = jax.tree.map(lambda a: a[0], data)
-        terms, matrices = _over_scenarios(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
+        terms, matrices = vmap_sparingly(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
         xx, *others = map(finite_part, matrices)
         xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[:, :, None]
         values = (terms.costs[:, :players], terms.rows, *terms.gradient)
@@ -119,17 +117,3 @@ def linearise(
         Both(tiles.total(in_x), in_y), tiles.total(jnp.abs(in_x)), rows, exact, tiles.combined(xx),
         xy, yx, yy, Both(*jacobian), first_fault(where, source),
     )  # fmt: skip
-
-
-def _over_scenarios(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Array]]:
-    """`vmap`, but of its second results it keeps one copy if no scenario can change them."""
-    varying: set[int] = set()
-
-    def watched(*own: Any) -> Any:
-        values, matrices = function(*own)
-        for k, matrix in enumerate(matrices):
-            if_batched(jax.lax.stop_gradient(matrix), functools.partial(varying.add, k))
-        return values, matrices
-
-    values, matrices = jax.vmap(watched)(*arguments)
-    return values, [a if k in varying else a[:1] for k, a in enumerate(matrices)]
