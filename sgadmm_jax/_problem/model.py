@@ -169,7 +169,10 @@ class Model:
         return gradient + jax.lax.stop_gradient(jnp.where(jnp.isfinite(costs.sum()), 0, jnp.nan))
 
     def _rows_of(self, part: int, decisions: PyTree, theta: PyTree) -> PyTree:
-        rows = self.call(self.players + part, decisions, theta)
+        return self._limited(part, self.call(self.players + part, decisions, theta))
+
+    def _limited(self, part: int, rows: PyTree) -> PyTree:
+        """With finite values for the inequalities whose limits are infinite."""
         if part == 1:
             return rows
         lifted = not isinstance(self.structure.functions, Traced)
@@ -223,8 +226,7 @@ class Model:
             return jax.tree.leaves(parts), parts
 
         _, pull, parts = jax.vjp(rows, x, has_aux=True)
-        parts = [part if k == 1 else jax.tree.map(_finite, part) for k, part in enumerate(parts)]
-        return flatten(parts, x.dtype), pull
+        return flatten([self._limited(k, own) for k, own in enumerate(parts)], x.dtype), pull
 
     def row_gradient(self, pull: Any, row: Array) -> Float[Array, " n"]:
         """Of one row, in reverse mode. Another row that has no derivative can make it NaN."""

@@ -40,14 +40,14 @@ class _Usage:
         self.programs: dict[Stage, Program] = {}
         self.optimised: Future[Any] | None = None
         self.subject: tuple[Any, ...] = ()
-        self.repeats, self.seconds, self.compiling = 0, 0.0, 0.0
+        self.repeats, self.seconds, self.compile_seconds = 0, 0.0, 0.0
         self.ended, self.lasted = -math.inf, math.inf
 
     def is_steady(self) -> bool:
         return self.is_heavy() and self.lasted < _QUICK
 
     def is_heavy(self, running: float = 0.0) -> bool:
-        return self.repeats >= _REPEATS or self.seconds + running > _SECONDS + self.compiling
+        return self.repeats >= _REPEATS or self.seconds + running > _SECONDS + self.compile_seconds
 
     def is_in_tight_loop(self) -> bool:
         """Such a caller would only fight the compiler for the processor, and had better wait."""
@@ -194,7 +194,7 @@ class Plain(Runner):
         result = work(*arguments)
         seconds = time.monotonic() - before
         self.start += seconds
-        self.usage.compiling += seconds
+        self.usage.compile_seconds += seconds
         return result
 
     def _out_of_time(self) -> bool:
