@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import largest
-from .._runtime.control import loop, repeat
+from .._runtime.arrays import largest, maximum
+from .._runtime.control import loop
 from .._runtime.linear import invert
 from .affine import AffineGame, Answer
-from .basis import Basis, Change
+from .basis import Basis, Change, changing
 
 _PIVOTS = 12  # For each variable. A linear programme takes about half that from a cold start.
 _REFINEMENTS = 8
@@ -37,13 +37,15 @@ class _Walk(NamedTuple):
         stuck: Whether a violated constraint could not be brought in.
     """
 
-    basis: Basis
     point: Float[Array, " 2n"]
     entering: Int[Array, ""]
     price: Float[Array, ""]
     pivots: Int[Array, ""]
     going: Bool[Array, ""]
     stuck: Bool[Array, ""]
+
+
+_Refining = tuple[Basis, _Walk, Array, Array, Array]  # Then the residual, the error and a count.
 
 
 class _Pivoting:
@@ -54,14 +56,13 @@ class _Pivoting:
         self.slots = jax.lax.iota(np.int32, 2 * self.n) - self.n
         proximal = _PROXIMAL * jnp.eye(self.n, dtype=goal.dtype)
         self.compliance = invert(game.matrices.curvature + proximal)
-        self.softest = jnp.abs(self.compliance).max(1)
+        self.softest = maximum(jnp.abs(self.compliance), 1)
 
     def entry(self, basis: Basis, row: Array) -> tuple[Change, Float[Array, ""]]:
         """How to hold one more constraint, and its pivot: zero if it depends on the others."""
         n, (gradient, normal) = self.n, self.game.matrices.row(row)
         slot = jnp.where(basis.held < 0, self.slots[n:], n).min()
-        column = basis.times(jnp.pad(normal, (0, n)))
-        along = basis.transposed_times(jnp.pad(gradient, (0, n)))
+        column, along = basis.times(normal), basis.transposed_times(gradient)
         pivot, alone = gradient @ column[:n], jnp.abs(gradient * normal) @ self.softest
         free = (jnp.abs(pivot) > _DEPENDENT * alone) & (slot < n)
         column, along = (jnp.where(self.slots == slot, -1, a) for a in (column, along))
@@ -74,15 +75,15 @@ class _Pivoting:
         claim = jnp.where(self.kinds.equality, jnp.inf, claim).astype(jnp.float32)
         claims, rows = jax.lax.top_k(claim, 2 * self.n)
 
-        def hold(k: Array, basis: Basis) -> Basis:
-            basis = basis.with_room()
-            return basis.changed(self.entry(basis, rows[k])[0])
+        def hold(basis: Basis, k: Array) -> tuple[Basis, Array]:
+            return basis.changed(self.entry(basis, rows[k])[0]), k + 1
 
-        return repeat((claims > -jnp.inf).sum(), hold, Basis.empty(self.compliance))
+        count, empty = (claims > -jnp.inf).sum(), Basis.empty(self.compliance)
+        return changing(lambda k: k < count, hold, empty, jnp.int32(0))[0]
 
-    def pivot(self, walk: _Walk) -> _Walk:
-        n, (basis, point, entering, price, *_) = self.n, walk
-        basis, values = basis.with_room(), self.offset + self.game.matrices.row_change(point[:n])
+    def pivot(self, basis: Basis, walk: _Walk) -> tuple[Basis, _Walk]:
+        n, (point, entering, price, *_) = self.n, walk
+        values = self.offset + self.game.matrices.row_change(point[:n])
         tolerance = self.goal / 2 + 10 * largest(jnp.abs(basis.of(values)))
         violation = jnp.where(self.kinds.inequality & (values > tolerance), values, 0)
         worst = jnp.argmin(violation * jnp.where(self.offset < -_FAR, -self.eps, -1))
@@ -111,14 +112,14 @@ class _Pivoting:
         basis, waits = basis.changed(change), raising & ~enters
         prices = jnp.where(self.slots[n:] == change.slot, price + length, point[n:])
         point = jnp.concatenate([point[:n], jnp.where(basis.held >= 0, prices, 0)])
-        return _Walk(
-            basis, point, jnp.where(waits, row, -1), jnp.where(waits, price + length, 0),
+        return basis, _Walk(
+            point, jnp.where(waits, row, -1), jnp.where(waits, price + length, 0),
             walk.pivots + 1, going, violated & ~going,
         )  # fmt: skip
 
-    def multipliers(self, walk: _Walk) -> Float[Array, " r+2n"]:
+    def multipliers(self, basis: Basis, walk: _Walk) -> Float[Array, " r+2n"]:
         # An empty slot's index, -1, lands in a spare place at the end.
-        spread = jnp.zeros(len(self.offset) + 1, walk.point.dtype).at[walk.basis.held]
+        spread = jnp.zeros(len(self.offset) + 1, walk.point.dtype).at[basis.held]
         return spread.set(walk.point[self.n :], mode="promise_in_bounds")[:-1]
 
 
@@ -132,30 +133,30 @@ def solve_by_pivoting(
     method, n = _Pivoting(game, goal), len(game.gradient)
     kinds, most, none, no = method.kinds, _PIVOTS * n, jnp.int32(0), jnp.array(False)
 
-    def refine(carry: tuple[_Walk, Array, Array, Array]) -> tuple[_Walk, Array, Array, Array]:
+    def refine(carry: _Refining) -> _Refining:
         """Take out the rounding of the held equations, and pivot on from there."""
-        walk, residual, _, count = carry
-        walk = walk._replace(point=walk.point - walk.basis.times(residual), going=~no)
-        walk = loop(lambda walk: walk.going & (walk.pivots < most), method.pivot, walk)
-        multipliers = method.multipliers(walk)
+        basis, walk, residual, _, count = carry
+        walk = walk._replace(point=walk.point - basis.times(*jnp.split(residual, 2)), going=~no)
+        basis, walk = changing(lambda w: w.going & (w.pivots < most), method.pivot, basis, walk)
+        multipliers = method.multipliers(basis, walk)
         stationarity, rows = game.values(walk.point[:n], multipliers)
-        residual = jnp.concatenate([stationarity, walk.basis.of(rows)])
+        residual = jnp.concatenate([stationarity, basis.of(rows)])
         wrong = jnp.where(kinds.inequality, jnp.maximum(rows, -multipliers), 0)
         error = largest(jnp.abs(residual), jnp.where(kinds.equality, jnp.abs(rows), wrong))
-        return walk, residual, error, count + 1
+        return basis, walk, residual, error, count + 1
 
-    def unfinished(carry: tuple[_Walk, Array, Array, Array]) -> Array:
-        walk, _, error, count = carry
+    def unfinished(carry: _Refining) -> Array:
+        _, walk, _, error, count = carry
         return (
             (error > goal) & (count < jnp.where(walk.stuck, 2, _REFINEMENTS)) & (walk.pivots < most)
         )
 
     basis = method.first(game.with_bounds(multipliers))
-    walk = _Walk(basis, jnp.zeros(2 * n, goal.dtype), none - 1, jnp.zeros_like(goal), none, no, no)
+    walk = _Walk(jnp.zeros(2 * n, goal.dtype), none - 1, jnp.zeros_like(goal), none, no, no)
     residual = jnp.concatenate([game.gradient, basis.of(method.offset)])
-    walk, _, error, _ = loop(
-        unfinished, refine, (walk, residual, jnp.full_like(goal, jnp.inf), none)
+    basis, walk, _, error, _ = loop(
+        unfinished, refine, (basis, walk, residual, jnp.full_like(goal, jnp.inf), none)
     )
-    multipliers = method.multipliers(walk)
+    multipliers = method.multipliers(basis, walk)
     multipliers = jnp.where(kinds.inequality, jnp.maximum(multipliers, 0), multipliers)
     return Answer.of(walk.point[:n], multipliers, error, none + 1)

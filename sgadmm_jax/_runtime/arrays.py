@@ -1,6 +1,7 @@
 """Small helpers for arrays and pytrees of them."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -10,6 +11,8 @@ from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
+
+_FOLDS, _WORTH_FOLDING = 8, 2**14
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -26,6 +29,17 @@ def static(**options: Any) -> Any:
 def largest(*arrays: Array) -> Array:
     """The largest entry of any of the arrays, and at least zero."""
     return jnp.max(jnp.concatenate([a.ravel() for a in arrays]), initial=0)
+
+
+def maximum(values: Array, axis: int, initial: float | None = None) -> Array:
+    """`values.max(axis)`. XLA does not vectorise that, so a large array is first folded."""
+    length = values.shape[axis]
+    if length >= 4 * _FOLDS and values.size >= _WORTH_FOLDING:
+        size = -(-length // _FOLDS)
+        starts = [min(k * size, length - size) for k in range(_FOLDS)]
+        folds = [jax.lax.slice_in_dim(values, at, at + size, axis=axis) for at in starts]
+        values = functools.reduce(jax.lax.max, folds)
+    return values.max(axis, initial=initial)
 
 
 def positive_or(value: Array, otherwise: Array | float) -> Array:

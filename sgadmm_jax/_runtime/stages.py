@@ -19,6 +19,7 @@ from .control import inlining
 from .driver import Stage
 from .host import translate
 from .host_rules import Unsupported
+from .kernels import merging
 from .lifting import Lifter
 from .mesh import Spread
 
@@ -93,7 +94,11 @@ class Target(NamedTuple):
 
         def work() -> Any:
             with jax.enable_x64(x64), jax.default_device(device):
-                return build(self._lower(stage, shapes), self._platform, 2, wants_threads(shapes))
+                threads = wants_threads(shapes)
+                if self._platform == "cpu" and not threads:
+                    with contextlib.suppress(jax.errors.JaxRuntimeError), merging():
+                        return build(self._lower(stage, shapes), "cpu", 2, threads)
+                return build(self._lower(stage, shapes), self._platform, 2, threads)
 
         return _COMPILER.submit(work)
 

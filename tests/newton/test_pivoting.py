@@ -8,6 +8,8 @@ from scipy import optimize
 from sgadmm_jax._newton.affine import AffineGame
 from sgadmm_jax._newton.pivoting import solve_by_pivoting
 from sgadmm_jax._newton.system import Matrices
+from sgadmm_jax._runtime.compile import build
+from sgadmm_jax._runtime.kernels import merging
 
 SIZE, ROWS, GOAL = 12, 40, np.float64(1e-13)
 IS_EQUALITY = np.arange(ROWS) < 3
@@ -60,3 +62,24 @@ def test_a_game_with_no_solution_keeps_its_error():
     game, _, multipliers = planted(0, bent=True)
     game.matrices.jacobian[-1], game.rows[-1] = -game.matrices.jacobian[-2], 1 - game.rows[-2]
     assert solve(game, 0 * multipliers, GOAL).error >= 0.5
+
+
+@pytest.mark.parametrize("count", [0, 90])
+def test_pivots_in_one_kernel_find_the_projection_onto_a_polytope(count):
+    rng, size = np.random.default_rng(count), 60
+    jacobian, aim = rng.normal(size=(count, size)), 3 * rng.normal(size=size)
+
+    def project(jacobian, aim):
+        matrices, ones = Matrices(np.eye(size), jacobian, jacobian), np.ones(count)
+        box = np.ones(size) + 0 * aim
+        game = AffineGame(matrices, -aim, -ones, -box, box, ones < 0, ones > 0, 0.0)
+        return solve_by_pivoting(game, 0 * ones, jax.numpy.asarray(GOAL))
+
+    with merging():
+        program = build(jax.jit(project).lower(jacobian, aim), "cpu", 2, threads=False)
+    assert "inlineable" in program.as_text()
+    normals = np.vstack([jacobian, np.eye(size), -np.eye(size)])
+    # Lawson and Hanson's reduction of a least-distance problem to non-negative least squares.
+    matrix, unit = np.vstack([-normals.T, normals @ aim - 1]), np.eye(size + 1)[-1]
+    left = matrix @ optimize.nnls(matrix, unit)[0] - unit
+    np.testing.assert_allclose(program(jacobian, aim).step, aim - left[:-1] / left[-1], atol=1e-9)
