@@ -40,6 +40,7 @@ class Local(NamedTuple):
         sampled: Whether the sample leaves any scenario out.
         affine: Whether the game is known to equal its linearisation.
         spread: By how much the mean absolute pseudogradient exceeded the mean, at the last survey.
+        repeated: Whether its matrices are those of the one before, if that can ever be.
     """
 
     at: Linearisation
@@ -50,6 +51,7 @@ class Local(NamedTuple):
     affine: Bool[Array, ""]
     spread: Float[Array, " n"]
     point: Float[Array, " n+r"]
+    repeated: Bool[Array, ""] | None
 
     @property
     def sure(self) -> Linearisation:
@@ -63,6 +65,7 @@ class Local(NamedTuple):
             at=self.at._replace(gradient=seen.gradient),
             costs=self.costs._replace(model=model),
             spread=_spread(seen),
+            repeated=jnp.array(True),
         )
 
 
@@ -121,9 +124,8 @@ def linearise(
         finite_part(jacobian),
     )
     affine = jnp.array(model.quadratic_costs and model.affine_rows)
-    return Local(
-        at, bending, fault, costs, sample.parts < sample.step, affine, _spread(seen), point
-    )
+    partial, repeated = sample.parts < sample.step, jnp.array(False) if is_whole(problem) else None
+    return Local(at, bending, fault, costs, partial, affine, _spread(seen), point, repeated)
 
 
 def _sampled_costs(

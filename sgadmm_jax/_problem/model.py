@@ -182,6 +182,14 @@ class Model:
     def rows(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
         return self.rows_at(self.decisions.unflatten(x), theta)
 
+    def violations(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
+        """The rows, with the equalities' absolute values."""
+        parts = [
+            self._rows_of(k, self.decisions.unflatten(x), theta) for k in range(self.players + 2)
+        ]
+        parts[1] = jax.tree.map(jnp.abs, parts[1])
+        return flatten(parts, x.dtype)
+
     def rows_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         parts = [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
         return flatten(parts, self.lower.dtype)

@@ -159,8 +159,9 @@ class Scenarios:
 
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
         """An array with a row for each of this device's scenarios, zero but for the given ones."""
-        zeros = jnp.zeros((self.padded, rows.shape[1]), rows.dtype)
-        return zeros.at[self.local(index)].add(rows, mode="drop")
+        lines = jnp.arange(len(rows), dtype=jnp.int32)
+        line = jnp.full(self.padded, len(rows), jnp.int32).at[self.local(index)]
+        return take_rows(jnp.pad(rows, ((0, 1), (0, 0))), line.set(lines, mode="drop"))
 
     def local(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:
         """Where these scenarios are on this device, or a place past the end."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._runtime.arrays import maximum
 from .._runtime.control import either
 from .problem import Problem
 from .residual import Load
@@ -71,12 +72,12 @@ def survey(
         # longer see what the players' functions have in common.
         z, _ = jax.lax.optimization_barrier((x, chunk.weights))
         costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(z, theta))
-        rows = model.frame.violations(chunk.map(lambda theta: model.rows(z, theta)))
+        rows = chunk.map(lambda theta: model.violations(z, theta))
         sums = jnp.concatenate(
             [chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs, rows)]
         )
-        index, worst = chunk.original, rows.max(0)
-        where = jnp.where(rows == worst[None, :], index[:, None], 0).max(0)
+        index, worst = chunk.original, maximum(rows, 0)
+        where = maximum(jnp.where(rows == worst[None, :], index[:, None], 0), 0)
 
         def locate() -> Array:
             finite = jnp.isfinite(jnp.hstack([costs, rows, gradient]))
@@ -85,8 +86,8 @@ def survey(
         # Sums reveal a NaN for free, and only then is it worth a search.
         suspect = ~jnp.isfinite(sums.sum())
         faults = either(suspect, locate, lambda: jnp.full(len(source), NOWHERE))
-        score = (rows * row_weight[None, :] + unranked[None, :]).max(1, initial=-1e30)
-        return (sums, worst, where, faults), score.astype(jnp.float32)
+        scores = (rows * row_weight[None, :] + unranked[None, :]).astype(jnp.float32)
+        return (sums, worst, where, faults), maximum(scores, 1, initial=-1e30)
 
     (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.width)
     gradient, gradient_size, costs, mean = jnp.split(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import positive_or
+from .._runtime.arrays import maximum, positive_or
 from .linearisation import Frame, Linearisation
 
 
@@ -98,13 +98,13 @@ def equilibrate(
         own, over = costed & (spring > 0), jnp.maximum(length, usual)
     force = jnp.maximum(force, jnp.where(own, 0, energy / over))
     force += jnp.where(free, jnp.abs(multipliers) @ normals, 0)
-    leverage = (normals * jnp.where(free, 1 / force, 0)[None, :]).max(1)
+    leverage = maximum(normals * jnp.where(free, 1 / force, 0)[None, :], 1)
     return Units(length, force, row, 1 / positive_or(leverage, row / energy[0]))
 
 
 def _fits(slopes: Float[Array, "r n"], groups: list[Array]) -> Float[Array, "groups n"]:
     """The lengths that each group of sizes suggests, by least squares on slope * length = size."""
-    sizes, steepest = jnp.stack(groups), positive_or(slopes.max(1), 1)
+    sizes, steepest = jnp.stack(groups), positive_or(maximum(slopes, 1), 1)
     shares, vast = slopes / steepest[:, None], float(jnp.finfo(slopes.dtype).max) ** 0.5
     fits = jnp.minimum(sizes / steepest[None, :], vast) @ shares
     return fits / ((sizes > 0).astype(slopes.dtype) @ shares**2)

@@ -100,6 +100,10 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     primitive, parameters = step.primitive, step.parameters.value
     if primitive.name in waves.NAMES:
         return [waves.wave(primitive.name, *operands)]
+    if primitive.name == "dot_general" and [np.ndim(a) for a in operands] == [2, 1]:
+        # With the vector first, a `vmap` gives the product with its lanes first, untransposed.
+        numbered = tuple(pair[::-1] for pair in parameters["dimension_numbers"])
+        operands, parameters = operands[::-1], parameters | {"dimension_numbers": numbered}
     if not step.bodies:
         results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
         return list(results) if primitive.multiple_results else [results]

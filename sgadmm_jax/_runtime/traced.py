@@ -21,12 +21,14 @@ class Traced(Immutable):
     Attributes:
         outputs: The shapes and types of each function's result.
         input_shapes: Those of the arguments' leaves.
+        data_shapes: Those among them that follow the first argument's.
     """
 
     def __init__(self, graphs: tuple[Graph, ...], outputs: tuple[PyTree, ...], given: Any) -> None:
         self.graphs, self.outputs = graphs, outputs
         self.input_shapes = [form.shape for form in given[1]]
         self._moving = given[0].children()[0].num_leaves
+        self.data_shapes = self.input_shapes[self._moving :]
         self._structures = tuple(map(jax.tree.structure, outputs))
         self._key = (graphs, self._structures, given)
         self._hash = hash(self._key)
@@ -42,6 +44,11 @@ class Traced(Immutable):
         """Each function's, as a polynomial in the first argument."""
         inputs = [int(k < self._moving) for k in range(len(self.input_shapes))]
         return tuple(max(degrees(graph, inputs), default=0) for graph in self.graphs)
+
+    def with_inputs(self, graphs: tuple[Graph, ...], more: Sequence["Form"]) -> "Traced":
+        """Other graphs for the same results, which take some more leaves at the end."""
+        structure, forms, *rest = self._key[2]
+        return Traced(graphs, self.outputs, (structure, (*forms, *more), *rest))
 
     def call(self, which: int, numbers: Numbers, *arguments: PyTree) -> PyTree:
         """One function's result."""

@@ -11,7 +11,7 @@ from .._polish.hindsight import Anchor
 from .._polish.polish import Polish
 from .._polish.sample import CostModel, centres, groups_of
 from .._polish.screening import Held, WorkingSet, working_rows
-from .._polish.working_game import Costs, Local
+from .._polish.working_game import Costs, Local, is_whole
 from .._problem.layout import flatten
 from .._problem.linearisation import Linearisation
 from .._problem.problem import Problem
@@ -167,7 +167,8 @@ def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
         Outcome(Load(vector, vector, full(m)), full(())),
     )
     sample = Costs(square, square, CostModel(no, full(groups_of(problem)), vector), jnp.int32(0))
-    local = Local(at, square, fault, sample, no, no, vector, full(n + r, np.nan))
+    repeated = no if is_whole(problem) else None
+    local = Local(at, square, fault, sample, no, no, vector, full(n + r, np.nan), repeated)
     seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no)
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return centres(problem), course, local, seen, *history
@@ -178,9 +179,11 @@ def finish(problem: Problem, course: Course, history: Array | None, dense: Dense
     plan, record = course.plan, course.record
     best, fault, history = agree((record.best, record.fault, history), problem.axes)
     n, working = problem.variables, best.working
-    multipliers = problem.scenarios.scatter(working.index, working.selection.spread(best.point[n:]))
+    table, scatter = working.selection.spread(best.point[n:]), problem.scenarios.scatter
+    multipliers = scatter(working.index, table)
+    held = scatter(working.index, (table != 0).any(1, keepdims=True))
     if dense is not None:
-        multipliers = jnp.where(best.stamp < 0, multipliers, dense.at(best.stamp))
+        held = multipliers = jnp.where(best.stamp < 0, multipliers, dense.at(best.stamp))
     lower, upper = jnp.maximum(best.vectors[0], 0), jnp.maximum(-best.vectors[0], 0)
     entries = None
     if history is not None:
@@ -189,7 +192,7 @@ def finish(problem: Problem, course: Course, history: Array | None, dense: Dense
         Values.of(
             problem, best.point[:n], best.costs[: problem.model.players], lower, upper, multipliers
         ),
-        Each((multipliers != 0).any(1)),
+        Each((held != 0).any(1)),
         jnp.where(plan.status == RUNNING, int(Status.TIME_LIMIT), plan.status),
         plan.least,
         plan.iterations,

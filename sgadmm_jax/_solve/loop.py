@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._newton.search import Ending
+from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
 from .._problem.problem import Problem
 from .._runtime.bundles import Bundle
 from .._runtime.driver import Runner, Stage
@@ -18,6 +19,7 @@ from .plan import Move
 from .state import Plan, Settings, State
 from .status import RUNNING
 
+_HOIST = Stage(hoist, parts=False)
 _BEGIN = Stage(ends.begin, light=True)
 _SURVEY = Stage(rounds.survey_and_screen, hasty=True)
 _LINEARISE = Stage(rounds.linearise_round, hasty=True)
@@ -36,6 +38,8 @@ _ROUNDS_AT_ONCE = 12
 
 def drive(run: Runner, problem: Problem, settings: Settings) -> ends.Result:
     """Iterate until the KKT residual is within tolerance, or there is a reason to stop."""
+    if gains_by_hoisting(problem):
+        problem = with_hoisted(problem, run(_HOIST, problem))
     loop, limits = _Loop(run, problem, settings), settings.limits
     usual = limits.screening and limits.polish and not (settings.history or settings.progress)
     if usual and (done := run.if_hot(_AT_ONCE, problem, settings)) is not None:

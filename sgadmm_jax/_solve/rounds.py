@@ -1,5 +1,7 @@
 """The stages of a round: survey and screen; linearise; step."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -80,7 +82,11 @@ def linearise_round(
 
 def decide(course: Course, seen: Seen, local: Local) -> tuple[Course]:
     """Take in a linearisation: judge the point if a round opens there, and step on."""
-    course = course._replace(gauge=measure(course, seen.position, local))
+    measured = functools.partial(measure, course, seen.position, local)
+    if local.repeated is None:
+        course = course._replace(gauge=measured())
+    else:
+        course = course._replace(gauge=when(~local.repeated, lambda _: measured(), course.gauge))
     kept = (course.plan, course.record, course.position)
     if not course.limits.polish:
         plan, record, position = judge(course, seen, local)
