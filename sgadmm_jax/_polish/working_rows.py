@@ -15,6 +15,7 @@ from .screening import WorkingSet
 from .selection import Selection
 
 _LEAST_BLOCK = 4
+_WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the curvature of rows that add none.
 
 
 class WorkingRows:
@@ -34,6 +35,7 @@ class WorkingRows:
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
         self.block = max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
         self.by_row = self.block < k and self.selection.chosen is not None
+        self.bent = (multipliers != 0) & self.selection.by_row(jnp.asarray(self.model.is_curved))
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
@@ -51,8 +53,7 @@ class WorkingRows:
         self.gradients = pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
         self.values = self.selection.take(rows)
         self.sound = jnp.isfinite(self.gradients.sum(1))
-        needed = ~self.sound if self.model.affine_rows else ~self.sound | (multipliers != 0)
-        used = self.selection.spread(needed.astype(jnp.float32)).max(1)
+        used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
         self.order = jax.lax.top_k(used, k)[1]
         self.rank = take_rows(Selection.of(self.order, (k, 1)).place, scenario)
         self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
@@ -79,7 +80,8 @@ class WorkingRows:
         selection, block, (k, m) = self.selection, self.block, self.selection.shape
         table, data = selection.spread(self.multipliers), self.scenarios.data
         if not self.by_row:
-            rows, force = self.model.rows_and_force(z, data, table, joint)
+            needed = self.bent.any() if len(z) * table.size > _WORTH_A_BRANCH else None
+            rows, force = self.model.rows_and_force(z, data, table, joint, needed)
             return selection.take(rows), force
 
         def add(b: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """One scenario of a game, flattened: a vector of decisions and a vector of constraint rows."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
+from .._runtime.control import either
 from .._runtime.traced import Traced
 from .layout import Layout, flatten
 from .linearisation import Frame
@@ -101,16 +103,20 @@ class Model:
     @property
     def quadratic_costs(self) -> bool:
         """Whether they are known to be, so that the pseudogradient's Jacobian never changes."""
-        return self._degree(slice(self.players)) <= 2
+        functions = self.structure.functions
+        return isinstance(functions, Traced) and max(functions.degrees[: self.players])[0] <= 2
+
+    @property
+    def is_curved(self) -> np.ndarray:
+        """The rows that are not known to be affine."""
+        if not isinstance(functions := self.structure.functions, Traced):
+            return np.ones(self.outputs.size, bool)
+        curved = [degree > 1 for own in functions.degrees[self.players :] for degree in own]
+        return np.repeat(np.array(curved, bool), list(map(math.prod, self.outputs.shapes)))
 
     @property
     def affine_rows(self) -> bool:
-        """Whether they are known to be."""
-        return self._degree(slice(self.players, None)) <= 1
-
-    def _degree(self, which: slice) -> float:
-        functions = self.structure.functions
-        return max(functions.degrees[which]) if isinstance(functions, Traced) else np.inf
+        return not self.is_curved.any()
 
     @property
     def frame(self) -> Frame:
@@ -201,11 +207,12 @@ class Model:
         theta: PyTree,
         multipliers: Float[Array, "*k m"],
         joint: Bool[Array, ""] | bool = False,
+        needed: Bool[Array, ""] | None = None,
     ) -> tuple[Float[Array, "*k m"], Float[Array, " n"]]:
         """The rows, and what they add to stationarity. `joint` shares every multiplier.
 
         Given k scenarios, it returns their total force. What depends on `x` alone is then
-        differentiated only once.
+        differentiated only once. A force that is not `needed` may be zero.
         """
         decisions, leading = self.decisions.unflatten(x), multipliers.shape[:-1]
 
@@ -213,17 +220,22 @@ class Model:
             rows = functools.partial(self._rows_of, part, decisions)
             return jax.vmap(rows, axis_size=leading[0])(theta) if leading else rows(theta)
 
-        values: list[Any] = []
-        force = 0 * x
-        for part, own in enumerate(self.outputs.unflatten(multipliers)):
-            if jax.tree.leaves(own):
-                value, pull = jax.vjp(functools.partial(evaluate, part), decisions)
-                push = flatten(pull(own), x.dtype)
-                if part >= 2:
-                    push = jnp.where((self.player_of_variable == part - 2) | joint, push, 0)
-                force = force + push if values else push
-                values.append(value)
-        return flatten(values, x.dtype, leading), force
+        given = self.outputs.unflatten(multipliers)
+        parts = [part for part, own in enumerate(given) if jax.tree.leaves(own)]
+        found = [jax.vjp(functools.partial(evaluate, part), decisions) for part in parts]
+
+        def push(part: int, pull: Any) -> Array:
+            whole = flatten(pull(given[part]), x.dtype)
+            if part < 2:
+                return whole
+            return jnp.where((self.player_of_variable == part - 2) | joint, whole, 0)
+
+        def force() -> Array:
+            pushes = [push(part, pull) for part, (_, pull) in zip(parts, found, strict=True)]
+            return functools.reduce(jnp.add, pushes or [0 * x])
+
+        rows = flatten([value for value, _ in found], x.dtype, leading)
+        return rows, force() if needed is None else either(needed, force, lambda: 0 * x)
 
     def rows_and_pullback(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
         """The rows, and what `row_gradient` needs. That is a pytree of arrays."""

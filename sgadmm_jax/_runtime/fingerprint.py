@@ -7,6 +7,7 @@ It is then traced on every call, which is slower but as right.
 """
 
 import builtins
+import dataclasses
 import dis
 import enum
 import functools
@@ -47,6 +48,16 @@ class Immutable:
 
 class _Hidden(Exception):
     """Some state cannot be seen."""
+
+
+@dataclasses.dataclass(slots=True)
+class _Content:
+    """An array's bytes, which are far quicker to compare than to hash."""
+
+    data: bytes
+
+    def __hash__(self) -> int:
+        return len(self.data)
 
 
 def fingerprint(value: Any) -> tuple[tuple[Any, ...], list[Any]] | None:
@@ -106,7 +117,8 @@ class _Walk:
         if kind is np.ndarray or issubclass(kind, np.generic):
             if value.dtype.hasobject or value.nbytes > _MOST_BYTES:
                 raise _Hidden
-            return str(value.shape), value.dtype, value.tobytes()
+            self.parts.append(_Content(value.tobytes()))
+            return str(value.shape), value.dtype
         if kind in _PLAIN:
             return self.instance(value, kind)
         if isinstance(value, Tracer):

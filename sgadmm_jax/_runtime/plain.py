@@ -20,7 +20,7 @@ from .cache import Recent
 from .compile import context
 from .driver import Runner, Stage
 from .mesh import Spread
-from .placement import on_one_device
+from .placement import on_one_device, placed
 from .stages import ENTER, LEAVE, Program, Target
 
 T = TypeVar("T")
@@ -87,12 +87,7 @@ class Plain(Runner):
         (leaves, structure), spread = jax.tree.flatten(arguments), self.target.spread
         if spread is None:
             leaves, device = on_one_device(leaves)
-            self.target = Target(None, device)
-            # Small arrays travel faster as a stage's arguments, but do so for each stage.
-            leaves = [
-                jax.device_put(a, device) if type(a) is np.ndarray and a.size > 4096 else a
-                for a in leaves
-            ]
+            leaves, self.target = placed(leaves, device), Target(None, device)
         places = spread and tuple(getattr(a, "sharding", None) for a in leaves)
         forms = tuple((a.shape, a.dtype) for a in leaves)
         key = (driver, structure, forms, places, self.target, context())

@@ -40,10 +40,10 @@ class Traced(Immutable):
         return self is other or (isinstance(other, Traced) and self._key == other._key)
 
     @functools.cached_property
-    def degrees(self) -> tuple[float, ...]:
-        """Each function's, as a polynomial in the first argument."""
+    def degrees(self) -> tuple[list[float], ...]:
+        """Those of each function's results, as polynomials in the first argument."""
         inputs = [int(k < self._moving) for k in range(len(self.input_shapes))]
-        return tuple(max(degrees(graph, inputs), default=0) for graph in self.graphs)
+        return tuple(degrees(graph, inputs) for graph in self.graphs)
 
     def with_inputs(self, graphs: tuple[Graph, ...], more: Sequence["Form"]) -> "Traced":
         """Other graphs for the same results, which take some more leaves at the end."""

@@ -15,7 +15,7 @@ from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.driver import Runner
 from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
-from .._runtime.placement import mesh_of, unsharded
+from .._runtime.placement import kept_on_device, mesh_of, unsharded
 from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
@@ -41,7 +41,10 @@ def run_plainly(
         mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
-        subject = () if game is None else (game, problem.model.numbers)
+        model, subject = problem.model, () if game is None else (game, problem.model.numbers)
+        if mesh is None:
+            model = dataclasses.replace(model, numbers=kept_on_device(model.numbers))
+            problem = dataclasses.replace(problem, model=model)
         runner = Plain(
             spread, seconds, progress.BAR.compiling if settings.progress else None, subject
         )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
+from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._runtime.waves import wave
 
 
@@ -26,3 +27,17 @@ def test_waves_have_the_derivatives_of_sine_and_cosine_in_a_loop():
 
     ours = derivatives(lambda a: wave("sin", a), lambda a: wave("cos", a))
     np.testing.assert_allclose(ours, derivatives(jnp.sin, jnp.cos), rtol=1e-12, atol=1e-12)
+
+
+def test_products_of_a_matrix_and_a_vector_keep_their_axes():
+    matrix = np.random.default_rng(0).normal(size=(3, 3))
+    kinds = ["ij,j->i", "ij,i->j", "ij,i->ij", "ij,k->ijk"]
+    sums = [((1,), (0,)), ((0,), (0,)), ((), ()), ((), ())]
+    lanes = [((), ()), ((), ()), ((0,), (0,)), ((), ())]
+
+    def rows(x, _):
+        return [jax.lax.dot_general(matrix, x[0], both) for both in zip(sums, lanes, strict=True)]
+
+    problem, x = prepare(sg.Game([lambda x, _: x[0].sum()], rows), None, (np.arange(1.0, 4),))
+    expected = [np.einsum(kind, matrix, x).ravel() for kind in kinds]
+    np.testing.assert_allclose(problem.model.rows(x, None), np.concatenate(expected))
