@@ -24,7 +24,7 @@ class Selection:
     def of(cls, chosen: Int[Array, " r"], shape: tuple[int, int]) -> "Selection":
         place = jnp.full(shape[0] * shape[1], len(chosen), jnp.int32)
         order = jnp.arange(len(chosen), dtype=jnp.int32)
-        return cls(chosen, place.at[chosen].set(order, unique_indices=True), shape)
+        return cls(chosen, place.at[chosen].set(order, mode="promise_in_bounds"), shape)
 
     @property
     def entries(self) -> Int[Array, " r"] | np.ndarray:

@@ -1,6 +1,7 @@
 """The scenario set: swept in chunks, and spread over devices if there is a mesh."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -120,7 +121,8 @@ class Scenarios:
         def mean(leaf: Array) -> Array | None:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 return None
-            return self.sum(jnp.tensordot(self.weights, leaf, 1)[None]) / self.sum(self.weights)
+            total = self.weights @ leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+            return self.sum(total.reshape(1, *leaf.shape[1:])) / self.sum(self.weights)
 
         return jax.tree.map(mean, self.data)
 
@@ -160,8 +162,9 @@ class Scenarios:
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
         """An array with a row for each of this device's scenarios, zero but for the given ones."""
         lines = jnp.arange(len(rows), dtype=jnp.int32)
-        line = jnp.full(self.padded, len(rows), jnp.int32).at[self.local(index)]
-        return take_rows(jnp.pad(rows, ((0, 1), (0, 0))), line.set(lines, mode="drop"))
+        places = jnp.full(self.padded + 1, len(rows), jnp.int32).at[self.local(index)]
+        line = places.set(lines, mode="promise_in_bounds")[:-1]
+        return take_rows(jnp.pad(rows, ((0, 1), (0, 0))), line)
 
     def local(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:
         """Where these scenarios are on this device, or a place past the end."""

@@ -53,6 +53,15 @@ class _Contents:
                     array[where] = leaves[k].ravel() if len(shape) > 1 else leaves[k]
         return Bundle((flat[0], flat[1]), [leaves[k] for k in self.members[2]], self)
 
+    def abstract(self) -> "Bundle":
+        """A bundle of shapes and types."""
+        flat: Any = tuple(
+            jax.ShapeDtypeStruct((size,), dtype) if pieces else None
+            for pieces, size, dtype in zip(self.pieces, self.sizes, self.types, strict=True)
+        )
+        large: Any = [jax.ShapeDtypeStruct(*self.forms[k]) for k in self.members[2]]
+        return Bundle(flat, large, self)
+
     def locate(self, pick: Callable[[Any], Any]) -> tuple[int, int]:
         """Which array holds the scalar that `pick` takes from the pytree, and where."""
         if pick not in self._places:
@@ -104,6 +113,10 @@ class Bundle:
                 leaves[k] = leaf if dtype is own else leaf.astype(dtype)
         return leaves
 
+    def abstract_contents(self) -> Any:
+        forms = self.contents.forms
+        return self.contents.structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms])
+
     def open(self) -> Any:
         forms, members = self.contents.forms, self.contents.members
         leaves = dict(zip(members[2], self.large, strict=True))
@@ -115,13 +128,21 @@ class Bundle:
         return jax.tree.unflatten(self.contents.structure, [leaves[k] for k in range(len(forms))])
 
 
-def opened(tree: Any) -> Any:
+def _is_bundle(node: Any) -> bool:
+    return isinstance(node, Bundle)
+
+
+def opened(tree: Any, open_one: Callable[[Bundle], Any] = Bundle.open) -> Any:
     """With every bundle in it replaced by its contents."""
+    return jax.tree.map(lambda n: open_one(n) if _is_bundle(n) else n, tree, is_leaf=_is_bundle)
 
-    def is_bundle(node: Any) -> bool:
-        return isinstance(node, Bundle)
 
-    return jax.tree.map(lambda n: n.open() if is_bundle(n) else n, tree, is_leaf=is_bundle)
+def on_host(tree: Any) -> list[Any]:
+    """The leaves of `opened(tree)`, as NumPy arrays and scalars."""
+    leaves: list[Any] = []
+    for node in jax.tree.leaves(tree, is_leaf=_is_bundle):
+        leaves += node.leaves_on_host() if _is_bundle(node) else [np.asarray(node)[()]]
+    return leaves
 
 
 def _as(array: Array, dtype: Any) -> Array:

@@ -22,8 +22,9 @@ class Stage:
         donate: The arguments that it may overwrite.
         recycle: Whether it may overwrite its last results. Fresh memory is slow to touch.
         light: Whether it does so little that it is less worth optimising than its sizes suggest.
+            That implies `host`.
         hasty: Whether a solve runs it so few times that it may go unoptimised at first.
-        host: Whether it takes only parts, and may run in NumPy if they are small.
+        host: Whether it calls no user's function, and may run in NumPy if its arrays are small.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Stage:
         host: bool = False,
     ) -> None:
         self.function, self.parts, self.donate = function, parts, donate
-        self.recycle, self.light, self.hasty, self.host = recycle, light, hasty, host
+        self.recycle, self.light, self.hasty, self.host = recycle, light, hasty, host or light
 
 
 class Runner:

@@ -121,7 +121,8 @@ class Plain(Runner):
         """A time limit does not count compiling, so such a call waits for the best."""
         usage, limited = self.usage, self.limit < math.inf
         coming = usage.optimised is not None and not usage.optimised.done()
-        if limited or (not coming and usage.is_heavy(time.monotonic() - self.start)):
+        heavy = not coming and usage.is_heavy(time.monotonic() - self.start)
+        if program.again is not None and (limited or heavy):
             for other in tuple(usage.programs.values()):
                 other.optimise()
         chosen = program.best(wait=limited or self.waits)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .bundles import Bundle, contents_of, opened
+from .bundles import Bundle, contents_of, on_host, opened
 from .cache import Recent
 from .compile import build, context, effort, may_hurry, own_settings, uncollected, wants_threads
 from .control import inlining
@@ -22,6 +22,7 @@ from .host_rules import Unsupported
 from .kernels import merging
 from .lifting import Lifter
 from .mesh import Spread
+from .placement import placed
 
 
 @dataclasses.dataclass
@@ -29,7 +30,7 @@ class Program:
     """A stage for arguments of one shape, which may still be compiling, and its results' shapes.
 
     Attributes:
-        again: If it was compiled in haste, what compiles it properly.
+        again: If it was compiled in haste or not at all, what compiles it properly.
     """
 
     executable: Future[Any]
@@ -78,10 +79,13 @@ class Target(NamedTuple):
         with uncollected():
             if stage.host and self.spread is None and effort(shapes) < 2:
                 with contextlib.suppress(Unsupported):
-                    return _PROGRAMS.put(key, _on_host(stage, shapes))
+                    program = _on_host(stage, shapes, self.device)
+                    if stage.light:
+                        program.again = _in_this_context(self._compiled, stage, shapes)
+                    return _PROGRAMS.put(key, program)
             lowered = self._lower(stage, shapes)
         arrays, at = (shapes, lowered.out_info), functools.partial(build, lowered, self._platform)
-        level = max(effort(arrays) - stage.light, 0)
+        level = _level(stage, arrays)
         # Hosts that changed programs at different times could come to differ by rounding.
         hasty = hurry and stage.hasty and self.spread is None and may_hurry(arrays, self._platform)
         executable = _COMPILER.submit(at, 0 if hasty else level)
@@ -90,17 +94,19 @@ class Target(NamedTuple):
 
     def in_background(self, stage: Stage, arguments: tuple[Any, ...]) -> Future[Any]:
         """Trace the stage too on another thread, and optimise it fully."""
-        shapes, (x64, device, _) = self._shapes(stage, arguments), context()
+        shapes = self._shapes(stage, arguments)
+        return _COMPILER.submit(_in_this_context(self._optimised, stage, shapes))
 
-        def work() -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
-                threads = wants_threads(shapes)
-                if self._platform == "cpu" and not threads:
-                    with contextlib.suppress(jax.errors.JaxRuntimeError), merging():
-                        return build(self._lower(stage, shapes), "cpu", 2, threads)
-                return build(self._lower(stage, shapes), self._platform, 2, threads)
+    def _compiled(self, stage: Stage, shapes: tuple[Any, ...]) -> jax.stages.Compiled:
+        lowered = self._lower(stage, shapes)
+        return build(lowered, self._platform, _level(stage, (shapes, lowered.out_info)))
 
-        return _COMPILER.submit(work)
+    def _optimised(self, stage: Stage, shapes: tuple[Any, ...]) -> jax.stages.Compiled:
+        threads = wants_threads(shapes)
+        if self._platform == "cpu" and not threads:
+            with contextlib.suppress(jax.errors.JaxRuntimeError), merging():
+                return build(self._lower(stage, shapes), "cpu", 2, threads)
+        return build(self._lower(stage, shapes), self._platform, 2, threads)
 
     def recycles(self, stage: Stage) -> bool:
         """Whether the stage's program first takes spare arrays like its results."""
@@ -147,10 +153,24 @@ class Target(NamedTuple):
             return jax.jit(into, donate_argnums=0, keep_unused=True).lower(spare, *shapes)
 
 
-def _on_host(stage: Stage, bundles: tuple[Bundle, ...]) -> Program:
-    """The stage as a NumPy function from bundles to bundles."""
-    forms = [[jax.ShapeDtypeStruct(*form) for form in b.contents.forms] for b in bundles]
-    trees = [b.contents.structure.unflatten(own) for b, own in zip(bundles, forms, strict=True)]
+def _level(stage: Stage, arrays: Any) -> int:
+    return max(effort(arrays) - stage.light, 0)
+
+
+def _in_this_context(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """For another thread, which has settings of its own."""
+    x64, device, _ = context()
+
+    def run() -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return work(*arguments)
+
+    return run
+
+
+def _on_host(stage: Stage, shapes: tuple[Any, ...], device: Any) -> Program:
+    """The stage as a NumPy function, with the arguments and results of a compiled one."""
+    trees = jax.tree.map(_unplaced, opened(shapes, Bundle.abstract_contents))
 
     def local(*arguments: Any) -> Any:
         with own_settings(), inlining():
@@ -158,14 +178,24 @@ def _on_host(stage: Stage, bundles: tuple[Bundle, ...]) -> Program:
 
     with jax.disable_jit(False), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         jaxpr, results = jax.make_jaxpr(local, return_shape=True)(*trees)
-    function = translate(Lifter().read(jaxpr, lift=False), jax.tree.leaves(forms))
-    layouts = [contents_of(part, jax.tree.leaves(part)) for part in results]
+    function = translate(Lifter().read(jaxpr, lift=False), jax.tree.leaves(trees))
+    structure: Any = jax.tree.structure(results)
+    layouts = [contents_of(part, jax.tree.leaves(part)) for part in results] if stage.parts else []
 
-    def run(*bundles: Bundle) -> tuple[Bundle, ...]:
+    def run(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            leaves = iter(function(*[leaf for b in bundles for leaf in b.leaves_on_host()]))
-        return tuple(c.pack_on_host(list(itertools.islice(leaves, len(c.forms)))) for c in layouts)
+            leaves = iter(function(*on_host(arguments)))
+        if not stage.parts:
+            return structure.unflatten(jax.device_put(list(leaves), device))
+        parts = (c.pack_on_host(list(itertools.islice(leaves, len(c.forms)))) for c in layouts)
+        return placed(tuple(parts), device) if stage.light else tuple(parts)
 
     done: Future[Any] = Future()
     done.set_result(run)
-    return Program(done, None)
+    return Program(done, tuple(c.abstract() for c in layouts) if stage.parts else results)
+
+
+def _unplaced(form: Any) -> jax.ShapeDtypeStruct:
+    if not isinstance(form.dtype, np.dtype):
+        raise Unsupported(form.dtype)
+    return jax.ShapeDtypeStruct(form.shape, form.dtype)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 from jax.sharding import AbstractMesh
 
 from .._lifting.lifted import Staged
@@ -41,7 +42,8 @@ def run_plainly(
         mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
-        model, subject = problem.model, () if game is None else (game, problem.model.numbers)
+        model = problem.model
+        subject = () if game is None else (game, jax.tree.leaves(model.numbers)[0])
         if mesh is None:
             model = dataclasses.replace(model, numbers=kept_on_device(model.numbers))
             problem = dataclasses.replace(problem, model=model)

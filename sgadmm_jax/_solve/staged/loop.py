@@ -23,7 +23,7 @@ _LINEARISE, _JUDGE, _STEP = Stage(moves.linearise_all), Stage(moves.judge), Stag
 _MEASURE, _CENTRE = Stage(moves.remeasure, light=True), Stage(moves.recentre, light=True)
 _BACK, _RECALL, _MERGE = (Stage(f, light=True) for f in (moves.back, moves.recall, moves.merge))
 _FACTORISE = Stage(moves.factorise, recycle=True)
-_START, _HEDGE = Stage(hedging.start, light=True), Stage(hedging.hedge, donate=(0,))
+_START, _HEDGE = Stage(hedging.start), Stage(hedging.hedge, donate=(0,))
 _RECORD, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (ends.record, hedging.record))
 _PLANNED = {
     name: attrgetter(f"plan.{name}")
