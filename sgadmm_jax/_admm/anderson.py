@@ -25,15 +25,16 @@ class Anderson(NamedTuple):
     """
 
     x: Float[Array, "M n"]
-    duals: Float[Array, "M S n"]
-    residuals: Float[Array, "M S n"]
+    duals: Float[Array, "M S*n"]
+    residuals: Float[Array, "M S*n"]
     gram: Float[Array, "M M"]
     count: Int[Array, ""]  # type: ignore[assignment]
 
     @classmethod
     def empty(cls, duals: Float[Array, "S n"]) -> "Anderson":
-        ring, dtype = jnp.zeros((MEMORY, *duals.shape), duals.dtype), duals.dtype
-        return cls(ring[:, 0], ring, ring, jnp.zeros((MEMORY, MEMORY), dtype), jnp.int32(0))
+        sizes = (duals.shape[1], duals.size, duals.size, MEMORY)
+        xs, ring, residuals, gram = (jnp.zeros((MEMORY, size), duals.dtype) for size in sizes)
+        return cls(xs, ring, residuals, gram, jnp.int32(0))
 
     def mix(
         self,
@@ -47,10 +48,10 @@ class Anderson(NamedTuple):
         count = self.count
         slot, last, slots = count % MEMORY, (count - 1) % MEMORY, np.arange(MEMORY, dtype=np.int32)
         xs, ring, residuals = (
-            jax.lax.dynamic_update_index_in_dim(old, new, slot, 0)
+            jax.lax.dynamic_update_index_in_dim(old, new.ravel(), slot, 0)
             for old, new in zip(self[:3], (x, duals, residual), strict=True)
         )
-        products = scenarios.sum((residuals.reshape(MEMORY, -1) @ weighted.ravel())[None])
+        products = scenarios.sum((residuals @ weighted.ravel())[None])
         new = slots == slot
         gram = jnp.where(new[:, None], products[None, :], self.gram)
         gram = jnp.where(new[None, :], products[:, None], gram)
@@ -67,7 +68,7 @@ class Anderson(NamedTuple):
         weights /= weights.sum()
         weights = jnp.where(jnp.isfinite(weights).all(), weights, new)
         weights = jnp.where(refused, slots == last, weights)
-        mixed = (weights @ ring.reshape(MEMORY, -1)).reshape(duals.shape)
+        mixed = (weights @ ring).reshape(duals.shape)
         return (
             Anderson(xs, ring, residuals, gram, jnp.where(refused, 0, count + 1)),
             weights @ xs,
