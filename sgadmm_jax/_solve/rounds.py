@@ -11,7 +11,7 @@ from .._newton.linearised import pivots
 from .._newton.search import Ending
 from .._polish.hindsight import look_back, misses
 from .._polish.polish import Polish, open_round, polish_step
-from .._polish.sample import Sample, sample_step
+from .._polish.sample import Sample, groups_of, sample_step
 from .._polish.screening import Held, screen
 from .._polish.working_consensus import working_consensus
 from .._polish.working_game import Local, is_whole, linearise
@@ -48,6 +48,9 @@ def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
     if limits.polish and whole > 1:
         failed = polish.search.ending == Ending.FAILED
         growth, far = look_back(record.anchor, x, seen.gradient, polish.expected, failed)
+        if problem.model.quadratic_costs and groups_of(problem) == 2:
+            # With too few variables to calibrate, the exact Jacobian is cheaper than more rounds.
+            growth = jnp.where(misses(seen, polish.expected), whole, growth)
         # Undoing the polish helps only if the next try will differ, by a larger sample.
         sampled = (plan.move == Move.ROUND) & (parts < whole)
         overshot, parts = (

@@ -68,6 +68,17 @@ def test_curvature_that_is_linear_in_the_data_takes_one_round():
     assert solution.success and solution.work.rounds == 1
 
 
+def test_few_variables_with_quadratic_costs_take_two_rounds():
+    gains = np.random.default_rng(0).uniform(0.2, 2, (COUNT, 2))
+    game = sg.Game(
+        [lambda x, t, i=i: (t[i] * x[i] + t[1 - i] * x[1 - i] - 3 - i) ** 2 for i in (0, 1)]
+    )
+    solution = sg.solve(game, gains, (0.0, 0.0))
+    assert solution.success and solution.work.rounds <= 2
+    expected = np.linalg.solve(gains.T @ gains, gains.sum(0) * [3, 4])
+    np.testing.assert_allclose(solution.x, expected, atol=1e-7)
+
+
 @pytest.mark.parametrize("offset", [0, 1e-9])
 def test_a_singular_mean_scenario_does_no_harm(offset):
     game = sg.Game([inverse_square])
