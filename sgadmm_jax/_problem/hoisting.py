@@ -43,9 +43,12 @@ def hoist(problem: Problem) -> PyTree:
             values += [None] * len(step.results) if moves else apply(step, numbers, operands)
         return [values[k] for k in kept]
 
-    pairs = list(zip(functions.graphs, _worth_keeping(functions), strict=True))
-    with jax.disable_jit(False):  # Loops must stay loops.
-        return problem.scenarios.map(lambda theta: [results(*pair, theta) for pair in pairs])
+    def of_one(theta: PyTree) -> list[list[Any]]:
+        pairs = zip(functions.graphs, _worth_keeping(functions), strict=True)
+        with jax.disable_jit(False):  # Loops must stay loops.
+            return [results(*pair, theta) for pair in pairs]
+
+    return problem.scenarios.sweep(lambda c: (None, c.map(of_one)), width=problem.variables)[1]
 
 
 def with_hoisted(problem: Problem, results: PyTree) -> Problem:
