@@ -100,11 +100,8 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     primitive, parameters = step.primitive, step.parameters.value
     if primitive.name in waves.NAMES:
         return [waves.wave(primitive.name, *operands)]
-    if primitive.name == "dot_general" and [*map(np.ndim, operands), step.results[0].ndim] == [
-        2,
-        1,
-        1,
-    ]:
+    to_vector = primitive.name == "dot_general" and step.results[0].ndim == 1
+    if to_vector and [np.ndim(operand) for operand in operands] == [2, 1]:
         # With the vector first, a `vmap` gives the product with its lanes first, untransposed.
         numbered = tuple(pair[::-1] for pair in parameters["dimension_numbers"])
         operands, parameters = operands[::-1], parameters | {"dimension_numbers": numbered}
