@@ -24,6 +24,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 plain._SECONDS = float("inf")
 
 
+@pytest.fixture(autouse=True)
+def optimise_only_where_asked(request, monkeypatch):
+    """A third solve of one game compiles it again. Modules that cover that set `STEADY_USE`."""
+    if not getattr(request.module, "STEADY_USE", False):
+        monkeypatch.setattr(plain, "_REPEATS", float("inf"))
+
+
 @pytest.fixture
 def default_compiler(monkeypatch):
     """For a test that starts a process."""

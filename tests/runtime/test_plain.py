@@ -18,6 +18,8 @@ from sgadmm_jax._runtime.lifting import Lifter
 from ..quadratic import SOLVER_NAMES, SOLVERS, binding, flat, kkt_error
 from ..watch import compiles
 
+STEADY_USE = True
+
 
 def on_host(function, *arguments):
     graph = Lifter().read(jax.make_jaxpr(function)(*arguments), lift=False)
