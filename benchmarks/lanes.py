@@ -1,6 +1,5 @@
 """Two cars change lanes, after the example of MixedComplementarityProblems.jl."""
 
-import dataclasses
 import warnings
 
 import jax.numpy as jnp
@@ -47,9 +46,11 @@ def situation(seed):
 def _next_step(road, game, now, x0, solution):
     """A cold and a warm solve, once the first controls have been applied."""
     later = now | {"start": np.stack([path[:, 1] for path in road.rollout(solution.x, now)], 1)}
-    shifted = tuple(np.vstack([plan[1:], plan[-1:]]) for plan in map(np.asarray, solution.x))
-    earlier = dataclasses.replace(solution, x=shifted)
-    return lambda: sg.solve(game, later, x0), lambda: sg.solve(game, later, x0, warm_start=earlier)
+
+    def warm():
+        return sg.solve(game, later, x0, warm_start=road.shift(solution))
+
+    return lambda: sg.solve(game, later, x0), warm
 
 
 def changes(horizon, games, checks):

@@ -1,8 +1,9 @@
 """Build a `Game`, or a `TwoStageGame`, from dynamics, stage costs and a horizon."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,8 @@ from .data import as_seen
 from .dynamics import Condensed, LinearDynamics, roll_out
 from .game import Game, TwoStageGame
 from .scalars import whole_number
+
+T = TypeVar("T")
 
 
 class Player(eqx.Module):
@@ -125,6 +128,23 @@ class TrajectoryGame(eqx.Module):
             own(e, slice(int(t), None)) for e, t in zip(entries, times, strict=True)
         )
 
+    def shift(self, solution: T) -> T:
+        """The solution as a warm start for one step later.
+
+        The controls and the constraints' multipliers move up by a step, and the last is repeated.
+        A trunk takes its new last control from the mean of the branches.
+        """
+        given: Any = solution
+        if not hasattr(given, "multipliers"):
+            raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")
+        prices, sampled = given.multipliers.constraints, given._sampled
+        x, y, prices = _shifted(tuple(given.x), given.y, prices, sampled, self.horizon)
+        container, multipliers = type(given.x), given.multipliers
+        multipliers = dataclasses.replace(multipliers, constraints=prices)
+        return dataclasses.replace(
+            given, x=container(x), y=y and container(y), multipliers=multipliers
+        )
+
     def rollout(self, x: Any, scenarios: Any = None, y: Any = None) -> tuple[PyTree, ...]:
         """Each player's states, with leading axes of S and T + 1, or of T + 1 without scenarios.
 
@@ -169,6 +189,28 @@ def _joined(x: Sequence[PyTree], y: Sequence[PyTree]) -> tuple[PyTree, ...]:
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
     return tuple(map(join, x, y))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _shifted(x: Any, y: Any, prices: PyTree, sampled: bool, horizon: int) -> Any:
+    """If `sampled`, all but x have a leading axis of scenarios."""
+
+    def moved(leaf: Array, axis: int = sampled) -> Array:
+        steps = np.arange(leaf.shape[axis])
+        return jnp.take(leaf, np.minimum(steps + 1, steps[-1]), axis)
+
+    mean = jax.tree.map(lambda a: a.mean(0), y) if sampled else y
+    whole = x if y is None else _joined(x, mean)
+    if any(leaf.shape[:1] != (horizon,) for leaf in jax.tree.leaves(whole)):
+        raise ValueError(
+            f"solution: expected controls for {horizon} steps, the horizon, "
+            f"got {jax.tree.map(jnp.shape, whole)}"
+        )
+    trunks = [
+        None if trunk is None else jax.tree.map(lambda a, b: moved(b, 0)[: len(a)], trunk, own)
+        for trunk, own in zip(x, whole, strict=True)
+    ]
+    return trunks, *jax.tree.map(moved, (y, prices))
 
 
 class _Branched(eqx.Module):

@@ -92,6 +92,28 @@ def test_replanning_from_controls_that_are_rounding_noise():
     np.testing.assert_allclose(again.x, first.x, atol=1e-7)
 
 
+def test_a_shifted_solution_knows_when_the_cars_will_meet():
+    road, x0 = lanes.model(6), (np.zeros((6, 2)),) * 2
+    start = np.array([[[0.9, 1, 0.3, 2], [3.1, 1.3, -0.3, 2]]])
+    now = {"start": start, "lane": np.array([[3.0, 1.0]])}
+    first = sg.solve(road.game, now, x0)
+    shifted, later = road.shift(first), [1, 2, 3, 4, 5, 5]
+    np.testing.assert_array_equal(shifted.x, np.array(first.x)[:, later])
+    prices = np.array(first.multipliers.constraints[0])
+    assert prices.any()
+    np.testing.assert_array_equal(shifted.multipliers.constraints[0], prices[:, later])
+    np.testing.assert_array_equal(jax.jit(road.shift)(first).x, shifted.x)
+
+    now["start"] = np.stack([path[:, 1] for path in road.rollout(first.x, now)], 1)
+    cold, warm = (sg.solve(road.game, now, x0, warm_start=own) for own in (None, shifted))
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-6)
+    assert warm.work.newton_steps < cold.work.newton_steps
+    with pytest.raises(ValueError, match="solution: expected controls for 5 steps"):
+        lanes.model(5).shift(first)
+    with pytest.raises(TypeError, match="solution: expected a Solution, got tuple"):
+        road.shift(first.x)
+
+
 def test_a_trunk_and_its_branches():
     def stage_cost(states, controls, t, goal):
         return controls[0] @ controls[0]
@@ -107,5 +129,9 @@ def test_a_trunk_and_its_branches():
     np.testing.assert_allclose(solution.x[0], [[1], [1]], atol=1e-8)
     (states,) = model.rollout(solution.x, goals, solution.y)
     np.testing.assert_allclose(states[:, -1, 0], 2 + 2 / 3 * (goals - 2), atol=1e-8)
+    solution = sg.solve(model.game, goals, x0, y0=y0, weights=[3, 1])
+    shifted = model.shift(solution)
+    np.testing.assert_allclose(shifted.x[0], [[0.5], [4 / 3]], atol=1e-8)
+    np.testing.assert_allclose(shifted.y[0][..., 0], [[-1 / 3] * 2, [3, 3]], atol=1e-8)
     with pytest.raises(ValueError, match=r"players\[0\].branch_time: expected at most"):
         sg.TrajectoryGame([sg.Player([0.0], step, stage_cost, branch_time=5)], 4)
