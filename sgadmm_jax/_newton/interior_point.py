@@ -55,6 +55,7 @@ class InteriorPoint(SubgameSolver):
         d_slack, d_multipliers = reach * affine.auxiliary, reach * affine.direction.multipliers
         ratio = jnp.clip(mean((slack + d_slack) * (multipliers + d_multipliers)) / gap, 0, 1)
         centre = jnp.maximum(gap * jnp.maximum(ratio**3, 1e-6), eps**2.5)
-        step = towards(centre - d_slack * d_multipliers)
-        keep = jnp.clip(ratio, eps**0.4, 0.01)
+        # A step about as short as the predictor then cancels the product that it makes itself.
+        step = towards(centre - d_slack * affine.direction.multipliers)
+        keep = jnp.clip(ratio, eps**0.4, 0.003)
         return step._replace(length=jnp.minimum(1, (1 - keep) * step.length))
