@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import take_rows
+from .._runtime.arrays import places, take_rows
 from .._runtime.linear import factorise, outer_sum
 
 
@@ -81,13 +81,8 @@ class NewtonSystem:
         self.stays: Any = np.arange(r + 2 * n) < r
         if r > n + 4:
             self.kept = jax.lax.top_k((tight / loose)[:r].astype(jnp.float32), n + 4)[1]
-            order = np.arange(n + 4, dtype=np.int32)
-            self.place = (
-                jnp.full(r + 2 * n, -1, jnp.int32)
-                .at[self.kept]
-                .set(order, mode="promise_in_bounds")
-            )
-            self.stays = self.place >= 0
+            self.place = places(self.kept, r + 2 * n)
+            self.stays = self.place < n + 4
         eliminated, lower, upper = split(jnp.where(self.stays, 0, tight / self.loose), n)
         if self.kept is not None:
             curvature += outer_sum(normals * eliminated[:, None], jacobian)

@@ -13,7 +13,7 @@ from .._problem.scenarios import Scenarios
 from .._problem.survey import Survey
 from .._runtime.arrays import positive_or
 from .._runtime.control import repeat
-from .._runtime.linear import solve
+from .._runtime.linear import invert
 
 _LEAST, _MOST = 12, 1024
 _MANY_VARIABLES = 50
@@ -179,7 +179,9 @@ def _calibration(values: Sums, weights: Array, error: Array, seen: Survey) -> Ar
     apart, error = apart / each[:, None] / unit[None, :], error / unit
     products = apart @ apart.T
     ridge = eps**0.7 * jnp.trace(products) + eps**1.4
-    moved = solve(products + ridge * np.eye(len(each), dtype=error.dtype), apart @ error)
+    inverse = invert(products + ridge * np.eye(len(each), dtype=error.dtype))
+    moved = inverse @ (apart @ error)
+    moved += inverse @ (apart @ (error - moved @ apart))  # The ridge's bias would cost a round.
     explains = jnp.abs(error - moved @ apart).max() < _MISFIT * jnp.abs(error).max()
     change = moved / each - jnp.where(weights > 0, moved, 0).sum() / total
     return jnp.where(explains & (jnp.abs(moved).sum() < _MOVED), change, 0)

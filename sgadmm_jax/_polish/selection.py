@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.arrays import pytree, static, take_rows
+from .._runtime.arrays import places, pytree, static, take_rows
 
 
 @pytree
@@ -22,9 +22,7 @@ class Selection:
 
     @classmethod
     def of(cls, chosen: Int[Array, " r"], shape: tuple[int, int]) -> "Selection":
-        place = jnp.full(shape[0] * shape[1], len(chosen), jnp.int32)
-        order = jnp.arange(len(chosen), dtype=jnp.int32)
-        return cls(chosen, place.at[chosen].set(order, mode="promise_in_bounds"), shape)
+        return cls(chosen, places(chosen, shape[0] * shape[1]), shape)
 
     @property
     def entries(self) -> Int[Array, " r"] | np.ndarray:

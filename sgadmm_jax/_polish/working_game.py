@@ -69,6 +69,20 @@ class Local(NamedTuple):
         )
 
 
+class News(NamedTuple):
+    """What has happened since the last linearisation.
+
+    Attributes:
+        surveyed: A round opens here, so the cost model is first fitted to the survey.
+        screened: The working set may be another.
+        missed: The sample mispredicted the survey.
+    """
+
+    surveyed: Bool[Array, ""]
+    screened: Bool[Array, ""]
+    missed: Bool[Array, ""]
+
+
 def _spread(seen: Survey) -> Float[Array, " n"]:
     return jnp.maximum(seen.gradient_size - jnp.abs(seen.gradient), 0)
 
@@ -85,30 +99,25 @@ def linearise(
     point: Float[Array, " n+r"],
     old: Local,
     seen: Survey,
-    opening: Bool[Array, ""],
-    missed: Bool[Array, ""],
+    news: News,
     joint: Bool[Array, ""],
 ) -> Local:
-    """At the `opening` of a round, the cost model is first fitted to what was `seen`.
-
-    `missed` says that the last round mispredicted that. `joint` shares every multiplier among
-    all players.
-    """
+    """It keeps the `old` derivatives that cannot have changed. `joint` shares every multiplier."""
     model, (x, multipliers) = problem.model, jnp.split(point, [problem.variables])
 
     def sampled() -> tuple[Array, Costs]:
-        return _sampled_costs(sample, x, old.costs.model, seen, opening, missed)
+        return _sampled_costs(sample, x, old.costs.model, seen, news)
 
     def kept() -> tuple[Array, Costs]:
         return old.at.gradient + old.costs.curvature @ (x - old.point[: len(x)]), old.costs
 
     if model.quadratic_costs:
-        stale = missed | (sample.parts != old.costs.parts)
+        stale = news.missed | (sample.parts != old.costs.parts)
         gradient, costs = choose(stale, either(stale, sampled, kept), kept())
     else:
         gradient, costs = sampled()
 
-    rows = WorkingRows(problem, working, x, multipliers)
+    rows = WorkingRows(problem, working, x, multipliers, old.at.jacobian, news.screened)
     values, jacobian, bending = rows.linearised(x, joint)
     # A slack row needs no derivative: a norm at zero has none.
     selection, functions = working.selection, len(model.structure.names)
@@ -118,7 +127,7 @@ def linearise(
     source = (functions + model.players + model.outputs.part_of_entry).astype(np.int32)
     fault = first_fault(scenario, selection.by_row(jnp.asarray(source)))
     at = Linearisation(
-        jnp.where(opening, seen.gradient, gradient),
+        jnp.where(news.surveyed, seen.gradient, gradient),
         jnp.where(broken, jnp.nan, values),
         bending + costs.curvature,
         finite_part(jacobian),
@@ -129,7 +138,7 @@ def linearise(
 
 
 def _sampled_costs(
-    sample: Sample, x: Array, model: CostModel, seen: Survey, opening: Array, missed: Array
+    sample: Sample, x: Array, model: CostModel, seen: Survey, news: News
 ) -> tuple[Float[Array, " n"], Costs]:
     def terms(z: Array) -> tuple[Any, Any]:
         sums, weights = sample.sums(z)
@@ -139,7 +148,7 @@ def _sampled_costs(
     # What is not finite here may be so elsewhere, and is then not worth keeping.
     finite = jnp.isfinite(slopes.groups.sum() + sums.groups.sum())
     slopes = jax.tree.map(finite_part, slopes)
-    model = choose(opening, sample.fitted(sums, slopes, weights, seen, missed), model)
+    model = choose(news.surveyed, sample.fitted(sums, slopes, weights, seen, news.missed), model)
     model = model._replace(controlled=model.controlled & jnp.isfinite(sums.control).all())
     curvature = model.mean(slopes)
     sure = sample.sure_curvature(slopes, weights) if sample.step > 1 else curvature

@@ -9,7 +9,7 @@ from .._problem.linearisation import Linearisation
 from .._problem.model import unlimited
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios, chunk_budget
-from .._runtime.arrays import finite_part, irregular, take_rows
+from .._runtime.arrays import finite_part, irregular, places, take_rows
 from .._runtime.control import either, repeat, vmap_sparingly
 from .screening import WorkingSet
 from .selection import Selection
@@ -23,11 +23,18 @@ class WorkingRows:
 
     Forward mode differentiates all the rows of a scenario, though few may be selected. So a large
     set has each row's gradient from reverse mode, and forward mode visits only the scenarios that
-    add curvature, or in which reverse mode broke down.
+    add curvature, or in which reverse mode broke down. Affine rows keep their `old` gradients
+    until they are `screened`.
     """
 
     def __init__(
-        self, problem: Problem, working: WorkingSet, x: Array, multipliers: Float[Array, " r"]
+        self,
+        problem: Problem,
+        working: WorkingSet,
+        x: Float[Array, " n"],
+        multipliers: Float[Array, " r"],
+        old: Float[Array, "r n"],
+        screened: Bool[Array, ""],
     ) -> None:
         self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
         k, r = self.selection.shape[0], len(multipliers)
@@ -49,13 +56,17 @@ class WorkingRows:
             pull = jax.tree.map(lambda a: a[0] if len(a) == 1 else take_rows(a, pair[0]), pulls)
             return self.model.row_gradient(pull, pair[1])
 
-        pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
-        self.gradients = pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
+        def gradients() -> Array:
+            pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
+            return pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
+
+        affine = self.model.affine_rows
+        self.gradients = either(screened, gradients, lambda: old) if affine else gradients()
         self.values = self.selection.take(rows)
         self.sound = jnp.isfinite(self.gradients.sum(1))
         used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
         self.order = jax.lax.top_k(used, k)[1]
-        self.rank = take_rows(Selection.of(self.order, (k, 1)).place, scenario)
+        self.rank = take_rows(places(self.order, k), scenario)
         self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
 
     def linearised(self, x: Float[Array, " n"], joint: Bool[Array, ""]) -> tuple[Array, ...]:

@@ -103,8 +103,9 @@ class Model:
     @property
     def quadratic_costs(self) -> bool:
         """Whether they are known to be, so that the pseudogradient's Jacobian never changes."""
-        functions = self.structure.functions
-        return isinstance(functions, Traced) and max(functions.degrees[: self.players])[0] <= 2
+        if not isinstance(functions := self.structure.functions, Traced):
+            return False
+        return all(degree <= 2 for (degree,) in functions.degrees[: self.players])
 
     @property
     def is_curved(self) -> np.ndarray:
@@ -190,15 +191,14 @@ class Model:
 
     def violations(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
         """The rows, with the equalities' absolute values."""
-        parts = [
-            self._rows_of(k, self.decisions.unflatten(x), theta) for k in range(self.players + 2)
-        ]
-        parts[1] = jax.tree.map(jnp.abs, parts[1])
-        return flatten(parts, x.dtype)
+        shared, equalities, *own = self._parts(self.decisions.unflatten(x), theta)
+        return flatten([shared, jax.tree.map(jnp.abs, equalities), *own], x.dtype)
 
     def rows_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
-        parts = [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
-        return flatten(parts, self.lower.dtype)
+        return flatten(self._parts(decisions, theta), self.lower.dtype)
+
+    def _parts(self, decisions: PyTree, theta: PyTree) -> list[PyTree]:
+        return [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
 
     @jax.jit
     def rows_and_force(

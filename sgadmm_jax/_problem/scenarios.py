@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._runtime.arrays import pytree, repeat_last, static, take_rows
+from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
 from .._runtime.control import staged
 
 # A CPU wants a chunk in cache; an accelerator wants full lanes.
@@ -161,9 +161,7 @@ class Scenarios:
 
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
         """An array with a row for each of this device's scenarios, zero but for the given ones."""
-        lines = jnp.arange(len(rows), dtype=jnp.int32)
-        places = jnp.full(self.padded + 1, len(rows), jnp.int32).at[self.local(index)]
-        line = places.set(lines, mode="promise_in_bounds")[:-1]
+        line = places(self.local(index), self.padded + 1)[:-1]
         return take_rows(jnp.pad(rows, ((0, 1), (0, 0))), line)
 
     def local(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:

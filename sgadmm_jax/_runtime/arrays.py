@@ -63,6 +63,12 @@ def take_rows(tree: PyTree, at: Array | np.ndarray) -> PyTree:
     return jax.tree.map(lambda a: jnp.take(a, at, axis=0, mode="clip"), tree)
 
 
+def places(chosen: Array, size: int) -> Array:
+    """For each index below `size`, where it is among the `chosen`, or else their number."""
+    order, nowhere = jnp.arange(len(chosen), dtype=jnp.int32), jnp.int32(len(chosen))
+    return jnp.full(size, nowhere).at[chosen].set(order, mode="promise_in_bounds")
+
+
 def repeat_last(tree: PyTree, length: int) -> PyTree:
     """Lengthen each array by repeating its last row."""
 

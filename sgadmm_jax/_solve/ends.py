@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._admm.history import History
-from .._polish.hindsight import Anchor
+from .._polish.hindsight import Anchor, Hindsight
 from .._polish.polish import Polish
 from .._polish.sample import CostModel, centres, groups_of
 from .._polish.screening import Held, WorkingSet, working_rows
@@ -169,7 +169,7 @@ def begin(problem: Problem, settings: Settings) -> tuple[Any, ...]:
     sample = Costs(square, square, CostModel(no, full(groups_of(problem)), vector), jnp.int32(0))
     repeated = no if is_whole(problem) else None
     local = Local(at, square, fault, sample, no, no, vector, full(n + r, np.nan), repeated)
-    seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no)
+    seen = Seen(position, Survey(vector, vector, vector, full(m), fault), no, Hindsight(no, no))
     history = [jnp.full((settings.history, n + 6), jnp.nan, dtype)] if settings.history else []
     return centres(problem), course, local, seen, *history
 

@@ -43,7 +43,7 @@ def measure(course: Course, position: Position, local: Local) -> Gauge:
 def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Position]:
     """Keep the point if it is the best, and decide what follows."""
     frame, limits, _, valid, _, gauge, plan, record, polish, outcome = course
-    (point, working, parts), survey, overshot = seen
+    (point, working, parts), survey, _, (_, overshot) = seen
     n, old, units = len(frame.lower), record.best, gauge.units
     x, from_admm, polished = point[:n], plan.move == Move.ADMM, plan.move >= Move.ROUND
     rows = frame.with_rows(working.selection.row)

@@ -45,8 +45,11 @@ def run_plainly(
         model = problem.model
         subject = () if game is None else (game, jax.tree.leaves(model.numbers)[0])
         if mesh is None:
-            model = dataclasses.replace(model, numbers=kept_on_device(model.numbers))
-            problem = dataclasses.replace(problem, model=model)
+            own, risk = model.numbers if isinstance(problem, Staged) else (model.numbers, None)
+            numbers = kept_on_device(own) if risk is None else (kept_on_device(own), risk)
+            problem = dataclasses.replace(
+                problem, model=dataclasses.replace(model, numbers=numbers)
+            )
         runner = Plain(
             spread, seconds, progress.BAR.compiling if settings.progress else None, subject
         )

@@ -3,23 +3,23 @@
 import functools
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
 from .._newton.linearised import pivots
 from .._newton.search import Ending
-from .._polish.hindsight import look_back, misses
+from .._polish.hindsight import Hindsight, look_back
 from .._polish.polish import Polish, open_round, polish_step
-from .._polish.sample import Sample, groups_of, sample_step
-from .._polish.screening import Held, screen
+from .._polish.sample import Sample
+from .._polish.screening import Held, WorkingSet, screen
 from .._polish.working_consensus import working_consensus
-from .._polish.working_game import Local, is_whole, linearise
+from .._polish.working_game import Local, News, is_whole, linearise
 from .._problem.problem import Problem
 from .._problem.survey import survey
 from .._problem.units import Precision
 from .._runtime.arrays import positive_or
-from .._runtime.control import choose, when
+from .._runtime.control import choose, either, when
 from .._runtime.mesh import agree
 from .judge import judge, measure
 from .plan import Move
@@ -41,26 +41,23 @@ def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
         working.index, working.selection.spread(jnp.where(restored & ~proved, 0, multipliers))
     )
     violated = ~(seen.worst <= tolerated) & ~proved
-    working, multipliers = screen(
-        problem, x, working, held, seen, ranking, gauge.row_weight, violated
-    )
-    overshot, whole = jnp.array(False), sample_step(problem)
-    if limits.polish and whole > 1:
-        failed = polish.search.ending == Ending.FAILED
-        growth, far = look_back(record.anchor, x, seen.gradient, polish.expected, failed)
-        if problem.model.quadratic_costs and groups_of(problem) == 2:
-            # With too few variables to calibrate, the exact Jacobian is cheaper than more rounds.
-            growth = jnp.where(misses(seen, polish.expected), whole, growth)
-        # Undoing the polish helps only if the next try will differ, by a larger sample.
-        sampled = (plan.move == Move.ROUND) & (parts < whole)
-        overshot, parts = (
-            sampled & far,
-            jnp.where(sampled, jnp.minimum(growth * parts, whole), parts),
-        )
+    after_round, no = limits.polish & (plan.move == Move.ROUND), jnp.array(False)
+    failed, hindsight = polish.search.ending == Ending.FAILED, Hindsight(no, no)
+    if limits.polish:
+        found = look_back(problem, parts, record.anchor, x, seen, polish.expected, failed)
+        hindsight, parts = choose(after_round, found, (hindsight, parts))
+
+    def anew() -> tuple[WorkingSet, Array]:
+        return screen(problem, x, working, held, seen, ranking, gauge.row_weight, violated)
+
+    # A working set that has kept all scenarios feasible stays.
+    screened = agree(~after_round | failed | violated.any(), problem.axes)
+    kept = (working, multipliers)
+    working, multipliers = choose(screened, either(screened, anew, lambda: kept), kept)
     position = Position(jnp.concatenate([x, multipliers]), working, parts)
     # With a cost for each variable, games with other numbers of players can share a stage.
     seen = seen._replace(costs=jnp.pad(seen.costs, (0, len(x) - len(seen.costs))))
-    return (Seen(agree(position, problem.axes), seen, overshot),)
+    return (Seen(agree(position, problem.axes), seen, screened, hindsight),)
 
 
 def linearise_round(
@@ -72,9 +69,9 @@ def linearise_round(
     opening, joint = ~polish.searching, polish.searching & polish.restoring
 
     def anew() -> Local:
-        missed = opening & (course.plan.move == Move.ROUND) & misses(seen.survey, polish.expected)
+        news = News(opening, opening & seen.screened, opening & seen.hindsight.missed)
         sample = Sample(problem, centres, parts)
-        return linearise(problem, sample, working, point, old, seen.survey, opening, missed, joint)
+        return linearise(problem, sample, working, point, old, seen.survey, news, joint)
 
     if not is_whole(problem):
         return (anew(),)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._admm.algorithm import Admm, Rules
 from .._newton.solver import SubgameSolver
-from .._polish.hindsight import Anchor
+from .._polish.hindsight import Anchor, Hindsight
 from .._polish.polish import Polish
 from .._polish.screening import WorkingSet
 from .._polish.working_game import Local
@@ -95,11 +95,16 @@ class Position(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """The latest pass over the scenarios, where it was, and whether the polish had overshot."""
+    """The latest pass over the scenarios, and where it was.
+
+    Attributes:
+        screened: Whether the working set was chosen anew.
+    """
 
     position: Position
     survey: Survey
-    overshot: Bool[Array, ""]
+    screened: Bool[Array, ""]
+    hindsight: Hindsight
 
 
 class Gauge(NamedTuple):

@@ -34,7 +34,7 @@ def test_dispatch_with_quadratic_costs_and_nearly_free_hydro(monkeypatch, steady
     errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(1000, len(grid.load)))
     game, x0, _ = grids.dispatch(grid, firms=1)
     solution = sg.solve(game, errors, x0)
-    assert solution.success and solution.work.newton_steps <= 5
+    assert solution.success and solution.work.newton_steps <= 3
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
     assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
