@@ -102,7 +102,7 @@ def test_a_shifted_solution_knows_when_the_cars_will_meet():
     prices = np.array(first.multipliers.constraints[0])
     assert prices.any()
     np.testing.assert_array_equal(shifted.multipliers.constraints[0], prices[:, later])
-    np.testing.assert_array_equal(jax.jit(road.shift)(first).x, shifted.x)
+    np.testing.assert_array_equal(jax.jit(lambda own: road.shift(own))(first).x, shifted.x)
 
     now["start"] = np.stack([path[:, 1] for path in road.rollout(first.x, now)], 1)
     cold, warm = (sg.solve(road.game, now, x0, warm_start=own) for own in (None, shifted))
