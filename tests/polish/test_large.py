@@ -78,3 +78,24 @@ def test_curved_rows_beside_one_with_no_derivative_and_one_with_no_limit():
     assert solution.success and solution.work.full_iterations == 0
     np.testing.assert_allclose(solution.x[0], inside(shrink), atol=1e-7)
     assert solution.multipliers.constraints[1].sum() == pytest.approx(shrink - 1, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, -1e3])
+def test_affine_rows_keep_their_gradients_while_the_sample_catches_up(start):
+    """The caps are found at once. The costs' curvature varies, so more rounds follow."""
+    size, rng = 100, np.random.default_rng(0)
+    data = {name: rng.uniform(1, 2, (120, size)) for name in ("slope", "cap", "aim")}
+
+    def cost(x, theta):
+        return (jnp.sqrt(1 + (x[0] - theta["aim"] + 0.9) ** 2) + 0.1 * x[0] ** 2).sum()
+
+    game = sg.Game([cost], lambda x, theta: theta["slope"] * x[0] - theta["cap"])
+    solution = sg.solve(game, data, (np.full(size, start),))
+
+    def derivative(z, aims):
+        return ((z - aims + 0.9) / np.sqrt(1 + (z - aims + 0.9) ** 2)).mean() + 0.2 * z
+
+    free = np.array([optimize.brentq(derivative, -9, 9, (aims,), 1e-14) for aims in data["aim"].T])
+    cap = (data["cap"] / data["slope"]).min(0)
+    assert solution.success and solution.work.rounds > 2 and 0 < (cap < free).sum() < size
+    np.testing.assert_allclose(solution.x[0], np.minimum(free, cap), atol=1e-7)
