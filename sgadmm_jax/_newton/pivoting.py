@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import largest, maximum
+from .._runtime.arrays import largest
 from .._runtime.control import loop
 from .._runtime.linear import invert
 from .affine import AffineGame, Answer
@@ -22,8 +22,7 @@ from .basis import Basis, Change, changing
 _PIVOTS = 12  # For each variable. A linear programme takes about half that from a cold start.
 _REFINEMENTS = 8
 _PROXIMAL = 1e-6  # It gives a linear programme a step. Refinement takes its effect out again.
-# A pivot that is a smaller part of what it would be with nothing held may be all rounding.
-_DEPENDENT = 1e-9
+_AGREEMENT = 1e-2  # A pivot with a larger relative error is taken for rounding.
 _FAR = 1e3  # In lengths. A constraint so far away hardly ends up binding, so it enters last.
 
 
@@ -54,17 +53,17 @@ class _Pivoting:
         self.offset, self.kinds = game.offset, game.kinds
         self.eps = float(jnp.finfo(goal.dtype).eps)
         self.slots = jax.lax.iota(np.int32, 2 * self.n) - self.n
-        proximal = _PROXIMAL * jnp.eye(self.n, dtype=goal.dtype)
-        self.compliance = invert(game.matrices.curvature + proximal)
-        self.softest = maximum(jnp.abs(self.compliance), 1)
+        self.curvature = game.matrices.curvature + _PROXIMAL * jnp.eye(self.n, dtype=goal.dtype)
 
     def entry(self, basis: Basis, row: Array) -> tuple[Change, Float[Array, ""]]:
         """How to hold one more constraint, and its pivot: zero if it depends on the others."""
         n, (gradient, normal) = self.n, self.game.matrices.row(row)
         slot = jnp.where(basis.held < 0, self.slots[n:], n).min()
         column, along = basis.times(normal), basis.transposed_times(gradient)
-        pivot, alone = gradient @ column[:n], jnp.abs(gradient * normal) @ self.softest
-        free = (jnp.abs(pivot) > _DEPENDENT * alone) & (slot < n)
+        # Two formulas for one number. If the row depends on the others, the first gives rounding
+        # and the second its square.
+        pivot, again = gradient @ column[:n], along[:n] @ (self.curvature @ column[:n])
+        free = (jnp.abs(pivot - again) + self.eps < _AGREEMENT * jnp.abs(pivot)) & (slot < n)
         column, along = (jnp.where(self.slots == slot, -1, a) for a in (column, along))
         change = Change(column, jnp.where(free, along / pivot, 0), jnp.where(free, slot, n), row)
         return change, jnp.where(free, pivot, 0)
@@ -78,7 +77,7 @@ class _Pivoting:
         def hold(basis: Basis, k: Array) -> tuple[Basis, Array]:
             return basis.changed(self.entry(basis, rows[k])[0]), k + 1
 
-        count, empty = (claims > -jnp.inf).sum(), Basis.empty(self.compliance)
+        count, empty = (claims > -jnp.inf).sum(), Basis.empty(invert(self.curvature))
         return changing(lambda k: k < count, hold, empty, jnp.int32(0))[0]
 
     def pivot(self, basis: Basis, walk: _Walk) -> tuple[Basis, _Walk]:

@@ -46,6 +46,23 @@ def test_rotational_games(start):
         np.testing.assert_allclose(answer.step, step, atol=1e-10)
 
 
+@pytest.mark.parametrize("angle", [1e-2, 1e-3, 1e-4])
+def test_nearly_parallel_rows_beside_variables_with_linear_costs(angle):
+    """Their pivots are tiny beside the inverse's largest entries, and yet no rounding."""
+    for seed in range(20):
+        rng, bent = np.random.default_rng(seed), np.arange(SIZE) >= 3
+        jacobian, step = rng.normal(size=(ROWS, SIZE)), rng.uniform(-1, 1, SIZE)
+        jacobian[4:] = jacobian[3] + angle * jacobian[4:]
+        multipliers = (np.arange(ROWS) < 7) * rng.uniform(0.1, 1, ROWS)
+        rows = -jacobian @ step - (multipliers == 0) * angle * rng.uniform(0, 0.01, ROWS)
+        given = (-(bent * step) - multipliers @ jacobian, rows, step - 1e4, step + 1e4)
+        matrices = Matrices(np.diag(1.0 * bent), jacobian, jacobian)
+        game = AffineGame(matrices, *given, IS_EQUALITY, np.ones(ROWS, bool), 0.0)
+        answer = solve(game, 0 * multipliers, GOAL)
+        assert answer.error <= GOAL
+        np.testing.assert_allclose(answer.step, step, atol=1e-8)
+
+
 def test_linear_programmes_agree_with_highs():
     for seed in range(30):
         game, _, multipliers = planted(seed, bent=False)
