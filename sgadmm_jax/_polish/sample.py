@@ -94,20 +94,18 @@ class Sample:
             whole = jnp.pad(values, ((0, -len(values) % groups), (0, 0)))
             return whole.reshape(-1, groups, values.shape[1]).sum(0)
 
-        def visit(chunk: Scenarios, made_up: Array) -> tuple[Sums, Array]:
-            weights = chunk.weights[:, None]
-            terms = weights * chunk.map(lambda theta: problem.model.gradient(z, theta))
-            # A made-up scenario may lie outside the domain, and must not spoil the real ones.
-            sums = Sums(dealt(jnp.where(made_up, 0, terms)), jnp.where(made_up, terms, 0).sum(0))
-            return sums, dealt(jnp.where(made_up, 0, weights))[:, 0]
+        def visit(chunk: Scenarios) -> tuple[None, Array]:
+            gradients = chunk.map(lambda theta: problem.model.gradient(z, theta))
+            return None, chunk.weights[:, None] * gradients
 
         def add(offset: Array, totals: tuple[Sums, Array]) -> tuple[Sums, Array]:
-            part = self._part(offset)
-            made_up = (np.arange(part.padded)[:, None] >= part.padded - 2) & (self.step > 1)
-            width = problem.variables * problem.width // 8 + problem.width
-            return jax.tree.map(
-                jnp.add, totals, part.total(visit, jnp.asarray(made_up), width=width)
-            )
+            part, width = self._part(offset), problem.variables * problem.width // 8 + problem.width
+            terms = part.sweep(visit, width=width)[1]
+            # A made-up scenario may lie outside the domain, and must not spoil the real ones.
+            real = part.padded - 2 * (self.step > 1)
+            sums = Sums(dealt(terms[:real]), terms[real:].sum(0))
+            found = (sums, dealt(part.weights[:real, None])[:, 0])
+            return jax.tree.map(lambda total, own: total + part.sum(own[None]), totals, found)
 
         none = jnp.zeros((groups, len(z)), z.dtype)
         totals = (Sums(none, none[0]), none[:, 0])

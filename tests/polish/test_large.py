@@ -8,6 +8,7 @@ from scipy import optimize
 
 import sgadmm_jax as sg
 from benchmarks import grids
+from sgadmm_jax._problem import scenarios
 from sgadmm_jax._runtime import plain
 
 
@@ -37,6 +38,24 @@ def test_dispatch_with_quadratic_costs_and_nearly_free_hydro(monkeypatch, steady
     assert solution.success and solution.work.newton_steps <= 3
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
     assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
+
+
+def test_a_sample_is_calibrated_when_a_chunk_holds_one_scenario(monkeypatch):
+    """Least squares on a line in t. The mean cost depends on the means of t and its square."""
+    monkeypatch.setattr(scenarios, "_CPU_CHUNK", 1)
+    rng = np.random.default_rng(0)
+    times, (weight, aim, bend) = rng.normal(size=300), rng.uniform(1, 2, (3, 6))
+
+    def cost(x, t):
+        return weight @ (x[0][0] + x[0][1] * t - aim - bend * t) ** 2 + (x[0] ** 2).sum()
+
+    solution = sg.solve(sg.Game([cost]), times, (np.zeros((2, 6)),))
+    moments = np.array([[1, times.mean()], [times.mean(), (times**2).mean()]])
+    exact = np.linalg.solve(
+        np.kron(moments, np.diag(weight)) + np.eye(12), (moments @ [aim, bend] * weight).ravel()
+    )
+    assert solution.success and solution.work.rounds <= 2
+    np.testing.assert_allclose(solution.x[0].ravel(), exact, atol=1e-8)
 
 
 def test_a_grid_whose_lines_are_too_weak():
