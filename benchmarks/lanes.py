@@ -65,13 +65,13 @@ def changes(horizon, games, checks):
         solution, seconds = timed(lambda now=now: sg.solve(game, now, x0))
         times.append(seconds)
         solved += bool(solution.success)
-        if seed < 100:
+        if seed < 100 and hasattr(road, "shift"):  # The commit given by --against may lack it.
             cold, warm = _next_step(road, game, now, x0, solution)
             if not seed:
                 settle(warm)
             (afresh, cold_time), (_, warm_time) = timed(cold), timed(warm)
             replans.append([cold_time / warm_time, afresh.work.newton_steps > 1])
-    gain, meeting = np.array(replans, float).T
+    gain, meeting = np.array(replans, float).reshape(-1, 2).T
     for seed in range(checks):
         now = situation(2 * seed + 1)
         verified += bool(sg.verify(game, now, sg.solve(game, now, x0).x, radius=0.1).success)
@@ -80,7 +80,7 @@ def changes(horizon, games, checks):
         "first_call": first,
         "seconds": np.median(times),
         "slowest_tenth": np.quantile(times, 0.9),
-        "replan": np.median(gain),
+        "replan": np.median(gain) if replans else None,
         "replan_meeting": np.median(gain[meeting > 0]) if meeting.any() else None,
         "solved": solved,
         "verified": verified,
