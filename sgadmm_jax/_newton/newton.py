@@ -57,8 +57,10 @@ def advance(
     accuracy = jnp.maximum(
         forcing * error, jnp.maximum(jnp.minimum(goal, game.finest * error) / 10, 4 * eps)
     )
-    # With no costs to bend it, a small error does not mean that the solution is near.
-    level = 0.1 * jnp.where(game.softness > 0, 1, jnp.clip(error, eps, 1))
+    # With no costs to bend it, a small error does not mean that the solution is near. So a
+    # restoration starts cold, and so does a second try, in case the warm start jammed.
+    retry = (search.fraction == 0) & ~first
+    level = 0.1 * jnp.where((game.softness > 0) | retry, 1, jnp.clip(error, eps, 1))
     target, change, inner_error, steps = solve_linearised(
         solver, frame, game, point, at, units, damping, level, accuracy, going & accepted, pivoting
     )
@@ -71,7 +73,6 @@ def advance(
     damping = jnp.where(solved | ~going, damping, 100 * damping + 0.1)
     damping = jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping))
 
-    retry = (search.fraction == 0) & ~first
     hopeless = jnp.where(accepted, retry & ~solved, (fraction < _SHORTEST) & ~long)
     failed = going & (hopeless | (search.trials >= _MOST_TRIALS))
     trial = jnp.where(fraction == 1, line.target, line.base + fraction * (line.target - line.base))
