@@ -13,20 +13,30 @@ from .._runtime.arrays import positive_or, take_rows
 from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
+_DRAWN = 0.4  # Of the places that n binding scenarios leave.
 _BUSY = 3  # Scenarios, among them usually the two extremes of what matters most.
 
 
 def working_size(problem: Problem) -> int:
-    """Room for as many binding scenarios as variables, and for newcomers beside them."""
-    wanted = problem.variables + max(8, problem.variables // 2) if problem.rows else 1
-    return min(problem.count, wanted)
+    """Room for as many binding scenarios as variables, and for newcomers beside them.
+
+    Scenarios with few rows are cheap, and each says little, so more of them come in.
+    """
+    n, m = problem.variables, problem.rows
+    if not m:
+        return 1
+    whole = _ROOM_FOR_ROWS * _rows_wanted(problem) // max(m, _ROOM_FOR_ROWS)
+    return min(problem.count, max(n + max(8, n // 2), whole))
 
 
 def working_rows(problem: Problem) -> int:
     """How many of the working set's rows enter the Newton system."""
-    wanted = problem.rows + 3 * problem.variables + 16
-    present = working_size(problem) * problem.rows
+    wanted, present = _rows_wanted(problem), working_size(problem) * problem.rows
     return wanted if present > _ROOM_FOR_ROWS * wanted else present
+
+
+def _rows_wanted(problem: Problem) -> int:
+    return problem.rows + 3 * problem.variables + 16
 
 
 class WorkingSet(NamedTuple):
@@ -132,7 +142,7 @@ def _scenarios(
 
     1. each violated row's worst scenario, up to the places that n binding scenarios leave;
     2. scenarios with a multiplier;
-    3. the most violated ones, up to half as many as in 1;
+    3. other violated ones, up to half as many as in 1;
     4. those that had a multiplier lately, without which a rotational game can cycle;
     5. the rest, by their scores.
     """
@@ -166,7 +176,8 @@ def _scores(
     """Each scenario's claim to a place.
 
     Over 3, it is a violated row's worst. Over 1, it is the worst of its chunk in a row, and near
-    enough to bind next; over 2, that row is violated there. The rest go by their violation.
+    enough to bind next; over 2, that row is violated there. The rest go by their violation, after
+    those that are `_drawn`.
     """
     peaks, worst = ranking.peaks, seen.worst[None, :]
     near = _nearness(peaks, seen.worst, ranking.mean)
@@ -174,7 +185,20 @@ def _scores(
     first = 3.05 + _squeezed(worst * positive_or(row_weight, 1)[None, :])
     scores = jnp.where((peaks == worst) & violated[None, :], first, scores).astype(jnp.float32)
     places = problem.scenarios.local(ranking.leaders)
-    return _squeezed(ranking.violation).at[places].max(scores, mode="drop")
+    own = _squeezed(ranking.violation)
+    own = jnp.where(_drawn(problem, own > 0), 0.9 + own / 10, own)
+    return own.at[places].max(scores, mode="drop")
+
+
+def _drawn(problem: Problem, violated: Bool[Array, " S"]) -> Bool[Array, " S"]:
+    """Clarkson's sample of the violated scenarios, since the worst are often nearly alike.
+
+    The lots are multiples of the golden ratio, which spread evenly even over sorted data.
+    """
+    scenarios, wanted = problem.scenarios, _DRAWN * (working_size(problem) - problem.variables)
+    lots = (scenarios.index.astype(jnp.uint32) * np.uint32(0x9E3779B9)).astype(jnp.float32)
+    count = scenarios.sum((violated & scenarios.real).astype(jnp.float32))
+    return violated & (lots * count < wanted * 2.0**32)
 
 
 def _nearness(values: Float[Array, "k m"], worst: Array, mean: Array) -> Float[Array, "k m"]:

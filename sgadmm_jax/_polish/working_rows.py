@@ -21,10 +21,10 @@ _WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the curvature of row
 class WorkingRows:
     """The selected rows near x, with their multipliers.
 
-    Forward mode differentiates all the rows of a scenario, though few may be selected. So a large
-    set has each row's gradient from reverse mode, and forward mode visits only the scenarios that
-    add curvature, or in which reverse mode broke down. Affine rows keep their `old` gradients
-    until they are `screened`.
+    Forward mode takes a pass for each variable, however few rows a scenario has or gives to the
+    selection. So a large set has each row's gradient from reverse mode, and forward mode visits
+    only the scenarios that add curvature, or in which reverse mode broke down. Affine rows keep
+    their `old` gradients until they are `screened`.
     """
 
     def __init__(
@@ -37,11 +37,11 @@ class WorkingRows:
         screened: Bool[Array, ""],
     ) -> None:
         self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
-        k, r = self.selection.shape[0], len(multipliers)
+        (k, m), r = self.selection.shape, len(multipliers)
         (self.scenarios,) = problem.scenarios.take(working.index)
         # A block's tangents should stay in cache, yet share the work that depends on x alone.
         self.block = max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
-        self.by_row = self.block < k and self.selection.chosen is not None
+        self.by_row = self.block < k and (r < k * m or 0 < 4 * m < len(x))
         self.bent = (multipliers != 0) & self.selection.by_row(jnp.asarray(self.model.is_curved))
         if not self.by_row:
             return

@@ -104,7 +104,7 @@ def test_unreachable_tolerance_keeps_the_answer():
 
 
 def test_iteration_limit_and_continuing():
-    solution = failing(*binding(), max_iterations=1)
+    solution = failing(*binding(x0=[0, 0, 0, -9]), max_iterations=1)
     assert solution.status == sg.Status.MAX_ITERATIONS and solution.iterations == 1
     assert solution.residual > 1e-8
     assert sg.solve(*binding(), warm_start=solution).success

@@ -1,0 +1,65 @@
+"""Minimax fits: as many scenarios bind as there are variables, and neighbours are nearly alike."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import sgadmm_jax as sg
+
+COUNT, TERMS = 10_000, 14
+
+
+def band(x, theta):
+    error = theta["value"] - theta["basis"] @ x[0]["weights"]
+    return jnp.stack([error, -error]) - x[0]["width"]
+
+
+GAME = sg.Game([lambda x, _: x[0]["width"]], band)
+
+
+def fit(basis, value, rounds):
+    x0 = [{"weights": np.zeros(basis.shape[1]), "width": 0.0}]
+    return sg.solve(GAME, {"basis": basis, "value": value}, x0, max_iterations=rounds)
+
+
+def check(basis, value, solution):
+    assert solution.success and solution.work.full_iterations == 0
+    rows = np.c_[np.r_[-basis, basis], -np.ones(2 * len(value))]
+    options = {"primal_feasibility_tolerance": 1e-10, "presolve": False}
+    cost = np.eye(rows.shape[1])[-1]
+    best = linprog(cost, rows, np.r_[-value, value], bounds=(None, None), options=options)
+    width = np.abs(value - basis @ solution.x[0]["weights"]).max()
+    assert width == pytest.approx(best.fun, abs=3e-8)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_polynomial_takes_few_rounds(ordered):
+    at = np.linspace(-1, 1, COUNT) if ordered else np.random.default_rng(0).uniform(-1, 1, COUNT)
+    data = np.polynomial.chebyshev.chebvander(at, TERMS - 1), np.abs(at - 0.2)
+    check(*data, fit(*data, rounds=14))
+
+
+@pytest.mark.parametrize("seed", [16, 19, 46])
+def test_a_warm_start_that_jams_needs_no_fallback(seed):
+    """The last rounds start nearly feasible, yet whole multipliers must change rows."""
+    at = np.random.default_rng(seed).uniform(-1, 1, COUNT)
+    bumps = np.exp(-(((at[:, None] - np.linspace(-1, 1, TERMS)) * TERMS / 2) ** 2))
+    check(bumps, np.sin(5 * at), fit(bumps, np.sin(5 * at), rounds=18))
+
+
+def test_many_terms():
+    rng = np.random.default_rng(0)
+    at = rng.uniform(-1, 1, (COUNT // 2, 2))
+    waves = np.cos(3 * at @ rng.normal(size=(2, 40)) + rng.uniform(0, 6, 40))
+    check(waves, np.hypot(*at.T), fit(waves, np.hypot(*at.T), rounds=25))
+
+
+def test_lanes_that_take_different_numbers_of_rounds():
+    at = np.random.default_rng(0).uniform(-1, 1, 1000)
+    basis, values = np.vander(at, 5), np.stack([at**3, np.abs(at), np.cos(9 * at)])
+    solutions = jax.jit(jax.vmap(lambda value: fit(basis, value, rounds=10)))(values)
+    assert solutions.work.rounds.min() == 1 and solutions.work.rounds.max() > 2
+    for k, value in enumerate(values):
+        check(basis, value, jax.tree.map(lambda a, k=k: a[k], solutions))
