@@ -21,7 +21,7 @@ from .system import Matrices
 _LEAST_FOR_PIVOTING = 16  # Variables. With fewer it saves less time than it takes to compile.
 
 
-def pivots(size: int, dtype: Any) -> bool:
+def _pivots(size: int, dtype: Any) -> bool:
     """An accelerator would wait for the host at each pivot, and float32 loses the inverse."""
     return size >= _LEAST_FOR_PIVOTING and dtype == jnp.float64 and jax.default_backend() == "cpu"
 
@@ -45,7 +45,7 @@ def solve_linearised(
     """
     n, (length, _, row, price), eps = len(at.gradient), units, float(jnp.finfo(point.dtype).eps)
     x, low, high, multipliers = point[:n], game.low[:n], game.high[:n], point[n:] / price
-    normals, pivoting = frame.normals(at.jacobian), pivoting and pivots(n, x.dtype)
+    normals, pivoting = frame.normals(at.jacobian), pivoting and _pivots(n, x.dtype)
 
     def solve() -> tuple[Array, Array, Array, Array]:
         affine = _scaled(frame, game, point, at, units, damping, active)

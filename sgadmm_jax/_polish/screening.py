@@ -14,6 +14,7 @@ from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
 _DRAWN = 0.4  # Of the places that n binding scenarios leave.
+_AT_LIMIT = 20  # A row must be this much nearer its limit than its worst, for the same claim.
 _BUSY = 3  # Scenarios, among them usually the two extremes of what matters most.
 
 
@@ -221,7 +222,8 @@ def _row_priority(
        row is ever left out altogether;
     2. inequalities with a multiplier, then equalities with one;
     3. in the busiest scenarios, each row that has a multiplier and ties in all;
-    4. the rest, by nearness.
+    4. the rest, by nearness to their row's worst, or to its limit. Rounds can cycle without the
+       latter, which are mostly those that bound lately.
     """
     violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
@@ -232,7 +234,9 @@ def _row_priority(
     ties = (rows == rows[:1]).all(0)[None, :]
     load = (held & ~ties).sum(1).astype(jnp.float32) - line[:, 0] / np.float32(len(rows))
     busy = load >= jax.lax.top_k(load, _BUSY)[0][-1]
-    score = _squeezed(_nearness(violation, violation.max(0), violation.mean(0)))
+    worst, mean = violation.max(0), violation.mean(0)
+    margin = _AT_LIMIT * jnp.abs(violation) / positive_or(worst - mean, 1e-30)[None, :]
+    score = _squeezed(jnp.maximum(_nearness(violation, worst, mean), -margin))
     tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]
     mass = _squeezed(jnp.abs(multipliers) / weight)
     priority = jnp.where(held, tier + mass, jnp.where(ties, -1, score))

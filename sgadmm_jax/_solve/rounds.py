@@ -7,7 +7,6 @@ from jaxtyping import Array, PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
-from .._newton.linearised import pivots
 from .._newton.search import Ending
 from .._polish.hindsight import Hindsight, look_back
 from .._polish.polish import Polish, open_round, polish_step
@@ -108,8 +107,7 @@ def step(course: Course, local: Local) -> Polish:
     # A round may be the last, and a Newton step costs far less than a pass.
     reduction = jnp.clip(1e-3 * limits.tol / plan.residual, 1e-14, 1e-4)
     # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
-    # Pivoting does that by itself.
-    wandering = (plan.idle > 1) & ~plan.feasible & (not pivots(len(length), length.dtype))
+    wandering = (plan.idle > 1) & ~plan.feasible
     damping = jnp.where(wandering, _PROXIMAL, 0 * reduction)
     opened = open_round(
         frame, selection, position.point, local.at, length, polish, reduction, damping,

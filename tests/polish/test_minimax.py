@@ -13,25 +13,30 @@ COUNT, TERMS = 10_000, 14
 
 def band(x, theta):
     error = theta["value"] - theta["basis"] @ x[0]["weights"]
-    return jnp.stack([error, -error]) - x[0]["width"]
+    return jnp.stack([error - x[0]["width"], -error - x[0]["width"]])
 
 
-GAME = sg.Game([lambda x, _: x[0]["width"]], band)
+GAME = sg.Game([lambda x, _: x[0]["width"].sum()], band)
 
 
 def fit(basis, value, rounds):
-    x0 = [{"weights": np.zeros(basis.shape[1]), "width": 0.0}]
+    outputs = value.shape[1:]
+    x0 = [{"weights": np.zeros((basis.shape[1], *outputs)), "width": np.zeros(outputs)}]
     return sg.solve(GAME, {"basis": basis, "value": value}, x0, max_iterations=rounds)
+
+
+def least_width(basis, value):
+    rows = np.c_[np.r_[-basis, basis], -np.ones(2 * len(value))]
+    options = {"primal_feasibility_tolerance": 1e-10, "presolve": False}
+    cost = np.eye(rows.shape[1])[-1]
+    return linprog(cost, rows, np.r_[-value, value], bounds=(None, None), options=options).fun
 
 
 def check(basis, value, solution):
     assert solution.success and solution.work.full_iterations == 0
-    rows = np.c_[np.r_[-basis, basis], -np.ones(2 * len(value))]
-    options = {"primal_feasibility_tolerance": 1e-10, "presolve": False}
-    cost = np.eye(rows.shape[1])[-1]
-    best = linprog(cost, rows, np.r_[-value, value], bounds=(None, None), options=options)
-    width = np.abs(value - basis @ solution.x[0]["weights"]).max()
-    assert width == pytest.approx(best.fun, abs=3e-8)
+    widths = np.abs(value - basis @ solution.x[0]["weights"]).max(0)
+    best = [least_width(basis, column) for column in value.reshape(len(value), -1).T]
+    assert np.ravel(widths) == pytest.approx(best, abs=3e-8)
 
 
 @pytest.mark.parametrize("ordered", [False, True])
@@ -54,6 +59,18 @@ def test_many_terms():
     at = rng.uniform(-1, 1, (COUNT // 2, 2))
     waves = np.cos(3 * at @ rng.normal(size=(2, 40)) + rng.uniform(0, 6, 40))
     check(waves, np.hypot(*at.T), fit(waves, np.hypot(*at.T), rounds=25))
+
+
+@pytest.mark.parametrize("seed", [2, 4, 7, 12])
+def test_several_outputs_do_not_cycle(seed):
+    """Each working game has many answers, and there is room for only some of its rows."""
+    rng = np.random.default_rng(seed)
+    at = rng.uniform(-1, 1, COUNT // 2)
+    data = (
+        np.polynomial.chebyshev.chebvander(at, 10),
+        np.abs(at[:, None] - rng.uniform(-0.7, 0.7, 4)),
+    )
+    check(*data, fit(*data, rounds=25))
 
 
 def test_lanes_that_take_different_numbers_of_rounds():
