@@ -1,5 +1,6 @@
 """What a user gets back."""
 
+import dataclasses
 import inspect
 import warnings
 from typing import Any, TypeVar
@@ -28,7 +29,7 @@ def assembled(cls: type[T], *fields: Any) -> T:
     return module
 
 
-class Work(eqx.Module):
+class Work(Summary):
     """How much each stage did.
 
     Attributes:
@@ -44,6 +45,13 @@ class Work(eqx.Module):
     working_iterations: Int[Array, ""]
     full_iterations: Int[Array, ""]
     newton_steps: Int[Array, ""]
+
+    def _key(self) -> Array:
+        return self.passes
+
+    def _lines(self) -> list[str]:
+        counts = (f"{field.name}={getattr(self, field.name)}" for field in dataclasses.fields(self))
+        return [f"Work({', '.join(counts)})"]
 
 
 class Multipliers(eqx.Module):

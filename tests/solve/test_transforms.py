@@ -19,6 +19,9 @@ def test_a_batch_of_256_games():
     batch = jax.tree.map(lambda a: a.reshape(256, 100, *a.shape[1:]), scenarios)
     solutions = jax.vmap(lambda scenarios: sg.solve(game, scenarios, x0))(batch)
     assert repr(solutions) == "Solution batch of shape (256,): 256 SOLVED"
+    assert repr(solutions.work) == "Work batch of shape (256,)"
+    work = jax.tree.map(lambda a: a[0], solutions.work)
+    assert f"rounds={int(work.rounds)}, working_iterations=0, full_iterations=0" in repr(work)
     for lane in (0, int(solutions.binding.sum(1).argmax()), 255):
         answer = reference.answer(reference.Rendezvous({k: a[lane] for k, a in batch.items()}))
         np.testing.assert_allclose(flat([x[lane] for x in solutions.x]), answer, atol=1e-8)
