@@ -58,6 +58,7 @@ def open_round(
     point: Float[Array, " n+r"],
     at: Linearisation,
     length: Float[Array, " n"],
+    span: Float[Array, " n"],
     last: Polish,
     reduction: Float[Array, ""],
     damping: Float[Array, ""],
@@ -65,14 +66,14 @@ def open_round(
     restoring: Bool[Array, ""],
     active: Bool[Array, ""],
 ) -> Polish:
-    """Set out from `point`, with at least this `damping`.
+    """Set out from `point`, with at least this `damping`, in a box of `WIDEST` times `span`.
 
     When `restoring`, the aim is only to minimise the violation. If the costs are `sampled`,
     there is no use in following them more closely than they are right.
     """
     x, multipliers = jnp.split(point, [len(frame.lower)])
     enabled, multipliers = merge_duplicates(selection, at, multipliers, length)
-    game = Subgame.around(frame, x, length, enabled, jnp.where(restoring, 1e-12, reduction))
+    game = Subgame.around(frame, x, span, enabled, jnp.where(restoring, 1e-12, reduction))
     game = game._replace(
         softness=restoring.astype(x.dtype),
         reduction=jnp.where(sampled & ~restoring, _SAMPLED_REDUCTION, game.reduction),

@@ -14,7 +14,7 @@ from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
 _DRAWN = 0.4  # Of the places that n binding scenarios leave.
-_AT_LIMIT = 20  # A row must be this much nearer its limit than its worst, for the same claim.
+_AT_LIMIT = 1e5  # How much nearer its limit than its worst a row must be, for the same claim.
 _BUSY = 3  # Scenarios, among them usually the two extremes of what matters most.
 
 
@@ -222,8 +222,8 @@ def _row_priority(
        row is ever left out altogether;
     2. inequalities with a multiplier, then equalities with one;
     3. in the busiest scenarios, each row that has a multiplier and ties in all;
-    4. the rest, by nearness to their row's worst, or to its limit. Rounds can cycle without the
-       latter, which are mostly those that bound lately.
+    4. the rest, by nearness to their row's worst, or for lying at its limit. Rounds can cycle
+       if those that bind with no multiplier are dropped.
     """
     violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
     line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0

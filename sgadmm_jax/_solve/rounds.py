@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from .._admm.algorithm import Rules
 from .._admm.penalty import Scales
-from .._newton.search import Ending
+from .._newton.search import WIDEST, Ending
 from .._polish.hindsight import Hindsight, look_back
 from .._polish.polish import Polish, open_round, polish_step
 from .._polish.sample import Sample
@@ -25,6 +25,7 @@ from .plan import Move
 from .state import Course, Position, Seen
 
 _PROXIMAL = 1e-4  # The least damping of a round after several that got nowhere.
+_LEAST_BOX = 2  # In lengths.
 
 
 def survey_and_screen(problem: Problem, course: Course) -> tuple[Seen]:
@@ -109,8 +110,11 @@ def step(course: Course, local: Local) -> Polish:
     # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
     wandering = (plan.idle > 1) & ~plan.feasible
     damping = jnp.where(wandering, _PROXIMAL, 0 * reduction)
+    # Lengths follow x, so unbounded working games would drive it ever faster, and lose its digits.
+    span = jnp.where(plan.feasible, length, gauge.start.length)
+    span = jnp.clip(span, _LEAST_BOX / WIDEST * length, length)
     opened = open_round(
-        frame, selection, position.point, local.at, length, polish, reduction, damping,
+        frame, selection, position.point, local.at, length, span, polish, reduction, damping,
         local.sampled, restoring, plan.move >= Move.ROUND,
     )  # fmt: skip
     polish = choose(polish.searching, polish, opened)

@@ -19,10 +19,10 @@ def band(x, theta):
 GAME = sg.Game([lambda x, _: x[0]["width"].sum()], band)
 
 
-def fit(basis, value, rounds):
+def fit(basis, value, rounds, **options):
     outputs = value.shape[1:]
     x0 = [{"weights": np.zeros((basis.shape[1], *outputs)), "width": np.zeros(outputs)}]
-    return sg.solve(GAME, {"basis": basis, "value": value}, x0, max_iterations=rounds)
+    return sg.solve(GAME, {"basis": basis, "value": value}, x0, max_iterations=rounds, **options)
 
 
 def least_width(basis, value):
@@ -61,16 +61,27 @@ def test_many_terms():
     check(waves, np.hypot(*at.T), fit(waves, np.hypot(*at.T), rounds=25))
 
 
+def several_outputs(seed, outputs):
+    rng = np.random.default_rng(seed)
+    at = rng.uniform(-1, 1, COUNT // 2)
+    basis = np.polynomial.chebyshev.chebvander(at, 48 // outputs - 2)
+    return basis, np.abs(at[:, None] - rng.uniform(-0.7, 0.7, outputs))
+
+
 @pytest.mark.parametrize("seed", [2, 4, 7, 12])
 def test_several_outputs_do_not_cycle(seed):
     """Each working game has many answers, and there is room for only some of its rows."""
-    rng = np.random.default_rng(seed)
-    at = rng.uniform(-1, 1, COUNT // 2)
-    data = (
-        np.polynomial.chebyshev.chebvander(at, 10),
-        np.abs(at[:, None] - rng.uniform(-0.7, 0.7, 4)),
-    )
+    data = several_outputs(seed, 4)
     check(*data, fit(*data, rounds=25))
+
+
+@pytest.mark.parametrize("seed", [3, 7, 11])
+def test_unbounded_working_games_do_not_drive_the_iterates_far(seed):
+    """Two rows of an output do not bound its width. From 1e15, the way back loses all digits."""
+    data = several_outputs(seed, 8)
+    solution = fit(*data, rounds=25, history=True)
+    check(*data, solution)
+    assert np.nanmax(np.abs(solution.history.x[0]["weights"])) < 1e11
 
 
 def test_lanes_that_take_different_numbers_of_rounds():
