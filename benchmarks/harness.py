@@ -52,9 +52,9 @@ def timed(function):
 
 
 def settle(*functions):
-    """Call each until it has compiled all that steady use makes it compile."""
+    """Call each twice, so that it has compiled and touched its memory."""
     for function in functions:
-        for _ in range(5):
+        for _ in range(2):
             timed(function)
 
 

@@ -4,8 +4,6 @@ import os
 import jax
 import pytest
 
-from sgadmm_jax._runtime import plain
-
 # Tracing makes millions of objects, which Python would search for cycles again and again.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
@@ -20,15 +18,6 @@ if jax.__version__.startswith("0.10."):  # As docs/scaling.md advises, for compi
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
     )
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Else the speed of the machine would decide in which test a shared game is optimised.
-plain._SECONDS = float("inf")
-
-
-@pytest.fixture(autouse=True)
-def optimise_only_where_asked(request, monkeypatch):
-    """A third solve of one game compiles it again. Modules that cover that set `STEADY_USE`."""
-    if not getattr(request.module, "STEADY_USE", False):
-        monkeypatch.setattr(plain, "_REPEATS", float("inf"))
 
 
 @pytest.fixture

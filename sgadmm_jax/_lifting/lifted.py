@@ -18,7 +18,7 @@ from .._problem.layout import Layout
 from .._problem.model import Model, Structure
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
-from .._runtime.traced import Form, Traced
+from .._tracing.traced import Form, Traced
 from .sites import Slope, Trait, find_kinks
 from .slopes import evaluate, maximum
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._runtime.graph import Graph, Operand, Step, scan_parts
+from .._tracing.graph import Graph, Operand, Step, scan_parts
 
 _PAIRWISE = {"abs": 1, "max": 1, "min": 1, "relu": 1, "clamp": 2}  # Kinks in each entry.
 # Steps that a kink shows through. A square or a `where` usually rounds it off, or hides it.

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.graph import Graph, Numbers, Step, apply, fetch, scan_parts
+from .._tracing.graph import Graph, Numbers, Step, apply, fetch, scan_parts
 from .sites import Kinks, Site
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._runtime.arrays import cast, concrete
-from .._runtime.integers import LIMIT
+from .._tracing.integers import LIMIT
 from .data import Reader, Unreadable, is_float, refuse_unreadable
 from .game import AnyGame, TwoStageGame
 from .scalars import positive_scalar

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from .._runtime.arrays import take_rows
 from .._runtime.control import loop
-from .._runtime.kernels import merged_loop
 from .._runtime.linear import outer_sum
 
 T = TypeVar("T")
@@ -112,9 +111,9 @@ def changing(
 
         def once(carry: tuple[Basis, T]) -> tuple[Basis, T]:
             new, state = step(carry[0]._replace(settled=basis.settled), carry[1])
-            return new._replace(settled=()), state  # A kernel would copy what it returns.
+            return new._replace(settled=()), state  # Under `vmap` a loop copies what it carries.
 
-        new, state = merged_loop(has_room, once, (basis._replace(settled=()), carry[1]))
+        new, state = loop(has_room, once, (basis._replace(settled=()), carry[1]))
         return new._replace(settled=basis.settled), state
 
     return loop(lambda carry: going(carry[1]), some, (basis, state))

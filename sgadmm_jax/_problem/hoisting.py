@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._runtime.graph import Graph, Step, apply, fetch
 from .._runtime.mesh import Each
-from .._runtime.traced import Form, Traced
+from .._tracing.graph import Graph, Step, apply, fetch
+from .._tracing.traced import Form, Traced
 from .problem import Problem
 
 _LONG = 24  # Terms in each entry of a product. With fewer, it is as quick to do as to fetch.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._runtime.traced import Form
+from .._tracing.traced import Form
 
 
 class Layout(NamedTuple):

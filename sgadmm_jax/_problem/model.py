@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
 from .._runtime.control import either
-from .._runtime.traced import Traced
+from .._tracing.traced import Traced
 from .layout import Layout, flatten
 from .linearisation import Frame
 

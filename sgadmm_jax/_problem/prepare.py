@@ -11,10 +11,10 @@ from .._modelling.arguments import Arguments, check, count_of
 from .._modelling.data import as_seen
 from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs
 from .._runtime.control import vary, varying_axes
-from .._runtime.graph import Numbers
-from .._runtime.integers import overflowing
 from .._runtime.mesh import Each
-from .._runtime.traced import Form, Traced, trace
+from .._tracing.graph import Numbers
+from .._tracing.integers import overflowing
+from .._tracing.traced import Form, Traced, trace
 from .layout import Layout, flatten
 from .model import Model, Structure
 from .problem import Problem

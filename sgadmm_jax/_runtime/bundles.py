@@ -30,37 +30,8 @@ class _Contents:
             for kind in range(3)
         ]
         self._places: dict[Any, Any] = {}
-        # For the host: each small leaf's number, place in its array, shape and type.
-        self.pieces: list[list[tuple[int, Any, Any, Any]]] = [[], []]
-        self.sizes = [0, 0]
-        for kind in range(2):
-            for k in self.members[kind]:
-                start, (shape, dtype) = self.sizes[kind], forms[k]
-                self.sizes[kind] += math.prod(shape)
-                self.pieces[kind].append(
-                    (k, slice(start, self.sizes[kind]) if shape else start, shape, dtype)
-                )
         floats = [forms[k][1] for k in self.members[1]]
-        self.types = np.dtype(np.int32), max(floats, key=lambda d: d.itemsize, default=None)
-
-    def pack_on_host(self, leaves: list[Any]) -> "Bundle":
-        """A bundle of NumPy arrays."""
-        flat: list[Any] = [None, None]
-        for kind, pieces in enumerate(self.pieces):
-            if pieces:
-                flat[kind] = array = np.empty(self.sizes[kind], self.types[kind])
-                for k, where, shape, _ in pieces:
-                    array[where] = leaves[k].ravel() if len(shape) > 1 else leaves[k]
-        return Bundle((flat[0], flat[1]), [leaves[k] for k in self.members[2]], self)
-
-    def abstract(self) -> "Bundle":
-        """A bundle of shapes and types."""
-        flat: Any = tuple(
-            jax.ShapeDtypeStruct((size,), dtype) if pieces else None
-            for pieces, size, dtype in zip(self.pieces, self.sizes, self.types, strict=True)
-        )
-        large: Any = [jax.ShapeDtypeStruct(*self.forms[k]) for k in self.members[2]]
-        return Bundle(flat, large, self)
+        self.float_type = max(floats, key=lambda d: d.itemsize, default=None)
 
     def locate(self, pick: Callable[[Any], Any]) -> tuple[int, int]:
         """Which array holds the scalar that `pick` takes from the pytree, and where."""
@@ -72,11 +43,6 @@ class _Contents:
 
 
 _contents = functools.lru_cache(4096)(_Contents)
-
-
-def contents_of(tree: Any, leaves: list[Any]) -> _Contents:
-    """The layout of a pytree with these leaves."""
-    return _contents(jax.tree.structure(tree), tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 def _kind(shape: tuple[int, ...], dtype: Any) -> int:
@@ -96,26 +62,9 @@ class Bundle:
     @classmethod
     def of(cls, tree: Any) -> "Bundle":
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-        contents = contents_of(tree, leaves)
+        contents = _contents(jax.tree.structure(tree), tuple((a.shape, a.dtype) for a in leaves))
         integers, floats, large = ([leaves[k] for k in members] for members in contents.members)
-        return cls((_join(integers, np.int32), _join(floats, contents.types[1])), large, contents)
-
-    def leaves_on_host(self) -> list[Any]:
-        """Its leaves as NumPy arrays and scalars."""
-        leaves: list[Any] = [None] * len(self.contents.forms)
-        for k, large in zip(self.contents.members[2], self.large, strict=True):
-            leaves[k] = np.asarray(large)
-        for flat, pieces in zip(self.flat, self.contents.pieces, strict=True):
-            array = np.asarray(flat)
-            own = array.dtype
-            for k, where, shape, dtype in pieces:
-                leaf = array[where].reshape(shape) if len(shape) > 1 else array[where]
-                leaves[k] = leaf if dtype is own else leaf.astype(dtype)
-        return leaves
-
-    def abstract_contents(self) -> Any:
-        forms = self.contents.forms
-        return self.contents.structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms])
+        return cls((_join(integers, np.int32), _join(floats, contents.float_type)), large, contents)
 
     def open(self) -> Any:
         forms, members = self.contents.forms, self.contents.members
@@ -132,17 +81,9 @@ def _is_bundle(node: Any) -> bool:
     return isinstance(node, Bundle)
 
 
-def opened(tree: Any, open_one: Callable[[Bundle], Any] = Bundle.open) -> Any:
+def opened(tree: Any) -> Any:
     """With every bundle in it replaced by its contents."""
-    return jax.tree.map(lambda n: open_one(n) if _is_bundle(n) else n, tree, is_leaf=_is_bundle)
-
-
-def on_host(tree: Any) -> list[Any]:
-    """The leaves of `opened(tree)`, as NumPy arrays and scalars."""
-    leaves: list[Any] = []
-    for node in jax.tree.leaves(tree, is_leaf=_is_bundle):
-        leaves += node.leaves_on_host() if _is_bundle(node) else [np.asarray(node)[()]]
-    return leaves
+    return jax.tree.map(lambda n: n.open() if _is_bundle(n) else n, tree, is_leaf=_is_bundle)
 
 
 def _as(array: Array, dtype: Any) -> Array:

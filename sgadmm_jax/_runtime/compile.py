@@ -25,7 +25,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
-_SMALL, _MEDIUM, _LARGE = 2**10, 2**16, 2**19  # Entries of the largest array.
+_SMALL, _MEDIUM = 2**10, 2**16  # Entries of the largest array.
 _PROGRAMS: Recent[Any] = Recent(48)
 
 
@@ -62,39 +62,20 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def _largest(arrays: Any) -> int:
-    return max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
-
-
-def wants_threads(arrays: Any) -> bool:
-    """On smaller arrays, handing half a kernel to another thread takes longer than running it."""
-    return _largest(arrays) > _LARGE
-
-
 def effort(arrays: Any) -> int:
     """How hard LLVM should work on kernels for these arrays, from 0 to 2.
 
     Each level about doubles the compile time.
     """
-    size = _largest(arrays)
+    size = max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
     return 0 if size <= _SMALL else 1 if size <= _MEDIUM else 2
 
 
-def may_hurry(arrays: Any, platform: str) -> bool:
-    """Whether a first solve with unoptimised kernels takes less time than optimising them."""
-    optimises = platform == "cpu" and not jax.config.read("jax_disable_most_optimizations")
-    return optimises and _SMALL < _largest(arrays) <= _LARGE
-
-
-def build(
-    lowered: jax.stages.Lowered, platform: str, level: int, threads: bool = True
-) -> jax.stages.Compiled:
+def build(lowered: jax.stages.Lowered, platform: str, level: int) -> jax.stages.Compiled:
     """Compile with the options that this release of XLA knows. `level` is the `effort`."""
     level = 0 if jax.config.read("jax_disable_most_optimizations") else level
     while platform == "cpu":
         options: Any = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
-        if not threads and "xla_disable_hlo_passes" in options:
-            options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
@@ -152,4 +133,5 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 def context() -> tuple[Any, ...]:
     """The settings that a compiled program depends on, beside its arguments."""
-    return jax.enable_x64.value, jax.default_device.value, jax.sharding.get_abstract_mesh()
+    mesh, bits = jax.sharding.get_abstract_mesh(), jax.threefry_partitionable.value
+    return jax.enable_x64.value, jax.default_device.value, mesh, bits

@@ -22,9 +22,6 @@ class Stage:
         donate: The arguments that it may overwrite.
         recycle: Whether it may overwrite its last results. Fresh memory is slow to touch.
         light: Whether it does so little that it is less worth optimising than its sizes suggest.
-            That implies `host`.
-        hasty: Whether a solve runs it so few times that it may go unoptimised at first.
-        host: Whether it calls no user's function, and may run in NumPy if its arrays are small.
     """
 
     def __init__(
@@ -34,11 +31,9 @@ class Stage:
         donate: tuple[int, ...] = (),
         recycle: bool = False,
         light: bool = False,
-        hasty: bool = False,
-        host: bool = False,
     ) -> None:
         self.function, self.parts, self.donate = function, parts, donate
-        self.recycle, self.light, self.hasty, self.host = recycle, light, hasty, host or light
+        self.recycle, self.light = recycle, light
 
 
 class Runner:
@@ -55,16 +50,6 @@ class Runner:
 
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
         return stage.function(*arguments)
-
-    def ahead(self, stage: Stage, *arguments: Any) -> Any:
-        """Say that a stage will be needed. In a plain call it returns its results' shapes."""
-
-    def knows(self, stage: Stage) -> bool:
-        """Whether there is nothing to gain by saying so."""
-        return True
-
-    def if_hot(self, stage: Stage, *arguments: Any) -> Any:
-        """The stage's results if it is in such steady use as to be compiled, and else `None`."""
 
     def read(self, part: T, pick: Callable[[T], Any]) -> Any:
         """A scalar in a stage's result, for a test of `loop` or `when`. `pick` must be reused."""

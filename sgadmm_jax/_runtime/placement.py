@@ -7,11 +7,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .cache import Recent
-
 T = TypeVar("T")
-
-_PLACED: Recent[tuple[Any, Any]] = Recent(4)
 
 
 def mesh_of(tree: Any) -> Any:
@@ -43,11 +39,6 @@ def placed(tree: T, device: Any = None) -> T:
     return jax.tree.map(
         lambda a: jax.device_put(a, device) if type(a) is np.ndarray and a.size > 4096 else a, tree
     )
-
-
-def kept_on_device(constant: T) -> T:
-    """`placed`, only once for an object that never changes."""
-    return _PLACED.get_or_make(id(constant), lambda: (constant, placed(constant)))[1]
 
 
 def on_one_device(leaves: list[Any]) -> tuple[list[Any], Any]:

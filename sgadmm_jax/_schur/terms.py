@@ -11,7 +11,7 @@ from .._lifting.lifted import Staged
 from .._problem.layout import flatten
 from .._runtime.cache import Recent
 from .._runtime.control import vary, varying_axes
-from .._runtime.dependence import dependence
+from .._tracing.dependence import dependence
 from .parts import Parts
 from .tiles import Both, both
 

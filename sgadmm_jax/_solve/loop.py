@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from .._newton.search import Ending
 from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
 from .._problem.problem import Problem
-from .._runtime.bundles import Bundle
 from .._runtime.driver import Runner, Stage
 from . import ends, rounds, runs
 from .plan import Move
@@ -21,9 +20,9 @@ from .status import RUNNING
 
 _HOIST = Stage(hoist, parts=False)
 _BEGIN = Stage(ends.begin, light=True)
-_SURVEY = Stage(rounds.survey_and_screen, hasty=True)
-_LINEARISE = Stage(rounds.linearise_round, hasty=True)
-_DECIDE = Stage(rounds.decide, hasty=True, host=True)
+_SURVEY = Stage(rounds.survey_and_screen)
+_LINEARISE = Stage(rounds.linearise_round)
+_DECIDE = Stage(rounds.decide)
 _CONSENSUS = Stage(rounds.consensus_round)
 _START, _START_AS_PRINTED = Stage(runs.start), Stage(runs.start_as_printed)
 _RESUME, _ADVANCE = Stage(runs.resume, donate=(0,)), Stage(runs.advance, donate=(0,))
@@ -33,42 +32,15 @@ _RECORD_POINT, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (runs.record_point
 _FINISH, _FINISH_AFTER_ADMM = (Stage(ends.finish, parts=False, light=True) for _ in range(2))
 _PLANNED = {name: attrgetter(f"plan.{name}") for name in Plan._fields}
 _ENDING = attrgetter("polish.search.ending")
-_ROUNDS_AT_ONCE = 12
 
 
 def drive(run: Runner, problem: Problem, settings: Settings) -> ends.Result:
     """Iterate until the KKT residual is within tolerance, or there is a reason to stop."""
     if gains_by_hoisting(problem):
         problem = with_hoisted(problem, run(_HOIST, problem))
-    loop, limits = _Loop(run, problem, settings), settings.limits
-    usual = limits.screening and limits.polish and not (settings.history or settings.progress)
-    if usual and (done := run.if_hot(_AT_ONCE, problem, settings)) is not None:
-        result, (loop.centres, *parts) = done
-        if not loop.running(state := State(*parts)):
-            return result
-        state = loop.moved(state)
-    else:
-        state = loop.first()
-    state = run.loop(loop.running, lambda state: loop.moved(loop.judged(state)), state)
+    loop = _Loop(run, problem, settings)
+    state = run.loop(loop.running, lambda state: loop.moved(loop.judged(state)), loop.first())
     return run(_FINISH if state.dense is None else _FINISH_AFTER_ADMM, problem, *loop.ending(state))
-
-
-def _at_once(problem: Problem, settings: Settings) -> tuple[ends.Result, tuple[Bundle, ...]]:
-    """All of a usual solve by the default method, and the state to go on from after any other."""
-    loop = _Loop(Runner(), problem, settings)
-    loop.centres, *parts = ends.begin(problem, settings)
-
-    def usual(state: State) -> Any:
-        plan = state.course.plan
-        return loop.running(state) & (plan.move != Move.ADMM) & (plan.iterations < _ROUNDS_AT_ONCE)
-
-    state = loop.run.loop(usual, loop.judged, State(*parts))
-    return ends.finish(problem, *loop.ending(state)), tuple(
-        map(Bundle.of, (loop.centres, *state[:3]))
-    )
-
-
-_AT_ONCE = Stage(_at_once, parts=False)
 
 
 class _Loop:
@@ -81,8 +53,6 @@ class _Loop:
     def first(self) -> State:
         """A plain call makes what grows with S only when ADMM needs it."""
         run, problem, settings = self.run, self.problem, self.settings
-        if not run.knows(_BEGIN):
-            self.compile_ahead()
         self.centres, *parts = run(_BEGIN, problem, settings)
         state = State(*parts)
         if settings.reference is not None:
@@ -96,24 +66,6 @@ class _Loop:
         if run.plain or not self.limits.fallback:
             return state
         return state._replace(dense=run(_NO_MULTIPLIERS, problem)[0])
-
-    def compile_ahead(self) -> None:
-        """Start on the stages that this method always needs, so that they compile side by side."""
-        run, problem = self.run, self.problem
-        centres, *parts = run.ahead(_BEGIN, problem, self.settings)
-        state = State(*parts)
-        course, local, seen = state[:3]
-        if self.limits.as_printed:
-            (admm,) = run.ahead(_START_AS_PRINTED, problem, self.settings, course, local)
-            run.ahead(_ADVANCE, admm, problem, self.rules, course, run.pace())
-        elif not self.limits.screening:
-            (admm,) = run.ahead(_START, problem, self.rules, course, local)
-            run.ahead(_ADVANCE, admm, problem, self.rules, course, run.pace())
-        run.ahead(_SURVEY, problem, course)
-        run.ahead(_LINEARISE, problem, centres, course, seen, local)
-        if self.limits.screening:
-            run.ahead(_FINISH, problem, *self.ending(state))
-        run.ahead(_DECIDE, course, seen, local)
 
     def judged(self, state: State) -> State:
         """Survey the scenarios and judge the point; then polish, if that is the next move."""

@@ -15,8 +15,8 @@ from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.units import Precision
 from .._runtime.arrays import cast
-from .._runtime.integers import LIMIT
 from .._runtime.mesh import Each
+from .._tracing.integers import LIMIT
 from .method import ADMM
 from .solution import Solution
 from .staged.ends import stage_layouts

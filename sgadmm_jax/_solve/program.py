@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 from jax.sharding import AbstractMesh
 
 from .._lifting.lifted import Staged
@@ -16,7 +15,7 @@ from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.driver import Runner
 from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
-from .._runtime.placement import kept_on_device, mesh_of, unsharded
+from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
@@ -35,24 +34,14 @@ def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
 
 
 def run_plainly(
-    problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None, game: Any = None
+    problem: Problem, settings: Settings, mesh: Any, seconds: float | None = None
 ) -> Result:
-    """A stage at a time, for at most this long. `game` is the user's own object."""
+    """A stage at a time, for at most this long."""
     if isinstance(mesh, AbstractMesh):  # It was read off a tracer, whose value is now at hand.
         mesh = mesh_of(problem.data)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
-        model = problem.model
-        subject = () if game is None else (game, jax.tree.leaves(model.numbers)[0])
-        if mesh is None:
-            own, risk = model.numbers if isinstance(problem, Staged) else (model.numbers, None)
-            numbers = kept_on_device(own) if risk is None else (kept_on_device(own), risk)
-            problem = dataclasses.replace(
-                problem, model=dataclasses.replace(model, numbers=numbers)
-            )
-        runner = Plain(
-            spread, seconds, progress.BAR.compiling if settings.progress else None, subject
-        )
+        runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
         return runner.run(_driver(problem), problem, settings)
     finally:
         if settings.progress:

@@ -33,11 +33,10 @@ def solve_problem(
     x0: Float[Array, " n"],
     options: Options,
     container: type = tuple,
-    game: Any = None,
 ) -> Solution:
     """`solve` for a game that has been traced, and with no warning.
 
-    `container` holds the players' entries, and `game` is the user's own object.
+    `container` holds the players' entries.
     """
     options, lifted = options.checked(problem.dtype), lifted_of(problem.model)
     mesh = None if problem.data is None else options.mesh or mesh_of(problem.data)
@@ -45,7 +44,7 @@ def solve_problem(
         problem = dataclasses.replace(problem, axes=mesh.axis_names)
 
     def run(problem: Problem, options: Options) -> Solution:
-        return _solution(problem, _result(problem, x0, options, mesh, game), container)
+        return _solution(problem, _result(problem, x0, options, mesh), container)
 
     if problem.model.structure.two_stage or any(lifted.averse):
         if options.reference is not None:
@@ -142,10 +141,10 @@ def _unless_failed_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]
     )
 
 
-def _result(problem: Problem, x0: Array, options: Options, mesh: Any, game: Any) -> Result:
+def _result(problem: Problem, x0: Array, options: Options, mesh: Any) -> Result:
     settings, smoothing = settings_for(problem, x0, options), options.smoothing
     if is_eager((problem, settings, smoothing)):
-        return run_plainly(problem, settings, mesh, options.time_limit, game)
+        return run_plainly(problem, settings, mesh, options.time_limit)
     if options.time_limit is not None:
         raise ValueError(
             "time_limit: expected a plain call, since a traced program has no clock. Under jit, "

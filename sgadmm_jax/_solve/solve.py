@@ -69,7 +69,7 @@ def solve(
         tol, max_iterations, method, warm_start, mesh, progress, history, reference, smoothing,
         failed_derivative, size_limit, time_limit,
     )  # fmt: skip
-    solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple, game)
+    solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple)
     warn_on_failure(solution)
     return solution
 
@@ -95,7 +95,7 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **option
         raise TypeError(f"{min(unknown)}: expected a keyword of solve")
     problem, z = prepare(game, scenarios, x, weights, name="x", y=y0)
     container = list if isinstance(x, list) else tuple
-    solution = solve_problem(holding(problem, z), z, Options(**options, held=True), container, game)
+    solution = solve_problem(holding(problem, z), z, Options(**options, held=True), container)
     warn_on_failure(solution)
     return solution
 

@@ -9,7 +9,6 @@ from sgadmm_jax._newton.affine import AffineGame
 from sgadmm_jax._newton.pivoting import solve_by_pivoting
 from sgadmm_jax._newton.system import Matrices
 from sgadmm_jax._runtime.compile import build
-from sgadmm_jax._runtime.kernels import merging
 
 SIZE, ROWS, GOAL = 12, 40, np.float64(1e-13)
 IS_EQUALITY = np.arange(ROWS) < 3
@@ -82,7 +81,7 @@ def test_a_game_with_no_solution_keeps_its_error():
 
 
 @pytest.mark.parametrize("count", [0, 90])
-def test_pivots_in_one_kernel_find_the_projection_onto_a_polytope(count):
+def test_pivots_find_the_projection_onto_a_polytope(count):
     rng, size = np.random.default_rng(count), 60
     jacobian, aim = rng.normal(size=(count, size)), 3 * rng.normal(size=size)
 
@@ -92,9 +91,7 @@ def test_pivots_in_one_kernel_find_the_projection_onto_a_polytope(count):
         game = AffineGame(matrices, -aim, -ones, -box, box, ones < 0, ones > 0, 0.0)
         return solve_by_pivoting(game, 0 * ones, jax.numpy.asarray(GOAL))
 
-    with merging():
-        program = build(jax.jit(project).lower(jacobian, aim), "cpu", 2, threads=False)
-    assert "inlineable" in program.as_text()
+    program = build(jax.jit(project).lower(jacobian, aim), "cpu", 2)
     normals = np.vstack([jacobian, np.eye(size), -np.eye(size)])
     # Lawson and Hanson's reduction of a least-distance problem to non-negative least squares.
     matrix, unit = np.vstack([-normals.T, normals @ aim - 1]), np.eye(size + 1)[-1]

@@ -9,7 +9,6 @@ from scipy import optimize
 import sgadmm_jax as sg
 from benchmarks import grids
 from sgadmm_jax._problem import scenarios
-from sgadmm_jax._runtime import plain
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
@@ -26,11 +25,8 @@ def test_dispatch_with_linear_costs_agrees_with_clarabel(seed):
     assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
 
-@pytest.mark.parametrize("steady", [False, True], ids=["by stages", "as one program"])
-def test_dispatch_with_quadratic_costs_and_nearly_free_hydro(monkeypatch, steady):
+def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
     """Its costs depend on the total error and its square, and span five orders of magnitude."""
-    monkeypatch.setattr(plain._Usage, "is_steady", lambda usage: steady)
-    monkeypatch.setattr(plain._Usage, "is_in_tight_loop", lambda usage: steady)
     grid = grids.read("case24_ieee_rts")
     errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(1000, len(grid.load)))
     game, x0, _ = grids.dispatch(grid, firms=1)

@@ -12,8 +12,6 @@ import sgadmm_jax as sg
 
 from ..quadratic import hidden_abs, quietly
 
-STEADY_USE = True
-
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])
 def atol(request):

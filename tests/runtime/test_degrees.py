@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sgadmm_jax._runtime.degrees import degrees
-from sgadmm_jax._runtime.lifting import Lifter
+from sgadmm_jax._tracing.degrees import degrees
+from sgadmm_jax._tracing.reader import Reader
 
 
 def carried(update):
@@ -41,5 +41,5 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_degree(name):
     function, expected = CASES[name]
-    graph = Lifter().read(jax.make_jaxpr(function)(np.ones(3), np.ones(3)))
+    graph = Reader().read(jax.make_jaxpr(function)(np.ones(3), np.ones(3)))
     assert degrees(graph, [1, 0]) == [expected]

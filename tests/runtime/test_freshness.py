@@ -6,7 +6,6 @@ import gc
 import os
 import sys
 import types
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +14,8 @@ import numpy as np
 import pytest
 
 import sgadmm_jax as sg
-from sgadmm_jax._runtime.fingerprint import fingerprint
 
-from ..watch import compiles, settle
+from ..watch import compiles
 
 TARGET, TAX = np.array([3.0]), 0.0
 
@@ -110,40 +108,6 @@ def test_state_that_no_inspection_can_see(tmp_path, monkeypatch):
         assert [answer(cost) for cost in costs] == [aim] * 4
 
 
-def test_a_loader_is_noticed_however_it_is_reached():
-    holder, library = types.SimpleNamespace(library=np), np
-
-    def aliased(x, _):
-        local = jax.numpy
-        return local.load("aim.npy")
-
-    costs = [
-        lambda x, _: np.load("aim.npy"),
-        lambda x, _: library.load("aim.npy"),
-        lambda x, _: holder.library.load("aim.npy"),
-        lambda x, _, given=np: given.load("aim.npy"),
-        lambda x, theta: (np if x else theta).load("aim.npy"),
-        lambda x, _, read=np.load: read("aim.npy"),
-        aliased,
-    ]
-    assert [fingerprint(cost) for cost in costs] == [None] * len(costs)
-
-
-class Grid(NamedTuple):
-    load: np.ndarray
-
-
-def test_ordinary_games_need_no_second_trace():
-    grid = Grid(np.ones(2))
-    for game in (
-        sg.Game([lambda x, theta: jnp.sum(x[0] - grid.load - theta.load)]),
-        sg.games.rendezvous(3).game,
-        sg.games.vehicles(3).game,
-        sg.Game([taxed, Firm({})]),
-    ):
-        assert fingerprint(game) is not None
-
-
 def test_a_custom_derivative_that_changes():
     def cost_with(slope):
         @jax.custom_jvp
@@ -189,7 +153,6 @@ def test_a_sweep_over_new_functions_keeps_nothing():
     def sweep(aims):
         for aim in aims:
             assert answer(lambda x, _, aim=aim: (x[0] - aim) ** 2) == aim
-        settle()
         gc.collect()
         return len(gc.get_objects())
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import sgadmm_jax as sg
 from sgadmm_jax._problem.prepare import prepare
-from sgadmm_jax._runtime.waves import wave
+from sgadmm_jax._tracing.waves import wave
 
 
 def test_lanes_of_a_loop_end_at_different_times():

@@ -54,31 +54,13 @@ class _Loop:
         self.run, self.problem, self.settings = run, problem, settings
 
     def first(self) -> State:
-        if not self.run.knows(_BEGIN):
-            self.compile_ahead()
-        state = self.begun(self.run)
+        self.arena, *parts = self.run(_BEGIN, self.problem, self.settings)
+        course, best, point, equations, *rest = parts
+        state = State(course, best, point, Base(point, equations), *rest)
         if self.settings.limits.hedging and not self.run.plain:
             shapes = jax.eval_shape(lambda: self.started(state).admm)
             state = state._replace(admm=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
         return state
-
-    def begun(self, run: Any) -> State:
-        self.arena, course, best, point, equations, *rest = run(_BEGIN, self.problem, self.settings)
-        return State(course, best, point, Base(point, equations), *rest)
-
-    def compile_ahead(self) -> None:
-        """Start on the stages that are nearly always needed, so that they compile side by side."""
-        ahead, problem = self.run.ahead, self.problem
-        course, best, point, base, *_ = state = self.begun(ahead)
-        arena = self.arena
-        (at,) = ahead(_LINEARISE, problem, arena, course, best, point)
-        _, _, errors, equations = ahead(_JUDGE, arena, course, best, point, base, at)
-        if self.settings.limits.polish:
-            given = (arena, course, best, point, at, errors)
-            ahead(_STEP, *ahead(_FACTORISE, *given), equations, *given)
-            ahead(_CENTRE, arena, course, best, point, at)
-        ahead(_MEASURE, arena, course, point, at)
-        ahead(_FINISH, *self.ending(state))
 
     def turn(self, state: State) -> State:
         run, arena, (before, best, point, base, alone, history, _) = self.run, self.arena, state

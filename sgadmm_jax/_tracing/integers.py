@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import concrete
+from .._runtime.arrays import concrete
 from .graph import Graph, Held, Numbers, Opaque, Operand, Step, scan_parts
 
 LIMIT = 2**31 - 1

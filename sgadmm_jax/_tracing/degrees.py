@@ -10,14 +10,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from .graph import Graph, Step, scan_parts
+from .primitives import LINEAR, PRODUCTS
 
-_LINEAR = {
-    "add", "add_any", "sub", "neg", "copy", "pvary", "select_n", "reduce_sum", "cumsum", "rev",
-    "broadcast_in_dim", "reshape", "squeeze", "transpose", "tile", "pad", "concatenate", "stack",
-    "unstack", "split", "slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter",
-    "scatter-add",
-}  # fmt: skip
-_PRODUCTS = {"mul", "dot_general", "bcoo_dot_general", "conv_general_dilated"}
 _HIGHEST = 2  # That is worth telling from infinity.
 
 
@@ -36,7 +30,7 @@ def degrees(graph: Graph, inputs: Sequence[float]) -> list[float]:
 
 
 def _step(step: Step, operands: list[float]) -> Sequence[float]:
-    name, count = step.primitive.name, len(step.results)
+    name, count = step.kind, len(step.results)
     if name == "scan":
         fixed, carry, along = scan_parts(step, operands)
         while True:
@@ -51,10 +45,10 @@ def _step(step: Step, operands: list[float]) -> Sequence[float]:
 
 
 def _of_plain_step(step: Step, operands: list[float]) -> float:
-    name = step.primitive.name
-    if name in _LINEAR:
+    name = step.kind
+    if name in LINEAR:
         return max(operands)
-    if name in _PRODUCTS:
+    if name in PRODUCTS:
         return sum(operands)
     if name == "square":
         return 2 * operands[0]

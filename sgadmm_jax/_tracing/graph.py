@@ -54,10 +54,12 @@ class Step(NamedTuple):
     """One primitive. Loops and branches have their `bodies` as graphs too.
 
     Attributes:
+        kind: The name that analyses know it by: see `kind_of`.
         smooth: Whether it is part of a function that is known to be, whatever this step is.
     """
 
     primitive: Any
+    kind: str
     operands: tuple[Operand, ...]
     parameters: Opaque
     results: tuple[Any, ...]  # Their abstract values.

@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .graph import Graph, Held, Numbers, Opaque, Operand, Scalar, Step
+from .primitives import kind_of
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # Players often repeat these on the same inputs, and XLA merges the copies only if the numbers
@@ -38,7 +39,7 @@ class _Constant(NamedTuple):
     name: int
 
 
-class Lifter:
+class Reader:
     """Reads several functions of the same inputs, and gathers their numbers."""
 
     def __init__(self) -> None:
@@ -106,7 +107,8 @@ class Lifter:
             for k, value in enumerate(values)
         )
         results = tuple(var.aval for var in equation.outvars)
-        step = Step(primitive, operands, Opaque(parameters, key), results, graphs)
+        kind = kind_of(primitive.name, parameters)
+        step = Step(primitive, kind, operands, Opaque(parameters, key), results, graphs)
         return step, self._name((site, graphs))
 
     def _operand(self, value: Any, site: Any) -> Operand:
@@ -211,7 +213,7 @@ def _split(equation: Any) -> tuple[dict[str, Any], Sequence[Any]]:
 def _describe(value: Any) -> Any:
     """A hashable stand-in for a parameter, which is equal only if the behaviour is."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        return Lifter().read(value, lift=False)
+        return Reader().read(value, lift=False)
     if isinstance(value, dict):
         return tuple((key, _describe(item)) for key, item in sorted(value.items()))
     if isinstance(value, tuple | list):

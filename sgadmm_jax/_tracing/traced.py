@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.core import Tracer
 from jaxtyping import PyTree
 
-from .cache import Recent
+from .._runtime.cache import Recent
 from .degrees import degrees
-from .fingerprint import Immutable, fingerprint
 from .graph import Graph, Numbers
-from .lifting import Lifter
+from .reader import Reader
 
 
-class Traced(Immutable):
+class Traced:
     """Functions of the same arguments. Those that differ only in their numbers are equal.
 
     Attributes:
@@ -59,7 +57,6 @@ class Traced(Immutable):
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 _BY_GRAPH: Recent[Traced] = Recent(64)
-_BY_FINGERPRINT: Recent[tuple[Traced, Numbers, list[Any]]] = Recent(32)
 
 
 def trace(
@@ -68,7 +65,7 @@ def trace(
     arguments: tuple[PyTree, ...],
     axes: frozenset[str],
 ) -> tuple[Traced, Numbers]:
-    """Trace `call(k, functions[k], *arguments)` for each k, unless nothing can have changed.
+    """Trace `call(k, functions[k], *arguments)` for each k, once.
 
     The arguments are pairs of a shape and a type, and vary along these `axes` of a `shard_map`.
     """
@@ -77,24 +74,17 @@ def trace(
     if not (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
         mesh = _NO_MESH
     given = (structure, tuple(leaves), axes, mesh, jax.enable_x64.value)
-    state = fingerprint(functions)
-    known = None if state is None else _BY_FINGERPRINT.get((call, state[0], given))
-    if known is not None:
-        return known[:2]
-    lifter, graphs, outputs = Lifter(), [], []
+    reader, graphs, outputs = Reader(), [], []
     shapes = jax.tree.unflatten(structure, [leaf.abstract(axes) for leaf in leaves])
     for k, function in enumerate(functions):
         # A new closure each time, because JAX would answer for a function that it has seen.
         fresh = jax.make_jaxpr(lambda *a, k=k, f=function: call(k, f, *a), return_shape=True)
         with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
             jaxpr, output = fresh(*shapes)
-        graphs.append(lifter.read(jaxpr))
+        graphs.append(reader.read(jaxpr))
         outputs.append(output)
-    traced, numbers = Traced(tuple(graphs), tuple(outputs), given), lifter.numbers
-    traced = _BY_GRAPH.get_or_make(traced, lambda: traced)
-    if state is not None and not any(isinstance(a, Tracer) for a in numbers.arrays):
-        _BY_FINGERPRINT.put((call, state[0], given), (traced, numbers, state[1]))
-    return traced, numbers
+    traced = Traced(tuple(graphs), tuple(outputs), given)
+    return _BY_GRAPH.get_or_make(traced, lambda: traced), reader.numbers
 
 
 class Form:

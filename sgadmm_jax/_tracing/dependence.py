@@ -5,7 +5,6 @@ A step that is not understood mixes all that it is given, so a set is never too 
 """
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,20 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .graph import Graph, Step
-from .host_rules import ELEMENTWISE, FUNCTIONS, Unsupported, expression
-from .lifting import Lifter
-
-_ENTRYWISE = ELEMENTWISE | {"add_any", "pvary"}
-_MOVES = {
-    "slice", "split", "reshape", "squeeze", "transpose", "concatenate", "stack", "unstack", "pad",
-}  # fmt: skip
+from .primitives import ENTRYWISE
+from .reader import Reader
 
 
 def dependence(function: Callable[[Array], Array], like: Any) -> Bool[np.ndarray, "out in"]:
     """For a function from vectors to vectors. Its Jacobian is zero wherever this is false."""
     jaxpr = jax.make_jaxpr(lambda x, change: jax.jvp(function, (x,), (change,))[1])(like, like)
     bits = np.array([1 << k for k in range(like.size)], object)
-    (found,) = _through(Lifter().read(jaxpr, lift=False), [0 * bits, bits])
+    (found,) = _through(Reader().read(jaxpr, lift=False), [0 * bits, bits])
     return (found[:, None] & bits[None, :]) > 0
 
 
@@ -50,10 +44,10 @@ def _union(sets: np.ndarray, axes: Any = None) -> np.ndarray:
 
 
 def _step(step: Step, operands: list[np.ndarray]) -> Any:
-    name, given = step.primitive.name, step.parameters.value
+    name, given = step.kind, step.parameters.value
     if not any(a.any() for a in operands):
         return [0] * len(step.results)
-    if name in _ENTRYWISE:
+    if name in ENTRYWISE:
         return [_union(np.stack(np.broadcast_arrays(*operands)), 0)]
     if name == "broadcast_in_dim":
         sizes = dict(zip(given["broadcast_dimensions"], operands[0].shape, strict=True))
@@ -62,14 +56,38 @@ def _step(step: Step, operands: list[np.ndarray]) -> Any:
         return [_union(operands[0], tuple(given["axes"]))]
     if name == "dot_general":
         return [_product(operands, *given["dimension_numbers"])]
-    if name in _MOVES:
-        named = [SimpleNamespace(name=f"a[{k}]", shape=a.shape) for k, a in enumerate(operands)]
-        try:
-            moved = eval(expression(step, named), FUNCTIONS | {"a": operands})
-            return moved if step.primitive.multiple_results else [moved]
-        except Unsupported:
-            pass
+    if (moved := _rearranged(step, operands)) is not None:
+        return moved
     return [_union(np.array([_union(a)[()] for a in operands], object))] * len(step.results)
+
+
+def _rearranged(step: Step, operands: list[np.ndarray]) -> list[np.ndarray] | None:
+    """For a step that only moves entries about."""
+    given, first, shape = step.parameters.value, operands[0], step.results[0].shape
+    match step.kind:
+        case "slice":
+            strides = given["strides"] or [1] * first.ndim
+            return [first[*map(slice, given["start_indices"], given["limit_indices"], strides)]]
+        case "split":
+            return np.split(first, np.cumsum(given["sizes"])[:-1], given["axis"])
+        case "reshape" if given["dimensions"] is not None:
+            return [first.transpose(given["dimensions"]).reshape(shape)]
+        case "reshape" | "squeeze":
+            return [first.reshape(shape)]
+        case "transpose":
+            return [first.transpose(given["permutation"])]
+        case "concatenate":
+            return [np.concatenate(operands, given["dimension"])]
+        case "stack":
+            return [np.stack(operands, given["axis"])]
+        case "unstack":
+            return list(np.moveaxis(first, given["axis"], 0))
+        case "pad" if np.min(given["padding_config"], initial=0) >= 0:
+            padded, sides = np.full(shape, operands[1][()], object), given["padding_config"]
+            inside = zip(sides, shape, strict=True)
+            padded[*(slice(low, size - high, gap + 1) for (low, high, gap), size in inside)] = first
+            return [padded]
+    return None
 
 
 def _product(operands: list[np.ndarray], summed: Any, batch: Any) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Users' functions as graphs, and what can be read from those."""

@@ -1,0 +1,91 @@
+"""The primitives that the analyses of a graph know, and their parameters.
+
+Of any other step they assume the worst: that it mixes all its inputs, and may jump.
+"""
+
+from typing import Any
+
+
+def _names(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+# Each entry of a result is a copy of an operand's entry, or zero. Indices follow the operands.
+COPYING = _names(
+    "copy pvary broadcast_in_dim reshape squeeze transpose rev tile slice split concatenate stack "
+    "unstack pad gather dynamic_slice"
+)
+# Linear in the floating-point operands together.
+LINEAR = COPYING | _names(
+    "add add_any sub neg select_n reduce_sum cumsum dynamic_update_slice scatter scatter-add"
+)
+PRODUCTS = _names("mul dot_general bcoo_dot_general conv_general_dilated")
+COMPARISONS = _names("lt le gt ge eq ne")
+_SMOOTH_ENTRYWISE = _names(
+    "add add_any sub neg mul div square integer_pow pow sqrt rsqrt cbrt exp exp2 expm1 log log1p "
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh logistic erf erfc erf_inv lgamma "
+    "digamma polygamma igamma igammac regularized_incomplete_beta real imag conj complex copy "
+    "pvary convert_element_type"
+)
+ENTRYWISE = (
+    _SMOOTH_ENTRYWISE
+    | COMPARISONS
+    | _names("select_n max min abs clamp sign floor ceil round rem and or not xor is_finite")
+    | {"stop_gradient"}
+)
+# Differentiable inside their domains.
+SMOOTH = (
+    LINEAR
+    | PRODUCTS
+    | _SMOOTH_ENTRYWISE
+    | _names("reduce_prod cumprod cumlogsumexp reduce_window_sum scatter-sub scatter-mul fft")
+    | _names("cholesky triangular_solve tridiagonal_solve custom_linear_solve lu")
+)
+
+# They say where or how exactly a result is computed, or repeat its type and shape.
+_HARMLESS = _names(
+    "sharding out_sharding accuracy precision preferred_element_type out_dtype weak_type new_dtype "
+    "shape new_sizes"
+)
+_PARAMETERS = {
+    "broadcast_in_dim": "broadcast_dimensions",
+    "reshape": "dimensions",
+    "squeeze": "dimensions",
+    "rev": "dimensions",
+    "transpose": "permutation",
+    "tile": "reps",
+    "slice": "start_indices limit_indices strides",
+    "split": "sizes axis",
+    "concatenate": "dimension",
+    "stack": "axis",
+    "unstack": "axis",
+    "pad": "padding_config",
+    "pvary": "axes",
+    "dynamic_slice": "slice_sizes",
+    "gather": "dimension_numbers slice_sizes unique_indices indices_are_sorted mode fill_value",
+    "integer_pow": "y",
+    "round": "rounding_method",
+    "dot_general": "dimension_numbers",
+    "bcoo_dot_general": "dimension_numbers lhs_spinfo",
+    "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers "
+    "feature_group_count batch_group_count",
+    "reduce_window_sum": "window_dimensions window_strides padding base_dilation window_dilation",
+    "fft": "fft_type fft_lengths",
+    "triangular_solve": "left_side lower transpose_a conjugate_a unit_diagonal",
+    "tridiagonal_solve": "perturb_singular",
+    "custom_linear_solve": "const_lengths jaxprs",
+}
+_PARAMETERS |= {f"reduce_{name}": "axes" for name in ("sum", "prod", "max", "min")}
+_PARAMETERS |= {f"cum{name}": "axis reverse" for name in ("sum", "prod", "logsumexp")}
+_PARAMETERS |= dict.fromkeys(
+    ("scatter", "scatter-add", "scatter-sub", "scatter-mul"),
+    "update_jaxpr update_consts dimension_numbers indices_are_sorted unique_indices mode",
+)
+
+
+def kind_of(name: str, parameters: dict[str, Any]) -> str:
+    """A primitive's name. With a parameter that is not known it is one that no rule answers to."""
+    known = _HARMLESS | _names(_PARAMETERS.get(name, ""))
+    strange = [key for key, value in parameters.items() if key not in known and value is not None]
+    has_rules = name in SMOOTH or name in ENTRYWISE or name in _PARAMETERS
+    return f"{name} with {strange[0]}" if strange and has_rules else name
