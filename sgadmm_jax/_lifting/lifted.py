@@ -19,7 +19,7 @@ from .._problem.model import Model, Structure
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
 from .._tracing.traced import Form, Traced
-from .sites import Slope, Trait, find_kinks
+from .sites import DECISION, Slopes, Trait, find_kinks
 from .slopes import evaluate, maximum
 
 
@@ -48,8 +48,12 @@ class Lifted:
 
     Attributes:
         exposed: Whether a cost has a kink that nothing rounds off, where answers tend to stick.
-        jumps: The steps at which a function may jump, in words.
+        jumps: Whether a function or its slope may jump at a step that has no slopes.
+        suspects: In words, all steps with no slopes that an answer may stick at.
+        kinked: Likewise the functions with slopes, for a solve that does without them.
         in_rows: The slopes of kinks in constraints.
+        later: How many variables each scenario has its own of.
+        norms: How many balls there are.
         relaxed: See `slopes`.
     """
 
@@ -59,33 +63,57 @@ class Lifted:
         decisions, players = base.decisions, len(averse)
         later = base.later
         leaves = [later[at] for at in decisions.leaf_places]
-        traits = [Trait.MOVES | Trait.VARIES if own.any() else Trait.MOVES for own in leaves]
+        traits = [DECISION | Trait.VARIES if own.any() else DECISION for own in leaves]
         shapes = self.traced.input_shapes
         traits += [Trait.VARIES] * (len(shapes) - len(traits))
         self.kinks = [find_kinks(graph, traits, shapes) for graph in self.traced.graphs]
         self.exposed = any(Trait.KINKED in kinks.outputs[0] for kinks in self.kinks[:players])
-        self.jumps = tuple(
-            f"{name} has {' and '.join(sorted(kinks.jumps))}"
+        self.jumps = any(kinks.jumps for kinks in self.kinks)
+        self.suspects = tuple(
+            f"{name} has {' and '.join(sorted(kinks.jumps | kinks.roots))}"
             for name, kinks in zip(base.names, self.kinks, strict=True)
-            if kinks.jumps
+            if kinks.jumps or kinks.roots
         )
-        self.starts = np.cumsum([0, *(len(kinks.slopes) for kinks in self.kinks)])
-        slopes = [slope for kinks in self.kinks for slope in kinks.slopes]
-        self.in_rows, self.relaxed = slopes[self.starts[players] :], False
-        slopes += [Slope(True, 0)] * sum(averse)
-        self.slopes, self.balls = len(slopes), _balls(slopes)
+        self.kinked = tuple(
+            f"{name} has a kink, which is not solved for past size_limit or with a reference"
+            for name, kinks in zip(base.names, self.kinks, strict=True)
+            if kinks.sites
+        )
+        self.starts = np.cumsum([0, *(kinks.size for kinks in self.kinks)])
+        self.in_rows = [own for kinks in self.kinks[players:] for own in kinks.slopes]
+        self._runs = [own for kinks in self.kinks for own in kinks.slopes]
+        self._runs.append(Slopes(sum(averse), True, 0))
+        self.slopes, self.relaxed = sum(own.size for own in self._runs), False
+        self.later = int(later.sum()) + sum(own.size for own in self._runs if own.varies)
+        self.norms = sum(own.size // own.ball for own in self._runs if own.ball)
         self.structure = self._structure()
 
-        thresholds = np.cumsum(decisions.part_sizes)[np.array(averse)]
+    # What grows with the slopes is made only once the lifted game is known to fit.
+    @functools.cached_property
+    def roles(self) -> Roles:
+        later, sizes = self.base.later, [own.size for own in self._runs]
+        thresholds = np.cumsum(self.base.decisions.part_sizes)[np.array(self.averse)]
         original = np.insert(np.ones(len(later), bool), thresholds, False)
-        place = np.arange(len(original) + len(slopes)) - len(original)
-        self.roles = Roles(
-            np.append(np.insert(later, thresholds, False), [s.varies for s in slopes]) > 0,
-            np.pad(original, (0, len(slopes))),
+        place = np.arange(len(original) + self.slopes) - len(original)
+        varies = np.repeat([own.varies for own in self._runs], sizes)
+        return Roles(
+            np.append(np.insert(later, thresholds, False), varies) > 0,
+            np.pad(original, (0, self.slopes)),
             place >= 0,
             place >= self.starts[-1],
-            np.pad(~self.balls.any(0), (len(original), 0)),
+            np.pad(np.repeat([not own.ball for own in self._runs], sizes), (len(original), 0)),
         )
+
+    @functools.cached_property
+    def balls(self) -> np.ndarray:
+        """Which slopes belong to each ball."""
+        members, ball, start = np.zeros((self.norms, self.slopes), bool), 0, 0
+        for size, _, width in self._runs:
+            if width:
+                members[ball + np.arange(size) // width, start + np.arange(size)] = True
+                ball += size // width
+            start += size
+        return members
 
     def _structure(self) -> Structure:
         base, players = self.base, len(self.averse)
@@ -96,7 +124,7 @@ class Lifted:
         outputs, names = base.outputs.blank, base.names
         if self.slopes:
             decisions.append(Form((self.slopes,), None))  # type: ignore[arg-type]
-            outputs += (Form((len(self.balls),), None) if len(self.balls) else None,)
+            outputs += (Form((self.norms,), None) if self.norms else None,)
             names = (*names[:players], "a kink", *names[players:], "a norm")
         return Structure(self, Layout.of(tuple(decisions)), Layout.of(outputs), names, False)
 
@@ -112,7 +140,7 @@ class Lifted:
         if which <= len(self.kinks):
             return self._original(which - 1, numbers, *arguments)[0]
         squares = decisions[-1] ** 2
-        return (self.balls.astype(squares.dtype) @ squares - 1) / 2 if len(self.balls) else None
+        return (self.balls.astype(squares.dtype) @ squares - 1) / 2 if self.norms else None
 
     def _is_averse(self, k: int) -> bool:
         return k < len(self.averse) and self.averse[k]
@@ -136,17 +164,6 @@ class Lifted:
         slope = slopes[self.starts[-1] + sum(self.averse[:k])]
         excess, gain = maximum(result - threshold, 0, slope)
         return (1 - weight) * result + weight * (threshold + excess / tail), payoff + gain
-
-
-def _balls(slopes: list[Slope]) -> np.ndarray:
-    """Which slopes belong to each ball."""
-    members, place = [], np.arange(len(slopes))
-    k = 0
-    while k < len(slopes):
-        if width := slopes[k].ball:
-            members.append((place >= k) & (place < k + width))
-        k += max(width, 1)
-    return np.array(members, bool).reshape(len(members), len(slopes))
 
 
 _lifted: Any = functools.lru_cache(64)(Lifted)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from .._tracing.graph import Graph, Numbers, Step, apply, fetch, scan_parts
 from .sites import Kinks, Site
+from .squares import Fetch, Squares
 
 
 def evaluate(
@@ -36,7 +37,7 @@ def evaluate(
         if site is None:
             values += apply(step, numbers, operands)
             continue
-        own, start = slopes[start : start + len(site.slopes)], start + len(site.slopes)
+        own, start = slopes[start : start + site.size], start + site.size
         operands = [jnp.asarray(operand) for operand in operands]
         if site.bodies:
             results, gain = _through(step, site, numbers, operands, own, relaxed)
@@ -111,20 +112,17 @@ def _kink(
 ) -> tuple[Array, Array]:
     first, shape = operands[0], step.results[0].shape
     greater = functools.partial(maximum, relaxed=relaxed)
-    if site.roots is not None:
-        vectors = site.roots(value_of).astype(slopes.dtype)
-        slope = slopes.reshape(vectors.shape)
-        payoffs = (slope * vectors).sum(-1)
-        return payoffs if relaxed else _norm(vectors, slope), payoffs.sum()
-    if site.kind in ("abs", "relu"):
-        return greater(first, -first if site.kind == "abs" else 0, slopes)
-    if site.kind == "clamp":
+    if site.squares is not None:
+        return _norms(site.squares, first, slopes, value_of, relaxed)
+    if step.kind == "abs":
+        return greater(first, -first, slopes)
+    if step.kind == "clamp":
         lower, upper = jnp.split(slopes, 2)
         raised, gain = greater(operands[1], first, lower)
         value, more = greater(-raised, -operands[2], upper)
         return -value, gain + more
-    sign = -1 if site.kind.endswith("min") else 1
-    if site.kind in ("max", "min"):
+    sign = -1 if step.kind.endswith("min") else 1
+    if step.kind in ("max", "min"):
         value, payoff = greater(sign * first, sign * operands[1], slopes)
         return sign * value, payoff
     axes, size = step.parameters.value["axes"], math.prod(shape)
@@ -137,14 +135,30 @@ def _kink(
     return sign * field.reshape(shape), payoff
 
 
+def _norms(
+    squares: Squares, total: Array, slopes: Array, value_of: Fetch, relaxed: bool
+) -> tuple[Array, Array]:
+    """The roots of `total`. Where a square has a negative weight, the root is a plain one."""
+    vectors = squares.vectors(value_of).astype(slopes.dtype)
+    if squares.weighted:
+        plain = jnp.isnan(vectors).any(-1)
+        vectors = jnp.where(plain[..., None], 0, vectors)
+    slope = slopes.reshape(vectors.shape)
+    payoffs = (slope * vectors).sum(-1)
+    norms = payoffs if relaxed else _norm(vectors, slope)
+    if squares.weighted:
+        norms = jnp.where(plain, jnp.sqrt(jnp.where(plain, total, 1)).astype(norms.dtype), norms)
+    return norms, payoffs.sum()
+
+
 def _through(
     step: Step, site: Site, numbers: Numbers, operands: list[Array], slopes: Array, relaxed: bool
 ) -> tuple[list[Any], Array]:
     """A scan, each turn of which has its own slopes; or a branch, each arm of which has."""
-    if site.kind == "cond":
+    if step.kind == "cond":
         arms, start = [], 0
         for body, kinks in zip(step.bodies, site.bodies, strict=True):
-            own, start = slopes[start : start + len(kinks.slopes)], start + len(kinks.slopes)
+            own, start = slopes[start : start + kinks.size], start + kinks.size
             arms.append(
                 functools.partial(evaluate, body, kinks, numbers, operands[1:], own, relaxed)
             )

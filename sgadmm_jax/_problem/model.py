@@ -135,7 +135,14 @@ class Model:
 
     def call(self, which: int, decisions: PyTree, theta: PyTree) -> PyTree:
         """One of the traced functions, as the user wrote it."""
-        return self.structure.functions.call(which, self.numbers, decisions, theta)
+        try:
+            return self.structure.functions.call(which, self.numbers, decisions, theta)
+        except Exception as error:
+            error.add_note(
+                f"Raised while differentiating {self.structure.names[which]}. If JAX has no "
+                "derivative for a step of it, give that step one with jax.custom_jvp."
+            )
+            raise
 
     def costs(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         decisions = self.decisions.unflatten(x)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -52,9 +53,12 @@ def finite_part(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def irregular(like: Array) -> np.ndarray:
-    """A fixed direction with no pattern for a game to fall in with. No entry is near zero."""
-    wave = np.sin(1.0 + np.arange(len(like)) ** 2)
+def irregular(like: Array | np.ndarray, turn: int = 0) -> np.ndarray:
+    """A fixed direction with no pattern for a game to fall in with. No entry is near zero.
+
+    Each `turn` gives another.
+    """
+    wave = np.sin(1.0 + turn + np.arange(math.prod(like.shape)) ** 2).reshape(like.shape)
     return ((np.sign(wave) + wave) / 2).astype(like.dtype)
 
 

@@ -54,7 +54,10 @@ class Plain(Runner):
         places = spread and tuple(getattr(a, "sharding", None) for a in leaves)
         forms = tuple((a.shape, a.dtype) for a in leaves)
         key = (driver, structure, forms, places, self.target, context())
-        self.programs, arguments = _KNOWN.get_or_make(key, dict), jax.tree.unflatten(structure, leaves)
+        self.programs, arguments = (
+            _KNOWN.get_or_make(key, dict),
+            jax.tree.unflatten(structure, leaves),
+        )
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
             if spread is not None:

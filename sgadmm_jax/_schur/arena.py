@@ -54,6 +54,7 @@ class Arena:
         hinge: The slopes that say whether a scenario is in a player's tail.
         care: A lone player weighs a scenario by the first number, plus the second times its hinge.
         sides: -1 for lower bounds, and 1 for upper ones, for each stage that may have them.
+        kinks: How many slopes each stage has.
         reacts: Whether the user's game has a second stage.
         diagonal: Whether a scenario's variables are all slopes in boxes, which never meet.
     """
@@ -69,7 +70,7 @@ class Arena:
     hinge: Bool[Array, "1 k 1"]
     care: Float[Array, "2"]
     sides: Both[tuple[int, ...]] = static()
-    kinked: bool = static()
+    kinks: Both[int] = static()
     reacts: bool = static()
     diagonal: bool = static()
     parts: Parts = static()
@@ -119,7 +120,7 @@ class Arena:
             jnp.asarray(roles.hinge[roles.later][None, :, None]),
             jnp.array([1 - share, share / tail], dtype),
             Both((-1, 1), (-1, 1) if problem.capped else (-1,)),
-            bool(roles.slope.any()),
+            both(lambda at: int(roles.slope[at].sum()), places(problem)),
             reacts,
             diagonal,
             Parts.whole(k, problem.rows) if diagonal or small else parts_of(problem),

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float
 from .._problem.residual import Start, imbalance, relative
 from .._problem.units import Precision
 from .arena import Arena, Variables
+from .concave import force_ranges
 from .linearise import Arrow
 from .scale import Scale
-from .tiles import Both, across, both, diagonal_of
+from .tiles import Both, both
 
 # Forces this many times the costs' own, as where an unlikely scenario holds x back, could hide
 # from the residual whether its second stage is right.
@@ -69,7 +70,7 @@ def find_errors(
     weight = jnp.where(arena.restoring, 1, arena.cost)
     faint = (1 - weight) * start.force.y
     force = Both(at.size + load.x + vanishing.x, sizes.gradient.y + load.y + vanishing.y + faint)
-    ranges = _ranges(arena, z, at, both(jnp.add, force, spring), units)
+    ranges = force_ranges(arena, z, at, both(jnp.add, force, spring), units)
 
     def balance(stage: int, net: Array, terms: Array) -> tuple[Array, Array]:
         own = arena.variables[stage]
@@ -88,42 +89,6 @@ def find_errors(
         tiles.largest(*errors, *extremes), tiles.largest(apart), multipliers, Both(*held),
         both(jnp.add, present, spring), terms, broken, own.max(1, keepdims=True, initial=0),
     )  # fmt: skip
-
-
-def _ranges(
-    arena: Arena, z: Both[Array], at: Arrow, terms: Both[Array], units: Scale
-) -> list[Both[Array]]:
-    """How far other slopes could lower and raise the net forces, at concave kinks.
-
-    On such a kink the conditions must hold for every slope, or else a player gains by leaving it.
-    """
-    if not arena.kinked:
-        return []
-    tol = Precision.of(z.x.dtype).tol
-    give = both(lambda own, a, b: jnp.where(own.free, a / b, 0), arena.variables, *units[:2])
-
-    def concavity(pushes: Array, gaps: Array, give: Array) -> Array:
-        """Minus a kink's weight in the costs, times the squared length of its gap's gradient."""
-        return across(give, pushes * gaps.swapaxes(1, 2))
-
-    bent = Both(
-        concavity(at.xx, at.xx, give.x),
-        concavity(at.xy, at.yx, give.x) + concavity(at.yy, at.yy, give.y),
-    )
-
-    def room(stage: int, curvature: Array) -> tuple[Array, Array]:
-        own = arena.variables[stage]
-        # A ball's multiplier is the norm of its gap.
-        gap = jnp.abs(at.gradient[stage]) + diagonal_of(curvature)
-        tied: Bool[Array, "T d c"] = own.slope & (bent[stage] > 0)
-        tied &= relative(gap, terms[stage]) <= 10 * tol
-        ends = jnp.maximum(own.lower, -1), jnp.minimum(own.upper, 1)
-        low, high = (jnp.where(tied, end - z[stage], 0) for end in ends)
-        return (high + low) / 2, (high - low) / 2
-
-    middle, width = (Both(*pair) for pair in zip(room(0, at.xx), room(1, at.yy), strict=True))
-    centre, spread = at.bend(arena, middle), jax.tree.map(jnp.abs, at).bend(arena, width)
-    return [both(jnp.subtract, centre, spread), both(jnp.add, centre, spread)]
 
 
 def proves_infeasible(

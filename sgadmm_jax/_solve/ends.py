@@ -84,6 +84,7 @@ class Result(NamedTuple):
         scales: What derivatives need beside the values, such as each variable's length and force.
         work: The fields of `Work`.
         hidden: The variables and multipliers that lifting added, for a warm start.
+        kinked: Whether a force jumps beside the answer. Only a probe of its sides can tell.
     """
 
     values: Values
@@ -96,6 +97,7 @@ class Result(NamedTuple):
     scales: Any
     history: History | None
     hidden: Any = None
+    kinked: Any = np.False_
 
 
 def multipliers_of(problem: Problem, earlier: Earlier) -> Float[Array, "S m"] | None:

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._admm.algorithm import Rules
-from .._lifting.lifted import Staged
+from .._lifting.lifted import Staged, lifted_of
 from .._modelling.scalars import positive_number, positive_scalar, whole_number
 from .._polish.screening import working_rows
 from .._problem.layout import Layout
@@ -95,7 +95,10 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
         )
     rules = Rules(method.subgame, method.rho, method._as_printed)
     entries = most + 1 if options.history else 0
-    _check_size(problem, entries, options.size_limit)
+    n = problem.variables
+    if not isinstance(problem, Staged):
+        check_size(n, max(4 * n**2, working_rows(problem) * n), options.size_limit)
+    _check_history(n, entries, options.size_limit)
     return Settings(x0, limits, rules, warm_start, reference, entries, bool(options.progress))
 
 
@@ -126,22 +129,23 @@ def _earlier(solution: Solution | None, problem: Problem, name: str) -> Earlier 
     return Earlier(x, solution.status, Each(rows), Each(y), solution._hidden if same else None)
 
 
-def largest_matrix(problem: Problem) -> int:
-    """The entries of the Newton matrix, or of the Jacobian that it is made from."""
-    n = problem.variables
-    if not isinstance(problem, Staged):
-        return max(4 * n**2, working_rows(problem) * n)
-    later = int(problem.lifted.roles.later.sum())
-    return max(4 * n**2, problem.count * max(later * n, problem.rows * n))
+def lifted_size(problem: Problem) -> tuple[int, int]:
+    """The lifted game's variables, and the entries of its largest matrix. It need not be built."""
+    lifted = lifted_of(problem.model)
+    n, rows = lifted.structure.decisions.size, lifted.structure.outputs.size
+    return n, max(4 * n**2, problem.count * n * max(lifted.later, rows))
 
 
-def _check_size(problem: Problem, history: int, limit: int) -> None:
-    n, entries = problem.variables, largest_matrix(problem)
+def check_size(variables: int, entries: int, limit: int) -> None:
+    """Refuse a game whose largest dense matrix has too many entries."""
     if entries > limit:
         raise ValueError(
             f"size_limit: expected dense matrices of at most {limit:,} entries, got {entries:,} "
-            f"for {n:,} variables. Raise size_limit if the memory is there."
+            f"for {variables:,} variables. Raise size_limit if the memory is there."
         )
+
+
+def _check_history(n: int, history: int, limit: int) -> None:
     if history * (n + 6) > limit:
         raise ValueError(
             f"max_iterations: expected a history of at most {limit:,} entries, got "

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.sharding import AbstractMesh
 
-from .._lifting.lifted import Staged
+from .._lifting.lifted import Staged, lifted_of
 from .._polish.screening import working_size
 from .._problem.problem import Problem
 from .._problem.scenarios import chunk_budget
@@ -19,12 +19,19 @@ from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import Plain
 from .ends import Result
 from .loop import drive
+from .restart import restarting
 from .staged.loop import drive as drive_staged
 from .state import Settings
 
+_PROBED, _PROBED_STAGED = restarting(drive), restarting(drive_staged)
+
 
 def _driver(problem: Problem) -> Any:
-    return drive_staged if isinstance(problem, Staged) else drive
+    """The sides of an answer are probed wherever the residual may not see them all."""
+    if isinstance(problem, Staged):
+        return _PROBED_STAGED if problem.lifted.jumps else drive_staged
+    lifted = lifted_of(problem.model)
+    return _PROBED if lifted.jumps or lifted.slopes else drive
 
 
 def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:

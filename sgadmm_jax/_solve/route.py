@@ -7,22 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._lifting.lifted import Staged, lift, lifted_of
 from .._problem.problem import Problem
-from .._problem.units import Precision
-from .._runtime.arrays import concrete, finite_part, irregular
-from .._runtime.compile import compiled, is_eager
+from .._runtime.arrays import concrete
+from .._runtime.compile import is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
 from .._runtime.placement import mesh_of
 from .ends import Result
 from .implicit.rule import Rule, differentiable_run
-from .options import Options, largest_matrix, settings_for
+from .options import Options, check_size, lifted_size, settings_for
 from .program import run_plainly
-from .solution import Multipliers, Solution, Work, assembled, row_multipliers
+from .restart import spliced
+from .solution import Multipliers, Solution, Work, assembled
 from .status import Status
 
 _MANY_SLOPES = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
@@ -46,25 +45,31 @@ def solve_problem(
     def run(problem: Problem, options: Options) -> Solution:
         return _solution(problem, _result(problem, x0, options, mesh), container)
 
+    variables, entries = lifted_size(problem)
     if problem.model.structure.two_stage or any(lifted.averse):
         if options.reference is not None:
             raise ValueError(
                 "reference: expected None, since the Lyapunov function is recorded only for a "
                 "Game without risk"
             )
+        check_size(variables, entries, options.size_limit)
         return run(lift(problem), options)
-    if not (lifted.slopes or lifted.jumps) or options.reference is not None:
+    if not (lifted.slopes or lifted.jumps):
         return run(problem, options)
+    fits = entries <= options.size_limit // (1 if lifted.exposed else 10)
+    if not fits or options.reference is not None:
+        solution = run(problem, options)
+        return dataclasses.replace(solution, _jumps=lifted.suspects + lifted.kinked)
     staged = lift(problem)
-    if largest_matrix(staged) > options.size_limit // (1 if lifted.exposed else 10):
-        return run(problem, options)
-    if lifted.exposed and lifted.roles.later.sum() <= _MANY_SLOPES:
+    if lifted.exposed and lifted.later <= _MANY_SLOPES:
         return run(staged, options)
 
     # Most kinks in constraints, and those that are squared, do not hold the answer.
     began, default = time.monotonic(), options.method.screening and options.method.polish
-    first = run(problem, options._replace(fallback=not default, failed_derivative="zero"))
-    again = _needs_lifting(*jax.lax.stop_gradient((staged.on_one_device, first)))
+    tentative = options._replace(fallback=not default, failed_derivative="zero")
+    result = _result(problem, x0, tentative, mesh)
+    first = _solution(problem, result, container)
+    again = _needs_lifting(result.status, result.kinked, bool(lifted.slopes))
     if options.time_limit is not None:
         left = options.time_limit - (time.monotonic() - began)
         options = options._replace(time_limit=max(left, options.time_limit / 2))
@@ -81,32 +86,12 @@ def solve_problem(
     return either(again, lambda: choose(again, second(), plain()), plain)
 
 
-@compiled
-def _needs_lifting(problem: Staged, solution: Solution) -> Bool[Array, ""]:
-    """Whether the solve got stuck, or ended on a kink at which other slopes give other forces."""
-    stuck = jnp.isin(solution.status, np.array([Status.STALLED, Status.NONFINITE]))
-    model, lifted, small = problem.model, problem.lifted, Precision.of(problem.dtype).eps ** 0.75
-    if not lifted.slopes:
-        return stuck
-    x, balls = model.flatten(solution.x), lifted.balls.astype(problem.dtype)
-
-    def doubt(theta: Any, multipliers: Array) -> Array:
-        def forces(slopes: Array) -> Array:
-            z, given = jnp.concatenate([x, slopes]), jnp.pad(multipliers, (0, len(balls)))
-            return model.costs_and_gradient(z, theta)[1] + model.rows_and_force(z, theta, given)[1]
-
-        slopes = jnp.full(lifted.slopes, 0.25, x.dtype)
-        values, change = jax.linearize(forces, slopes)
-        gaps = jnp.abs(values[len(x) :])
-        tied = gaps + gaps @ balls.T @ balls <= small
-        return jnp.abs(finite_part(change(tied * irregular(slopes))[: len(x)])).max()
-
-    most = problem.scenarios.sweep(
-        lambda chunk, multipliers: (chunk.map(doubt, multipliers).max(), None),
-        row_multipliers(solution),
-        width=2 * problem.width,
-    )[0].max()
-    return stuck | (solution.success & (most > Precision.of(x.dtype).tol))
+def _needs_lifting(status: Array, kinked: Array, has_slopes: bool) -> Bool[Array, ""]:
+    """Whether the solve got stuck, or ended on a kink, where derivatives need its slopes."""
+    if (known := concrete(status)) is not None:
+        status, kinked = known, concrete(kinked)  # type: ignore[assignment]
+    stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
+    return stuck | (kinked & has_slopes)
 
 
 def _after(first: Solution, second: Solution) -> Solution:
@@ -114,16 +99,11 @@ def _after(first: Solution, second: Solution) -> Solution:
     second = dataclasses.replace(second, _hidden=None)
     better = (second.status == Status.STALLED) & ~first.success & (first.residual < second.residual)
     kept = dataclasses.replace(_unless_failed(first), status=second.status)
-
-    def spliced(early: Array, late: Array) -> Array:
-        place = jax.lax.broadcasted_iota(jnp.int32, early.shape, 0)
-        return jnp.where(place < first.iterations, early, jnp.roll(late, first.iterations, 0))
-
     return dataclasses.replace(
         choose(better, kept, second),
         iterations=first.iterations + second.iterations,
         work=jax.tree.map(jnp.add, first.work, second.work),
-        history=jax.tree.map(spliced, first.history, second.history),
+        history=spliced(first.history, second.history, first.iterations),
     )
 
 
@@ -186,6 +166,6 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
         lifted.base.names,
         y,
         result.hidden,
-        lifted.jumps,
+        lifted.suspects,
         problem.data is not None,
     )

@@ -19,7 +19,7 @@ from .status import ADVICE, SolveWarning, Status
 
 T = TypeVar("T")
 
-_STUCK = (Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+_STUCK = (Status.NONFINITE, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 
 
 def assembled(cls: type[T], *fields: Any) -> T:
@@ -122,10 +122,10 @@ class Solution(Summary):
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
             cause = f"Scenarios in conflict: {self._list_binding()}. "
-        elif status in _STUCK and self._jumps:
-            cause = (
-                f"A function may jump at the answer: {'; '.join(self._jumps)}. Write a kink with "
-                "abs, maximum or minimum, and smooth a jump. "
+        if status in _STUCK and self._jumps:
+            cause += (
+                f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
+                "a kink with abs, maximum, minimum or a norm, and smooth a jump. "
             )
         return f"{status.name}: {cause}{ADVICE[status]}"
 

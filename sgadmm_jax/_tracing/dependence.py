@@ -20,7 +20,7 @@ def dependence(function: Callable[[Array], Array], like: Any) -> Bool[np.ndarray
     """For a function from vectors to vectors. Its Jacobian is zero wherever this is false."""
     jaxpr = jax.make_jaxpr(lambda x, change: jax.jvp(function, (x,), (change,))[1])(like, like)
     bits = np.array([1 << k for k in range(like.size)], object)
-    (found,) = _through(Reader().read(jaxpr, lift=False), [0 * bits, bits])
+    (found,) = _through(Reader(rules=0).read(jaxpr, lift=False), [0 * bits, bits])
     return (found[:, None] & bits[None, :]) > 0
 
 

@@ -1,5 +1,6 @@
 """What a function computes, apart from its numbers: a graph that can be compared and run."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import waves
+from . import rules, waves
 
 
 class Numbers(NamedTuple):
     """All that was lifted out of some graphs. Plain numbers share one array."""
 
-    scalars: Float[Array, " k"]
+    scalars: Float[Array, " k"] | np.ndarray
     arrays: tuple[Any, ...]
 
 
@@ -53,9 +54,10 @@ Operand = int | Scalar | Held | Opaque
 class Step(NamedTuple):
     """One primitive. Loops and branches have their `bodies` as graphs too.
 
+    So has a function with a custom derivative: itself and its rule, with no numbers lifted out.
+
     Attributes:
         kind: The name that analyses know it by: see `kind_of`.
-        smooth: Whether it is part of a function that is known to be, whatever this step is.
     """
 
     primitive: Any
@@ -64,7 +66,6 @@ class Step(NamedTuple):
     parameters: Opaque
     results: tuple[Any, ...]  # Their abstract values.
     bodies: tuple["Graph", ...]
-    smooth: bool = False
 
 
 class Graph(NamedTuple):
@@ -106,16 +107,18 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     if to_vector and [np.ndim(operand) for operand in operands] == [2, 1]:
         # With the vector first, a `vmap` gives the product with its lanes first, untransposed.
         numbered = tuple(pair[::-1] for pair in parameters["dimension_numbers"])
-        operands, parameters = operands[::-1], parameters | {"dimension_numbers": numbered}
+        return bind(step, operands[::-1], parameters | {"dimension_numbers": numbered})
     if not step.bodies:
-        results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
-        return list(results) if primitive.multiple_results else [results]
+        return bind(step, operands, parameters["given"] if step.kind in rules.CUSTOM else None)
     operands = [jnp.asarray(operand) for operand in operands]
     if primitive.name == "cond":
         branches = [lambda body=body: body(numbers, operands[1:]) for body in step.bodies]
         return jax.lax.switch(operands[0], branches)
     if primitive.name == "while":
-        return _while(step, numbers, operands)
+        return rules.reversible(functools.partial(_while, step))(numbers, *operands)
+    if primitive.name in rules.CUSTOM:
+        function, rule = (lambda *a, body=body: _closed(body, a) for body in step.bodies)
+        return rules.with_rule(function, rule, len(step.results))(*operands)
     fixed, first, along = scan_parts(step, operands)
 
     def advance(carry: list[Any], now: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -127,10 +130,24 @@ def apply(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
     return last + stacked
 
 
-def _while(step: Step, numbers: Numbers, operands: list[Any]) -> list[Any]:
+def bind(step: Step, operands: Sequence[Any], parameters: Any = None) -> list[Any]:
+    """The results of the step's primitive, with its own parameters or with these."""
+    primitive, parameters = step.primitive, parameters or step.parameters.value
+    results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def _closed(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
+    """The results of a graph that has no numbers lifted out."""
+    with jax.disable_jit(False):  # JAX calls a rule at any time, and its loops must stay loops.
+        return list(map(jnp.asarray, graph(Numbers(np.zeros(0), ()), inputs)))
+
+
+@jax.disable_jit(False)
+def _while(step: Step, numbers: Numbers, *given: Any) -> list[Any]:
     """After a `vmap` the test has a flag for each lane, and a lane that is done keeps its state."""
     (test, body), a = step.bodies, step.parameters.value["cond_nconsts"]
-    b = a + step.parameters.value["body_nconsts"]
+    operands, b = list(given), a + step.parameters.value["body_nconsts"]
 
     def going(carry: list[Any]) -> Any:
         return test(numbers, operands[:a] + carry)[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._runtime.arrays import concrete
 from .graph import Graph, Held, Numbers, Opaque, Operand, Step, scan_parts
+from .rules import CUSTOM
 
 LIMIT = 2**31 - 1
 
@@ -74,6 +75,7 @@ def _most(step: Step, numbers: Numbers, operands: list[_Bound], found: set[str])
         if name == "while":
             inputs = operands[parameters["cond_nconsts"] :]
         bodies = step.bodies[1:] if name == "while" else step.bodies
+        bodies = bodies[:1] if name in CUSTOM else bodies
         after = [b.most for body in bodies for b in _follow(body, numbers, inputs, found)]
         if name == "scan":  # A carry may grow at every step as it does in the first.
             first = scan_parts(step, sizes)[1]

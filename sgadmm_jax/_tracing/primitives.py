@@ -25,7 +25,7 @@ _SMOOTH_ENTRYWISE = _names(
     "add add_any sub neg mul div square integer_pow pow sqrt rsqrt cbrt exp exp2 expm1 log log1p "
     "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh logistic erf erfc erf_inv lgamma "
     "digamma polygamma igamma igammac regularized_incomplete_beta real imag conj complex copy "
-    "pvary convert_element_type"
+    "pvary convert_element_type wave"
 )
 ENTRYWISE = (
     _SMOOTH_ENTRYWISE
@@ -64,6 +64,7 @@ _PARAMETERS = {
     "dynamic_slice": "slice_sizes",
     "gather": "dimension_numbers slice_sizes unique_indices indices_are_sorted mode fill_value",
     "integer_pow": "y",
+    "wave": "name",
     "round": "rounding_method",
     "dot_general": "dimension_numbers",
     "bcoo_dot_general": "dimension_numbers lhs_spinfo",

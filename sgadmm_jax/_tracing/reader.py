@@ -1,6 +1,6 @@
 """Turn jaxprs into graphs, and lift their numbers out, so that an edit needs no compile."""
 
-import os
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,19 +11,20 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .graph import Graph, Held, Numbers, Opaque, Operand, Scalar, Step
+from .library import SPELLINGS, Formula, formulas, respelled
 from .primitives import kind_of
+from .rules import CUSTOM, has_tangent, rule_of
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
+# A rule usually calls its own function, so there is no last one. These many serve Newton's method
+# and two derivatives of its answer. JAX traces any further one when it needs it.
+_RULES = 3
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_POWERS = {0.5: jax.lax.sqrt, 2.0: jax.lax.square}
 # Players often repeat these on the same inputs, and XLA merges the copies only if the numbers
 # that lead to them are the same variables. All other numbers get a place of their own.
 _COSTLY = {
     "pow", "exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "sqrt", "rsqrt", "erf",
     "logistic", "dot_general", "scan", "while", "custom_jvp_call", "custom_linear_solve",
-}  # fmt: skip
-# JAX's functions that use `abs`, `maximum` or comparisons only to be accurate.
-_SMOOTH = {
-    "hypot", "logaddexp", "logaddexp2", "softplus", "log_sigmoid", "sinc", "elu", "celu", "det",
-    "slogdet", "solve", "inv", "expm", "_power",
 }  # fmt: skip
 
 
@@ -36,13 +37,18 @@ class _Constant(NamedTuple):
     value: Any
     aval: Any
     liftable: bool
-    name: int
+    name: Any
 
 
 class Reader:
-    """Reads several functions of the same inputs, and gathers their numbers."""
+    """Reads several functions of the same inputs, and gathers their numbers.
 
-    def __init__(self) -> None:
+    Args:
+        rules: How deep to follow custom derivatives.
+    """
+
+    def __init__(self, rules: int = _RULES) -> None:
+        self._rules = rules
         self._scalars: list[float] = []
         self._arrays: list[Any] = []
         self._slots: dict[Any, Operand] = {}
@@ -82,12 +88,10 @@ class Reader:
 
         for equation, shared in _needed(jaxpr, costly):
             values = [value_of(var) for var in equation.invars]
-            if equation.primitive.name == "jit":
-                inner = equation.params["jaxpr"]
-                own = lift and not _is_jax(inner)
-                first, results = len(steps), self._inline(inner, values, steps, size, own, shared)
-                if equation.params["name"] in _SMOOTH and _is_jax(inner):
-                    steps[first:] = [step._replace(smooth=True) for step in steps[first:]]
+            if (inner := self._in_place_of(equation, values)) is not None:
+                results = self._inline(inner, values, steps, size, lift, shared)
+            elif (same := _retyped(equation, values)) is not None:
+                results = [same]
             else:
                 step, name = self._step(equation, values, lift, shared)
                 steps.append(step)
@@ -97,11 +101,29 @@ class Reader:
             known.update(zip(equation.outvars, results, strict=True))
         return [value_of(var) for var in jaxpr.outvars]
 
+    def _in_place_of(self, equation: Any, values: list[Any]) -> Any:
+        """A jaxpr that computes the same in plainer steps, if there is one."""
+        name, given = equation.primitive.name, equation.params
+        avals = [var.aval for var in equation.invars]
+        if name == "pow" and (power := _POWERS.get(_number(values[1]))) is not None:
+            result = equation.outvars[0].aval
+            return jax.make_jaxpr(lambda a, _: power(a))(*avals) if avals[0] == result else None
+        if self._rules == _RULES and name in ("jit", *CUSTOM) and given.get("name") in SPELLINGS:
+            result = equation.outvars[0].aval
+            bind = functools.partial(equation.primitive.bind, **_bound(equation))
+            own = _formula(bind, avals, result.dtype)
+            if own is not None and own.tree == _tree_of(given["name"], len(avals), result.dtype):
+                return jax.make_jaxpr(respelled(given["name"], own, result))(*avals)
+        return given[_CALLS[name]] if name in _CALLS else None
+
     def _step(self, equation: Any, values: list[Any], lift: bool, shared: bool) -> tuple[Step, int]:
         primitive, (parameters, bodies) = equation.primitive, _split(equation)
-        key = _describe_rule(equation) if "call_jaxpr" in parameters else _describe(parameters)
+        custom = primitive.name in CUSTOM
+        key, graphs = self._with_rule(equation) if custom else (_describe(parameters), ())
         site = self._name((primitive, key, tuple(value.name for value in values)))
-        graphs = tuple(self.read(body, lift, (site, k), shared) for k, body in enumerate(bodies))
+        graphs += tuple(self.read(body, lift, (site, k), shared) for k, body in enumerate(bodies))
+        if primitive.name in ("mul", "dot_general") and values[0].name == values[1].name:
+            values = [values[0]] * 2  # A square, however often its base is written out.
         operands = tuple(
             self._operand(_as_used(value, equation), (site, k) if shared else None)
             for k, value in enumerate(values)
@@ -110,6 +132,16 @@ class Reader:
         kind = kind_of(primitive.name, parameters)
         step = Step(primitive, kind, operands, Opaque(parameters, key), results, graphs)
         return step, self._name((site, graphs))
+
+    def _with_rule(self, equation: Any) -> tuple[Any, tuple[Graph, ...]]:
+        """The key and the bodies of a function with a custom derivative."""
+        inner = Reader(max(self._rules - 1, 0))
+        function = inner.read(equation.params["call_jaxpr"], lift=False)
+        if not self._rules:
+            return function, ()
+        if (rule := rule_of(equation)) is None:
+            return object(), ()  # It equals nothing else.
+        return None, (function, inner.read(rule, lift=False))
 
     def _operand(self, value: Any, site: Any) -> Operand:
         if isinstance(value, _Result):
@@ -137,9 +169,43 @@ def _open(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def _is_jax(jaxpr: Any) -> bool:
-    """Whether this is one of JAX's own functions, whose numbers never change."""
-    return _JAX in (_open(jaxpr).debug_info.func_src_info or "")
+def _bound(equation: Any) -> dict[str, Any]:
+    return equation.primitive.get_bind_params(equation.params)
+
+
+def _formula(function: Any, avals: list[Any], dtype: Any) -> Formula | None:
+    """That of a function's only result. Nothing in it is respelled."""
+    graph = Reader(_RULES - 1).read(jax.make_jaxpr(lambda *a: function(*a))(*avals), lift=False)
+    found = formulas(graph, [aval.ndim for aval in avals], dtype)
+    return found[0] if found is not None and len(found) == 1 else None
+
+
+@functools.lru_cache(64)
+def _tree_of(name: str, operands: int, dtype: Any) -> Any:
+    """That of one of JAX's own functions, or `None` if it takes no such operands."""
+    try:
+        found = _formula(SPELLINGS[name][0], [jax.core.ShapedArray((), dtype)] * operands, dtype)
+    except (TypeError, ValueError):
+        return None
+    return found and found.tree
+
+
+def _number(value: Any) -> Any:
+    """A value, if it is one plain number."""
+    plain = isinstance(value, _Constant) and not isinstance(value.value, jax.Array)
+    return np.asarray(value.value).item() if plain and not value.aval.shape else None
+
+
+def _retyped(equation: Any, values: list[Any]) -> _Constant | None:
+    """A plain number that becomes a float stays a plain number."""
+    if equation.primitive.name != "convert_element_type" or _number(values[0]) is None:
+        return None
+    result = equation.outvars[0].aval
+    if not jnp.issubdtype(result.dtype, jnp.floating) or isinstance(_number(values[0]), complex):
+        return None
+    with np.errstate(over="ignore"):
+        number = np.asarray(values[0].value, values[0].aval.dtype).astype(result.dtype)
+    return values[0]._replace(value=number, aval=result, name=(values[0].name, result.dtype))
 
 
 def _snapshot(value: Any, aval: Any) -> Any:
@@ -156,15 +222,9 @@ def _content(value: Any, aval: Any) -> Any:
 
 
 def _as_used(value: Any, equation: Any) -> Any:
-    """Zeros that fill an array are structure, and an integer that becomes a float is a number."""
-    if isinstance(value, _Result) or value.aval.shape or isinstance(value.value, jax.Array):
-        return value
-    name, result = equation.primitive.name, equation.outvars[0].aval if equation.outvars else None
-    if name in ("broadcast_in_dim", "pad") and not value.value:
-        return value._replace(liftable=False)
-    if name == "convert_element_type" and result and jnp.issubdtype(result.dtype, jnp.floating):
-        return value._replace(value=np.asarray(value.value, result.dtype), aval=result)
-    return value
+    """Zeros that fill an array are structure, and no numbers to lift."""
+    fills = equation.primitive.name in ("broadcast_in_dim", "pad") and _number(value) == 0
+    return value._replace(liftable=False) if fills else value
 
 
 def _needed(jaxpr: Any, costly: bool) -> list[tuple[Any, bool]]:
@@ -183,9 +243,9 @@ def _needed(jaxpr: Any, costly: bool) -> list[tuple[Any, bool]]:
 
 
 def _is_costly(equation: Any) -> bool:
-    if equation.primitive.name == "jit":
-        return any(map(_is_costly, _open(equation.params["jaxpr"]).eqns))
-    return equation.primitive.name in _COSTLY
+    if (name := equation.primitive.name) in _CALLS:
+        return any(map(_is_costly, _open(equation.params[_CALLS[name]]).eqns))
+    return name in _COSTLY
 
 
 def _split(equation: Any) -> tuple[dict[str, Any], Sequence[Any]]:
@@ -197,6 +257,9 @@ def _split(equation: Any) -> tuple[dict[str, Any], Sequence[Any]]:
         counts = {key: given[key] for key in ("cond_nconsts", "body_nconsts")}
         counts["lanes"] = _open(given["cond_jaxpr"]).outvars[0].aval.ndim > 0
         return counts, (given["cond_jaxpr"], given["body_jaxpr"])
+    if name in CUSTOM:  # They are only bound if the rule could not be traced.
+        tangents = [k for k, var in enumerate(equation.invars) if has_tangent(var.aval)]
+        return {"given": given, "tangents": tangents}, ()
     if name != "scan":
         return given, ()
 
@@ -224,33 +287,4 @@ def _describe(value: Any) -> Any:
         hash(value)
     except TypeError:
         return object()
-    return value
-
-
-_describing_rule: list[Any] = []
-
-
-def _describe_rule(equation: Any) -> Any:
-    """A function with a custom derivative is known by what it and that derivative compute."""
-    primitive, body = equation.primitive, equation.params["call_jaxpr"]
-    known = (_describe(body), _open(body).debug_info.func_src_info)
-    if _is_jax(body) or known in _describing_rule:  # A rule usually calls its own function.
-        return known
-    fixed = equation.params.get("num_consts", 0)
-
-    def pull_back(*operands: Any) -> Any:
-        def call(*moving: Any) -> list[Any]:
-            parameters = primitive.get_bind_params(equation.params)
-            results = primitive.bind(*operands[:fixed], *moving, **parameters)
-            return [r for r in results if jnp.issubdtype(r.dtype, jnp.floating)]
-
-        results, pull = jax.vjp(call, *operands[fixed:])
-        return [c for c in pull(results) if c.dtype != jax.dtypes.float0]
-
-    _describing_rule.append(known)
-    try:
-        return known, _describe(jax.make_jaxpr(pull_back)(*(v.aval for v in equation.invars)))
-    except Exception:  # It may have no derivative, and need none. It then equals nothing else.
-        return object()
-    finally:
-        _describing_rule.remove(known)
+    return type(value), value

@@ -1,6 +1,7 @@
 """Every call answers for the game as it is then, and a changed number costs no compile."""
 
 import dataclasses
+import enum
 import functools
 import gc
 import os
@@ -118,6 +119,38 @@ def test_a_custom_derivative_that_changes():
         return lambda x, _: x[0] ** 2 / 2 - pull(x[0])
 
     assert [answer(cost_with(slope)) for slope in (1.0, 3.0)] == [1, 3]
+
+
+def test_a_custom_gradient_that_changes_and_changes_back():
+    def game_with(width):
+        @jax.custom_gradient
+        def size(z):
+            return jnp.abs(z), lambda g: g * jnp.tanh(z / width[0])
+
+        return sg.Game([lambda x, _: size(x[0]) - x[0] / 2])
+
+    first = [1.0]
+    for width, count in ((first, 2), ([0.1], 2), ([1.0], 3)):
+        x = sg.solve(game_with(width), np.ones(count), (0.0,)).x[0]
+        assert x == pytest.approx(width[0] * np.arctanh(0.5), abs=1e-7)
+        first[0] = 7.0  # A later program must not read the first game's rule.
+
+
+class Fuel(enum.Enum):
+    GAS = 1
+
+    @property
+    def price(self):
+        return TAX
+
+
+def test_a_global_behind_a_property_or_a_cleared_jit(monkeypatch):
+    jitted = jax.jit(lambda x, _: (x[0] - TAX) ** 2)
+    for price in (1.0, 2.0):
+        monkeypatch.setattr(sys.modules[__name__], "TAX", price)
+        jitted.clear_cache()
+        assert answer(lambda x, _: (x[0] - Fuel.GAS.price) ** 2) == price
+        assert answer(jitted) == price
 
 
 def test_judging_calls_are_fresh_too():
