@@ -21,7 +21,7 @@ from .._solve.route import solve_problem
 from .._solve.status import Status
 from .margins import examine, examine_bounds
 from .objectives import objectives
-from .verification import Verification, length_of
+from .verification import FOREIGN, Verification, length_of
 
 
 def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Array, "S n"]:
@@ -35,7 +35,7 @@ def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Arr
     if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
         raise ValueError(
             f"{name}: expected a leading axis of {problem.count} scenarios, "
-            f"got {jax.tree.map(np.shape, y)}"
+            f"got {jax.tree.map(np.shape, y)}. {FOREIGN}"
         )
     return whole.at[:, later].set(flatten(leaves, problem.dtype, (problem.count,)))
 
@@ -127,8 +127,8 @@ def _respond(
 
 
 @compiled
-def conclude(problem: Problem, points: Array, moved: Any, tol: Array) -> Verification:
-    """From the players' `best_responses`."""
+def conclude(problem: Problem, points: Array, moved: Any, tol: Array, claimed: Any) -> Verification:
+    """From the players' `best_responses`. `claimed` has a solution's success and mean costs."""
     model, scenarios, precision = problem.model, problem.scenarios, Precision.of(points.dtype)
 
     def aims(points: Array) -> Array:
@@ -160,9 +160,16 @@ def conclude(problem: Problem, points: Array, moved: Any, tol: Array) -> Verific
             return first
         return first[0], model.decisions.unflatten(z[0] if problem.data is None else z)[i][1]
 
+    allowance, foreign = tol * size + 30 * precision.eps * jnp.abs(now), None
+    success = feasible & (regret <= allowance).all()
+    if claimed is not None:
+        means = scenarios.weights @ scenarios.map(lambda theta, z: model.costs(z, theta), points)
+        same = feasible & (jnp.abs(means - claimed[1]) <= allowance).all()
+        foreign = claimed[0] & ~success & ~same
     return Verification(
-        feasible & (regret <= tol * size + 30 * precision.eps * jnp.abs(now)).all(),
+        success,
         regret,
         largest(rows.violation, bounds.violation),
         tuple(response(i, z) for i, (z, _) in enumerate(moved)),
+        foreign,
     )

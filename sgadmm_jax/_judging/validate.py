@@ -53,16 +53,24 @@ class Validation(Summary):
     count: int = eqx.field(static=True)
     beta: float = eqx.field(static=True)
     objectives: Float[Array, " players"]
+    _weighted_rate: Float[Array, ""] | None = None
 
     @property
     def violation_rate(self) -> Float[Array, ""]:
-        """The share of scenarios in which any constraint is violated."""
+        """The share of scenarios, or of their weight, in which any constraint is violated."""
+        if self._weighted_rate is not None:
+            return self._weighted_rate
         return self.violations.astype(self.costs.dtype) / self.count
 
     @property
     def upper_bound(self) -> Any:
-        """The one-sided Clopper-Pearson bound on the true rate. Not for use inside `jit`."""
+        """The one-sided Clopper-Pearson bound on the true rate. Not for use inside `jit`.
+
+        It is NaN if `weights` were given, since it needs equally likely scenarios.
+        """
         k = np.asarray(self.violations, float)
+        if self._weighted_rate is not None:
+            return np.full_like(k, np.nan)[()]
         bound = special.betainccinv(k + 1, np.maximum(self.count - k, 1), self.beta)
         return np.where(k < self.count, bound, 1.0)[()]
 
@@ -70,17 +78,25 @@ class Validation(Summary):
         return self.violations
 
     def _lines(self) -> list[str]:
+        bound = f"at most {self.upper_bound:.3g} with confidence 1 - {self.beta:g}"
+        if self._weighted_rate is not None:
+            bound = "by weight; a bound needs equally likely scenarios"
         return [
             f"Validation: {self.violations} of {self.count} scenarios violated",
-            f"  violation rate  {float(self.violation_rate):.3g}, at most {self.upper_bound:.3g} "
-            f"with confidence 1 - {self.beta:g}",
+            f"  violation rate  {float(self.violation_rate):.3g}, {bound}",
             f"  costs           {numbers(self.costs)}",
             f"  standard errors {numbers(self.cost_errors, 2)}",
         ]
 
 
 def validate(
-    game: Game | TwoStageGame, fresh_scenarios: Any, x: Any, *, y0: Any = None, beta: float = 1e-6
+    game: Game | TwoStageGame,
+    fresh_scenarios: Any,
+    x: Any,
+    *,
+    y0: Any = None,
+    beta: float = 1e-6,
+    weights: Any = None,
 ) -> Validation:
     """Estimate the risk and the costs of `x` on independent scenarios, a chunk at a time.
 
@@ -89,10 +105,13 @@ def validate(
 
     In a `TwoStageGame` it solves each second stage from `y0`. A scenario with no feasible reaction
     is a violation, and is left out of the costs. If `x` is a `Solution`, it also supplies `y0`.
+
+    With `weights`, as for `solve`, rates and costs are weighted, the standard errors are those of
+    importance sampling, and there is no `upper_bound`.
     """
     x, y0 = stages_of(x, y0)
     beta, name = probability(beta, "beta"), "fresh_scenarios"
-    problem, z = prepare(game, fresh_scenarios, x, name="x", scenarios_name=name, y=y0)
+    problem, z = prepare(game, fresh_scenarios, x, weights, name="x", scenarios_name=name, y=y0)
     if not problem.model.structure.two_stage:
         return _validate(problem, z, None, beta)
     reaction = solve_problem(holding(problem, z), z, Options(held=True))
@@ -103,7 +122,7 @@ def validate(
 
 @compiled
 def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: float) -> Validation:
-    model, count = problem.model, problem.count
+    model, count, even = problem.model, problem.count, problem.weights is None
     outside = (examine_bounds(model, x).violated & ~model.structure.later).any()
     points, doubted, counted = None, jnp.ones(count, bool), jnp.ones(count, x.dtype)
     if reaction is not None:
@@ -119,14 +138,19 @@ def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: floa
 
         violated, costs = chunk.map(one, points)
         violated &= (chunk.real & doubted)[:, None]
-        return violated.sum(0), (violated.any(1), costs)
+        mass = violated.sum(0) if even else chunk.weights @ violated.astype(x.dtype)
+        return mass, (violated.any(1), costs)
 
     each, (joint, costs) = problem.scenarios.sweep(visit, points, doubted, width=3 * problem.width)
     joint |= jnp.isnan(costs).any(1) | outside | (counted == 0)
-    shared, equalities, *own = model.outputs.unflatten(each.sum(0).astype(x.dtype) / count)
-    size, costs = counted.sum(), jnp.where(counted[:, None] == 0, 0, costs)
-    means = costs.sum(0) / size
-    squares = (counted[:, None] * (costs - means[None, :]) ** 2).sum(0)
-    errors = jnp.sqrt(squares / (size - 1) / size)
-    rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, counted / size)
-    return Validation(joint.sum(), rates, means, errors, count, beta, aims)
+    each = each.sum(0).astype(x.dtype) / (count if even else 1)
+    shared, equalities, *own = model.outputs.unflatten(each)
+    weights = problem.scenarios.weights
+    shares = counted * weights
+    size, shares = (shares != 0).sum().astype(x.dtype), shares / shares.sum()
+    costs = jnp.where((counted * weights == 0)[:, None], 0, costs)
+    means = (shares[:, None] * costs).sum(0)
+    errors = jnp.sqrt(shares**2 @ (costs - means[None, :]) ** 2 * size / (size - 1))
+    rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, shares)
+    rate = None if even else weights @ joint.astype(x.dtype)
+    return Validation(joint.sum(), rates, means, errors, count, beta, aims, rate)

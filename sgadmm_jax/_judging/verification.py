@@ -7,6 +7,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._runtime.summary import Summary, numbers
 
+FOREIGN = (
+    "The solution's y may belong to other scenarios. For new ones, call respond first, or "
+    "use validate."
+)
+
 
 class Verification(Summary):
     """The result of `verify`.
@@ -24,6 +29,7 @@ class Verification(Summary):
     regret: Float[Array, " players"]
     violation: Float[Array, ""]
     best_responses: tuple[Any, ...]
+    _foreign: Bool[Array, ""] | None = None  # Whether y seems to be that of other scenarios.
 
     def _key(self) -> Array:
         return self.success
@@ -33,6 +39,7 @@ class Verification(Summary):
             f"Verification: {'an equilibrium' if self.success else 'no equilibrium confirmed'}",
             f"  regret     {numbers(self.regret, 3)}",
             f"  violation  {float(self.violation):.3g}",
+            *([f"  {FOREIGN}"] if self._foreign else []),
         ]
 
 

@@ -1,6 +1,7 @@
 """Check any point by solving each player's best response."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.units import Precision
-from .._runtime.arrays import irregular, largest
+from .._runtime.arrays import concrete, irregular, largest
 from .._runtime.compile import compiled, is_eager, own_settings
 from .._solve.options import Options
 from .._solve.route import solve_problem
@@ -23,7 +24,7 @@ from .._solve.solution import Solution
 from .._solve.status import Status
 from .deviation import best_responses, conclude, with_recourse
 from .margins import cost_slopes, examine_all, examine_bounds
-from .verification import Verification, length_of
+from .verification import FOREIGN, Verification, length_of
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
@@ -56,7 +57,10 @@ def verify(
             in float32 by default.
         radius: Let no variable move further than this, to confirm a local equilibrium.
     """
+    claimed = None
     if isinstance(x, Solution):
+        if y is None and x.y is not None:
+            claimed = (x.success, x.costs)
         x, y = x.x, x.y if y is None else y
     one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
     problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
@@ -68,7 +72,11 @@ def verify(
     model = problem.model
     if model.structure.two_stage or any(risk is not None for risk in model.risk):
         points, limit = with_recourse(problem, x, y, "y"), None if radius is None else reach
-        return conclude(problem, points, best_responses(problem, points, limit), tol, light=True)
+        moved = best_responses(problem, points, limit)
+        found = conclude(problem, points, moved, tol, claimed, light=True)
+        if claimed is not None and concrete(found._foreign):
+            warnings.warn(FOREIGN, stacklevel=2)
+        return found
     players = np.repeat(np.arange(model.players, dtype=np.int32), len(_NUDGES))[:, None]
     tasks = (players, np.tile(np.array(_NUDGES, problem.dtype), model.players))
     if is_eager((problem, x, reach)):

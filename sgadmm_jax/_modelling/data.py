@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .dimensions import scenarios_first, variables_of
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Reader:
             where = name + jax.tree_util.keystr(path)
             if records and _is_records(leaf):
                 return self._records(leaf, where)
-            return self._leaf(leaf, where)
+            return self._leaf(scenarios_first(leaf) if records else leaf, where)
 
         def is_leaf(node: Any) -> bool:
             return _is_column(node) or (records and _is_records(node))
@@ -108,7 +110,7 @@ class Reader:
         if isinstance(leaf, jax.Array):
             return self._checked(leaf, where, not jax.typeof(leaf).weak_type)
         if hasattr(leaf, "data_vars"):
-            return self.read(_variables(leaf, where), where)
+            return self.read(variables_of(leaf, where), where)
         if hasattr(leaf, "columns") or getattr(getattr(leaf, "dtype", None), "names", None):
             names = list(leaf.columns if hasattr(leaf, "columns") else leaf.dtype.names)
             if len(set(names)) < len(names):
@@ -211,19 +213,3 @@ def _labels(leaf: Any) -> Any:
         return leaf.indexes.get(leaf.dims[0]) if leaf.dims else None
     index = getattr(leaf, "index", None)
     return index if hasattr(index, "get_indexer") else None
-
-
-def _variables(dataset: Any, where: str) -> dict[Any, Any]:
-    """An xarray Dataset's variables and coordinates, with the dimension of scenarios first."""
-    dimensions = {name: variable.dims for name, variable in dataset.data_vars.items()}
-    common = set.intersection(*map(set, dimensions.values())) if dimensions else set()
-    if len(common) > 1:
-        common = {dims[0] for dims in dimensions.values()}
-    if len(common) != 1:
-        raise ValueError(
-            f"{where}: expected a Dataset whose variables all have one dimension of scenarios, "
-            f"first if they share several, got {dimensions}"
-        )
-    (axis,) = common
-    names = [name for name, variable in dataset.variables.items() if axis in variable.dims]
-    return {name: dataset[name].transpose(axis, ...) for name in names}

@@ -41,7 +41,7 @@ class _Tally(NamedTuple):
         doubted: Whether the last ended beside a gain that a constraint may forbid.
     """
 
-    count: Int[Array, ""]
+    attempts: Int[Array, ""]
     again: Bool[Array, ""]
     doubted: Bool[Array, ""]
 
@@ -88,8 +88,16 @@ def spliced(early: Any, late: Any, iterations: Array) -> Any:
 
 def _traced_once(attempt: Callable[[Settings], Result], settings: Settings) -> tuple[Any, Result]:
     """The same function, and zeros like its result, at the price of one trace."""
-    jitted = jax.jit(inlining()(attempt))
-    once = jax.disable_jit(False)(jitted)
+
+    @jax.jit
+    def jitted(settings: Settings) -> Result:
+        with inlining():
+            return attempt(settings)
+
+    def once(settings: Settings) -> Result:
+        with jax.disable_jit(False):
+            return jitted(settings)
+
     shapes = jax.eval_shape(once, settings)
     return once, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
@@ -113,14 +121,14 @@ def _review(
 ) -> tuple[Settings, Result, _Tally]:
     """The next attempt's settings, and the result of all so far."""
     sides, limits = Sides(problem, _answer(problem, result)), settings.limits
-    finding, restarted = sides.probe(result.status == Status.SOLVED), tally.count > 0
+    finding, restarted = sides.probe(result.status == Status.SOLVED), tally.attempts > 0
     costs, tol = result.values.costs, Precision.of(problem.dtype).tol
-    slack = 100 * tol * (jnp.abs(costs) + sides.total(sides.energy))
+    slack = 100 * tol * jnp.abs(costs) + sides.total(sides.least)
     same = agree((jnp.abs(costs - earlier.values.costs) <= slack).all(), problem.axes)
     # A start on a side that the constraints forbid leads back to an answer as good as the last.
     gains = finding.gains & (finding.proven | ~(tally.doubted & same))
     left = limits.max_iterations - result.iterations
-    again = gains & (left > 0) & (tally.count < len(_NUDGES))
+    again = gains & (left > 0) & (tally.attempts < len(_NUDGES))
     # If another attempt is due, only the clock can prevent it.
     failure = jnp.where(left > 0, int(Status.STALLED), int(Status.MAX_ITERATIONS))
     status = jnp.where(gains, jnp.where(again, int(Status.TIME_LIMIT), failure), result.status)
@@ -133,13 +141,13 @@ def _review(
         history=spliced(earlier.history, result.history, spent),
         kinked=finding.kinked,
     )
-    nudge = jnp.take(np.array(_NUDGES, problem.dtype), tally.count, mode="clip")
+    nudge = jnp.take(np.array(_NUDGES, problem.dtype), tally.attempts, mode="clip")
     x, y = both(pick, sides.moved(finding.direction, nudge), sides.original)
     assert settings.warm_start is not None
     start = settings.warm_start._replace(x=(x,), status=jnp.int32(Status.STALLED), recourse=Each(y))
     limits = dataclasses.replace(limits, max_iterations=left)
     settings = dataclasses.replace(settings, limits=limits, warm_start=start)
-    return settings, result, _Tally(tally.count + 1, again, finding.gains & ~finding.proven)
+    return settings, result, _Tally(tally.attempts + 1, again, finding.gains & ~finding.proven)
 
 
 def _answer(problem: Problem, result: Result) -> Answer:

@@ -22,9 +22,9 @@ from .._runtime.mesh import agree
 from .._schur.terms import pick
 from .._schur.tiles import Both, both
 
-# In multiples of the default tolerance. The step, in lengths, passes any switch that the answer is
-# as good as on. A smooth force changes over it by a tenth of what counts as a jump.
-_STEP, _JUMP = 10, 100
+# A step of ten default tolerances, in lengths, passes any switch that the answer is as good as on.
+# A jump is ten times what a smooth force changes by over that step.
+_STEP = _JUMP = 10
 # A search tries a direction, then its gainful entries alone, then the direction again and turns it.
 _MASKED, _TURNED, _TRIALS = 1, 3, 10
 _OVERSHOOT = 1.5  # Of a turn, past the direction along which the Lagrangian would be level.
@@ -65,7 +65,7 @@ class _Side(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    steps: Array
     direction: Both[Array]
     force: Both[Array]  # Along the last direction.
     own_force: Both[Array]  # At the answer.
@@ -86,19 +86,16 @@ class Sides:
         self.original = both(lambda at: np.flatnonzero(original[at]), self.places)
         self.owner = self.by_stage(np.where(original, model.player_of_variable, -1))
         self.lower, self.upper = (self.by_stage(jnp.asarray(a)) for a in (model.lower, model.upper))
-        self.z, self.multipliers, self.tol = (
-            answer.z,
-            answer.multipliers,
-            Precision.of(problem.dtype).tol,
-        )
+        self.z, self.multipliers = answer.z, answer.multipliers
+        self.step = _STEP * Precision.of(problem.dtype).tol
         self.length = both(
             lambda z, length: jnp.clip(length, jnp.abs(z), jnp.maximum(jnp.abs(z), 1)),
             self.z, answer.length,
         )  # fmt: skip
         worth = jnp.maximum(self.scenarios.weights, 1 / problem.count) * self.scenarios.real
-        self.energy = both(
-            jnp.multiply, self.length, Both(answer.force.x, worth[:, None] * answer.force.y)
-        )
+        force = Both(answer.force.x, worth[:, None] * answer.force.y)
+        # The least change of a force, times its variable's length, that counts as a jump.
+        self.least = both(lambda a, b: _JUMP * self.step * a * b, self.length, force)
         self.patterns = _patterns(original, problem.dtype)
 
     def by_stage(self, values: Any) -> Both[Any]:
@@ -120,7 +117,7 @@ class Sides:
         last = glances + self.players * len(self.patterns) * _TRIALS
 
         def going(search: _Search) -> Array:
-            more = (search.count < glances) | (search.jumps & (search.count < last))
+            more = (search.steps < glances) | (search.jumps & (search.steps < last))
             return wanted & more & ~search.finding.proven
 
         first = _Search(jnp.int32(0), zeros, zeros, zeros, no, Finding(no, no, no, zeros))
@@ -128,7 +125,7 @@ class Sides:
 
     def _try(self, search: _Search) -> _Search:
         """The first step is of length zero. Then all players step along each pattern, then each."""
-        count, patterns, finding = search.count, len(self.patterns), search.finding
+        count, patterns, finding = search.steps, len(self.patterns), search.finding
         alone, task = count > patterns, jnp.maximum(count - patterns - 1, 0)
         player = task // (_TRIALS * patterns)
         pattern = jnp.where(alone, task // _TRIALS, count - 1) % patterns
@@ -142,14 +139,12 @@ class Sides:
         own_force = choose(count == 0, side.force, search.own_force)
         change = both(lambda a, b: finite_part(a - b), side.force, own_force)
         broken = both(
-            lambda change, energy, owner: (owner >= 0) & (jnp.abs(change) > _JUMP * self.tol * energy),
-            change, self.energy, self.owner,
+            lambda change, least, owner: (owner >= 0) & (jnp.abs(change) > least),
+            change, self.least, self.owner,
         )  # fmt: skip
         kinked = broken.x.any() | self.scenarios.max(broken.y.any(1))
 
-        least = (
-            _JUMP * self.tol * self.total(both(lambda d, e: jnp.abs(d) * e, direction, self.energy))
-        )
+        least = self.total(both(lambda d, least: jnp.abs(d) * least, direction, self.least))
         slopes = [self.total(both(jnp.multiply, direction, f)) for f in (side.force, change)]
         half, whole = side.lagrangian
         rounding = 100 * Precision.of(half.dtype).eps * side.size
@@ -170,8 +165,8 @@ class Sides:
         last = search.direction
         force = both(lambda f, d: jnp.where(d != 0, finite_part(f), 0), search.force, last)
         gainful = both(
-            lambda d, f, energy: jnp.where(d * f < -_JUMP * self.tol * energy * jnp.abs(d), d, 0),
-            last, force, self.energy,
+            lambda d, f, least: jnp.where(d * f < -least * jnp.abs(d), d, 0),
+            last, force, self.least,
         )  # fmt: skip
         slope, steepness = (self.total(both(jnp.multiply, force, a)) for a in (last, force))
         turn = finite_part(_OVERSHOOT * slope / steepness)
@@ -183,7 +178,7 @@ class Sides:
 
     def _inward(self, direction: Both[Array]) -> Both[Array]:
         """With a largest entry of one, and no entry that a bound would stop."""
-        there = self.moved(direction, _STEP * self.tol)
+        there = self.moved(direction, self.step)
         free = both(
             lambda d, z, lower, upper: jnp.where(jnp.where(d > 0, z < upper, z > lower), d, 0),
             direction, there, self.lower, self.upper,
@@ -196,7 +191,7 @@ class Sides:
         model, players = self.problem.model, self.players
         owner, order = model.owner_of_row[None, :], np.argsort(np.concatenate(self.places))
         faces = (owner < 0) | (owner == np.arange(players)[:, None])
-        points = [self.moved(direction, _STEP * self.tol * part) for part in (0, 0.5, 1)]
+        points = [self.moved(direction, self.step * part) for part in (0, 0.5, 1)]
         x, y = jnp.stack([z.x for z in points]), jnp.stack([z.y for z in points], 1)
         shares = 1 if model.shares is None else model.shares[:players]
 
@@ -226,10 +221,10 @@ class Sides:
 
 def _patterns(original: np.ndarray, dtype: Any) -> np.ndarray:
     """Directions among which every two of these variables have every pair of signs."""
-    number, sizes = np.cumsum(original) - 1, irregular(original.astype(dtype))
+    number = np.cumsum(original) - 1
     signs = [np.ones(len(number))]
     signs += [1 - 2 * (number >> bit & 1) for bit in range(int(number[-1]).bit_length())]
     if len(signs) > 2:
         signs.append(np.prod(signs, 0))
-    own = [sign * np.roll(np.abs(sizes), k) * original for k, sign in enumerate(signs)]
+    own = [sign * np.abs(irregular(signs[0], k)) * original for k, sign in enumerate(signs)]
     return np.array([side * direction for direction in own for side in (1, -1)], dtype)

@@ -108,12 +108,12 @@ class Reader:
         if name == "pow" and (power := _POWERS.get(_number(values[1]))) is not None:
             result = equation.outvars[0].aval
             return jax.make_jaxpr(lambda a, _: power(a))(*avals) if avals[0] == result else None
-        if self._rules == _RULES and name in ("jit", *CUSTOM) and given.get("name") in SPELLINGS:
+        if self._rules == _RULES and (called := _called(equation)) in SPELLINGS:
             result = equation.outvars[0].aval
             bind = functools.partial(equation.primitive.bind, **_bound(equation))
             own = _formula(bind, avals, result.dtype)
-            if own is not None and own.tree == _tree_of(given["name"], len(avals), result.dtype):
-                return jax.make_jaxpr(respelled(given["name"], own, result))(*avals)
+            if own is not None and own.tree == _tree_of(called, len(avals), result.dtype):
+                return jax.make_jaxpr(respelled(called, own, result))(*avals)
         return given[_CALLS[name]] if name in _CALLS else None
 
     def _step(self, equation: Any, values: list[Any], lift: bool, shared: bool) -> tuple[Step, int]:
@@ -167,6 +167,14 @@ class Reader:
 
 def _open(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _called(equation: Any) -> Any:
+    """The name of a jitted function, which may lie within a custom derivative."""
+    if equation.primitive.name in CUSTOM:
+        inner = _open(equation.params["call_jaxpr"]).eqns
+        return _called(inner[0]) if len(inner) == 1 else None
+    return equation.params.get("name") if equation.primitive.name == "jit" else None
 
 
 def _bound(equation: Any) -> dict[str, Any]:

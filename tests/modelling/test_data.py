@@ -140,6 +140,25 @@ def test_named_tuples_and_malformed_tables():
         mean(xr.Dataset({"d": ("a", [1.0]), "e": ("b", [1.0])}))
 
 
+@pytest.mark.parametrize("hours", [2, 3])
+def test_the_dimension_of_scenarios_in_a_dataset(hours):
+    demand, tariff = np.arange(2.0 * hours).reshape(2, hours) ** 2, np.arange(1.0, hours + 1)
+    game = sg.Game([lambda x, theta: (x[0] - theta["demand"] @ theta["tariff"]) ** 2])
+
+    def dataset(name):
+        fields = {"demand": ((name, "hour"), demand), "tariff": ("hour", tariff)}
+        return xr.Dataset(fields, {name: ["low", "high"]})
+
+    data, expected = dataset("scenario"), (demand @ tariff).mean()
+    assert mean(data, game) == expected == mean(data.transpose(), game)
+    assert mean({"demand": data.demand.T, "tariff": np.tile(tariff, (2, 1))}, game) == expected
+    assert mean(data, game, weights=pd.Series({"high": 1, "low": 0})) == demand[1] @ tariff
+    with pytest.raises(ValueError, match=r"scenarios\['tariff'\] has no dimension 'draw'"):
+        mean(dataset("draw"), game)
+    with pytest.warns(UserWarning, match=r"\['tariff'\] has no dimension 'day'.*along 'hour'"):
+        mean(dataset("day"), sg.Game([lambda x, theta: (x[0] - theta["tariff"]) ** 2]))
+
+
 def test_a_vast_iteration_limit():
     assert mean(FRAME, max_iterations=10**12) == 20
     with pytest.raises(ValueError, match="max_iterations: expected a history of at most"):
