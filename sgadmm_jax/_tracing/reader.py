@@ -31,6 +31,7 @@ _COSTLY = {
 class _Result(NamedTuple):
     position: int
     name: int  # Equal for values that are computed in the same way from the same numbers.
+    still: bool = False  # Whether it is a constant that was handed to a loop's body.
 
 
 class _Constant(NamedTuple):
@@ -60,9 +61,13 @@ class Reader:
         scalars: Any = np.array(self._scalars, jax.dtypes.canonicalize_dtype(np.float64))
         return Numbers(scalars, tuple(self._arrays))
 
-    def read(self, jaxpr: Any, lift: bool = True, site: Any = None, costly: bool = False) -> Graph:
+    def read(
+        self, jaxpr: Any, lift: bool = True, site: Any = None, costly: bool = False,
+        still: Sequence[int] = (),
+    ) -> Graph:  # fmt: skip
         """The graph of a jaxpr. `site` tells its inputs from those of other loop bodies."""
-        inputs = [_Result(k, self._name((site, k))) for k in range(len(_open(jaxpr).invars))]
+        places = range(len(_open(jaxpr).invars))
+        inputs = [_Result(k, self._name((site, k)), k in still) for k in places]
         steps: list[Step] = []
         outputs = self._inline(jaxpr, inputs, steps, [len(inputs)], lift, costly)
         return Graph(tuple(steps), tuple(self._operand(value, None) for value in outputs))
@@ -119,9 +124,12 @@ class Reader:
     def _step(self, equation: Any, values: list[Any], lift: bool, shared: bool) -> tuple[Step, int]:
         primitive, (parameters, bodies) = equation.primitive, _split(equation)
         custom = primitive.name in CUSTOM
-        key, graphs = self._with_rule(equation) if custom else (_describe(parameters), ())
+        still = list(map(_is_still, values))
+        key, graphs = self._with_rule(equation, still) if custom else (_describe(parameters), ())
         site = self._name((primitive, key, tuple(value.name for value in values)))
-        graphs += tuple(self.read(body, lift, (site, k), shared) for k, body in enumerate(bodies))
+        fixed = parameters["counts"][0] if primitive.name == "scan" else 0
+        handed = [k for k in range(fixed) if still[k]]
+        graphs += tuple(self.read(b, lift, (site, k), shared, handed) for k, b in enumerate(bodies))
         if primitive.name in ("mul", "dot_general") and values[0].name == values[1].name:
             values = [values[0]] * 2  # A square, however often its base is written out.
         operands = tuple(
@@ -133,13 +141,13 @@ class Reader:
         step = Step(primitive, kind, operands, Opaque(parameters, key), results, graphs)
         return step, self._name((site, graphs))
 
-    def _with_rule(self, equation: Any) -> tuple[Any, tuple[Graph, ...]]:
+    def _with_rule(self, equation: Any, still: list[bool]) -> tuple[Any, tuple[Graph, ...]]:
         """The key and the bodies of a function with a custom derivative."""
         inner = Reader(max(self._rules - 1, 0))
         function = inner.read(equation.params["call_jaxpr"], lift=False)
         if not self._rules:
             return function, ()
-        if (rule := rule_of(equation)) is None:
+        if (rule := rule_of(equation, still)) is None:
             return object(), ()  # It equals nothing else.
         return None, (function, inner.read(rule, lift=False))
 
@@ -167,6 +175,13 @@ class Reader:
 
 def _open(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _is_still(value: Any) -> bool:
+    """Whether nothing can ever be differentiated with respect to a value."""
+    if isinstance(value, _Result):
+        return value.still
+    return not value.liftable and not isinstance(value.value, Tracer)
 
 
 def _called(equation: Any) -> Any:

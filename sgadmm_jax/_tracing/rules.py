@@ -23,11 +23,12 @@ def has_tangent(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def rule_of(equation: Any) -> Any:
+def rule_of(equation: Any, still: Sequence[bool]) -> Any:
     """A jaxpr from the operands and their tangents to the results and theirs.
 
     Only real and complex values have tangents. It is `None` if the rule fails, or reads a value
-    that is being traced.
+    that is being traced. Operands that are `still` are not differentiated: JAX may have made
+    operands of what the function closes over, and refuses to differentiate those.
     """
     primitive, fixed = equation.primitive, equation.params["num_consts"]
     operands = [var.aval for var in equation.invars]
@@ -37,8 +38,9 @@ def rule_of(equation: Any) -> Any:
         return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
 
     def rule(push: Callable[..., Any], operands: list[Any], tangents: list[Any]) -> list[Any]:
-        moving = [k for k in range(fixed, len(operands)) if has_tangent(operands[k])]
-        given = [operands[k] for k in moving], tangents[len(tangents) - len(moving) :]
+        inexact = [k for k, operand in enumerate(operands) if has_tangent(operand)]
+        moving = [k for k in inexact if k >= fixed and not still[k]]
+        given = [operands[k] for k in moving], [tangents[inexact.index(k)] for k in moving]
         changes, results = push(_in_some(bind, operands, moving), *given)
         return [*results, *changes]
 
