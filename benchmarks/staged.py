@@ -26,13 +26,19 @@ def _case(problem, count):
 
 
 def _peer(name, programme, x):
-    """Its time at the loosest tolerance at which its first stage agrees with ours."""
-    for tol in (1e-8, 1e-10, 1e-12):
-        found, seconds = SOLVERS[name](programme, tol)
-        error = np.abs(found[: len(x)] - x).max() / max(1, np.abs(x).max())
-        if error <= _ACCURACY:
-            break
-    return seconds, error
+    """Its best setting's time, at the loosest tolerance at which its first stage is like ours."""
+
+    def attempt(solve):
+        for tol in (1e-8, 1e-10, 1e-12):
+            found, seconds = solve(programme, tol)
+            error = np.abs(found[: len(x)] - x).max() / max(1, np.abs(x).max())
+            if error <= _ACCURACY or seconds > 30:
+                break
+        if seconds < 1:
+            (seconds,) = medians(lambda: solve(programme, tol))
+        return seconds, np.nan_to_num(error, nan=np.inf)
+
+    return min(map(attempt, SOLVERS[name]), key=lambda own: (own[1] > _ACCURACY, own[0]))
 
 
 def race(problem, count, peers, gradient=False, hedging=False):

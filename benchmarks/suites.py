@@ -231,7 +231,7 @@ def million(budget):
 
 def kinks(budget):
     for problem in budget.pick(["portfolio", "newsvendor"], ["newsvendor"]):
-        yield _staged(budget, problem, budget.pick(10**4, 21), ["HiGHS", "Clarabel"])
+        yield _staged(budget, problem, budget.pick(10**4, 21), ["HiGHS", "PIQP", "Clarabel"])
         if not budget.quick:
             yield _staged(budget, problem, 10**5)
 

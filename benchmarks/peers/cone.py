@@ -37,9 +37,11 @@ def _solve(program, tol):
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     solver = clarabel.DefaultSolver(*program, settings)
     start = time.perf_counter()
-    x = solver.solve().x
+    result = solver.solve()
     seconds = time.perf_counter() - start
-    return SelfTimed(np.array(x), seconds)
+    return SelfTimed(
+        np.where(result.status == clarabel.SolverStatus.Solved, result.x, np.nan), seconds
+    )
 
 
 def plain(model, tol=1e-10):

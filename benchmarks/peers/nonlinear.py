@@ -22,9 +22,12 @@ def ipopt(model, tol):
     quiet["mumps_mem_percent"] = 50  # By default MUMPS reserves eleven times what it needs.
     problem = {"x": u, "f": cost, "g": casadi.vertcat(*rows)}
     solver = casadi.nlpsol("game", "ipopt", problem, {"print_time": False, "ipopt": quiet})
-    return lambda: (
-        solver(x0=model.start, lbx=model.lower, ubx=model.upper, ubg=0)["x"].full().ravel()
-    )
+
+    def run():
+        x = solver(x0=model.start, lbx=model.lower, ubx=model.upper, ubg=0)["x"].full().ravel()
+        return np.where(solver.stats()["success"], x, np.nan)
+
+    return run
 
 
 def nashopt(model, tol):

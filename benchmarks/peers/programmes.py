@@ -1,18 +1,27 @@
-"""Solvers of a sparse `Programme`. Each returns its variables and its seconds, without set-up."""
+"""Solvers of a sparse `Programme`. Each returns its variables and its seconds, without set-up.
 
+The variables are NaN unless the solver reports success.
+"""
+
+import functools
 import time
 
 import clarabel
+import highspy
 import numpy as np
 import piqp
-from scipy import optimize, sparse
+from scipy import sparse
 
 from ..harness import SelfTimed
 
 
-def _clocked(solve):
+def _clocked(solve, answer):
+    """`answer` takes what `solve` returns, and gives the variables and whether they are solved."""
     start = time.perf_counter()
-    return SelfTimed(np.array(solve()), time.perf_counter() - start)
+    result = solve()
+    seconds = time.perf_counter() - start
+    x, solved = answer(result)
+    return SelfTimed(np.where(solved, np.array(x), np.nan), seconds)
 
 
 def _upper_triangle(programme):
@@ -21,18 +30,29 @@ def _upper_triangle(programme):
     return sparse.csc_matrix(sparse.triu(given))
 
 
-def by_highs(programme, tol):
-    """Its interior-point method, through SciPy."""
-    bounds = np.column_stack([programme.lower, np.inf + programme.lower])
-    given = (programme.cost, programme.matrix, programme.limit)
-    options = {"ipm_optimality_tolerance": tol}
-    return _clocked(
-        lambda: optimize.linprog(*given, bounds=bounds, method="highs-ipm", options=options).x
-    )
+def by_highs(method, programme, tol):
+    solver, model, matrix = highspy.Highs(), highspy.HighsLp(), sparse.csc_matrix(programme.matrix)
+    options = {"output_flag": False, "solver": method, "ipm_optimality_tolerance": tol}
+    for name, value in (options | {"time_limit": 60.0}).items():
+        solver.setOptionValue(name, value)
+    model.num_row_, model.num_col_ = matrix.shape
+    model.col_cost_, model.col_lower_ = programme.cost, programme.lower
+    model.col_upper_ = np.full(matrix.shape[1], np.inf)
+    model.row_lower_, model.row_upper_ = np.full(matrix.shape[0], -np.inf), programme.limit
+    entries = model.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    solver.passModel(model)
+
+    def answer(_):
+        optimal = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return solver.getSolution().col_value, optimal
+
+    return _clocked(solver.run, answer)
 
 
-def by_piqp(programme, tol):
+def by_piqp(system, programme, tol):
     solver = piqp.SparseSolver()
+    solver.settings.kkt_solver = getattr(piqp.KKTSolver, system)
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 10
     matrix = sparse.csc_matrix(programme.matrix)
@@ -43,7 +63,7 @@ def by_piqp(programme, tol):
         h_u=programme.limit,
         x_l=programme.lower,
     )
-    return _clocked(lambda: (solver.solve(), solver.result.x)[1])
+    return _clocked(solver.solve, lambda status: (solver.result.x, status == piqp.PIQP_SOLVED))
 
 
 def by_clarabel(programme, tol):
@@ -56,7 +76,12 @@ def by_clarabel(programme, tol):
     solver = clarabel.DefaultSolver(
         _upper_triangle(programme), programme.cost, matrix, limit, cones, settings
     )
-    return _clocked(lambda: solver.solve().x)
+    return _clocked(solver.solve, lambda r: (r.x, r.status == clarabel.SolverStatus.Solved))
 
 
-SOLVERS = {"HiGHS": by_highs, "PIQP": by_piqp, "Clarabel": by_clarabel}
+# Each peer's settings, of which the fastest counts.
+SOLVERS = {
+    "HiGHS": [functools.partial(by_highs, method) for method in ("ipm", "simplex")],
+    "PIQP": [functools.partial(by_piqp, system) for system in ("sparse_ldlt", "sparse_ldlt_cond")],
+    "Clarabel": [by_clarabel],
+}

@@ -67,8 +67,8 @@ def test_bad_number_in_one_slack_scenario(bad, field, at, function):
 
 def test_a_derivative_that_is_never_finite_gets_a_hint():
     game = sg.Game(
-        [lambda x, theta: jnp.sqrt(x[0] ** 2 @ theta[0])],
-        lambda x, theta: 1 - jnp.sqrt(x[0] ** 2 @ theta[1]),
+        [lambda x, theta: jnp.sqrt(x[0] @ (x[0] * theta[0]))],
+        lambda x, theta: 1 - jnp.sqrt(x[0] @ (x[0] * theta[1])),
     )
     for k, name in enumerate(("costs[0]", "constraints")):
         theta = np.random.default_rng(0).uniform(1, 2, (4, 2, 2))
