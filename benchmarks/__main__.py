@@ -19,6 +19,7 @@ parser.add_argument("--quick", action="store_true", help="one small case of each
 parser.add_argument("--limit", type=float, default=15, help="seconds for one solve (default 15)")
 parser.add_argument("--output", type=Path, help="default: benchmarks/output/full or /quick")
 parser.add_argument("--against", metavar="COMMIT", help="also time this commit, where suites can")
+parser.add_argument("--maros", metavar="FOLDER", help="the problems of the suite `maros`")
 options = parser.parse_args()
 if unknown := set(options.suites) - set(SUITES):
     parser.error(f"expected suites from {', '.join(SUITES)}, got {', '.join(unknown)}")
@@ -34,7 +35,7 @@ if options.against:
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(against.name, filter="data")
 limit = min(options.limit, 5) if options.quick else options.limit
-budget = Budget(options.quick, limit, against and against.name)
+budget = Budget(options.quick, limit, against and against.name, options.maros)
 
 environment, faults = in_process("harness.environment", 0) | {"limit": budget.limit}, 0
 environment.pop("peak_mib")

@@ -2,15 +2,22 @@
 
 from unittest import mock
 
-import jax.numpy as jnp
+import jax
 
-from sgadmm_jax._polish import sample, screening
+from sgadmm_jax._screening import sample, screening
+from sgadmm_jax._solve import loop
 
 from .speed import ours
 
+
+def _spoilt_centres(problem):
+    """Made-up scenarios that are not finite are ignored."""
+    return jax.tree.map(lambda a: a * float("nan"), sample.centres(problem))
+
+
 _PATCHES = {
     "cost sample": mock.patch.multiple(sample, _LEAST=10**9, _MOST=10**9),
-    "control variate": mock.patch.object(sample.Sample, "may_control", lambda *_: jnp.array(False)),
+    "control variate": mock.patch.object(loop, "centres", _spoilt_centres),
     "choice of rows": mock.patch.object(screening, "_ROOM_FOR_ROWS", 10**9),
 }
 

@@ -1,15 +1,17 @@
 """Cases that time the wait for an answer, by public names alone: any commit can run them."""
 
+import re
 import time
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
 
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import medians, settle, timed
+from .harness import medians, timed
 from .peers import cone, nonlinear
 
 
@@ -27,52 +29,55 @@ def readme(count):
 
 
 def _example(game, count):
-    return (readme if game == "readme" else getattr(sg.games, game))(count)
-
-
-def _solved(*arguments):
-    solution, seconds = timed(lambda: sg.solve(*arguments))
-    if not solution.success:
-        raise RuntimeError(solution.message)
-    return solution, seconds
+    """The game, the scenarios, x0 and y0."""
+    return (*(readme if game == "readme" else getattr(sg.games, game))(count), None)[:4]
 
 
 def plain(game, count):
     """What someone does while writing a model, in one process and in this order."""
-    name, (game, scenarios, x0) = game, _example(game, count)
+    name, (game, scenarios, x0, y0) = game, _example(game, count)
 
     def edited(factor):
-        costs = [lambda x, theta: factor * game.costs[0](x, theta), *game.costs[1:]]
-        return sg.Game(costs, game.constraints, lower=game.lower, upper=game.upper)
+        costs = (lambda *given: factor * game.costs[0](*given), *game.costs[1:])
+        return eqx.tree_at(lambda game: game.costs, game, costs)
 
-    solution, first = _solved(edited(1.0), scenarios, x0)
+    def solved(factor, scenarios=scenarios):
+        solution, seconds = timed(lambda: sg.solve(edited(factor), scenarios, x0, y0=y0))
+        if not solution.success:
+            raise RuntimeError(solution.message)
+        return solution, seconds
+
+    solution, first = solved(1.0)
     return {
         "outcome": "ok",
         "first": first,
-        "edit": _solved(edited(1.1), scenarios, x0)[1],
-        "verify": timed(lambda: sg.verify(edited(1.0), scenarios, solution.x))[1],
-        "count_changed": _solved(edited(1.0), _example(name, count + count // 4)[1], x0)[1],
+        "edit": solved(1.1)[1],
+        "slowest": max(solved(1.0)[1] for _ in range(10)),
+        "verify": timed(lambda: sg.verify(edited(1.0), scenarios, solution))[1],
+        "count_changed": solved(1.0, _example(name, count + count // 4)[1])[1],
     }
 
 
 def transformed(game, count, kind):
-    game, scenarios, x0 = _example(game, count)
+    """The first call, its program's fused kernels, and a warm call."""
+    game, scenarios, x0, y0 = _example(game, count)
 
     def total(scenarios):
-        return sum(part.sum() for part in sg.solve(game, scenarios, x0).x)
+        return sum(part.sum() for part in sg.solve(game, scenarios, x0, y0=y0).x)
 
-    functions = {
-        "jit": jax.jit(total),
-        "vmap": jax.vmap(total),
-        "jit_grad": jax.jit(jax.grad(total)),
-    }
+    function = {"jit": total, "vmap": jax.vmap(total), "jit_grad": jax.grad(total)}[kind]
     if kind == "vmap":
         scenarios = jax.tree.map(lambda a: np.stack([a, a]), scenarios)
-    function = jax.grad(total) if kind == "grad" else functions[kind]
-    result, seconds = timed(lambda: function(scenarios))
+    scenarios, start = jax.device_put(scenarios), time.perf_counter()
+    program = jax.jit(function).lower(scenarios).compile()
+    result, seconds = jax.block_until_ready(program(scenarios)), time.perf_counter() - start
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise RuntimeError("The solve failed.")
-    return {"outcome": "ok", kind: seconds}
+    kernels, (warm,) = (
+        re.findall(r" fusion\(", program.as_text()),
+        medians(lambda: program(scenarios)),
+    )
+    return {"outcome": "ok", kind: seconds, f"{kind}_kernels": len(kernels), f"{kind}_warm": warm}
 
 
 def peer(solver, count):
@@ -95,14 +100,13 @@ def peer(solver, count):
 def iteration(game, count, rho, subgame, iterations):
     """An iteration of `ADMM.paper`, as the mean of the first few with all that `solve` adds."""
     warnings.simplefilter("ignore", sg.SolveWarning)
-    game, scenarios, x0 = _example(game, count)
+    game, scenarios, x0, _ = _example(game, count)
     scenarios, method = jax.device_put(scenarios), sg.ADMM.paper(rho, getattr(sg, subgame)())
 
-    def run(most=iterations, tol=None):
-        return sg.solve(game, scenarios, x0, method=method, max_iterations=most, tol=tol)
+    def run(most=iterations):
+        return sg.solve(game, scenarios, x0, method=method, max_iterations=most)
 
-    # Compile in few iterations. A commit with no time limit has one program for each `most`.
-    settle(lambda: run(2) if hasattr(sg.Status, "TIME_LIMIT") else run(tol=1e30))
+    timed(lambda: run(2))
     solution, seconds = timed(run)
     if seconds < 3:
         (seconds,) = medians(run)

@@ -18,7 +18,7 @@ from scipy import sparse
 
 import sgadmm_jax as sg
 
-from .harness import SelfTimed, medians, settle, timed
+from .harness import SelfTimed, jitted, medians, timed
 
 
 class Grid(NamedTuple):
@@ -155,7 +155,7 @@ def race(name, firms, count):
     errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(count, len(grid.load)))
     (game, x0, order), scenarios = dispatch(grid, firms), jax.device_put(errors)
 
-    def ours():
+    def ours(scenarios=scenarios):
         return sg.solve(game, scenarios, x0)
 
     def peer():
@@ -167,9 +167,7 @@ def race(name, firms, count):
     z = np.concatenate(
         [np.concatenate([own[k] for own in solution.x])[np.argsort(order)] for k in ("p", "alpha")]
     )
-    if timed(ours)[1] < 5:  # A longer solve has had its stages optimised on the way.
-        settle(ours)
-    seconds, theirs = medians(ours, peer)
+    seconds, theirs = medians(jitted(ours, scenarios)[0], peer)
     status = sg.Status(int(solution.status))
     # Clarabel can stop short of the optimum, so a feasible point that is cheaper is not wrong.
     agrees = compare is not None and (compare(z) < [1e-6, 1e-5]).all()

@@ -58,6 +58,15 @@ def settle(*functions):
             timed(function)
 
 
+def jitted(solve, *arguments):
+    """`solve(*arguments)` as a compiled call with no arguments, and the seconds of its first."""
+    import jax
+
+    program, arguments = jax.jit(solve), jax.device_put(arguments)
+    first = timed(lambda: program(*arguments))[1]
+    return lambda: program(*arguments), first
+
+
 def medians(*functions, budget=1.5):
     """Each function's median time. They take turns, so that all meet the same machine noise."""
     times, start = [[] for _ in functions], time.perf_counter()

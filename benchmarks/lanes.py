@@ -1,13 +1,15 @@
 """Two cars change lanes, after the example of MixedComplementarityProblems.jl."""
 
+import functools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
 
-from .harness import settle, timed
+from .harness import timed
 
 _DT, _CLEARANCE = 0.1, 2.0
 _LOW, _HIGH = np.array([0, 0, -10, 0.0]), np.array([4, 50, 10, 10.0])  # px, py, vx, vy
@@ -43,34 +45,26 @@ def situation(seed):
             return {"start": start[None], "lane": rng.choice([1.0, 3.0], (1, 2))}
 
 
-def _next_step(road, game, now, x0, solution):
-    """A cold and a warm solve, once the first controls have been applied."""
-    later = now | {"start": np.stack([path[:, 1] for path in road.rollout(solution.x, now)], 1)}
-
-    def warm():
-        return sg.solve(game, later, x0, warm_start=road.shift(solution))
-
-    return lambda: sg.solve(game, later, x0), warm
-
-
 def changes(horizon, games, checks):
     warnings.simplefilter("ignore", sg.SolveWarning)
     road = model(horizon)
     game, x0 = road.game, (np.zeros((horizon, 2)),) * 2
-    first = timed(lambda: sg.solve(game, situation(0), x0))[1]
-    settle(lambda: sg.solve(game, situation(0), x0))
+    cold = jax.jit(lambda now: sg.solve(game, now, x0))
+    warm = jax.jit(lambda now, last: sg.solve(game, now, x0, warm_start=road.shift(last)))
+    solution, first = timed(lambda: cold(situation(0)))
+    timed(lambda: warm(situation(0), solution))
     times, replans, solved, verified = [], [], 0, 0
     for seed in range(games):
         now = situation(seed)
-        solution, seconds = timed(lambda now=now: sg.solve(game, now, x0))
+        solution, seconds = timed(functools.partial(cold, now))
         times.append(seconds)
         solved += bool(solution.success)
-        if seed < 100 and hasattr(road, "shift"):  # The commit given by --against may lack it.
-            cold, warm = _next_step(road, game, now, x0, solution)
-            if not seed:
-                settle(warm)
-            (afresh, cold_time), (_, warm_time) = timed(cold), timed(warm)
-            replans.append([cold_time / warm_time, afresh.work.newton_steps > 1])
+        if seed < 100:  # Once the first controls have been applied.
+            paths = road.rollout(solution.x, now)
+            later = now | {"start": np.stack([path[:, 1] for path in paths], 1)}
+            afresh, cold_time = timed(functools.partial(cold, later))
+            warm_time = timed(functools.partial(warm, later, solution))[1]
+            replans.append([cold_time / warm_time, afresh.binding.any()])
     gain, meeting = np.array(replans, float).reshape(-1, 2).T
     for seed in range(checks):
         now = situation(2 * seed + 1)

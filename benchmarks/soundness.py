@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
-from tests.planted import plant, wide_options
+from tests.planted import noisy, plant, wide_options
 
 # The tests use seeds from zero.
 _FIRST_SEED = 10**7
@@ -19,12 +19,12 @@ def planted(shape, precision, games):
     warnings.simplefilter("ignore", sg.SolveWarning)
     jax.config.update("jax_enable_x64", precision == "float64")
     limit = 1e-6 if precision == "float64" else 1e-3
-    statuses, residuals, fallbacks, failed = collections.Counter(), [0.0], 0, []
+    statuses, residuals, failed = collections.Counter(), [0.0], []
     for seed in range(_FIRST_SEED, _FIRST_SEED + games):
         game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, sum(shape[0])))
-        solution = game.solve()
+        game = game if seed % 4 else noisy(game, seed)
+        solution = game.solve(method=sg.ADMM(fallback=False))
         statuses[sg.Status(int(solution.status)).name] += 1
-        fallbacks += bool(solution.work.full_iterations)
         residual = game.residual(solution.x, active=limit)
         if solution.success:
             residuals.append(residual)
@@ -35,7 +35,6 @@ def planted(shape, precision, games):
         "statuses": statuses,
         "false": sum(not residual <= limit for residual in residuals),
         "worst": max(residuals),
-        "fallbacks": fallbacks,
         "failed": failed,
     }
 

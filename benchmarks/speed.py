@@ -9,7 +9,7 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import medians, settle, timed
+from .harness import jitted, medians, settle, timed
 from .peers import cone, nonlinear
 
 _TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
@@ -48,7 +48,7 @@ def _outcome(error, seconds, limit):
 
 
 def ours(case, answer, limit, method=None):
-    """`solve` at default settings, or with the `ADMM` arguments in `method`."""
+    """`solve` at default settings under `jit`, or plainly with the `ADMM` arguments in `method`."""
     game, scenarios, x0 = example(**case)
     scenarios, method = jax.device_put(scenarios), dict(method or {})
     if "subgame" in method:
@@ -63,8 +63,9 @@ def ours(case, answer, limit, method=None):
 
     solution, first = timed(run)
     second = seconds = timed(run)[1] if solution.success else first
-    if seconds < 2:
-        settle(run)
+    if not method:
+        run, _ = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
+        solution, seconds = timed(run)
     if seconds < 3:
         (seconds,) = medians(run)
     error = reference.error(_flat(solution.x), np.array(answer))
@@ -78,35 +79,6 @@ def ours(case, answer, limit, method=None):
         "status": sg.Status(int(solution.status)).name,
         "work": vars(solution.work),
         "binding": solution.binding.sum(),
-    }
-
-
-def alone(case, answer, limit):
-    """ADMM by itself, stopped by its true error like the other iterative methods."""
-    game, scenarios, x0 = example(**case)
-    scenarios, method = jax.device_put(scenarios), sg.ADMM(screening=False, polish=False)
-    warnings.simplefilter("ignore", sg.SolveWarning)
-
-    def after(iterations):
-        return sg.solve(game, scenarios, x0, method=method, max_iterations=iterations, tol=1e-12)
-
-    first, trace, iterations = timed(lambda: after(1))[1], [(0, np.inf)], 0
-    settle(lambda: after(1))
-    while trace[-1][1] > reference.TARGET and trace[-1][0] < limit:
-        # Where a solve is slow, take long strides until the error is near its target.
-        iterations += 1 + (trace[-1][0] > 0.5) * (trace[-1][1] > 1e-3) * (iterations // 2)
-        solution, seconds = timed(lambda k=iterations: after(k))
-        trace.append((seconds, reference.error(_flat(solution.x), np.array(answer))))
-    seconds, error = trace[-1]
-    if seconds < 1:
-        (seconds,) = medians(lambda: after(iterations))
-    return {
-        "outcome": _outcome(error, seconds, limit),
-        "seconds": seconds,
-        "compile": first - trace[1][0],
-        "error": error,
-        "iterations": iterations,
-        "trace": [*trace[1:-1], (seconds, error)],
     }
 
 
@@ -149,7 +121,9 @@ def _follow(iterates, answer, limit):
     trace, seconds, error = [], 0.0, np.inf
     while error > reference.TARGET and seconds < limit:
         start = time.perf_counter()
-        x = np.asarray(next(iterates))
+        if (x := next(iterates, None)) is None:
+            break
+        x = np.asarray(x)
         seconds += time.perf_counter() - start
         error = reference.error(x, answer)
         trace.append((seconds, error))
@@ -188,17 +162,17 @@ def beside_clarabel(count):
     game, scenarios, x0 = example("rendezvous", count)
     model, scenarios = _model("rendezvous", scenarios), jax.device_put(scenarios)
     solution, first = timed(lambda: sg.solve(game, scenarios, x0))
-    second = timed(lambda: sg.solve(game, scenarios, x0))[1]
-    settle(lambda: sg.solve(game, scenarios, x0))
+    (plain,) = medians(lambda: sg.solve(game, scenarios, x0))
+    run, first_jit = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
     generation = cone.generated(jax.device_get(scenarios), 0.1, 5, _TOLERANCES[1])
     clarabel, turns = cone.plain(model, _TOLERANCES[0]), []
     for _ in range(9 if count <= 1000 else 3):
         x, seconds = timed(clarabel)
-        ours = medians(lambda: sg.solve(game, scenarios, x0), budget=0.5)
+        ours = medians(run, budget=0.5)
         turns.append([*ours, seconds, *medians(generation, budget=0.2)])
     errors = [
         reference.error(point, reference.answer(model))
-        for point in (_flat(solution.x), x, generation())
+        for point in (_flat(solution.x), _flat(run().x), x, generation())
     ]
     seconds, theirs, generated = np.median(turns, 0)
     outcome = _outcome(max(errors), 0, 0)
@@ -207,8 +181,9 @@ def beside_clarabel(count):
         "seconds": seconds,
         "clarabel": theirs,
         "generation": generated,
+        "first_jit": first_jit,
         "first_call": first,
-        "second_call": second,
+        "plain": plain,
     }
 
 
@@ -226,7 +201,8 @@ def passes(case):
         gradients, rows = jax.vmap(each)(scenarios)
         return [gradient.mean(0) for gradient in gradients], rows
 
-    runs = (lambda: one_pass(x0, scenarios), lambda: sg.solve(game, scenarios, x0))
+    solve, _ = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
+    runs = (lambda: one_pass(x0, scenarios), solve)
     solution = timed(runs[1])[0]
     settle(*runs)
     one, whole = medians(*runs, budget=5 if case["count"] > 10**5 else 1.5)

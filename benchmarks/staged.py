@@ -6,7 +6,7 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import recourse
-from .harness import medians, timed
+from .harness import jitted, medians, timed
 from .peers.hedging import by_mpi_sppy
 from .peers.programmes import SOLVERS
 
@@ -59,11 +59,13 @@ def race(problem, count, peers, gradient=False, hedging=False):
     }
     x = np.concatenate(solution.x)
     del solution
-    record["seconds"] = first if count >= 10**6 else medians(solve, budget=3)[0]
+    record["seconds"] = first
+    if count < 10**6:
+        run = solve if hedging else jitted(solve, scenarios)[0]
+        (record["seconds"],) = medians(run, budget=3)
     if gradient:
-        both = jax.value_and_grad(lambda scenarios: solve(scenarios).costs[0])
-        timed(lambda: both(scenarios))
-        record["seconds"], record["gradient"] = medians(solve, lambda: both(scenarios), budget=6)
+        both, _ = jitted(jax.value_and_grad(lambda data: solve(data).costs[0]), scenarios)
+        record["seconds"], record["gradient"] = medians(run, both, budget=6)
     results = {name: _peer(name, programme(), x) for name in peers if name in SOLVERS}
     false = bool(results) and min(error for _, error in results.values()) > 100 * _ACCURACY
     if "mpi-sppy" in peers:

@@ -16,6 +16,7 @@ class Budget(NamedTuple):
     quick: bool
     limit: float
     against: str | None = None  # A folder with another commit's package.
+    maros: str | None = None
 
     def versions(self):
         return {"now": None} | ({"against": self.against} if self.against else {})
@@ -32,14 +33,7 @@ def _answer(game, count, variables):
 def _race(function, limit, game, count, variables=20, **more):
     case = {"game": game, "count": count, "variables": variables}
     answer = _answer(game, count, variables)
-    return case | in_process(
-        function,
-        (6 if function == "speed.alone" else 2) * limit,
-        case=case,
-        answer=answer,
-        limit=limit,
-        **more,
-    )
+    return case | in_process(function, 4 * limit, case=case, answer=answer, limit=limit, **more)
 
 
 def _solver(name, limit, game, count, variables=20):
@@ -54,7 +48,7 @@ def _solver(name, limit, game, count, variables=20):
     if name == OURS:
         result = run("speed.ours")
     elif name == ALONE:
-        result = run("speed.alone")
+        result = run("speed.stepwise", solver="alone", settings=[{}])
     elif name in direct:
         result = run("speed.direct", solver=direct[name])
     elif name == "ACVI":
@@ -97,19 +91,15 @@ def headline(budget):
 
 
 def first(budget):
-    games = [("readme", 1000), ("rendezvous", 1000), ("market", 1000), ("vehicles", 100)]
+    games = [("readme", 1000), ("rendezvous", 1000), ("market", 1000), ("capacity", 1000)]
     for game, count in budget.pick(games, games[:1]):
-        kinds = {"readme": ["jit", "vmap", "grad", "jit_grad"], "rendezvous": ["jit", "grad"]}
-        kinds = budget.pick(kinds.get(game, []), ["grad"])
-        for kind in [None, *kinds]:
+        for kind in [None, *budget.pick(["jit", "vmap", "jit_grad"], ["jit_grad"])]:
             for version, package in budget.versions().items():
                 case, function = {"game": game, "count": count}, "first.plain"
                 if kind is not None:
                     case, function = case | {"kind": kind}, "first.transformed"
-                if package is None or kind != "grad":
-                    yield {"game": game, "version": version} | in_process(
-                        function, 200, package, **case
-                    )
+                record = in_process(function, 300, package, **case)
+                yield {"game": game, "version": version} | record
     for solver in ("clarabel", "generation", "ipopt"):
         count = budget.pick(1000, 10)
         yield {"game": "rendezvous", "version": solver} | in_process(
@@ -277,6 +267,13 @@ def cutest(budget):
         yield in_process("cutest.problems", 900, part=part, parts=parts, most=budget.pick(None, 12))
 
 
+def maros(budget):
+    """It needs the problems' folder, which `--maros` names."""
+    parts = 2
+    for part in range(parts * bool(budget.maros)):
+        yield in_process("maros.problems", 900, folder=budget.maros, part=part, parts=parts)
+
+
 def bounds(budget):
     case = {"repetitions": budget.pick(2000, 50)}
     yield case | in_process("soundness.bounds", 600, **case)
@@ -309,6 +306,7 @@ SUITES = {
         lanes,
         planted,
         cutest,
+        maros,
         bounds,
         lyapunov,
     )

@@ -1,5 +1,7 @@
 """Markdown tables from the suites' records."""
 
+import statistics
+
 from .suites import OURS
 
 
@@ -64,7 +66,7 @@ def _headline(records):
             *map(_time, (r["seconds"], r["clarabel"])),
             f"{r['clarabel'] / r['seconds']:.0f} times",
             _time(r["generation"]),
-            *map(_time, (r["first_call"], r["second_call"])),
+            *map(_time, (r["first_jit"], r["first_call"], r["plain"])),
         ]
         for r in _finished(records)
     ]
@@ -75,8 +77,9 @@ def _headline(records):
             "Clarabel",
             "Faster by",
             "Constraint generation",
-            "Our first call",
-            "Our second",
+            "First call under `jit`",
+            "First plain call",
+            "Later plain calls",
         ],
         rows,
     )
@@ -91,27 +94,22 @@ def _first(records):
     steps = {
         "first": "First call",
         "edit": "Then with a number edited",
+        "slowest": "The slowest of ten more",
         "verify": "Then `verify`",
         "count_changed": "Then with a new S",
-        "grad": "First `grad`",
-        "vmap": "First `vmap`",
-        "jit": "First `jit`",
-        "jit_grad": "First `jit(grad)`",
     }
-    times = {(r["game"], r["version"], key): r[key] for r in records for key in steps if key in r}
+    for kind, name in (("jit", "jit"), ("vmap", "jit(vmap)"), ("jit_grad", "jit(grad)")):
+        steps |= {kind: f"First `{name}`", f"{kind}_kernels": "Kernels", f"{kind}_warm": "Warm"}
+    found = {(r["game"], r["version"], key): r[key] for r in records for key in steps if key in r}
     games = _distinct(records, "game")
-    rows = [
-        [
-            label,
-            *(
-                _beside(times[g, "now", key], times.get((g, "against", key)))
-                if (g, "now", key) in times
-                else ""
-                for g in games
-            ),
-        ]
-        for key, label in steps.items()
-    ]
+
+    def cell(game, key):
+        now, against = (found.get((game, version, key)) for version in ("now", "against"))
+        if now is None or not key.endswith("kernels"):
+            return "" if now is None else _beside(now, against)
+        return f"{now:,}" + (f" ({against:,})" if against else "")
+
+    rows = [[label, *(cell(game, key) for game in games)] for key, label in steps.items()]
     yield _table(["", *games], rows)
     peers = [r for r in records if r["version"] not in ("now", "against")]
     yield _table(
@@ -150,17 +148,26 @@ def _release(records):
         ]
         for r, o in _pairs(records)
     ]
-    yield _table(["Game", "S", "In steady use", "Second call"], rows)
+    yield _table(["Game", "S", "Warm, under `jit`", "Second plain call"], rows)
 
 
 def _cutest(records):
     problems = [problem for record in _finished(records) for problem in record["problems"]]
-    counts = [
-        sum(problem[key] for problem in problems) for key in ("ours", "slsqp", "false", "fallback")
-    ]
+    counts = [sum(problem[key] for problem in problems) for key in ("ours", "slsqp", "false")]
     missed = [f"{p['name']} ({p['status']})" for p in problems if p["slsqp"] and not p["ours"]]
-    head = ["Problems", OURS, "SLSQP", "False `SOLVED`", "Used the fallback", "Only SLSQP"]
+    head = ["Problems", OURS, "SLSQP", "False `SOLVED`", "Only SLSQP"]
     yield _table(head, [[len(problems), *counts, ", ".join(missed) or "none"]])
+
+
+def _maros(records):
+    problems, rows = [p for record in _finished(records) for p in record["problems"]], []
+    for spread in _distinct(problems, "spread"):
+        own = [problem for problem in problems if problem["spread"] == spread]
+        steps = statistics.median(problem["steps"] for problem in own)
+        rows.append(
+            [spread, len(own), *(sum(p[k] for p in own) for k in ("solved", "false")), steps]
+        )
+    yield _table(["Units vary by", "Problems", "Solved", "False verdicts", "Median steps"], rows)
 
 
 def _passes(records):
@@ -309,11 +316,11 @@ def _planted(records):
     rows = []
     for precision in _distinct(records, "precision"):
         own = [r for r in _finished(records) if r["precision"] == precision]
-        games, false, fallbacks = (sum(r[k] for r in own) for k in ("games", "false", "fallbacks"))
+        games, false = (sum(r[k] for r in own) for k in ("games", "false"))
         solved = sum(r["statuses"].get("SOLVED", 0) for r in own)
         worst = max((r["worst"] for r in own), default=0)
-        rows.append([precision, f"{games:,}", f"{solved:,}", false, f"{worst:.0e}", fallbacks])
-    head = ["Precision", "Games", "Solved", "False `SOLVED`", "Worst residual", "Used the fallback"]
+        rows.append([precision, f"{games:,}", f"{solved:,}", false, f"{worst:.0e}"])
+    head = ["Precision", "Games", "Solved", "False `SOLVED`", "Worst residual"]
     yield _table(head, rows)
 
 
@@ -338,6 +345,7 @@ _TABLES = {
     "iterations": _iterations,
     "release": _release,
     "cutest": _cutest,
+    "maros": _maros,
     "scenarios": lambda records: _races(records, "count"),
     "variables": lambda records: _races(records, "variables"),
     "passes": _passes,

@@ -190,3 +190,19 @@ def wide_options(seed, variables):
     if rng.uniform() < 0.25:
         options |= {"monotone": 0.0, "rotation": 0.0, "bend": 0.0, "curve": 0.0}
     return options
+
+
+def noisy(planted, seed):
+    """The same game with rounding noise for its zeros, from a start that is all but zero."""
+    rng = np.random.default_rng([seed, 4])
+
+    def blurred(values):
+        noise = np.finfo(values.dtype).eps ** 2 if values.dtype == np.float32 else 1e-16
+        return values + (values == 0) * (noise * rng.normal(size=values.shape)).astype(values.dtype)
+
+    for name in ("symmetric", "skew", "plane"):
+        planted.data[name][...] = blurred(planted.data[name])
+    planted.scenarios["normal"] = blurred(planted.scenarios["normal"])
+    tiny = 10 ** rng.uniform(-40, -8)
+    planted.x0 = tuple((tiny * rng.normal(size=len(x))).astype(x.dtype) for x in planted.x0)
+    return planted

@@ -17,6 +17,6 @@ fi
 .venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable '.[test]'
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
 OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist loadfile -q \
-    tests/polish tests/runtime/test_{freshness,plain,sharding}.py tests/admm/test_methods.py \
-    tests/newton/test_{hard_games,pivoting,published}.py tests/solve/test_{derivatives,status}.py \
+    tests/screening tests/runtime/test_{freshness,plain,sharding}.py tests/admm/test_methods.py \
+    tests/newton/test_{hard_games,published}.py tests/solve/test_{derivatives,status}.py \
     tests/staged/test_calls.py tests/lifting/test_kinks.py

@@ -9,13 +9,17 @@ import sgadmm_jax as sg
 from sgadmm_jax._admm.algorithm import Admm, Rules, algorithm_1
 from sgadmm_jax._admm.blocks import Blocks
 from sgadmm_jax._admm.penalty import Scales
-from sgadmm_jax._newton.newton import solve_subgame
-from sgadmm_jax._newton.search import Subgame
-from sgadmm_jax._problem.linearisation import Linearisation
+from sgadmm_jax._kkt.dense import Dense
+from sgadmm_jax._newton.linearisation import Linearisation, box_of
+from sgadmm_jax._newton.scaling import equilibrate
+from sgadmm_jax._newton.search import solve_subgame
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
-from sgadmm_jax._problem.units import equilibrate
 from sgadmm_jax._runtime.compile import build, compiled
+from sgadmm_jax._runtime.driver import Stage
+from sgadmm_jax._runtime.plain import Plain
+from sgadmm_jax._solve import loop
+from sgadmm_jax._solve.options import Options, settings_for
 
 
 def flattened(example):
@@ -50,6 +54,17 @@ def paper(problem, x, rho):
     while True:
         state = _STEPS[problem.count](state, problem, rules)
         yield np.array(state.x)
+
+
+def alone(problem, x):
+    """One run of `ADMM(screening=False, polish=False)`, seen wherever it takes its residual."""
+    options = Options(method=sg.ADMM(screening=False, polish=False), max_iterations=10**6)
+    settings = settings_for(problem, x, options.checked(problem.dtype))
+    run, advance = Plain(None, None, None), Stage(loop.advance, donate=(0,))
+    fixed, state = run(Stage(loop.init), problem, settings)
+    while state.plan.status < 0:
+        state = run(advance, state, problem, settings, fixed, None)
+        yield np.array(state.search.trial[: len(x)])
 
 
 def _all_rows(problem, x):
@@ -114,7 +129,7 @@ def centralised(problem, x, reduction):
     """Our interior-point solver on the KKT system of all scenarios at once, in PATH's role."""
     model, count, n = problem.model, problem.count, len(x)
     frame = model.frame.with_rows(np.tile(np.arange(problem.rows), count))
-    length = (model.upper - model.lower) / 10
+    box = box_of(model.lower, model.upper, frame.is_equality, np.True_)
 
     def linearise(point):
         def terms(z):
@@ -125,11 +140,10 @@ def centralised(problem, x, reduction):
         z = point[:n]
         (bending, jacobian), rows = jax.jacfwd(terms, has_aux=True)(z)
         gradient = _mean_gradient(problem, z)
-        at = Linearisation(gradient, rows, problem.mean_jacobian(z) + bending, jacobian)
-        return at, equilibrate(frame, z, point[n:], at, jnp.abs(gradient), length, 1.0)
+        curvature = problem.mean_jacobian(z) + bending
+        system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
+        at = Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
+        return at, equilibrate(at)
 
-    game = Subgame.around(frame, x, length, True, reduction)
-    start = jnp.pad(x, (0, count * problem.rows))
-    return solve_subgame(
-        sg.InteriorPoint(), frame, game, linearise, start, jnp.array(True)
-    ).line.base[:n]
+    start, active = jnp.pad(x, (0, count * problem.rows)), jnp.array(True)
+    return solve_subgame(sg.InteriorPoint(), linearise, start, n, reduction, active)[0].base[:n]

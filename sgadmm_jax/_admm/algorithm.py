@@ -1,13 +1,14 @@
 """Algorithm 1: solve the subgames, take their consensus, and update the duals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._newton.solver import SubgameSolver
 from .._runtime.arrays import pytree, static
-from .._runtime.control import choose
+from .._runtime.control import choose, loop
+from .._runtime.mesh import agree
 from .anderson import Anderson
 from .blocks import Blocks, Copies
 from .kept import Kept, by_kept_inverses
@@ -26,14 +27,11 @@ class Rules:
     Attributes:
         rho: A fixed penalty, or `None` for ones that adapt.
         as_printed: Start the duals from zero, and do not accelerate.
-        lean: Keep no inverses, no matrix penalties and no history to accelerate with. That
-            compiles faster and takes less memory, and runs slower.
     """
 
     solver: SubgameSolver
     rho: Float[Array, ""] | None
     as_printed: bool = static()
-    lean: bool = static(default=False)
 
 
 class Report(NamedTuple):
@@ -83,11 +81,7 @@ class Admm(NamedTuple):
         if rules.rho is not None:
             penalty = Penalty.fixed(scenarios, rules.rho, n)
         else:
-            penalty = (
-                Penalty.diagonal(scenarios, scales)
-                if rules.lean
-                else Penalty.matrices(blocks, scales)
-            )
+            penalty = Penalty.matrices(blocks, scales)
         first = cls.of_copies(blocks, rules, inside, multipliers, penalty, scales)
         return first._replace(x=x, answer=x)
 
@@ -107,8 +101,8 @@ class Admm(NamedTuple):
         given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
         copies = blocks.evaluate(decisions, given)
         duals = 0 * decisions if multipliers is None else blocks.balancing_duals(copies)
-        kept = None if rules.lean or count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
-        anderson = None if rules.as_printed or rules.lean else Anderson.empty(duals)
+        kept = None if count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
+        anderson = None if rules.as_printed else Anderson.empty(duals)
         report = Report(zero, zero, zero, zero)
         return cls(x, duals, copies, x, penalty, scales, kept, anderson, report, none, none, none)
 
@@ -181,12 +175,10 @@ def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
     if new.anderson is not None:
         anderson, x, duals = new.anderson.mix(scenarios, new.x, new.duals, moved, weighted)
         new = new._replace(x=x, duals=duals, anderson=anderson)
-    if rules.rho is not None or blocks.shared is not None:
+    if new.penalty.stiffness is None or new.anderson is None:
         return new
     penalty, changed = old.penalty.adapted(blocks, new.copies, old.scales, old.iterations)
     new = new._replace(penalty=penalty)
-    if new.anderson is None:
-        return new
     # Duals that suit one penalty can fling a copy far under another. So ADMM starts afresh from
     # what the subgames found, their copies and the forces there, with a Peaceman-Rachford step.
     restart = scenarios.max(changed)
@@ -196,5 +188,28 @@ def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
         x=x,
         duals=duals,
         kept=new.kept and new.kept._replace(stale=new.kept.stale | changed),
-        anderson=new.anderson._replace(count=jnp.where(restart, 0, new.anderson.count)),
+        anderson=new.anderson
+        and new.anderson._replace(count=jnp.where(restart, 0, new.anderson.count)),
     )
+
+
+def run(
+    blocks: Blocks, rules: Rules, first: Admm, steps: Array, stop_below: Any, reduction: float = 0
+) -> Admm:
+    """The one driver of ADMM: so many iterations, on any blocks.
+
+    It ends early at a breakdown, by the paper's rule, or once its residual is `reduction` times
+    the largest that it has been.
+    """
+
+    def once(carry: tuple[Admm, Array, Array]) -> tuple[Admm, Array, Array]:
+        new = iterate(blocks, rules, carry[0])
+        peak, report = jnp.maximum(carry[1], new.report.metric), new.report
+        going = jnp.isfinite(report.consensus) & (report.metric >= reduction * peak)
+        if stop_below is not None:
+            going &= report.consensus**2 > stop_below
+        going &= new.iterations - first.iterations < steps
+        x, going = agree((new.x, going), blocks.scenarios.axes)
+        return new._replace(x=x), peak, going
+
+    return loop(lambda carry: carry[2], once, (first, jnp.zeros_like(first.x[0]), steps > 0))[0]

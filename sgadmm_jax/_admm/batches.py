@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._problem.scenarios import chunk_budget
+from .._runtime.arrays import chunk_budget
 from .._runtime.control import repeat, staged
 
 T = TypeVar("T")

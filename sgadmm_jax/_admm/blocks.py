@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._problem.linearisation import Linearisation
 from .._problem.model import Model
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import finite_part
@@ -32,6 +31,15 @@ class Copies(NamedTuple):
     def own(self, weights: Float[Array, " *S"]) -> Float[Array, "*S n"]:
         """The block's part of the stationarity condition, without ADMM's terms."""
         return weights[..., None] * self.gradient + self.force
+
+
+class Local(NamedTuple):
+    """One block's pseudogradient and rows at a point, and the Jacobians of its conditions."""
+
+    gradient: Float[Array, " n"]
+    rows: Float[Array, " m"]
+    curvature: Float[Array, "n n"]
+    jacobian: Float[Array, "m n"]
 
 
 class Blocks(NamedTuple):
@@ -90,7 +98,7 @@ class Blocks(NamedTuple):
         _, values = self.scenarios.sweep(visit, decisions, multipliers, width=width)
         return Copies(decisions, multipliers, *values)
 
-    def linearise(self, z: Array, multipliers: Array, theta: Any, weight: Array) -> Linearisation:
+    def linearise(self, z: Array, multipliers: Array, theta: Any, weight: Array) -> Local:
         """One block, without ADMM's terms."""
 
         def terms(z: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
@@ -98,7 +106,7 @@ class Blocks(NamedTuple):
             return (weight * gradient + force, rows), (weight * gradient + 0 * cost, rows)
 
         derivatives, values = jax.jacfwd(terms, has_aux=True)(z)
-        return Linearisation(*values, *map(finite_part, derivatives))
+        return Local(*values, *map(finite_part, derivatives))
 
     def constraint_derivatives(
         self, z: Array, multipliers: Array, theta: Any

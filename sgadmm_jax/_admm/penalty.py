@@ -112,11 +112,7 @@ class Penalty(NamedTuple):
         """Penalties for the rows that bind at these copies, and which blocks' have changed."""
         scenarios, old, due = blocks.scenarios, self.stiffness, _is_due(iteration)
         size = jnp.where(scenarios.real[:, None], jnp.abs(copies.multipliers), 0)
-        if old is None:  # Each block's share grows with its part of the constraints' force.
-            force = size @ scales.row
-            wanted = _slack_share(scenarios) + force / positive_or(scenarios.sum(force), 1)
-            share = jnp.where(due, jnp.sqrt(wanted * self.share), self.share)
-            return self._replace(share=share), due & scenarios.real
+        assert old is not None
         # If all violated rows joined at once, they would hold x back long after they let go.
         stiff, slack = old.multipliers > 0, _slack_share(scenarios)
         new = jnp.where(stiff, 0, size / positive_or(self.share, 1)[:, None])

@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._newton.newton import solve_subgame
-from .._newton.search import Subgame
+from .._kkt.dense import Dense
+from .._newton.linearisation import Linearisation, box_of
+from .._newton.scaling import Units
+from .._newton.search import solve_subgame
 from .._newton.solver import SubgameSolver
-from .._problem.linearisation import Linearisation
-from .._problem.units import Units
 from .._runtime.arrays import positive_or, take_rows
 from .batches import batch_size, in_batches, put_rows
-from .blocks import Blocks, Copies
+from .blocks import Blocks, Copies, Local
 from .penalty import Penalty, Scales
 
 
@@ -57,7 +58,7 @@ class Subgames(NamedTuple):
         )
         return Lane(*take_rows(each, at))
 
-    def linearise(self, lane: Lane, z: Array, multipliers: Array) -> Linearisation:
+    def linearise(self, lane: Lane, z: Array, multipliers: Array) -> Local:
         """One block's subgame at a point."""
         at = self.blocks.linearise(z, multipliers, lane.theta, lane.weight)
         matrix = self.penalty.matrix(lane.share, lane.normals)
@@ -95,18 +96,20 @@ class Subgames(NamedTuple):
         matrix = self.penalty.matrix(lane.share, lane.normals)
         size = jnp.abs(matrix) @ length + lane.weight * self.scales.force + jnp.abs(lane.dual)
 
+        box = box_of(frame.lower, frame.upper, frame.is_equality, np.True_)
+
         def linearise(point: Array) -> tuple[Linearisation, Units]:
-            at = self.linearise(lane, point[:n], point[n:])
-            normals = jnp.abs(frame.normals(at.jacobian))
-            force = size + jnp.abs(point[n:]) @ normals
-            row = positive_or(jnp.abs(at.rows) + jnp.abs(at.jacobian) @ length, 1)
-            return at, Units(
-                length, force, row, 1 / positive_or((normals / force[None, :]).max(1), 1)
-            )
+            gradient, rows, curvature, jacobian = self.linearise(lane, point[:n], point[n:])
+            system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
+            at = Linearisation.of(point, box, gradient, size, rows, system)
+            force = size + at.sizes.force(jnp.abs(point[n:]))
+            row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
+            price = 1 / positive_or((jnp.abs(system.pushes) / force[:, None]).max(0), 1)
+            units = jnp.concatenate([length, price]), jnp.concatenate([force, row])
+            return at, Units(*units, 0 * point, 0 * point)
 
         start = jnp.concatenate(lane.copy[:2])
-        game = Subgame.around(frame, start[:n], length, True, reduction)
-        search = solve_subgame(solver, frame, game, linearise, start, active)
-        (z, multipliers), values = jnp.split(search.line.base, [n]), search.line.values
+        line, steps = solve_subgame(solver, linearise, start, n, reduction, active)
+        (z, multipliers), values = jnp.split(line.base, [n]), line.values
         own = values[:n] - lane.dual - matrix @ (z - self.x)
-        return Copies(z, multipliers, 0 * z, own, -values[n:], 0 * z[:1]), search.steps
+        return Copies(z, multipliers, 0 * z, own, -values[n:], 0 * z[:1]), steps

@@ -1,175 +1,160 @@
-"""Best responses in games with a second stage, or with players who are averse to risk."""
+"""A player's best response, in all its stages and in its own risk measure."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._modelling.game import TwoStageGame
+from .._modelling.game import Game, TwoStageGame
 from .._modelling.risk import CVaR
-from .._problem.layout import Layout, flatten
+from .._problem.layout import flatten
 from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._problem.units import Precision
-from .._runtime.arrays import finite_part, irregular, largest
-from .._runtime.compile import compiled, own_settings
+from .._runtime.arrays import irregular
+from .._runtime.compile import compiled, is_eager, own_settings
 from .._solve.options import Options
 from .._solve.route import solve_problem
-from .._solve.status import Status
-from .margins import examine, examine_bounds
-from .objectives import objectives
-from .verification import FOREIGN, Verification, length_of
+from .._stages.terms import pick
+from .verification import FOREIGN, length_of
+
+_MOST_ROUNDS = 200
 
 
-def with_recourse(problem: Problem, z: Array, y: PyTree, name: str) -> Float[Array, "S n"]:
-    """Each scenario's variables: the first stage of `z`, and its own row of `y`."""
-    whole = jnp.broadcast_to(jnp.asarray(z)[None], (problem.count, len(z)))
-    later = np.flatnonzero(problem.model.structure.later)
-    if not later.size:
-        return whole
-    leading = () if problem.data is None else (problem.count,)
-    leaves = jax.tree.leaves(y)
-    if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
-        raise ValueError(
-            f"{name}: expected a leading axis of {problem.count} scenarios, "
-            f"got {jax.tree.map(np.shape, y)}. {FOREIGN}"
-        )
-    return whole.at[:, later].set(flatten(leaves, problem.dtype, (problem.count,)))
+class Point(NamedTuple):
+    """The first stage, and the second in each scenario. That may have no variables."""
+
+    x: Float[Array, " n"]
+    y: Float[Array, "S k"]
+
+    @classmethod
+    def of(cls, problem: Problem, z: Array, y: PyTree, name: str) -> "Point":
+        """From the first stage of `z`, and a second like the user's `y`."""
+        later, leaves = problem.model.structure.later, jax.tree.leaves(y)
+        leading = () if problem.data is None else (problem.count,)
+        if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
+            raise ValueError(
+                f"{name}: expected a leading axis of {problem.count} scenarios, "
+                f"got {jax.tree.map(np.shape, y)}. {FOREIGN}"
+            )
+        return cls(z[np.flatnonzero(~later)], flatten(leaves, problem.dtype, (problem.count,)))
+
+
+def joined(model: Model, x: Array, y: Array) -> Float[Array, " n+k"]:
+    """One scenario's variables, in the model's order."""
+    return pick(jnp.concatenate([x, y]), np.argsort(np.argsort(model.structure.later, stable=True)))
 
 
 class _Alone(NamedTuple):
-    """One player's problem. A scenario is the user's, behind the point and its rows."""
+    """One player's problem, on all variables, so that one program serves every player.
+
+    Bounds hold the rivals' x still. Their y comes with the scenario, in front of the user's data.
+    """
 
     model: Model
-    player: int
+    x: Float[Array, " n"]
+    player: Int[Array, "1"]
     radius: Any
 
-    @property
-    def places(self) -> list[np.ndarray]:
-        own, later = self.model.player_of_variable == self.player, self.model.structure.later
-        return [np.flatnonzero(own & ~later), np.flatnonzero(own & later)]
+    def owns(self, later: bool) -> Any:
+        return self.model.player_of_variable[self.model.structure.later == later] == self.player
 
-    def moved(self, x: Array, y: Array, z: Array) -> PyTree:
-        """The decisions at `z`, with the player's replaced."""
-        decisions = list(self.model.decisions.unflatten(z))
-        own = decisions[self.player]
-        if self.model.structure.two_stage:
-            decisions[self.player] = (
-                Layout.of(own[0]).unflatten(x),
-                Layout.of(own[1]).unflatten(y),
-            )
-        else:
-            decisions[self.player] = Layout.of(own).unflatten(x)
-        return tuple(decisions)
+    def _moved(self, x: tuple[Array], *rest: Any) -> tuple[Array, Array, Any]:
+        """The variables, those at the point, and the scenario."""
+        *y, (given, *theta) = rest
+        own = jnp.where(self.owns(True), y[0][0], given) if y else given
+        return joined(self.model, x[0], own), joined(self.model, self.x, given), theta
 
-    def cost(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
-        return self.model.call(self.player, self.moved(x[0], y[0], theta[0][0]), theta[1:])
+    def cost(self, *arguments: Any) -> Array:
+        (z, _, theta), model = self._moved(*arguments), self.model
+        decisions = model.decisions.unflatten(z)
+        costs = [lambda i=i: model.call(i, decisions, theta) for i in range(model.players)]
+        return jax.lax.switch(jnp.asarray(self.player)[0], costs)
 
-    def _rows(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
+    def _rows(self, *arguments: Any) -> Array:
         """The rows, less their error at the point: the player cannot be asked to mend that."""
-        model, (_, given, noise) = self.model, theta[0]
-        rows = model.rows_at(self.moved(x[0], y[0], theta[0][0]), theta[1:])
-        rows -= jnp.where(model.is_equality | (given > 0), given, 0)
-        # A rival's row that the player cannot move must not be violated by rounding.
-        return rows - jax.lax.stop_gradient(jnp.where(jnp.abs(rows) <= noise, rows, 0))
+        z, point, theta = self._moved(*arguments)
+        rows, given = self.model.rows(z, theta), self.model.rows(point, theta)
+        return rows - jnp.where(self.model.is_equality | (given > 0), given, 0)
 
-    def constraints(self, x: tuple[Array], y: tuple[Array], theta: Any) -> list[Array]:
-        owner = self.model.owner_of_row
-        counts = ~self.model.is_equality & ((owner < 0) | (owner == self.player))
-        rows = [self._rows(x, y, theta)[np.flatnonzero(counts)]]
-        if self.radius is not None:
-            change = y[0] - theta[0][0][self.places[1]]
-            rows += [change - self.radius, -change - self.radius]
-        return rows
+    def constraints(self, *arguments: Any) -> list[Array]:
+        owner, rows = self.model.owner_of_row, self._rows(*arguments)
+        if (owner >= 0).any():
+            rows = jnp.where((owner < 0) | (owner == self.player), rows, -1)
+        found = [pick(rows, np.flatnonzero(~self.model.is_equality))]
+        if self.radius is not None and len(arguments) == 3:
+            change = jnp.where(self.owns(True), arguments[1][0] - arguments[2][0], 0)
+            found += [change - self.radius, -change - self.radius]
+        return found
 
-    def equalities(self, x: tuple[Array], y: tuple[Array], theta: Any) -> Array:
-        return self._rows(x, y, theta)[np.flatnonzero(self.model.is_equality)]
-
-
-@compiled
-def _rows_and_noise(problem: Problem, points: Array) -> tuple[Array, Array]:
-    def one(theta: Any, z: Array) -> tuple[Array, Array]:
-        return problem.model.rows(z, theta), 1e-3 * examine(problem.model, z, theta).margin
-
-    return problem.scenarios.map(one, points)
+    def equalities(self, *arguments: Any) -> Array:
+        return pick(self._rows(*arguments), np.flatnonzero(self.model.is_equality))
 
 
 def best_responses(
-    problem: Problem, points: Float[Array, "S n"], radius: Any
-) -> list[tuple[Float[Array, "S n"], Array]]:
-    """The points after each player's best response in both stages, and the status of its solve."""
-    data = ((points, *_rows_and_noise(problem, points)), *jax.tree.leaves(problem.data))
-    return [_respond(problem, points, data, i, radius) for i in range(problem.model.players)]
+    problem: Problem, point: Point, radius: Any, nudges: tuple[float, ...]
+) -> tuple[Point, Int[Array, "players nudges"]]:
+    """Each player's, from each start that lies so many lengths beside the point; and the status."""
+    model, found = problem.model, {}
+    for averse in (False, True):
+        players = [i for i, risk in enumerate(model.risk) if (risk is not None) == averse]
+        tasks = [
+            (np.array([i], np.int32), np.array(nudge, problem.dtype), model.risk[i])
+            for i in players
+            for nudge in nudges
+        ]
+        if is_eager((problem, point, radius)):
+            own = [_respond(problem, point, radius, *task) for task in tasks]
+        elif tasks:
+            stacked = _respond_all(problem, point, radius, _stack(tasks))
+            own = [jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(tasks))]
+        for k, player in enumerate(players):
+            found[player] = _stack(own[k * len(nudges) : (k + 1) * len(nudges)])
+    return _stack([found[player] for player in range(model.players)])
 
 
-def _respond(
-    problem: Problem, points: Array, data: Any, player: int, radius: Any
-) -> tuple[Array, Array]:
-    model, alone = problem.model, _Alone(problem.model, player, radius)
-    (first, later), risk = alone.places, model.risk[player]
-    lower, upper, x = jnp.asarray(model.lower), jnp.asarray(model.upper), points[0, first]
-    low, high = lower[first], upper[first]
-    if radius is not None:
-        inside = jnp.clip(x, low, high)
-        low, high = jnp.maximum(low, inside - radius), jnp.minimum(high, inside + radius)
-    game = TwoStageGame(
-        [alone.cost], alone.constraints, alone.equalities, None, (low,), (high,), (lower[later],),
-        (upper[later],), risk=(risk and CVaR(*risk),),
-    )  # fmt: skip
-    with own_settings():
-        own, start = prepare(game, data, (x,), problem.weights, y=(points[0, later],))
-    solution = solve_problem(own, start, Options(recourse=points[:, later]))
-    moved = points.at[:, first].set(solution.x[0][None]).at[:, later].set(solution.y[0])
-    return moved, solution.status
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: _module(leaves).stack(leaves), *trees)
+
+
+def _module(values: Any) -> Any:
+    """NumPy spares a plain call many small programs."""
+    return np if is_eager(values) else jnp
 
 
 @compiled
-def conclude(problem: Problem, points: Array, moved: Any, tol: Array, claimed: Any) -> Verification:
-    """From the players' `best_responses`. `claimed` has a solution's success and mean costs."""
-    model, scenarios, precision = problem.model, problem.scenarios, Precision.of(points.dtype)
+def _respond_all(problem: Problem, point: Point, radius: Any, tasks: Any) -> tuple[Point, Array]:
+    return jax.lax.map(lambda task: _respond(problem, point, radius, *task), tasks)
 
-    def aims(points: Array) -> Array:
-        costs = scenarios.map(lambda theta, z: model.costs(z, theta), points)
-        return objectives(model, costs, scenarios.weights)
 
-    def reach(theta: Any, z: Array) -> Array:
-        """How much each cost can change over a length: a tiny cost must not pass."""
-        length = length_of(z, model.upper - model.lower)
-        both = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
-        own = model.player_of_variable[None, :] == np.arange(model.players)[:, None]
-        return own.astype(z.dtype) @ (sum(jnp.abs(finite_part(a)) for a in both) * length)
-
-    rows = scenarios.map(lambda theta, z: examine(model, z, theta), points)
-    bounds = jax.vmap(lambda z: examine_bounds(model, z))(points)
-    slack, now = tol / precision.tol, aims(points)
-    feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (rows, bounds)]).all()
-    gains = jnp.stack([now[i] - aims(z)[i] for i, (z, _) in enumerate(moved)])
-    status = jnp.stack([status for _, status in moved])
-    regret = jnp.where(status == Status.SOLVED, jnp.maximum(gains, 0), jnp.nan)
-    regret = jnp.where(status == Status.DIVERGED, jnp.inf, regret)
-    size = jnp.minimum(
-        jnp.maximum(1, jnp.abs(now)), scenarios.weights @ scenarios.map(reach, points)
+def _respond(
+    problem: Problem, point: Point, radius: Any, player: Any, nudge: Any, risk: Any
+) -> tuple[Point, Array]:
+    """One best response, as the solution of a game with one player."""
+    model, xp, later = (
+        problem.model,
+        _module((problem, point, player)),
+        problem.model.structure.later,
     )
-
-    def response(i: int, z: Array) -> Any:
-        first = model.decisions.unflatten(z[0])[i]
-        if not model.structure.two_stage:
-            return first
-        return first[0], model.decisions.unflatten(z[0] if problem.data is None else z)[i][1]
-
-    allowance, foreign = tol * size + 30 * precision.eps * jnp.abs(now), None
-    success = feasible & (regret <= allowance).all()
-    if claimed is not None:
-        means = scenarios.weights @ scenarios.map(lambda theta, z: model.costs(z, theta), points)
-        same = feasible & (jnp.abs(means - claimed[1]) <= allowance).all()
-        foreign = claimed[0] & ~success & ~same
-    return Verification(
-        success,
-        regret,
-        largest(rows.violation, bounds.violation),
-        tuple(response(i, z) for i, (z, _) in enumerate(moved)),
-        foreign,
-    )
+    (x, y), lower, upper = map(xp.asarray, point), xp.asarray(model.lower), xp.asarray(model.upper)
+    alone, reach = _Alone(model, x, player, radius), np.inf if radius is None else radius
+    inside = xp.clip(x, lower[~later], upper[~later])
+    low = xp.where(alone.owns(False), xp.maximum(lower[~later], inside - reach), x)
+    high = xp.where(alone.owns(False), xp.minimum(upper[~later], inside + reach), x)
+    length = length_of(x, (upper - lower)[~later], xp)
+    start = xp.clip(x + nudge * irregular(x) * length, low, high)
+    functions = ([alone.cost], alone.constraints, alone.equalities, None, (low,), (high,))
+    data, risks = (y, *jax.tree.leaves(problem.data)), (risk and CVaR(*risk),)
+    game: Any = Game(*functions, risk=risks)
+    options, y0 = Options(max_iterations=2000 if risk else _MOST_ROUNDS), None
+    if later.any():
+        bounds = [(xp.where(alone.owns(True), a[later], 0),) for a in (lower, upper)]
+        game, y0 = TwoStageGame(*functions, *bounds, risk=risks), (y[0],)
+        options = Options(recourse=y)
+    with own_settings():
+        own, start = prepare(game, data, (start,), problem.weights, y=y0)
+    solution = solve_problem(own, start, options)
+    moved = xp.where(alone.owns(True)[None], solution.y[0], y) if later.any() else y
+    return Point(solution.x[0], moved), solution.status

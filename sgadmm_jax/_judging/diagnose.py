@@ -12,9 +12,9 @@ from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import positive_scalar, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._problem.units import Precision
 from .._runtime.arrays import positive_or
 from .._runtime.compile import compiled
+from .._runtime.precision import Precision
 from .._runtime.summary import Summary
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem.model import Model
 from .._problem.problem import Problem
-from .._problem.units import Precision
 from .._runtime.arrays import finite_part, irregular, positive_or
 from .._runtime.compile import compiled
+from .._runtime.precision import Precision
 
 
 class Rows(NamedTuple):

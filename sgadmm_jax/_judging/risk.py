@@ -8,7 +8,7 @@ import numpy as np
 from .._modelling.game import Game
 from .._modelling.scalars import probability
 from .._problem.prepare import prepare
-from .._problem.units import Precision
+from .._runtime.precision import Precision
 from .._solve.solution import Solution, row_multipliers
 from ..guarantees import risk_interval
 from .margins import cost_margin, examine_all

@@ -20,7 +20,7 @@ from .._solve.route import solve_problem
 from .._solve.solution import warn_on_failure
 from .._solve.solve import holding, stages_of
 from .._solve.status import Status
-from .deviation import with_recourse
+from .deviation import Point, joined
 from .margins import examine, examine_bounds
 from .objectives import objectives
 
@@ -116,7 +116,7 @@ def validate(
         return _validate(problem, z, None, beta)
     reaction = solve_problem(holding(problem, z), z, Options(held=True))
     warn_on_failure(reaction, expected=Status.INFEASIBLE)
-    points = with_recourse(problem, z, reaction.y, "y0")
+    points = Point.of(problem, z, reaction.y, "y0").y
     return _validate(problem, z, (points, reaction.binding, reaction.status), beta)
 
 
@@ -132,8 +132,8 @@ def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: floa
         doubted, counted = stranded | ~known, jnp.where(known, ~stranded, jnp.nan).astype(x.dtype)
 
     def visit(chunk: Scenarios, points: Array | None, doubted: Array) -> tuple[Any, Any]:
-        def one(theta: Any, z: Array | None) -> tuple[Array, Array]:
-            z = x if z is None else z
+        def one(theta: Any, y: Array | None) -> tuple[Array, Array]:
+            z = x if y is None else joined(model, x[~model.structure.later], y)
             return examine(model, z, theta).violated, model.costs(z, theta)
 
         violated, costs = chunk.map(one, points)

@@ -18,6 +18,7 @@ from .._problem.layout import Layout
 from .._problem.model import Model, Structure
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
+from .._tracing.degrees import degrees
 from .._tracing.traced import Form, Traced
 from .sites import DECISION, Slopes, Trait, find_kinks
 from .slopes import evaluate, maximum
@@ -87,6 +88,26 @@ class Lifted:
         self.later = int(later.sum()) + sum(own.size for own in self._runs if own.varies)
         self.norms = sum(own.size // own.ball for own in self._runs if own.ball)
         self.structure = self._structure()
+
+    @functools.cached_property
+    def _degree(self) -> float:
+        """The highest of the lifted costs, or infinity unless the rows are affine."""
+        moving, players = len(self.base.decisions.shapes), len(self.averse)
+        inputs = [int(k < moving) for k in range(len(self.traced.input_shapes))]
+        found = [max(degrees(g, inputs, lifted=True), default=0) for g in self.traced.graphs]
+        if self.norms or max(found[players:]) > 1:
+            return np.inf
+        return max(degree + averse for degree, averse in zip(found, self.averse, strict=False))
+
+    @property
+    def affine(self) -> bool:
+        """Whether the lifted game is known to equal its linearisation."""
+        return self._degree <= 2
+
+    @property
+    def linear(self) -> bool:
+        """Whether its costs are known to be linear too."""
+        return self._degree <= 1
 
     # What grows with the slopes is made only once the lifted game is known to fit.
     @functools.cached_property

@@ -1,1 +1,1 @@
-"""Newton's method on a small deterministic game. It knows no scenarios."""
+"""Newton's method on any game, with its scaling and its residual. It knows no scenarios."""

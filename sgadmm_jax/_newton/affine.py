@@ -1,144 +1,211 @@
-"""Solve a game whose functions are affine, in scaled units. It sees matrices alone."""
+"""Solve the game linearised at a point, in scaled units."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import largest
-from .._runtime.control import choose, loop
-from .solver import Kinds, Point, SubgameSolver
-from .system import Matrices, NewtonSystem, split
+from .._kkt.system import Vector
+from .._runtime.control import loop
+from .linearisation import Linearisation
+from .scaling import Units
+from .solver import Equations, Pairs, Sides, SubgameSolver
 
-_MOST_STEPS = 80
+MOST_STEPS = 200
+NOISE = 4  # An equation's rounding, in multiples of epsilon times its terms.
 _PATIENCE = 20  # Steps without progress, after which the game is taken to have no solution.
+_VAST = 1e10  # Multipliers of so many prices are a sign of that too.
+_PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
 
 
-class AffineGame(NamedTuple):
-    """Find a step d between `below` and `above`, and multipliers, for the KKT conditions of
+class Request(NamedTuple):
+    """How to solve it.
 
-        gradient + curvature d + normals' multipliers,   rows + jacobian d - softness multipliers.
-
-    A variable with no room between its bounds must have a row of the identity as curvature.
+    Attributes:
+        level: About how far the point is from the solution.
+        goal: The error to reach.
+        damping: Levenberg and Marquardt's proximal weight.
+        softness: How far each row may be violated for each unit of its multiplier.
+        radius: A box of so many lengths gives the game a solution, even if it is unbounded.
+        convexify: Whether to add the damping that makes each player's problem convex.
+        attempt: How many have got nowhere. Later ones step in other ways.
+        most: The most steps to take.
     """
 
-    matrices: Matrices
-    gradient: Float[Array, " n"]
-    rows: Float[Array, " r"]
-    below: Float[Array, " n"]
-    above: Float[Array, " n"]
-    is_equality: Bool[Array, " r"] | np.ndarray
-    enabled: Bool[Array, " r"] | np.ndarray
-    softness: Float[Array, ""] | float
-
-    @property
-    def offset(self) -> Float[Array, " r+2n"]:
-        """The rows at d = 0, and then the lower and the upper bounds as rows."""
-        return jnp.concatenate([self.rows, self.below, -self.above])
-
-    @property
-    def kinds(self) -> Kinds:
-        free = self.below < self.above
-        return Kinds(
-            jnp.concatenate([self.enabled & ~self.is_equality, free, free]),
-            jnp.concatenate([self.enabled & self.is_equality, np.zeros(2 * len(free), bool)]),
-        )
-
-    def values(self, step: Array, multipliers: Float[Array, " r+2n"]) -> tuple[Array, Array]:
-        """Stationarity, and the rows before they are softened."""
-        matrices = self.matrices
-        stationarity = self.gradient + matrices.curvature @ step + matrices.force(multipliers)
-        return stationarity, self.offset + matrices.row_change(step)
-
-    def with_bounds(self, multipliers: Float[Array, " r"]) -> Float[Array, " r+2n"]:
-        """The multipliers, and a guess at those of the bounds."""
-        push = self.gradient + multipliers @ self.matrices.normals
-        lower = jnp.where(push > -self.below, push, 0)
-        return jnp.concatenate([multipliers, lower, jnp.where(-push > self.above, -push, 0)])
+    level: Float[Array, ""]
+    goal: Float[Array, ""]
+    damping: Float[Array, ""]
+    softness: Vector | float
+    radius: Float[Array, ""]
+    convexify: Bool[Array, ""] | None
+    attempt: Int[Array, ""]
+    most: Int[Array, ""]
 
 
-class Answer(NamedTuple):
-    """The best iterate. Multipliers of slack rows are exactly zero."""
+class Iterate(NamedTuple):
+    """The state of the solve.
 
-    step: Float[Array, " n"]
-    multipliers: Float[Array, " r"]
-    at_lower: Bool[Array, " n"]
-    at_upper: Bool[Array, " n"]
+    Attributes:
+        step: From the point of the linearisation, and `values` those after it.
+        shift: The damping that has been added for convexity.
+        error: The largest of the linear equations, and `gap` that of complementarity.
+        stride: The longest move of a variable, and `surge` that of a multiplier.
+        mark: The error that must be lowered, and `idle` the steps since it was.
+    """
+
+    step: Vector
+    values: Vector
+    pairs: Pairs
+    level: Float[Array, ""]
+    shift: Float[Array, ""]
     error: Float[Array, ""]
-    steps: Int[Array, ""]
-
-    @classmethod
-    def of(cls, step: Array, multipliers: Float[Array, " r+2n"], *rest: Array) -> "Answer":
-        general, lower, upper = split(multipliers, len(step))
-        return cls(step, general, lower > 0, upper > 0, *rest)
-
-
-class _State(NamedTuple):
-    step: Float[Array, " n"]
-    multipliers: Float[Array, " r+2n"]
-    auxiliary: Array
-    best: Float[Array, " 3n+r"]  # The step and the multipliers, with those of slack rows zero.
-    error: Float[Array, ""]
+    gap: Float[Array, ""]
+    stride: Float[Array, ""]
+    surge: Float[Array, ""]
+    mark: Float[Array, ""]
     idle: Int[Array, ""]
     steps: Int[Array, ""]
 
+    @property
+    def worst(self) -> Float[Array, ""]:
+        return jnp.maximum(self.error, self.gap)
 
-def solve_affine(
-    solver: SubgameSolver,
-    game: AffineGame,
-    multipliers: Float[Array, " r"],
-    level: Float[Array, ""],
-    goal: Float[Array, ""],
-    active: Bool[Array, ""],
-) -> Answer:
-    """Reduce the KKT residual to `goal`, from d = 0, which is about `level` from the solution.
 
-    A lane of a `vmap` that is not `active` takes no step.
-    """
-    matrices, n, r = game.matrices, len(game.gradient), len(game.rows)
-    eps, kinds, offset = float(jnp.finfo(goal.dtype).eps), game.kinds, game.offset
-    is_general = np.arange(r + 2 * n) < r
-    softness = jnp.where(is_general, game.softness, 0).astype(goal.dtype)
-    # Primal and dual proximal terms, so that a step exists for linear programmes and equal rows.
-    proximal = np.where(is_general, eps**0.8, eps**2).astype(goal.dtype)
+class AffineGame:
+    """Find a step within the box, at which the linearised values meet the KKT conditions."""
 
-    def factorise(loose: Array, tight: Array) -> NewtonSystem:
-        loose = jnp.where(kinds.inequality, loose, ~kinds.equality)
-        tight = jnp.where(kinds.inequality, tight, kinds.equality)
-        return NewtonSystem(matrices, loose, tight, eps**0.8, softness + proximal)
+    def __init__(self, at: Linearisation, units: Units, terms: Vector, request: Request) -> None:
+        self.at, self.request, self.eps = at, request, float(jnp.finfo(at.point.dtype).eps)
+        self.system, capped = at.system.scaled(units.point, units.values), at.system.capped
+        self.unit, size = map(at.system.spread, (units.point, units.values))
+        self.values, self.terms, self.free = at.values / size, terms / size, at.low < at.high
+        self.softness = request.softness * self.unit / size
+        boxed = jax.lax.iota(np.int32, len(size)) < capped
+        box = jnp.where(boxed, request.radius * self.unit, jnp.inf)
+        self.low = jnp.maximum(at.low, at.point - box)
+        self.high = jnp.minimum(at.high, at.point + box)
+        sides = [(at.point - self.low) / self.unit, ((self.high - at.point) / self.unit)[:capped]]
+        room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
+        self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
+        self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
 
-    def advance(carry: tuple[_State, tuple[Array, Array]]) -> tuple[_State, tuple[Array, Array]]:
-        state, point = carry[0], Point(*carry[1], carry[0].multipliers, carry[0].auxiliary)
-        direction, d_auxiliary, length = solver._step(point, kinds, factorise)
-        step = state.step + length * direction.decisions
-        multipliers = state.multipliers + length * direction.multipliers
-        stationarity, rows = game.values(step, multipliers)
-        rows -= softness * multipliers
-        binds = kinds.equality | (kinds.inequality & (multipliers > jnp.maximum(-rows, 0)))
-        loose = jnp.where(kinds.inequality, jnp.maximum(jnp.abs(multipliers), rows), 0)
-        error = largest(jnp.abs(stationarity), jnp.where(binds, jnp.abs(rows), loose))
-        best = jnp.concatenate([step, jnp.where(binds, multipliers, 0)])
-        best, least = choose(error < state.error, (best, error), (state.best, state.error))
-        # Near rounding level, or after a breakdown, there is nothing to wait for.
-        wait = jnp.where((least < eps**0.7) | ~jnp.isfinite(error), _PATIENCE // 2, 1)
-        idle = jnp.where(error < 0.9 * state.error, 0, state.idle + wait).astype(jnp.int32)
-        auxiliary = state.auxiliary + length * d_auxiliary
-        state = _State(step, multipliers, auxiliary, best, least, idle, state.steps + 1)
-        return state, (stationarity, rows)
-
-    def unfinished(carry: tuple[_State, tuple[Array, Array]]) -> Array:
-        state = carry[0]
-        return (
-            active & (state.error > goal) & (state.idle < _PATIENCE) & (state.steps < _MOST_STEPS)
+    def first(self, solver: SubgameSolver) -> Iterate:
+        level, none = self.request.level, jnp.int32(0)
+        pairs = self._masked(solver._start(Pairs(self.room, self._sides(self.values)), level))
+        zero, inf, zeros = 0 * level, jnp.full_like(level, jnp.inf), jnp.zeros_like(self.values)
+        return Iterate(
+            zeros, self.values, pairs, level, zero, level, inf, zero, zero, inf, none, none
         )
 
-    given = game.with_bounds(multipliers)
-    given, auxiliary = solver._init(offset - softness * given, given, kinds, level)
-    zero, none = jnp.zeros_like(game.gradient), jnp.int32(0)
-    first = _State(
-        zero, given, auxiliary, jnp.zeros(3 * n + r, goal.dtype), jnp.inf + 0 * goal, none, none
-    )
-    values_at_first = (game.gradient + matrices.force(given), offset - softness * given)
-    state, _ = loop(unfinished, advance, (first, values_at_first))
-    return Answer.of(state.best[:n], state.best[n:], state.error, state.steps)
+    def solve(self, solver: SubgameSolver, start: Iterate, pause: Any) -> Iterate:
+        """Go on from `start`, but for no more than `pause` steps in all."""
+        return loop(
+            lambda now: self.unfinished(now) & (now.steps < pause),
+            lambda now: self._measured(self._stepped(solver, now)),
+            start,
+        )
+
+    def unfinished(self, now: Iterate) -> Bool[Array, ""]:
+        hopeful = (now.idle < _PATIENCE) & (now.steps < self.request.most) & ~self.is_ray(now)
+        return (now.worst > self.request.goal) & hopeful
+
+    def is_ray(self, now: Iterate) -> Bool[Array, ""]:
+        """Whether variables that the box does not hold have run away, with no conflict to blame."""
+        if self.system.capped == self.system.variables:
+            return jnp.array(False)
+        return (now.stride > self.request.radius**2) & (now.surge < self.request.radius)
+
+    def answer(self, last: Iterate) -> Vector:
+        """The point after the step. Near the solution, what a bound holds lies exactly on it."""
+        at, ray = self.at, self.is_ray(last)
+        step = last.step * jnp.where(ray, self.request.radius / last.stride, 1)
+        tight = (last.pairs.force > last.pairs.slack) & self.present
+        side = self._fold(tight.astype(step.dtype)) * ((last.worst < _PURE) & ~ray)
+        moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
+        return jnp.where(side > 0, self.low, jnp.where(side < 0, self.high, moved))
+
+    def _sides(self, change: Vector) -> Sides:
+        """What a change of the point does to the slacks."""
+        return jnp.where(self.present, jnp.concatenate([change, -change[: self.system.capped]]), 0)
+
+    def _fold(self, sides: Sides, join: Callable[..., Array] = jnp.subtract) -> Vector:
+        """Each entry's lower side, joined with its upper one."""
+        lower, upper = jnp.split(sides, [len(self.values)])
+        return join(lower, jnp.pad(upper, (0, len(lower) - len(upper))))
+
+    def _masked(self, pairs: Pairs) -> Pairs:
+        slack, force = pairs
+        return Pairs(jnp.where(self.present, slack, 1), jnp.where(self.present, force, 0))
+
+    def _reach(self, falls: Sides, order: Any) -> tuple[Array, Array]:
+        falls = self._fold(jnp.where(self.present, falls, 0), jnp.maximum)
+        own = 1 / self.system.hindrance(falls, order)
+        return own, jnp.concatenate([own, own[: self.system.capped]]) if own.ndim else own
+
+    def _diagonal(self, shift: Array) -> Vector:
+        """What damping and soft rows add to the matrix."""
+        return self.request.damping + jnp.where(self.at.is_variable, shift, self.softness)
+
+    def _errors(self, now: Iterate) -> tuple[Vector, Sides]:
+        """Those of the equations and of the slacks."""
+        net = now.values + self._diagonal(now.shift) * now.step - self._fold(now.pairs.force)
+        moved = self._sides(now.step)
+        gaps, noise = self.room + moved - now.pairs.slack, self.room + jnp.abs(moved)
+        return jnp.where(self.free, net, 0), gaps * (jnp.abs(gaps) > NOISE * self.eps * noise)
+
+    def _proximal(self, now: Iterate) -> Vector:
+        """Terms that give linear programmes and repeated rows a step, and move no solution.
+
+        Stiff rows drown a weak force in rounding, and soft ones are slow, so attempts take turns.
+        """
+        faint = self.eps ** (0.72 if self.eps < 1e-10 else 0.6)
+        gives = jnp.array([faint, self.eps**0.5, self.eps**0.25], self.values.dtype)
+        spring, give = (
+            faint * jnp.clip(self.terms, 1e-3, 1),
+            jnp.take(gives, self.request.attempt % 3),
+        )
+        return jnp.where(self.at.is_variable, spring, give) / (1 + jnp.abs(now.step))
+
+    def _stepped(self, solver: SubgameSolver, now: Iterate) -> Iterate:
+        (imbalance, gaps), request, shifts = self._errors(now), self.request, []
+
+        def factor(ratio: Sides, tether: Any) -> Callable[[Sides, Any], tuple[Vector, Sides]]:
+            added = self._proximal(now) + self._fold(ratio, jnp.add)
+            diagonal = jnp.where(self.free, self._diagonal(now.shift + tether) + added, jnp.inf)
+            factors = self.system.factor(diagonal, request.convexify)
+            shifts.append(factors.shift)
+
+            def solve(offset: Sides, tether: Any) -> tuple[Vector, Sides]:
+                pull = jnp.where(self.at.is_variable, factors.shift + tether, 0) * now.step
+                change = factors.solve(self._fold(offset - ratio * gaps) - imbalance - pull)
+                return change, self._sides(change) + gaps
+
+            return solve
+
+        given = (self.system, self.present, self.count, imbalance, gaps, now.error)
+        equations, bold = Equations(*given, self._reach, factor), request.attempt % 2 == 0
+        change, pairs, level = solver._step(equations, now.pairs, now.level, bold)
+        step = now.step + change
+        values, shift = self.values + self.system.times(step), now.shift + shifts[0]
+        return now._replace(
+            step=step, values=values, pairs=self._masked(pairs), level=level, shift=shift
+        )
+
+    def _measured(self, now: Iterate) -> Iterate:
+        (imbalance, gaps), size, largest = self._errors(now), jnp.abs(now.step), self.system.largest
+        stride = largest(jnp.where(self.at.is_variable, size, 0))
+        surge = largest(jnp.where(self.at.is_variable, 0, size))
+        imbalance = jnp.abs(imbalance) - NOISE * self.eps * (self.terms + size + stride)
+        error = largest(jnp.maximum(imbalance, self._fold(jnp.abs(gaps), jnp.maximum)))
+        now = now._replace(error=error, gap=largest(jnp.abs(jnp.minimum(*now.pairs))))
+        # Near rounding level, or after a breakdown, there is nothing to wait for.
+        lost = (now.mark < self.eps**0.7 * self.request.level) | ~(now.worst < jnp.inf)
+        wait = jnp.where(lost | (surge > _VAST), _PATIENCE // 2, 1).astype(jnp.int32)
+        gained = now.worst < 0.9 * now.mark
+        return now._replace(
+            stride=stride, surge=surge, mark=jnp.where(gained, now.worst, now.mark),
+            idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
+        )  # fmt: skip

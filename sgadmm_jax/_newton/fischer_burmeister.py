@@ -1,11 +1,13 @@
-"""The smoothed Fischer-Burmeister subgame solver."""
+"""The smoothed Fischer-Burmeister solver."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import largest
-from .solver import Factorise, Kinds, Point, Step, SubgameSolver
+from .._kkt.system import Vector
+from .solver import Equations, Pairs, SubgameSolver
+
+_LENGTHS = [0.6**k for k in range(6)] + [0.04 * 0.25**k for k in range(10)]
 
 
 class FischerBurmeister(SubgameSolver):
@@ -15,44 +17,45 @@ class FischerBurmeister(SubgameSolver):
     smoothing is one more unknown, driven to zero along with the residual.
     """
 
-    def _init(
-        self, rows: Array, multipliers: Array, kinds: Kinds, level: Float[Array, ""]
-    ) -> tuple[Array, Array]:
-        return multipliers, level
+    def _start(self, pairs: Pairs, level: Float[Array, ""]) -> Pairs:
+        tight = pairs.force > pairs.slack
+        return Pairs(pairs.slack, jnp.where(tight, pairs.force, 0))
 
-    def _step(self, point: Point, kinds: Kinds, factorise: Factorise) -> Step:
-        stationarity, rows, multipliers, smoothing = point
-        eps = float(jnp.finfo(rows.dtype).eps)
-        equations = _equations(point, kinds)
-        size = largest(jnp.abs(stationarity), jnp.abs(equations), smoothing)
+    def _step(
+        self, equations: Equations, pairs: Pairs, level: Array, bold: Array
+    ) -> tuple[Vector, Pairs, Array]:
+        (slack, force), system, present = pairs, equations.system, equations.present
+        eps = float(jnp.finfo(slack.dtype).eps)
+        values = jnp.where(present, _function(slack, force, level), 0)
+        size = jnp.maximum(jnp.maximum(equations.error, level), system.largest(jnp.abs(values)))
         wanted = size * jnp.clip(jnp.sqrt(size), 1e-3, 0.1)
-        change = jnp.minimum(jnp.maximum(wanted, eps**1.25) - smoothing, 0)
+        d_level = jnp.minimum(jnp.maximum(wanted, eps**2) - level, 0)
 
-        root = _root(multipliers, rows, smoothing)
-        loose = _root_minus(root, multipliers, rows**2 + 2 * smoothing**2) / root
-        tight = _root_minus(root, -rows, multipliers**2 + 2 * smoothing**2) / root
-        target = jnp.where(kinds.inequality, 2 * smoothing * change / root - equations, equations)
-        direction = factorise(loose, tight).solve(stationarity, target)
+        root = _root(slack, force, level)
+        by_slack = _root_minus(root, slack, force**2 + 2 * level**2) / root
+        by_force = _root_minus(root, force, slack**2 + 2 * level**2) / root + eps**0.6
+        ratio = jnp.where(present, by_slack / by_force, 0)
+        offset = jnp.where(present, (2 * level * d_level / root - values) / by_force, 0)
+        change, d_slack = equations.factor(ratio, 0)(offset, 0)
+        d_force = offset - ratio * d_slack
 
         # The equations bend although the game does not, so the step needs a line search.
+        linear = system.sum(equations.imbalance**2) + system.sum(equations.gaps**2)
+
         def predicted(length: Array) -> Array:
-            trial = Point(
-                (1 - length) * stationarity,
-                rows + length * direction.rows,
-                multipliers + length * direction.multipliers,
-                smoothing + length * change,
-            )
-            parts = [trial.stationarity, _equations(trial, kinds), trial.auxiliary[None]]
-            return (jnp.concatenate(parts) ** 2).sum()
+            smoothing = level + length * d_level
+            bent = _function(slack + length * d_slack, force + length * d_force, smoothing)
+            own = system.sum(jnp.where(present, bent, 0) ** 2)
+            return (1 - length) ** 2 * linear + own + smoothing**2
 
-        lengths = jnp.asarray(
-            [0.6**k for k in range(6)] + [0.04 * 0.25**k for k in range(10)], rows.dtype
-        )
-        return Step(direction, change, lengths[jnp.argmin(jax.vmap(predicted)(lengths))])
+        lengths = jnp.asarray(_LENGTHS, slack.dtype)
+        length = lengths[jnp.argmin(jax.vmap(predicted)(lengths))]
+        moved = Pairs(slack + length * d_slack, force + length * d_force)
+        return length * change, moved, level + length * d_level
 
 
-def _root(multipliers: Array, rows: Array, smoothing: Array) -> Array:
-    return jnp.sqrt(multipliers**2 + rows**2 + 2 * smoothing**2)
+def _root(slack: Array, force: Array, smoothing: Array) -> Array:
+    return jnp.sqrt(slack**2 + force**2 + 2 * smoothing**2)
 
 
 def _root_minus(root: Array, value: Array, difference_of_squares: Array) -> Array:
@@ -60,9 +63,7 @@ def _root_minus(root: Array, value: Array, difference_of_squares: Array) -> Arra
     return jnp.where(value > 0, difference_of_squares / (root + value), root - value)
 
 
-def _equations(point: Point, kinds: Kinds) -> Array:
-    """Zero where multiplier and slack are positive with the smoothing squared as product."""
-    _, rows, multipliers, smoothing = point
-    root = _root(multipliers, rows, smoothing)
-    value = -_root_minus(root, multipliers - rows, 2 * (smoothing**2 + multipliers * rows))
-    return jnp.where(kinds.inequality, value, kinds.equality * rows)
+def _function(slack: Array, force: Array, smoothing: Array) -> Array:
+    """Zero where both are positive, with the smoothing squared as their product."""
+    root = _root(slack, force, smoothing)
+    return -_root_minus(root, slack + force, 2 * (smoothing**2 - slack * force))

@@ -1,61 +1,76 @@
-"""The primal-dual interior-point subgame solver."""
+"""The primal-dual interior-point solver.
+
+Among many pairs, one would cut nearly every step short. So a *bold* step may carry them a little
+past zero, and they are then put back near the central path, on the other side.
+"""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import largest
-from .solver import Factorise, Kinds, Point, Step, SubgameSolver
+from .._kkt.system import Vector
+from .solver import Equations, Pairs, SubgameSolver
 
-
-def centred(rows: Array, multipliers: Array, level: Float[Array, ""]) -> tuple[Array, Array]:
-    """A multiplier and a slack on the central path. A good guess is barely moved."""
-    difference = multipliers + rows
-    major = (jnp.abs(difference) + jnp.hypot(difference, 2 * level)) / 2
-    minor = level * (level / major)
-    slack = jnp.maximum(jnp.where(difference > 0, minor, major), jnp.minimum(rows, level))
-    return jnp.where(difference > 0, major, minor), slack
+# These took the fewest steps over the benchmarks' games and the planted ones.
+_OVERSHOOT = 2  # How far past zero a bold step may go, in roots of the gap.
+_CORRECTION = 1.3  # The weight of Mehrotra's second-order term.
+_FASTEST = (1e-6, 0.1)  # The least part of the gap to aim for: near the solution, and far from it.
+_PREDICTOR, _CORRECTOR = 2, 30  # The orders of the means over blocks that set a shared step.
+_TETHER = 1e-2  # Times the gap: a spring that keeps the barrier from pushing along a free ray.
+_JAMMED, _RISE = 0.3, 1e3  # A first step this short raises the level, by at most so much.
 
 
 class InteriorPoint(SubgameSolver):
     """Solve subgames by a primal-dual interior-point method with Mehrotra's corrector."""
 
-    def _init(
-        self, rows: Array, multipliers: Array, kinds: Kinds, level: Float[Array, ""]
-    ) -> tuple[Array, Array]:
-        multiplier, slack = centred(rows, multipliers, level)
-        inequality = kinds.inequality
-        return jnp.where(inequality, multiplier, multipliers), jnp.where(inequality, slack, 1)
+    def _start(self, pairs: Pairs, level: Float[Array, ""]) -> Pairs:
+        """On the central path. A good guess is barely moved."""
+        difference = pairs.slack - jnp.maximum(pairs.force, 0)
+        major = (jnp.abs(difference) + jnp.hypot(difference, 2 * level)) / 2
+        minor, loose = level * (level / major), difference > 0
+        return Pairs(jnp.where(loose, major, minor), jnp.where(loose, minor, major))
 
-    def _step(self, point: Point, kinds: Kinds, factorise: Factorise) -> Step:
-        stationarity, rows, multipliers, slack = point
-        inequality = kinds.inequality
-        eps = float(jnp.finfo(rows.dtype).eps)
-        system = factorise(slack, multipliers)
+    def _step(
+        self, equations: Equations, pairs: Pairs, level: Array, bold: Array
+    ) -> tuple[Vector, Pairs, Array]:
+        (slack, force), eps = pairs, float(jnp.finfo(level.dtype).eps)
+        gap = equations.mean(slack * force) + eps**5
+        solve = equations.factor(force / slack, _TETHER * jnp.minimum(gap, 1))
+        beyond = jnp.where(bold, _OVERSHOOT * jnp.sqrt(gap), 0)
+        inside = 1 - jnp.clip(jnp.sqrt(gap), eps**0.4, 0.01)
 
-        def towards(product: Array | float) -> Step:
-            other = jnp.where(kinds.equality, rows, 0)
-            target = jnp.where(inequality, product + multipliers * rows, other)
-            direction = system.solve(stationarity, target)
-            # Two equations give the slack's change. Each cancels badly where the other does not.
-            change = jnp.where(
-                multipliers > slack,
-                (product - slack * (multipliers + direction.multipliers)) / multipliers,
-                -(rows + slack) - direction.rows,
-            )
-            fall = jnp.maximum(-change / slack, -direction.multipliers / multipliers)
-            room = 1 / jnp.maximum(largest(jnp.where(inequality, fall, 0)), 0.5)
-            return Step(direction, jnp.where(inequality, change, 0), room)
+        def towards(product: Any, tether: Any, order: int) -> tuple[Vector, Pairs, Array, Array]:
+            """The changes that lead to these products, and how much of them can be taken."""
+            offset = jnp.where(equations.present, product / slack - force, 0)
+            change, d_slack = solve(offset, tether)
+            changes = Pairs(d_slack, offset - force / slack * d_slack)
+            falls = [-d / (inside * own + beyond) for d, own in zip(changes, pairs, strict=True)]
+            return change, changes, *equations.reach(_larger(*falls), jnp.where(bold, order, 1e4))
 
-        def mean(products: Array) -> Array:
-            return jnp.where(inequality, products, 0).sum() / jnp.maximum(inequality.sum(), 1)
+        _, (d_slack, d_force), far, reach = towards(0, 0, _PREDICTOR)
+        after = equations.mean(jnp.abs((slack + reach * d_slack) * (force + reach * d_force)))
+        target = gap * jnp.clip((after / gap) ** 3, jnp.clip(jnp.sqrt(gap), *_FASTEST), 1)
+        # As in Mehrotra's start, a first step that is cut short shows how far the solution is.
+        lack = equations.largest(-jnp.minimum(slack + d_slack, force + d_force))
+        raised = jnp.where(far.ravel()[0] < _JAMMED, jnp.minimum(lack / 2, _RISE * level), 0)
+        product = target - _CORRECTION * reach**2 * d_slack * d_force
+        tether = _TETHER * jnp.minimum(target, 1)
+        change, (d_slack, d_force), far, reach = towards(product, tether, _CORRECTOR)
 
-        gap = mean(slack * multipliers) + eps**3
-        affine = towards(0.0)
-        reach = jnp.minimum(affine.length, 1)
-        d_slack, d_multipliers = reach * affine.auxiliary, reach * affine.direction.multipliers
-        ratio = jnp.clip(mean((slack + d_slack) * (multipliers + d_multipliers)) / gap, 0, 1)
-        centre = jnp.maximum(gap * jnp.maximum(ratio**3, 1e-6), eps**2.5)
-        # A step about as short as the predictor then cancels the product that it makes itself.
-        step = towards(centre - d_slack * affine.direction.multipliers)
-        keep = jnp.clip(ratio, eps**0.4, 0.003)
-        return step._replace(length=jnp.minimum(1, (1 - keep) * step.length))
+        least = jnp.where(bold, 1, 0.01) * _larger(target, (1 - reach) * slack * force)
+        moved = Pairs(slack + reach * d_slack, force + reach * d_force)
+        return far * change, _recentred(moved, _larger(least, raised**2)), 0 * level
+
+
+def _recentred(pairs: Pairs, least: Array) -> Pairs:
+    """With products of at least `least`. What one has gone past zero counts for the other."""
+    (slack, force), loose = pairs, pairs.slack > pairs.force
+    major = _larger(_larger(jnp.abs(slack), jnp.abs(force)), jnp.sqrt(least))
+    minor = _larger(jnp.where(loose, force, slack), least / major)
+    return Pairs(jnp.where(loose, major, minor), jnp.where(loose, minor, major))
+
+
+def _larger(a: Array, b: Array | float) -> Array:
+    """One instruction, where `maximum` takes several to pass on a NaN. The point shows those."""
+    return jnp.where(a > b, a, b)

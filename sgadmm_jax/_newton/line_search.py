@@ -1,57 +1,93 @@
 """Whether a trial along the Newton step stands, and how much to damp the next step."""
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import NamedTuple
 
-from .._problem.linearisation import Frame
-from .._runtime.arrays import largest
-from .search import Search, Subgame, natural_residual
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._kkt.system import Vector
+from .linearisation import Linearisation
 
 _MISFIT = 0.7  # Of the predicted fall in the residual. Below one, the residual does fall.
 _ARMIJO = 0.1  # The part of its slope by which the merit function must fall.
 _LONG = 3.0  # Times max(|x|, 1). Further, two gradients say little of the work between them.
 
 
-def judge_trial(
-    frame: Frame, game: Subgame, search: Search, values: Array, gradient: Array
-) -> tuple[Array, Array, Array]:
-    """Whether the trial is good; the linearisation's relative error; whether the step is long.
+class Line(NamedTuple):
+    """The last accepted point, and the solution of the game linearised there.
 
-    It is good if the linearisation predicted it, or if a moderate step lowers Han and Powell's
-    merit function. A game has no one cost, so the work of the pseudogradient stands in for it.
+    Attributes:
+        change: That of the values, as predicted at the target.
+        unit: The units of the point, and `size` those of its values.
+        stride: The longest move of a variable on the way, in lengths.
     """
-    line, point, fraction, n = search.line, search.trial, search.fraction, len(gradient)
-    actual = natural_residual(game, point, values, line.units)
-    predicted = natural_residual(game, point, line.values + fraction * line.change, line.units)
-    noise = 100 * jnp.finfo(point.dtype).eps
-    misfit = largest(jnp.abs(actual - predicted)) / (fraction * line.error + noise)
 
-    step = point[:n] - line.base[:n]
-    long = (jnp.abs(step) > _LONG * jnp.maximum(jnp.abs(line.base[:n]), 1)).any()
-    soft, enabled, (price, row) = game.softness > 0, game.high[n:] > 0, line.units[:, n:]
+    base: Vector
+    target: Vector
+    values: Vector
+    change: Vector
+    gradient: Float[Array, " N"]
+    unit: Array
+    size: Array
+    error: Float[Array, ""]
+    stride: Float[Array, ""]
+
+
+class Verdict(NamedTuple):
+    """Of a trial.
+
+    Attributes:
+        misfit: The linearisation's relative error.
+        long: Whether the step to it is.
+    """
+
+    good: Bool[Array, ""]
+    misfit: Float[Array, ""]
+    long: Bool[Array, ""]
+
+
+def natural_residual(at: Linearisation, values: Vector, unit: Array, size: Array) -> Vector:
+    """Each value, or the distance to the bound that it pushes towards if that is less."""
+    unit, size = at.system.spread(unit), at.system.spread(size)
+    return jnp.clip(values / size, (at.point - at.high) / unit, (at.point - at.low) / unit)
+
+
+def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector) -> Verdict:
+    """It is good if it was predicted, or if a moderate step lowers Han and Powell's merit function.
+
+    A game has no one cost, so the work of the pseudogradient stands in for it.
+    """
+    system, is_variable = at.system, at.is_variable
+    actual = natural_residual(at, at.values, line.unit, line.size)
+    predicted = natural_residual(at, line.values + fraction * line.change, line.unit, line.size)
+    noise = 100 * jnp.finfo(fraction.dtype).eps
+    misfit = system.largest(jnp.abs(actual - predicted)) / (fraction * line.error + noise)
+
+    step = jnp.where(is_variable, at.point - line.base, 0)
+    long = system.largest(jnp.abs(step) / jnp.maximum(jnp.abs(line.base), 1)) > _LONG
     before, after = (
-        jnp.maximum(frame.violations(game.softness * row / price * u[n:] - v[n:]), 0)
-        for u, v in ((line.base, line.values), (point, values))
+        jnp.maximum(at.violations(values - softness * point), 0)
+        for point, values in ((line.base, line.values), (at.point, at.values))
     )
-    penalty = jnp.where(
-        soft, (before + after) * price / row, 2 * jnp.abs(line.target[n:]) + 0.01 * price
+    soft, price = (
+        softness > 0,
+        2 * jnp.abs(line.target) + jnp.minimum(0.01, line.error) * system.spread(line.unit),
     )
-    penalty = jnp.where(enabled, penalty, 0)
-    slopes = jnp.concatenate(
-        [line.gradient * step, -fraction * penalty * before * jnp.where(soft, 1e-3, 1)]
-    )
-    changes = jnp.concatenate([(line.gradient + gradient) / 2 * step, penalty * (after - before)])
-    slope, change = jnp.stack([slopes, changes]).sum(1)
-    return (misfit <= _MISFIT) | (~long & (slope < 0) & (change <= _ARMIJO * slope)), misfit, long
+    penalty = jnp.where(soft, (before + after) / softness, price)
+    penalty = jnp.where(is_variable | (at.high == 0), 0, penalty)
+    old, new = (jnp.pad(a, (0, len(step) - len(a))) for a in (line.gradient, at.gradient))
+    slope = system.total(old * step - fraction * penalty * before * jnp.where(soft, 1e-3, 1))
+    change = system.total((old + new) / 2 * step + penalty * (after - before))
+    good = (misfit <= _MISFIT) | (~long & (slope < 0) & (change <= _ARMIJO * slope))
+    return Verdict(good, misfit, long)
 
 
-def next_damping(game: Subgame, search: Search, n: int) -> Array:
-    """Less after a full step. After a shortened one, as much as would have shortened it so."""
-    line, fraction = search.line, search.fraction
-    step = largest(jnp.abs(line.target - line.base)[:n] / line.units[0, :n])
-    added = (1 / fraction - 1) * line.error / jnp.maximum(step, line.error)
-    # With no costs it only keeps a step from crossing the whole box, which takes very little.
-    faint = jnp.maximum(search.damping / 100, jnp.finfo(step.dtype).eps ** 0.65)
-    eased = jnp.where(game.softness > 0, faint, search.damping / 5)
-    damping = jnp.where(fraction == 1, eased, search.damping + added)
-    return jnp.where(fraction > 0, damping, search.damping)
+def next_damping(
+    line: Line, fraction: Array, damping: Array, misfit: Array, restoring: Array
+) -> Array:
+    """Less after a full step, by how well it was predicted. Otherwise what would shorten it so."""
+    added = (1 / fraction - 1) * line.error / jnp.maximum(line.stride, line.error)
+    # With no costs it only keeps a step from going far, which takes very little.
+    faint = jnp.maximum(damping / 100, jnp.finfo(damping.dtype).eps ** 0.65)
+    eased = jnp.where(restoring, faint, damping * jnp.clip(misfit, 0.01, 0.2))
+    return jnp.where(fraction > 0, jnp.where(fraction == 1, eased, damping + added), damping)

@@ -1,21 +1,29 @@
-"""The state of a Newton search.
+"""The one Newton driver, which is Josephy's: solve the linearised game, and search along the step.
 
-A point holds the decisions and then the multipliers. Its values are stationarity and then minus
-the rows, so that the KKT conditions are one complementarity problem on a box.
+The caller linearises the game at `Search.trial`, and `advance` answers with the next trial.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._problem.linearisation import Frame
+from .._kkt.system import Vector
+from .._runtime.control import choose, loop
+from .affine import MOST_STEPS, NOISE, AffineGame, Iterate, Request
+from .line_search import Line, Verdict, judge_trial, natural_residual, next_damping
+from .linearisation import Linearisation
+from .scaling import Units
+from .solver import SubgameSolver
 
-# A box of this many lengths around the start gives every subgame a solution to head for, even
-# when the constraints that would bound it belong to scenarios not yet seen. The number is not
-# round, or a periodic function could look linear from one side of the box to the other.
+# The longest step, in lengths. It is not round, or a periodic function could look linear over it.
 WIDEST = 1e4 + math.pi
+_MOST_TRIALS = 100
+_BACKTRACK, _SHORTEST = 0.3, 1e-6
+_SHORT = 0.03  # In lengths.
+_FORCING = 0.3  # The most of its error that the solution of a linearised game may keep.
 
 
 class Ending:
@@ -24,87 +32,202 @@ class Ending:
     RUNNING = 0
     CONVERGED = 1
     FAILED = 2
+    DAMPED = 3  # An affine game's step, which was shortened and may be followed by many more.
 
 
-class Subgame(NamedTuple):
-    """What stays fixed during a search.
+class Task(NamedTuple):
+    """What the caller wants of a search.
 
     Attributes:
-        low: The least point: the bounds, and zero for the multipliers of inequalities.
-        high: The greatest. A row whose multiplier has no room is switched off.
-        softness: With 1, a row may be violated in proportion to its scaled multiplier. With no
+        reduction: The factor by which to reduce the error.
+        finest: That to aim for in a step that turns out to be exact.
+        restoring: Whether there are no costs.
+        softness: Each row may be violated by this much for each unit of its multiplier. With no
             costs, the solution then minimises the squared violation.
-        reduction: The factor by which to reduce the KKT residual.
-        finest: That to aim for if the game turns out to be affine.
+        cold: The least distance to assume, where a small error may hide a distant solution.
+        trusting: Whether a step so short that it should reach the goal ends the search unchecked.
+        pause: After so many steps on one linearised game, `advance` returns and keeps its place.
+        radius: See `Request`, as for the rest.
     """
 
-    low: Float[Array, " n+r"]
-    high: Float[Array, " n+r"]
-    softness: Float[Array, ""]
-    reduction: Float[Array, ""]
-    finest: Float[Array, ""]
-
-    @classmethod
-    def around(
-        cls, frame: Frame, x: Array, length: Array, enabled: Array | bool, reduction: Array | float
-    ) -> "Subgame":
-        rows = jnp.where(enabled, jnp.inf, jnp.zeros(len(frame.is_equality), x.dtype))
-        low = [
-            jnp.maximum(frame.lower, x - WIDEST * length),
-            jnp.where(frame.is_equality, -rows, 0),
-        ]
-        high = [jnp.minimum(frame.upper, x + WIDEST * length), rows]
-        zero = jnp.zeros((), x.dtype)
-        return cls(
-            jnp.concatenate(low), jnp.concatenate(high), zero, zero + reduction, zero + reduction
-        )
-
-
-class Line(NamedTuple):
-    """The last accepted point, and the solution of the game linearised there."""
-
-    base: Float[Array, " n+r"]
-    target: Float[Array, " n+r"]
-    values: Float[Array, " n+r"]
-    change: Float[Array, " n+r"]  # Of the values, as predicted at the target.
-    gradient: Float[Array, " n"]
-    units: Float[Array, "2 n+r"]  # Of the point, and of its values.
-    error: Float[Array, ""]
+    reduction: Any
+    finest: Any
+    restoring: Any = False
+    softness: Any = 0.0
+    cold: Any = False
+    trusting: Any = False
+    radius: Any = WIDEST
+    convexify: Any = None
+    attempt: Any = 0
+    most: Any = MOST_STEPS
+    pause: int | None = None
 
 
 class Search(NamedTuple):
-    """The state of Newton's method.
+    """The state of Newton's method. An affine game needs no `line`.
 
     Attributes:
-        fraction: How far along the line the trial is. Zero before the first step, and after a
-            linearised game that had no solution.
+        fraction: How far along the line the trial is. Zero before the first step.
         damping: Levenberg and Marquardt's proximal weight, in scaled units.
-        steps: The subgame solver's steps, each of which is a factorisation.
+        steps: The solver's steps in the last `advance`, each of which is a factorisation.
+        paused: Where it stands in the linearised game, if it can pause.
     """
 
-    trial: Float[Array, " n+r"]
-    line: Line
+    trial: Vector
+    line: Line | None
     fraction: Float[Array, ""]
     damping: Float[Array, ""]
     goal: Float[Array, ""]
     trials: Int[Array, ""]
     steps: Int[Array, ""]
     ending: Int[Array, ""]
+    paused: Iterate | None = None
 
     @classmethod
-    def at(
-        cls, point: Array, n: int, damping: Array | float = 0, active: Array | bool = True
-    ) -> "Search":
-        zeros, zero, none = jnp.zeros_like(point), jnp.zeros((), point.dtype), jnp.int32(0)
-        line = Line(
-            point, point, zeros, zeros, zeros[:n], jnp.ones((2, len(point)), zero.dtype), zero
+    def at(cls, point: Vector, variables: int, pooled: int, affine: bool) -> "Search":
+        """One that has yet to be `opened`."""
+        zero, none, units = jnp.zeros((), point.dtype), jnp.int32(0), jnp.ones(pooled, point.dtype)
+        line = Line(point, point, point, point, point[:variables], units, units, zero, zero)
+        return cls(point, None if affine else line, zero, zero, zero, none, none, none + 1)
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return self.ending == Ending.RUNNING
+
+    def opened(self, now: Any, damping: Any) -> "Search":
+        """If `now`, a new search from wherever the game is next linearised."""
+        return self._replace(
+            fraction=jnp.where(now, 0, self.fraction),
+            damping=jnp.where(now, damping, self.damping),
+            trials=jnp.where(now, 0, self.trials),
+            ending=jnp.where(now, Ending.RUNNING, self.ending),
         )
-        ending = jnp.where(active, none + Ending.RUNNING, Ending.CONVERGED)
-        return cls(point, line, zero, zero + damping, zero, none, none, ending)
 
 
-def natural_residual(game: Subgame, point: Array, values: Array, units: Array) -> Array:
-    """Each value, or the distance to the bound that it pushes towards if that is less."""
-    return jnp.clip(
-        values / units[1], (point - game.high) / units[0], (point - game.low) / units[0]
+def advance(
+    solver: SubgameSolver,
+    search: Search,
+    at: Linearisation,
+    units: Units,
+    terms: Vector,
+    task: Task,
+) -> Search:
+    """Accept the trial and find a new line from it, or go back along the old one.
+
+    `terms` is the size of each equation's terms, which sets its rounding.
+    """
+    old, eps, no = search.line, float(jnp.finfo(at.point.dtype).eps), jnp.array(False)
+    at = at._replace(values=at.values + task.softness * at.point)
+    error, fresh = _error(at, units, terms), search.fraction == 0
+    goal = jnp.where(search.trials == 0, task.reduction * error, search.goal)
+    verdict, damping, converged, forcing = (
+        Verdict(~no, 0 * error, no),
+        search.damping,
+        no,
+        0 * error,
     )
+    if old is not None:
+        verdict = judge_trial(at, old, search.fraction, task.softness)
+        damping = next_damping(old, search.fraction, damping, verdict.misfit, task.restoring)
+        converged = ~fresh & ((error <= goal) | ((error < eps**0.6) & (error > old.error / 2)))
+        # Dembo, Eisenstat and Steihaug: solve no more exactly than the linearisation predicts.
+        forcing = jnp.where(fresh, _FORCING, jnp.minimum(verdict.misfit, _FORCING))
+    accepted = jnp.isfinite(error) & (verdict.good | fresh)
+    going, size = search.running & ~(accepted & converged), jnp.maximum(error, eps**2)
+
+    request = Request(
+        (1 if old is None else _FORCING) * jnp.maximum(task.cold, jnp.minimum(size, 1)),
+        jnp.maximum(jnp.maximum(forcing, eps) * size, jnp.minimum(goal, task.finest * size) / 10),
+        damping, task.softness, task.radius, task.convexify, task.attempt,
+        jnp.where(going & accepted, task.most, 0),
+    )  # fmt: skip
+    game = AffineGame(at, units, terms, request)
+    start = game.first(solver)
+    if search.paused is not None:
+        start = choose(search.paused.steps > 0, search.paused, start)
+    last = game.solve(solver, start, start.steps + (task.pause or MOST_STEPS))
+    target, ray = game.answer(last), game.is_ray(last)
+    solved = last.worst <= jnp.maximum(jnp.maximum(0.1, forcing) * error, eps**0.6)
+    solved = (solved | ray | (last.steps >= task.most)) & (last.stride < jnp.inf) & (last.steps > 0)
+
+    new = search._replace(goal=goal, trials=search.trials + 1, steps=last.steps - start.steps)
+    if old is None:
+        ending = jnp.where(ray | (last.shift > 0), Ending.DAMPED, Ending.CONVERGED)
+        ending = jnp.where(going & ~solved, Ending.FAILED, ending).astype(jnp.int32)
+        new = new._replace(trial=jnp.where(solved, target, at.point), ending=ending)
+    else:
+        change = at.system.times(target - at.point) + task.softness * (target - at.point)
+        stride = jnp.minimum(last.stride, task.radius)
+        line = Line(at.point, target, at.values, change, at.gradient, *units[:2], error, stride)
+        sure = (stride < _SHORT) & ((stride + damping + last.shift + forcing) * error <= goal)
+        new = new._replace(line=choose(accepted, line, old))
+        new = _along(new, verdict, going, accepted, solved, sure & task.trusting, damping)
+        # A start at which the functions are not finite is left for the caller to report.
+        on_line = search.running & (accepted | ~fresh)
+        new = new._replace(trial=jnp.where(on_line, new.trial, at.point))
+    if search.paused is None:
+        return new
+    kept = search._replace(trial=at.point, steps=new.steps, paused=last)
+    return choose(
+        game.unfinished(last), kept, new._replace(paused=last._replace(steps=0 * last.steps))
+    )
+
+
+def _error(at: Linearisation, units: Units, terms: Vector) -> Float[Array, ""]:
+    """The largest natural residual, in units and beyond its rounding."""
+    natural = jnp.abs(natural_residual(at, at.values, units.point, units.values))
+    beyond = jnp.abs(at.values) - NOISE * jnp.finfo(terms.dtype).eps * terms
+    return at.system.largest(jnp.minimum(natural, beyond / at.system.spread(units.values)))
+
+
+def _along(
+    search: Search, verdict: Verdict, going: Array, accepted: Array, solved: Array, sure: Array,
+    damping: Array,
+) -> Search:  # fmt: skip
+    """With the next trial on the line: its end if the line is new, and otherwise a nearer one."""
+    line = search.line
+    assert line is not None
+    # A step that is still long after a cut was drawn by lengths that were too long.
+    redraw = ~accepted & verdict.long & (search.fraction < 1) & (search.damping < 1)
+    fraction = jnp.where(accepted, 1, jnp.where(redraw, 0, _BACKTRACK * search.fraction))
+    hopeless = jnp.where(accepted, ~solved, (fraction < _SHORTEST) & ~verdict.long)
+    failed = going & (hopeless | (search.trials > _MOST_TRIALS))
+    fraction = jnp.where(going & ~failed, fraction, 0)
+    between = jnp.where(fraction > 0, line.base + fraction * (line.target - line.base), line.base)
+    ending = jnp.where(going & ~(accepted & sure), Ending.RUNNING, Ending.CONVERGED)
+    return search._replace(
+        trial=jnp.where(fraction == 1, line.target, between),
+        fraction=fraction,
+        damping=jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping)),
+        ending=jnp.where(failed, Ending.FAILED, ending).astype(jnp.int32),
+    )
+
+
+def solve_subgame(
+    solver: SubgameSolver,
+    linearise: Callable[[Vector], tuple[Linearisation, Units]],
+    start: Vector,
+    variables: int,
+    reduction: float,
+    active: Bool[Array, ""],
+) -> tuple[Line, Int[Array, ""]]:
+    """A whole search as one loop, and its steps. The answer is the base, where all is finite."""
+
+    def step(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        search, steps, cold = carry
+        at, units = linearise(search.trial)
+        task = Task(
+            reduction,
+            reduction,
+            cold=cold,
+            convexify=jnp.array(True),
+            attempt=cold.astype(jnp.int32),
+        )
+        search = advance(solver, search, at, units, units.values, task)
+        again = (search.ending == Ending.FAILED) & ~cold
+        return search.opened(again, 0.1), steps + search.steps, cold | again
+
+    first = Search.at(start, variables, len(start), affine=False).opened(active, 0)
+    search, steps, _ = loop(lambda c: c[0].running, step, (first, jnp.int32(0), jnp.array(False)))
+    assert search.line is not None
+    return search.line, steps

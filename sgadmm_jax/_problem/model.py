@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._runtime.arrays import pytree, static
 from .._runtime.control import either
 from .._tracing.traced import Traced
+from .frame import Frame
 from .layout import Layout, flatten
-from .linearisation import Frame
 
 
 class Functions(Protocol):
@@ -101,11 +101,20 @@ class Model:
         return self.outputs.part_of_entry == 1
 
     @property
+    def _degree(self) -> float:
+        if not isinstance(functions := self.structure.functions, Traced):
+            return math.inf
+        return max(degree for (degree,) in functions.degrees[: self.players])
+
+    @property
+    def linear_costs(self) -> bool:
+        """Whether they are known to be."""
+        return self._degree <= 1
+
+    @property
     def quadratic_costs(self) -> bool:
         """Whether they are known to be, so that the pseudogradient's Jacobian never changes."""
-        if not isinstance(functions := self.structure.functions, Traced):
-            return False
-        return all(degree <= 2 for (degree,) in functions.degrees[: self.players])
+        return self._degree <= 2
 
     @property
     def is_curved(self) -> np.ndarray:

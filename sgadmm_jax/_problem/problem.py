@@ -1,5 +1,9 @@
 """A sampled game: the flattened functions together with their scenarios."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -80,3 +84,11 @@ class Problem:
             lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),
             width=self.variables * max(model.decisions.part_sizes),
         )
+
+
+def along(function: Callable[[Any], Any], problem: Problem, moving: Problem) -> Any:
+    """The change of `function(problem)` when only the leaves present in `moving` move."""
+    varied = jax.tree.map(
+        lambda t, leaf: None if t is None else leaf, moving, problem, is_leaf=lambda t: t is None
+    )
+    return jax.jvp(lambda v: function(eqx.combine(v, problem)), (varied,), (moving,))[1]

@@ -1,7 +1,6 @@
 """The scenario set: swept in chunks, and spread over devices if there is a mesh."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
+from .._runtime.arrays import chunk_budget, places, pytree, repeat_last, static, take_rows
 from .._runtime.control import staged
-
-# A CPU wants a chunk in cache; an accelerator wants full lanes.
-_CPU_CHUNK = 2**18
-_ACCELERATOR_CHUNK = 2**24
 
 
 @pytree
@@ -115,17 +110,6 @@ class Scenarios:
         """The weighted sum over scenarios of the vector `function(theta)`."""
         return self.total(lambda chunk: chunk.weights @ chunk.map(function), width=width)
 
-    def centre(self) -> PyTree:
-        """The weighted mean scenario. Leaves that are not floating-point become `None`."""
-
-        def mean(leaf: Array) -> Array | None:
-            if not jnp.issubdtype(leaf.dtype, jnp.floating):
-                return None
-            total = self.weights @ leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
-            return self.sum(total.reshape(1, *leaf.shape[1:])) / self.sum(self.weights)
-
-        return jax.tree.map(mean, self.data)
-
     def map(self, function: Callable[..., Any], *extras: PyTree) -> Any:
         """`function(theta, *extras)` for all scenarios at once: meant for one chunk."""
         return jax.vmap(function, axis_size=self.padded)(self.data, *extras)
@@ -178,11 +162,6 @@ class Scenarios:
         index = jnp.concatenate([self.index, jnp.full(spare, ~self.original[-1])])
         weights = jnp.pad(self.weights, (0, spare))
         return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
-
-
-def chunk_budget() -> int:
-    """The numbers that one chunk may touch."""
-    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
 
 
 def _numbers_per_scenario(data: PyTree) -> int:

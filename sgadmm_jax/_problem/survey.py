@@ -1,6 +1,6 @@
 """Passes over scenarios: what the KKT residual and the screening need from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from .._runtime.arrays import maximum
 from .._runtime.control import either
 from .problem import Problem
-from .residual import Load
 from .scenarios import Scenarios
 
 NOWHERE = np.int32(np.iinfo(np.int32).max)
@@ -98,8 +97,12 @@ def survey(
     return seen, Ranking(where, worst, mean, score)
 
 
-def load(problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, "S m"]) -> Load:
-    """What the multipliers of all scenarios contribute."""
+def load(problem: Problem, x: Float[Array, " n"], multipliers: Any) -> tuple[Array, Array, Array]:
+    """What the multipliers of all scenarios contribute.
+
+    That is their force, the sum of its terms' sizes, and each row's largest distance from zero in
+    a scenario where it has a multiplier.
+    """
     model, scenarios = problem.model, problem.scenarios
 
     def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], None]:
@@ -111,7 +114,7 @@ def load(problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, "S m
 
     (sums, gap), _ = scenarios.sweep(visit, multipliers, width=problem.width)
     force, force_size = jnp.split(scenarios.sum(sums), 2)
-    return Load(force, force_size, scenarios.max(gap))
+    return force, force_size, scenarios.max(gap)
 
 
 def first_fault(scenario: Int[Array, " k"], source: Int[Array, " k"] | np.ndarray) -> Fault:

@@ -88,6 +88,11 @@ def either(flag: Bool[Array, ""], first: Callable[[], T], second: Callable[[], T
     )
 
 
+def branch(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """`update(value) if needed else value`, for small arrays. Unlike `when`, it needs no loop."""
+    return either(needed, lambda: choose(needed, update(value), value), lambda: value)
+
+
 def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value) if needed else value`, skipped under `vmap` unless some lane needs it.
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .bundles import Bundle, opened
 from .cache import Recent
 from .compile import build, context, effort, own_settings, uncollected
 from .control import inlining
@@ -14,12 +13,16 @@ from .driver import Stage
 from .mesh import Spread
 
 
-def _same(*arguments: Any) -> Any:
+def _enter(*arguments: Any) -> Any:
+    return arguments
+
+
+def _leave(*arguments: Any) -> Any:
     return arguments
 
 
 # On a mesh, these turn whole arrays into each device's own, and back.
-ENTER, LEAVE = Stage(_same, parts=False), Stage(_same, parts=False)
+ENTER, LEAVE = Stage(_enter), Stage(_leave)
 _PROGRAMS: Recent[jax.stages.Compiled] = Recent(160)
 
 
@@ -33,23 +36,20 @@ class Target(NamedTuple):
         self, stage: Stage, arguments: tuple[Any, ...], on_miss: Callable[[], None] | None
     ) -> jax.stages.Compiled:
         """It is shared by all games that give the stage these shapes."""
-        shapes = self._shapes(stage, arguments)
-        leaves, structure = jax.tree.flatten(shapes)
+        leaves, structure = jax.tree.flatten(arguments)
 
         def make() -> jax.stages.Compiled:
             if on_miss is not None:
                 on_miss()
+            shapes = self._shapes(stage, arguments)
             with uncollected():
                 lowered = self._lower(stage, shapes)
-            level = max(effort((shapes, lowered.out_info)) - stage.light, 0)
-            return build(lowered, self._platform, level)
+            return build(lowered, self._platform, effort((shapes, lowered.out_info)))
 
-        key = (stage, structure, tuple(leaves), self.spread, context())
+        forms = tuple((a.shape, a.dtype) for a in leaves)
+        places = stage is ENTER and tuple(getattr(a, "sharding", None) for a in leaves)
+        key = (stage, structure, forms, places, self, context())
         return _PROGRAMS.get_or_make(key, make)
-
-    def recycles(self, stage: Stage) -> bool:
-        """Whether the stage's program first takes spare arrays like its results."""
-        return stage.recycle and self.spread is None and self._platform == "cpu"
 
     @property
     def _platform(self) -> str:
@@ -74,19 +74,9 @@ class Target(NamedTuple):
     def _lower(self, stage: Stage, shapes: tuple[Any, ...]) -> jax.stages.Lowered:
         def local(*arguments: Any) -> Any:  # JAX's caches let go of it along with the program.
             with own_settings(), inlining():
-                results = stage.function(*opened(arguments))
-                return tuple(map(Bundle.of, results)) if stage.parts else results
+                return stage.function(*arguments)
 
         local.__name__ = stage.function.__name__
         whole = self.spread.across(local, stage is ENTER, stage is LEAVE) if self.spread else local
         with jax.disable_jit(False):
-            jitted = jax.jit(whole, donate_argnums=stage.donate)
-            if not self.recycles(stage):
-                return jitted.lower(*shapes)
-            spare = self._shapes(stage, jitted.eval_shape(*shapes))
-
-            def into(_: Any, *arguments: Any) -> Any:
-                return jitted(*arguments)
-
-            into.__name__ = local.__name__
-            return jax.jit(into, donate_argnums=0, keep_unused=True).lower(spare, *shapes)
+            return jax.jit(whole, donate_argnums=stage.donate).lower(*shapes)

@@ -1,133 +1,129 @@
-"""Measure a point, judge it on all scenarios, and set up the next move. This sees only matrices."""
+"""Judge a point: keep it if it is the best, and decide whether to stop."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from .._newton.search import WIDEST, Ending
-from .._polish.hindsight import Anchor
-from .._polish.working_game import Local
-from .._problem.linearisation import Frame
-from .._problem.residual import Load, Start, relative, row_terms, stationarity_errors
-from .._problem.survey import NOWHERE, Survey
-from .._problem.units import equilibrate
-from .._runtime.arrays import irregular, largest
+from .._kkt.system import Vector
+from .._newton.residual import proves_infeasible
+from .._problem.survey import NOWHERE
+from .._problem.view import Aim
 from .._runtime.control import choose
 from .._runtime.mesh import agree
-from .plan import Move, Verdict, next_plan
-from .state import Best, Course, Gauge, Outcome, Plan, Position, Record, Seen
+from .._stages.view import Whole
+from .plan import DIVERGENCE, Plan, Verdict, status_of, with_growth, with_progress
+from .state import Best, Scene, State
 
-DIVERGENCE = 1e12  # In lengths at the start.
-_SHORTEST = 0.01  # Likewise.
 # After a failure, a point that is feasible beats one that is merely nearer to stationary.
 _STATIONARITY_WEIGHT = 1e-3
 
 
-def measure(course: Course, position: Position, local: Local) -> Gauge:
-    """The scales at the latest point. Until one has been judged finite, they are the start's."""
-    old, polish, started = course.gauge, course.polish, course.plan.least < jnp.inf
-    selection, at = position.working.selection, local.sure
-    point = jnp.where(polish.searching, polish.search.trial, position.point)
-    x, multipliers = jnp.split(point, [len(at.gradient)])
-    frame, size = course.frame.with_rows(selection.row), jnp.abs(at.gradient) + local.spread
-    usual = jnp.where(started, old.start.step, 0)
-    reach = jnp.clip(1 / polish.search.damping, 1, WIDEST)
-    units = equilibrate(frame, x, multipliers, at, size, _SHORTEST * usual, reach, usual)
-    row = selection.spread(units.row).max(0)
-    start = choose(started, old.start, Start(units.length, units.force, row))
-    terms = row_terms(x, at, start, selection.by_row(start.row))
-    weight = position.working.row_weight(units.row)
-    return Gauge(units, start, terms, selection.spread(terms).max(0), row, weight)
+def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
+    """The state with a new status, and what is known of the point."""
+    problem, settings, view, cue, look, units, start, errors = scene
+    at, tol, game, no = scene.at, settings.tol, cue.aim == Aim.GAME, jnp.array(False)
+    memory, outside = view.review(look, cue, units, errors)
+    residual, violation = (jnp.maximum(a, outside) for a in (errors.residual, errors.violation))
+    finite = (look.fault[0] == NOWHERE) & jnp.isfinite(residual)
+    sound = look.complete & ~jnp.asarray(look.astray)
+    plan, far = _watched(scene, state)
+    solved = finite & sound & (residual <= tol) & (plan.runaway == 0)
+
+    proof = unsettled = settled = no
+    if settings.polish:
+        proof = (cue.aim == Aim.PROOF) & finite & proves_infeasible(at, units, errors, tol)
+        memory, proof = view.blamed(memory, at, units, errors, proof, cue)
+    if view.reacts and isinstance(view, Whole):
+        faint = jnp.where(game & ~plan.merged, view.faint(at.point, memory), memory.faint)
+        memory, unsettled = memory._replace(faint=faint), ~plan.merged & (at.system.sum(faint) > 0)
+    # With x held, the scenarios in conflict are left out, and the others solved first.
+    proved = (proof & ~cue.held) | (solved & game & ~unsettled & view.has_conflicts(memory))
+    if settings.stop_below is not None and state.admm is not None:
+        settled = (plan.full_iterations > 0) & (
+            state.admm.report.consensus**2 <= settings.stop_below
+        )
+    diverged = far & sound & game & ((violation <= tol) | ~finite)
+    seen = Verdict(
+        cue.opening, state.search.ending, finite, finite & sound, residual, violation <= tol,
+        solved, unsettled, proved, diverged, settled,
+    )  # fmt: skip
+    seen = agree(seen, problem.axes)
+
+    rank = tol + violation + _STATIONARITY_WEIGHT * jnp.minimum(residual, 1)
+    rank = jnp.where(solved, 0, rank)
+    keep = seen.judged & game & ((rank <= plan.rank) | settings.rules.as_printed)
+    keep = agree(keep | (proof & (not view.staged)), problem.axes)
+    # Until they are solved by themselves, nothing is known of the faint scenarios.
+    least = jnp.where(solved & unsettled, 1, jnp.where(game, residual, violation))
+    new = Best(at.point, errors.held, jnp.stack(units[:2]), view.kept(memory))
+    best, least, rank = choose(keep, (new, least, rank), (state.best, plan.least, plan.rank))
+    rank, mark = (jnp.where(proof & cue.held, jnp.inf, a) for a in (rank, plan.mark))
+    plan = with_progress(plan._replace(least=least, rank=rank, mark=mark), seen, tol)
+    # The residual stays near one while binding scenarios are being found, a few each round.
+    patience = 20 + problem.variables // 2 if settings.screening else None
+    status = status_of(plan, seen, patience, settings.rules.as_printed, view.staged)
+    return state._replace(
+        plan=plan._replace(status=status).plus(passes=look.complete),
+        memory=memory,
+        best=best,
+        start=start,
+        # So far out it is we who let the point overflow, and the user's function is not to blame.
+        fault=jnp.where((look.fault[0] < NOWHERE) & ~far, look.fault, state.fault),
+        history=_recorded(scene, state, least if view.staged else residual),
+    ), seen
 
 
-def judge(course: Course, seen: Seen, local: Local) -> tuple[Plan, Record, Position]:
-    """Keep the point if it is the best, and decide what follows."""
-    frame, limits, _, valid, _, gauge, plan, record, polish, outcome = course
-    (point, working, parts), survey, _, (_, overshot) = seen
-    n, old, units = len(frame.lower), record.best, gauge.units
-    x, from_admm, polished = point[:n], plan.move == Move.ADMM, plan.move >= Move.ROUND
-    rows = frame.with_rows(working.selection.row)
-    stationarity, violation, bound_force = _errors(
-        rows, point, local, gauge, survey, outcome, from_admm
-    )
-    residual = jnp.maximum(stationarity, violation)
-    fault = jnp.where(survey.fault[0] < NOWHERE, survey.fault, local.fault)
-    finite = (fault[0] == NOWHERE) & jnp.isfinite(residual)
-    usable, feasible = finite & ~overshot, violation <= limits.tol
-    infeasible = polished & polish.infeasible & usable
+def _watched(scene: Scene, state: State) -> tuple[Plan, Array]:
+    """The plan with the growth of the unbounded decisions, and whether they are vast."""
+    at, plan, residual, tol = scene.at, state.plan, scene.errors.residual, scene.settings.tol
+    sizes = jnp.abs(at.point) / at.system.spread(jnp.maximum(scene.start[0], 1))
+    size = at.system.largest(jnp.where(at.is_variable & jnp.isinf(at.high - at.low), sizes, 0))
+    if state.search.line is not None:
+        barely = (residual <= tol) & ((residual > tol / 30) | (plan.runaway > 0))
+        again = scene.cue.opening & (state.search.trials > 1)
+        plan = with_growth(plan, size, (scene.cue.aim == Aim.GAME) & plan.stepped & barely, again)
+    return plan, size > DIVERGENCE
 
-    rank = rank_of(stationarity, violation)
-    keep = usable & ((rank <= old.rank) | (residual <= limits.tol) | infeasible | limits.as_printed)
-    vectors = jnp.stack([bound_force, units.length, units.force])
-    stamp = jnp.where(from_admm, plan.full_iterations, -1)
-    best = choose(keep, Best(point, working, vectors, survey.costs, rank, stamp), old)
-    anchor = choose(usable, Anchor(x, survey.gradient, units.force), record.anchor)
 
-    # Beyond this, it is we who let the point overflow, and the user's function is not to blame.
-    vast = ~(jnp.abs(x) <= DIVERGENCE * jnp.maximum(gauge.start.length, 1))
-    far = (vast & jnp.isinf(jnp.where(x > 0, frame.upper, frame.lower))).any()
-    fault = jnp.where((fault[0] < NOWHERE) & ~far, fault, record.fault)
-    failed = polished & (polish.search.ending == Ending.FAILED) & ~overshot
-    settled = jnp.array(False)
-    if limits.stop_below is not None:
-        settled = from_admm & (outcome.consensus**2 <= limits.stop_below)
-    diverged = far & ~overshot & (feasible | ~finite) & ~jnp.isnan(x).any()
-    safer = jnp.where(overshot, anchor.x, _retreat(frame, x, anchor.x, plan))
+def _recorded(scene: Scene, state: State, residual: Array) -> Array | None:
+    """The history with what every iteration has."""
+    if (history := state.history) is None:
+        return None
+    entry = jnp.append(scene.view.first_stage(scene.at.point), residual)
+    entry, place = jnp.pad(entry, (0, 5), constant_values=jnp.nan), state.plan.iterations
+    return history.at[place].set(jnp.where(scene.look.complete, entry, history[place]))
+
+
+def safer(scene: Scene, state: State) -> Vector:
+    """Ever faster back to the last good point, or with none a little beside the start."""
+    at, look, plan, n = scene.at, scene.look, state.plan, scene.view.variables
+    x, low, high = at.point[:n], at.low[:n], at.high[:n]
+    anchor = state.best.point[:n] if look.anchor is None else look.anchor
+    away = jnp.where(jnp.isfinite(x) & ~jnp.asarray(look.astray), x - anchor, 0)
+    # Off the zero of a norm, and off a bound that marks a domain.
+    margin = jnp.minimum(0.01 * jnp.maximum(jnp.abs(x), 1), (high - low) / 4)
+    beside = jnp.clip(x + margin * scene.irregular[:n], low + margin, high - margin)
+    x = jnp.where(plan.started, anchor + away / (2 + plan.faults**2), beside)
+    return jnp.pad(x, (0, len(at.point) - n))  # It may be the multipliers that overflowed.
+
+
+def reacted(scene: Scene, state: State, seen: Verdict) -> tuple[State, Vector, Array]:
+    """Turn to the faint scenarios once the game is solved, and merge them once they are.
+
+    It also returns the next point, and whether the aim has changed.
+    """
+    view, at, plan, best, memory = scene.view, scene.at, state.plan, state.best, state.memory
+    assert isinstance(view, Whole)
+    leaves = seen.solved & seen.unsettled & (plan.aim == Aim.GAME)
+    returns = seen.solved & (plan.aim == Aim.RECOURSE)
+    merged = view.merged(best.point, at.point, memory.faint, best.units[0], scene.settings.tol)
+    point = jnp.where(leaves, view.apart(at.point, scene.units.point), at.point)
+    alone = jnp.where(returns, jnp.where(at.is_variable, scene.errors.held, at.point), memory.alone)
     plan = plan._replace(
-        feasible=feasible, residual=residual, least=jnp.where(keep, residual, plan.least)
+        aim=jnp.where(leaves, Aim.RECOURSE, jnp.where(returns, Aim.GAME, plan.aim)),
+        rank=jnp.where(returns, jnp.inf, plan.rank),
+        mark=jnp.where(leaves | returns, jnp.inf, plan.mark),
+        merged=returns,
+        merges=plan.merges + returns,
     )
-    plan = plan.plus(passes=1, newton_steps=polished * polish.search.steps)
-    verdict = Verdict(valid, finite, usable, failed, infeasible, diverged, settled)
-    plan, to_best = next_plan(limits, plan, verdict, n)
-
-    # It may be the multipliers that overflowed.
-    point = jnp.where(usable, point, jnp.pad(safer, (0, len(point) - n)))
-    if limits.rounds:
-        point, working = choose(to_best, (best.point, best.working), (point, working))
-    plan, position = agree((plan, Position(point, working, parts)), limits.axes)
-    return plan, Record(best, anchor, fault), position
-
-
-def rank_of(stationarity: Array, violation: Array) -> Array:
-    """The measure by which points compete to be the best."""
-    return violation + _STATIONARITY_WEIGHT * jnp.minimum(stationarity, 1)
-
-
-def _errors(
-    frame: Frame,
-    point: Array,
-    local: Local,
-    gauge: Gauge,
-    seen: Survey,
-    outcome: Outcome,
-    from_admm: Array,
-) -> tuple[Array, Array, Array]:
-    """The residual's two parts, and the net multiplier of the bounds."""
-    (x, multipliers), at = jnp.split(point, [len(frame.lower)]), local.sure
-    normals, others = frame.normals(at.jacobian), outcome.load
-    load = Load(
-        jnp.where(from_admm, others.force, multipliers @ normals),
-        jnp.maximum(jnp.abs(multipliers) @ jnp.abs(normals), from_admm * others.force_size),
-        jnp.maximum(seen.worst, jnp.where(from_admm, others.gap, 0)),
-    )
-    errors, bound_force = stationarity_errors(
-        frame, x, multipliers, at, seen.gradient_size, load, gauge.units, gauge.start
-    )
-    own = jnp.where(multipliers != 0, jnp.abs(at.rows), frame.violations(at.rows))
-    rows = jnp.concatenate([own, load.gap])
-    terms = jnp.concatenate([gauge.terms, gauge.row_terms]) + jnp.abs(rows)
-    return largest(errors), largest(relative(rows, terms)), bound_force
-
-
-def _retreat(frame: Frame, x: Array, anchor: Array, plan: Plan) -> Array:
-    """Ever faster back to the last finite point, or with none a little beside the start."""
-    nearer = anchor + jnp.where(jnp.isfinite(x), x - anchor, 0) / (2 + plan.faults**2)
-    return jnp.where(
-        plan.least < jnp.inf, nearer, beside(frame.lower, frame.upper, x, irregular(x))
-    )
-
-
-def beside(lower: Array, upper: Array, x: Array, direction: Array | np.ndarray) -> Array:
-    """A point near x that is off the zero of a norm, and off a bound that marks a domain."""
-    margin = jnp.minimum(0.01 * jnp.maximum(jnp.abs(x), 1), (upper - lower) / 4)
-    return jnp.clip(x + margin * direction, lower + margin, upper - margin)
+    state = state._replace(plan=plan, memory=memory._replace(alone=alone))
+    return state, jnp.where(returns, merged, point), leaves | returns

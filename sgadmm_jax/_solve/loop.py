@@ -1,153 +1,171 @@
-"""The one loop of every method: judge a point on all scenarios, then stop or move.
+"""The one loop of every game and method: linearise at a point, judge it, and stop or move.
 
-It is a driver, as `_runtime.driver` describes: all arithmetic is in the stages that it calls.
+`init`, `advance` and `finish` are all its arithmetic. `drive` only calls them, so it can be traced
+into one program, or be run from Python.
 """
 
-from operator import attrgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._newton.search import Ending
+from .._admm.history import History
+from .._lifting.lifted import Staged
+from .._newton.affine import AffineGame, Request
+from .._newton.search import Search
 from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
+from .._problem.layout import Layout
 from .._problem.problem import Problem
+from .._problem.survey import NOWHERE
+from .._problem.view import Aim, View
+from .._runtime.control import loop
 from .._runtime.driver import Runner, Stage
-from . import ends, rounds, runs
-from .plan import Move
-from .state import Plan, Settings, State
-from .status import RUNNING
-
-_HOIST = Stage(hoist, parts=False)
-_BEGIN = Stage(ends.begin, light=True)
-_SURVEY = Stage(rounds.survey_and_screen)
-_LINEARISE = Stage(rounds.linearise_round)
-_DECIDE = Stage(rounds.decide)
-_CONSENSUS = Stage(rounds.consensus_round)
-_START, _START_AS_PRINTED = Stage(runs.start), Stage(runs.start_as_printed)
-_RESUME, _ADVANCE = Stage(runs.resume, donate=(0,)), Stage(runs.advance, donate=(0,))
-_NO_MULTIPLIERS, _HAND_OVER = Stage(runs.no_multipliers), Stage(runs.hand_over, donate=(0,))
-_REFERENCE = Stage(runs.reference_of)
-_RECORD_POINT, _RECORD_ADMM = (Stage(f, donate=(0,)) for f in (runs.record_point, runs.record_admm))
-_FINISH, _FINISH_AFTER_ADMM = (Stage(ends.finish, parts=False, light=True) for _ in range(2))
-_PLANNED = {name: attrgetter(f"plan.{name}") for name in Plan._fields}
-_ENDING = attrgetter("polish.search.ending")
+from .._runtime.mesh import agree
+from .._screening.sample import centres
+from .._screening.view import Screened
+from .._stages.ends import stage_layouts
+from .._stages.view import Whole
+from .consensus import consensus_for
+from .judge import judged, reacted, safer
+from .plan import Plan
+from .settings import Counts, Result, Settings, is_valid, start_of
+from .state import Best, Scene, State
+from .status import RUNNING, Status
+from .step import stepped
 
 
-def drive(run: Runner, problem: Problem, settings: Settings) -> ends.Result:
+def drive(run: Runner, problem: Problem, settings: Settings) -> Result:
     """Iterate until the KKT residual is within tolerance, or there is a reason to stop."""
-    if gains_by_hoisting(problem):
+    if not isinstance(problem, Staged) and gains_by_hoisting(problem):
         problem = with_hoisted(problem, run(_HOIST, problem))
-    loop = _Loop(run, problem, settings)
-    state = run.loop(loop.running, lambda state: loop.moved(loop.judged(state)), loop.first())
-    return run(_FINISH if state.dense is None else _FINISH_AFTER_ADMM, problem, *loop.ending(state))
+    fixed, state = run(_INIT, problem, settings)
 
+    def running(state: State) -> Any:
+        return run.read(state.plan.status) == RUNNING
 
-class _Loop:
-    def __init__(self, run: Runner, problem: Problem, settings: Settings) -> None:
-        self.run, self.problem, self.settings = run, problem, settings
-        self.limits, self.rules, self.reference = settings.limits, settings.rules, None
-        # ADMM's state outlives a move only if points are judged in the midst of a run.
-        self.lasting = self.limits.stepwise or not self.limits.rounds
-
-    def first(self) -> State:
-        """A plain call makes what grows with S only when ADMM needs it."""
-        run, problem, settings = self.run, self.problem, self.settings
-        self.centres, *parts = run(_BEGIN, problem, settings)
-        state = State(*parts)
-        if settings.reference is not None:
-            (self.reference,) = run(_REFERENCE, problem, settings)
-        if self.limits.as_printed:
-            (admm,) = run(_START_AS_PRINTED, problem, settings, state.course, state.local)
-            state = self.recorded(state._replace(admm=admm))
-        elif self.lasting and not run.plain:
-            shapes = jax.eval_shape(lambda: self.started(state).admm)
-            state = state._replace(admm=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
-        if run.plain or not self.limits.fallback:
-            return state
-        return state._replace(dense=run(_NO_MULTIPLIERS, problem)[0])
-
-    def judged(self, state: State) -> State:
-        """Survey the scenarios and judge the point; then polish, if that is the next move."""
-        run, limits, before = self.run, self.limits, state.course
-        state = state._replace(seen=run(_SURVEY, self.problem, state.course)[0])
-        if limits.polish:
-            state = run.loop(self.searching, self.newton_step, state, at_least_once=True)
-        else:
-            state = self.newton_step(state)
-        if state.history is not None:
-            (history,) = run(_RECORD_POINT, state.history, before, state.seen, state.course)
-            state = state._replace(history=history)
-        return self.show(state)
-
-    def moved(self, state: State) -> State:
-        """Make the next move, if it is one of ADMM."""
-        run, limits = self.run, self.limits
-        if not limits.fallback:
-            return state
-        if limits.screening and not limits.polish:
-            state = run.when(self.planned(state, "move") == Move.ROUND, self.consensus, state)
-        return run.when(self.planned(state, "move") == Move.ADMM, self.admm, state)
-
-    def newton_step(self, state: State) -> State:
-        """A round's first linearisation also serves to judge the point."""
-        (local,) = self.run(
-            _LINEARISE, self.problem, self.centres, state.course, state.seen, state.local
-        )
-        return state._replace(
-            local=local, course=self.run(_DECIDE, state.course, state.seen, local)[0]
-        )
-
-    def consensus(self, state: State) -> State:
-        given = (self.problem, self.rules, state.course, state.local)
-        return state._replace(course=self.run(_CONSENSUS, *given)[0])
-
-    def admm(self, state: State) -> State:
-        """Some iterations of ADMM over all scenarios."""
-        run, problem = self.run, self.problem
-
-        def iterations(state: State) -> State:
-            admm, course = run(_ADVANCE, state.admm, problem, self.rules, state.course, run.pace())
-            return self.show(state._replace(admm=admm, course=course))
-
-        if not self.lasting:
-            state = self.started(state)
-        elif not self.limits.as_printed:
-            is_new = self.planned(state, "full_iterations") == self.planned(state, "run_start")
-            state = run.when(is_new, self.started, state)
-        if self.lasting:
-            state = state._replace(admm=run(_RESUME, state.admm, state.course, state.local)[0])
-        state = self.recorded(run.loop(lambda s: self.planned(s, "steps") > 0, iterations, state))
-        dense = state.dense or run(_NO_MULTIPLIERS, problem)[0]
-        dense, course = run(_HAND_OVER, dense, problem, state.admm, state.course)
-        return state._replace(course=course, dense=dense, admm=state.admm if self.lasting else None)
-
-    def started(self, state: State) -> State:
-        given = (self.problem, self.rules, state.course, state.local)
-        return state._replace(admm=self.run(_START, *given)[0])
-
-    def recorded(self, state: State) -> State:
-        if state.history is None:
-            return state
-        given = (self.problem, state.admm, self.reference, state.course)
-        return state._replace(history=self.run(_RECORD_ADMM, state.history, *given)[0])
-
-    def show(self, state: State) -> State:
-        if self.settings.progress:
-            iteration, least, status = (
-                self.planned(state, n) for n in ("iterations", "least", "status")
-            )
-            self.run.show(self.problem.axes, iteration, least, status != RUNNING)
+    def some(state: State) -> State:
+        state = run(_ADVANCE, state, problem, settings, fixed, run.pace())
+        if settings.progress:
+            run.show(problem.axes, state.plan.iterations, state.plan.least, state.plan.status)
         return state
 
-    def planned(self, state: State, name: str) -> Any:
-        return self.run.read(state.course, _PLANNED[name])
+    state = run.loop(running, some, state)
+    if state.search.paused is not None and running(state):
+        # The time is up in the midst of a linearised game. Its iterate is worth judging.
+        state = some(some(run(_HURRY, state)))
+    return run(_FINISH, state, problem, settings, fixed)
 
-    def running(self, state: State) -> Any:
-        return self.planned(state, "status") == RUNNING
 
-    def searching(self, state: State) -> Any:
-        return self.run.read(state.course, _ENDING) == Ending.RUNNING
+def init(problem: Problem, settings: Settings) -> tuple[Any, State]:
+    """What stays fixed, and the first state."""
+    fixed = None if isinstance(problem, Staged) else centres(problem)
+    view, dtype = _view(problem, settings, fixed), problem.dtype
+    point, memory = view.begin(start_of(problem, settings))
+    plan = Plan.first(is_valid(problem, settings), settings.max_iterations, settings.held, dtype)
+    search = Search.at(point, view.variables, view.pooled, view.affine or not settings.polish)
+    units, history = jnp.ones((2, view.pooled), dtype), None
+    if settings.history:
+        history = jnp.full((settings.history, _recorded(problem).size + 6), jnp.nan, dtype)
+    best = Best(point, jnp.zeros_like(point), units, view.kept(memory))
+    give = None if search.line is None else units[0]
+    state = State(plan, search, memory, best, units, give, jnp.full(2, NOWHERE), history, None)
+    state = jax.tree.map(jnp.asarray, state)
+    if settings.polish and view.pause is None:
+        return fixed, state
+    shapes = jax.eval_shape(lambda: _solver_states(Scene.at_trial(problem, settings, view, state)))
+    paused, admm = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return fixed, state._replace(search=state.search._replace(paused=paused), admm=admm)
 
-    def ending(self, state: State) -> tuple[Any, ...]:
-        return state.course, state.history, state.dense
+
+def advance(state: State, problem: Problem, settings: Settings, fixed: Any, most: Any) -> State:
+    """Up to `most` turns, or one if that is `None`."""
+
+    def turn(state: State) -> State:
+        scene = Scene.at_trial(problem, settings, _view(problem, settings, fixed), state)
+        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), _turn(scene, state), state)
+
+    if most is None:
+        return turn(state)
+    return loop(
+        lambda carry: (carry[0] < most) & (carry[1].plan.status == RUNNING),
+        lambda carry: (carry[0] + 1, turn(carry[1])),
+        (jnp.int32(0), state),
+    )[1]
+
+
+def _turn(scene: Scene, state: State) -> State:
+    view, settings, axes = scene.view, scene.settings, scene.problem.axes
+    state, seen = judged(scene, state)
+    running, usable = state.plan.status == RUNNING, seen.judged | ~seen.opening
+    point, switched = scene.at.point, jnp.array(False)
+    if view.reacts:
+        state, point, switched = reacted(scene, state, seen)
+    moving = running & usable & ~switched & (scene.cue.aim != Aim.PROOF)
+    point = jnp.where(usable, point, safer(scene, state))
+    if settings.polish:
+        state = stepped(scene, state, seen, moving, point)
+    else:
+        state = consensus_for(scene).iterated(state, seen, running & ~switched, moving, point)
+    # A round that only goes back, or judges a proof, counts too.
+    idle = running & seen.opening & ~moving & (settings.screening and not view.staged)
+    trial, memory = view.agreed(state.search.trial, state.memory)
+    shared = (state.plan.plus(iterations=idle), state.search.ending, state.fault)
+    plan, ending, fault = agree(shared, axes)
+    search = state.search._replace(trial=trial, ending=ending)
+    return state._replace(plan=plan, search=search, memory=memory, fault=fault)
+
+
+def finish(state: State, problem: Problem, settings: Settings, fixed: Any) -> Result:
+    """The best point. A loop that is still running, or was hurried, has met its time limit."""
+    view = _view(problem, settings, fixed)
+    plan, best, history = state.plan, state.best, state.history
+    hurried = (plan.status == Status.MAX_ITERATIONS) & (plan.limit < settings.max_iterations)
+    status = jnp.where((plan.status == RUNNING) | hurried, int(Status.TIME_LIMIT), plan.status)
+    answer = view.answer(
+        best.point, best.held, best.kept, state.memory, status == Status.INFEASIBLE
+    )
+    entries = None
+    if history is not None:  # Between two judgements, the earlier one stands.
+        place, layout = jnp.arange(len(history), dtype=jnp.int32), _recorded(problem)
+        latest = jax.lax.cummax(jnp.where(jnp.isnan(history).all(1), 0, place))
+        history = history[jnp.where(place <= plan.iterations, latest, place)]
+        entries = History(layout.unflatten(history[:, : layout.size]), *history[:, layout.size :].T)
+    return Result(
+        *answer,
+        status=status,
+        residual=plan.least,
+        rank=plan.rank,
+        iterations=plan.iterations,
+        work=Counts(*(getattr(plan, name) for name in Counts._fields)),
+        fault=state.fault,
+        units=(best.units[0], best.units[1]),
+        history=entries,
+    )
+
+
+def _hurry(state: State) -> State:
+    return state._replace(plan=state.plan._replace(limit=state.plan.iterations + 1))
+
+
+def _view(problem: Problem, settings: Settings, fixed: Any) -> View:
+    if isinstance(problem, Staged):
+        return Whole(problem, settings.pauses and settings.polish)
+    return Screened(problem, fixed, not settings.screening, settings.polish)
+
+
+def _recorded(problem: Problem) -> Layout:
+    return stage_layouts(problem).x if isinstance(problem, Staged) else problem.model.decisions
+
+
+def _solver_states(scene: Scene) -> tuple[Any, Any]:
+    """That of a linearised game, or else that of ADMM. Only their shapes are wanted."""
+    if not scene.settings.polish:
+        return None, consensus_for(scene).carried()
+    one, none = jnp.ones((), scene.problem.dtype), jnp.int32(0)
+    request = Request(one, one, one, 0.0, one, None, none, none)
+    game = AffineGame(scene.at, scene.units, scene.errors.terms, request)
+    return game.first(scene.settings.rules.solver), None
+
+
+_HOIST, _INIT, _FINISH = Stage(hoist), Stage(init), Stage(finish)
+_ADVANCE, _HURRY = Stage(advance, donate=(0,)), Stage(_hurry)

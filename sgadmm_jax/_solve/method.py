@@ -15,13 +15,14 @@ class ADMM(eqx.Module):
 
     Args:
         subgame: `InteriorPoint()`, the default, or `FischerBurmeister()`.
-        screening: Work first on the few scenarios that bind, and run ADMM over all of them
-            only if that stops making progress.
+        screening: Work on the few scenarios that bind. Otherwise start with ADMM over all.
         polish: Solve the working set's KKT system directly by Newton's method. Otherwise
             ADMM solves the working set.
         rho: A fixed penalty. By default penalties are scaled to the game, and adapt.
         stop_below: The paper's stopping rule: stop once the squared norm of
             w(k+1) - M x(k) is at most this. The KKT residual still decides `success`.
+        fallback: Go on by ADMM over all scenarios if Newton's method fails. By default only a plain
+            call does, since a traced one would have to compile it whether or not it runs.
     """
 
     subgame: SubgameSolver
@@ -29,6 +30,7 @@ class ADMM(eqx.Module):
     polish: bool = eqx.field(static=True)
     rho: Any
     stop_below: Any
+    fallback: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -38,6 +40,7 @@ class ADMM(eqx.Module):
         polish: bool = True,
         rho: Any = None,
         stop_below: Any = None,
+        fallback: bool | None = None,
     ) -> None:
         self.subgame = InteriorPoint() if subgame is None else subgame
         if not isinstance(self.subgame, SubgameSolver):
@@ -47,7 +50,9 @@ class ADMM(eqx.Module):
         for name, switch in (("screening", screening), ("polish", polish)):
             if not isinstance(switch, bool):
                 raise TypeError(f"{name}: expected True or False, got {switch!r}")
-        self.screening, self.polish = screening, polish
+        if fallback is not None and not isinstance(fallback, bool):
+            raise TypeError(f"fallback: expected True, False or None, got {fallback!r}")
+        self.screening, self.polish, self.fallback = screening, polish, fallback
         self.rho, self.stop_below = (
             None if value is None else positive_scalar(value, name, np.dtype(float))
             for name, value in (("rho", rho), ("stop_below", stop_below))

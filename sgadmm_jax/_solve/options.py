@@ -10,17 +10,18 @@ from jaxtyping import Array, Float
 from .._admm.algorithm import Rules
 from .._lifting.lifted import Staged, lifted_of
 from .._modelling.scalars import positive_number, positive_scalar, whole_number
-from .._polish.screening import working_rows
 from .._problem.layout import Layout
 from .._problem.problem import Problem
-from .._problem.units import Precision
+from .._problem.warm import Earlier
 from .._runtime.arrays import cast
 from .._runtime.mesh import Each
+from .._runtime.precision import Precision
+from .._screening.screening import working_rows
+from .._stages.ends import stage_layouts
 from .._tracing.integers import LIMIT
 from .method import ADMM
+from .settings import Settings
 from .solution import Solution
-from .staged.ends import stage_layouts
-from .state import Earlier, Limits, Settings
 from .status import Status
 
 _DEFAULT = ADMM()
@@ -31,7 +32,7 @@ class Options(NamedTuple):
 
     Attributes:
         held: Whether x is held, so that one scenario's failure says nothing of the others.
-        fallback: Whether ADMM takes over when rounds get nowhere.
+        fallback: Whether the method may have one.
         recourse: A start for the second stage with a row for each scenario.
         spent: The iterations that an earlier loop has taken.
     """
@@ -78,11 +79,6 @@ class Options(NamedTuple):
 def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> Settings:
     """From options that have been checked."""
     method, most = options.method, options.max_iterations
-    limits = Limits(
-        options.tol, cast(most - options.spent, np.dtype(np.int32)), method.stop_below,
-        cast(options.held, np.dtype(bool)), method.screening, method.polish, method._as_printed,
-        options.history, problem.axes, options.fallback,
-    )  # fmt: skip
     warm_start = _earlier(options.warm_start, problem, "warm_start")
     if options.recourse is not None:
         x = np.flatnonzero(~problem.lifted.base.later)  # type: ignore[attr-defined]
@@ -99,7 +95,12 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
     if not isinstance(problem, Staged):
         check_size(n, max(4 * n**2, working_rows(problem) * n), options.size_limit)
     _check_history(n, entries, options.size_limit)
-    return Settings(x0, limits, rules, warm_start, reference, entries, bool(options.progress))
+    return Settings(
+        x0, warm_start, reference, options.tol, cast(most - options.spent, np.dtype(np.int32)),
+        method.stop_below, cast(options.held, np.dtype(bool)), rules, entries,
+        bool(options.progress), method.screening, method.polish,
+        method.fallback if options.fallback else False,
+    )  # fmt: skip
 
 
 def _earlier(solution: Solution | None, problem: Problem, name: str) -> Earlier | None:

@@ -1,135 +1,187 @@
-"""When the loop stops, and otherwise which move comes next.
+"""When the loop stops, and otherwise what its next round aims for.
 
-Rounds run while they make progress. Then ADMM runs over all scenarios, for twice as long each
-time, with rounds in between.
+A round is one Newton search, or some iterations of ADMM. If a search fails with rows violated, the
+next minimises the violation, which may prove that there is no solution. Otherwise it tries again.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .._problem.units import Precision
-from .state import Limits, Plan
+from .._newton.search import Ending
+from .._problem.view import Aim
+from .._runtime.precision import Precision
 from .status import RUNNING, Status
 
-_FIRST_RUN = 10
-_FAILURES = 4  # Failed Newton solves after which ADMM takes over.
-_PATIENCE = 600  # ADMM iterations that must halve the residual, or four times those before.
-_FAULTS = 30
-# ADMM takes an iteration for each digit that is missing before it is judged again. As printed
-# it gains them more slowly.
-_STRIDE_AS_PRINTED = 5
+_FAILURES = 6  # Failed searches since the residual last halved.
+_FAULTS = 30  # Likewise points that were not finite.
+_DAMPED = 0.2  # What a damped step of an affine game counts for, among idle rounds.
+_ADMM_PATIENCE = 600  # Iterations that must halve the residual, or four times those before.
+# A point that meets the tolerance only as it keeps growing by so much, so often, is no answer.
+_GROWTH, _RUNAWAY = 1.25, 3
+DIVERGENCE = 1e12  # In lengths at the start.
 
 
-class Move:
-    """What follows the judging of a point."""
+class Plan(NamedTuple):
+    """The loop's decisions, and the counts that they rest on.
 
-    JUDGE = 0  # Another point, with no work in between.
-    ADMM = 1
-    ROUND = 2
-    RESTORATION = 3  # A round that only minimises the violation.
+    Attributes:
+        limit: The most iterations.
+        least: The residual of the best point, and `rank` the measure by which it won.
+        mark: The residual that must be halved, and `halved_at` the iteration when it last was.
+        idle: Rounds since then, of which `failures` failed. `faults` counts points not finite.
+        stepped: Whether the last round was Newton's method on the game.
+        forget: Whether the next starts with no multipliers.
+        lenient: Whether rows are held to the tolerance with no headroom.
+        size: The largest decision, in lengths at the start; `runaway` how often it has grown.
+        merges: How often second stages that were solved by themselves have joined the answer.
+        merged: Whether they just have.
+    """
+
+    status: Array
+    aim: Array
+    limit: Array
+    iterations: Array
+    passes: Array
+    rounds: Array
+    working_iterations: Array
+    full_iterations: Array
+    newton_steps: Array
+    least: Array
+    rank: Array
+    mark: Array
+    halved_at: Array
+    idle: Array
+    failures: Array
+    faults: Array
+    stepped: Array
+    forget: Array
+    lenient: Array
+    size: Array
+    runaway: Array
+    merges: Array
+    merged: Array
+
+    @classmethod
+    def first(cls, valid: Array, limit: Array, lenient: Array, dtype: Any) -> "Plan":
+        fields: dict[str, Any] = dict.fromkeys(cls._fields, np.int32(0))
+        fields |= dict.fromkeys(("least", "rank", "mark", "size"), np.array(np.inf, dtype))
+        fields |= dict.fromkeys(("stepped", "forget", "merged"), np.False_)
+        status = jnp.where(valid, np.int32(RUNNING), np.int32(Status.INVALID_INPUT))
+        fields |= {
+            "status": status,
+            "limit": limit,
+            "lenient": lenient,
+            "idle": np.zeros((), dtype),
+        }
+        return cls(**fields)
+
+    @property
+    def started(self) -> Array:
+        """Whether any point has been finite."""
+        return self.least < jnp.inf
+
+    def plus(self, **more: Any) -> "Plan":
+        return self._replace(**{name: getattr(self, name) + value for name, value in more.items()})
 
 
 class Verdict(NamedTuple):
-    """What is known of the point just judged.
+    """What is known of a point, for the present aim.
 
     Attributes:
-        usable: All is finite, and the polish has not overshot.
-        failed: It ends a Newton solve that did not converge.
+        opening: A round opens there, after one with this `ending`.
+        judged: All scenarios have been seen, all is finite, and the round has not gone astray.
+        solved: It meets the tolerance, and is not running away.
+        unsettled: Some second stages have yet to be solved by themselves.
+        proved: Farkas's test shows that the game is infeasible.
         settled: The paper's stopping rule holds.
     """
 
-    valid: Bool[Array, ""]
-    finite: Bool[Array, ""]
-    usable: Bool[Array, ""]
-    failed: Bool[Array, ""]
-    infeasible: Bool[Array, ""]
-    diverged: Bool[Array, ""]
-    settled: Bool[Array, ""]
+    opening: Array
+    ending: Array
+    finite: Array
+    judged: Array
+    residual: Array
+    feasible: Array
+    solved: Array
+    unsettled: Array
+    proved: Array
+    diverged: Array
+    settled: Array
 
 
-def next_plan(
-    limits: Limits, plan: Plan, verdict: Verdict, variables: int
-) -> tuple[Plan, Bool[Array, ""]]:
-    """The next plan, and whether to go back to the best point for a run of ADMM.
+def with_growth(plan: Plan, size: Array, passes: Array, again: Array) -> Plan:
+    """Count the steps by which a point has grown, although it barely `passes` the residual's test.
 
-    `plan` has the residuals of the point just judged.
+    A point may be seen `again`, when a round opens where the last one ended.
     """
-    precision, done = Precision.of(plan.mark.dtype), plan.full_iterations
-    halved, in_run = verdict.usable & (plan.residual < plan.mark / 2), done < plan.run_end
-    afresh = halved | (plan.move == Move.ADMM) | in_run
-    plan = plan._replace(
-        mark=jnp.where(halved, plan.residual, plan.mark),
-        idle=jnp.where(afresh, 0, plan.idle + 1),
-        failures=jnp.where(afresh, 0, plan.failures + verdict.failed),
-        faults=jnp.where(halved, 0, plan.faults + ~verdict.finite),
-        halved_at=jnp.where(halved, done, plan.halved_at),
+    grew = passes & (size > _GROWTH * plan.size) & (size > 8)
+    runaway = jnp.where(
+        again & (size == plan.size), plan.runaway, jnp.where(grew, plan.runaway + 1, 0)
     )
-    # The residual stays near one while binding scenarios are being found, a few each round.
-    patience = 20 + variables // 2 if limits.screening else 3
-    spent = (
-        (plan.least < jnp.inf) & ((plan.idle >= patience) | (plan.failures >= _FAILURES)) & ~in_run
-    )
-    stalled = done - plan.halved_at >= jnp.maximum(_PATIENCE, 4 * plan.halved_at)
-    if limits.polish:  # A tolerance below what rounding allows is no reason to try ADMM.
-        stalled = spent & (stalled | (plan.least <= precision.tol))
-    stalled = stalled if limits.fallback else spent
-    status = _status(limits, plan, verdict, stalled)
+    return plan._replace(size=size, runaway=runaway)
 
-    if limits.rounds:
-        run_end = jnp.where(spent, done + jnp.maximum(done, 2 * _FIRST_RUN), plan.run_end)
-        plan = plan._replace(run_end=run_end, run_start=jnp.where(spent, done, plan.run_start))
-        restore = verdict.failed & (plan.move == Move.ROUND) & ~plan.feasible
-        steps, move = run_end - done, jnp.where(in_run, Move.ADMM, Move.ROUND + restore)
-    else:
-        spent, move = jnp.array(False), jnp.int32(Move.ADMM)
-        steps = jnp.log10(plan.residual / limits.tol) * (
-            _STRIDE_AS_PRINTED if limits.as_printed else 1
+
+def with_progress(plan: Plan, seen: Verdict, tol: Array) -> Plan:
+    """Count the round that has just ended, if one has."""
+    counts = seen.opening & (plan.aim != Aim.PROOF) & (plan.aim != Aim.FEASIBILITY)
+    halved = counts & seen.judged & (seen.residual < plan.mark / 2)
+    idle = plan.idle + jnp.where(counts, jnp.where(seen.ending == Ending.DAMPED, _DAMPED, 1), 0)
+    failed = seen.opening & (seen.ending == Ending.FAILED)
+    return plan._replace(
+        mark=jnp.where(halved, seen.residual, plan.mark),
+        halved_at=jnp.where(halved, plan.iterations, plan.halved_at),
+        idle=jnp.where(halved, 0, idle),
+        failures=jnp.where(halved, 0, plan.failures + failed),
+        faults=jnp.where(halved, 0, plan.faults + (seen.opening & ~seen.finite)),
+        lenient=plan.lenient | (~halved & (idle >= 2) & (plan.mark < 1e3 * tol)),
+    )
+
+
+def status_of(
+    plan: Plan, seen: Verdict, patience: int | None, as_printed: bool, anytime: bool
+) -> Array:
+    """`patience` is in rounds, or `None` for ADMM. If `anytime`, the limit can cut a round."""
+    if patience is None:
+        stalled = plan.iterations - plan.halved_at >= jnp.maximum(
+            _ADMM_PATIENCE, 4 * plan.halved_at
         )
-        steps = jnp.where(verdict.usable, jnp.clip(steps, 1, 100), 1).astype(jnp.int32)
-    # ADMM carries its own state, so once under way it goes on whatever its last point was like.
-    able = verdict.usable | ((move == Move.ADMM) & (done > plan.run_start))
-    move = jnp.where((status == RUNNING) & able & ~spent, move, Move.JUDGE).astype(jnp.int32)
-    steps = jnp.minimum(1 if limits.stepwise else steps, limits.max_iterations - plan.iterations)
-    plan = plan._replace(status=status, move=move, steps=steps)
-    return plan.plus(
-        iterations=(status == RUNNING) & (move != Move.ADMM), rounds=move >= Move.ROUND
-    ), spent
-
-
-def first_plan(limits: Limits, dtype: Any) -> Plan:
-    """Without screening, the first move is a run of ADMM."""
-    fields: dict[str, Any] = dict.fromkeys(Plan._fields, np.int32(0))
-    fields |= dict.fromkeys(("residual", "least", "mark"), np.array(np.inf, dtype))
-    run_end = np.int32(0 if limits.screening else _FIRST_RUN)
-    fields |= {"status": np.int32(RUNNING), "feasible": np.False_, "run_end": run_end}
-    return Plan(**fields)
-
-
-def _status(limits: Limits, plan: Plan, verdict: Verdict, stalled: Array) -> Array:
-    started, exhausted = plan.least < jnp.inf, plan.iterations >= limits.max_iterations
-    broken = (~started & (plan.iterations > 0)) | (plan.faults >= _FAULTS)
+    else:
+        # A tolerance below what rounding allows is not worth waiting for.
+        rounding = (plan.least <= Precision.of(plan.least.dtype).tol) & (plan.idle >= 4)
+        stalled = (plan.idle >= patience) | (plan.failures >= _FAILURES) | rounding
+    stalled = (stalled & (plan.aim != Aim.PROOF) & (plan.aim != Aim.FEASIBILITY)) | (
+        plan.merges > 2
+    )
+    exhausted = (plan.iterations >= plan.limit) & (seen.opening | anytime)
+    broken = (~plan.started & ((plan.faults > 1) | exhausted)) | (plan.faults >= _FAULTS)
     broken |= stalled & (plan.faults >= _FAULTS // 10)
-    if limits.as_printed:
-        broken, stalled = ~verdict.finite, jnp.array(False)
+    if as_printed:
+        broken, stalled = ~seen.finite, jnp.array(False)
     reasons = {
-        Status.INVALID_INPUT: ~verdict.valid,
-        Status.SOLVED: plan.least <= limits.tol,
-        Status.INFEASIBLE: verdict.infeasible,
-        Status.DIVERGED: started & verdict.diverged,
-        Status.NONFINITE: broken | (exhausted & ~started),
-        Status.STOPPED_EARLY: verdict.settled,
+        Status.INFEASIBLE: seen.proved,
+        Status.SOLVED: seen.solved & (plan.aim == Aim.GAME) & ~seen.unsettled,
+        Status.DIVERGED: plan.started & (seen.diverged | (plan.runaway >= _RUNAWAY)),
+        Status.NONFINITE: broken,
+        Status.STOPPED_EARLY: seen.settled,
         Status.STALLED: stalled,
         Status.MAX_ITERATIONS: exhausted,
     }
-    return first_reason(reasons)
-
-
-def first_reason(reasons: dict[Status, Any]) -> Array:
-    """The first status whose reason applies, or `RUNNING`."""
     status = jnp.int32(RUNNING)
     for reason, applies in reversed(reasons.items()):
         status = jnp.where(applies, int(reason), status)
-    return status
+    return jnp.where(plan.status == RUNNING, status, plan.status)
+
+
+def redirected(plan: Plan, seen: Verdict, ending: Array, searched: Array) -> Plan:
+    """With the next aim, now that the search stands at `ending`, if it `searched` at all."""
+    ended, failed = ending != Ending.RUNNING, searched & (ending == Ending.FAILED)
+    game, restored = plan.aim == Aim.GAME, ended & searched & (plan.aim == Aim.FEASIBILITY)
+    aim = jnp.where(game & failed & ~seen.feasible, Aim.FEASIBILITY, plan.aim)
+    aim = jnp.where(restored, jnp.where(failed, Aim.GAME, Aim.PROOF), aim)
+    aim = jnp.where(plan.aim == Aim.PROOF, Aim.GAME, aim).astype(jnp.int32)
+    return plan._replace(
+        aim=aim, stepped=game & searched, forget=(aim != plan.aim) & (aim != Aim.PROOF)
+    )

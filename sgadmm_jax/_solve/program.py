@@ -6,10 +6,9 @@ from typing import Any
 from jax.sharding import AbstractMesh
 
 from .._lifting.lifted import Staged, lifted_of
-from .._polish.screening import working_size
 from .._problem.problem import Problem
-from .._problem.scenarios import chunk_budget
 from .._runtime import progress
+from .._runtime.arrays import chunk_budget
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.driver import Runner
@@ -17,21 +16,18 @@ from .._runtime.lanes import in_groups
 from .._runtime.mesh import Spread
 from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import Plain
-from .ends import Result
-from .loop import drive
-from .restart import restarting
-from .staged.loop import drive as drive_staged
-from .state import Settings
-
-_PROBED, _PROBED_STAGED = restarting(drive), restarting(drive_staged)
+from .._screening.screening import working_size
+from .methods import by_method
+from .restart import probed
+from .settings import Result, Settings
 
 
 def _driver(problem: Problem) -> Any:
     """The sides of an answer are probed wherever the residual may not see them all."""
     if isinstance(problem, Staged):
-        return _PROBED_STAGED if problem.lifted.jumps else drive_staged
+        return probed if problem.lifted.jumps else by_method
     lifted = lifted_of(problem.model)
-    return _PROBED if lifted.jumps or lifted.slopes else drive
+    return probed if lifted.jumps or lifted.slopes else by_method
 
 
 def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
@@ -46,6 +42,7 @@ def run_plainly(
     """A stage at a time, for at most this long."""
     if isinstance(mesh, AbstractMesh):  # It was read off a tracer, whose value is now at hand.
         mesh = mesh_of(problem.data)
+    settings = dataclasses.replace(settings, fallback=settings.fallback is not False, pauses=True)
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
         runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
@@ -56,11 +53,8 @@ def run_plainly(
 
 
 def _as_one_program(problem: Problem, settings: Settings, mesh: Any) -> Result:
-    # The fallback rarely runs, and here it must be compiled all the same.
-    rules = dataclasses.replace(
-        settings.rules, lean=settings.limits.screening and settings.limits.polish
-    )
-    settings = dataclasses.replace(settings, rules=rules)
+    if settings.fallback is None:  # It rarely runs, and here it must be compiled all the same.
+        settings = dataclasses.replace(settings, fallback=not settings.polish)
     given = (problem, vary(settings, varying_axes(problem)))
     if mesh is not None or settings.progress:  # One bar follows all lanes, so they run together.
         return _program(*given, mesh, keep_sharding=mesh is not None)

@@ -16,11 +16,11 @@ from .._runtime.compile import is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
 from .._runtime.placement import mesh_of
-from .ends import Result
-from .implicit.rule import Rule, differentiable_run
+from .attempts import spliced
+from .implicit import Rule, differentiable_run
 from .options import Options, check_size, lifted_size, settings_for
 from .program import run_plainly
-from .restart import spliced
+from .settings import Result
 from .solution import Multipliers, Solution, Work, assembled
 from .status import Status
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._kkt.tiles import Both, both
 from .._lifting.lifted import Staged
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._problem.units import Precision
 from .._runtime.arrays import finite_part, irregular
 from .._runtime.control import choose, loop
 from .._runtime.mesh import agree
-from .._schur.terms import pick
-from .._schur.tiles import Both, both
+from .._runtime.precision import Precision
+from .._stages.terms import pick
 
 # A step of ten default tolerances, in lengths, passes any switch that the answer is as good as on.
 # A jump is ten times what a smooth force changes by over that step.
@@ -83,7 +83,6 @@ class Sides:
         if isinstance(problem, Staged):
             (later, original, *_), self.players = problem.lifted.roles, len(problem.lifted.averse)
         self.places = Both(np.flatnonzero(~later), np.flatnonzero(later))
-        self.original = both(lambda at: np.flatnonzero(original[at]), self.places)
         self.owner = self.by_stage(np.where(original, model.player_of_variable, -1))
         self.lower, self.upper = (self.by_stage(jnp.asarray(a)) for a in (model.lower, model.upper))
         self.z, self.multipliers = answer.z, answer.multipliers

@@ -14,8 +14,9 @@ from .._admm.history import History
 from .._problem.layout import flatten
 from .._problem.survey import NOWHERE, Fault
 from .._runtime.arrays import concrete
+from .._runtime.precision import Precision
 from .._runtime.summary import Summary, numbers
-from .status import ADVICE, SolveWarning, Status
+from .status import ADVICE, FALLBACK, SolveWarning, Status
 
 T = TypeVar("T")
 
@@ -127,7 +128,9 @@ class Solution(Summary):
                 f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
                 "a kink with abs, maximum, minimum or a norm, and smooth a jump. "
             )
-        return f"{status.name}: {cause}{ADVICE[status]}"
+        untried = status == Status.STALLED and not self.work.full_iterations
+        worth = untried and self.residual > Precision.of(self.residual.dtype).tol
+        return f"{status.name}: {cause}{ADVICE[status]}{FALLBACK if worth else ''}"
 
     def _describe_fault(self) -> str:
         scenario, source = map(int, self._fault)

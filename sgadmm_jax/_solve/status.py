@@ -28,6 +28,11 @@ _KINK = (
     "Write abs(v) <= c as two rows if c can be near zero."
 )
 
+FALLBACK = (
+    " ADMM has not been tried, and may help if the game is monotone: give"
+    " method=ADMM(fallback=True)."
+)
+
 ADVICE = {
     Status.SOLVED: "The KKT residual over all scenarios is within tolerance.",
     Status.MAX_ITERATIONS: (

@@ -15,8 +15,8 @@ from .primitives import LINEAR, PRODUCTS
 _HIGHEST = 2  # That is worth telling from infinity.
 
 
-def degrees(graph: Graph, inputs: Sequence[float]) -> list[float]:
-    """Of each output, given that of each input."""
+def degrees(graph: Graph, inputs: Sequence[float], lifted: bool = False) -> list[float]:
+    """Of each output, given that of each input. If `lifted`, a kink is a slope times a gap."""
     known = list(inputs)
 
     def of(operands: Sequence[object]) -> list[float]:
@@ -24,23 +24,25 @@ def degrees(graph: Graph, inputs: Sequence[float]) -> list[float]:
 
     for step in graph.steps:
         operands = of(step.operands)
-        found = _step(step, operands) if any(operands) else [0] * len(step.results)
+        found = _step(step, operands, lifted) if any(operands) else [0] * len(step.results)
         known += [degree if degree <= _HIGHEST else math.inf for degree in found]
     return of(graph.outputs)
 
 
-def _step(step: Step, operands: list[float]) -> Sequence[float]:
+def _step(step: Step, operands: list[float], lifted: bool) -> Sequence[float]:
     name, count = step.kind, len(step.results)
     if name == "scan":
         fixed, carry, along = scan_parts(step, operands)
         while True:
-            results = degrees(step.bodies[0], fixed + carry + along)
+            results = degrees(step.bodies[0], fixed + carry + along, lifted)
             before, carry = carry, list(map(max, carry, results))
             if carry == before:
                 return carry + results[len(carry) :]
     if name == "cond" and step.bodies and not operands[0]:
-        branches = [degrees(body, operands[1:]) for body in step.bodies]
+        branches = [degrees(body, operands[1:], lifted) for body in step.bodies]
         return list(map(max, zip(*branches, strict=True)))
+    if lifted and name in ("abs", "max", "min"):
+        return [max(operands) + 1]
     return [_of_plain_step(step, operands)] * count
 
 

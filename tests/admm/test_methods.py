@@ -108,19 +108,26 @@ def test_each_shortcut_can_be_switched_off(method, stages):
 
 
 def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
-    """With a polish that never moves, ADMM must do it all: called plainly, and in one program."""
-    from sgadmm_jax._solve import loop, rounds
+    """With Newton steps that never move, ADMM must do it all: plainly, and in one program."""
+    from sgadmm_jax._solve import step
 
-    def stuck(*arguments):
-        (course,) = rounds.decide(*arguments)
-        failed = 0 * course.polish.search.ending + 2
-        search = course.polish.search._replace(trial=course.position.point, ending=failed)
-        return (course._replace(polish=course.polish._replace(search=search)),)
+    def stuck(solver, search, at, *_):
+        return search._replace(trial=at.point, ending=0 * search.ending + step.Ending.FAILED)
 
-    monkeypatch.setattr(loop, "_DECIDE", loop.Stage(stuck))
+    monkeypatch.setattr(step, "advance", stuck)
     game, data, x0 = binding(lower=-0.2)
     data = {name: a[:30] for name, a in data.items()}  # Programs of its own.
-    for solve in (sg.solve, eqx.filter_jit(sg.solve)):
-        solution = solve(game, data, x0)
+    traced = eqx.filter_jit(sg.solve)
+    alone = traced(game, data, x0)
+    assert alone.status == sg.Status.STALLED and "fallback=True" in alone.message
+    with pytest.warns(sg.SolveWarning, match="fallback=True"):
+        sg.solve(game, data, x0, method=sg.ADMM(fallback=False))
+    asked = traced(game, data, x0, method=sg.ADMM(fallback=True))
+    for solution in (sg.solve(game, data, x0), asked):
         assert solution.success and solution.work.full_iterations > 0
         assert kkt_error(game, data, solution) < 1e-7
+
+
+def test_a_fallback_that_is_no_switch_is_refused():
+    with pytest.raises(TypeError, match="fallback: expected True, False or None"):
+        sg.ADMM(fallback="yes")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sgadmm_jax as sg
 
-from ..planted import plant, random_options, wide_options
+from ..planted import noisy, plant, random_options, wide_options
 from ..quadratic import SOLVER_NAMES, SOLVERS
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -37,6 +37,19 @@ def test_costless_variables_zero_prices_and_linear_programmes(x64, limit, seed):
         solution = planted.solve(max_iterations=30)
     assert solution.success and solution.x[0].dtype == dtype
     assert planted.residual(solution.x, active=limit) < limit
+
+
+@pytest.mark.parametrize(
+    ("x64", "limit"), [(True, 1e-6), (False, 1e-3)], ids=["float64", "float32"]
+)
+@seeded
+@given(seed=st.integers(0, 10**6))
+def test_noisy_coefficients_and_tiny_starts(x64, limit, seed):
+    dtype = np.float64 if x64 else np.float32
+    planted = noisy(plant(seed, equalities=1, dtype=dtype, **wide_options(seed, 5)), seed)
+    with jax.enable_x64(x64):
+        solution = planted.solve(max_iterations=30, method=sg.ADMM(fallback=False))
+    assert solution.success and planted.residual(solution.x, active=limit) < limit
 
 
 @seeded

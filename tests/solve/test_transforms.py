@@ -28,17 +28,17 @@ def test_a_batch_of_256_games():
 
 
 def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
-    from sgadmm_jax._solve import runs
+    from sgadmm_jax._admm import algorithm
 
-    calls, step = [], runs.iterate
+    calls, step = [], algorithm.iterate
 
     def counted(*args):
         jax.debug.callback(lambda: calls.append(1))
         return step(*args)
 
-    monkeypatch.setattr(runs, "iterate", counted)
+    monkeypatch.setattr(algorithm, "iterate", counted)
     game = sg.Game([lambda x, theta: (x[0] - 1) ** 2 + theta * hidden_abs(x[0])])
-    options = {"max_iterations": 60, "progress": True}
+    options = {"max_iterations": 60, "progress": True, "method": sg.ADMM(fallback=True)}
     solve = jax.jit(jax.vmap(lambda data: sg.solve(game, data, (2.0,), **options)))
 
     def beside(other):
@@ -51,6 +51,14 @@ def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
     mixed = beside(10.0)  # Its minimum is at the kink, where no gradient vanishes.
     assert mixed.success.tolist() == [True, False] and calls
     np.testing.assert_allclose(mixed.x[0][0], 0.5, atol=1e-8)
+
+
+def test_a_traced_program_holds_no_fallback_by_default(monkeypatch):
+    from sgadmm_jax._admm import algorithm
+
+    monkeypatch.delattr(algorithm, "iterate")
+    game = sg.Game([lambda x, theta: (x[0] - theta) ** 4 + x[0] ** 2])
+    assert jax.eval_shape(lambda data: sg.solve(game, data, (2.0,)).x, np.ones(3))[0].shape == ()
 
 
 def test_warm_starts_in_a_scan():

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq
 
 import sgadmm_jax as sg
-from sgadmm_jax._schur.parts import Parts
-from sgadmm_jax._schur.tiles import product
+from sgadmm_jax._kkt.parts import Parts
+from sgadmm_jax._kkt.tiles import product
 from sgadmm_jax._tracing.dependence import dependence
 
 A = np.arange(1.0, 7).reshape(2, 3)

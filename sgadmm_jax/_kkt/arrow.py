@@ -1,0 +1,204 @@
+"""A KKT matrix whose blocks meet only in some shared variables: an arrow.
+
+A flat vector has x, then each block's y, and then each block's rows, both in tiles. With the
+multipliers eliminated, the matrix is
+
+    curvature + normals' stiffness jacobian + diagonal.
+
+Each block is eliminated in turn, which leaves its Schur complement in x.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .blocks import LOWER, UPPER, Factors, eliminated, factorise
+from .coupling import Coupling
+from .dense import Dense
+from .parts import Parts
+from .system import Factorisation, System, Vector
+from .tiles import Both, Tiles, across, both, each_tile, stored, times
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Arrow(System):
+    """See `System`. x's equations add the blocks' terms with the weights in `tiles`.
+
+    Attributes:
+        xx: The curvature of x's equations in x.
+        xy: Each block's part of that in its y; and so on.
+        slopes: Minus the Jacobian. For x it is a `Coupling`, as in `normals`.
+        parts: Where the blocks are zero, or `None` if they are diagonal and have no rows.
+        units: The pooled scales of the columns and the rows. They are applied to vectors, so
+            that a matrix which all blocks share stays one.
+    """
+
+    tiles: Tiles
+    xx: Float[Array, "1 n n 1"]
+    xy: Float[Array, "#T n k #c"]
+    yx: Float[Array, "#T k n #c"]
+    yy: Float[Array, "#T k k #c"]
+    slopes: Both[Any]
+    normals: Both[Any]
+    parts: Parts | None
+    owner: np.ndarray
+    y_capped: bool
+    units: tuple[Array, Array] | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return self.xx.shape[1], self.yy.shape[1], self.slopes.y.shape[1]
+
+    @property
+    def variables(self) -> int:  # type: ignore[override]
+        return self.sizes[0] + self.sizes[1] * self.tiles.weight.size
+
+    @property
+    def capped(self) -> int:  # type: ignore[override]
+        return self.variables if self.y_capped else self.sizes[0]
+
+    @property
+    def axes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.tiles.axes
+
+    def split(self, flat: Array) -> list[Array]:
+        """x, y and the rows."""
+        return self.tiles.split(flat, self.sizes)
+
+    def pooled_parts(self, pooled: Array) -> list[Array]:
+        return [a[None, :, None] for a in jnp.split(pooled, np.cumsum(self.sizes[:2]))]
+
+    def _join(self, parts: Any) -> Array:
+        return self.tiles.join(*parts, hot=self.units is not None)
+
+    def _scale(self, side: int, parts: Any, first: int = 0, power: int = 1) -> list[Array]:
+        """Some of x, y and the rows, times a power of the columns' units or the rows'."""
+        if self.units is None:
+            return list(parts)
+        units = self.pooled_parts(self.units[side] ** power)[first:]
+        return [a * unit for a, unit in zip(parts, units, strict=False)]
+
+    def bend(self, step: Both[Array]) -> Both[Array]:
+        """The curvature, unscaled, times a step."""
+        x = times(self.xx, step.x) + self.tiles.total_times(self.xy, step.y)
+        return Both(x, times(self.yx, step.x) + times(self.yy, step.y))
+
+    def _fall(self, step: Both[Array]) -> Float[Array, "T m c"]:
+        return self.slopes.x.times(step.x) + times(self.slopes.y, step.y)
+
+    def _push(self, multipliers: Float[Array, "T m c"]) -> Both[Array]:
+        x, y = self.normals
+        return Both(x.total_across(self.tiles, multipliers), across(multipliers, y))
+
+    def along(self, step: Float[Array, " N"]) -> Vector:
+        own = Both(*self._scale(0, self.tiles.split(step, self.sizes[:2])))
+        return self._join(self._scale(1, (*self.bend(own), self._fall(own)), power=-1))
+
+    def force(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
+        (own,) = self._scale(0, self.tiles.split(multipliers, (0, self.sizes[2]))[1:], 2)
+        return self._join(self._scale(1, self._push(own), power=-1))
+
+    def times(self, vector: Vector) -> Vector:
+        x, y, multipliers = self._scale(0, self.split(vector))
+        forces = both(jnp.add, self.bend(Both(x, y)), self._push(multipliers))
+        return self._join(self._scale(1, (*forces, self._fall(Both(x, y))), power=-1))
+
+    def absolute(self) -> "Arrow":
+        names = ("xx", "xy", "yx", "yy", "slopes", "normals")
+        own = {name: jax.tree.map(jnp.abs, getattr(self, name)) for name in names}
+        return dataclasses.replace(self, **own)
+
+    def frozen(self) -> "Arrow":
+        names = ("tiles", "xx", "xy", "yx", "yy", "slopes", "normals", "units")
+        own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
+        return dataclasses.replace(self, **own)
+
+    def scaled(self, columns: Array, rows: Array) -> "Arrow":
+        return dataclasses.replace(self, units=(columns, rows))
+
+    def typical(self) -> Dense:
+        def mean(a: Array) -> Array:
+            return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
+
+        def of_rows(x: Coupling, y: Array) -> Array:
+            return jnp.hstack([x.spread(mean(x.values)[None, :, :, None])[0, :, :, 0], mean(y)])
+
+        top = jnp.block([[self.xx[0, ..., 0], mean(self.xy)], [mean(self.yx), mean(self.yy)]])
+        return Dense(jnp.vstack([top, of_rows(*self.slopes)]), of_rows(*self.normals).T, self.owner)
+
+    def _reduced(self, reduce: Any, values: Vector) -> Array:
+        x, *others = self.split(values)
+        return jnp.concatenate([x, *map(reduce, others)], 1)[0, :, 0]
+
+    def pool(self, values: Vector) -> Array:
+        return self._reduced(self.tiles.total, values)
+
+    def highest(self, values: Vector) -> Array:
+        return self._reduced(self.tiles.highest, values)
+
+    def hindrance(self, falls: Vector, order: Any) -> Vector:
+        x, y, rows = self.split(falls)
+        own = jnp.maximum(*(a.max(1, keepdims=True, initial=1) for a in (y, rows)))
+        own = jnp.maximum(own, x.max(initial=1))
+        worst = self.tiles.largest(own)
+        shared = worst * self.tiles.total((own / worst) ** order)[0, 0, 0] ** (1 / order)
+        shared = jnp.minimum(jnp.maximum(shared, x.max(initial=1)), worst)
+        each = jnp.maximum(own, shared)
+        return self._join(
+            jnp.broadcast_to(a, b.shape) for a, b in ((shared, x), (each, y), (each, rows))
+        )
+
+    def total(self, values: Vector) -> Float[Array, ""]:
+        return self.pool(values).sum()
+
+    def spread(self, pooled: Array) -> Vector:
+        return self.tiles.join(*self.pooled_parts(pooled))
+
+    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
+        tiles, ones = self.tiles, [jnp.ones((1, d, 1), diagonal.dtype) for d in self.sizes]
+        *unit, row = self._scale(0, self._scale(1, ones), power=-1)
+        *given, give = self.split(diagonal)
+        own, stiffness = both(jnp.multiply, given, unit), stored(1 / (give * row))
+        free = both(lambda a: a < jnp.inf, given)
+        blocks: Any
+        if self.parts is None:
+            blocks = pivots = (1 / own.y)[:, None]
+            push, pull = self.yx[:, None], self.xy.swapaxes(1, 2)[:, None]
+        else:
+            blocks, push, pull = each_tile(
+                functools.partial(eliminated, self.parts, convexify),
+                (self.xy, self.yx, self.yy), self.slopes, self.normals, -stiffness, own.y, free.y,
+                unit[1],
+            )  # fmt: skip
+            pivots = blocks.pivots
+        change = self.normals.x.summed(tiles.weight * stiffness, self.slopes.x)
+        change += Coupling(_flat(pull)).summed(tiles.weight * _flat(pivots), Coupling(_flat(push)))
+        given = [a[:, None] for a in (self.xx - tiles.combined(change), own.x, free.x, unit[0])]
+        schur = factorise(*given, convexify=convexify)
+
+        def solve(right: Vector) -> Vector:
+            x, y, rows = self._scale(1, self.split(right))
+            x, y = both(jnp.subtract, (x, y), self._push(stiffness * rows))
+            y = jnp.where(free.y, y, 0)
+            y = y[:, None] if self.parts is None else self.parts.variables.split(y)
+            y = blocks.apply(LOWER, y) if isinstance(blocks, Factors) else y
+            x = jnp.where(free.x, x - tiles.total_across(_flat(pivots * y), _flat(pull)), 0)
+            x = schur.apply(UPPER, schur.pivots * schur.apply(LOWER, x[:, None]))[:, 0]
+            pushed = times(_flat(push), x)
+            y = pivots * (y - pushed.reshape(len(pushed), *y.shape[1:3], pushed.shape[2]))
+            y = y[:, 0] if self.parts is None else self.parts.variables.join(blocks.apply(UPPER, y))
+            found = (x, y, stiffness * (rows - self._fall(Both(x, y))))
+            return self._join(self._scale(0, found, power=-1))
+
+        # A shift here may be only for rounding in the pivots, so it lasts for one step.
+        return Factorisation(solve, jnp.zeros((), diagonal.dtype))
+
+
+def _flat(values: Array) -> Array:
+    """With the parts one after another."""
+    return jax.lax.collapse(values, 1, 3)

@@ -1,0 +1,113 @@
+"""The interface between Newton's method and its linear algebra.
+
+A flat vector has the N variables, and then the M rows. The matrix is
+
+    [ curvature   normals' ]
+    [ -jacobian      0     ]
+
+where `normals` is `jacobian` kept to the variables that each row's multiplier acts on.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+if TYPE_CHECKING:
+    from .dense import Dense
+
+Vector = Float[Array, " N+M"]
+
+
+class Factorisation(NamedTuple):
+    """Of the matrix plus a diagonal.
+
+    Attributes:
+        shift: What was added to the variables' diagonal for convexity, and should stay.
+    """
+
+    solve: Callable[[Vector], Vector]
+    shift: Float[Array, ""]
+
+
+class System(abc.ABC):
+    """A KKT matrix. If it has many blocks alike, a *pooled* vector has entries for one of them.
+
+    Attributes:
+        variables: N.
+        capped: Only so many leading variables can have an upper bound.
+        axes: The axes of the mesh over which its blocks are spread.
+    """
+
+    variables: int
+    capped: int
+    axes: tuple[str, ...] = ()
+
+    @abc.abstractmethod
+    def along(self, step: Float[Array, " N"]) -> Vector:
+        """The matrix's first N columns times a vector."""
+
+    @abc.abstractmethod
+    def force(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
+        """Its other columns times one."""
+
+    @abc.abstractmethod
+    def absolute(self) -> Self:
+        """The matrix of absolute values."""
+
+    @abc.abstractmethod
+    def frozen(self) -> Self:
+        """The same, with no derivatives."""
+
+    @abc.abstractmethod
+    def scaled(self, columns: Array, rows: Array) -> Self:
+        """With its columns multiplied by one pooled vector, and its rows divided by another."""
+
+    @abc.abstractmethod
+    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
+        """The diagonal is positive. Where it is infinite, the solution is zero."""
+
+    @abc.abstractmethod
+    def typical(self) -> "Dense":
+        """The pooled matrix."""
+
+    def pool(self, values: Vector) -> Array:
+        """The mean over the blocks."""
+        return values
+
+    def highest(self, values: Vector) -> Array:
+        """The largest in any block."""
+        return values
+
+    def spread(self, pooled: Array) -> Vector:
+        """The same in every block."""
+        return pooled
+
+    def total(self, values: Vector) -> Float[Array, ""]:
+        """The sum, with each block weighted as it is in the matrix."""
+        return values.sum()
+
+    def hindrance(self, falls: Vector, order: Any) -> Vector | Float[Array, ""]:
+        """By how much each entry's step must be divided, if by itself it must be by `falls`.
+
+        Blocks may each go their own way. What they share is then slowed by a mean of this order.
+        """
+        return falls.max(initial=1)
+
+    def times(self, vector: Vector) -> Vector:
+        step, multipliers = jnp.split(vector, [self.variables])
+        return self.along(step) + jnp.pad(self.force(multipliers), (0, len(multipliers)))
+
+    def largest(self, values: Array) -> Float[Array, ""]:
+        """The largest entry on any device, and at least zero."""
+        return self._across(jnp.max, values.max(initial=0))
+
+    def sum(self, values: Array) -> Float[Array, ""]:
+        """Over all devices, each of which adds in the same order."""
+        return self._across(jnp.sum, values.sum())
+
+    def _across(self, reduce: Any, local: Array) -> Array:
+        return reduce(jax.lax.all_gather(local, self.axes)) if self.axes else local

@@ -1,0 +1,184 @@
+"""Arrays with the scenarios as their first and last axes: T tiles of c scenarios each.
+
+Every operation then runs along c scenarios side by side, and the tiles bound the memory it needs.
+What is the same in all scenarios has axes of length one.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._runtime.arrays import chunk_budget, largest, pytree, repeat_last, static
+from .._runtime.control import staged, unfused
+
+T = TypeVar("T")
+
+_LANES = 8  # A tile's width is a multiple of a vector register's.
+_WIDE = 512  # Scenarios. With fewer, another kernel costs more than a slow one.
+_TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be too small for threads.
+_SMALL_PRODUCT = 2**15  # Multiplications. A larger one is faster a scenario at a time.
+
+
+class Both(NamedTuple, Generic[T]):
+    """Something for the first stage, and for the second."""
+
+    x: T
+    y: T
+
+
+def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
+    """The function of each stage's own arguments."""
+    return Both(*(function(*own) for own in zip(*arguments, strict=True)))
+
+
+def shape_for(count: int, entries: int) -> tuple[int, int]:
+    """How many tiles of what width, if a scenario's matrices have so many entries."""
+    widest = max(_LANES, max(_TILE, 2 * chunk_budget()) // max(entries, 512))
+    if count <= widest:
+        return 1, count
+    widest = max(_LANES, widest // 4)  # Once they come from memory, each should stay in cache.
+    # With an even multiple, a matrix's entries would compete for the same lines of the cache.
+    width = (-(-count // (-(-count // widest) * _LANES)) | 1) * _LANES
+    return -(-count // width), width
+
+
+def cut(tree: PyTree, shape: tuple[int, int]) -> PyTree:
+    """Arrays with a row for each scenario, as T by c rows. Padding repeats the last."""
+    whole = repeat_last(tree, shape[0] * shape[1])
+    return jax.tree.map(lambda a: jnp.reshape(a, (*shape, *a.shape[1:])), whole)
+
+
+def tiled(rows: Float[Array, "S d"], shape: tuple[int, int]) -> Float[Array, "T d c"]:
+    return cut(rows, shape).transpose(0, 2, 1)
+
+
+def untiled(tiles: Float[Array, "T d c"], count: int) -> Float[Array, "S d"]:
+    number, size, width = tiles.shape
+    return tiles.transpose(0, 2, 1).reshape(number * width, size)[:count]
+
+
+def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
+    """The function of one tile at a time. Its arguments and results keep their first axis."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if all(len(leaf) == 1 for leaf in leaves):
+        return function(*arguments)
+
+    def one(own: list[Any]) -> T:
+        given = [a if b is None else b[None] for a, b in zip(leaves, own, strict=True)]
+        return jax.tree.map(lambda a: a[0], function(*jax.tree.unflatten(structure, given)))
+
+    return staged(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
+
+
+def stored(values: Float[Array, "*T c"]) -> Float[Array, "*T c"]:
+    """The same values, written out. XLA does not vectorise a sum that it has fused much into."""
+    return (
+        unfused(values) if values.shape[-1] >= _WIDE and jax.default_backend() == "cpu" else values
+    )
+
+
+def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
+    # The general form would be slower here, and jaxlib 0.10.2 miscompiles its transpose for a CPU.
+    if matrix.shape[0] == matrix.shape[3] == 1:
+        return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
+    return stored((matrix * stored(vector)[:, None]).sum(2))
+
+
+def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
+    if matrix.shape[0] == matrix.shape[3] == 1:
+        return times(matrix.swapaxes(1, 2), vector)
+    return stored((stored(vector)[:, :, None] * matrix).sum(1))
+
+
+def diagonal_of(matrix: Float[Array, "*T d d c"]) -> Float[Array, "*T d c"]:
+    flat = jax.lax.collapse(matrix, matrix.ndim - 3, matrix.ndim - 1)
+    return jax.lax.slice_in_dim(flat, 0, None, matrix.shape[-2] + 1, flat.ndim - 2)
+
+
+def product(a: Float[Array, "T g i l c"], b: Float[Array, "T g l j c"]) -> Array:
+    if a.shape[2] * a.shape[3] * b.shape[3] < _SMALL_PRODUCT:
+        # jaxlib 0.10.2 hands a plain float32 sum to a library that crashes on seven axes or more.
+        terms = a[:, :, :, :, None] * b[:, :, None]
+        return jax.lax.reduce(terms, np.zeros((), a.dtype), lambda p, q: q - -p, (3,))
+    return jnp.moveaxis(jnp.moveaxis(a, 4, 2) @ jnp.moveaxis(b, 4, 2), 2, 4)
+
+
+@pytree
+class Tiles:
+    """Sums and extremes over the scenarios of all devices.
+
+    Attributes:
+        weight: What each scenario's multipliers are scaled by. Padding has zero.
+    """
+
+    weight: Float[Array, "T 1 c"]
+    axes: tuple[str, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.weight), self.weight.shape[2]
+
+    def total(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+        """The weighted sum."""
+        if values.shape[0] == values.shape[2] == 1 < self.shape[1]:
+            return values * self.combined(self.weight.sum(2, keepdims=True))
+        values = jnp.broadcast_to(values, (self.shape[0], values.shape[1], self.shape[1]))
+        return self.combined(values @ self.weight.swapaxes(1, 2))
+
+    def total_times(self, matrix: Float[Array, "T i j c"], vector: Array) -> Float[Array, "1 i 1"]:
+        """The weighted sum of each scenario's matrix times its vector."""
+        if matrix.shape[0] == matrix.shape[3] == 1:
+            return times(matrix, self.total(vector))
+        count, rows, columns, width = matrix.shape
+        flat = (self.weight * vector).reshape(count, columns * width, 1)
+        return self.combined(matrix.reshape(count, rows, columns * width) @ flat)
+
+    def total_across(self, vector: Array, matrix: Float[Array, "T i j c"]) -> Float[Array, "1 j 1"]:
+        """The weighted sum of each scenario's vector times its matrix."""
+        if matrix.shape[0] == matrix.shape[3] == 1:
+            return across(self.total(vector), matrix)
+        return self.combined((matrix @ (self.weight * vector)[..., None]).sum(1))
+
+    def combined(self, parts: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
+        """Reduce the first axis, and over all devices, each of which adds in the same order."""
+        local = reduce(parts, 0, keepdims=True)
+        return reduce(jax.lax.all_gather(local, self.axes), 0) if self.axes else local
+
+    def highest(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+        return self.combined(values.max(2, keepdims=True), jnp.max)
+
+    def largest(self, *arrays: Array) -> Float[Array, ""]:
+        """The largest entry of any, and at least zero."""
+        local = largest(*(array.max(initial=0) for array in arrays))
+        return self.combined(local[None], jnp.max)[0]
+
+    def split(self, flat: Array, sizes: tuple[int, ...]) -> list[Array]:
+        """A flat vector as the entries that all scenarios share, and then some that each has."""
+        count, width = self.shape
+        shapes = [(1, sizes[0], 1), *((count, size, width) for size in sizes[1:])]
+        parts = jnp.split(flat, np.cumsum([np.prod(shape) for shape in shapes[:-1]]))
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def join(self, shared: Any, *each: Any, hot: bool = False) -> Array:
+        """The reverse of `split`. If `hot` it runs faster, and takes a kernel for each part."""
+        count, width = self.shape
+        parts = [shared, *(jnp.broadcast_to(a, (count, a.shape[1], width)) for a in each)]
+        if width < _WIDE or not hot:
+            return jnp.concatenate([part.ravel() for part in parts])
+        # XLA does not vectorise a concatenation that it has fused anything into.
+        flat, start = (
+            jax.lax.optimization_barrier(
+                jnp.zeros(sum(a.size for a in parts), jnp.result_type(*parts))
+            ),
+            0,
+        )
+        for part in parts:
+            flat, start = (
+                jax.lax.dynamic_update_slice(flat, part.ravel().astype(flat.dtype), (start,)),
+                start + part.size,
+            )
+        return flat

@@ -1,0 +1,49 @@
+"""Who each variable and row belongs to."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._runtime.arrays import take_rows
+
+
+class Frame(NamedTuple):
+    """The bounds, and who each variable and row belongs to.
+
+    Attributes:
+        owner: The player whose multiplier a row has, negative if it is shared; or `None` if
+            all are shared.
+    """
+
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    player: Int[Array, " n"] | np.ndarray
+    is_equality: Bool[Array, " r"] | np.ndarray
+    owner: Int[Array, " r"] | np.ndarray | None
+
+    def with_rows(self, rows: Any) -> "Frame":
+        """The frame of these rows, which may repeat."""
+
+        def pick(values: Any) -> Any:
+            if isinstance(values, np.ndarray) and isinstance(rows, np.ndarray):
+                return values[rows]
+            if isinstance(values, np.ndarray) and (values == values[:1]).all():
+                return values[[0] * len(rows)]  # What is constant stays so, for the compiler.
+            return take_rows(values, rows) if values is not None and len(values) else values
+
+        return self._replace(is_equality=pick(self.is_equality), owner=pick(self.owner))
+
+    def normals(self, jacobian: Float[Array, "r n"]) -> Float[Array, "r n"]:
+        """Each row's gradient, kept to the variables that its multiplier acts on."""
+        if self.owner is None:
+            return jacobian
+        owner = self.owner[:, None]
+        return jnp.where((owner < 0) | (owner == self.player[None, :]), jacobian, 0)
+
+    def violations(self, rows: Float[Array, "*k r"]) -> Float[Array, "*k r"]:
+        """How far each row is from feasible. Negative where it is slack."""
+        if isinstance(self.is_equality, np.ndarray) and not self.is_equality.any():
+            return rows
+        return jnp.where(jnp.broadcast_to(self.is_equality, rows.shape), jnp.abs(rows), rows)

@@ -1,0 +1,153 @@
+"""A sample of the scenarios whose costs stand in for the mean cost during a round."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._problem.problem import Problem
+from .._problem.scenarios import Scenarios
+from .._runtime.arrays import finite_part, positive_or
+from .._runtime.control import repeat
+
+_LEAST, _MOST = 12, 1024
+_MANY_VARIABLES = 50
+_LOPSIDED = 8  # One half of a sample vouches for this many times its own curvature.
+_CHEAP = 16  # Passes. The exact Jacobian of quadratic costs is worth so many.
+
+
+def sample_step(problem: Problem) -> int:
+    """The sample takes every so-manieth scenario, so its Jacobian costs an eighth of a pass."""
+    scenarios = problem.scenarios
+    # A Jacobian that is not kept is most of the work in a large game, even from a few scenarios.
+    large = problem.variables > _MANY_VARIABLES and not problem.model.quadratic_costs
+    least = _LEAST // 2 if large else _LEAST
+    wanted = min(max(least, scenarios.count // (8 * problem.variables)), _MOST)
+    step = max(1, round(scenarios.padded / -(-wanted // scenarios.devices)))
+    # An odd step is less likely to fall in with a period of the data.
+    return 1 if step < 3 else step | 1
+
+
+def centres(problem: Problem) -> PyTree:
+    """Two made-up scenarios: the mean of all, and the mean of the first sample.
+
+    The difference of their gradients is a control variate. It removes the sample's error
+    wherever that is linear in the data, as it is for random prices or weight matrices.
+    """
+    step = sample_step(problem)
+    if step == 1:
+        return None
+    scenarios = problem.scenarios
+    place = jax.lax.broadcasted_iota(np.int32, (2, scenarios.padded), 1)
+    weights = jnp.where(place % np.array([[1], [step]]) == 0, scenarios.weights[None], 0)
+    weights /= positive_or(scenarios.sum(weights.T), 1)[:, None]
+
+    def means(leaf: Array) -> Array | None:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return None
+        return scenarios.sum(jnp.tensordot(weights, leaf, 1)[None])
+
+    return jax.tree.map(means, scenarios.data)
+
+
+class Costs(NamedTuple):
+    """The sample's estimate of the mean pseudogradient and its Jacobian.
+
+    Attributes:
+        sure: The part of each row of `curvature` that both halves of the sample support. It sets
+            the scale of the residual, which one stiff scenario must not inflate.
+        controlled: Whether the control variate is in use.
+    """
+
+    gradient: Float[Array, " n"]
+    curvature: Float[Array, "n n"]
+    sure: Float[Array, " n"]
+    controlled: Bool[Array, ""]
+
+
+def sampled(
+    problem: Problem, centres: PyTree, parts: Int[Array, ""], x: Array, fit: Array, old: Costs
+) -> Costs:
+    """From `parts` strides through the scenarios. At `sample_step` parts it is all of them.
+
+    Whether to use the control variate is decided anew only if it is to `fit`.
+    """
+    step, n = sample_step(problem), len(x)
+    width = n * problem.width // 8 + problem.width
+
+    def sums(part: Scenarios, member: Array) -> Float[Array, "groups n n+2"]:
+        """Of the Jacobian, the pseudogradient and the weights."""
+
+        def visit(chunk: Scenarios, member: Array) -> Array:
+            def total(z: Array) -> tuple[Array, Array]:
+                own = chunk.weights[:, None] * chunk.map(lambda t: problem.model.gradient(z, t))
+                return (jnp.where(member[:, :, None], own[:, None], 0).sum(0),) * 2
+
+            slopes, values = jax.jacfwd(total, has_aux=True)(x)
+            weights = jnp.broadcast_to((chunk.weights @ member)[:, None], values.shape)
+            return jnp.concatenate([finite_part(slopes), values[..., None], weights[..., None]], 2)
+
+        return part.total(visit, member, width=width)
+
+    if step == 1:
+        (whole,) = sums(problem.scenarios, jnp.ones((problem.scenarios.padded, 1), bool))
+        return Costs(whole[:, n], whole[:, :n], old.sure, old.controlled)
+
+    def add(offset: Array, total: Array) -> Array:
+        # A made-up scenario may lie outside the domain, and must not spoil the real ones.
+        part = _part(problem.scenarios, centres, offset, step)
+        group = np.append(np.arange(part.padded - 2) % 2, [2, 2])
+        return total + sums(part, jnp.asarray(group[:, None] == np.arange(3)[None, :]))
+
+    even, odd, control = total = repeat(parts, add, jnp.zeros((3, n, n + 2), x.dtype), x)
+    real = (even + odd) / positive_or(even[0, -1] + odd[0, -1], 1)
+    # The mean of real scenarios can be a singular or meaningless one.
+    sizes = jnp.abs(total[:, :, :n]).sum(2)
+    own = jnp.eye(n, n + 2, dtype=bool)
+    small = jnp.where(own, jnp.abs(control) <= jnp.abs(real), jnp.isfinite(control)).all()
+    controlled = jnp.where(fit, (parts == 1) & small, old.controlled)
+    mean = real + jnp.where(controlled, finite_part(control), 0)
+    sure = _LOPSIDED * jnp.minimum(sizes[0], sizes[1]) / positive_or(sizes[0] + sizes[1], 1)
+    return Costs(mean[:, n], mean[:, :n], jnp.clip(sure, parts / step, 1), controlled)
+
+
+def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Scenarios:
+    """One stride, and then the two made-up scenarios."""
+    part = scenarios.stride(offset, step, spare=2)
+    place = np.arange(part.padded) - part.padded + 2
+
+    def fill(leaf: Array, both: Array | None) -> Array:
+        if both is None:
+            return leaf
+        return jnp.where((place < 0).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, both[place % 2])
+
+    signs = np.select([place == 0, place == 1], [1, -1]) / scenarios.devices
+    weights = part.weights + signs.astype(part.weights.dtype)
+    return dataclasses.replace(part, data=jax.tree.map(fill, part.data, centres), weights=weights)
+
+
+def look_back(
+    problem: Problem, parts: Array, anchor: Float[Array, "3 n"], x: Array, gradient: Array,
+    expected: Array, failed: Array,
+) -> tuple[Bool[Array, ""], Int[Array, ""]]:  # fmt: skip
+    """Whether a round that `expected` this gradient is best undone, and the next sample's size.
+
+    The `anchor` is where it set out from, with the gradient there and that's unit.
+    """
+    whole, eps = sample_step(problem), jnp.finfo(x.dtype).eps
+    off = jnp.abs(gradient - expected) / anchor[2]
+    moved = jnp.abs(x - anchor[0]) / (2 * jnp.maximum(jnp.abs(anchor[0]), 1))
+    sizes = [off, jnp.abs(gradient - anchor[1]) / anchor[2], moved]
+    error, change, distance = jnp.stack(sizes).max(1)
+    # Where each scenario bends the cost in few directions, a small sample finds the others flat.
+    far = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
+    # A sample that is far too stiff takes a step that is lost in rounding.
+    poor = failed | (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
+    wanted = jnp.where(far, 16 * parts, jnp.where(poor, 4 * parts, parts))
+    if problem.model.quadratic_costs and len(x) ** 2 <= _CHEAP * problem.width:
+        wanted = jnp.where(error > eps**0.5, whole, wanted)
+    # Undoing the round helps only if the next try will differ, by a larger sample.
+    return far & (parts < whole), jnp.minimum(wanted, whole)

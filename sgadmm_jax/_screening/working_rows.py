@@ -1,0 +1,148 @@
+"""Evaluate the selected rows of the working set, and find the copies among them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._problem.model import unlimited
+from .._problem.problem import Problem
+from .._problem.scenarios import Scenarios
+from .._runtime.arrays import (
+    chunk_budget,
+    finite_part,
+    irregular,
+    maximum,
+    places,
+    positive_or,
+    take_rows,
+)
+from .._runtime.control import either, repeat, vmap_sparingly
+from .screening import WorkingSet, working_rows, working_size
+from .selection import Selection
+
+_LEAST_BLOCK = 4
+_WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the curvature of rows that add none.
+
+
+class WorkingRows:
+    """The selected rows near x, with their multipliers.
+
+    Forward mode takes a pass for each variable, however few rows a scenario has or gives to the
+    selection. So a large set has each row's gradient from reverse mode, and forward mode visits
+    only the scenarios that add curvature, or in which reverse mode broke down. Affine rows keep
+    their `old` gradients until they are `screened`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        working: WorkingSet,
+        x: Float[Array, " n"],
+        multipliers: Float[Array, " r"],
+        old: Float[Array, "r n"] | None,
+        screened: Bool[Array, ""],
+    ) -> None:
+        self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
+        k, r = self.selection.shape[0], len(multipliers)
+        (self.scenarios,) = problem.scenarios.take(working.index)
+        self.block, self.by_row = _block(problem), self.goes_by_row(problem)
+        self.bent = (multipliers != 0) & self.selection.by_row(jnp.asarray(self.model.is_curved))
+        if not self.by_row:
+            return
+        scenario, row = self.selection.scenario, self.selection.row
+        rows, pulls = vmap_sparingly(
+            lambda _, theta: self.model.rows_and_pullback(x, theta),
+            working.index,
+            self.scenarios.data,
+        )
+
+        def gradient(pair: tuple[Array, Array]) -> Array:
+            pull = jax.tree.map(lambda a: a[0] if len(a) == 1 else take_rows(a, pair[0]), pulls)
+            return self.model.row_gradient(pull, pair[1])
+
+        def gradients() -> Array:
+            pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
+            return pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
+
+        self.gradients = gradients() if old is None else either(screened, gradients, lambda: old)
+        self.values = self.selection.take(rows)
+        self.sound = jnp.isfinite(self.gradients.sum(1))
+        used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
+        self.order = jax.lax.top_k(used, k)[1]
+        self.rank = take_rows(places(self.order, k), scenario)
+        self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
+
+    @staticmethod
+    def goes_by_row(problem: Problem) -> bool:
+        k, m = working_size(problem), problem.rows
+        return _block(problem) < k and (
+            working_rows(problem) < k * m or 0 < 4 * m < problem.variables
+        )
+
+    def linearised(self, x: Float[Array, " n"], joint: Bool[Array, ""]) -> tuple[Array, ...]:
+        """The rows, their Jacobian, and that of their force. `joint` shares every multiplier."""
+
+        def terms(z: Array) -> tuple[tuple[Array, Array], Array]:
+            values, force = self._terms(z, joint)
+            return (values, force), values
+
+        (jacobian, bending), values = jax.jacfwd(terms, has_aux=True)(x)
+        bending = jnp.zeros_like(bending) if self.model.affine_rows else finite_part(bending)
+        if not self.by_row:
+            return values, jacobian, bending
+        jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
+        limitless = self.values[:, None] == unlimited(values.dtype)
+        return self.values, jnp.where(limitless, 0, jacobian), bending
+
+    def _terms(
+        self, z: Float[Array, " n"], joint: Bool[Array, ""]
+    ) -> tuple[Float[Array, " r"], Float[Array, " n"]]:
+        """For forward mode: the rows, and their total force."""
+        selection, block, (k, m) = self.selection, self.block, self.selection.shape
+        table, data = selection.spread(self.multipliers), self.scenarios.data
+        if not self.by_row:
+            needed = self.bent.any() if len(z) * table.size > _WORTH_A_BRANCH else None
+            rows, force = self.model.rows_and_force(z, data, table, joint, needed)
+            return selection.take(rows), force
+
+        def add(b: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            at = b * block + jnp.arange(block, dtype=jnp.int32)
+            lines = take_rows(self.order, at)
+            own = jnp.where(at[:, None] < k, take_rows(table, lines), 0)
+            rows, force = self.model.rows_and_force(z, take_rows(data, lines), own, joint)
+
+            def with_these() -> Array:
+                found = take_rows(rows.ravel(), self.rank % block * m + selection.row)
+                return jnp.where(self.rank // block == b, found, sums[0])
+
+            return either(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
+
+        return repeat(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
+
+
+def _block(problem: Problem) -> int:
+    """A block's tangents should stay in cache, yet share the work that depends on x alone."""
+    return max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
+
+
+def merge_duplicates(
+    selection: Selection, rows: Array, jacobian: Array, multipliers: Float[Array, " r"]
+) -> tuple[Bool[Array, " r"] | bool, Float[Array, " r"]]:
+    """Keep the first copy of each repeated row, with the multipliers of all copies.
+
+    Otherwise a constraint that every scenario repeats would fill the working set.
+    """
+    if selection.shape[0] == 1 or not selection.shape[1]:
+        return True, multipliers
+
+    def copies(values: Array, otherwise: float) -> Array:
+        """For each entry, the values of its row in all the scenarios."""
+        return take_rows(selection.spread(values, otherwise).T, jnp.asarray(selection.row))
+
+    weight = irregular(jacobian[0]) / positive_or(maximum(jnp.abs(jacobian), 0), 1)
+    slope = (jacobian * weight[None, :]).sum(1)
+    same = (copies(rows, np.nan) == rows[:, None]) & (copies(slope, np.nan) == slope[:, None])
+    line = np.arange(selection.shape[0], dtype=np.int32)
+    first = ~(same & (line[None, :] < selection.scenario[:, None])).any(1)
+    return first, jnp.where(first, jnp.where(same, copies(multipliers, 0), 0).sum(1), 0)

@@ -1,0 +1,204 @@
+"""ADMM as the loop's move: over all scenarios, over the working set, or as progressive hedging."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._admm.algorithm import Admm, run
+from .._admm.blocks import Blocks
+from .._admm.history import Reference, admm_entries
+from .._admm.penalty import Penalty, Scales
+from .._kkt.system import Vector
+from .._kkt.tiles import untiled
+from .._problem.scenarios import Scenarios
+from .._problem.view import Aim
+from .._problem.warm import multipliers_of
+from .._runtime.arrays import positive_or
+from .._runtime.control import choose, when
+from .._runtime.mesh import agree
+from .._screening.screening import Held
+from .._stages.terms import joined, pick
+from .plan import Verdict
+from .settings import start_of
+from .state import Scene, State
+
+# ADMM takes an iteration for each digit that is missing before it is judged again. As printed
+# it gains them more slowly.
+_STRIDE_AS_PRINTED, _LONGEST_STRIDE = 5, 100
+_SLICE = 2**24  # Entries of all copies, times the iterations between two looks at the clock.
+_ROUND, _REDUCTION = 200, 1e-3  # The most iterations on a working set, and what they aim for.
+
+
+def consensus_for(scene: Scene) -> "Consensus":
+    if scene.view.staged:
+        return _Hedging(scene)
+    return (_OnWorkingSet if scene.settings.screening else _OnAll)(scene)
+
+
+class Consensus(abc.ABC):
+    """It turns a point into ADMM's state, and that into the next point."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.problem, self.settings = scene, scene.problem, scene.settings
+        self.at, self.rules = scene.at, scene.settings.rules
+        self.view: Any = scene.view
+
+    @abc.abstractmethod
+    def blocks(self) -> Blocks:
+        """Those that are brought to consensus."""
+
+    @abc.abstractmethod
+    def scales(self, memory: Any) -> Scales:
+        """What ADMM needs to know of the point."""
+
+    @abc.abstractmethod
+    def started(self, scales: Scales) -> Admm:
+        """With the duals that balance the point's multipliers."""
+
+    @abc.abstractmethod
+    def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
+        """ADMM's latest point, and the view's memory."""
+
+    def carried(self) -> Admm | None:
+        """A state like that which the loop carries."""
+        return self.started(self.scales(self.scene.look.memory))
+
+    def iterated(
+        self, state: State, seen: Verdict, running: Array, usable: Array, otherwise: Vector
+    ) -> State:
+        """Once under way it goes on while `running`, even if its last point was not `usable`."""
+        problem, settings, blocks, plan = self.problem, self.settings, self.blocks(), state.plan
+        scales, fresh = agree(self.scales(state.memory), problem.axes), plan.full_iterations == 0
+        admm = when(fresh | plan.forget, lambda _: self.started(scales), state.admm)
+        finite = usable & jnp.isfinite(sum(part.sum() for part in scales))
+        admm = admm.rescaled(choose(finite, scales, admm.scales))
+        if state.history is not None:
+            entries = admm_entries(blocks, admm, self._reference(blocks))
+            state = state._replace(history=state.history.at[plan.iterations, -5:].set(entries))
+        steps = jnp.log10(seen.residual / settings.tol)
+        steps *= _STRIDE_AS_PRINTED if self.rules.as_printed else 1
+        longest = min(max(_SLICE // (blocks.scenarios.padded * problem.width), 1), _LONGEST_STRIDE)
+        steps = jnp.where(usable, jnp.clip(steps, 1, 1 if settings.history else longest), 1)
+        moved = running & (usable | ~fresh)
+        steps = jnp.minimum(steps.astype(jnp.int32), plan.limit - plan.iterations) * moved
+        new = run(blocks, self.rules, admm, agree(steps, problem.axes), settings.stop_below)
+        taken, newton_steps = new.iterations - admm.iterations, new.newton_steps - admm.newton_steps
+        plan = plan.plus(iterations=taken, full_iterations=taken, newton_steps=newton_steps)
+        plan = plan._replace(forget=(plan.aim == Aim.RECOURSE) & ~moved)
+        return self._moved(state._replace(plan=plan, admm=new), new, moved, otherwise)
+
+    def _moved(self, state: State, admm: Admm, moved: Array, otherwise: Vector) -> State:
+        point, memory = choose(moved, self.adopted(state.memory, admm), (otherwise, state.memory))
+        return state._replace(search=state.search._replace(trial=point), memory=memory)
+
+    def _reference(self, blocks: Blocks) -> Reference | None:
+        """The equilibrium that the Lyapunov function measures the distance to."""
+        if (given := self.settings.reference) is None:
+            return None
+        multipliers = multipliers_of(self.problem, given._replace(status=0))
+        assert multipliers is not None
+        return Reference.at(blocks, self.problem.model.flatten(given.x), multipliers)
+
+
+class _OnAll(Consensus):
+    def blocks(self) -> Blocks:
+        return Blocks(self.problem.model, self.problem.scenarios)
+
+    def scales(self, memory: Any) -> Scales:
+        n, (length, force, *_) = self.view.variables, self.scene.units
+        curvature = self.at.system.typical().columns[:n]
+        return Scales(length[:n], force[:n], positive_or(memory.rows[0], 1), curvature)
+
+    def started(self, scales: Scales) -> Admm:
+        x, multipliers = self.at.point[: self.view.variables], self.scene.look.memory.multipliers
+        if self.rules.as_printed:  # From x0 itself, with duals of zero unless it is a warm start.
+            x, ((_, multipliers),) = start_of(self.problem, self.settings)
+        return Admm.start(self.blocks(), self.rules, x, multipliers, scales)
+
+    def _point(self, memory: Any, admm: Admm, held: Held) -> tuple[Vector, Any]:
+        model, old = self.problem.model, memory.round.working
+        working, multipliers = old.holding(held)
+        if self.settings.screening:
+            working = working._replace(memory=old.memory)
+        point = jnp.concatenate([jnp.clip(admm.answer, model.lower, model.upper), multipliers])
+        return point, memory._replace(round=memory.round._replace(working=working))
+
+    def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
+        multipliers = jnp.where(self.problem.scenarios.real[:, None], admm.copies.multipliers, 0)
+        point, memory = self._point(memory, admm, Held.heaviest(self.problem, multipliers))
+        return point, memory._replace(multipliers=multipliers)
+
+
+class _OnWorkingSet(_OnAll):
+    """Each round starts afresh, and pairs a working scenario's rows with a sampled one's costs."""
+
+    def blocks(self) -> Blocks:
+        """The costs are shifted, so that their mean has the true gradient at the point."""
+        problem, index = self.problem, self.scene.look.memory.round.working.index
+        everything, k, x = problem.scenarios, len(index), self.at.point[: self.view.variables]
+        (sample,) = everything.take(jnp.asarray(np.arange(k) * problem.count // k, jnp.int32))
+        weights = positive_or(sample.weights / sample.weights.sum(), 1e-9 / k)
+        sampled = weights @ sample.map(lambda theta: problem.model.gradient(x, theta))
+        pairs = Scenarios((sample.data, everything.take(index)[0].data), weights, index, k)
+        return Blocks(problem.model, pairs, (self.at.gradient - sampled) / weights.sum())
+
+    def started(self, scales: Scales) -> Admm:
+        x, multipliers = jnp.split(self.at.point, [self.view.variables])
+        multipliers = self.scene.look.memory.round.working.selection.spread(multipliers)
+        return Admm.start(self.blocks(), self.rules, x, multipliers, scales)
+
+    def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
+        return self._point(memory, admm, Held(memory.round.working.index, admm.copies.multipliers))
+
+    def carried(self) -> None:
+        return None
+
+    def iterated(
+        self, state: State, seen: Verdict, running: Array, usable: Array, otherwise: Vector
+    ) -> State:
+        first = self.started(agree(self.scales(state.memory), self.problem.axes))
+        new = run(self.blocks(), self.rules, first, _ROUND * usable, None, _REDUCTION)
+        plan = state.plan.plus(iterations=usable, rounds=usable, newton_steps=new.newton_steps)
+        state = state._replace(plan=plan.plus(working_iterations=new.iterations))
+        return self._moved(state, new, usable, otherwise)
+
+
+class _Hedging(Consensus):
+    """The consensus is on the first stage alone, with diagonal penalties."""
+
+    def _rows(self, tiles: Array) -> Array:
+        return untiled(tiles, self.problem.scenarios.padded)
+
+    def blocks(self) -> Blocks:
+        problem, arena = self.problem, self.view.arena
+        weights = self._rows(arena.tiles.weight * arena.cost)[:, 0]
+        scenarios = dataclasses.replace(problem.scenarios, weights=weights)
+        return Blocks(problem.model, scenarios, shared=~self.view.problem.lifted.roles.later)
+
+    def scales(self, memory: Any) -> Scales:
+        ends = np.cumsum(self.view.arena.sizes[:2])
+        (*lengths, _), (*forces, row) = (jnp.split(a, ends) for a in self.scene.units[:2])
+        length, force = joined(self.view.problem, *lengths), joined(self.view.problem, *forces)
+        return Scales(length, force, row, jnp.diag(force / length))
+
+    def started(self, scales: Scales) -> Admm:
+        (x, y, multipliers), blocks = self.view.rows_of(self.at.point), self.blocks()
+        if self.rules.rho is None:
+            penalty = Penalty.diagonal(blocks.scenarios, scales)
+        else:
+            penalty = Penalty.fixed(blocks.scenarios, self.rules.rho, len(scales.length))
+        penalty = penalty._replace(base=jnp.where(blocks.shared, penalty.base, 0))  # type: ignore[arg-type]
+        copies, prices = joined(self.view.problem, x, y), self._rows(self.view.arena.tiles.weight)
+        admm = Admm.of_copies(blocks, self.rules, copies, prices * multipliers, penalty, scales)
+        warm = blocks.scenarios.max(multipliers.any(1))
+        return admm._replace(duals=jnp.where(warm, admm.duals, 0))
+
+    def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
+        (first, later), copies = self.view.arena.places, admm.copies
+        scaled = copies.multipliers / positive_or(self._rows(self.view.arena.tiles.weight), jnp.inf)
+        point = self.view.flat(pick(admm.answer, first), pick(copies.decisions, later), scaled)
+        return jnp.clip(point, self.at.low, self.at.high), memory

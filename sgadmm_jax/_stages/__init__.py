@@ -1,0 +1,1 @@
+"""A game with a second stage, kinks or risk, as Newton's method sees it."""

@@ -1,0 +1,80 @@
+"""On a concave kink the conditions must hold for every slope, or a player gains by leaving it."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kkt.arrow import Arrow
+from .._kkt.system import Vector
+from .._kkt.tiles import Both, across, both, diagonal_of
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Units
+from .._runtime.arrays import finite_part, irregular
+from .._runtime.control import either
+from .._runtime.precision import Precision
+from .arena import Arena
+
+
+def force_ranges(arena: Arena, game: Linearisation, scale: Vector, units: Units) -> list[Vector]:
+    """How far other slopes could lower and raise the values, at concave kinks."""
+    at, sizes, tol = game.system, game.sizes, Precision.of(scale.dtype).tol
+    assert isinstance(at, Arrow) and isinstance(sizes, Arrow)
+    z, scales = arena.split(game.point), arena.split(scale)
+    gradient = arena.tiles.split(game.gradient, arena.sizes[:2])
+    lengths, forces = (at.pooled_parts(a)[:2] for a in units[:2])
+    give = both(lambda own, a, b: (own.lower < own.upper) * a / b, arena.variables, lengths, forces)
+
+    def concavity(pushes: Array, gaps: Array, give: Array) -> Array:
+        """Minus a kink's weight in the costs, times the squared length of its gap's gradient."""
+        return across(give, pushes * gaps.swapaxes(1, 2))
+
+    bent = Both(
+        concavity(at.xx, at.xx, give.x),
+        concavity(at.xy, at.yx, give.x) + concavity(at.yy, at.yy, give.y),
+    )
+
+    def push(stage: int, turn: int) -> Array:
+        """That of each slope along an irregular direction of the players' variables."""
+        x, y = both(
+            lambda own, length: ~own.slope * length * irregular(length[0], turn)[None],
+            arena.variables, lengths,
+        )  # fmt: skip
+        return across(x, at.xy) + across(y, at.yy) if stage else across(x, at.xx)
+
+    def room(stage: int, curvature: Array) -> tuple[Array, Array]:
+        own = arena.variables[stage]
+        # A ball's multiplier is the norm of its gap.
+        gap = jnp.abs(gradient[stage]) + diagonal_of(curvature)
+        tied = own.slope & (gap <= 10 * tol * scales[stage])
+        concave, convex = tied & (bent[stage] > 0), tied & (bent[stage] < 0) & (own.lower == 0)
+        ends = jnp.maximum(own.lower, -1), jnp.minimum(own.upper, 1)
+        low, high = (jnp.where(concave | convex, end - z[stage], 0) for end in ends)
+        if own.slope.sum() > 1:
+            low, high = either(
+                concave.any() & convex.any(),
+                lambda: _uncovered(push(stage, 0), push(stage, 1), concave, low, high),
+                lambda: (low, high),
+            )
+        return concave * (high + low) / 2, concave * (high - low) / 2
+
+    middle, width = (Both(*pair) for pair in zip(room(0, at.xx), room(1, at.yy), strict=True))
+    centre, spread, rows = at.bend(middle), sizes.bend(width), 0 * z[2]
+    return [arena.tiles.join(*both(side, centre, spread), rows) for side in (jnp.subtract, jnp.add)]
+
+
+def _uncovered(
+    push: Float[Array, "T k c"], other: Array, concave: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """What is left of each concave slope's room once convex kinks along the same plane have acted.
+
+    Kinks lie along one plane if their pushes in two directions have the same ratio.
+    """
+    a, b = push[:, :, None] * other[:, None], other[:, :, None] * push[:, None]
+    same = jnp.abs(a - b) <= 100 * Precision.of(a.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+    up, down = jnp.maximum(push * low, push * high), -jnp.minimum(push * low, push * high)
+
+    def left(loss: Array, cover: Array) -> Array:
+        loss, cover = ((same * own[:, None]).sum(2) for own in (concave * loss, ~concave * cover))
+        return jnp.maximum(1 - finite_part(cover / loss), 0)
+
+    falling, rising = left(down, up), left(up, down)
+    return low * jnp.where(push > 0, falling, rising), high * jnp.where(push > 0, rising, falling)

@@ -1,0 +1,113 @@
+"""Every scenario's functions and their derivatives at a point."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._kkt.arrow import Arrow
+from .._kkt.coupling import Coupling
+from .._kkt.system import Vector
+from .._kkt.tiles import Both, cut, each_tile
+from .._lifting.lifted import Staged
+from .._newton.linearisation import Linearisation
+from .._problem.survey import NOWHERE, Fault, first_fault
+from .._runtime.arrays import finite_part
+from .._runtime.control import vmap_sparingly
+from .arena import Arena, Variables
+from .concave import force_ranges
+from .terms import Terms, decisions_of, terms_at
+
+
+def box_of(arena: Arena, point: Vector, live: Bool[Array, "T 1 c"], apart: Any) -> list[Vector]:
+    """The least and greatest points. `apart` holds x, and the slopes of CVaR, where they are."""
+    (x, y, _), (first, second) = arena.split(point), arena.variables
+    free, room = live & ~(apart & arena.hinge), jnp.where(live, jnp.inf, 0 * arena.worth)
+    rows = (jnp.where(arena.is_equality, -room, 0), jnp.repeat(room, arena.sizes[2], 1))
+    return [
+        arena.tiles.join(jnp.where(apart, x, first[k]), jnp.where(free, second[k], y), rows[k])
+        for k in range(2)
+    ]
+
+
+def linearise(
+    problem: Staged, arena: Arena, point: Vector, box: Any, cost: Float[Array, "T 1 c"], joint: Any
+) -> tuple[Linearisation, Fault]:
+    """With these weights of the costs. `joint` shares every multiplier among all players."""
+    tiles, model, (x, y, multipliers) = arena.tiles, problem.model, arena.split(point)
+    players, functions, x = len(problem.lifted.averse), len(problem.lifted.base.names), x[0, :, 0]
+    owners = functions + np.minimum(arena.player, players - 1)
+    source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
+
+    def scenario(y: Array, multipliers: Array, weight: Array, theta: PyTree) -> tuple[Any, Any]:
+        def at(x: Array, y: Array) -> tuple[Any, Terms]:
+            even = cost[0, 0, 0] if problem.weights is None else weight
+            terms = terms_at(problem, Both(x, y), multipliers, even, theta, joint)
+            return (*terms.stationarity, terms.rows), terms
+
+        def derivatives(stage: int, size: int) -> tuple[Any, Terms | None]:
+            if size:
+                return jax.jacfwd(at, stage, has_aux=True)(x, y)
+            return [jnp.zeros((len(part), 0), x.dtype) for part in (x, y, multipliers)], None
+
+        (xx, yx, in_x), terms = derivatives(0, len(x))
+        (xy, yy, in_y), again = derivatives(1, len(y))
+        return terms or again, (xx, xy, yx, yy, in_x, in_y)
+
+    def exact_rows(y: Array, theta: PyTree) -> Array:
+        return model.rows_at(decisions_of(problem, x, y), theta)
+
+    def tile(y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
+        theta, index = jax.tree.map(lambda a: a[0], data)
+        terms, matrices = vmap_sparingly(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
+        xx, *others = map(finite_part, matrices)
+        xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[:, :, None]
+        values = (terms.costs[:, :players], terms.rows, *terms.gradient)
+        where = jnp.where(jnp.isfinite(jnp.hstack(values)), NOWHERE, index[:, None]).min(0)
+        exact = None
+        if problem.lifted.in_rows:
+            exact = jax.vmap(exact_rows, axis_size=y.shape[2])(y[0].T, theta)
+        *each, in_x, in_y = jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -1)[None], (exact, *values[1:], *others)
+        )
+        in_x = Coupling.of(in_x, arena.parts and arena.parts.columns)
+        return where[None], xx[None], *each, in_x, in_y
+
+    data = cut((problem.data, problem.scenarios.original), tiles.shape)
+    where, xx, exact, rows, in_x, in_y, *matrices = each_tile(
+        tile, y, multipliers, cost, tiles.weight, data
+    )
+    xy, yx, yy, *jacobian = jax.tree.map(
+        lambda a: a[:1] if a.shape[3] < tiles.shape[1] else a, matrices
+    )
+    normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
+    system = Arrow(
+        tiles, tiles.combined(xx), xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player,
+        problem.capped,
+    )  # fmt: skip
+    fault = first_fault(tiles.combined(where, jnp.min)[0], source.astype(np.int32))
+    # A cost's gradient may be finite outside its domain.
+    gradient = tiles.join(tiles.total(in_x), in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
+    size = tiles.join(tiles.total(jnp.abs(in_x)), jnp.abs(in_y))
+    at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
+    if exact is not None:
+        at = at._replace(exact=jnp.concatenate([at.values[: len(gradient)], -exact.ravel()]))
+    if problem.lifted.slopes:
+        at = at._replace(ranges=functools.partial(force_ranges, arena, at))
+    return at, fault
+
+
+def _normals(arena: Arena, jacobian: Both[Any], joint: Any) -> Both[Any]:
+    """Each row's gradient, kept to the variables that its multiplier acts on."""
+
+    def faces(own: Variables) -> Any:
+        return None if own.faces.all() else own.faces | (joint & ~own.slope[:, None])
+
+    first, second = map(faces, arena.variables)
+    return Both(
+        jacobian.x if first is None else jacobian.x.where(first),
+        jacobian.y if second is None else jnp.where(second, jacobian.y, 0),
+    )

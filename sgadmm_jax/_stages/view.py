@@ -1,0 +1,206 @@
+"""A game with a second stage, kinks or risk, seen whole.
+
+The game as a whole cares too little about a *faint* scenario to vouch for its second stage. That
+is then solved again by itself, and merged into the answer.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._kkt.system import Vector
+from .._kkt.tiles import tiled, untiled
+from .._lifting.lifted import Staged
+from .._newton.affine import MOST_STEPS
+from .._newton.linearisation import Linearisation
+from .._newton.residual import Errors
+from .._newton.scaling import Units
+from .._problem.view import Aim, Answer, Cue, Look, Start, View
+from .._runtime.mesh import Each, agree
+from .arena import Arena
+from .ends import among, mean_costs, values_of
+from .linearise import box_of, linearise
+from .terms import pick
+
+_FAINT = 1e-2  # The weight of a scenario's costs, as a part of an even one.
+_MINOR = 1e-4  # Violations this much less than the worst may be the barrier's doing.
+_SLICE = 2**28  # Multiplications between two looks at the clock.
+
+
+class Memory(NamedTuple):
+    """What is known of each scenario.
+
+    Attributes:
+        conflict: Whether it cannot be made feasible.
+        faint: Whether it is, if any can be.
+        alone: The multipliers of the second stages that were solved by themselves: those of the
+            bounds in the places of the variables.
+    """
+
+    conflict: Bool[Array, "T 1 c"]
+    faint: Bool[Array, "T 1 c"] | None
+    alone: Vector | None
+
+
+class Whole(View):
+    """See the module."""
+
+    staged = True
+
+    def __init__(self, problem: Staged, pauses: bool = False) -> None:
+        self.problem, self.arena, lifted = problem, Arena(problem), problem.lifted
+        (n, k, m), count = self.arena.sizes, self.arena.tiles.weight.size
+        self.variables, self.pooled = n + k * count, n + k + m
+        self.yields = np.pad(self.arena.written, (n + k, 0))
+        self.affine, self.convex = lifted.affine, lifted.linear
+        self.lone = lifted.averse == (True,)
+        self.reacts = self.arena.reacts and (problem.weights is not None or self.lone)
+        steps = max(3, _SLICE // (count * (self.pooled + 20) * (n + k + 20)))
+        self.pause = steps if pauses and steps < MOST_STEPS // 2 else None
+
+    def begin(self, start: Start) -> tuple[Vector, Memory]:
+        arena, (y, given) = self.arena, start.each.rows
+        multipliers = jnp.zeros((1, arena.sizes[2], 1), y.dtype)
+        if given is not None:
+            multipliers = jnp.where(arena.real, tiled(given, arena.tiles.shape) / arena.worth, 0)
+        point = arena.tiles.join(start.x[None, :, None], tiled(y, arena.tiles.shape), multipliers)
+        none = jnp.zeros_like(arena.real)
+        return point, Memory(none, none, 0 * point) if self.reacts else Memory(none, None, None)
+
+    def look(self, point: Vector, memory: Memory, cue: Cue) -> Look:
+        arena, apart = self.arena, self.reacts and cue.aim == Aim.RECOURSE
+        live = arena.real & ~memory.conflict
+        if memory.faint is not None:
+            live &= memory.faint | ~apart
+        x, y, multipliers = arena.split(point)
+        point = arena.tiles.join(x, y, jnp.where(live & ~cue.forget, multipliers, 0))
+        cost = jnp.where(cue.costless, 0, jnp.where(apart, 1, arena.cost))
+        box = box_of(arena, point, live, apart)
+        at, fault = linearise(self.problem, arena, point, box, cost, cue.costless)
+        if self.reacts and self.problem.weights is not None:
+            faint = (cost < _FAINT) & ~cue.costless & ~arena.variables.y.slope
+            at = at._replace(faint=arena.tiles.join(0 * x, faint.astype(x.dtype), 0 * multipliers))
+        owner = self.problem.model.frame.owner
+        return Look(at, memory, fault, owner=owner)
+
+    def review(self, look: Look, cue: Cue, units: Units, errors: Errors) -> tuple[Memory, Array]:
+        return look.memory, jnp.zeros_like(errors.residual)
+
+    def blamed(
+        self,
+        memory: Memory,
+        at: Linearisation,
+        units: Units,
+        errors: Errors,
+        proof: Array,
+        cue: Cue,
+    ) -> tuple[Memory, Array]:
+        """They are those that are violated at the point of least violation.
+
+        A row that is the same in all of them, such as a budget, blames none while others do.
+        """
+        arena, tiles = self.arena, self.arena.tiles
+        rows, violated = arena.split(at.values)[2], arena.split(errors.broken)[2] > cue.tol
+        unit = units.values[sum(arena.sizes[:2]) :][None, :, None]
+        size = jnp.where(violated, jnp.abs(rows) / unit, 0)
+        broken = size > _MINOR * tiles.largest(size)
+        own = (broken & (tiles.highest(rows) != -tiles.highest(-rows))).any(1, keepdims=True)
+        own |= ((tiles.largest(own) == 0) | cue.held) & broken.any(1, keepdims=True)
+        conflict = memory.conflict | (proof & own)
+        return memory._replace(conflict=conflict), proof & (tiles.largest(own) > 0)
+
+    def has_conflicts(self, memory: Memory) -> Array:
+        return self.arena.tiles.largest(memory.conflict) > 0
+
+    def faint(self, point: Vector, memory: Memory) -> Bool[Array, "T 1 c"]:
+        """A lone risk-averse player may also care little for a scenario outside its tail."""
+        arena, care = self.arena, self.arena.cost
+        if self.lone:
+            ((tail, weight),) = self.problem.model.numbers[1]
+            in_tail = (arena.hinge * arena.split(point)[1]).sum(1, keepdims=True)
+            care = care * (1 - weight + weight / tail * in_tail)
+        return (care < _FAINT) & arena.real & ~memory.conflict
+
+    def with_even_care(self, point: Vector) -> Vector:
+        """By itself, a scenario counts for a lone player whether or not it is in the tail."""
+        x, y, multipliers = self.arena.split(point)
+        return self.arena.tiles.join(
+            x, jnp.where(self.arena.hinge & self.lone, 0.5, y), multipliers
+        )
+
+    def apart(self, point: Vector, price: Array) -> Vector:
+        """A start for the second stages by themselves. Multipliers that hold x back are none."""
+        x, y, multipliers = self.arena.split(self.with_even_care(point))
+        own, price = (
+            multipliers / self.arena.cost,
+            price[sum(self.arena.sizes[:2]) :][None, :, None],
+        )
+        return self.arena.tiles.join(x, y, own * (jnp.abs(own) < price).all(1, keepdims=True))
+
+    def merged(self, best: Vector, point: Vector, faint: Array, price: Array, tol: Array) -> Vector:
+        """The game's multipliers stay wherever x would notice the difference."""
+        arena, (x, y, multipliers), (_, own, alone) = (
+            self.arena,
+            *map(self.arena.split, (best, point)),
+        )
+        alone, price = arena.cost * alone, price[sum(arena.sizes[:2]) :][None, :, None]
+        change = arena.tiles.weight * jnp.abs(alone - multipliers) / price
+        harmless = change.max(1, keepdims=True, initial=0) <= tol / 30
+        swap = faint & harmless & (not arena.hinge.any())
+        y = jnp.where(faint & ~arena.hinge, own, y)
+        return arena.tiles.join(x, y, jnp.where(swap, alone, multipliers))
+
+    def kept(self, memory: Memory) -> None:
+        return None
+
+    def rows_of(self, flat: Vector) -> tuple[Array, Array, Array]:
+        """x, and a row of y and of multipliers for each scenario."""
+        x, *each = self.arena.split(flat)
+        y, multipliers = (untiled(a, self.problem.scenarios.padded) for a in each)
+        return x[0, :, 0], y, multipliers
+
+    def flat(self, x: Array, *each: Array) -> Vector:
+        """The reverse of `rows_of`."""
+        tiles = self.arena.tiles
+        return tiles.join(x[None, :, None], *(tiled(a, tiles.shape) for a in each))
+
+    def answer(
+        self, point: Vector, held: Vector, kept: None, memory: Memory, proved: Array
+    ) -> Answer:
+        problem, count = self.problem, self.problem.scenarios.padded
+        (x, y, scaled), (held_x, held_y, _) = self.rows_of(point), self.rows_of(held)
+        (x, held_x), weight = (
+            agree((x, held_x), problem.axes),
+            untiled(self.arena.tiles.weight, count),
+        )
+        multipliers, own = weight * scaled, problem.lifted.base.outputs.size
+        faint, alone_y, alone = None, None, None
+        if memory.alone is not None and memory.faint is not None:
+            faint, (_, alone_y, alone) = untiled(memory.faint, count), self.rows_of(memory.alone)
+
+        def with_bounds(z: Array, held: Array) -> tuple[Array, ...]:
+            return z, jnp.maximum(held, 0), jnp.maximum(-held, 0)
+
+        given = (
+            with_bounds(x, held_x),
+            with_bounds(y, weight * held_y),
+            (multipliers, scaled, alone),
+        )
+        binding = (multipliers[:, :own] != 0).any(1)
+        binding, hidden = jnp.where(proved, untiled(memory.conflict, count)[:, 0], binding), None
+        if not problem.lifted.roles.original.all():
+            added = among(problem, original=False)
+            hidden = pick(x, added.x), Each((pick(y, added.y), multipliers[:, own:]))
+        values = values_of(problem, mean_costs(problem, x, y), *given)
+        return Answer(values, Each(binding), (held_x, Each((held_y, alone_y, faint))), hidden)
+
+    def first_stage(self, point: Vector) -> Float[Array, " n"]:
+        return pick(point[: self.arena.sizes[0]], among(self.problem, original=True).x)
+
+    def agreed(self, point: Vector, memory: Any) -> tuple[Vector, Any]:
+        if not self.problem.axes:
+            return point, memory
+        n = self.arena.sizes[0]
+        return point.at[:n].set(agree(point[:n], self.problem.axes)), memory
