@@ -97,7 +97,7 @@ class Programme:
             lower=(lower,),
             upper=(upper,),
         )
-        return sg.solve(game, None, (self.start,), method=sg.ADMM(fallback=False), **options)
+        return sg.solve(game, None, (self.start,), **options)
 
     def evaluator(self):
         """The cost, the equalities and the inequalities as one vector, with its Jacobian."""
@@ -170,6 +170,7 @@ def compare(path):
         "slsqp": errors[1] <= _ACCURACY,
         "false": bool(solution.success) and not errors[0] <= 100 * _ACCURACY,
         "errors": errors,
+        "fallback": bool(solution.work.full_iterations),
     }
 
 

@@ -193,8 +193,22 @@ def transforms(budget):
         case = {"game": game, "count": budget.pick(10**4, 100)}
         for kind in ("gradient", "warm_start"):
             yield {"kind": kind} | case | in_process(f"transforms.{kind}", 200, **case)
-    case = {"games": budget.pick(256, 4), "count": 100}
-    yield {"kind": "batch"} | case | in_process("transforms.batch", 200, **case)
+
+
+def batches(budget):
+    def run(kind, **case):
+        return {"kind": kind} | case | in_process(f"batches.{kind}", 900, **case)
+
+    for precision in budget.pick(["float64", "float32"], ["float32"]):
+        yield run("layer", precision=precision, games=budget.pick(64, 4), players=3)
+        if budget.quick:
+            return
+        yield run("layer", precision=precision, games=1024, players=5)
+        for game in ("layer", "rendezvous", "market", "capacity", "lanes", "vehicles"):
+            yield run("against_loop", precision=precision, game=game, games=24)
+        yield run("bad_lane", precision=precision, games=64)
+        yield run("replanning", precision=precision, runs=100, steps=50)
+    yield run("accelerator")
 
 
 def _staged(budget, problem, count, peers=(), **options):
@@ -299,6 +313,7 @@ SUITES = {
         ablation,
         economies,
         transforms,
+        batches,
         recourse,
         million,
         kinks,

@@ -153,9 +153,11 @@ def _release(records):
 
 def _cutest(records):
     problems = [problem for record in _finished(records) for problem in record["problems"]]
-    counts = [sum(problem[key] for problem in problems) for key in ("ours", "slsqp", "false")]
+    counts = [
+        sum(problem[key] for problem in problems) for key in ("ours", "slsqp", "false", "fallback")
+    ]
     missed = [f"{p['name']} ({p['status']})" for p in problems if p["slsqp"] and not p["ours"]]
-    head = ["Problems", OURS, "SLSQP", "False `SOLVED`", "Only SLSQP"]
+    head = ["Problems", OURS, "SLSQP", "False `SOLVED`", "Used the fallback", "Only SLSQP"]
     yield _table(head, [[len(problems), *counts, ", ".join(missed) or "none"]])
 
 
@@ -229,11 +231,9 @@ def _transforms(records):
     for kind, label, first, second in (
         ("gradient", "Value and gradient, against the solve", "gradient", "solve"),
         ("warm_start", "Warm start, against cold", "warm", "cold"),
-        ("batch", "Batch, against a loop of jitted solves", "batch", "loop"),
-        ("batch", "Batch, against a loop of plain solves", "batch", "eager"),
     ):
         for r in _finished(records, kind):
-            case = f"{r.get('game') or str(r['games']) + ' games'}, S = {r['count']:,}"
+            case = f"{r['game']}, S = {r['count']:,}"
             rows.append(
                 [label, case, _time(r[first]), _time(r[second]), f"{r[first] / r[second]:.2f}"]
             )
@@ -247,6 +247,42 @@ def _transforms(records):
         for r in _finished(records, "gradient")
     ]
     yield _table(["Under `jit`", "Compile", "With gradient", "Work memory", "With gradient"], rows)
+
+
+def _batches(records):
+    def pair(values, form=_time):
+        return " against ".join(map(form, values))
+
+    head = ["Layer, against qpax", "Precision", "First step", "Later steps", "Gradient's error"]
+    rows = [
+        [
+            f"{r['games']:,} games of {4 * r['players']} variables",
+            r["precision"],
+            *map(pair, (r["first"], r["warm"])),
+            pair(r["error"], "{:.0e}".format),
+        ]
+        for r in _finished(records, "layer")
+    ]
+    yield _table(head, rows)
+    rows = [
+        [r["game"], r["precision"], f"{r['solved']} of {r['games']}", pair((r["batch"], r["loop"]))]
+        for r in _finished(records, "against_loop")
+    ]
+    yield _table(["Game", "Precision", "Solved", "`vmap`, against a loop"], rows)
+    rows = [
+        [name, r["precision"], status, _time(seconds)]
+        for r in _finished(records, "bad_lane")
+        for name, (status, seconds) in r["rows"].items()
+    ]
+    yield _table(["First game", "Precision", "Its status", "The batch"], rows)
+    rows = [
+        [r["precision"], f"{r['solved']:,} of {r['runs'] * r['steps']:,}", _time(r["seconds"])]
+        for r in _finished(records, "replanning")
+    ]
+    yield _table(["Replanning", "Solved", "A step"], rows)
+    for record in _finished(records, "accelerator"):
+        head = ["Lowered for CUDA", "Loops", "Deepest nesting", "LU", "Not square", "`eigh` or SVD"]
+        yield _table(head, [[name, *counts] for name, counts in record["rows"].items()])
 
 
 def _staged(records):
@@ -353,6 +389,7 @@ _TABLES = {
     "ablation": _ablation,
     "economies": _economies,
     "transforms": _transforms,
+    "batches": _batches,
     "recourse": _staged,
     "million": _staged,
     "kinks": _staged,

@@ -1,4 +1,4 @@
-"""Cases that time gradients, batches and warm starts."""
+"""Cases that time gradients and warm starts."""
 
 import jax
 import numpy as np
@@ -31,29 +31,6 @@ def gradient(game, count):
         "gradient": both,
         "compile": seconds,
         "temporary_mib": [p.memory_analysis().temp_size_in_bytes / 2**20 for p in programs],
-    }
-
-
-def batch(games, count):
-    """One `vmap` over rendezvous games, beside a Python loop of single solves."""
-    game, scenarios, x0 = sg.games.rendezvous(games * count)
-    stacked = {name: a.reshape(games, count, *a.shape[1:]) for name, a in scenarios.items()}
-    singles = jax.device_put([{name: a[k] for name, a in stacked.items()} for k in range(games)])
-
-    def solve(scenarios):
-        return sg.solve(game, scenarios, x0)
-
-    stacked, together = jax.device_put(stacked), jax.jit(jax.vmap(solve))
-    loops = [lambda f=f: [f(s) for s in singles] for f in (jax.jit(solve), solve)]
-    runs = (lambda: together(stacked), *loops)
-    solutions, *_ = (timed(run)[0] for run in runs)
-    batched, jitted, eager = medians(*runs, budget=6)
-    return {
-        "outcome": "ok",
-        "batch": batched,
-        "loop": jitted,
-        "eager": eager,
-        "solved": solutions.success.sum(),
     }
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from . import Solution, games, plot, solve
+from . import ADMM, Solution, games, plot, solve
 
 # Each game, and for those with trajectories its model and the entries of a state's position.
 _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int, int]]] = {
@@ -22,8 +23,15 @@ _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int,
     "farmer": (games.farmer, None, (0, 0)),
 }
 
+# Each method's title, and the method for so many scenarios.
+_METHODS: dict[str, tuple[str, Callable[[int], ADMM]]] = {
+    "default": ("The default: Newton's method", lambda _: ADMM()),
+    "admm": ("Scenario-Game ADMM", lambda _: ADMM(screening=False, polish=False)),
+    "paper": ("Algorithm 1 as printed, with rho = 5/S", lambda count: ADMM.paper(5 / count)),
+}
 
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m sgadmm_jax",
         description="Solve a ready-made scenario game. Exits with 1 if the solve fails.",
@@ -34,6 +42,12 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=1, help="for the sample")
     parser.add_argument("--float32", action="store_true", help="solve in single precision")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="save a picture, such as a PNG")
+    parser.add_argument(
+        "--method",
+        choices=[*_METHODS, "both"],
+        default="default" if arguments else "both",
+        help="`both` compares the default with ADMM, and is what runs with no arguments",
+    )
     options = parser.parse_args(arguments)
     for name, least in (("scenarios", 1), ("seed", 0)):
         if getattr(options, name) < least:
@@ -64,34 +78,40 @@ def _save_picture(path: Path, name: str, scenarios: Any, solution: Solution) -> 
     figure.savefig(path, dpi=110)
 
 
-def _main(arguments: Sequence[str] | None = None) -> int:
+def _solved(example: Any, method: str, history: bool) -> Solution:
+    """It is solved twice, to tell the time of compiling from that of a solve."""
+    (game, scenarios, x0, y0), (title, make) = (*example, None)[:4], _METHODS[method]
+    scenarios, seconds = jax.device_put(scenarios), []
+    options = {"y0": y0, "method": make(len(jax.tree.leaves(scenarios)[0])), "history": history}
+    print(f"\n{title}", flush=True)
+    for _ in range(2):
+        start = time.perf_counter()
+        solution = jax.block_until_ready(solve(game, scenarios, x0, **options))
+        seconds.append(time.perf_counter() - start)
+    print(solution)
+    print(f"  compile     {max(seconds[0] - seconds[1], 0):.1f} s")
+    print(f"  solve       {1000 * seconds[1]:.1f} ms")
+    return solution
+
+
+def _main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
     precision = "float32" if options.float32 else "float64"
     device = jax.default_backend()
     sample = f"{options.scenarios:,} scenarios, seed {options.seed}"
     print(f"{options.game}: {sample}, {precision}, {device}", flush=True)
+    methods = ["default", "admm"] if options.method == "both" else [options.method]
     with jax.enable_x64(not options.float32):
-        game, scenarios, x0, *later = _GAMES[options.game][0](options.scenarios, options.seed)
-        scenarios, seconds = jax.device_put(scenarios), []
-        for _ in range(2):
-            start = time.perf_counter()
-            solution = solve(
-                game,
-                scenarios,
-                x0,
-                y0=later[0] if later else None,
-                history=options.plot is not None,
-            )
-            jax.block_until_ready(solution)
-            seconds.append(time.perf_counter() - start)
-        print(solution)
-        print(f"  compile     {max(seconds[0] - seconds[1], 0):.1f} s")
-        print(f"  solve       {1000 * seconds[1]:.1f} ms")
+        example = _GAMES[options.game][0](options.scenarios, options.seed)
+        solutions = [_solved(example, method, options.plot is not None) for method in methods]
+        if len(solutions) > 1:
+            first, second = (np.concatenate(jax.tree.leaves(s.x), axis=None) for s in solutions)
+            print(f"\nThe two answers differ by at most {np.abs(first - second).max():.1e}.")
         if options.plot is not None:
-            _save_picture(options.plot, options.game, scenarios, solution)
+            _save_picture(options.plot, options.game, example[1], solutions[-1])
             print(f"Saved {options.plot}")
-        return 0 if solution.success else 1
+        return 0 if all(solution.success for solution in solutions) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(_main())
+    sys.exit(_main(sys.argv[1:]))

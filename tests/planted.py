@@ -197,10 +197,12 @@ def noisy(planted, seed):
     rng = np.random.default_rng([seed, 4])
 
     def blurred(values):
-        noise = np.finfo(values.dtype).eps ** 2 if values.dtype == np.float32 else 1e-16
-        return values + (values == 0) * (noise * rng.normal(size=values.shape)).astype(values.dtype)
+        noise = 1e-16 * rng.normal(size=values.shape)
+        return values + (values == 0) * noise.astype(values.dtype)
 
-    for name in ("symmetric", "skew", "plane"):
+    # In a game with no costs, the noise would be all that there is to play for.
+    costs = np.abs(planted.scenarios["offset"].mean(0)).max() > 1e-6
+    for name in ("symmetric", "skew") * bool(costs) + ("plane",):
         planted.data[name][...] = blurred(planted.data[name])
     planted.scenarios["normal"] = blurred(planted.scenarios["normal"])
     tiny = 10 ** rng.uniform(-40, -8)

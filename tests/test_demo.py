@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import sgadmm_jax as sg
-from sgadmm_jax.__main__ import _main
+from sgadmm_jax.__main__ import _main, _parse
 
 from .quadratic import binding, quietly
 
@@ -16,6 +16,14 @@ def test_demo_prints_a_summary_and_saves_a_picture(capsys, tmp_path):
     for word in ("200 scenarios", "SOLVED", "residual", "costs", "binding", "compile", "solve "):
         assert word in printed
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_shows_admm_beside_the_default(capsys):
+    assert _parse([]).method == "both" and _parse(["--seed", "2"]).method == "default"
+    assert _main(["--game", "market", "--scenarios", "150", "--method", "both"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("SOLVED") == 2 and "(0 on the working set" in printed
+    assert float(printed.split()[-1].rstrip(".")) < 1e-5
 
 
 def test_demo_solves_a_game_of_two_stages(capsys):

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._runtime.arrays import chunk_budget
 from .._runtime.control import repeat, staged
+from .._runtime.platform import by_chunk
 
 T = TypeVar("T")
 
 
 def batch_size(count: int, entries: int, fraction: int, least: int) -> int:
     """A `fraction` of `count` blocks, as far as their matrices of `entries` fit in a chunk."""
-    return min(count, max(min(max(count // fraction, least), chunk_budget() // entries), 1))
+    wanted = min(count, max(count // fraction, least))
+    return by_chunk(lambda budget: max(min(wanted, budget // entries), 1))
 
 
 def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array], T], state: T) -> T:
@@ -25,7 +26,7 @@ def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array],
 
     def batch(k: Array, state: T) -> T:
         wanted = k * size + np.arange(1, size + 1, dtype=np.int32)
-        method = "compare_all" if size * len(flags) <= chunk_budget() else "scan"
+        method = by_chunk(lambda budget: "compare_all" if size * len(flags) <= budget else "scan")
         return update(state, staged(jnp.searchsorted, rank, wanted, method=method))
 
     return repeat((rank[-1] + size - 1) // size, batch, state, flags)

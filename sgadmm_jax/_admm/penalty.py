@@ -62,7 +62,7 @@ class Penalty(NamedTuple):
 
     @classmethod
     def diagonal(cls, scenarios: Scenarios, scales: Scales) -> "Penalty":
-        return cls(scales.force / scales.length, _slack_share(scenarios), None)
+        return cls(jnp.diagonal(scales.curvature), _slack_share(scenarios), None)
 
     @classmethod
     def matrices(cls, blocks: Blocks, scales: Scales) -> "Penalty":

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._runtime.arrays import chunk_budget, largest, pytree, repeat_last, static
+from .._runtime.arrays import largest, pytree, repeat_last, static
 from .._runtime.control import staged, unfused
+from .._runtime.platform import by_chunk, by_platform
 
 T = TypeVar("T")
 
@@ -37,7 +38,11 @@ def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
 
 def shape_for(count: int, entries: int) -> tuple[int, int]:
     """How many tiles of what width, if a scenario's matrices have so many entries."""
-    widest = max(_LANES, max(_TILE, 2 * chunk_budget()) // max(entries, 512))
+    return by_chunk(lambda budget: _shape(count, max(_TILE, 2 * budget) // max(entries, 512)))
+
+
+def _shape(count: int, widest: int) -> tuple[int, int]:
+    widest = max(_LANES, widest)
     if count <= widest:
         return 1, count
     widest = max(_LANES, widest // 4)  # Once they come from memory, each should stay in cache.
@@ -76,9 +81,7 @@ def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
 
 def stored(values: Float[Array, "*T c"]) -> Float[Array, "*T c"]:
     """The same values, written out. XLA does not vectorise a sum that it has fused much into."""
-    return (
-        unfused(values) if values.shape[-1] >= _WIDE and jax.default_backend() == "cpu" else values
-    )
+    return by_platform(unfused, lambda a: a, values) if values.shape[-1] >= _WIDE else values
 
 
 def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:

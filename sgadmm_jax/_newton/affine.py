@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.system import Vector
-from .._runtime.control import loop
+from .._runtime.control import choose, loop
 from .linearisation import Linearisation
 from .scaling import Units
 from .solver import Equations, Pairs, Sides, SubgameSolver
@@ -27,7 +27,7 @@ class Request(NamedTuple):
     Attributes:
         level: About how far the point is from the solution.
         goal: The error to reach.
-        damping: Levenberg and Marquardt's proximal weight.
+        damping: Levenberg and Marquardt's proximal weight, and `restraint` that of the multipliers.
         softness: How far each row may be violated for each unit of its multiplier.
         radius: A box of so many lengths gives the game a solution, even if it is unbounded.
         convexify: Whether to add the damping that makes each player's problem convex.
@@ -38,6 +38,7 @@ class Request(NamedTuple):
     level: Float[Array, ""]
     goal: Float[Array, ""]
     damping: Float[Array, ""]
+    restraint: Float[Array, ""]
     softness: Vector | float
     radius: Float[Array, ""]
     convexify: Bool[Array, ""] | None
@@ -104,7 +105,7 @@ class AffineGame:
         """Go on from `start`, but for no more than `pause` steps in all."""
         return loop(
             lambda now: self.unfinished(now) & (now.steps < pause),
-            lambda now: self._measured(self._stepped(solver, now)),
+            lambda now: self._unless_spoilt(now, self._measured(self._stepped(solver, now))),
             start,
         )
 
@@ -147,7 +148,8 @@ class AffineGame:
 
     def _diagonal(self, shift: Array) -> Vector:
         """What damping and soft rows add to the matrix."""
-        return self.request.damping + jnp.where(self.at.is_variable, shift, self.softness)
+        damping, restraint = self.request.damping, self.request.restraint
+        return jnp.where(self.at.is_variable, damping + shift, restraint + self.softness)
 
     def _errors(self, now: Iterate) -> tuple[Vector, Sides]:
         """Those of the equations and of the slacks."""
@@ -193,6 +195,12 @@ class AffineGame:
         return now._replace(
             step=step, values=values, pairs=self._masked(pairs), level=level, shift=shift
         )
+
+    def _unless_spoilt(self, old: Iterate, new: Iterate) -> Iterate:
+        """If a nearly exact iterate gets much worse, the matrix has lost its digits."""
+        near = (old.worst < self.eps**0.4 * self.request.level) & ~(new.worst <= 10 * old.worst)
+        kept = old._replace(values=new.values, idle=new.idle + _PATIENCE, steps=new.steps)
+        return choose(near, kept, new)
 
     def _measured(self, now: Iterate) -> Iterate:
         (imbalance, gaps), size, largest = self._errors(now), jnp.abs(now.step), self.system.largest

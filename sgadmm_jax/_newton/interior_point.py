@@ -16,6 +16,7 @@ from .solver import Equations, Pairs, SubgameSolver
 _OVERSHOOT = 2  # How far past zero a bold step may go, in roots of the gap.
 _CORRECTION = 1.3  # The weight of Mehrotra's second-order term.
 _FASTEST = (1e-6, 0.1)  # The least part of the gap to aim for: near the solution, and far from it.
+_SLOWEST = 0.5  # The most. With all of it, the tether could hold the iterate still for ever.
 _PREDICTOR, _CORRECTOR = 2, 30  # The orders of the means over blocks that set a shared step.
 _TETHER = 1e-2  # Times the gap: a spring that keeps the barrier from pushing along a free ray.
 _JAMMED, _RISE = 0.3, 1e3  # A first step this short raises the level, by at most so much.
@@ -50,7 +51,7 @@ class InteriorPoint(SubgameSolver):
 
         _, (d_slack, d_force), far, reach = towards(0, 0, _PREDICTOR)
         after = equations.mean(jnp.abs((slack + reach * d_slack) * (force + reach * d_force)))
-        target = gap * jnp.clip((after / gap) ** 3, jnp.clip(jnp.sqrt(gap), *_FASTEST), 1)
+        target = gap * jnp.clip((after / gap) ** 3, jnp.clip(jnp.sqrt(gap), *_FASTEST), _SLOWEST)
         # As in Mehrotra's start, a first step that is cut short shows how far the solution is.
         lack = equations.largest(-jnp.minimum(slack + d_slack, force + d_force))
         raised = jnp.where(far.ravel()[0] < _JAMMED, jnp.minimum(lack / 2, _RISE * level), 0)

@@ -41,7 +41,11 @@ class Units(NamedTuple):
 
 
 def equilibrate(
-    at: Linearisation, trust: Array | None = None, wary: Any = False, costless: Any = False
+    at: Linearisation,
+    trust: Array | None = None,
+    wary: Any = False,
+    costless: Any = False,
+    idle: Any = False,
 ) -> Units:
     """The units at a point.
 
@@ -51,6 +55,7 @@ def equilibrate(
             max(|x|, 1). If `wary`, so may all.
         wary: See `trust`.
         costless: Whether the costs have been left out, so that only the rows have a scale.
+        idle: Whether the last round got nowhere. A vast cost that a bound holds may be to blame.
     """
     system, typical = at.system, at.sizes.typical()
     (n, m), precision = typical.pushes.shape, Precision.of(at.point.dtype)
@@ -65,8 +70,12 @@ def equilibrate(
     reach, span = typical.along(length), positive_or(length, jnp.maximum(size[:n], 1))
     players, player = np.unique(typical.owner, return_inverse=True)
     own, energies = players[:, None] == typical.owner[None, :], (terms + reach)[:n] * length
+    inside = system.pool(((at.low < at.point) & (at.point < at.high)).astype(size.dtype))[:n]
+    energies *= jnp.where(idle & (inside == 0), _LEAST_ENERGY, 1)
     energy = jnp.where(own, energies[None, :], 0).max(1)
-    energy = jnp.where(costless, 1, positive_or(energy, positive_or(energy.max(), 1)))[player]
+    costs = system.pool(jnp.pad(jnp.abs(at.gradient), (0, len(at.size) - system.variables))) + reach
+    cares = (own & (costs[:n] > 0)[None, :]).any(1) & (energy > 0)  # Or it takes the others'.
+    energy = jnp.where(costless, 1, jnp.where(cares, energy, positive_or(energy.max(), 1)))[player]
     force, row = (
         jnp.maximum((terms + reach)[:n], energy / span),
         positive_or((terms + reach)[n:], 1),
@@ -76,11 +85,11 @@ def equilibrate(
 
     # Only rows can balance a variable that its cost does not bend, and their multipliers are as
     # exact as the forces on its player's other variables that no bound holds.
-    inside = system.pool(((at.low < at.point) & (at.point < at.high)).astype(size.dtype))[:n]
     present = _geometric_mean(jnp.where(own, (inside * terms[:n] * length)[None, :], 0))[player]
     flat = reach[:n] * length <= jnp.maximum(precision.eps * present, _NOISE * energy)
     part = jnp.where(load > 0, precision.floor, 10 * precision.eps / precision.tol)
-    borrowed = jnp.maximum(part * present, _NOISE / precision.tol * energy)
+    drift = jnp.clip(size[:n], 1, _CLAMP)  # Noise stays noise some way along a free ray.
+    borrowed = jnp.maximum(part * present, _NOISE / precision.tol * energy * drift)
     borrowed /= jnp.where(width < jnp.inf, jnp.maximum(width, span), span)
     floor = typical.along(precision.floor * step) + jnp.pad(jnp.where(flat, borrowed, 0), (0, m))
     point, values = jnp.concatenate([span, price]), jnp.concatenate([force, row])

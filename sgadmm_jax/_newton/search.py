@@ -24,6 +24,7 @@ _MOST_TRIALS = 100
 _BACKTRACK, _SHORTEST = 0.3, 1e-6
 _SHORT = 0.03  # In lengths.
 _FORCING = 0.3  # The most of its error that the solution of a linearised game may keep.
+_DAMPED = 30  # A damped step is short, and what is left of the barrier must not outweigh it.
 
 
 class Ending:
@@ -120,27 +121,30 @@ def advance(
     at = at._replace(values=at.values + task.softness * at.point)
     error, fresh = _error(at, units, terms), search.fraction == 0
     goal = jnp.where(search.trials == 0, task.reduction * error, search.goal)
-    verdict, damping, converged, forcing = (
-        Verdict(~no, 0 * error, no),
-        search.damping,
-        no,
-        0 * error,
-    )
+    verdict, converged = Verdict(~no, 0 * error, no), no
+    damping, forcing = search.damping, 0 * error
     if old is not None:
         verdict = judge_trial(at, old, search.fraction, task.softness)
         damping = next_damping(old, search.fraction, damping, verdict.misfit, task.restoring)
         converged = ~fresh & ((error <= goal) | ((error < eps**0.6) & (error > old.error / 2)))
         # Dembo, Eisenstat and Steihaug: solve no more exactly than the linearisation predicts.
         forcing = jnp.where(fresh, _FORCING, jnp.minimum(verdict.misfit, _FORCING))
+        forcing /= 1 + _DAMPED * damping
     accepted = jnp.isfinite(error) & (verdict.good | fresh)
     going, size = search.running & ~(accepted & converged), jnp.maximum(error, eps**2)
 
+    least = jnp.minimum(goal, task.finest * size) / 10
     request = Request(
-        (1 if old is None else _FORCING) * jnp.maximum(task.cold, jnp.minimum(size, 1)),
-        jnp.maximum(jnp.maximum(forcing, eps) * size, jnp.minimum(goal, task.finest * size) / 10),
-        damping, task.softness, task.radius, task.convexify, task.attempt,
-        jnp.where(going & accepted, task.most, 0),
-    )  # fmt: skip
+        level=(1 if old is None else _FORCING) * jnp.maximum(task.cold, jnp.minimum(size, 1)),
+        goal=jnp.maximum(jnp.maximum(forcing, eps) * size, least),
+        damping=damping,
+        restraint=0 * damping if old is None else damping,  # An affine game's rows are exact.
+        softness=task.softness,
+        radius=task.radius,
+        convexify=task.convexify,
+        attempt=task.attempt,
+        most=jnp.where(going & accepted, task.most, 0),
+    )
     game = AffineGame(at, units, terms, request)
     start = game.first(solver)
     if search.paused is not None:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._runtime.arrays import chunk_budget, places, pytree, repeat_last, static, take_rows
+from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
 from .._runtime.control import staged
+from .._runtime.platform import by_chunk
 
 
 @pytree
@@ -170,6 +171,6 @@ def _numbers_per_scenario(data: PyTree) -> int:
 
 def _chunking(count: int, width: int) -> tuple[int, int]:
     """How many chunks, of what size. One that divides `count` is preferred: it saves a copy."""
-    fewest = -(-count // max(1, chunk_budget() // width))
+    fewest = by_chunk(lambda budget: -(-count // max(1, budget // width)))
     chunks = next((k for k in range(fewest, 4 * fewest) if count % k == 0), fewest)
     return chunks, -(-count // chunks)

@@ -14,13 +14,6 @@ from jaxtyping import Array, PyTree
 T = TypeVar("T")
 
 _FOLDS, _WORTH_FOLDING = 8, 2**14
-# A CPU wants a chunk in cache; an accelerator wants full lanes.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**18, 2**24
-
-
-def chunk_budget() -> int:
-    """The numbers that one chunk of scenarios may touch."""
-    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

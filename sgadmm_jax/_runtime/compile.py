@@ -13,7 +13,8 @@ import jax
 from jax.core import Tracer
 
 from .cache import Recent
-from .placement import unsharded
+from .placement import platform_of, unsharded
+from .platform import for_accelerator, on_any_platform, tracing_for
 
 T = TypeVar("T")
 
@@ -101,13 +102,18 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         arrays = arrays if keep_sharding else unsharded(arrays)
         forms = tuple(None if a is None else jax.typeof(a) for a in arrays)
 
+        platform = platform_of(arrays) if is_eager(arrays) else None
+
+        def merged(arrays: list[Any]) -> T:
+            given = [f if a is None else a for a, f in zip(arrays, fixed, strict=True)]
+            return function(*jax.tree.unflatten(structure, given))
+
         def flat(arrays: list[Any]) -> T:
-            merged = [f if a is None else a for a, f in zip(arrays, fixed, strict=True)]
-            with own_settings():
-                return function(*jax.tree.unflatten(structure, merged))
+            with own_settings(), tracing_for(platform not in (None, "cpu")):
+                return merged(arrays) if platform else on_any_platform(merged, arrays)
 
         flat.__name__ = function.__name__
-        key: Any = (function, structure, fixed, forms)
+        key: Any = (function, structure, fixed, forms, platform, for_accelerator())
         whole: Any = flat
         if jax.sharding.get_abstract_mesh().explicit_axes and not keep_sharding:
             # A `vmap` around this call may be over a sharded axis. XLA can work out the rest.
@@ -115,15 +121,15 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False):
             jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
-            if not is_eager(arrays):
-                with uncollected():
+            if platform is None:
+                with uncollected(), own_settings():  # So that nested calls find the same trace.
                     return jitted(arrays)
             places = tuple(getattr(a, "sharding", None) for a in arrays)
 
             def make() -> jax.stages.Compiled:
                 with uncollected():
                     lowered = jitted.lower(arrays)
-                return build(lowered, jax.default_backend(), max(effort(arrays) - light, 0))
+                return build(lowered, platform, max(effort(arrays) - light, 0))
 
             with jax.disable_jit(False):
                 return _PROGRAMS.get_or_make((key, places, context()), make)(arrays)
@@ -134,4 +140,4 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 def context() -> tuple[Any, ...]:
     """The settings that a compiled program depends on, beside its arguments."""
     mesh, bits = jax.sharding.get_abstract_mesh(), jax.threefry_partitionable.value
-    return jax.enable_x64.value, jax.default_device.value, mesh, bits
+    return jax.enable_x64.value, jax.default_device.value, mesh, bits, for_accelerator()

@@ -10,15 +10,28 @@ from jaxtyping import Array, Float
 
 from .arrays import take_rows
 from .control import repeat
+from .platform import by_platform
 
 _SMALL = 24  # Up to this size, applying the pivots takes longer than inverting the lower factor.
 _TRIANGULAR = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
 
 
 def _eliminate(matrix: Array, right: Array | np.ndarray) -> tuple[Array, Array]:
-    """The upper factor, and `right` after the same row operations, which LAPACK applies itself."""
-    factors = jax.lax.linalg.lu(jnp.hstack([matrix, right]))[0]
-    return factors[:, : len(matrix)], factors[:, len(matrix) :]
+    """The upper factor, and `right` after the same row operations."""
+
+    def together(matrix: Array, right: Array) -> tuple[Array, Array]:
+        """LAPACK applies them itself."""
+        factors = jax.lax.linalg.lu(jnp.hstack([matrix, right]))[0]
+        return factors[:, : len(matrix)], factors[:, len(matrix) :]
+
+    def square(matrix: Array, right: Array) -> tuple[Array, Array]:
+        """A GPU takes a batch at once only if its matrices are square."""
+        factors, _, order = jax.lax.linalg.lu(matrix)
+        return factors, _TRIANGULAR(
+            factors, take_rows(right, order), lower=True, unit_diagonal=True
+        )
+
+    return by_platform(together, square, matrix, right)
 
 
 def _substitute(upper: Array, right: Array) -> Array:
@@ -64,8 +77,3 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Array], Array]:
         return lambda right: _substitute(factors, lower(take_rows(right, order)[:, None]))[:, 0]
     upper, operations = _eliminate(matrix, np.eye(len(matrix), dtype=matrix.dtype))
     return lambda right: _substitute(upper, (operations @ right)[:, None])[:, 0]
-
-
-def outer_sum(left: Float[Array, "r n"], right: Float[Array, "r n"]) -> Float[Array, "n n"]:
-    """`left.T @ right`. XLA's fast library would refuse a product with the transpose folded in."""
-    return jax.lax.optimization_barrier(left.T) @ right

@@ -21,6 +21,16 @@ def mesh_of(tree: Any) -> Any:
     return None
 
 
+def platform_of(arrays: list[Any]) -> str:
+    """Where a program with these concrete arguments will run."""
+    for leaf in arrays:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            devices: Any = leaf.sharding.device_set
+            return next(iter(devices)).platform
+    device: Any = jax.default_device.value
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def unsharded(tree: T) -> T:
     """With every array whole on each device, where its type says that it is split."""
 

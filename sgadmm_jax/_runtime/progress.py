@@ -17,6 +17,7 @@ class Bar:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._bar: Any = None
+        self._note = ""
 
     def _open(self) -> Any:
         if self._bar is None:
@@ -33,7 +34,8 @@ class Bar:
         with self._lock:
             bar = self._open()
             lanes = f", {np.sum(done)}/{np.size(done)} done" if np.size(done) > 1 else ""
-            bar.set_postfix_str(f"residual {np.max(residual):.1e}{lanes}", refresh=False)
+            self._note = f"residual {np.max(residual):.1e}{lanes}"
+            bar.set_postfix_str(self._note, refresh=False)
             bar.update(int(np.max(iteration)) - bar.n)
         if np.all(done):
             self.close()
@@ -41,8 +43,9 @@ class Bar:
     def close(self) -> None:
         with self._lock:
             if self._bar is not None:
+                self._bar.set_postfix_str(self._note, refresh=False)
                 self._bar.close()
-            self._bar = None
+            self._bar, self._note = None, ""
 
 
 BAR = Bar()

@@ -11,6 +11,8 @@ from .compile import build, context, effort, own_settings, uncollected
 from .control import inlining
 from .driver import Stage
 from .mesh import Spread
+from .placement import platform_of
+from .platform import tracing_for
 
 
 def _enter(*arguments: Any) -> Any:
@@ -53,12 +55,13 @@ class Target(NamedTuple):
 
     @property
     def _platform(self) -> str:
-        return jax.default_backend() if self.device is None else self.device.platform
+        device = self.device if self.spread is None else self.spread.mesh.devices.flat[0]
+        return platform_of([]) if device is None else device.platform
 
     def _shapes(self, stage: Stage, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         def abstract(array: Any) -> jax.ShapeDtypeStruct:
             sharding: Any = None
-            if stage is ENTER:
+            if stage is ENTER or 0 in array.shape:  # XLA never splits an empty result.
                 sharding = array.sharding if getattr(array, "committed", False) else None
             elif self.spread is not None:
                 sharding = NamedSharding(
@@ -73,7 +76,7 @@ class Target(NamedTuple):
 
     def _lower(self, stage: Stage, shapes: tuple[Any, ...]) -> jax.stages.Lowered:
         def local(*arguments: Any) -> Any:  # JAX's caches let go of it along with the program.
-            with own_settings(), inlining():
+            with own_settings(), inlining(), tracing_for(self._platform != "cpu"):
                 return stage.function(*arguments)
 
         local.__name__ = stage.function.__name__

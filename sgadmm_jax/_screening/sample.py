@@ -58,7 +58,7 @@ class Costs(NamedTuple):
 
     Attributes:
         sure: The part of each row of `curvature` that both halves of the sample support. It sets
-            the scale of the residual, which one stiff scenario must not inflate.
+            the scale of the residual, which one stiff scenario must not inflate, nor unlikely ones.
         controlled: Whether the control variate is in use.
     """
 
@@ -111,7 +111,8 @@ def sampled(
     controlled = jnp.where(fit, (parts == 1) & small, old.controlled)
     mean = real + jnp.where(controlled, finite_part(control), 0)
     sure = _LOPSIDED * jnp.minimum(sizes[0], sizes[1]) / positive_or(sizes[0] + sizes[1], 1)
-    return Costs(mean[:, n], mean[:, :n], jnp.clip(sure, parts / step, 1), controlled)
+    likely = jnp.minimum((even[0, -1] + odd[0, -1]) * step / parts, 1)
+    return Costs(mean[:, n], mean[:, :n], likely * jnp.clip(sure, parts / step, 1), controlled)
 
 
 def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Scenarios:

@@ -143,7 +143,9 @@ class Screened(View):
             costs = anew(memory.costs)
             shift = jnp.where(opening, seen.gradient - costs.gradient, memory.shift)
             gradient, shift = costs.gradient + shift, memory.shift if self.always else shift
-        gradient = seen.gradient if self.always else jnp.where(opening, seen.gradient, gradient)
+        # A cost's gradient may be finite outside its domain, which the line search must not leave.
+        true = jnp.where(seen.fault[0] == NOWHERE, seen.gradient, jnp.nan)
+        gradient = true if self.always else jnp.where(opening, true, gradient)
         return memory._replace(
             costs=costs._replace(gradient=gradient), x=x, shift=shift, parts=parts
         )

@@ -9,7 +9,6 @@ from .._problem.model import unlimited
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import (
-    chunk_budget,
     finite_part,
     irregular,
     maximum,
@@ -18,6 +17,7 @@ from .._runtime.arrays import (
     take_rows,
 )
 from .._runtime.control import either, repeat, vmap_sparingly
+from .._runtime.platform import by_chunk
 from .screening import WorkingSet, working_rows, working_size
 from .selection import Selection
 
@@ -123,7 +123,8 @@ class WorkingRows:
 
 def _block(problem: Problem) -> int:
     """A block's tangents should stay in cache, yet share the work that depends on x alone."""
-    return max(_LEAST_BLOCK, chunk_budget() // (2 * problem.variables * problem.width))
+    each, most = 2 * problem.variables * problem.width, working_size(problem)
+    return by_chunk(lambda budget: max(_LEAST_BLOCK, min(budget // each, most)))
 
 
 def merge_duplicates(

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from .._admm.history import Reference, admm_entries
 from .._admm.penalty import Penalty, Scales
 from .._kkt.system import Vector
 from .._kkt.tiles import untiled
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Units
 from .._problem.scenarios import Scenarios
 from .._problem.view import Aim
 from .._problem.warm import multipliers_of
@@ -167,6 +170,26 @@ class _OnWorkingSet(_OnAll):
         return self._moved(state, new, usable, otherwise)
 
 
+def _in_model_order(problem: Any, first: int, values: Array) -> Array:
+    return joined(problem, values[:first], values[first:])
+
+
+def hedging_stiffness(at: Linearisation, units: Units) -> Array:
+    """Watson and Woodruff's penalty: a variable's cost, over the range that its rows give it.
+
+    The units of Newton's method are generous, and would make hedging crawl.
+    """
+    slopes, n = at.sizes.typical().columns, len(at.sizes.typical().pushes)
+    ranges = jnp.log(units.values[n:, None] / positive_or(slopes[n:], 1))
+    rows = jnp.maximum((slopes[n:] > 0).sum(0), 1).astype(slopes.dtype)
+    length = jnp.exp(jnp.where(slopes[n:] > 0, ranges, 0).sum(0) / rows)
+    length = jnp.where(
+        (slopes[n:] > 0).any(0), jnp.maximum(length, units.point[:n]), units.point[:n]
+    )
+    own = at.system.pool(at.size)[:n] / length + jnp.diagonal(slopes[:n])
+    return positive_or(own, units.values[:n] / length)
+
+
 class _Hedging(Consensus):
     """The consensus is on the first stage alone, with diagonal penalties."""
 
@@ -180,10 +203,12 @@ class _Hedging(Consensus):
         return Blocks(problem.model, scenarios, shared=~self.view.problem.lifted.roles.later)
 
     def scales(self, memory: Any) -> Scales:
-        ends = np.cumsum(self.view.arena.sizes[:2])
-        (*lengths, _), (*forces, row) = (jnp.split(a, ends) for a in self.scene.units[:2])
-        length, force = joined(self.view.problem, *lengths), joined(self.view.problem, *forces)
-        return Scales(length, force, row, jnp.diag(force / length))
+        (n, k, _), (length, force, *_) = self.view.arena.sizes, self.scene.units
+        order = functools.partial(_in_model_order, self.view.problem, n)
+        stiffness = order(hedging_stiffness(self.at, self.scene.units))
+        return Scales(
+            order(length[: n + k]), order(force[: n + k]), force[n + k :], jnp.diag(stiffness)
+        )
 
     def started(self, scales: Scales) -> Admm:
         (x, y, multipliers), blocks = self.view.rows_of(self.at.point), self.blocks()

@@ -115,7 +115,7 @@ def reacted(scene: Scene, state: State, seen: Verdict) -> tuple[State, Vector, A
     assert isinstance(view, Whole)
     leaves = seen.solved & seen.unsettled & (plan.aim == Aim.GAME)
     returns = seen.solved & (plan.aim == Aim.RECOURSE)
-    merged = view.merged(best.point, at.point, memory.faint, best.units[0], scene.settings.tol)
+    merged = view.merged(best.point, at.point, memory.faint, best.units, scene.settings.tol)
     point = jnp.where(leaves, view.apart(at.point, scene.units.point), at.point)
     alone = jnp.where(returns, jnp.where(at.is_variable, scene.errors.held, at.point), memory.alone)
     plan = plan._replace(

@@ -162,7 +162,7 @@ def _solver_states(scene: Scene) -> tuple[Any, Any]:
     if not scene.settings.polish:
         return None, consensus_for(scene).carried()
     one, none = jnp.ones((), scene.problem.dtype), jnp.int32(0)
-    request = Request(one, one, one, 0.0, one, None, none, none)
+    request = Request(one, one, one, one, 0.0, one, None, none, none)
     game = AffineGame(scene.at, scene.units, scene.errors.terms, request)
     return game.first(scene.settings.rules.solver), None
 

@@ -28,13 +28,14 @@ _DEFAULT = ADMM()
 
 
 class Options(NamedTuple):
-    """The keywords of `solve`, and four more.
+    """The keywords of `solve`, and some more.
 
     Attributes:
         held: Whether x is held, so that one scenario's failure says nothing of the others.
         fallback: Whether the method may have one.
         recourse: A start for the second stage with a row for each scenario.
         spent: The iterations that an earlier loop has taken.
+        unsolved: Whether to stop before the first step, and trace no solver.
     """
 
     tol: Any = None
@@ -49,10 +50,12 @@ class Options(NamedTuple):
     failed_derivative: str = "nan"
     size_limit: Any = 500_000_000
     time_limit: Any = None
+    relaxation: Any = None
     held: bool = False
     fallback: bool = True
     recourse: Any = None
     spent: Any = 0
+    unsolved: bool = False
 
     def checked(self, dtype: Any) -> "Options":
         """With the defaults filled in, and each number in its proper type."""
@@ -65,7 +68,13 @@ class Options(NamedTuple):
         tol, smoothing, seconds = self.tol, self.smoothing, self.time_limit
         if smoothing is not None:
             smoothing = positive_scalar(smoothing, "smoothing", dtype, zero=True)
+        relaxation = self.relaxation
+        if relaxation is not None:
+            relaxation = positive_scalar(relaxation, "relaxation", dtype)
+            if smoothing is not None:
+                raise ValueError("smoothing and relaxation: expected at most one, got both")
         return self._replace(
+            relaxation=relaxation,
             tol=positive_scalar(Precision.of(dtype).tol if tol is None else tol, "tol", dtype),
             max_iterations=min(whole_number(self.max_iterations, "max_iterations", 0), LIMIT),
             method=self.method or _DEFAULT,

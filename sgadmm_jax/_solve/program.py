@@ -1,14 +1,15 @@
 """How the loop is run: from Python in a plain call, and otherwise as one traced program."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh
 
 from .._lifting.lifted import Staged, lifted_of
 from .._problem.problem import Problem
 from .._runtime import progress
-from .._runtime.arrays import chunk_budget
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import inlining, vary, varying_axes
 from .._runtime.driver import Runner
@@ -17,17 +18,34 @@ from .._runtime.mesh import Spread
 from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import Plain
 from .._screening.screening import working_size
+from .afresh import or_afresh
+from .attempts import Driver
+from .loop import finish, init
 from .methods import by_method
 from .restart import probed
 from .settings import Result, Settings
+from .status import Status
 
 
-def _driver(problem: Problem) -> Any:
+def _driver(problem: Problem, settings: Settings) -> Driver:
     """The sides of an answer are probed wherever the residual may not see them all."""
-    if isinstance(problem, Staged):
-        return probed if problem.lifted.jumps else by_method
-    lifted = lifted_of(problem.model)
-    return probed if lifted.jumps or lifted.slopes else by_method
+    lifted = problem.lifted if isinstance(problem, Staged) else lifted_of(problem.model)
+    hidden = lifted.jumps or (lifted.slopes and not isinstance(problem, Staged))
+    driver: Driver = probed if hidden else by_method
+    cold = settings.warm_start is None or settings.rules.as_printed
+    return driver if cold else functools.partial(or_afresh, driver)
+
+
+@compiled
+def unsolved(problem: Problem, settings: Settings) -> Result:
+    """The start, as a result."""
+    settings = dataclasses.replace(settings, screening=True, polish=True)
+    fixed, state = init(problem, settings)
+    result = finish(state, problem, settings, fixed)
+    if not isinstance(problem, Staged):
+        costs = problem.mean_costs(problem.model.flatten(result.values.x))
+        result = result._replace(values=result.values._replace(costs=costs))
+    return result._replace(status=jnp.int32(Status.MAX_ITERATIONS))
 
 
 def run_loop(problem: Problem, settings: Settings, mesh: Any) -> Result:
@@ -46,7 +64,7 @@ def run_plainly(
     spread = None if mesh is None else Spread(mesh, problem.count)
     try:
         runner = Plain(spread, seconds, progress.BAR.compiling if settings.progress else None)
-        return runner.run(_driver(problem), problem, settings)
+        return runner.run(_driver(problem, settings), problem, settings)
     finally:
         if settings.progress:
             progress.BAR.close()
@@ -58,7 +76,7 @@ def _as_one_program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     given = (problem, vary(settings, varying_axes(problem)))
     if mesh is not None or settings.progress:  # One bar follows all lanes, so they run together.
         return _program(*given, mesh, keep_sharding=mesh is not None)
-    return in_groups(_program, _lanes(problem), None)(*unsharded(given))
+    return in_groups(_program, _weight(problem), None)(*unsharded(given))
 
 
 @compiled
@@ -66,7 +84,9 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     def traced(problem: Problem, settings: Settings) -> Result:
         like = problem.model.lower
         with inlining():
-            return vary(_driver(problem)(Runner(like), problem, settings), varying_axes(like))
+            return vary(
+                _driver(problem, settings)(Runner(like), problem, settings), varying_axes(like)
+            )
 
     if settings.progress:
         progress.announce_tracing()
@@ -75,9 +95,7 @@ def _program(problem: Problem, settings: Settings, mesh: Any) -> Result:
     )
 
 
-def _lanes(problem: Problem) -> int:
-    """How many games of this size are worth solving side by side."""
-    sweep = min(2 * problem.count * problem.width, chunk_budget())
+def _weight(problem: Problem) -> int:
+    """About how many numbers a Newton step of this game touches."""
     scenarios = problem.count if isinstance(problem, Staged) else working_size(problem)
-    linearisation = scenarios * problem.variables * problem.width
-    return max(1, 2 * chunk_budget() // max(sweep, linearisation))
+    return max(2 * problem.count, scenarios * problem.variables) * problem.width

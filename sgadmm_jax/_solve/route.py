@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._lifting.lifted import Staged, lift, lifted_of
+from .._newton.sensitivity import Barrier
 from .._problem.problem import Problem
 from .._runtime.arrays import concrete
 from .._runtime.compile import is_eager
@@ -19,7 +20,7 @@ from .._runtime.placement import mesh_of
 from .attempts import spliced
 from .implicit import Rule, differentiable_run
 from .options import Options, check_size, lifted_size, settings_for
-from .program import run_plainly
+from .program import run_plainly, unsolved
 from .settings import Result
 from .solution import Multipliers, Solution, Work, assembled
 from .status import Status
@@ -69,6 +70,8 @@ def solve_problem(
     tentative = options._replace(fallback=not default, failed_derivative="zero")
     result = _result(problem, x0, tentative, mesh)
     first = _solution(problem, result, container)
+    if options.unsolved:
+        return first
     again = _needs_lifting(result.status, result.kinked, bool(lifted.slopes))
     if options.time_limit is not None:
         left = options.time_limit - (time.monotonic() - began)
@@ -83,6 +86,7 @@ def solve_problem(
 
     if (known := concrete(again)) is not None:
         return second() if known else plain()
+    options = options._replace(progress=False)  # jaxlib 0.10.2 can lose a callback in a `cond`.
     return either(again, lambda: choose(again, second(), plain()), plain)
 
 
@@ -122,15 +126,18 @@ def _unless_failed_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]
 
 
 def _result(problem: Problem, x0: Array, options: Options, mesh: Any) -> Result:
-    settings, smoothing = settings_for(problem, x0, options), options.smoothing
-    if is_eager((problem, settings, smoothing)):
+    settings = settings_for(problem, x0, options)
+    barrier = Barrier(options.smoothing, options.relaxation)
+    if options.unsolved:
+        return unsolved(*jax.lax.stop_gradient((problem, settings)), light=True)
+    if is_eager((problem, settings, barrier)):
         return run_plainly(problem, settings, mesh, options.time_limit)
     if options.time_limit is not None:
         raise ValueError(
             "time_limit: expected a plain call, since a traced program has no clock. Under jit, "
             "vmap or grad, limit the work with max_iterations."
         )
-    rule = Rule(smoothing, options.failed_derivative == "zero")
+    rule = Rule(barrier, options.failed_derivative == "zero")
     return differentiable_run(problem, settings, mesh, rule)
 
 

@@ -104,6 +104,17 @@ class Solution(Summary):
     _jumps: tuple[str, ...] = eqx.field(static=True, default=())
     _sampled: bool = eqx.field(static=True, default=True)
 
+    @classmethod
+    def initial(cls, game: Any, scenarios: Any, x0: Any, y0: Any = None) -> "Solution":
+        """An unsolved solution at `x0`, such as a `scan` needs for its first carry.
+
+        It has the structure of what `solve` returns with no history, and the status
+        `MAX_ITERATIONS`. No solver is traced.
+        """
+        from .solve import unsolved  # It needs this module.
+
+        return unsolved(game, scenarios, x0, y0)
+
     @property
     def success(self) -> Bool[Array, ""]:
         """Whether the KKT residual over all scenarios is within tolerance."""

@@ -36,6 +36,7 @@ def solve(
     failed_derivative: Literal["nan", "zero"] = "nan",
     size_limit: int = 500_000_000,
     time_limit: float | None = None,
+    relaxation: Any = None,
 ) -> Solution:
     """Find a generalized Nash equilibrium of the sampled game.
 
@@ -51,7 +52,7 @@ def solve(
         max_iterations: The most iterations to take.
         method: `ADMM()` by default.
         warm_start: An earlier solution to start from. Its multipliers are used if it succeeded
-            and has as many scenarios.
+            and has as many scenarios. If the solve from there gets stuck, it starts again at `x0`.
         weights: The scenarios' probabilities in the costs; they are scaled to sum to one.
         mesh: Devices to shard the scenarios over.
         progress: Show a progress bar.
@@ -63,15 +64,25 @@ def solve(
         size_limit: The most entries that one dense matrix may have.
         time_limit: The most seconds to take, compilation apart, in a call under no
             transformation. The status is then `TIME_LIMIT`, with the best iterate.
+        relaxation: In derivatives only, take the point of the central path at which each slack
+            times its multiplier is this. A linear programme then has a gradient to learn from.
     """
     problem, x = prepare(game, scenarios, x0, weights, y=y0)
     options = Options(
         tol, max_iterations, method, warm_start, mesh, progress, history, reference, smoothing,
-        failed_derivative, size_limit, time_limit,
+        failed_derivative, size_limit, time_limit, relaxation,
     )  # fmt: skip
     solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple)
     warn_on_failure(solution)
     return solution
+
+
+def unsolved(game: Any, scenarios: Any, x0: Any, y0: Any) -> Solution:
+    """See `Solution.initial`."""
+    problem, x = prepare(game, scenarios, x0, y=y0)
+    return solve_problem(
+        problem, x, Options(unsolved=True), list if isinstance(x0, list) else tuple
+    )
 
 
 def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **options: Any) -> Solution:

@@ -75,7 +75,8 @@ class Scene(NamedTuple):
         look, trust = view.look(search.trial, state.memory, cue), None
         if search.line is not None:
             trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, 1e8))
-        units = equilibrate(look.at, trust, failed | (plan.failures > 0), cue.costless)
+        wary, idle = failed | (plan.failures > 0), (plan.idle >= 2) & settings.polish
+        units = equilibrate(look.at, trust, wary, cue.costless, idle)
         start = choose(plan.started, state.start, jnp.stack(units[:2]))
         errors = errors_at(look.at, units, start[1], plan.lenient)
         return cls(problem, settings, view, cue, look, units, start, errors)

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from .._kkt.system import Vector
 from .._kkt.tiles import Both, cut, each_tile, untiled
 from .._lifting.lifted import Staged
-from .._newton.sensitivity import Shift, sensitivity
+from .._newton.linearisation import Linearisation
+from .._newton.sensitivity import Barrier, Conditions, Shift, Tangent, sensitivity
 from .._problem.problem import along
 from .._problem.view import Values
 from .arena import Arena
@@ -20,52 +21,58 @@ from .view import Whole
 
 
 def tangents_of(
-    problem: Staged, moving: Any, values: Values, units: Any, private: Any, smoothing: Any
-) -> Values:
-    """A faint scenario's second stage moves as it does by itself."""
+    problem: Staged, moving: Any, values: Values, units: Any, private: Any, barrier: Barrier
+) -> tuple[Values, Any]:
+    """And whether they exist. A faint scenario's second stage moves as it does by itself."""
     view, (x, each), (held_x, others) = Whole(problem), values.lifted, private
     (y, scaled, alone), (held_y, held_alone, faint), arena = each.rows, others.rows, view.arena
-    if smoothing is not None:
-        first, second = (jnp.where(own.slope, 0, smoothing) for own in arena.variables)
-        rows = jnp.where(arena.written[None, :, None], smoothing, 0)
-        smoothing = arena.tiles.join(first, second / arena.worth, rows / arena.worth)
-
+    barrier = Barrier(_spread(arena, barrier.smoothing, False), _spread(arena, barrier[1], True))
     no_rows = jnp.zeros((1, problem.rows, 1), bool)
 
-    def solve(point: Vector, held: Vector, fixed: Vector | None = None) -> tuple[Vector, Vector]:
+    def solve(point: Vector, held: Vector, fixed: Vector | None = None) -> Tangent:
         """`fixed` has the changes of the variables that are held in a second stage by itself."""
         apart = fixed is not None
-        shift = along(lambda p: _conditions(p, point, apart), problem, moving)
-        box, cost = box_of(arena, point, arena.real, apart), arena.cost ** (not apart)
-        at, _ = linearise(problem, arena, point, box, cost, False)
-        if fixed is not None:
-            holds = arena.tiles.join(jnp.ones((1, len(x), 1), bool), arena.hinge, no_rows)
-            shift = Shift(shift.values, *(jnp.where(holds, fixed, a) for a in shift[1:]))
-        return sensitivity(at, units, held, shift, smoothing)
 
-    change, d_held = solve(view.flat(x, y, scaled), view.flat(held_x, held_y, 0 * scaled))
-    (dx, dy, d_scaled), (d_held_x, d_held_y, _), d_alone = (
-        *map(view.rows_of, (change, d_held)),
-        None,
-    )
-    if faint is not None:
+        def linearised(problem: Staged, point: Vector) -> Linearisation:
+            arena = Arena(problem)
+            box, cost = box_of(arena, point, arena.real, apart), arena.cost ** (not apart)
+            return linearise(problem, arena, point, box, cost, False)[0]
+
+        def shift(point: Vector) -> Shift:
+            own = along(lambda p: _conditions(p, point, apart), problem, moving)
+            if fixed is None:
+                return own
+            holds = arena.tiles.join(jnp.ones((1, len(x), 1), bool), arena.hinge, no_rows)
+            return Shift(own.values, *(jnp.where(holds, fixed, a) for a in own[1:]))
+
+        return sensitivity(Conditions(problem, linearised, shift), point, held, units, barrier)
+
+    whole = solve(view.flat(x, y, scaled), view.flat(held_x, held_y, 0 * scaled))
+    (x, there, _), (dx, dy, d_scaled) = map(view.rows_of, (whole.point, whole.change))
+    d_alone = None if alone is None else 0 * d_scaled
+    if faint is not None and barrier.relaxation is None:
         hinge = arena.hinge[0].T
         fixed = view.flat(dx, jnp.where(hinge & (not view.lone), dy, 0), 0 * d_scaled)
         point = view.with_even_care(view.flat(x, y, alone))
         _, own, d_alone = view.rows_of(
-            solve(point, view.flat(held_x, held_alone, 0 * alone), fixed)[0]
+            solve(point, view.flat(held_x, held_alone, 0 * alone), fixed).change
         )
         dy = jnp.where(faint & ~hinge, own, dy)
 
-    d_costs = along(lambda p: mean_costs(p, x, y), problem, moving)
-    d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
+    d_costs = along(lambda p: mean_costs(p, x, there), problem, moving)
+    d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, there), (dx, dy))[1]
+    weight, bounds = untiled(arena.tiles.weight, len(y)), list(map(view.rows_of, whole.bounds))
+    stages = (dx, *(own[0] for own in bounds)), (dy, *(weight * own[1] for own in bounds))
+    return values_of(problem, d_costs, *stages, (weight * d_scaled, d_scaled, d_alone)), whole.found
 
-    def with_bounds(change: Array, held: Array, d_held: Array) -> tuple[Array, ...]:
-        return change, jnp.where(held > 0, d_held, 0), jnp.where(held < 0, -d_held, 0)
 
-    weight = untiled(arena.tiles.weight, len(y))
-    stages = with_bounds(dx, held_x, d_held_x), with_bounds(dy, held_y, weight * d_held_y)
-    return values_of(problem, d_costs, *stages, (weight * d_scaled, d_scaled, d_alone))
+def _spread(arena: Arena, coefficient: Array | None, lifted: bool) -> Vector | None:
+    """A barrier's coefficient for each entry. What lifting added has one only if `lifted`."""
+    if coefficient is None:
+        return None
+    first, second = (jnp.where(own.slope & (not lifted), 0, coefficient) for own in arena.variables)
+    rows = jnp.where(arena.written[None, :, None] | lifted, coefficient, 0)
+    return arena.tiles.join(first, second / arena.worth, rows / arena.worth)
 
 
 def _conditions(problem: Staged, point: Vector, apart: bool) -> Shift:

@@ -19,6 +19,7 @@ from .._newton.residual import Errors
 from .._newton.scaling import Units
 from .._problem.view import Aim, Answer, Cue, Look, Start, View
 from .._runtime.mesh import Each, agree
+from .._runtime.precision import Precision
 from .arena import Arena
 from .ends import among, mean_costs, values_of
 from .linearise import box_of, linearise
@@ -139,15 +140,14 @@ class Whole(View):
         )
         return self.arena.tiles.join(x, y, own * (jnp.abs(own) < price).all(1, keepdims=True))
 
-    def merged(self, best: Vector, point: Vector, faint: Array, price: Array, tol: Array) -> Vector:
+    def merged(self, best: Vector, point: Vector, faint: Array, units: Array, tol: Array) -> Vector:
         """The game's multipliers stay wherever x would notice the difference."""
-        arena, (x, y, multipliers), (_, own, alone) = (
-            self.arena,
-            *map(self.arena.split, (best, point)),
-        )
-        alone, price = arena.cost * alone, price[sum(arena.sizes[:2]) :][None, :, None]
+        arena, (n, k, _) = self.arena, self.arena.sizes
+        (x, y, multipliers), (_, own, alone) = map(arena.split, (best, point))
+        alone, price, force = arena.cost * alone, units[0, n + k :, None][None], units[1, :n]
         change = arena.tiles.weight * jnp.abs(alone - multipliers) / price
-        harmless = change.max(1, keepdims=True, initial=0) <= tol / 30
+        noticed = tol * (Precision.of(tol.dtype).scale(force) / force).min(initial=1)
+        harmless = change.max(1, keepdims=True, initial=0) <= noticed / 30
         swap = faint & harmless & (not arena.hinge.any())
         y = jnp.where(faint & ~arena.hinge, own, y)
         return arena.tiles.join(x, y, jnp.where(swap, alone, multipliers))

@@ -146,3 +146,10 @@ def test_a_tolerated_error_in_a_row_of_fixed_variables_blocks_no_step():
     solution = sg.solve(game, None, (0.0, 1.0))
     assert solution.success and solution.x[0] == pytest.approx(3, abs=1e-7)
     assert solution.work.newton_steps < 30 and solution.work.full_iterations == 0
+
+
+@pytest.mark.parametrize("start", [2.001, 9.0, 1e3])
+def test_steps_stay_in_a_domain_that_no_bound_marks(start):
+    game = sg.Game([lambda x, floor: x[0] - jnp.log(x[0] - floor)])
+    solution = sg.solve(game, np.array([2.0]), (start,), method=sg.ADMM(fallback=False))
+    assert solution.x[0] == pytest.approx(3)

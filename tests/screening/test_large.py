@@ -1,4 +1,4 @@
-"""Working games large enough for pivoting, and for gradients taken row by row."""
+"""Working games large enough for gradients taken row by row."""
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +8,19 @@ from scipy import optimize
 
 import sgadmm_jax as sg
 from benchmarks import grids
-from sgadmm_jax._runtime import arrays
+from sgadmm_jax._runtime import platform
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
 def test_dispatch_with_linear_costs_agrees_with_clarabel(seed):
-    """A line's rows in different scenarios are nearly parallel, which pivoting must survive."""
+    """A line's rows in different scenarios are nearly parallel."""
     grid = grids.read("case118")
     grid = grid._replace(square=0 * grid.square, linear=grid.linear + np.arange(len(grid.bus)))
     grid = grid._replace(rating=np.full(len(grid.rating), 200.0 - 3 * seed))
     errors = 0.03 * grid.load * np.random.default_rng(seed).normal(size=(200, len(grid.load)))
     game, x0, _ = grids.dispatch(grid, firms=1)
     solution = sg.solve(game, errors, x0)
-    assert solution.success and solution.work.newton_steps < 30
+    assert solution.success and solution.work.full_iterations == 0
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
     assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
@@ -31,14 +31,14 @@ def test_dispatch_with_quadratic_costs_and_nearly_free_hydro():
     errors = 0.03 * grid.load * np.random.default_rng(1).normal(size=(1000, len(grid.load)))
     game, x0, _ = grids.dispatch(grid, firms=1)
     solution = sg.solve(game, errors, x0)
-    assert solution.success and solution.work.newton_steps <= 3
+    assert solution.success and solution.work.full_iterations == 0
     z = np.concatenate([solution.x[0]["p"], solution.x[0]["alpha"]])
     assert np.abs(grids.generation(grid, 1, errors)(z)).max() < 1e-7
 
 
-def test_a_sample_is_calibrated_when_a_chunk_holds_one_scenario(monkeypatch):
+def test_a_sample_when_a_chunk_holds_one_scenario(monkeypatch):
     """Least squares on a line in t. The mean cost depends on the means of t and its square."""
-    monkeypatch.setattr(arrays, "_CPU_CHUNK", 1)
+    monkeypatch.setattr(platform, "_CPU_CHUNK", 1)
     rng = np.random.default_rng(0)
     times, (weight, aim, bend) = rng.normal(size=300), rng.uniform(1, 2, (3, 6))
 

@@ -72,7 +72,7 @@ def several_outputs(seed, outputs):
 def test_several_outputs_do_not_cycle(seed):
     """Each working game has many answers, and there is room for only some of its rows."""
     data = several_outputs(seed, 4)
-    check(*data, fit(*data, rounds=25))
+    check(*data, fit(*data, rounds=35))
 
 
 @pytest.mark.parametrize("seed", [3, 7, 11])

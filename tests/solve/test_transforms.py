@@ -33,7 +33,7 @@ def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
     calls, step = [], algorithm.iterate
 
     def counted(*args):
-        jax.debug.callback(lambda: calls.append(1))
+        jax.debug.callback(calls.append, args[-1].iterations)
         return step(*args)
 
     monkeypatch.setattr(algorithm, "iterate", counted)
