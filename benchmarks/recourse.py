@@ -52,9 +52,9 @@ def pgp2_demand():
 
 
 class Programme(NamedTuple):
-    """Minimise z' curvature z / 2 + cost' z, with matrix z <= limit and z >= lower.
+    """Minimise z' curvature z / 2 + cost' z, with matrix z <= limit and z within bounds.
 
-    The first stage is the first `first` variables.
+    The first stage is the first `first` variables. The first `equal` rows are equalities.
     """
 
     curvature: sparse.csc_array | None
@@ -63,6 +63,8 @@ class Programme(NamedTuple):
     limit: np.ndarray
     lower: np.ndarray
     first: int
+    upper: np.ndarray | None = None
+    equal: int = 0
 
 
 def _arrow(first_rows, link, block, count):

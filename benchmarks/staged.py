@@ -25,7 +25,7 @@ def _case(problem, count):
     return *example, None, lambda: programme
 
 
-def _peer(name, programme, x):
+def best_peer(name, programme, x):
     """Its best setting's time, at the loosest tolerance at which its first stage is like ours."""
 
     def attempt(solve):
@@ -39,6 +39,25 @@ def _peer(name, programme, x):
         return seconds, np.nan_to_num(error, nan=np.inf)
 
     return min(map(attempt, SOLVERS[name]), key=lambda own: (own[1] > _ACCURACY, own[0]))
+
+
+def beside_peers(solve, data, leading, programme, peers):
+    """`solve(data)` under `jit`. `leading(solution)` gives the programme's first variables."""
+    run, first = jitted(solve, data)
+    solution, seconds = timed(run)
+    results = {name: best_peer(name, programme(), leading(solution)) for name in peers}
+    errors = {name: error for name, (_, error) in results.items()}
+    return {
+        "outcome": "ok" if solution.success else sg.Status(int(solution.status)).name,
+        "hedging": False,
+        "first_call": first,
+        "seconds": seconds if seconds > 3 else medians(run, budget=3)[0],
+        "iterations": int(solution.iterations),
+        "value": float(solution.costs.ravel()[0]),
+        "peers": {name: seconds for name, (seconds, _) in results.items()},
+        "errors": errors,
+        "false": bool(100 * _ACCURACY < min(errors.values(), default=0) < np.inf),
+    }
 
 
 def race(problem, count, peers, gradient=False, hedging=False):
@@ -66,7 +85,7 @@ def race(problem, count, peers, gradient=False, hedging=False):
     if gradient:
         both, _ = jitted(jax.value_and_grad(lambda data: solve(data).costs[0]), scenarios)
         record["seconds"], record["gradient"] = medians(run, both, budget=6)
-    results = {name: _peer(name, programme(), x) for name in peers if name in SOLVERS}
+    results = {name: best_peer(name, programme(), x) for name in peers if name in SOLVERS}
     false = bool(results) and min(error for _, error in results.values()) > 100 * _ACCURACY
     if "mpi-sppy" in peers:
         found, seconds = by_mpi_sppy(np.asarray(scenarios))

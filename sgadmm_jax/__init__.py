@@ -8,9 +8,10 @@ from ._judging.risk import assess_risk
 from ._judging.validate import validate
 from ._judging.verify import verify
 from ._modelling.dynamics import LinearDynamics
-from ._modelling.game import Game, TwoStageGame
+from ._modelling.game import Game, MultistageGame, TwoStageGame
 from ._modelling.risk import CVaR
 from ._modelling.trajectory import Player, TrajectoryGame
+from ._modelling.tree import ScenarioTree
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
 from ._solve.method import ADMM
@@ -25,7 +26,9 @@ __all__ = [
     "Game",
     "InteriorPoint",
     "LinearDynamics",
+    "MultistageGame",
     "Player",
+    "ScenarioTree",
     "Solution",
     "SolveWarning",
     "Status",

@@ -80,9 +80,14 @@ def _save_picture(path: Path, name: str, scenarios: Any, solution: Solution) -> 
 
 def _solved(example: Any, method: str, history: bool) -> Solution:
     """It is solved twice, to tell the time of compiling from that of a solve."""
-    (game, scenarios, x0, y0), (title, make) = (*example, None)[:4], _METHODS[method]
+    given: Any = (*example, None)[:4]
+    (game, scenarios, x0, y0), (title, make) = given, _METHODS[method]
     scenarios, seconds = jax.device_put(scenarios), []
-    options = {"y0": y0, "method": make(len(jax.tree.leaves(scenarios)[0])), "history": history}
+    options: dict[str, Any] = {
+        "y0": y0,
+        "method": make(len(jax.tree.leaves(scenarios)[0])),
+        "history": history,
+    }
     print(f"\n{title}", flush=True)
     for _ in range(2):
         start = time.perf_counter()

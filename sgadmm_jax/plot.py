@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._admm.history import History
+from ._modelling.tree import ScenarioTree
 from ._solve.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "cost_against_risk", "lyapunov", "trajectories"]
+__all__ = ["convergence", "cost_against_risk", "lyapunov", "over_tree", "trajectories"]
 
 
 def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
@@ -43,6 +44,31 @@ def lyapunov(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         "dual part": history.lyapunov_dual,
     }
     return _curves(curves, "Lyapunov function", _axes(ax))
+
+
+def over_tree(tree: ScenarioTree, values: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A quantity by stage, with a line from each node to its parent, and its mean in black.
+
+    Args:
+        tree: The tree. A likelier node has a stronger line.
+        values: One number for each node, such as a decision or a price.
+        ax: Where to draw.
+    """
+    values, stage, weights = np.asarray(values), tree.stage, np.asarray(tree.weights)
+    if values.shape != stage.shape:
+        raise ValueError(f"values: expected shape {stage.shape}, one per node, got {values.shape}")
+    ax, points = _axes(ax), np.c_[stage, values]
+    from matplotlib.collections import LineCollection
+
+    lines = np.stack([points[tree.parents[1:]], points[1:]], 1)
+    strength = np.clip(np.sqrt(weights[1:]), 0.03, 1) if len(lines) else None
+    ax.add_collection(LineCollection(list(lines), color="C0", alpha=strength))
+    reached = np.bincount(stage, weights)
+    mean = np.bincount(stage, weights * values) / np.where(reached > 0, reached, np.nan)
+    ax.plot(mean, "o-", color="black", markersize=3, label="mean")
+    ax.set_xlabel("stage")
+    ax.autoscale_view()
+    return ax
 
 
 def trajectories(

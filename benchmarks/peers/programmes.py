@@ -30,6 +30,10 @@ def _upper_triangle(programme):
     return sparse.csc_matrix(sparse.triu(given))
 
 
+def _upper(programme):
+    return np.full(len(programme.cost), np.inf) if programme.upper is None else programme.upper
+
+
 def by_highs(method, programme, tol):
     solver, model, matrix = highspy.Highs(), highspy.HighsLp(), sparse.csc_matrix(programme.matrix)
     options = {"output_flag": False, "solver": method, "ipm_optimality_tolerance": tol}
@@ -37,11 +41,17 @@ def by_highs(method, programme, tol):
         solver.setOptionValue(name, value)
     model.num_row_, model.num_col_ = matrix.shape
     model.col_cost_, model.col_lower_ = programme.cost, programme.lower
-    model.col_upper_ = np.full(matrix.shape[1], np.inf)
-    model.row_lower_, model.row_upper_ = np.full(matrix.shape[0], -np.inf), programme.limit
+    model.col_upper_, model.row_upper_ = _upper(programme), programme.limit
+    model.row_lower_ = np.where(
+        np.arange(matrix.shape[0]) < programme.equal, programme.limit, -np.inf
+    )
     entries = model.a_matrix_
     entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
     solver.passModel(model)
+    if programme.curvature is not None:
+        lower = sparse.csc_matrix(_upper_triangle(programme).T)
+        given = (lower.shape[0], lower.nnz, int(highspy.HessianFormat.kTriangular))
+        solver.passHessian(*given, lower.indptr, lower.indices, lower.data)
 
     def answer(_):
         optimal = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
@@ -55,18 +65,22 @@ def by_piqp(system, programme, tol):
     solver.settings.kkt_solver = getattr(piqp.KKTSolver, system)
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 10
-    matrix = sparse.csc_matrix(programme.matrix)
+    matrix, k = sparse.csc_matrix(programme.matrix), programme.equal
     solver.setup(
         _upper_triangle(programme),
         programme.cost,
-        G=matrix,
-        h_u=programme.limit,
+        A=matrix[:k],
+        b=programme.limit[:k],
+        G=matrix[k:],
+        h_u=programme.limit[k:],
         x_l=programme.lower,
+        x_u=_upper(programme),
     )
     return _clocked(solver.solve, lambda status: (solver.result.x, status == piqp.PIQP_SOLVED))
 
 
 def by_clarabel(programme, tol):
+    assert programme.upper is None and not programme.equal
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol

@@ -97,12 +97,13 @@ class Admm(NamedTuple):
     ) -> "Admm":
         """From copies that agree wherever they must."""
         (count, n), k, x = decisions.shape, blocks.slots, decisions[0]
+        x = x if blocks.places is None else blocks.mean(decisions)
         zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
         given = jnp.zeros((count, len(scales.row)), x.dtype) if multipliers is None else multipliers
         copies = blocks.evaluate(decisions, given)
         duals = 0 * decisions if multipliers is None else blocks.balancing_duals(copies)
         kept = None if count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
-        anderson = None if rules.as_printed else Anderson.empty(duals)
+        anderson = None if rules.as_printed else Anderson.empty(x, duals)
         report = Report(zero, zero, zero, zero)
         return cls(x, duals, copies, x, penalty, scales, kept, anderson, report, none, none, none)
 
@@ -130,7 +131,7 @@ class Admm(NamedTuple):
 
 def algorithm_1(blocks: Blocks, rules: Rules, state: Admm) -> Admm:
     """Lines 3 to 6: solve each block's subgame, then update the consensus and the duals."""
-    games = Subgames(blocks, state.x, state.duals, state.penalty, state.scales)
+    games = Subgames(blocks, blocks.seen(state.x), state.duals, state.penalty, state.scales)
     copies, kept, steps = _solve_subgames(games, rules, state.copies, state.kept)
     x, duals = _consensus(blocks, state.penalty, state.x, copies.decisions, state.duals)
     return state._replace(
@@ -143,11 +144,9 @@ def _consensus(
     blocks: Blocks, penalty: Penalty, x: Array, copies: Array, duals: Array
 ) -> tuple[Array, Array]:
     """The mean of w + lambda / rho, weighted by the penalties, and the duals that go with it."""
-    moved = copies - x[None, :]
-    change = penalty.over_total(
-        blocks.scenarios, blocks.scenarios.sum(duals + penalty.times(moved))
-    )
-    return x + change, duals + penalty.times(moved - change[None, :])
+    moved = copies - blocks.seen(x)
+    change = penalty.over_total(blocks, blocks.summed(duals + penalty.times(moved)))
+    return x + change, duals + penalty.times(moved - blocks.seen(change))
 
 
 def _solve_subgames(
@@ -166,8 +165,8 @@ def _solve_subgames(
 def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
     """One iteration: Algorithm 1, then acceleration, or new penalties if other rows now bind."""
     new, scenarios = algorithm_1(blocks, rules, old), blocks.scenarios
-    moved = blocks.restricted(new.copies.decisions - old.x[None, :])
-    change = blocks.restricted((new.x - old.x)[None, :])
+    moved = blocks.restricted(new.copies.decisions - blocks.seen(old.x))
+    change = blocks.restricted(blocks.seen(new.x - old.x))
     weighted = old.penalty.times(moved)
     squares = [(moved - change) ** 2, old.penalty.times(change) ** 2, moved**2, moved * weighted]
     norms = jnp.sqrt(scenarios.sum(jnp.stack([part.sum() for part in squares])[None]))

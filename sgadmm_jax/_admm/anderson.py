@@ -31,8 +31,8 @@ class Anderson(NamedTuple):
     count: Int[Array, ""]  # type: ignore[assignment]
 
     @classmethod
-    def empty(cls, duals: Float[Array, "S n"]) -> "Anderson":
-        sizes = (duals.shape[1], duals.size, duals.size, MEMORY)
+    def empty(cls, x: Float[Array, " n"], duals: Float[Array, "S n"]) -> "Anderson":
+        sizes = (len(x), duals.size, duals.size, MEMORY)
         xs, ring, residuals, gram = (jnp.zeros((MEMORY, size), duals.dtype) for size in sizes)
         return cls(xs, ring, residuals, gram, jnp.int32(0))
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._problem.model import Model
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import finite_part
+from .._runtime.arrays import finite_part, take_rows
 
 
 class Copies(NamedTuple):
@@ -46,12 +46,30 @@ class Blocks(NamedTuple):
     """With a `shift` for the pseudogradient, a scenario is a pair: for the costs, and the rows.
 
     In a game of two stages only the `shared` variables have a consensus, a penalty and duals.
+    On a tree, blocks copy different entries of x: `places` has those, and the size of x.
     """
 
     model: Model
     scenarios: Scenarios
     shift: Float[Array, " n"] | None = None
     shared: np.ndarray | None = None
+    places: tuple[Int[Array, "S n"], int] | None = None
+
+    def seen(self, x: Float[Array, " x"]) -> Float[Array, "#S n"]:
+        """What each block's copy is a copy of."""
+        return x[None, :] if self.places is None else take_rows(x, self.places[0])
+
+    def summed(self, values: Float[Array, "S #n"]) -> Float[Array, " x"]:
+        """The transpose of `seen`."""
+        if self.places is None:
+            return self.scenarios.sum(values)
+        places, size = self.places
+        return jnp.zeros(size, values.dtype).at[places].add(jnp.broadcast_to(values, places.shape))
+
+    def mean(self, values: Float[Array, "S n"]) -> Float[Array, " x"]:
+        """Over the blocks that copy each entry."""
+        copies = self.summed(self.scenarios.real[:, None].astype(values.dtype))
+        return self.summed(values) / jnp.maximum(copies, 1)
 
     def restricted(self, values: Float[Array, "S n"]) -> Float[Array, "S n"]:
         """Zero for padding, and for variables that have no consensus."""
@@ -121,4 +139,4 @@ class Blocks(NamedTuple):
         What does not balance is the force of the bounds, which the blocks share evenly.
         """
         own = self.restricted(finite_part(copies.own(self.scenarios.weights)))
-        return self.restricted(self.scenarios.sum(own)[None, :] / self.scenarios.count - own)
+        return self.restricted(self.seen(self.mean(own)) - own)

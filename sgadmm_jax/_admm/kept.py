@@ -100,7 +100,7 @@ def _equations(games: Subgames, copies: Copies, kept: Kept) -> Float[Array, "S n
 
 def _moved(games: Subgames, copies: Copies, kept: Kept, change: Array) -> tuple[Array, Array]:
     """The decisions and multipliers after a step, kept within their bounds."""
-    model, n = games.blocks.model, len(games.x)
+    model, n = games.blocks.model, games.x.shape[1]
     decisions = jnp.clip(
         copies.decisions + change[:, :n], model.lower[None, :], model.upper[None, :]
     )

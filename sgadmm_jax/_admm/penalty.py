@@ -96,11 +96,14 @@ class Penalty(NamedTuple):
             else share * self.base + normals.T @ normals
         )
 
-    def over_total(self, scenarios: Scenarios, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def over_total(self, blocks: Blocks, vector: Float[Array, " x"]) -> Float[Array, " x"]:
         """The vector divided by the sum of all blocks' penalties."""
-        total = scenarios.sum(self.share) * self.base
         if self.normals is None:
-            return vector / positive_or(total, jnp.inf)
+            return vector / positive_or(
+                blocks.summed(self.share[:, None] * self.base[None]), jnp.inf
+            )
+        scenarios = blocks.scenarios
+        total = scenarios.sum(self.share) * self.base
         flat = self.normals.reshape(-1, len(vector))
         total += scenarios.sum((flat.T @ flat)[None])
         root = jnp.sqrt(jnp.diagonal(total))

@@ -27,19 +27,20 @@ class Lane(NamedTuple):
     share: Array
     normals: Array | None
     copy: Copies
+    centre: Array
 
 
 class Subgames(NamedTuple):
     """Block j's costs gain duals[j]' w, and half the square of w - x in its penalty."""
 
     blocks: Blocks
-    x: Float[Array, " n"]
+    x: Float[Array, "#S n"]
     duals: Float[Array, "S n"]
     penalty: Penalty
     scales: Scales
 
     def stationarity(self, copies: Copies) -> Float[Array, "S n"]:
-        pull = self.penalty.times(copies.decisions - self.x[None, :])
+        pull = self.penalty.times(copies.decisions - self.x)
         return copies.own(self.blocks.scenarios.weights) + self.duals + pull
 
     def force_units(self) -> Float[Array, "S n"]:
@@ -55,6 +56,7 @@ class Subgames(NamedTuple):
             penalty.share,
             penalty.normals,
             copies,
+            self.x,
         )
         return Lane(*take_rows(each, at))
 
@@ -62,7 +64,7 @@ class Subgames(NamedTuple):
         """One block's subgame at a point."""
         at = self.blocks.linearise(z, multipliers, lane.theta, lane.weight)
         matrix = self.penalty.matrix(lane.share, lane.normals)
-        gradient = at.gradient + lane.dual + matrix @ (z - self.x)
+        gradient = at.gradient + lane.dual + matrix @ (z - lane.centre)
         return at._replace(gradient=gradient, curvature=at.curvature + matrix)
 
     def by_solver(
@@ -92,7 +94,7 @@ class Subgames(NamedTuple):
     def _solve(
         self, solver: SubgameSolver, lane: Lane, active: Array, reduction: float
     ) -> tuple[Copies, Array]:
-        frame, length, n = self.blocks.model.frame, self.scales.length, len(self.x)
+        frame, length, n = self.blocks.model.frame, self.scales.length, self.x.shape[1]
         matrix = self.penalty.matrix(lane.share, lane.normals)
         size = jnp.abs(matrix) @ length + lane.weight * self.scales.force + jnp.abs(lane.dual)
 
@@ -106,10 +108,10 @@ class Subgames(NamedTuple):
             row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
             price = 1 / positive_or((jnp.abs(system.pushes) / force[:, None]).max(0), 1)
             units = jnp.concatenate([length, price]), jnp.concatenate([force, row])
-            return at, Units(*units, 0 * point, 0 * point)
+            return at, Units(*units, units[1], 0 * point)
 
         start = jnp.concatenate(lane.copy[:2])
         line, steps = solve_subgame(solver, linearise, start, n, reduction, active)
         (z, multipliers), values = jnp.split(line.base, [n]), line.values
-        own = values[:n] - lane.dual - matrix @ (z - self.x)
+        own = values[:n] - lane.dual - matrix @ (z - lane.centre)
         return Copies(z, multipliers, 0 * z, own, -values[n:], 0 * z[:1]), steps

@@ -1,5 +1,6 @@
 """A player's best response, in all its stages and in its own risk measure."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._modelling.game import Game, TwoStageGame
+from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._modelling.risk import CVaR
+from .._modelling.tree import ScenarioTree
 from .._problem.layout import flatten
 from .._problem.model import Model
 from .._problem.prepare import prepare
@@ -17,16 +19,21 @@ from .._runtime.arrays import irregular
 from .._runtime.compile import compiled, is_eager, own_settings
 from .._solve.options import Options
 from .._solve.route import solve_problem
+from .._solve.trees import solve_on_tree
 from .._stages.terms import pick
+from .._trees.problem import prepare_nodes
 from .verification import FOREIGN, length_of
 
 _MOST_ROUNDS = 200
 
 
 class Point(NamedTuple):
-    """The first stage, and the second in each scenario. That may have no variables."""
+    """The first stage, and the second in each scenario. That may have no variables.
 
-    x: Float[Array, " n"]
+    On a tree they are each node's parent's decisions, and its own.
+    """
+
+    x: Float[Array, "*S n"]
     y: Float[Array, "S k"]
 
     @classmethod
@@ -41,6 +48,10 @@ class Point(NamedTuple):
             )
         return cls(z[np.flatnonzero(~later)], flatten(leaves, problem.dtype, (problem.count,)))
 
+    @classmethod
+    def on(cls, tree: ScenarioTree, initial: Array, y: Float[Array, "nodes k"]) -> "Point":
+        return cls(jnp.vstack([initial[None], y[tree.parents[1:]]]), y)
+
 
 def joined(model: Model, x: Array, y: Array) -> Float[Array, " n+k"]:
     """One scenario's variables, in the model's order."""
@@ -51,10 +62,11 @@ class _Alone(NamedTuple):
     """One player's problem, on all variables, so that one program serves every player.
 
     Bounds hold the rivals' x still. Their y comes with the scenario, in front of the user's data.
+    On a tree there is no one `x`, and the rivals' comes next.
     """
 
     model: Model
-    x: Float[Array, " n"]
+    x: Float[Array, " n"] | None
     player: Int[Array, "1"]
     radius: Any
 
@@ -65,7 +77,11 @@ class _Alone(NamedTuple):
         """The variables, those at the point, and the scenario."""
         *y, (given, *theta) = rest
         own = jnp.where(self.owns(True), y[0][0], given) if y else given
-        return joined(self.model, x[0], own), joined(self.model, self.x, given), theta
+        first, before = x[0], self.x
+        if before is None:
+            before, *theta = theta
+            first = jnp.where(self.owns(False), first, before)
+        return joined(self.model, first, own), joined(self.model, before, given), theta
 
     def cost(self, *arguments: Any) -> Array:
         (z, _, theta), model = self._moved(*arguments), self.model
@@ -94,7 +110,11 @@ class _Alone(NamedTuple):
 
 
 def best_responses(
-    problem: Problem, point: Point, radius: Any, nudges: tuple[float, ...]
+    problem: Problem,
+    point: Point,
+    radius: Any,
+    nudges: tuple[float, ...],
+    tree: ScenarioTree | None,
 ) -> tuple[Point, Int[Array, "players nudges"]]:
     """Each player's, from each start that lies so many lengths beside the point; and the status."""
     model, found = problem.model, {}
@@ -106,9 +126,9 @@ def best_responses(
             for nudge in nudges
         ]
         if is_eager((problem, point, radius)):
-            own = [_respond(problem, point, radius, *task) for task in tasks]
+            own = [_respond(problem, point, radius, tree, *task) for task in tasks]
         elif tasks:
-            stacked = _respond_all(problem, point, radius, _stack(tasks))
+            stacked = _respond_all(problem, point, radius, tree, _stack(tasks))
             own = [jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(tasks))]
         for k, player in enumerate(players):
             found[player] = _stack(own[k * len(nudges) : (k + 1) * len(nudges)])
@@ -125,19 +145,18 @@ def _module(values: Any) -> Any:
 
 
 @compiled
-def _respond_all(problem: Problem, point: Point, radius: Any, tasks: Any) -> tuple[Point, Array]:
-    return jax.lax.map(lambda task: _respond(problem, point, radius, *task), tasks)
+def _respond_all(problem: Problem, point: Point, radius: Any, tree: Any, tasks: Any) -> Any:
+    return jax.lax.map(lambda task: _respond(problem, point, radius, tree, *task), tasks)
 
 
 def _respond(
-    problem: Problem, point: Point, radius: Any, player: Any, nudge: Any, risk: Any
+    problem: Problem, point: Point, radius: Any, tree: Any, player: Any, nudge: Any, risk: Any
 ) -> tuple[Point, Array]:
     """One best response, as the solution of a game with one player."""
-    model, xp, later = (
-        problem.model,
-        _module((problem, point, player)),
-        problem.model.structure.later,
-    )
+    if tree is not None:
+        return _respond_on(tree, problem, point, _Alone(problem.model, None, player, radius), risk)
+    model, later = problem.model, problem.model.structure.later
+    xp = _module((problem, point, player))
     (x, y), lower, upper = map(xp.asarray, point), xp.asarray(model.lower), xp.asarray(model.upper)
     alone, reach = _Alone(model, x, player, radius), np.inf if radius is None else radius
     inside = xp.clip(x, lower[~later], upper[~later])
@@ -158,3 +177,22 @@ def _respond(
     solution = solve_problem(own, start, options)
     moved = xp.where(alone.owns(True)[None], solution.y[0], y) if later.any() else y
     return Point(solution.x[0], moved), solution.status
+
+
+def _respond_on(
+    tree: ScenarioTree, problem: Problem, point: Point, alone: _Alone, risk: Any
+) -> tuple[Point, Array]:
+    model, mine, later = problem.model, alone.owns(True), problem.model.structure.later
+    bounds = [(jnp.where(mine, jnp.asarray(a)[later], 0),) for a in (model.lower, model.upper)]
+    functions = (alone.constraints, alone.equalities, None)
+    game = MultistageGame(
+        [alone.cost], (point.x[0],), *functions, bounds[0], bounds[1], (risk and CVaR(*risk),)
+    )
+    given = copy.copy(tree)
+    given.data = (point.y, point.x, *jax.tree.leaves(problem.data))
+    with own_settings():
+        own, start = prepare_nodes(game, given, (point.y[0],), None)
+    solution = solve_on_tree(own, given, start, Options(recourse=point.y), tuple)
+    return Point.on(
+        tree, point.x[0], jnp.where(mine[None], solution.x[0], point.y)
+    ), solution.status

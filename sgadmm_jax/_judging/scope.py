@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from .._modelling.game import AnyGame, TwoStageGame
+from .._modelling.game import AnyGame, MultistageGame, TwoStageGame
 
 
 def require_one_stage_and_mean_costs(game: Any, guarantee: str) -> None:
     """Refuse any other game, and say why."""
     instead = "Use validate on fresh scenarios, which holds for any game."
+    if isinstance(game, MultistageGame):
+        raise TypeError(
+            f"game: expected a Game, got a MultistageGame. The theorem behind {guarantee} needs "
+            "independent scenarios and one decision for all of them."
+        )
     if isinstance(game, TwoStageGame):
         raise TypeError(
             f"game: expected a Game, got a TwoStageGame. The theorem behind {guarantee} does not "

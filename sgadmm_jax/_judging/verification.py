@@ -22,7 +22,7 @@ class Verification(Summary):
             and NaN if it could not be solved and no gain was found.
         violation: The largest violation of a constraint or a bound, in any scenario.
         best_responses: Each player's answer to the others' decisions in `x`. In a game of two
-            stages it is a pair, for x and for y.
+            stages it is a pair, for x and for y. On a tree it has a leading axis of nodes.
     """
 
     success: Bool[Array, ""]

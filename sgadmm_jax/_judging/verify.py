@@ -1,5 +1,6 @@
 """Check any point by solving each player's best response."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -8,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._modelling.game import Game, TwoStageGame
+from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._modelling.scalars import positive_scalar
+from .._problem.layout import flatten
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import concrete, finite_part, irregular, largest
 from .._runtime.compile import compiled
+from .._runtime.placement import unsharded
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .._solve.status import Status
+from .._trees.problem import prepare_nodes
 from .deviation import Point, best_responses, joined
 from .margins import examine, examine_bounds
-from .objectives import objectives
+from .objectives import nested_objectives, objectives
 from .verification import FOREIGN, Verification, length_of
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
@@ -28,7 +32,7 @@ _NUDGES = (0.0, 0.01, -0.01)
 
 
 def verify(
-    game: Game | TwoStageGame,
+    game: Game | TwoStageGame | MultistageGame,
     scenarios: Any,
     x: Any,
     *,
@@ -39,14 +43,14 @@ def verify(
 ) -> Verification:
     """Measure each player's regret at `x`, and the worst violation.
 
-    A player may change both its stages, and its gain is in its own risk measure. A best response
+    A player may change all its stages, and its gain is in its own risk measure. A best response
     is global if the player's problem is convex, and local otherwise. It starts from `x`, and in a
     `Game` without risk also from two points beside it.
 
     Args:
         game: As for `solve`.
         scenarios: Likewise.
-        x: The point to check, or a `Solution`.
+        x: The point to check, or a `Solution`. On a tree it has a leading axis of nodes.
         y: For a `TwoStageGame`, its second stage, with a leading axis of scenarios.
         weights: As for `solve`.
         tol: For `success`, relative to the size of each cost and row: 1e-6 in float64 and 1e-3
@@ -58,34 +62,61 @@ def verify(
         if y is None and x.y is not None:
             claimed = (x.success, x.costs)
         x, y = x.x, x.y if y is None else y
-    one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
-    problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
+    tree = scenarios if isinstance(game, MultistageGame) else None
+    if isinstance(game, MultistageGame):
+        problem, point = _on_tree(game, tree, x, y, weights)
+    else:
+        one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
+        problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
+        point = Point.of(problem, x, y, "y")
     default = 100 * Precision.of(problem.dtype).tol
     tol = positive_scalar(default if tol is None else tol, "tol", problem.dtype)
     radius = None if radius is None else positive_scalar(radius, "radius", problem.dtype)
-    model, point = problem.model, Point.of(problem, x, y, "y")
+    model = problem.model
     plain = not model.structure.two_stage and all(risk is None for risk in model.risk)
-    moved, status = best_responses(problem, point, radius, _NUDGES if plain else _NUDGES[:1])
-    found = _conclude(problem, point, moved, status, tol, claimed, light=True)
+    moved, status = best_responses(problem, point, radius, _NUDGES if plain else _NUDGES[:1], tree)
+    found = _conclude(problem, point, moved, status, tol, claimed, tree, light=True)
     if claimed is not None and concrete(found._foreign):
         warnings.warn(FOREIGN, stacklevel=2)
     return found
 
 
+def _on_tree(
+    game: MultistageGame, tree: Any, x: Any, y: Any, weights: Any
+) -> tuple[Problem, Point]:
+    if y is not None:
+        raise TypeError("y: expected None, since on a tree x has every node's decisions")
+    root = jax.tree.map(lambda a: a[0] if np.ndim(a) else a, x)
+    problem, _ = prepare_nodes(game, tree, root, weights, "x")
+    if any(np.shape(leaf)[:1] != (problem.count,) for leaf in jax.tree.leaves(x)):
+        raise ValueError(
+            f"x: expected a leading axis of {problem.count} nodes, got {jax.tree.map(np.shape, x)}"
+        )
+    model, later = problem.model, problem.model.structure.later
+    rows = flatten(unsharded(x), problem.dtype, (problem.count,))
+    point = Point.on(tree, jnp.asarray(model.lower)[~later], rows)
+    # A parent's decisions are checked at its own node.
+    lower, upper = jnp.where(later, model.lower, -np.inf), jnp.where(later, model.upper, np.inf)
+    model = dataclasses.replace(model, lower=lower, upper=upper)
+    return dataclasses.replace(problem, model=model), point
+
+
 def _each(problem: Problem, point: Point, function: Any) -> Any:
     """`function(z, theta)` in every scenario."""
 
-    def visit(chunk: Scenarios, y: Array) -> tuple[None, Any]:
-        return None, chunk.map(
-            lambda theta, y: function(joined(problem.model, point.x, y), theta), y
-        )
+    def one(theta: Any, x: Any, y: Array) -> Any:
+        return function(joined(problem.model, point.x if x is None else x, y), theta)
 
-    return problem.scenarios.sweep(visit, point.y, width=3 * problem.width)[1]
+    def visit(chunk: Scenarios, *own: Any) -> tuple[None, Any]:
+        return None, chunk.map(one, *own)
+
+    above = point.x if point.x.ndim > 1 else None
+    return problem.scenarios.sweep(visit, above, point.y, width=3 * problem.width)[1]
 
 
 @compiled
 def _conclude(
-    problem: Problem, point: Point, moved: Point, status: Array, tol: Array, claimed: Any
+    problem: Problem, point: Point, moved: Point, status: Array, tol: Array, claimed: Any, tree: Any
 ) -> Verification:
     """From the players' best responses. `claimed` has a solution's success and mean costs."""
     model, weights, precision = problem.model, problem.scenarios.weights, Precision.of(tol.dtype)
@@ -94,9 +125,12 @@ def _conclude(
     def look(z: Array, theta: Any) -> tuple[Any, ...]:
         return model.costs(z, theta), examine(model, z, theta), examine_bounds(model, z)
 
+    def valued(costs: Array) -> Array:
+        return nested_objectives(model, costs, tree) if tree else objectives(model, costs, weights)
+
     costs, rows, bounds = _each(problem, point, look)
     feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (rows, bounds)]).all()
-    now = objectives(model, costs, weights)
+    now = valued(costs)
 
     def gain(task: tuple[Array, Point, Array]) -> Array:
         """A solve that failed still shows a gain, if it ended at a point that is allowed."""
@@ -104,7 +138,7 @@ def _conclude(
         costs, own, _ = _each(problem, there, look)
         allowed = own.violation <= jnp.maximum(rows.violation, 0) + slack * own.margin
         allowed |= ((owner >= 0) & (owner != player))[None, :]
-        saved = (now - objectives(model, costs, weights))[player]
+        saved = (now - valued(costs))[player]
         counts = ((status == Status.SOLVED) | allowed.all()) & (saved > 0)
         return jnp.where(status == Status.DIVERGED, jnp.inf, jnp.where(counts, saved, 0))
 
@@ -122,6 +156,8 @@ def _conclude(
 
     def response(i: int) -> Any:
         x, y = (stage[i, gains[i].argmax()] for stage in moved)
+        if tree:
+            return model.decisions.unflatten(jax.vmap(lambda *z: joined(model, *z))(x, y))[i][1]
         first = model.decisions.unflatten(joined(model, x, y[0]))[i]
         if not model.structure.two_stage or problem.data is None:
             return first

@@ -95,6 +95,13 @@ class Arrow(System):
         x, y = self.normals
         return Both(x.total_across(self.tiles, multipliers), across(multipliers, y))
 
+    def _forces(self, step: Both[Array], multipliers: Array) -> Both[Array]:
+        return both(jnp.add, self.bend(step), self._push(multipliers))
+
+    def seen_by_blocks(self, pooled: Both[Array]) -> Float[Array, "1 n 1"]:
+        """Of something pooled for each stage, that of a block's x."""
+        return pooled.x
+
     def along(self, step: Float[Array, " N"]) -> Vector:
         own = Both(*self._scale(0, self.tiles.split(step, self.sizes[:2])))
         return self._join(self._scale(1, (*self.bend(own), self._fall(own)), power=-1))
@@ -105,7 +112,7 @@ class Arrow(System):
 
     def times(self, vector: Vector) -> Vector:
         x, y, multipliers = self._scale(0, self.split(vector))
-        forces = both(jnp.add, self.bend(Both(x, y)), self._push(multipliers))
+        forces = self._forces(Both(x, y), multipliers)
         return self._join(self._scale(1, (*forces, self._fall(Both(x, y))), power=-1))
 
     def absolute(self) -> "Arrow":
@@ -121,9 +128,11 @@ class Arrow(System):
     def scaled(self, columns: Array, rows: Array) -> "Arrow":
         return dataclasses.replace(self, units=(columns, rows))
 
+    def _mean(self, a: Float[Array, "T i j c"]) -> Float[Array, "i j"]:
+        return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
+
     def typical(self) -> Dense:
-        def mean(a: Array) -> Array:
-            return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
+        mean = self._mean
 
         def of_rows(x: Coupling, y: Array) -> Array:
             return jnp.hstack([x.spread(mean(x.values)[None, :, :, None])[0, :, :, 0], mean(y)])
@@ -159,12 +168,16 @@ class Arrow(System):
     def spread(self, pooled: Array) -> Vector:
         return self.tiles.join(*self.pooled_parts(pooled))
 
-    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
-        tiles, ones = self.tiles, [jnp.ones((1, d, 1), diagonal.dtype) for d in self.sizes]
+    def _unscaled(self, diagonal: Vector) -> tuple[Both[Array], Both[Array], Both[Array], Array]:
+        """The variables' diagonal, which of them are free, its unit, and the rows' stiffness."""
+        ones = [jnp.ones((1, d, 1), diagonal.dtype) for d in self.sizes]
         *unit, row = self._scale(0, self._scale(1, ones), power=-1)
         *given, give = self.split(diagonal)
-        own, stiffness = both(jnp.multiply, given, unit), stored(1 / (give * row))
         free = both(lambda a: a < jnp.inf, given)
+        return both(jnp.multiply, given, unit), free, Both(*unit), stored(1 / (give * row))
+
+    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
+        tiles, (own, free, unit, stiffness) = self.tiles, self._unscaled(diagonal)
         blocks: Any
         if self.parts is None:
             blocks = pivots = (1 / own.y)[:, None]
@@ -173,12 +186,12 @@ class Arrow(System):
             blocks, push, pull = each_tile(
                 functools.partial(eliminated, self.parts, convexify),
                 (self.xy, self.yx, self.yy), self.slopes, self.normals, -stiffness, own.y, free.y,
-                unit[1],
+                unit.y,
             )  # fmt: skip
             pivots = blocks.pivots
         change = self.normals.x.summed(tiles.weight * stiffness, self.slopes.x)
         change += Coupling(_flat(pull)).summed(tiles.weight * _flat(pivots), Coupling(_flat(push)))
-        given = [a[:, None] for a in (self.xx - tiles.combined(change), own.x, free.x, unit[0])]
+        given = [a[:, None] for a in (self.xx - tiles.combined(change), own.x, free.x, unit.x)]
         schur = factorise(*given, convexify=convexify)
 
         def solve(right: Vector) -> Vector:

@@ -105,16 +105,16 @@ def eliminated(
         Both(rows.split(x.spread(x.values)), rows.block(y, own)) for x, y in (jacobian, normals)
     )
     stiffness, free = rows.split(stiffness) * rows.real, own.split(free) & own.real
-    block = own.block(yy, own) + _through(normals.y, stiffness, jacobian.y)
+    block = own.block(yy, own) + through(normals.y, stiffness, jacobian.y)
     given = (block, own.split(diagonal), free, own.split(unit))
     factors = factorise(*given, convexify=convexify)
-    yx = stored(own.split(yx) + _through(normals.y, stiffness, jacobian.x))
-    xy = stored(own.split(xy.swapaxes(1, 2)) + _through(jacobian.y, stiffness, normals.x))
+    yx = stored(own.split(yx) + through(normals.y, stiffness, jacobian.x))
+    xy = stored(own.split(xy.swapaxes(1, 2)) + through(jacobian.y, stiffness, normals.x))
     lower, upper = (_triangle(side, factors.packed) for side in (LOWER, UPPER))
     return factors, product(lower, yx), product(upper.swapaxes(2, 3), xy)
 
 
-def _through(left: Array, stiffness: Float[Array, "T g m c"], right: Array) -> Array:
+def through(left: Array, stiffness: Float[Array, "T g m c"], right: Array) -> Array:
     """left' stiffness right, which is one matrix product if only the stiffness varies."""
     (_, g, m, i, one), (*_, j, other), lanes = left.shape, right.shape, stiffness.shape[3]
     if one > 1 or other > 1 or i * j > 32 * lanes:

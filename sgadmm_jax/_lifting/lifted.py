@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._kkt.links import Links
 from .._problem.layout import Layout
 from .._problem.model import Model, Structure
 from .._problem.problem import Problem
@@ -56,7 +57,10 @@ class Lifted:
         later: How many variables each scenario has its own of.
         norms: How many balls there are.
         relaxed: See `slopes`.
+        all_vary: Whether even the first stage differs between scenarios.
     """
+
+    all_vary = False
 
     def __init__(self, base: Structure, averse: tuple[bool, ...]) -> None:
         assert isinstance(base.functions, Traced)
@@ -64,7 +68,9 @@ class Lifted:
         decisions, players = base.decisions, len(averse)
         later = base.later
         leaves = [later[at] for at in decisions.leaf_places]
-        traits = [DECISION | Trait.VARIES if own.any() else DECISION for own in leaves]
+        traits = [
+            DECISION | Trait.VARIES if own.any() or self.all_vary else DECISION for own in leaves
+        ]
         shapes = self.traced.input_shapes
         traits += [Trait.VARIES] * (len(shapes) - len(traits))
         self.kinks = [find_kinks(graph, traits, shapes) for graph in self.traced.graphs]
@@ -97,7 +103,16 @@ class Lifted:
         found = [max(degrees(g, inputs, lifted=True), default=0) for g in self.traced.graphs]
         if self.norms or max(found[players:]) > 1:
             return np.inf
-        return max(degree + averse for degree, averse in zip(found, self.averse, strict=False))
+        return max(found[k] + self._raised(k) for k in range(players))
+
+    def _raised(self, player: int) -> bool:
+        """Whether lifting multiplies the player's cost by a variable."""
+        return self.averse[player]
+
+    @property
+    def fears(self) -> bool:
+        """Whether any player has a `CVaR`."""
+        return any(map(self._raised, range(len(self.averse))))
 
     @property
     def affine(self) -> bool:
@@ -124,6 +139,11 @@ class Lifted:
             place >= self.starts[-1],
             np.pad(np.repeat([not own.ball for own in self._runs], sizes), (len(original), 0)),
         )
+
+    @property
+    def added(self) -> Float[np.ndarray, "3 n"]:
+        """The bounds and the start of each variable, if lifting adds it."""
+        return np.where(self.roles.boxed, np.c_[[0, 1, 0.5]], np.c_[[-np.inf, np.inf, 0]])
 
     @functools.cached_property
     def balls(self) -> np.ndarray:
@@ -201,9 +221,15 @@ class Staged(Problem):
 
     Attributes:
         capped: Whether any variable of the second stage may have an upper bound.
+        links: On a tree, each scenario is a node. It has its parent's y for its x.
     """
 
     capped: bool = static(default=True)
+    links: Links | None = None
+
+    def above(self, x: Float[Array, " n"], y: Float[Array, "S k"]) -> Float[Array, "S n"] | None:
+        """Each scenario's x, if they differ."""
+        return None if self.links is None else self.links.above(x, y)
 
     @property
     def lifted(self) -> Lifted:
@@ -215,6 +241,18 @@ class Staged(Problem):
     def on_one_device(self) -> "Staged":
         return dataclasses.replace(self, axes=())
 
+    def tempered(self, part: Float[Array, ""]) -> "Staged":
+        """With this part of each CVaR's weight. With none, what would mark the tails is held."""
+        model, roles = self.model, self.lifted.roles
+        risks = tuple(risk and (risk[0], part * risk[1]) for risk in model.numbers[1])
+        held = (part == 0) & (roles.later & ~roles.original & (~roles.slope | roles.hinge))
+        start = self.lifted.added[2].astype(self.dtype)
+        lower, upper = (jnp.where(held, start, bound) for bound in (model.lower, model.upper))
+        model = dataclasses.replace(
+            model, numbers=(model.numbers[0], risks), lower=lower, upper=upper
+        )
+        return dataclasses.replace(self, model=model)
+
     def relaxed_rows(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         """Newton's method needs rows whose values fit their derivatives, whatever the slopes."""
         functions = copy.copy(self.lifted)
@@ -225,20 +263,21 @@ class Staged(Problem):
     def original_costs(self, z: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         """The user's own costs, with no risk measure, and with the slopes of `z` at kinks."""
         model, players = self.model, len(self.lifted.averse)
-        numbers, risk = model.numbers
-        neutral = tuple(own and (1, 0) for own in risk)
-        return dataclasses.replace(model, numbers=(numbers, neutral)).costs(z, theta)[:players]
+        neutral = tuple((1, 0) if averse else None for averse in self.lifted.averse)
+        return dataclasses.replace(model, numbers=(model.numbers[0], neutral)).costs(z, theta)[
+            :players
+        ]
 
 
-def lift(problem: Problem) -> Staged:
+def lift(problem: Problem, lifted: Lifted | None = None) -> Staged:
     """The problem with its kinks and risks as variables."""
-    model, lifted = problem.model, lifted_of(problem.model)
+    model, lifted = problem.model, lifted or lifted_of(problem.model)
     roles, dtype = lifted.roles, problem.dtype
-    lower = widened(model.lower, roles, np.where(roles.boxed, 0, -np.inf).astype(dtype))
-    upper = widened(model.upper, roles, np.where(roles.boxed, 1, np.inf).astype(dtype))
+    lower = widened(model.lower, roles, lifted.added[0].astype(dtype))
+    upper = widened(model.upper, roles, lifted.added[1].astype(dtype))
     capped = not isinstance(upper, np.ndarray) or bool(np.isfinite(upper[roles.later]).any())
     shares: Any = model.shares
-    if shares is not None and lifted.slopes:
+    if shares is not None and len(lifted.structure.names) > len(lifted.base.names):
         shares = (np if isinstance(shares, np.ndarray) else jnp).append(shares, dtype.type(1))
     model = Model((model.numbers, model.risk), lower, upper, shares, (), lifted.structure)
     return Staged(model, problem.each, problem.count, problem.axes, capped)

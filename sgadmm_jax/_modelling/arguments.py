@@ -10,9 +10,10 @@ from jaxtyping import PyTree
 
 from .._runtime.arrays import cast, concrete
 from .._tracing.integers import LIMIT
-from .data import Reader, Unreadable, is_float, refuse_unreadable
-from .game import AnyGame, TwoStageGame
+from .data import Reader, Unreadable, check_leading_axes, is_float, refuse_unreadable
+from .game import AnyGame, MultistageGame, TwoStageGame
 from .scalars import positive_scalar
+from .tree import ScenarioTree
 
 
 class Arguments(NamedTuple):
@@ -36,12 +37,12 @@ class Arguments(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """One stage's decisions as read, the name of their argument, and how its bounds' begin."""
+    """One stage's decisions as read, and the names of their argument and of their bounds."""
 
     entries: tuple[PyTree, ...]
     readers: list[Reader]
     name: str
-    prefix: str
+    bounds: tuple[str, str]
 
 
 def check(
@@ -53,19 +54,32 @@ def check(
     scenarios_name: str = "scenarios",
     y: Any = None,
     y_name: str = "y0",
+    nodes: bool = False,
 ) -> Arguments:
-    """Errors name the arguments as the caller knows them."""
+    """Errors name the arguments as the caller knows them. A tree is taken only for its `nodes`."""
     if not isinstance(game, AnyGame):
         raise TypeError(f"game: expected a Game, got {type(game).__name__}")
     players, rows = len(game.costs), Reader()
-    stages = [_read(x, players, name, "")]
+    if isinstance(game, MultistageGame) and not nodes:
+        raise TypeError(
+            "game: expected a Game or a TwoStageGame, got a MultistageGame. Its plan belongs to "
+            "one tree and says nothing of other scenarios, so only solve and verify take one."
+        )
+    if isinstance(scenarios, ScenarioTree):
+        raise TypeError(
+            f"{scenarios_name}: expected data with a row for each scenario, got a ScenarioTree, "
+            "which only a MultistageGame is played on"
+        )
+    stages = [_read(x, players, name, ("lower", "upper"))]
+    if nodes:
+        stages.insert(0, stages[0]._replace(bounds=("initial", "initial")))
     if isinstance(game, TwoStageGame):
         if y is None:
             raise TypeError(
                 f"{y_name}: expected the second stage of a TwoStageGame, one entry per player, "
                 "got None"
             )
-        stages.append(_read(y, players, y_name, "recourse_"))
+        stages.append(_read(y, players, y_name, ("recourse_lower", "recourse_upper")))
     elif y is not None:
         raise TypeError(f"{y_name}: expected None, since only a TwoStageGame has a second stage")
     scenarios = rows.read(scenarios, scenarios_name, records=True)
@@ -77,7 +91,7 @@ def check(
         _check_start({f"{stage.name}[{i}]": stage.entries[i] for stage in stages})
     narrowed: dict[int, tuple[str, int]] = {}
     if scenarios is not None:
-        _check_leading_axes(scenarios, scenarios_name)
+        check_leading_axes(scenarios, scenarios_name)
         scenarios = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, scenarios)
         if not jax.enable_x64.value:
             scenarios, narrowed = _narrow(scenarios, scenarios_name)
@@ -109,12 +123,12 @@ def _per_player(value: Any, players: int, name: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def _read(decisions: Any, players: int, name: str, prefix: str) -> _Stage:
+def _read(decisions: Any, players: int, name: str, bounds: tuple[str, str]) -> _Stage:
     given = _per_player(decisions, players, name)
     readers = [Reader() for _ in given]
     entries = tuple(readers[i].read(entry, f"{name}[{i}]") for i, entry in enumerate(given))
     refuse_unreadable(entries)
-    return _Stage(entries, readers, name, prefix)
+    return _Stage(entries, readers, name, bounds)
 
 
 def _check_start(stages: dict[str, PyTree]) -> None:
@@ -125,29 +139,6 @@ def _check_start(stages: dict[str, PyTree]) -> None:
         for known in map(concrete, jax.tree.leaves(entry)):
             if known is not None and not np.isfinite(known).all():
                 raise ValueError(f"{where}: expected finite numbers, got NaN or infinity")
-
-
-def _check_leading_axes(scenarios: PyTree, name: str) -> None:
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(scenarios)}
-    if len(lengths) == 1 and lengths.isdisjoint([(), (0,)]):
-        return
-    leaves = [
-        (name + jax.tree_util.keystr(path), leaf)
-        for path, leaf in jax.tree.leaves_with_path(scenarios)
-    ]
-    if not leaves:
-        refuse_unreadable(scenarios)
-        raise ValueError(f"{name}: expected arrays, or None for a deterministic game, got none")
-    for where, leaf in leaves:
-        if not leaf.ndim:
-            raise ValueError(f"{where}: expected a leading axis of scenarios, got a scalar")
-        if not len(leaf):
-            raise ValueError(f"{where}: expected at least one scenario, got shape {leaf.shape}")
-        if len(leaf) != len(leaves[0][1]):
-            raise ValueError(
-                f"{where}: expected a leading axis of {len(leaves[0][1])}, like {leaves[0][0]}, "
-                f"got shape {leaf.shape}"
-            )
 
 
 def _narrow(scenarios: PyTree, name: str) -> tuple[PyTree, dict[int, tuple[str, int]]]:
@@ -178,12 +169,14 @@ def _flat_bounds(game: AnyGame, stages: list[_Stage], dtype: np.dtype) -> list[A
     """The lower and the upper bounds, player by player, and for each stage by stage."""
     sides: list[list[Any]] = [[], []]
     for stage in stages:
-        names = [stage.prefix + side for side in ("lower", "upper")]
+        held = stage.bounds[0] == stage.bounds[1]
         lower, upper = (
-            _bound(getattr(game, name), stage, free, name, dtype)
-            for name, free in zip(names, (-np.inf, np.inf), strict=True)
+            _bound(getattr(game, name), stage, 0 if held else free, name, dtype)
+            for name, free in zip(stage.bounds, (-np.inf, np.inf), strict=True)
         )
-        _check_order(lower, upper, " and ".join(names))
+        if held:
+            _check_start({f"{stage.bounds[0]}[{i}]": own for i, own in enumerate(lower)})
+        _check_order(lower, upper, " and ".join(stage.bounds))
         sides[0].append(lower)
         sides[1].append(upper)
     return [_join([p for own in zip(*side, strict=True) for p in own]) for side in sides]

@@ -63,6 +63,30 @@ def refuse_unreadable(tree: PyTree) -> None:
             raise TypeError(node.reason)
 
 
+def check_leading_axes(scenarios: PyTree, name: str) -> None:
+    """Refuse arrays that do not all have the same number of rows."""
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(scenarios)}
+    if len(lengths) == 1 and lengths.isdisjoint([(), (0,)]):
+        return
+    leaves = [
+        (name + jax.tree_util.keystr(path), leaf)
+        for path, leaf in jax.tree.leaves_with_path(scenarios)
+    ]
+    if not leaves:
+        refuse_unreadable(scenarios)
+        raise ValueError(f"{name}: expected arrays, or None for a deterministic game, got none")
+    for where, leaf in leaves:
+        if not leaf.ndim:
+            raise ValueError(f"{where}: expected a leading axis of scenarios, got a scalar")
+        if not len(leaf):
+            raise ValueError(f"{where}: expected at least one scenario, got shape {leaf.shape}")
+        if len(leaf) != len(leaves[0][1]):
+            raise ValueError(
+                f"{where}: expected a leading axis of {len(leaves[0][1])}, like {leaves[0][0]}, "
+                f"got shape {leaf.shape}"
+            )
+
+
 class Reader:
     """Turns arguments into pytrees of arrays, with labelled rows all in the first one's order.
 

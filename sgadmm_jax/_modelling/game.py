@@ -11,7 +11,7 @@ Function = Callable[..., Any]
 
 
 class AnyGame(eqx.Module):
-    """What games of one stage and of two have in common."""
+    """What games of any number of stages have in common."""
 
     costs: tuple[Function, ...]
     constraints: Function | None
@@ -106,6 +106,38 @@ class TwoStageGame(AnyGame):
         self.recourse_lower, self.recourse_upper = recourse_lower, recourse_upper
 
 
+class MultistageGame(AnyGame):
+    """A game in which the players decide at each node of a `ScenarioTree`.
+
+    Every function takes `(previous, x, theta)`: the decisions of the parent node and of this one,
+    and this node's data. A player minimises the expected sum of its node costs. Plans adapt to the
+    tree, and not to the rivals' moves. The arguments are those of `Game`, for one node, and:
+
+    Args:
+        initial: The root's `previous`, given as `lower` is. `None` stands for zero.
+        risk: One entry per player. A `CVaR` is nested: a node's value is its cost, plus the risk
+            of its children's values.
+    """
+
+    initial: Any
+
+    def __init__(
+        self,
+        costs: Sequence[Function],
+        initial: Any,
+        constraints: Function | None = None,
+        equalities: Function | None = None,
+        player_constraints: Sequence[Function | None] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        risk: Sequence[CVaR | None] | None = None,
+        shares: Any = None,
+    ) -> None:
+        self.costs, self.player_constraints, self.risk = _players(costs, player_constraints, risk)
+        self.initial, self.constraints, self.equalities = initial, constraints, equalities
+        self.lower, self.upper, self.shares = lower, upper, shares
+
+
 def _players(costs: Any, player_constraints: Any, risk: Any) -> tuple[tuple[Any, ...], ...]:
     """The arguments with an entry for each player, as tuples of one length."""
     if not isinstance(costs, Sequence) or isinstance(costs, str):
@@ -134,6 +166,8 @@ def _players(costs: Any, player_constraints: Any, risk: Any) -> tuple[tuple[Any,
 
 def signature(game: AnyGame) -> str:
     """The arguments of the game's functions, for messages."""
+    if isinstance(game, MultistageGame):
+        return "(previous, x, theta)"
     return "(x, y, theta)" if isinstance(game, TwoStageGame) else "(x, theta)"
 
 

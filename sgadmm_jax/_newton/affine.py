@@ -83,6 +83,9 @@ class AffineGame:
         self.system, capped = at.system.scaled(units.point, units.values), at.system.capped
         self.unit, size = map(at.system.spread, (units.point, units.values))
         self.values, self.terms, self.free = at.values / size, terms / size, at.low < at.high
+        # A row that no variable moves has no price if it is slack, however slightly.
+        constant = ~at.is_variable & (at.system.spread(units.floor) == 0) & (at.low == 0)
+        self.idle = constant & (at.values > request.softness * at.point)
         self.softness = request.softness * self.unit / size
         boxed = jax.lax.iota(np.int32, len(size)) < capped
         box = jnp.where(boxed, request.radius * self.unit, jnp.inf)
@@ -126,7 +129,7 @@ class AffineGame:
         tight = (last.pairs.force > last.pairs.slack) & self.present
         side = self._fold(tight.astype(step.dtype)) * ((last.worst < _PURE) & ~ray)
         moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
-        return jnp.where(side > 0, self.low, jnp.where(side < 0, self.high, moved))
+        return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
 
     def _sides(self, change: Vector) -> Sides:
         """What a change of the point does to the slacks."""

@@ -50,12 +50,8 @@ def errors_at(at: Linearisation, units: Units, start: Array, lenient: Any) -> Er
     terms, cap = at.size + load + moved, _NOTICED / precision.tol * system.spread(start)
     # Beyond the cap, rounding may have erased the force, so it counts as an error.
     beyond = jnp.maximum(moved - cap, 0)
-    counted = (
-        at.size
-        + load
-        + jnp.where(beyond > 0, cap, moved)
-        + system.spread(units.floor) * jnp.where(lenient, min(30, 0.3 / precision.floor), 1)
-    )
+    floor = system.spread(units.floor) * jnp.where(lenient, min(30, 0.3 / precision.floor), 1)
+    counted = at.size + load + jnp.minimum(moved + floor, cap)
     if at.faint is not None:
         counted += at.faint * system.spread(units.values)
     scale = jnp.where(lenient & ~is_variable, counted, precision.scale(counted))

@@ -30,6 +30,7 @@ class Structure(NamedTuple):
 
     Attributes:
         two_stage: Whether each player's decision is a pair, whose second part is its recourse.
+        equal: Which rows are equalities, if not just those of the second function.
     """
 
     functions: Functions
@@ -37,6 +38,11 @@ class Structure(NamedTuple):
     outputs: Layout
     names: tuple[str, ...]
     two_stage: bool
+    equal: tuple[bool, ...] | None = None
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return self.outputs.part_of_entry == 1 if self.equal is None else np.array(self.equal, bool)
 
     @property
     def later(self) -> np.ndarray:
@@ -98,7 +104,7 @@ class Model:
 
     @property
     def is_equality(self) -> np.ndarray:
-        return self.outputs.part_of_entry == 1
+        return self.structure.is_equality
 
     @property
     def _degree(self) -> float:

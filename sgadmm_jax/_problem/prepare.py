@@ -1,5 +1,6 @@
 """From a user's call to a `Problem`: check the arguments, and trace the functions."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._modelling.arguments import Arguments, check, count_of
 from .._modelling.data import as_seen
-from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs
+from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
 from .._runtime.control import vary, varying_axes
 from .._runtime.mesh import Each
 from .._tracing.graph import Numbers
@@ -29,14 +30,16 @@ def prepare(
     scenarios_name: str = "scenarios",
     y: Any = None,
     y_name: str = "y0",
+    nodes: bool = False,
 ) -> tuple[Problem, Float[Array, " n"]]:
     """The game as it is at this moment, and the point as a flat vector.
 
-    In a game of two stages, a player's decision is its pair of them in one scenario.
+    In a game of two stages, a player's decision is its pair of them in one scenario. At the
+    `nodes` of a tree, the pair is the parent's decision and the node's own.
     """
-    given = check(game, scenarios, x, weights, name, scenarios_name, y, y_name)
-    two_stage = isinstance(game, TwoStageGame)
-    call = _call_in_stages if two_stage else _call
+    given = check(game, scenarios, x, weights, name, scenarios_name, y, y_name, nodes)
+    two_stage = isinstance(game, TwoStageGame) or nodes
+    call = functools.partial(_call, signature(game), two_stage)
     named, players = named_costs(game) + named_constraints(game), len(game.costs)
     forms = (
         jax.tree.map(lambda a: Form(a.shape, a.dtype), given.x),
@@ -67,11 +70,7 @@ def _flatten(leaves: list[Array]) -> Array:
     return flatten(leaves, leaves[0].dtype)
 
 
-def _call_in_stages(k: int, named: tuple[str, Any], pairs: Any, theta: Any) -> Any:
-    return _call(k, named, pairs, theta, staged=True)
-
-
-def _call(_: int, named: tuple[str, Any], x: Any, theta: Any, staged: bool = False) -> Any:
+def _call(form: str, staged: bool, _: int, named: tuple[str, Any], x: Any, theta: Any) -> Any:
     """Call one of the user's functions, and check what it returns."""
     (name, function), dtype = named, jax.tree.leaves(x)[0].dtype
     if function is None:
@@ -79,8 +78,7 @@ def _call(_: int, named: tuple[str, Any], x: Any, theta: Any, staged: bool = Fal
     try:
         result = function(*(zip(*x, strict=True) if staged else [x]), as_seen(theta))
     except Exception as error:
-        given = "x, y" if staged else "x"
-        error.add_note(f"Raised while tracing {name}({given}, theta), x a tuple of {len(x)}.")
+        error.add_note(f"Raised while tracing {name}{form}, x a tuple of {len(x)}.")
         raise
     if result is None:
         raise TypeError(f"{name}: expected it to return numbers, got None")

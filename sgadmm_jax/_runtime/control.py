@@ -106,6 +106,19 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     return loop(lambda carry: carry[0], once, (needed, value))[1]
 
 
+def linear(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array], x: Array
+) -> Array:
+    """A linear function with its own transpose. What it closes over must have no derivative."""
+    return staged(
+        jax.lax.custom_linear_solve,
+        lambda x: x,
+        x,
+        lambda _, x: forward(x),
+        lambda _, x: backward(x),
+    )
+
+
 def unfused(values: Array) -> Array:
     """The same values, behind a loop that never runs, so that XLA fuses nothing across it.
 

@@ -25,6 +25,7 @@ from .._runtime.control import choose, when
 from .._runtime.mesh import agree
 from .._screening.screening import Held
 from .._stages.terms import joined, pick
+from .._trees.paths import Paths
 from .plan import Verdict
 from .settings import start_of
 from .state import Scene, State
@@ -38,7 +39,7 @@ _ROUND, _REDUCTION = 200, 1e-3  # The most iterations on a working set, and what
 
 def consensus_for(scene: Scene) -> "Consensus":
     if scene.view.staged:
-        return _Hedging(scene)
+        return (_Hedging if scene.view.problem.links is None else _OnPaths)(scene)  # type: ignore[attr-defined]
     return (_OnWorkingSet if scene.settings.screening else _OnAll)(scene)
 
 
@@ -210,20 +211,49 @@ class _Hedging(Consensus):
             order(length[: n + k]), order(force[: n + k]), force[n + k :], jnp.diag(stiffness)
         )
 
+    def copies(self) -> tuple[Array, Array]:
+        """Each block's variables and multipliers at the point."""
+        x, y, multipliers = self.view.rows_of(self.at.point)
+        return joined(self.view.problem, x, y), self._rows(self.view.arena.share) * multipliers
+
     def started(self, scales: Scales) -> Admm:
-        (x, y, multipliers), blocks = self.view.rows_of(self.at.point), self.blocks()
+        (copies, multipliers), blocks = self.copies(), self.blocks()
         if self.rules.rho is None:
             penalty = Penalty.diagonal(blocks.scenarios, scales)
         else:
             penalty = Penalty.fixed(blocks.scenarios, self.rules.rho, len(scales.length))
         penalty = penalty._replace(base=jnp.where(blocks.shared, penalty.base, 0))  # type: ignore[arg-type]
-        copies, prices = joined(self.view.problem, x, y), self._rows(self.view.arena.tiles.weight)
-        admm = Admm.of_copies(blocks, self.rules, copies, prices * multipliers, penalty, scales)
+        admm = Admm.of_copies(blocks, self.rules, copies, multipliers, penalty, scales)
         warm = blocks.scenarios.max(multipliers.any(1))
         return admm._replace(duals=jnp.where(warm, admm.duals, 0))
 
     def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
         (first, later), copies = self.view.arena.places, admm.copies
-        scaled = copies.multipliers / positive_or(self._rows(self.view.arena.tiles.weight), jnp.inf)
+        scaled = copies.multipliers / positive_or(self._rows(self.view.arena.share), jnp.inf)
         point = self.view.flat(pick(admm.answer, first), pick(copies.decisions, later), scaled)
+        return jnp.clip(point, self.at.low, self.at.high), memory
+
+
+class _OnPaths(_Hedging):
+    """On a tree, each path is a block, and the paths through a node agree on its variables."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self.paths, self.first = Paths(self.view.problem), self.view.arena.sizes[0]
+
+    def blocks(self) -> Blocks:
+        return self.paths.blocks(self.at.point[: self.first])
+
+    def scales(self, memory: Any) -> Scales:
+        (n, k, _), units, tiled = self.view.arena.sizes, self.scene.units, self.paths.tiled
+        given = (units.point, units.values, hedging_stiffness(self.at, units))
+        length, force, stiffness = (tiled(own[n : n + k]) for own in given)
+        return Scales(length, force, tiled(units.values[n + k :], 1), jnp.diag(stiffness))
+
+    def copies(self) -> tuple[Array, Array]:
+        return self.paths.copies(*self.view.rows_of(self.at.point)[1:])
+
+    def adopted(self, memory: Any, admm: Admm) -> tuple[Vector, Any]:
+        nodes = self.paths.by_node(admm.answer, admm.copies.multipliers)
+        point = self.view.flat(self.at.point[: self.first], *nodes)
         return jnp.clip(point, self.at.low, self.at.high), memory

@@ -149,6 +149,8 @@ def _hurry(state: State) -> State:
 
 def _view(problem: Problem, settings: Settings, fixed: Any) -> View:
     if isinstance(problem, Staged):
+        if settings.aversion is not None:
+            problem = problem.tempered(settings.aversion.part)
         return Whole(problem, settings.pauses and settings.polish)
     return Screened(problem, fixed, not settings.screening, settings.polish)
 

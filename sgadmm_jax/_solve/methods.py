@@ -11,6 +11,7 @@ from .._runtime.control import choose
 from .._runtime.driver import Runner, Stage
 from .._runtime.precision import Precision
 from .attempts import Attempts, Tally, after, prepared, repeated, start_at, with_better_point
+from .continuation import gradually
 from .loop import drive
 from .settings import Result, Settings
 from .status import Status
@@ -23,7 +24,7 @@ def by_method(run: Runner, problem: Problem, settings: Settings) -> Result:
     """Solve as the settings say."""
     screening = settings.screening and (settings.polish or not isinstance(problem, Staged))
     if screening:
-        result = drive(run, problem, _as(settings, True, settings.polish))
+        result = gradually(run, problem, _as(settings, True, settings.polish))
         if not settings.fallback or (run.plain and run.read(result.status) == Status.SOLVED):
             return result
         state = run(_FALL_BACK, problem, settings, result)

@@ -44,7 +44,7 @@ def solve_problem(
         problem = dataclasses.replace(problem, axes=mesh.axis_names)
 
     def run(problem: Problem, options: Options) -> Solution:
-        return _solution(problem, _result(problem, x0, options, mesh), container)
+        return solve_lifted(problem, x0, options, mesh, container)
 
     variables, entries = lifted_size(problem)
     if problem.model.structure.two_stage or any(lifted.averse):
@@ -88,6 +88,13 @@ def solve_problem(
         return second() if known else plain()
     options = options._replace(progress=False)  # jaxlib 0.10.2 can lose a callback in a `cond`.
     return either(again, lambda: choose(again, second(), plain()), plain)
+
+
+def solve_lifted(
+    problem: Problem, x0: Array, options: Options, mesh: Any, container: type
+) -> Solution:
+    """A problem that is as lifted as it will be, with options that have been checked."""
+    return _solution(problem, _result(problem, x0, options, mesh), container)
 
 
 def _needs_lifting(status: Array, kinked: Array, has_slopes: bool) -> Bool[Array, ""]:
@@ -175,4 +182,5 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
         result.hidden,
         lifted.suspects,
         problem.data is not None,
+        "scenario",
     )

@@ -18,6 +18,13 @@ from .._runtime.mesh import Each
 from .._stages import ends
 
 
+class Aversion(NamedTuple):
+    """The part of each CVaR's weight to apply, and whether the start solves a game with less."""
+
+    part: Float[Array, ""]
+    following: Bool[Array, ""]
+
+
 @pytree
 class Settings:
     """All that steers a solve without changing the equilibrium.
@@ -28,6 +35,7 @@ class Settings:
         screening: As in `ADMM`, like `polish` and `fallback`.
         pauses: Whether a long Newton solve should return to Python now and then.
         run: How many iterations the next run of ADMM is to take, between two of Newton's method.
+        aversion: An `Aversion`, in a continuation.
     """
 
     x0: Float[Array, " n"]
@@ -45,6 +53,7 @@ class Settings:
     fallback: bool | None = static()
     pauses: bool = static(default=False)
     run: Any = None
+    aversion: Any = None
 
 
 def start_of(problem: Problem, settings: Settings) -> Start:

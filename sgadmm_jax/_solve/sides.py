@@ -92,6 +92,10 @@ class Sides:
             self.z, answer.length,
         )  # fmt: skip
         worth = jnp.maximum(self.scenarios.weights, 1 / problem.count) * self.scenarios.real
+        self.links = problem.links if isinstance(problem, Staged) else None
+        if self.links is not None:  # Its multipliers are conditional.
+            worth = self.scenarios.weights
+            self.multipliers = worth[:, None] * answer.multipliers
         force = Both(answer.force.x, worth[:, None] * answer.force.y)
         # The least change of a force, times its variable's length, that counts as a jump.
         self.least = both(lambda a, b: _JUMP * self.step * a * b, self.length, force)
@@ -192,10 +196,12 @@ class Sides:
         faces = (owner < 0) | (owner == np.arange(players)[:, None])
         points = [self.moved(direction, self.step * part) for part in (0, 0.5, 1)]
         x, y = jnp.stack([z.x for z in points]), jnp.stack([z.y for z in points], 1)
+        links = self.links
+        above = links and jnp.stack([links.above(*z) for z in points], 1)
         shares = 1 if model.shares is None else model.shares[:players]
 
-        def one(theta: Any, y: Array, multipliers: Array, weight: Array) -> tuple[Any, Array]:
-            z = pick(jnp.concatenate([x, y], 1), order)
+        def one(theta: Any, above: Any, y: Array, multipliers: Array, weight: Array) -> Any:
+            z = pick(jnp.concatenate([x if above is None else above, y], 1), order)
             costs, rows = jax.vmap(lambda z: (model.costs(z, theta), model.rows(z, theta)))(z)
             costs = weight * costs[:, :players] / jnp.broadcast_to(shares, (players,))[None]
             force = weight * model.costs_and_gradient(z[2], theta)[1]
@@ -205,15 +211,25 @@ class Sides:
             violates = (faces & (wrong[2] > wrong[0])[None]).any(1)
             changes = costs[1:] - costs[:1]
             sums = (pick(force, self.places.x), changes[1], changes + paid, jnp.abs(costs[0]))
-            return (*sums, violates.astype(x.dtype)), pick(force, self.places.y)
+            return (*sums, violates.astype(x.dtype)), (
+                links and sums[0],
+                pick(force, self.places.y),
+            )
 
-        def visit(chunk: Scenarios, y: Array, multipliers: Array) -> tuple[Any, Array]:
+        def visit(chunk: Scenarios, above: Any, y: Array, multipliers: Array) -> Any:
             real = jnp.where(chunk.real[:, None], multipliers, 0)
-            sums, forces = chunk.map(one, y, real, chunk.weights)
+            sums, forces = chunk.map(one, above, y, real, chunk.weights)
             return jax.tree.map(lambda a: a.sum(0), sums), forces
 
-        sums, in_y = self.scenarios.sweep(visit, y, self.multipliers, width=4 * self.problem.width)
+        given = (above, y, self.multipliers)
+        sums, (pulls, in_y) = self.scenarios.sweep(visit, *given, width=4 * self.problem.width)
         in_x, cost, lagrangian, size, violates = map(self.scenarios.sum, sums)
+        if links is not None:
+            weights = self.scenarios.weights[:, None]
+            in_x, in_y = (
+                0 * in_x,
+                in_y + weights * links.gathered(finite_part(pulls / weights), in_y.shape[1]),
+            )
         force = both(jnp.multiply, Both(in_x, in_y), self.length)
         return _Side(force, cost, lagrangian, size, violates > 0)
 

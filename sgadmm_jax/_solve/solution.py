@@ -75,7 +75,8 @@ class Solution(Summary):
     """The result of `solve`: a pytree, which prints as a short summary.
 
     Attributes:
-        x: The decisions, like `x0`. After a failure, the best iterate at which all was finite.
+        x: The decisions, like `x0`, and on a tree behind a leading axis of nodes. After a failure,
+            the best iterate at which all was finite.
         status: Compares equal to a `Status`.
         residual: The KKT residual of the whole game at `x`.
         iterations: Rounds on the working set, plus ADMM iterations over all scenarios.
@@ -103,6 +104,7 @@ class Solution(Summary):
     _hidden: Any = None
     _jumps: tuple[str, ...] = eqx.field(static=True, default=())
     _sampled: bool = eqx.field(static=True, default=True)
+    _row: str = eqx.field(static=True, default="scenario")
 
     @classmethod
     def initial(cls, game: Any, scenarios: Any, x0: Any, y0: Any = None) -> "Solution":
@@ -111,9 +113,9 @@ class Solution(Summary):
         It has the structure of what `solve` returns with no history, and the status
         `MAX_ITERATIONS`. No solver is traced.
         """
-        from .solve import unsolved  # It needs this module.
+        from .solve import Options, quietly  # They need this module.
 
-        return unsolved(game, scenarios, x0, y0)
+        return quietly(game, scenarios, x0, y0, None, Options(unsolved=True))
 
     @property
     def success(self) -> Bool[Array, ""]:
@@ -133,7 +135,7 @@ class Solution(Summary):
         if status == Status.NONFINITE:
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
-            cause = f"Scenarios in conflict: {self._list_binding()}. "
+            cause = f"{self._row.capitalize()}s in conflict: {self._list_binding()}. "
         if status in _STUCK and self._jumps:
             cause += (
                 f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
@@ -141,18 +143,19 @@ class Solution(Summary):
             )
         untried = status == Status.STALLED and not self.work.full_iterations
         worth = untried and self.residual > Precision.of(self.residual.dtype).tol
-        return f"{status.name}: {cause}{ADVICE[status]}{FALLBACK if worth else ''}"
+        advice = ADVICE[status].replace("scenario", self._row)
+        return f"{status.name}: {cause}{advice}{FALLBACK if worth else ''}"
 
     def _describe_fault(self) -> str:
         scenario, source = map(int, self._fault)
         if scenario == NOWHERE:
             return "The arithmetic overflowed; rescale the game or use float64. "
         if source < len(self._functions):
-            return f"{self._functions[source]} is NaN or infinite in scenario {scenario}. "
+            return f"{self._functions[source]} is NaN or infinite in {self._row} {scenario}. "
         name = self._functions[source - len(self._functions)]
         return (
-            f"The derivative of {name} is NaN or infinite in scenario {scenario}, though its value "
-            "is finite. A square root at zero does this, as does the unused branch of a "
+            f"The derivative of {name} is NaN or infinite in {self._row} {scenario}, though its "
+            "value is finite. A square root at zero does this, as does the unused branch of a "
             "jnp.where. "
         )
 
@@ -167,7 +170,7 @@ class Solution(Summary):
         work = self.work
         binding = "spread over several processes"
         if concrete(self.binding) is not None:
-            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} scenarios"
+            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} {self._row}s"
             binding = f"{count}: {self._list_binding()}".rstrip(": ")
         return [
             f"Solution: {Status.SOLVED.name if self.success else self.message}",

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._modelling.game import Game, TwoStageGame
+from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._trees.problem import prepare_nodes
 from .method import ADMM
 from .options import Options
 from .route import solve_problem
 from .solution import Solution, warn_on_failure
+from .trees import solve_on_tree
 
 
 def solve(
-    game: Game | TwoStageGame,
+    game: Game | TwoStageGame | MultistageGame,
     scenarios: Any,
     x0: Any,
     *,
@@ -46,6 +48,7 @@ def solve(
     Args:
         game: The game.
         scenarios: A pytree of arrays with a leading axis of S, a table of any kind, or `None`.
+            For a `MultistageGame`, a `ScenarioTree`.
         x0: One entry per player, an array or a pytree. It need not be feasible.
         y0: For a `TwoStageGame`, the start of one scenario's second stage, likewise.
         tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
@@ -67,22 +70,26 @@ def solve(
         relaxation: In derivatives only, take the point of the central path at which each slack
             times its multiplier is this. A linear programme then has a gradient to learn from.
     """
-    problem, x = prepare(game, scenarios, x0, weights, y=y0)
     options = Options(
         tol, max_iterations, method, warm_start, mesh, progress, history, reference, smoothing,
         failed_derivative, size_limit, time_limit, relaxation,
     )  # fmt: skip
-    solution = solve_problem(problem, x, options, list if isinstance(x0, list) else tuple)
+    solution = quietly(game, scenarios, x0, y0, weights, options)
     warn_on_failure(solution)
     return solution
 
 
-def unsolved(game: Any, scenarios: Any, x0: Any, y0: Any) -> Solution:
-    """See `Solution.initial`."""
-    problem, x = prepare(game, scenarios, x0, y=y0)
-    return solve_problem(
-        problem, x, Options(unsolved=True), list if isinstance(x0, list) else tuple
-    )
+def quietly(
+    game: Any, scenarios: Any, x0: Any, y0: Any, weights: Any, options: Options
+) -> Solution:
+    """`solve`, with no warning."""
+    container = list if isinstance(x0, list) else tuple
+    if not isinstance(game, MultistageGame):
+        return solve_problem(*prepare(game, scenarios, x0, weights, y=y0), options, container)
+    if y0 is not None:
+        raise TypeError("y0: expected None, since on a tree x0 is the start of every node")
+    problem, x = prepare_nodes(game, scenarios, x0, weights)
+    return solve_on_tree(problem, scenarios, x, options, container)
 
 
 def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **options: Any) -> Solution:

@@ -89,6 +89,10 @@ def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) ->
     # Lengths follow x, so unbounded working games would drive it ever faster, and lose its digits.
     shrunk = WIDEST * (scene.start[0] / scene.units.point)[: scene.problem.variables].min()
     colder = 10 ** (failures // 2).astype(tol.dtype)
+    # Blocks are made convex as a whole, which can repel from a game that is not monotone.
+    repels = view.staged & (failures % 4 >= 2)
+    if scene.settings.aversion is not None:
+        repels |= scene.settings.aversion.following
     return Task(
         reduction=jnp.where(sampled & ~restoring, _SAMPLED_REDUCTION, finest),
         finest=finest,
@@ -98,8 +102,7 @@ def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) ->
         # With all costs, a later round means that an earlier one was wrong to trust.
         trusting=view.screens & (sampled | (plan.rounds + cue.opening == 1)) & ~restoring,
         radius=jnp.where(view.screens & ~seen.feasible, jnp.clip(shrunk, 2, WIDEST), WIDEST),
-        # Blocks are made convex as a whole, which can repel from a game that is not monotone.
-        convexify=None if view.convex else ~(view.staged & (failures % 4 >= 2)),
+        convexify=None if view.convex else ~repels,
         attempt=jnp.maximum(failures, jnp.where(searching, 0, plan.idle).astype(jnp.int32)),
         pause=view.pause,
     )

@@ -13,6 +13,7 @@ from .._lifting.lifted import Staged
 from .terms import parts_of, places
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
+_UNLIKELY = 1e-3  # Likewise for a node, in the means that set the units.
 _SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros are not worth finding.
 
 
@@ -30,12 +31,13 @@ class Variables(NamedTuple):
 
 
 class Arena:
-    """A multiplier here is that of the whole game over its scenario's weight in `tiles`.
+    """A multiplier here is that of the whole game over its scenario's `share`.
 
     Attributes:
         cost: The weight of each scenario's costs, likewise.
         real: The scenarios that are no padding.
-        worth: The weight in `tiles`, for padding too.
+        worth: The share, for padding too.
+        tiles: Their weight is the share. On a tree it is only for means, and the share is one.
         written: The rows that the user wrote.
         hinge: The slopes that say whether a scenario is in a player's tail.
         parts: Where a scenario's matrices are zero, or `None` if its variables are all slopes in
@@ -45,19 +47,13 @@ class Arena:
     def __init__(self, problem: Staged) -> None:
         model, scenarios, lifted = problem.model, problem.scenarios, problem.lifted
         roles, self.places = lifted.roles, places(problem)
-        shape = shape_for(scenarios.padded, problem.variables * problem.width)
-        place = jnp.arange(shape[0] * shape[1], dtype=jnp.int32).reshape(shape[0], 1, shape[1])
-        self.real = place < scenarios.padded
-        if problem.axes:
-            self.real &= tiled(scenarios.real[:, None], shape)
-        self.worth = jnp.full(place.shape, 1 / problem.count, problem.dtype)
-        self.cost = jnp.ones_like(self.worth)
-        if problem.weights is not None:
-            chance = tiled(scenarios.weights[:, None] + _FAINTEST / problem.count, shape)
-            # An unlikely scenario may still hold x back, so its barrier has an even weight.
-            self.worth = jax.lax.stop_gradient(jnp.maximum(chance, self.worth))
-            self.cost = chance / self.worth
-        self.tiles = Tiles(jnp.where(self.real, self.worth, 0), problem.axes)
+        self.links, entries = problem.links, problem.variables * problem.width
+        shape = (
+            shape_for(scenarios.padded, entries) if self.links is None else (1, scenarios.padded)
+        )
+        self.real, self.worth, self.cost, weight = _weights(problem, shape)
+        self.share = jnp.where(self.real, self.worth, 0)
+        self.tiles = Tiles(self.share if weight is None else weight, problem.axes)
         self.written = np.arange(problem.rows) < lifted.base.outputs.size
         self.is_equality = model.is_equality[None, :, None]
         self.hinge = roles.hinge[roles.later][None, :, None]
@@ -77,9 +73,38 @@ class Arena:
         meet = lifted.balls[:, roles.later[roles.slope]].any()
         self.parts: Parts | None = None
         if self.reacts or meet or any(slope.varies for slope in lifted.in_rows):
-            small = shape[0] * shape[1] * problem.variables**2 < _SMALL
+            small = shape[0] * shape[1] * problem.variables**2 < _SMALL or self.links is not None
             self.parts = Parts.whole(*self.sizes[1:]) if small else parts_of(problem)
 
     def split(self, flat: Array) -> list[Array]:
         """x, y and the rows."""
         return self.tiles.split(flat, self.sizes)
+
+    def above(self, x: Float[Array, "1 n 1"], y: Array) -> Float[Array, "1 n c"] | None:
+        """Each scenario's x, if they differ."""
+        return None if self.links is None else self.links.above(x[0, :, 0], y[0].T).T[None]
+
+    def equations(self, in_x: Array, in_y: Array, *rows: Array) -> Array:
+        """As a flat vector, from each scenario's terms in the equations of its x and its y."""
+        if self.links is None:
+            return self.tiles.join(self.tiles.total(in_x), in_y, *rows)
+        in_y += self.links.gathered(in_x[0].T, self.sizes[1]).T[None]
+        return self.tiles.join(jnp.zeros_like(in_x[:, :, :1]), in_y, *rows)
+
+
+def _weights(problem: Staged, shape: tuple[int, int]) -> tuple[Array, Array, Array, Array | None]:
+    """The real scenarios, their worth, the weight of their costs, and on a tree that for means."""
+    scenarios, ones = problem.scenarios, jnp.ones((shape[0], 1, shape[1]), problem.dtype)
+    if problem.links is not None:
+        real = problem.links.slots.real
+        weight = jax.lax.stop_gradient(scenarios.weights) + real * _UNLIKELY / problem.count
+        return real[None, None], ones, ones, weight[None, None]
+    real = jnp.arange(ones.size, dtype=jnp.int32).reshape(ones.shape) < scenarios.padded
+    if problem.axes:
+        real &= tiled(scenarios.real[:, None], shape)
+    if problem.weights is None:
+        return real, ones / problem.count, ones, None
+    chance = tiled(scenarios.weights[:, None] + _FAINTEST / problem.count, shape)
+    # An unlikely scenario may still hold x back, so its barrier has an even weight.
+    worth = jax.lax.stop_gradient(jnp.maximum(chance, 1 / problem.count))
+    return real, worth, chance / worth, None

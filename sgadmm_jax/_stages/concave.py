@@ -23,6 +23,8 @@ def force_ranges(arena: Arena, game: Linearisation, scale: Vector, units: Units)
     lengths, forces = (at.pooled_parts(a)[:2] for a in units[:2])
     give = both(lambda own, a, b: (own.lower < own.upper) * a / b, arena.variables, lengths, forces)
 
+    give = give._replace(x=at.seen_by_blocks(give))
+
     def concavity(pushes: Array, gaps: Array, give: Array) -> Array:
         """Minus a kink's weight in the costs, times the squared length of its gap's gradient."""
         return across(give, pushes * gaps.swapaxes(1, 2))
@@ -38,10 +40,13 @@ def force_ranges(arena: Arena, game: Linearisation, scale: Vector, units: Units)
             lambda own, length: ~own.slope * length * irregular(length[0], turn)[None],
             arena.variables, lengths,
         )  # fmt: skip
+        x = at.seen_by_blocks(Both(x, y))
         return across(x, at.xy) + across(y, at.yy) if stage else across(x, at.xx)
 
     def room(stage: int, curvature: Array) -> tuple[Array, Array]:
         own = arena.variables[stage]
+        if not own.slope.any():
+            return 0 * z[stage], 0 * z[stage]
         # A ball's multiplier is the norm of its gap.
         gap = jnp.abs(gradient[stage]) + diagonal_of(curvature)
         tied = own.slope & (gap <= 10 * tol * scales[stage])

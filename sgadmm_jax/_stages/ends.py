@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,7 +28,7 @@ def start_of(problem: Staged, x0: Array, earlier: Earlier | None) -> Start:
     """Whatever is not finite in a warm start comes from x0 and y0."""
     model, lifted, count = problem.model, problem.lifted, problem.scenarios.padded
     roles, (first, later) = lifted.roles, places(problem)
-    z = jnp.asarray(widened(x0, roles, np.where(roles.boxed, 0.5, 0).astype(problem.dtype)))
+    z = jnp.asarray(widened(x0, roles, lifted.added[2].astype(problem.dtype)))
     x, y = pick(z, first), jnp.broadcast_to(pick(z, later)[None], (count, len(later)))
     own, multipliers = among(problem, original=True), earlier and multipliers_of(problem, earlier)
     if earlier is not None:
@@ -47,8 +48,7 @@ def start_of(problem: Staged, x0: Array, earlier: Earlier | None) -> Start:
         multipliers = multipliers.at[:, lifted.base.outputs.size :].set(warm * prices)
         return Start(x, Each((y, multipliers)))
     if any(lifted.averse):
-        thresholds = np.flatnonzero(~(roles.original | roles.slope)[first])
-        x = x.at[thresholds].set(mean_costs(problem, x, y)[np.array(lifted.averse)])
+        x = with_thresholds(problem, x, y)
     elif (lifted.slopes and multipliers is not None) or lifted.norms:
         if multipliers is None:
             multipliers = jnp.zeros((count, problem.rows), z.dtype)
@@ -56,36 +56,49 @@ def start_of(problem: Staged, x0: Array, earlier: Earlier | None) -> Start:
     return Start(x, Each((y, multipliers)))
 
 
+def with_thresholds(problem: Staged, x: Array, y: Float[Array, "S k"]) -> Array:
+    """x, with each risk-averse player's threshold at its mean cost."""
+    roles, averse = problem.lifted.roles, np.array(problem.lifted.averse)
+    if not averse.any():
+        return x
+    thresholds = np.flatnonzero(~(roles.original | roles.slope)[~roles.later])
+    return x.at[thresholds].set(mean_costs(problem, x, y)[averse])
+
+
 def _with_true_slopes(problem: Staged, x: Array, y: Array, multipliers: Array) -> tuple[Array, ...]:
     """The slopes of the side that each kink's gap is on, and the multipliers of the balls."""
     model, lifted, (first, later) = problem.model, problem.lifted, places(problem)
     balls, own = lifted.balls.astype(x.dtype), problem.variables - lifted.slopes
 
-    def one(theta: Any, y: Array) -> tuple[Array, Array]:
-        z = joined(problem, x, y)
-        gaps = -model.costs_and_gradients(z, theta)[1][-1]
+    def one(theta: Any, above: Any, y: Array) -> tuple[Array, Array]:
+        z = joined(problem, x if above is None else above, y)
+        gaps = -jax.tree.leaves(model.costs_and_gradients(z, theta)[1])[-1]
         norms = jnp.sqrt(balls @ gaps**2)
         on_ball = gaps / positive_or(norms @ balls, 1)
         slopes = jnp.where(lifted.balls.any(0), on_ball, (1 + jnp.sign(gaps)) / 2)
         return jnp.concatenate([z[:own], slopes]), norms
 
     _, (z, norms) = problem.scenarios.sweep(
-        lambda chunk, y: (None, chunk.map(one, y)), y, width=problem.width
+        lambda chunk, *own: (None, chunk.map(one, *own)),
+        problem.above(x, y),
+        y,
+        width=problem.width,
     )
-    prices = norms * problem.scenarios.weights[:, None]
-    x = agree(z[0, first], problem.axes)
-    return x, z[:, later], multipliers.at[:, lifted.base.outputs.size :].set(prices)
+    prices = norms if problem.links else norms * problem.scenarios.weights[:, None]
+    x, start = agree(z[0, first], problem.axes), lifted.base.outputs.size
+    return x, z[:, later], multipliers.at[:, start : start + lifted.norms].set(prices)
 
 
 def mean_costs(problem: Staged, x: Array, y: Float[Array, "S k"]) -> Float[Array, " players"]:
     """Those that the user wrote, at the lifted game's variables."""
 
-    def visit(chunk: Scenarios, y: Array) -> Array:
-        return chunk.weights @ chunk.map(
-            lambda theta, y: problem.original_costs(joined(problem, x, y), theta), y
-        )
+    def costs(theta: Any, above: Any, y: Array) -> Array:
+        return problem.original_costs(joined(problem, x if above is None else above, y), theta)
 
-    return problem.scenarios.total(visit, y, width=problem.width)
+    def visit(chunk: Scenarios, *own: Any) -> Array:
+        return chunk.weights @ chunk.map(costs, *own)
+
+    return problem.scenarios.total(visit, problem.above(x, y), y, width=problem.width)
 
 
 def stage_layouts(problem: Staged) -> Both[Layout]:

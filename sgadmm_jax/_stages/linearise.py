@@ -12,6 +12,7 @@ from .._kkt.arrow import Arrow
 from .._kkt.coupling import Coupling
 from .._kkt.system import Vector
 from .._kkt.tiles import Both, cut, each_tile
+from .._kkt.tree import Tree
 from .._lifting.lifted import Staged
 from .._newton.linearisation import Linearisation
 from .._problem.survey import NOWHERE, Fault, first_fault
@@ -37,14 +38,17 @@ def linearise(
     problem: Staged, arena: Arena, point: Vector, box: Any, cost: Float[Array, "T 1 c"], joint: Any
 ) -> tuple[Linearisation, Fault]:
     """With these weights of the costs. `joint` shares every multiplier among all players."""
-    tiles, model, (x, y, multipliers) = arena.tiles, problem.model, arena.split(point)
-    players, functions, x = len(problem.lifted.averse), len(problem.lifted.base.names), x[0, :, 0]
+    tiles, model, (first, y, multipliers) = arena.tiles, problem.model, arena.split(point)
+    players, functions = len(problem.lifted.averse), len(problem.lifted.base.names)
+    shared, links = first[0, :, 0], problem.links
     owners = functions + np.minimum(arena.player, players - 1)
     source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
 
-    def scenario(y: Array, multipliers: Array, weight: Array, theta: PyTree) -> tuple[Any, Any]:
+    def scenario(x: Any, y: Array, multipliers: Array, weight: Array, theta: PyTree) -> Any:
+        x = shared if x is None else x
+
         def at(x: Array, y: Array) -> tuple[Any, Terms]:
-            even = cost[0, 0, 0] if problem.weights is None else weight
+            even = cost[0, 0, 0] if problem.weights is None or links else weight
             terms = terms_at(problem, Both(x, y), multipliers, even, theta, joint)
             return (*terms.stationarity, terms.rows), terms
 
@@ -57,41 +61,43 @@ def linearise(
         (xy, yy, in_y), again = derivatives(1, len(y))
         return terms or again, (xx, xy, yx, yy, in_x, in_y)
 
-    def exact_rows(y: Array, theta: PyTree) -> Array:
-        return model.rows_at(decisions_of(problem, x, y), theta)
+    def exact_rows(x: Any, y: Array, theta: PyTree) -> Array:
+        return model.rows_at(decisions_of(problem, shared if x is None else x, y), theta)
 
-    def tile(y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
+    def tile(x: Any, y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
         theta, index = jax.tree.map(lambda a: a[0], data)
-        terms, matrices = vmap_sparingly(scenario, y[0].T, multipliers[0].T, cost[0, 0], theta)
+        x = None if x is None else x[0].T
+        terms, matrices = vmap_sparingly(scenario, x, y[0].T, multipliers[0].T, cost[0, 0], theta)
         xx, *others = map(finite_part, matrices)
-        xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[:, :, None]
+        if links is None:
+            xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[None]
         values = (terms.costs[:, :players], terms.rows, *terms.gradient)
         where = jnp.where(jnp.isfinite(jnp.hstack(values)), NOWHERE, index[:, None]).min(0)
         exact = None
         if problem.lifted.in_rows:
-            exact = jax.vmap(exact_rows, axis_size=y.shape[2])(y[0].T, theta)
+            exact = jax.vmap(exact_rows, axis_size=y.shape[2])(x, y[0].T, theta)
         *each, in_x, in_y = jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -1)[None], (exact, *values[1:], *others)
+            lambda a: jnp.moveaxis(a, 0, -1)[None], (xx, exact, *values[1:], *others)
         )
         in_x = Coupling.of(in_x, arena.parts and arena.parts.columns)
-        return where[None], xx[None], *each, in_x, in_y
+        return where[None], *each, in_x, in_y
 
     data = cut((problem.data, problem.scenarios.original), tiles.shape)
     where, xx, exact, rows, in_x, in_y, *matrices = each_tile(
-        tile, y, multipliers, cost, tiles.weight, data
+        tile, arena.above(first, y), y, multipliers, cost, tiles.weight, data
     )
     xy, yx, yy, *jacobian = jax.tree.map(
         lambda a: a[:1] if a.shape[3] < tiles.shape[1] else a, matrices
     )
     normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
-    system = Arrow(
-        tiles, tiles.combined(xx), xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player,
-        problem.capped,
-    )  # fmt: skip
+    given = (xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player, problem.capped)
+    system = (
+        Tree(tiles, xx, *given, links=links) if links else Arrow(tiles, tiles.combined(xx), *given)
+    )
     fault = first_fault(tiles.combined(where, jnp.min)[0], source.astype(np.int32))
     # A cost's gradient may be finite outside its domain.
-    gradient = tiles.join(tiles.total(in_x), in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
-    size = tiles.join(tiles.total(jnp.abs(in_x)), jnp.abs(in_y))
+    gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
+    size = arena.equations(jnp.abs(in_x), jnp.abs(in_y))
     at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
     if exact is not None:
         at = at._replace(exact=jnp.concatenate([at.values[: len(gradient)], -exact.ravel()]))

@@ -61,7 +61,7 @@ def tangents_of(
 
     d_costs = along(lambda p: mean_costs(p, x, there), problem, moving)
     d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, there), (dx, dy))[1]
-    weight, bounds = untiled(arena.tiles.weight, len(y)), list(map(view.rows_of, whole.bounds))
+    weight, bounds = untiled(arena.share, len(y)), list(map(view.rows_of, whole.bounds))
     stages = (dx, *(own[0] for own in bounds)), (dy, *(weight * own[1] for own in bounds))
     return values_of(problem, d_costs, *stages, (weight * d_scaled, d_scaled, d_alone)), whole.found
 
@@ -80,17 +80,21 @@ def _conditions(problem: Staged, point: Vector, apart: bool) -> Shift:
     arena = Arena(problem)
     tiles, (x, y, multipliers) = arena.tiles, arena.split(point)
 
-    def scenario(y: Array, multipliers: Array, cost: Array, theta: Any) -> tuple[Array, ...]:
-        terms = terms_at(problem, Both(x[0, :, 0], y), multipliers, cost, theta, False)
+    def scenario(own: Any, y: Array, multipliers: Array, cost: Array, theta: Any) -> Any:
+        terms = terms_at(
+            problem, Both(x[0, :, 0] if own is None else own, y), multipliers, cost, theta, False
+        )
         return *terms.stationarity, terms.rows
 
-    def tile(y: Array, multipliers: Array, cost: Array, data: Any) -> list[Array]:
+    def tile(own: Any, y: Array, multipliers: Array, cost: Array, data: Any) -> list[Array]:
         given = (y[0].T, multipliers[0].T, cost[0, 0], jax.tree.map(lambda a: a[0], data))
-        return [a.T[None] for a in jax.vmap(scenario)(*given)]
+        return [a.T[None] for a in jax.vmap(scenario)(None if own is None else own[0].T, *given)]
 
     cost, data = jnp.ones_like(arena.cost) if apart else arena.cost, cut(problem.data, tiles.shape)
-    in_x, in_y, rows = each_tile(jax.checkpoint(tile), y, multipliers, cost, data)
+    in_x, in_y, rows = each_tile(
+        jax.checkpoint(tile), arena.above(x, y), y, multipliers, cost, data
+    )
     bounds = [
         tiles.join(arena.variables.x[k], arena.variables.y[k], 0 * multipliers) for k in range(2)
     ]
-    return Shift(tiles.join(tiles.total(in_x), in_y, -rows), *bounds)
+    return Shift(arena.equations(in_x, in_y, -rows), *bounds)

@@ -57,7 +57,8 @@ class Whole(View):
         self.yields = np.pad(self.arena.written, (n + k, 0))
         self.affine, self.convex = lifted.affine, lifted.linear
         self.lone = lifted.averse == (True,)
-        self.reacts = self.arena.reacts and (problem.weights is not None or self.lone)
+        may_be_faint = problem.links is None and (problem.weights is not None or self.lone)
+        self.reacts = self.arena.reacts and may_be_faint
         steps = max(3, _SLICE // (count * (self.pooled + 20) * (n + k + 20)))
         self.pause = steps if pauses and steps < MOST_STEPS // 2 else None
 
@@ -173,7 +174,7 @@ class Whole(View):
         (x, y, scaled), (held_x, held_y, _) = self.rows_of(point), self.rows_of(held)
         (x, held_x), weight = (
             agree((x, held_x), problem.axes),
-            untiled(self.arena.tiles.weight, count),
+            untiled(self.arena.share, count),
         )
         multipliers, own = weight * scaled, problem.lifted.base.outputs.size
         faint, alone_y, alone = None, None, None
@@ -197,7 +198,8 @@ class Whole(View):
         return Answer(values, Each(binding), (held_x, Each((held_y, alone_y, faint))), hidden)
 
     def first_stage(self, point: Vector) -> Float[Array, " n"]:
-        return pick(point[: self.arena.sizes[0]], among(self.problem, original=True).x)
+        (x, y, _), own = self.arena.split(point), among(self.problem, original=True)
+        return pick(x[0, :, 0], own.x) if self.problem.links is None else pick(y[0, :, 0], own.y)
 
     def agreed(self, point: Vector, memory: Any) -> tuple[Vector, Any]:
         if not self.problem.axes:

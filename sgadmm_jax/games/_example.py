@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from .._modelling.game import Game, TwoStageGame
+from .._modelling.game import Game, MultistageGame, TwoStageGame
+from .._modelling.tree import ScenarioTree
 
 
 class Example(NamedTuple):
@@ -20,3 +21,11 @@ class TwoStageExample(NamedTuple):
     scenarios: dict[str, Any]
     x0: tuple[Any, ...]
     y0: tuple[Any, ...]
+
+
+class TreeExample(NamedTuple):
+    """The arguments of `solve`, in order: `solve(*example)`."""
+
+    game: MultistageGame
+    tree: ScenarioTree
+    x0: tuple[Any, ...]

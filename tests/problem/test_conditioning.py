@@ -137,9 +137,10 @@ def test_rows_in_slight_conflict(dtype, gap):
         assert solution.status == sg.Status.INFEASIBLE
 
 
-def test_entropic_risk_whose_best_scale_is_zero_ends_soon():
+@pytest.mark.parametrize("seed", range(6))
+def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
     """With fewer scenarios than one over the tail, it is the worst loss."""
-    returns = np.random.default_rng(0).normal(0.05, 0.2, (60, 4))
+    returns = np.random.default_rng(seed).normal(0.05, 0.2, (60, 4))
 
     def cost(x, r):
         weights, level, scale = x[0]

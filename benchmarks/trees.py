@@ -1,0 +1,116 @@
+"""Games on trees, their equivalent programmes, and cases that time and count them."""
+
+import collections
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+import sgadmm_jax as sg
+from tests.trees.planted import plant, uneven
+
+from .recourse import Programme
+from .staged import beside_peers
+
+
+def hydro_programme(tree):
+    """The duopoly's potential. A node has each firm's hydro, level and thermal in turn."""
+    count, data, weights = len(tree.parents), tree.data, tree.weights
+    output = np.kron(np.eye(2), [1, 0, 1])
+    square = 0.3 * output.T @ (np.eye(2) + 1) @ output + np.diag([0, 0, 0.2] * 2)
+    cost = np.array([0, 0, 40, 0, 0, 30]) - np.outer(data["demand"], output.sum(0))
+    cost -= 10 * np.outer(data["last"], [0, 1, 0] * 2)
+    nodes = np.arange(1, count)
+    above = sparse.csr_matrix((np.ones(count - 1), (nodes, tree.parents[1:])), (count, count))
+    water = sparse.kron(sparse.eye(count), np.kron(np.eye(2), [1, 1, 0]))
+    water -= sparse.kron(above, np.kron(np.eye(2), [0, 1, 0]))
+    limit = data["inflow"] + 100 * (tree.parents < 0)[:, None]
+    # Any multiple has the same answer. This one keeps the leaves' costs above a peer's tolerance.
+    weights = weights / np.median(weights)
+    return Programme(
+        sparse.csc_array(sparse.kron(sparse.diags(weights), square, "csc")),
+        (weights[:, None] * cost).ravel(),
+        sparse.csc_array(water),
+        limit.ravel(),
+        np.zeros(6 * count),
+        6,
+        upper=np.tile([90, 200, np.inf], 2 * count),
+    )
+
+
+def race(stages, branches, peers=()):
+    game, tree, x0 = sg.games.hydro(stages, branches)
+
+    def root(solution):
+        return np.array([a[0] for a in jax.tree.leaves(solution.x)])
+
+    record = {"problem": f"hydro, {stages:,} stages", "count": len(tree.parents)}
+    given = (lambda tree: sg.solve(game, tree, x0), tree, root, lambda: hydro_programme(tree))
+    return record | beside_peers(*given, peers)
+
+
+def planted(precision, games, shapes):
+    """A `SOLVED` is false if the NumPy residual is above 1,000 times the default tolerance."""
+    warnings.simplefilter("ignore", sg.SolveWarning)
+    jax.config.update("jax_enable_x64", precision == "float64")
+    limit, statuses, errors = 1e-5 if precision == "float64" else 1e-2, collections.Counter(), [0.0]
+    failed = []
+    for k in range(games):
+        game = plant(10**7 + k, uneven((12, 40, 150, 600)[k % shapes], k % shapes))
+        solution = game.solve(np.dtype(precision))
+        statuses[status := sg.Status(int(solution.status)).name] += 1
+        errors += [error := game.kkt_error(solution)] * bool(solution.success)
+        failed += [(10**7 + k, status, error)] * (not solution.success or not error <= limit)
+    false = sum(not error <= limit for error in errors)
+    found = {"statuses": statuses, "false": false, "worst": max(errors), "failed": failed}
+    return {"outcome": "ok"} | found
+
+
+def forward_market(tail, weight, seed, count=100):
+    """Two firms and a consumer may sell forward. An auctioneer picks both prices.
+
+    It returns the arguments of `solve`, and y0.
+    """
+    rng = np.random.default_rng(seed)
+    worth = rng.normal(150, 30, count)
+    fuel = np.c_[rng.normal(15, 2, count), rng.lognormal(np.log(40), 0.25, count)]
+
+    def firm(i):
+        def cost(x, y, theta):
+            (built, sold), margin = x[i], y[3] - theta["fuel"][i]
+            return (22, 7)[i] * built - margin * y[i] - sold * (x[3] - y[3])
+
+        return cost
+
+    def consumer(x, y, theta):
+        return y[2] * (y[3] - theta["worth"] + y[2] / 2) - x[2] * (x[3] - y[3])
+
+    def auctioneer(x, y, theta):
+        return y[3] * (y[0] + y[1] - y[2]) + x[3] * (x[0][1] + x[1][1] + x[2])
+
+    game = sg.TwoStageGame(
+        [firm(0), firm(1), consumer, auctioneer],
+        player_constraints=[lambda x, y, _, i=i: y[i] - x[i][0] for i in range(2)] + [None] * 2,
+        lower=[jnp.array([0, -np.inf])] * 2 + [None] * 2,
+        recourse_lower=[0.0] * 3 + [None],
+        risk=[sg.CVaR(tail, weight)] * 2 + [sg.CVaR(tail, weight / 2), None],
+    )
+    return game, {"worth": worth, "fuel": fuel}, (np.zeros(2), np.zeros(2), 0.0, 0.0), (0.0,) * 4
+
+
+def averse(tail, weight, seeds):
+    """A `SOLVED` is false if a firm or the consumer gains by a best response."""
+    warnings.simplefilter("ignore", sg.SolveWarning)
+    statuses, steps, regrets = collections.Counter(), [], [0.0]
+    for seed in range(seeds):
+        game, scenarios, x0, y0 = forward_market(tail, weight, seed)
+        solution = sg.solve(game, scenarios, x0, y0=y0, method=sg.ADMM(fallback=False))
+        statuses[sg.Status(int(solution.status)).name] += 1
+        steps.append(int(solution.iterations))
+        if solution.success:
+            regrets.append(float(sg.verify(game, scenarios, solution, radius=10).regret[:3].max()))
+    false = sum(regret > 1e-2 for regret in regrets)
+    found = {"statuses": statuses, "steps": steps, "false": false, "worst": max(regrets)}
+    return {"outcome": "ok"} | found

@@ -1,0 +1,142 @@
+"""A KKT matrix whose blocks form a tree: an arrow in which each block's x is its parent's y.
+
+The x of the flat vector is the root's alone. It has no equations, and is always held. Blocks are
+eliminated from the leaves to the root, a level at a time, just as the arrow's one level is.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._runtime.control import linear
+from .arrow import Arrow
+from .blocks import LOWER, UPPER, Factors, eliminated, through
+from .dense import Dense
+from .links import Chunk, Links
+from .system import Factorisation, Vector
+from .tiles import Both, across, both, product, stored, times
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Tree(Arrow):
+    """See `Arrow`. Here `xx` is each block's part of its parent's curvature."""
+
+    links: Links
+
+    def _above(self, step: Both[Array]) -> Float[Array, "1 n N"]:
+        return self.links.above(step.x[0, :, 0], step.y[0].T).T[None]
+
+    def _equations(self, in_x: Array, in_y: Array) -> Both[Array]:
+        gathered = self.links.gathered(in_x[0].T, self.sizes[1]).T[None]
+        return Both(jnp.zeros_like(in_x[:, :, :1]), in_y + gathered)
+
+    def _bend(self, x: Array, y: Array) -> Both[Array]:
+        return Both(times(self.xx, x) + times(self.xy, y), times(self.yx, x) + times(self.yy, y))
+
+    def _pushes(self, multipliers: Array) -> Both[Array]:
+        return Both(across(multipliers, self.normals.x.values), across(multipliers, self.normals.y))
+
+    def bend(self, step: Both[Array]) -> Both[Array]:
+        return self._equations(*self._bend(self._above(step), step.y))
+
+    def _fall(self, step: Both[Array]) -> Float[Array, "1 m N"]:
+        return times(self.slopes.x.values, self._above(step)) + times(self.slopes.y, step.y)
+
+    def _push(self, multipliers: Float[Array, "1 m N"]) -> Both[Array]:
+        return self._equations(*self._pushes(multipliers))
+
+    def _forces(self, step: Both[Array], multipliers: Array) -> Both[Array]:
+        bent = self._bend(self._above(step), step.y)
+        return self._equations(*both(jnp.add, bent, self._pushes(multipliers)))
+
+    def seen_by_blocks(self, pooled: Both[Array]) -> Float[Array, "1 n 1"]:
+        return self.links.shown(pooled.y, 1)
+
+    def frozen(self) -> "Tree":
+        return dataclasses.replace(super().frozen(), links=self.links.frozen())  # type: ignore[return-value, call-arg]
+
+    def typical(self) -> Dense:
+        """A variable has its terms as a block's y, and as its children's x."""
+        (n, k, _), mean = self.sizes, self._mean
+
+        def wide(values: Array, *axes: int) -> Array:
+            return self.links.embedded(mean(values), k, *axes)
+
+        def of_rows(x: Any, y: Array) -> Array:
+            return jnp.pad(wide(x.values, 1) + mean(y), ((0, 0), (n, 0)))
+
+        curvature = wide(self.xx, 0, 1) + wide(self.xy, 0) + wide(self.yx, 1) + mean(self.yy)
+        columns = jnp.vstack([jnp.pad(curvature, (n, 0)), of_rows(*self.slopes)])
+        return Dense(columns, of_rows(*self.normals).T, self.owner)
+
+    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
+        (n, k, _), links, count = self.sizes, self.links, self.tiles.shape[1]
+        own, free, unit, stiffness = self._unscaled(diagonal)
+        parts, weight = self.parts, links.slots.weight
+        assert parts is not None
+
+        def eliminate(chunk: Chunk, sums: Array, found: Any) -> tuple[Array, Any]:
+            whole = (self.xx, self.xy, self.yx, self.yy, self.slopes, self.normals, -stiffness)
+            xx, xy, yx, yy, slopes, normals, soft = jax.tree.map(chunk.read, whole)
+            yy += links.embedded(sums.T.reshape(1, n, n, -1), k, 1, 2)
+            given = (slopes, normals, soft, chunk.read(own.y), chunk.read(free.y), unit.y)
+            blocks, push, pull = new = eliminated(parts, convexify, (xy, yx, yy), *given)
+            schur = through(normals.x.values[:, None], soft[:, None], slopes.x.values[:, None])
+            schur += xx[:, None] - product(pull.swapaxes(2, 3), blocks.pivots[:, :, :, None] * push)
+            rows = chunk.read(weight)[:, None] * schur.reshape(n * n, -1).T
+            return rows, jax.tree.map(chunk.written, found, new)
+
+        def blank(*shape: int) -> Array:
+            return jnp.zeros((1, 1, *shape, count), diagonal.dtype)
+
+        first = (Factors(blank(k, k), blank(k)), blank(k, n), blank(k, n))
+        blocks, push, pull = links.upward(eliminate, n * n, first)
+        ones, flipped = jnp.ones_like(weight), Factors(blocks.packed.swapaxes(2, 3), blocks.pivots)
+        forward = functools.partial(_sweeps, links, blocks, push, pull, weight, ones)
+
+        def backward(right: Array) -> Array:
+            """On a mesh, the copies of the top each get an equal part of what is due to it."""
+            right = links.summed(right[0].T).T[None]
+            return (
+                _sweeps(links, flipped, pull, push, ones, weight, right) / links.copies[None, None]
+            )
+
+        def solve(right: Vector) -> Vector:
+            x, y, rows = self._scale(1, self.split(right))
+            y = jnp.where(free.y, y - self._push(stiffness * rows).y, 0)
+            # Transposed by JAX, each window would touch all blocks.
+            y = linear(forward, backward, y)
+            found = (0 * x, y, stiffness * (rows - self._fall(Both(0 * x, y))))
+            return self._join(self._scale(0, found, power=-1))
+
+        return Factorisation(solve, jnp.zeros((), diagonal.dtype))
+
+
+def _sweeps(
+    links: Links, blocks: Factors, push: Array, pull: Array, up: Array, down: Array, right: Array
+) -> Float[Array, "1 k N"]:
+    """Substitute up to the root and back down, with a weight on each link in each direction."""
+    k, n = push.shape[2:4]
+
+    def rise(chunk: Chunk, sums: Array, found: Array) -> tuple[Array, Array]:
+        own = Factors(*map(chunk.read, blocks))
+        y = chunk.read(right) + links.embedded(sums.T[None], k, 1)
+        y = own.pivots * own.apply(LOWER, y[:, None])
+        rows = -chunk.read(up)[:, None] * across(y[:, 0], chunk.read(pull)[:, 0])[0].T
+        return rows, chunk.written(found, y)
+
+    risen = links.upward(rise, n, jnp.zeros_like(blocks.pivots))
+
+    def fall(chunk: Chunk, above: Array) -> Array:
+        own, x = (
+            Factors(*map(chunk.read, blocks)),
+            links.shown(above, 1) * chunk.read(down)[:, None],
+        )
+        pushed = times(chunk.read(push)[:, 0], stored(x.T[None]))[:, None]
+        return own.apply(UPPER, chunk.read(risen) - own.pivots * pushed)[0, 0].T
+
+    return links.downward(fall, jnp.zeros_like(right[0].T)).T[None]
