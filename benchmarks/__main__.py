@@ -20,6 +20,7 @@ parser.add_argument("--limit", type=float, default=15, help="seconds for one sol
 parser.add_argument("--output", type=Path, help="default: benchmarks/output/full or /quick")
 parser.add_argument("--against", metavar="COMMIT", help="also time this commit, where suites can")
 parser.add_argument("--maros", metavar="FOLDER", help="the problems of the suite `maros`")
+parser.add_argument("--two-stage", metavar="FOLDER", help="20term and ssn, for the suite `large`")
 options = parser.parse_args()
 if unknown := set(options.suites) - set(SUITES):
     parser.error(f"expected suites from {', '.join(SUITES)}, got {', '.join(unknown)}")
@@ -35,7 +36,7 @@ if options.against:
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(against.name, filter="data")
 limit = min(options.limit, 5) if options.quick else options.limit
-budget = Budget(options.quick, limit, against and against.name, options.maros)
+budget = Budget(options.quick, limit, against and against.name, options.maros, options.two_stage)
 
 environment, faults = in_process("harness.environment", 0) | {"limit": budget.limit}, 0
 environment.pop("peak_mib")

@@ -31,7 +31,7 @@ def best_peer(name, programme, x):
     def attempt(solve):
         for tol in (1e-8, 1e-10, 1e-12):
             found, seconds = solve(programme, tol)
-            error = np.abs(found[: len(x)] - x).max() / max(1, np.abs(x).max())
+            error = np.abs(found[: len(x)] - x).max(initial=0 * found[0]) / np.abs(x).max(initial=1)
             if error <= _ACCURACY or seconds > 30:
                 break
         if seconds < 1:

@@ -17,6 +17,7 @@ class Budget(NamedTuple):
     limit: float
     against: str | None = None  # A folder with another commit's package.
     maros: str | None = None
+    stages: str | None = None
 
     def versions(self):
         return {"now": None} | ({"against": self.against} if self.against else {})
@@ -240,6 +241,51 @@ def kinks(budget):
             yield _staged(budget, problem, 10**5)
 
 
+def trees(budget):
+    for stages, branches in budget.pick([(7, 3), (10, 3), (1000, 1), (10**4, 1)], [(4, 3)]):
+        peers = ["PIQP", *["HiGHS"] * (stages < 10)]
+        yield in_process("trees.race", 900, stages=stages, branches=branches, peers=peers)
+    if not budget.quick:
+        yield in_process("trees.race", 1500, stages=20, branches=2)
+
+
+def large(budget):
+    yield in_process("large.race_roads", 300, side=budget.pick(18, 8), peers=["PIQP"])
+    for cars in budget.pick([1000, 10**4], []):
+        yield in_process("large.race_charging", 900, cars=cars, peers=["PIQP, uncondensed"])
+    for count, firms, peers in budget.pick([(100, 4, ["PIQP"]), (500, 5, [])], []):
+        yield in_process("large.race_storage", 1500, count=count, firms=firms, peers=peers)
+    for name in ("20term", "ssn") if budget.stages else ():
+        yield in_process(
+            "large.race_published", 300, folder=budget.stages, name=name, peers=["HiGHS"]
+        )
+
+
+def planted_trees(budget):
+    for precision in ("float64", "float32"):
+        case = {"precision": precision, "games": budget.pick(400, 4)}
+        yield case | in_process("trees.planted", 900, **case, shapes=budget.pick(4, 1))
+
+
+def averse(budget):
+    for tail, weight in budget.pick([(0.2, 0.3), (0.1, 0.5), (0.05, 0.9)], [(0.2, 0.3)]):
+        case = {"tail": tail, "weight": weight, "seeds": budget.pick(10, 1)}
+        yield case | in_process("trees.averse", 900, **case)
+
+
+def coverage(budget):
+    for name in budget.pick(["duopoly", "recourse", "newsvendor", "CVaR"], ["duopoly"]):
+        yield in_process("sampling.coverage", 3000, name=name, repetitions=budget.pick(1000, 10))
+
+
+def study(budget):
+    case = {"counts": budget.pick([10, 100, 1000, 10**4], [10]), "repeats": budget.pick(20, 2)}
+    yield {"way": "`study`"} | in_process("sampling.comparison", 900, **case, by_hand=False)
+    for version, package in budget.versions().items():
+        found = in_process("sampling.comparison", 900, package, **case, by_hand=True)
+        yield {"way": f"By hand, {version}"} | found
+
+
 _PGLIB = [
     "3_lmbd", "5_pjm", "14_ieee", "24_ieee_rts", "30_as", "30_ieee", "39_epri", "57_ieee", "60_c",
     "73_ieee_rts", "89_pegase", "118_ieee", "162_ieee_dtc", "179_goc", "197_snem", "200_activ",
@@ -317,6 +363,12 @@ SUITES = {
         recourse,
         million,
         kinks,
+        trees,
+        large,
+        planted_trees,
+        averse,
+        coverage,
+        study,
         grids,
         lanes,
         planted,

@@ -363,11 +363,24 @@ def _planted(records):
 def _bounds(records):
     for record in _finished(records):
         rows = [
-            [name, f"{r['failures']:.2%}", f"{r['bound']:.3f}", f"{r['risk']:.3f}"]
+            [name, f"{r['failures']:.2%}", f"{r['bound']:.3g}", f"{r['risk']:.3g}"]
             for name, r in record["rows"].items()
         ]
         allowed = f"Failed ({record['beta']:.0%} allowed)"
         yield _table(["Bound", allowed, "Mean bound", "Mean true value"], rows)
+
+
+def _averse(records):
+    rows = [
+        [r["tail"], r["weight"], r["statuses"].get("SOLVED", 0), r["seeds"], max(r["steps"])]
+        for r in _finished(records)
+    ]
+    yield _table(["Tail", "Weight", "Solved", "Of", "Most Newton steps"], rows)
+
+
+def _study(records):
+    rows = [[r["way"], _result(r), _time(r.get("verify", 0)), r.get("solved")] for r in records]
+    yield _table(["", "With compiling", "Of that in `verify`", "Solved"], rows)
 
 
 def _lyapunov(records):
@@ -393,6 +406,12 @@ _TABLES = {
     "recourse": _staged,
     "million": _staged,
     "kinks": _staged,
+    "trees": _staged,
+    "large": _staged,
+    "planted_trees": _planted,
+    "averse": _averse,
+    "coverage": _bounds,
+    "study": _study,
     "grids": _grids,
     "lanes": _lanes,
     "planted": _planted,

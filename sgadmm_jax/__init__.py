@@ -7,6 +7,7 @@ from ._judging.discard import discard
 from ._judging.risk import assess_risk
 from ._judging.validate import validate
 from ._judging.verify import verify
+from ._modelling.crowd import AggregativeGame
 from ._modelling.dynamics import LinearDynamics
 from ._modelling.game import Game, MultistageGame, TwoStageGame
 from ._modelling.risk import CVaR
@@ -14,6 +15,10 @@ from ._modelling.trajectory import Player, TrajectoryGame
 from ._modelling.tree import ScenarioTree
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
+from ._sampling.errors import standard_errors
+from ._sampling.reduce import reduce_scenarios
+from ._sampling.regret import regret
+from ._sampling.study import study
 from ._solve.method import ADMM
 from ._solve.solution import Solution
 from ._solve.solve import respond, solve
@@ -21,6 +26,7 @@ from ._solve.status import SolveWarning, Status
 
 __all__ = [
     "ADMM",
+    "AggregativeGame",
     "CVaR",
     "FischerBurmeister",
     "Game",
@@ -41,8 +47,12 @@ __all__ = [
     "games",
     "guarantees",
     "plot",
+    "reduce_scenarios",
+    "regret",
     "respond",
     "solve",
+    "standard_errors",
+    "study",
     "validate",
     "verify",
 ]

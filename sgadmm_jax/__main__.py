@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import ADMM, Solution, games, plot, solve
+from . import ADMM, Solution, games, plot, solve, study
 
 # Each game, and for those with trajectories its model and the entries of a state's position.
 _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int, int]]] = {
@@ -48,10 +48,19 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         default="default" if arguments else "both",
         help="`both` compares the default with ADMM, and is what runs with no arguments",
     )
+    parser.add_argument(
+        "--study",
+        type=int,
+        nargs="+",
+        metavar="COUNT",
+        help="compare these numbers of scenarios instead, on 20 samples of each",
+    )
     options = parser.parse_args(arguments)
     for name, least in (("scenarios", 1), ("seed", 0)):
         if getattr(options, name) < least:
             parser.error(f"--{name}: expected at least {least}, got {getattr(options, name)}")
+    if options.study and (min(options.study) < 1 or options.game == "farmer"):
+        parser.error("--study: expected counts of at least 1, and a game with random scenarios")
     if options.plot is not None:
         if importlib.util.find_spec("matplotlib") is None:
             parser.error("--plot: needs matplotlib; pip install 'sgadmm-jax[plot]'")
@@ -99,14 +108,36 @@ def _solved(example: Any, method: str, history: bool) -> Solution:
     return solution
 
 
+def _study(options: argparse.Namespace) -> bool:
+    make = _GAMES[options.game][0]
+    game, _, x0, *y0 = make(1)
+
+    def sampler(key: Any, count: int) -> Any:
+        return make(count, int(jax.random.bits(key, dtype=np.uint32))).scenarios
+
+    method = _METHODS.get(options.method, _METHODS["default"])[1](max(options.study))
+    given: Any = {"key": jax.random.key(options.seed), "method": method, "y0": next(iter(y0), None)}
+    print(result := study(game, sampler, x0, options.study, **given))
+    if options.plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        plot.study(result, ax=figure.subplots())
+        figure.savefig(options.plot, dpi=110)
+        print(f"Saved {options.plot}")
+    return bool(result.success.all())
+
+
 def _main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
     precision = "float32" if options.float32 else "float64"
     device = jax.default_backend()
-    sample = f"{options.scenarios:,} scenarios, seed {options.seed}"
-    print(f"{options.game}: {sample}, {precision}, {device}", flush=True)
+    sample = "a study" if options.study else f"{options.scenarios:,} scenarios"
+    print(f"{options.game}: {sample}, seed {options.seed}, {precision}, {device}", flush=True)
     methods = ["default", "admm"] if options.method == "both" else [options.method]
     with jax.enable_x64(not options.float32):
+        if options.study:
+            return 0 if _study(options) else 1
         example = _GAMES[options.game][0](options.scenarios, options.seed)
         solutions = [_solved(example, method, options.plot is not None) for method in methods]
         if len(solutions) > 1:

@@ -10,12 +10,13 @@ import numpy as np
 
 from ._admm.history import History
 from ._modelling.tree import ScenarioTree
+from ._sampling.study import Study
 from ._solve.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "cost_against_risk", "lyapunov", "over_tree", "trajectories"]
+__all__ = ["convergence", "cost_against_risk", "lyapunov", "over_tree", "study", "trajectories"]
 
 
 def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
@@ -68,6 +69,33 @@ def over_tree(tree: ScenarioTree, values: Any, *, ax: "Axes | None" = None) -> "
     ax.plot(mean, "o-", color="black", markersize=3, label="mean")
     ax.set_xlabel("stage")
     ax.autoscale_view()
+    return ax
+
+
+def study(result: Study, *, ax: "Axes | None" = None) -> "Axes":
+    """The violation rate and the largest regret against the count, from `study`.
+
+    A line is the median of the solved repeats, and a band their range. Failures are counted above.
+    """
+    if not isinstance(result, Study):
+        raise TypeError(f"result: expected that of study, got {type(result).__name__}")
+    ax, order = _axes(ax), np.argsort(result.counts)
+    counts, success = np.array(result.counts)[order], np.asarray(result.success)[order]
+    curves = {"violation rate": result.violation_rate, "largest regret": np.max(result.regret, 2)}
+    for name, values in curves.items():
+        rows = [row[solved] for row, solved in zip(np.asarray(values)[order], success, strict=True)]
+        marks = [np.quantile(row, [0, 0.5, 1]) if len(row) else [np.nan] * 3 for row in rows]
+        low, middle, high = np.array(marks).T
+        if (high > 0).any():
+            (line,) = ax.loglog(counts, middle, "o-", label=name)
+            ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    for count, failed in zip(counts, (~success).sum(1), strict=True):
+        if failed:
+            place = ax.get_xaxis_transform()
+            ax.text(count, 1.01, f"{failed} failed", transform=place, ha="center", color="C3")
+    ax.set(xlabel="scenarios", ylabel="on fresh scenarios", xscale="log", xticks=counts)
+    if ax.lines:
+        ax.legend()
     return ax
 
 

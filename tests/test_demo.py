@@ -68,3 +68,8 @@ def test_cost_against_risk_is_ordered_by_risk():
     rates, costs = sg.plot.cost_against_risk(results).lines[0].get_data()
     assert list(rates) == sorted(float(r.violation_rate) for r in results)
     assert costs[0] == 0
+
+
+def test_demo_compares_scenario_counts(capsys, tmp_path):
+    assert _main(["--game", "market", "--study", "5", "20", "--plot", str(tmp_path / "a.png")]) == 0
+    assert capsys.readouterr().out.count("20 of 20") == 2 and (tmp_path / "a.png").exists()

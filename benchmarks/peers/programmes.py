@@ -97,5 +97,6 @@ def by_clarabel(programme, tol):
 SOLVERS = {
     "HiGHS": [functools.partial(by_highs, method) for method in ("ipm", "simplex")],
     "PIQP": [functools.partial(by_piqp, system) for system in ("sparse_ldlt", "sparse_ldlt_cond")],
+    "PIQP, uncondensed": [functools.partial(by_piqp, "sparse_ldlt")],  # For dense rows.
     "Clarabel": [by_clarabel],
 }

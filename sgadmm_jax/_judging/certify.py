@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._modelling.arguments import check, count_of
+from .._crowds.crowd import Crowd
+from .._modelling.arguments import check
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game
 from .._modelling.scalars import probability, whole_number
 from .._problem.prepare import prepare
@@ -18,9 +20,12 @@ from .._problem.scenarios import Scenarios
 from .._runtime.compile import compiled
 from .._runtime.summary import Summary
 from .._solve.solution import Solution
+from .._solve.solve import solve
 from ..guarantees import scenarios_needed
 from .discard import Discarded, discard_split
+from .sampling import check_count, keys_for
 from .scope import require_one_stage_and_mean_costs
+from .split import split_crowd
 
 _ASSUMPTIONS = (
     "The sampler draws independent scenarios from the true distribution.",
@@ -91,7 +96,7 @@ class Certified(Summary):
 
 
 def certify(
-    game: Game,
+    game: Game | AggregativeGame,
     sampler: Callable[[PRNGKeyArray, int], Any],
     x0: Any,
     *,
@@ -103,7 +108,8 @@ def certify(
 ) -> Certified:
     """Choose S, draw the scenarios, solve, and certify that the risk is at most `epsilon`.
 
-    Costs and constraints get separate samples, which the bound needs.
+    Costs and constraints get separate samples, which the bound needs. For an `AggregativeGame`, S
+    follows the size of the total, and not the number of members.
 
     Args:
         game: The game.
@@ -118,21 +124,15 @@ def certify(
     require_one_stage_and_mean_costs(game, "certify")
     epsilon, beta = probability(epsilon, "epsilon"), probability(beta, "beta")
     discard = whole_number(discard, "discard", least=0)
-    if not callable(sampler):
-        raise TypeError(
-            f"sampler: expected a function of (key, count), got {type(sampler).__name__}"
-        )
-    try:
-        keys = jax.random.split(key)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"key: expected one key, such as jax.random.key(0), got {key!r}") from error
+    keys = keys_for(sampler, key, 2)
+    if isinstance(game, AggregativeGame):
+        if discard:
+            raise ValueError(f"discard: expected 0 for an AggregativeGame, got {discard}")
+        return _certify_crowd(game, sampler, x0, keys, epsilon, beta, options)
     variables = len(check(game, None, x0).lower)
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
     samples = [check(game, sampler(k, count), x0, scenarios_name="sampler(...)") for k in keys]
-    if count_of(samples[0].scenarios) != count or samples[0].scenarios is None:
-        raise ValueError(
-            f"sampler: expected {count} scenarios, got {count_of(samples[0].scenarios)}"
-        )
+    check_count(samples[0].scenarios, count)
     for_costs, for_constraints = (sample.scenarios for sample in samples)
     outcome = discard_split(game, for_costs, for_constraints, samples[1].x, discard, options)
     valid = outcome.valid
@@ -140,6 +140,21 @@ def certify(
         valid &= ~_involves_rivals(*prepare(game, for_constraints, outcome.solution.x))
     certificate = Certificate(epsilon, beta, count, variables, discard)
     return Certified(jax.tree.map(jnp.asarray, for_constraints), valid, outcome, certificate)
+
+
+def _certify_crowd(
+    game: AggregativeGame, sampler: Any, x0: Any, keys: Any, epsilon: float, beta: float,
+    options: dict[str, Any],
+) -> Certified:  # fmt: skip
+    """The shared rows push on the total alone, so by Caratheodory few of them give that push."""
+    variables = Crowd.of(game, None, x0, None).dimension
+    count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta)
+    samples = [Crowd.of(game, sampler(k, count), x0, None, "sampler(...)").scenarios for k in keys]
+    check_count(samples[0], count)
+    solution = solve(split_crowd(game), tuple(samples), x0, **options)
+    outcome = Discarded(solution, jnp.zeros(count, bool), solution.success, 0)
+    certificate = Certificate(epsilon, beta, count, variables, 0)
+    return Certified(jax.tree.map(jnp.asarray, samples[1]), solution.success, outcome, certificate)
 
 
 @compiled

@@ -15,6 +15,7 @@ from .._problem.layout import flatten
 from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._problem.scenarios import Scenarios
 from .._runtime.arrays import irregular
 from .._runtime.compile import compiled, is_eager, own_settings
 from .._solve.options import Options
@@ -56,6 +57,19 @@ class Point(NamedTuple):
 def joined(model: Model, x: Array, y: Array) -> Float[Array, " n+k"]:
     """One scenario's variables, in the model's order."""
     return pick(jnp.concatenate([x, y]), np.argsort(np.argsort(model.structure.later, stable=True)))
+
+
+def in_each(problem: Problem, point: Point, function: Any) -> Any:
+    """`function(z, theta)` in every scenario."""
+
+    def one(theta: Any, x: Any, y: Array) -> Any:
+        return function(joined(problem.model, point.x if x is None else x, y), theta)
+
+    def visit(chunk: Scenarios, *own: Any) -> tuple[None, Any]:
+        return None, chunk.map(one, *own)
+
+    above = point.x if point.x.ndim > 1 else None
+    return problem.scenarios.sweep(visit, above, point.y, width=3 * problem.width)[1]
 
 
 class _Alone(NamedTuple):

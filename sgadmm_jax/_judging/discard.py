@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int
 from .._modelling.arguments import check, count_of
 from .._modelling.game import Game
 from .._modelling.scalars import whole_number
+from .._problem.margins import examine_all
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._runtime.arrays import concrete
@@ -23,7 +24,6 @@ from .._solve.solution import Solution, row_multipliers, warn_on_failure
 from .._solve.solve import solve
 from .._solve.status import SolveWarning
 from ..guarantees import risk_bound
-from .margins import examine_all
 from .scope import require_one_stage_and_mean_costs
 from .split import Split, split_game
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._modelling.game import Game
 from .._modelling.scalars import probability
+from .._problem.margins import cost_margin, examine_all
 from .._problem.prepare import prepare
 from .._runtime.precision import Precision
 from .._solve.solution import Solution, row_multipliers
 from ..guarantees import risk_interval
-from .margins import cost_margin, examine_all
 from .scope import require_one_stage_and_mean_costs
 
 # Rows within this many margins of zero count as active. Too many is safe, too few is not.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Function, Game
 
 
@@ -47,5 +48,21 @@ def split_game(game: Game) -> Game:
         [wrap(own) for own in game.player_constraints],
         game.lower,
         game.upper,
+        risk=game.risk,
         shares=game.shares,
     )
+
+
+class _OnOne(eqx.Module):
+    function: Function
+    sample: int = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments[:-1], arguments[-1][self.sample])
+
+
+def split_crowd(game: AggregativeGame) -> AggregativeGame:
+    """The same game, for scenarios that are pairs: one for the cost, and one for the rows."""
+    rows = None if game.constraints is None else _OnOne(game.constraints, 1)
+    others = (game.member_constraints, game.lower, game.upper, game.price_taking)
+    return AggregativeGame(_OnOne(game.cost, 0), game.members, rows, *others)

@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
+from .._crowds.crowd import Crowd, one_of, total_of
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import probability
+from .._problem.margins import examine, examine_bounds
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
@@ -17,11 +20,11 @@ from .._runtime.compile import compiled
 from .._runtime.summary import Summary, numbers
 from .._solve.options import Options
 from .._solve.route import solve_problem
-from .._solve.solution import warn_on_failure
+from .._solve.solution import Solution, warn_on_failure
 from .._solve.solve import holding, stages_of
 from .._solve.status import Status
 from .deviation import Point, joined
-from .margins import examine, examine_bounds
+from .members import over_members, own_violations
 from .objectives import objectives
 
 
@@ -90,7 +93,7 @@ class Validation(Summary):
 
 
 def validate(
-    game: Game | TwoStageGame,
+    game: Game | TwoStageGame | AggregativeGame,
     fresh_scenarios: Any,
     x: Any,
     *,
@@ -111,13 +114,42 @@ def validate(
     """
     x, y0 = stages_of(x, y0)
     beta, name = probability(beta, "beta"), "fresh_scenarios"
+    if isinstance(game, AggregativeGame):
+        x, first = one_of(game, x)
+        return _validate_crowd(Crowd.of(game, fresh_scenarios, first, weights, name), x, beta)
     problem, z = prepare(game, fresh_scenarios, x, weights, name="x", scenarios_name=name, y=y0)
     if not problem.model.structure.two_stage:
         return _validate(problem, z, None, beta)
-    reaction = solve_problem(holding(problem, z), z, Options(held=True))
+    reaction = reactions(problem, z)
     warn_on_failure(reaction, expected=Status.INFEASIBLE)
+    return validate_reaction(problem, z, reaction, beta)
+
+
+def reactions(problem: Problem, z: Array) -> Solution:
+    """The second stages, with the first held where `z` has it."""
+    return solve_problem(holding(problem, z), z, Options(held=True))
+
+
+def validate_reaction(problem: Problem, z: Array, reaction: Solution, beta: float) -> Validation:
     points = Point.of(problem, z, reaction.y, "y0").y
     return _validate(problem, z, (points, reaction.binding, reaction.status), beta)
+
+
+def _validate_crowd(crowd: Crowd, x: PyTree, beta: float) -> Validation:
+    problem, z = prepare(crowd.on_total(), crowd.scenarios, (total_of(x),), crowd.weights, "x")
+    found, shares = _validate(problem, z, None, beta), problem.scenarios.weights
+    means, errors = over_members(crowd, x, lambda costs: _estimates(costs[:, None], shares))
+    broken = ~(own_violations(crowd, x) <= 1).all() | jnp.isnan(means).any()
+    rate = None if crowd.weights is None else jnp.where(broken, 1, found.violation_rate)
+    count = jnp.where(broken, crowd.count, found.violations)
+    rates = found.rates._replace(player_constraints=())
+    return Validation(count, rates, means[:, 0], errors[:, 0], crowd.count, beta, means[:, 0], rate)
+
+
+def _estimates(costs: Float[Array, "S players"], shares: Float[Array, " S"]) -> tuple[Array, Array]:
+    """The means, and their standard errors."""
+    size, means = (shares != 0).sum().astype(costs.dtype), (shares[:, None] * costs).sum(0)
+    return means, jnp.sqrt(shares**2 @ (costs - means[None, :]) ** 2 * size / (size - 1))
 
 
 @compiled
@@ -147,10 +179,9 @@ def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: floa
     shared, equalities, *own = model.outputs.unflatten(each)
     weights = problem.scenarios.weights
     shares = counted * weights
-    size, shares = (shares != 0).sum().astype(x.dtype), shares / shares.sum()
+    shares /= shares.sum()
     costs = jnp.where((counted * weights == 0)[:, None], 0, costs)
-    means = (shares[:, None] * costs).sum(0)
-    errors = jnp.sqrt(shares**2 @ (costs - means[None, :]) ** 2 * size / (size - 1))
+    means, errors = _estimates(costs, shares)
     rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, shares)
     rate = None if even else weights @ joint.astype(x.dtype)
     return Validation(joint.sum(), rates, means, errors, count, beta, aims, rate)

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._problem.model import Model
+from .._runtime.arrays import finite_part, irregular
 from .._runtime.summary import Summary, numbers
 
 FOREIGN = (
@@ -22,13 +26,14 @@ class Verification(Summary):
             and NaN if it could not be solved and no gain was found.
         violation: The largest violation of a constraint or a bound, in any scenario.
         best_responses: Each player's answer to the others' decisions in `x`. In a game of two
-            stages it is a pair, for x and for y. On a tree it has a leading axis of nodes.
+            stages it is a pair, for x and for y. On a tree it has a leading axis of nodes. For an
+            `AggregativeGame` all are one array, like `x`.
     """
 
     success: Bool[Array, ""]
     regret: Float[Array, " players"]
     violation: Float[Array, ""]
-    best_responses: tuple[Any, ...]
+    best_responses: Any
     _foreign: Bool[Array, ""] | None = None  # Whether y seems to be that of other scenarios.
 
     def _key(self) -> Array:
@@ -46,3 +51,12 @@ class Verification(Summary):
 def length_of(x: Array, width: Array, xp: Any = jnp) -> Array:
     """How far a deviation is taken to go, for starts and for the size of a cost."""
     return xp.maximum(xp.abs(x), xp.minimum(width, 1))
+
+
+def cost_changes(model: Model, z: Array, theta: Any) -> Float[Array, "2 players"]:
+    """How much each cost changes over its player's decision, and over a length."""
+    own = (model.player_of_variable[:, None] == np.arange(model.players)).astype(z.dtype)
+    length = length_of(z, model.upper - model.lower)
+    both = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
+    gradient, bend = (jnp.abs(finite_part(a)) for a in both)
+    return jnp.stack([gradient * jnp.abs(z), (gradient + bend) * length]) @ own

@@ -1,6 +1,7 @@
 """Check any point by solving each player's best response."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -9,30 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._crowds.crowd import Crowd, one_of
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._modelling.scalars import positive_scalar
 from .._problem.layout import flatten
+from .._problem.margins import examine, examine_bounds
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._problem.scenarios import Scenarios
-from .._runtime.arrays import concrete, finite_part, irregular, largest
+from .._runtime.arrays import concrete, largest
 from .._runtime.compile import compiled
 from .._runtime.placement import unsharded
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .._solve.status import Status
 from .._trees.problem import prepare_nodes
-from .deviation import Point, best_responses, joined
-from .margins import examine, examine_bounds
+from .deviation import Point, best_responses, in_each, joined
+from .members import verify_members
 from .objectives import nested_objectives, objectives
-from .verification import FOREIGN, Verification, length_of
+from .verification import FOREIGN, Verification, cost_changes
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
 
 
 def verify(
-    game: Game | TwoStageGame | MultistageGame,
+    game: Game | TwoStageGame | MultistageGame | AggregativeGame,
     scenarios: Any,
     x: Any,
     *,
@@ -50,7 +53,7 @@ def verify(
     Args:
         game: As for `solve`.
         scenarios: Likewise.
-        x: The point to check, or a `Solution`. On a tree it has a leading axis of nodes.
+        x: The point to check, or a `Solution`. It has a leading axis of any nodes or members.
         y: For a `TwoStageGame`, its second stage, with a leading axis of scenarios.
         weights: As for `solve`.
         tol: For `success`, relative to the size of each cost and row: 1e-6 in float64 and 1e-3
@@ -62,6 +65,10 @@ def verify(
         if y is None and x.y is not None:
             claimed = (x.success, x.costs)
         x, y = x.x, x.y if y is None else y
+    if isinstance(game, AggregativeGame):
+        x, first = one_of(game, x)
+        crowd = Crowd.of(game, scenarios, first, weights)
+        return verify_members(crowd, x, *_checked(tol, radius, crowd.dtype))
     tree = scenarios if isinstance(game, MultistageGame) else None
     if isinstance(game, MultistageGame):
         problem, point = _on_tree(game, tree, x, y, weights)
@@ -69,16 +76,26 @@ def verify(
         one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
         problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
         point = Point.of(problem, x, y, "y")
-    default = 100 * Precision.of(problem.dtype).tol
-    tol = positive_scalar(default if tol is None else tol, "tol", problem.dtype)
-    radius = None if radius is None else positive_scalar(radius, "radius", problem.dtype)
-    model = problem.model
+    (tol, radius), model = _checked(tol, radius, problem.dtype), problem.model
     plain = not model.structure.two_stage and all(risk is None for risk in model.risk)
-    moved, status = best_responses(problem, point, radius, _NUDGES if plain else _NUDGES[:1], tree)
-    found = _conclude(problem, point, moved, status, tol, claimed, tree, light=True)
+    found = verify_point(problem, point, tol, radius, plain, tree, claimed)
     if claimed is not None and concrete(found._foreign):
         warnings.warn(FOREIGN, stacklevel=2)
     return found
+
+
+def verify_point(
+    problem: Problem, point: Point, tol: Array, radius: Any = None, nudged: bool = False,
+    tree: Any = None, claimed: Any = None,
+) -> Verification:  # fmt: skip
+    """`verify`, for arguments that have been checked."""
+    moved, status = best_responses(problem, point, radius, _NUDGES if nudged else _NUDGES[:1], tree)
+    return _conclude(problem, point, moved, status, tol, claimed, tree, light=True)
+
+
+def _checked(tol: Any, radius: Any, dtype: Any) -> tuple[Array, Array | None]:
+    tol = positive_scalar(100 * Precision.of(dtype).tol if tol is None else tol, "tol", dtype)
+    return tol, None if radius is None else positive_scalar(radius, "radius", dtype)
 
 
 def _on_tree(
@@ -101,19 +118,6 @@ def _on_tree(
     return dataclasses.replace(problem, model=model), point
 
 
-def _each(problem: Problem, point: Point, function: Any) -> Any:
-    """`function(z, theta)` in every scenario."""
-
-    def one(theta: Any, x: Any, y: Array) -> Any:
-        return function(joined(problem.model, point.x if x is None else x, y), theta)
-
-    def visit(chunk: Scenarios, *own: Any) -> tuple[None, Any]:
-        return None, chunk.map(one, *own)
-
-    above = point.x if point.x.ndim > 1 else None
-    return problem.scenarios.sweep(visit, above, point.y, width=3 * problem.width)[1]
-
-
 @compiled
 def _conclude(
     problem: Problem, point: Point, moved: Point, status: Array, tol: Array, claimed: Any, tree: Any
@@ -128,14 +132,14 @@ def _conclude(
     def valued(costs: Array) -> Array:
         return nested_objectives(model, costs, tree) if tree else objectives(model, costs, weights)
 
-    costs, rows, bounds = _each(problem, point, look)
+    costs, rows, bounds = in_each(problem, point, look)
     feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (rows, bounds)]).all()
     now = valued(costs)
 
     def gain(task: tuple[Array, Point, Array]) -> Array:
         """A solve that failed still shows a gain, if it ended at a point that is allowed."""
         (player, there, status), owner = task, model.owner_of_row
-        costs, own, _ = _each(problem, there, look)
+        costs, own, _ = in_each(problem, there, look)
         allowed = own.violation <= jnp.maximum(rows.violation, 0) + slack * own.margin
         allowed |= ((owner >= 0) & (owner != player))[None, :]
         saved = (now - valued(costs))[player]
@@ -169,14 +173,6 @@ def _conclude(
 
 def _cost_sizes(problem: Problem, point: Point, costs: Array) -> Float[Array, " players"]:
     """Each cost's size, or its change over a length if less: a tiny cost must not pass."""
-    model = problem.model
-    own = (model.player_of_variable[None, :] == np.arange(len(costs))[:, None]).astype(costs.dtype)
-
-    def changes(z: Array, theta: Any) -> Array:
-        length = length_of(z, model.upper - model.lower)
-        both = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
-        gradient, bend = (jnp.abs(finite_part(a)) for a in both)
-        return jnp.stack([gradient * jnp.abs(z), (gradient + bend) * length]) @ own.T
-
-    here, over = jnp.tensordot(problem.scenarios.weights, _each(problem, point, changes), 1)
+    changes = functools.partial(cost_changes, problem.model)
+    here, over = jnp.tensordot(problem.scenarios.weights, in_each(problem, point, changes), 1)
     return jnp.minimum(jnp.maximum(1, jnp.abs(costs) + here), over)

@@ -1,7 +1,6 @@
 """A KKT matrix whose blocks meet only in some shared variables: an arrow.
 
-A flat vector has x, then each block's y, and then each block's rows, both in tiles. With the
-multipliers eliminated, the matrix is
+With the multipliers eliminated, the matrix is
 
     curvature + normals' stiffness jacobian + diagonal.
 
@@ -17,25 +16,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .blocked import Blocked
 from .blocks import LOWER, UPPER, Factors, eliminated, factorise
 from .coupling import Coupling
 from .dense import Dense
 from .parts import Parts
-from .system import Factorisation, System, Vector
+from .system import Factorisation, Vector
 from .tiles import Both, Tiles, across, both, each_tile, stored, times
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Arrow(System):
-    """See `System`. x's equations add the blocks' terms with the weights in `tiles`.
+class Arrow(Blocked):
+    """See `Blocked`.
 
     Attributes:
         xx: The curvature of x's equations in x.
         xy: Each block's part of that in its y; and so on.
         slopes: Minus the Jacobian. For x it is a `Coupling`, as in `normals`.
         parts: Where the blocks are zero, or `None` if they are diagonal and have no rows.
-        units: The pooled scales of the columns and the rows. They are applied to vectors, so
-            that a matrix which all blocks share stays one.
     """
 
     tiles: Tiles
@@ -53,35 +51,6 @@ class Arrow(System):
     @property
     def sizes(self) -> tuple[int, int, int]:
         return self.xx.shape[1], self.yy.shape[1], self.slopes.y.shape[1]
-
-    @property
-    def variables(self) -> int:  # type: ignore[override]
-        return self.sizes[0] + self.sizes[1] * self.tiles.weight.size
-
-    @property
-    def capped(self) -> int:  # type: ignore[override]
-        return self.variables if self.y_capped else self.sizes[0]
-
-    @property
-    def axes(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.tiles.axes
-
-    def split(self, flat: Array) -> list[Array]:
-        """x, y and the rows."""
-        return self.tiles.split(flat, self.sizes)
-
-    def pooled_parts(self, pooled: Array) -> list[Array]:
-        return [a[None, :, None] for a in jnp.split(pooled, np.cumsum(self.sizes[:2]))]
-
-    def _join(self, parts: Any) -> Array:
-        return self.tiles.join(*parts, hot=self.units is not None)
-
-    def _scale(self, side: int, parts: Any, first: int = 0, power: int = 1) -> list[Array]:
-        """Some of x, y and the rows, times a power of the columns' units or the rows'."""
-        if self.units is None:
-            return list(parts)
-        units = self.pooled_parts(self.units[side] ** power)[first:]
-        return [a * unit for a, unit in zip(parts, units, strict=False)]
 
     def bend(self, step: Both[Array]) -> Both[Array]:
         """The curvature, unscaled, times a step."""
@@ -102,13 +71,8 @@ class Arrow(System):
         """Of something pooled for each stage, that of a block's x."""
         return pooled.x
 
-    def along(self, step: Float[Array, " N"]) -> Vector:
-        own = Both(*self._scale(0, self.tiles.split(step, self.sizes[:2])))
-        return self._join(self._scale(1, (*self.bend(own), self._fall(own)), power=-1))
-
-    def force(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
-        (own,) = self._scale(0, self.tiles.split(multipliers, (0, self.sizes[2]))[1:], 2)
-        return self._join(self._scale(1, self._push(own), power=-1))
+    def _moved(self, step: Both[Array]) -> list[Array]:
+        return [*self.bend(step), self._fall(step)]
 
     def times(self, vector: Vector) -> Vector:
         x, y, multipliers = self._scale(0, self.split(vector))
@@ -125,9 +89,6 @@ class Arrow(System):
         own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
         return dataclasses.replace(self, **own)
 
-    def scaled(self, columns: Array, rows: Array) -> "Arrow":
-        return dataclasses.replace(self, units=(columns, rows))
-
     def _mean(self, a: Float[Array, "T i j c"]) -> Float[Array, "i j"]:
         return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
 
@@ -139,34 +100,6 @@ class Arrow(System):
 
         top = jnp.block([[self.xx[0, ..., 0], mean(self.xy)], [mean(self.yx), mean(self.yy)]])
         return Dense(jnp.vstack([top, of_rows(*self.slopes)]), of_rows(*self.normals).T, self.owner)
-
-    def _reduced(self, reduce: Any, values: Vector) -> Array:
-        x, *others = self.split(values)
-        return jnp.concatenate([x, *map(reduce, others)], 1)[0, :, 0]
-
-    def pool(self, values: Vector) -> Array:
-        return self._reduced(self.tiles.total, values)
-
-    def highest(self, values: Vector) -> Array:
-        return self._reduced(self.tiles.highest, values)
-
-    def hindrance(self, falls: Vector, order: Any) -> Vector:
-        x, y, rows = self.split(falls)
-        own = jnp.maximum(*(a.max(1, keepdims=True, initial=1) for a in (y, rows)))
-        own = jnp.maximum(own, x.max(initial=1))
-        worst = self.tiles.largest(own)
-        shared = worst * self.tiles.total((own / worst) ** order)[0, 0, 0] ** (1 / order)
-        shared = jnp.minimum(jnp.maximum(shared, x.max(initial=1)), worst)
-        each = jnp.maximum(own, shared)
-        return self._join(
-            jnp.broadcast_to(a, b.shape) for a, b in ((shared, x), (each, y), (each, rows))
-        )
-
-    def total(self, values: Vector) -> Float[Array, ""]:
-        return self.pool(values).sum()
-
-    def spread(self, pooled: Array) -> Vector:
-        return self.tiles.join(*self.pooled_parts(pooled))
 
     def _unscaled(self, diagonal: Vector) -> tuple[Both[Array], Both[Array], Both[Array], Array]:
         """The variables' diagonal, which of them are free, its unit, and the rows' stiffness."""

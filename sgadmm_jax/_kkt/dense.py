@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import places, take_rows
+from .._runtime.arrays import maximum, places, take_rows
 from .._runtime.control import loop
 from .._runtime.linear import factorise
 from .system import Factorisation, System, Vector
@@ -48,6 +48,18 @@ class Dense(System):
 
     def force(self, multipliers: Float[Array, " r"]) -> Float[Array, " n"]:
         return self.pushes @ multipliers
+
+    def back_along(self, values: Vector) -> Float[Array, " n"]:
+        return values @ self.columns
+
+    def back_force(self, values: Float[Array, " n"]) -> Float[Array, " r"]:
+        return values @ self.pushes
+
+    def largest_terms(self, step: Float[Array, " n"]) -> Vector:
+        return maximum(self.columns * step[None, :], 1)
+
+    def largest_levers(self, sizes: Vector) -> Float[Array, " n"]:
+        return maximum(self.columns / sizes[:, None], 0)
 
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.columns), jnp.abs(self.pushes), self.owner)

@@ -10,14 +10,11 @@ where `normals` is `jacobian` kept to the variables that each row's multiplier a
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
-
-if TYPE_CHECKING:
-    from .dense import Dense
 
 Vector = Float[Array, " N+M"]
 
@@ -31,6 +28,30 @@ class Factorisation(NamedTuple):
 
     solve: Callable[[Vector], Vector]
     shift: Float[Array, ""]
+
+
+class Typical(Protocol):
+    """A pooled matrix of absolute values, as the scaling sees it."""
+
+    @property
+    def owner(self) -> Any:
+        """Each variable's player."""
+
+    def along(self, step: Array) -> Array:
+        """As in `System`, and so is `force`."""
+
+    def force(self, multipliers: Array) -> Array: ...
+
+    def back_along(self, values: Array) -> Array:
+        """The transpose of `along`, as `back_force` is of `force`."""
+
+    def back_force(self, values: Array) -> Array: ...
+
+    def largest_terms(self, step: Array) -> Array:
+        """Each equation's, in `along`."""
+
+    def largest_levers(self, sizes: Array) -> Array:
+        """Each variable's largest entry, with the equations divided by these sizes."""
 
 
 class System(abc.ABC):
@@ -71,7 +92,7 @@ class System(abc.ABC):
         """The diagonal is positive. Where it is infinite, the solution is zero."""
 
     @abc.abstractmethod
-    def typical(self) -> "Dense":
+    def typical(self) -> Typical:
         """The pooled matrix."""
 
     def pool(self, values: Vector) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._kkt.links import Links
+from .._kkt.pattern import Pattern
 from .._problem.layout import Layout
 from .._problem.model import Model, Structure
 from .._problem.problem import Problem
@@ -143,7 +144,8 @@ class Lifted:
     @property
     def added(self) -> Float[np.ndarray, "3 n"]:
         """The bounds and the start of each variable, if lifting adds it."""
-        return np.where(self.roles.boxed, np.c_[[0, 1, 0.5]], np.c_[[-np.inf, np.inf, 0]])
+        boxed, free = np.array([[0, 1, 0.5], [-np.inf, np.inf, 0]])[:, :, None]
+        return np.asarray(np.where(self.roles.boxed, boxed, free))
 
     @functools.cached_property
     def balls(self) -> np.ndarray:
@@ -167,7 +169,8 @@ class Lifted:
             decisions.append(Form((self.slopes,), None))  # type: ignore[arg-type]
             outputs += (Form((self.norms,), None) if self.norms else None,)
             names = (*names[:players], "a kink", *names[players:], "a norm")
-        return Structure(self, Layout.of(tuple(decisions)), Layout.of(outputs), names, False)
+        layouts = Layout.of(tuple(decisions)), Layout.of(outputs)
+        return Structure(self, *layouts, names, False, crowd=base.crowd)
 
     def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
         """One function's result. `numbers` are the original ones, and the players' risks."""
@@ -222,10 +225,12 @@ class Staged(Problem):
     Attributes:
         capped: Whether any variable of the second stage may have an upper bound.
         links: On a tree, each scenario is a node. It has its parent's y for its x.
+        pattern: That of a scenario's matrices, if they are to be sparse.
     """
 
     capped: bool = static(default=True)
     links: Links | None = None
+    pattern: Pattern | None = static(default=None)
 
     def above(self, x: Float[Array, " n"], y: Float[Array, "S k"]) -> Float[Array, "S n"] | None:
         """Each scenario's x, if they differ."""

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .._runtime.arrays import cast, concrete
 from .._tracing.integers import LIMIT
+from .crowd import AggregativeGame
 from .data import Reader, Unreadable, check_leading_axes, is_float, refuse_unreadable
 from .game import AnyGame, MultistageGame, TwoStageGame
 from .scalars import positive_scalar
@@ -57,6 +58,11 @@ def check(
     nodes: bool = False,
 ) -> Arguments:
     """Errors name the arguments as the caller knows them. A tree is taken only for its `nodes`."""
+    if isinstance(game, AggregativeGame):
+        raise TypeError(
+            "game: expected one with a cost for each player, got an AggregativeGame, which this "
+            "call does not take apart. For a few members, write it as a Game."
+        )
     if not isinstance(game, AnyGame):
         raise TypeError(f"game: expected a Game, got {type(game).__name__}")
     players, rows = len(game.costs), Reader()
@@ -97,8 +103,7 @@ def check(
             scenarios, narrowed = _narrow(scenarios, scenarios_name)
     lower, upper = _flat_bounds(game, stages, dtype)
     if weights is not None:
-        given = rows.apart()(list(weights) if isinstance(weights, tuple) else weights, "weights")
-        weights = _weights(given, count_of(scenarios), dtype)
+        weights = checked_weights(weights, rows, count_of(scenarios), dtype)
     shares = None if game.shares is None else _shares(game.shares, players, dtype)
     risk = tuple(
         None if r is None else (cast(r.tail, dtype), cast(r.weight, dtype)) for r in game.risk
@@ -239,7 +244,9 @@ def _shares(shares: Any, players: int, dtype: np.dtype) -> Any:
     return _join([positive_scalar(s, f"shares[{i}]", dtype)[None] for i, s in enumerate(entries)])
 
 
-def _weights(weights: Any, count: int, dtype: np.dtype) -> Any:
+def checked_weights(weights: Any, rows: Reader, count: int, dtype: np.dtype) -> Any:
+    """In the order of the scenarios that `rows` has read."""
+    weights = rows.apart()(list(weights) if isinstance(weights, tuple) else weights, "weights")
     refuse_unreadable(weights)
     shape = getattr(weights, "shape", type(weights).__name__)
     if shape != (count,):

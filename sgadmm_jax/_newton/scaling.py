@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kkt.dense import Dense
+from .._kkt.system import Typical
 from .._runtime.arrays import maximum, positive_or
 from .._runtime.control import repeat
 from .._runtime.precision import Precision
@@ -58,10 +58,10 @@ def equilibrate(
         idle: Whether the last round got nowhere. A vast cost that a bound holds may be to blame.
     """
     system, typical = at.system, at.sizes.typical()
-    (n, m), precision = typical.pushes.shape, Precision.of(at.point.dtype)
+    n, precision = len(typical.owner), Precision.of(at.point.dtype)
     size, violation = system.pool(jnp.abs(at.point)), system.highest(at.violations(at.values))[n:]
     width, load = system.highest(at.high - at.low)[:n], typical.force(size[n:])
-    moved = typical.along(size[:n])
+    moved, m = typical.along(size[:n]), len(violation)
     terms = moved + jnp.concatenate([system.pool(at.size)[:n] + load, jnp.abs(violation)])
     lack = jnp.pad(violation, (n, 0))
     length, step = _lengths(typical, size[:n], width, terms, moved, lack, trust, wary)
@@ -80,7 +80,7 @@ def equilibrate(
         jnp.maximum((terms + reach)[:n], energy / span),
         positive_or((terms + reach)[n:], 1),
     )
-    pull, give = (a @ typical.pushes for a in (length, jnp.where(length > 0, 1 / force, 0)))
+    pull, give = map(typical.back_force, (length, jnp.where(length > 0, 1 / force, 0)))
     price = jnp.where(give > 0, pull / give, energy[0]) / row
 
     # Only rows can balance a variable that its cost does not bend, and their multipliers are as
@@ -97,32 +97,32 @@ def equilibrate(
 
 
 def _lengths(
-    typical: Dense, size: Array, width: Array, terms: Array, moved: Array, lack: Array,
+    typical: Typical, size: Array, width: Array, terms: Array, moved: Array, lack: Array,
     trust: Array | None, wary: Any,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:  # fmt: skip
     """The lengths, which are zero for fixed variables, and `Units.step`."""
-    slopes, scope = typical.columns, jnp.maximum(size, 1)
+    scope = jnp.maximum(size, 1)
     stretch = _CLAMP if trust is None else jnp.minimum(trust, _CLAMP)
     most = jnp.minimum(_LONGEST * scope, width)
     # A row's limit would stretch some of its variables and not their neighbours in other rows.
     constants = jnp.where(np.arange(len(terms)) < len(size), terms, 0)
     if trust is not None:
-        constants = jnp.minimum(constants, trust * (slopes @ scope))
+        constants = jnp.minimum(constants, trust * typical.along(scope))
         most = jnp.where(wary, jnp.minimum(trust * scope, most), most)
 
     def grow(_: Array, length: Array) -> Array:
         """Ruiz's step, upward only: until each variable has the largest term of some equation."""
-        largest = positive_or(jnp.maximum(constants, maximum(slopes * length[None, :], 1)), 1)
-        lever = maximum(slopes / largest[:, None], 0)
+        largest = positive_or(jnp.maximum(constants, typical.largest_terms(length)), 1)
+        lever = typical.largest_levers(largest)
         return jnp.where(lever * length > _NOISE, jnp.clip(1 / lever, length, most), length)
 
     first = jnp.where(width < jnp.inf, jnp.minimum(width, stretch * scope), scope)
     length = repeat(_SWEEPS, grow, first)
     # All together stretch until they can mend the worst row, or shrink to the largest terms.
-    reach = positive_or(slopes @ length, jnp.inf)
+    reach = positive_or(typical.along(length), jnp.inf)
     needed = maximum(jnp.maximum(jnp.minimum(terms, reach), lack) / reach, 0)
     gauge = jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch)
-    held, shares = (a / reach @ slopes for a in (jnp.minimum(moved / reach, 1), 1))
+    held, shares = (typical.back_along(a / reach) for a in (jnp.minimum(moved / reach, 1), 1))
     step = jnp.minimum(length * positive_or(held / shares, 0), 1)
     length = jnp.clip(gauge * length, jnp.minimum(size, width), most)
     return length, jnp.maximum(step, Precision.of(size.dtype).eps ** 0.25 * jnp.minimum(length, 1))

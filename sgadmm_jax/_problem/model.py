@@ -22,6 +22,14 @@ class Functions(Protocol):
     def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree: ...
 
 
+class Members(NamedTuple):
+    """A crowd's number of members, and the size of one's decision."""
+
+    number: int
+    size: int
+    price_taking: bool
+
+
 class Structure(NamedTuple):
     """All of a game that a compiled program depends on.
 
@@ -31,6 +39,8 @@ class Structure(NamedTuple):
     Attributes:
         two_stage: Whether each player's decision is a pair, whose second part is its recourse.
         equal: Which rows are equalities, if not just those of the second function.
+        crowd: If there is one, the third player is a member, and the second player's decision is
+            the members' mean. The first player's is the price that makes it so.
     """
 
     functions: Functions
@@ -39,6 +49,7 @@ class Structure(NamedTuple):
     names: tuple[str, ...]
     two_stage: bool
     equal: tuple[bool, ...] | None = None
+    crowd: Members | None = None
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -181,8 +192,21 @@ class Model:
             return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
 
         results = [jax.value_and_grad(own_cost)(own, i) for i, own in enumerate(decisions)]
+        if (crowd := self.structure.crowd) and not crowd.price_taking:
+            own = self._with_own_effect(results[2][1], crowd.number, decisions, theta)
+            results[2] = (results[2][0], own)
         gradients = [self.per_share(i, gradient) for i, (_, gradient) in enumerate(results)]
         return jnp.stack([cost for cost, _ in results]), gradients
+
+    def _with_own_effect(
+        self, gradient: PyTree, number: int, decisions: PyTree, theta: PyTree
+    ) -> PyTree:
+        def cost(mean: PyTree) -> Array:
+            return self.call(2, (decisions[0], mean, *decisions[2:]), theta)
+
+        effects = jax.tree.leaves(jax.grad(cost)(decisions[1]))
+        effects = jax.tree.unflatten(jax.tree.structure(gradient), effects)
+        return jax.tree.map(lambda a, b: a + b / number, gradient, effects)
 
     def per_share(self, player: int, values: PyTree) -> PyTree:
         """The values over the player's share."""

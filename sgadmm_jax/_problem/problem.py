@@ -1,5 +1,6 @@
 """A sampled game: the flattened functions together with their scenarios."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -23,12 +24,15 @@ class Problem:
         each: The scenarios and their weights, either of which may be `None`.
         count: The number of scenarios, which is one for a deterministic game.
         axes: The axes of the mesh, if `each` is one device's share.
+        live: If given, only so many scenarios count. The rest repeat the last of them, and passes
+            skip them, so that one program serves many counts. It is for screening with no mesh.
     """
 
     model: Model
     each: Each
     count: int = static()
     axes: tuple[str, ...] = static(default=())
+    live: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def data(self) -> PyTree:
@@ -40,7 +44,8 @@ class Problem:
 
     @property
     def scenarios(self) -> Scenarios:
-        return Scenarios.build(self.data, self.weights, self.count, self.axes, self.dtype)
+        whole = Scenarios.build(self.data, self.weights, self.count, self.axes, self.dtype)
+        return whole if self.live is None else whole.first(self.live)
 
     @property
     def dtype(self) -> jnp.dtype:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
-from .._runtime.control import staged
+from .._runtime.control import repeat, staged
 from .._runtime.platform import by_chunk
+
+_FINER = 4  # So many more chunks, if those of padding can be skipped.
 
 
 @pytree
@@ -24,6 +26,7 @@ class Scenarios:
     Attributes:
         count: The real scenarios of all devices.
         axes: The mesh axes that they are spread over.
+        live: If given, all after so many are padding.
     """
 
     data: PyTree
@@ -31,6 +34,7 @@ class Scenarios:
     index: Int[Array, " padded"]
     count: int = static()
     axes: tuple[str, ...] = static(default=())
+    live: Int[Array, ""] | None = None
 
     @classmethod
     def build(
@@ -47,6 +51,12 @@ class Scenarios:
         if weights is None:
             return scenarios
         return dataclasses.replace(scenarios, weights=given / scenarios.sum(given))
+
+    def first(self, live: Int[Array, ""]) -> "Scenarios":
+        """With only so many counting, if the others repeat the last of them."""
+        weights = jnp.where(self.index < live, self.weights, 0)
+        index = jnp.where(self.index < live, self.index, ~(live - 1))
+        return dataclasses.replace(self, weights=weights / weights.sum(), index=index, live=live)
 
     @property
     def padded(self) -> int:
@@ -89,7 +99,8 @@ class Scenarios:
         It returns a summary and per-scenario results. The summaries come back stacked, for the
         caller to reduce, and the results joined. `width` is its working size per scenario.
         """
-        chunks, size = _chunking(self.padded, width + _numbers_per_scenario(self.data))
+        width += _numbers_per_scenario(self.data)
+        chunks, size = _chunking(self.padded, width if self.live is None else _FINER * width)
         if chunks == 1:
             summary, results = function(self, *extras)
             return jax.tree.map(lambda a: a[None], summary), results
@@ -97,7 +108,10 @@ class Scenarios:
         cut = jax.tree.map(lambda a: a.reshape(chunks, size, *a.shape[1:]), whole)
         # Reverse mode then stores a chunk's inputs, and none of its intermediates.
         body = jax.checkpoint(lambda args: function(*args), prevent_cse=False)
-        summaries, results = staged(jax.lax.map, body, cut)
+        if self.live is None:
+            summaries, results = staged(jax.lax.map, body, cut)
+        else:
+            summaries, results = _as_far_as(-(-self.live // size), body, cut)
         return summaries, jax.tree.map(
             lambda a: a.reshape(chunks * size, *a.shape[2:])[: self.padded], results
         )
@@ -120,9 +134,14 @@ class Scenarios:
 
         The `spare` places at the end repeat the last scenario, with weight zero.
         """
-        at = offset + step * jnp.arange(-(-self.padded // step) + spare, dtype=jnp.int32)
-        part = take_rows(self, at)
+        at = jnp.arange(-(-self.padded // step) + spare, dtype=jnp.int32)
+        at = offset + self.within(step) * at
+        part = take_rows(dataclasses.replace(self, live=None), at)
         return dataclasses.replace(part, weights=jnp.where(at < self.padded, part.weights, 0))
+
+    def within(self, step: int) -> Any:
+        """The step that takes as many of the live scenarios, as this one would of all."""
+        return step if self.live is None else -(-self.live // -(-self.padded // step))
 
     def top(self, priority: Float[Array, " padded"], k: int) -> tuple[Array, Int[Array, " k"]]:
         """The `k` highest priorities and their scenarios, in single precision for its fast sort."""
@@ -158,11 +177,25 @@ class Scenarios:
 
     def _padded_to(self, length: int) -> "Scenarios":
         if length == self.padded:
-            return self
+            return dataclasses.replace(self, live=None)
         spare = length - self.padded
         index = jnp.concatenate([self.index, jnp.full(spare, ~self.original[-1])])
         weights = jnp.pad(self.weights, (0, spare))
         return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
+
+
+def _as_far_as(last: Int[Array, ""], function: Callable[[Any], Any], chunks: PyTree) -> Any:
+    """`lax.map`, where the chunks after the `last` are like it."""
+    count, function = len(jax.tree.leaves(chunks)[0]), jax.jit(function)
+
+    def step(k: Array, found: Any) -> Any:
+        own = function(jax.tree.map(lambda a: a[k], chunks))
+        return jax.tree.map(lambda rows, row: rows.at[k].set(row), found, own)
+
+    like = jax.eval_shape(function, jax.tree.map(lambda a: a[0], chunks))
+    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), like)
+    found = repeat(jnp.minimum(last + 1, count), step, blank)
+    return take_rows(found, jnp.minimum(jnp.arange(count), last))
 
 
 def _numbers_per_scenario(data: PyTree) -> int:

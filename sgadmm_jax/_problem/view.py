@@ -123,6 +123,7 @@ class View(abc.ABC):
         yields: The pooled entries that are rows which the user wrote.
         screens: Whether it leaves rows or costs out, so that a round's game is not the whole.
         reacts: Whether it may ask for `Aim.RECOURSE`.
+        prices: So many leading variables are multipliers in all but name, as a crowd's price is.
     """
 
     variables: int
@@ -132,6 +133,7 @@ class View(abc.ABC):
     yields: Any
     staged = reacts = screens = False
     pause: int | None = None
+    prices = 0
 
     @abc.abstractmethod
     def begin(self, start: Start) -> tuple[Vector, Any]:

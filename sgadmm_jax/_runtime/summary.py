@@ -33,5 +33,6 @@ class Summary(eqx.Module):
 
 
 def numbers(values: Any, digits: int = 6) -> str:
-    """A vector on one line."""
-    return "  ".join(f"{value:.{digits}g}" for value in np.asarray(values))
+    """A vector on one line, without the end of a long one."""
+    values = np.asarray(values)
+    return "  ".join(f"{value:.{digits}g}" for value in values[:12]) + "  ..." * (len(values) > 12)

@@ -41,8 +41,9 @@ def centres(problem: Problem) -> PyTree:
     if step == 1:
         return None
     scenarios = problem.scenarios
+    steps = jnp.where(np.array([[True], [False]]), 1, scenarios.within(step))
     place = jax.lax.broadcasted_iota(np.int32, (2, scenarios.padded), 1)
-    weights = jnp.where(place % np.array([[1], [step]]) == 0, scenarios.weights[None], 0)
+    weights = jnp.where(place % steps == 0, scenarios.weights[None], 0)
     weights /= positive_or(scenarios.sum(weights.T), 1)[:, None]
 
     def means(leaf: Array) -> Array | None:
@@ -111,8 +112,9 @@ def sampled(
     controlled = jnp.where(fit, (parts == 1) & small, old.controlled)
     mean = real + jnp.where(controlled, finite_part(control), 0)
     sure = _LOPSIDED * jnp.minimum(sizes[0], sizes[1]) / positive_or(sizes[0] + sizes[1], 1)
-    likely = jnp.minimum((even[0, -1] + odd[0, -1]) * step / parts, 1)
-    return Costs(mean[:, n], mean[:, :n], likely * jnp.clip(sure, parts / step, 1), controlled)
+    whole = problem.scenarios.within(step)
+    likely = jnp.minimum((even[0, -1] + odd[0, -1]) * whole / parts, 1)
+    return Costs(mean[:, n], mean[:, :n], likely * jnp.clip(sure, parts / whole, 1), controlled)
 
 
 def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Scenarios:
@@ -138,7 +140,7 @@ def look_back(
 
     The `anchor` is where it set out from, with the gradient there and that's unit.
     """
-    whole, eps = sample_step(problem), jnp.finfo(x.dtype).eps
+    whole, eps = problem.scenarios.within(sample_step(problem)), jnp.finfo(x.dtype).eps
     off = jnp.abs(gradient - expected) / anchor[2]
     moved = jnp.abs(x - anchor[0]) / (2 * jnp.maximum(jnp.abs(anchor[0]), 1))
     sizes = [off, jnp.abs(gradient - anchor[1]) / anchor[2], moved]

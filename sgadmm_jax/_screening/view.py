@@ -197,7 +197,7 @@ class Screened(View):
         if memory.gradients is not None:
             memory = memory._replace(gradients=jacobian)
         fault = jnp.where(seen.fault[0] < NOWHERE, seen.fault, fault)
-        partly = self.step > 1 and now.parts < self.step
+        partly = self.step > 1 and now.parts < self.problem.scenarios.within(self.step)
         anchor = memory.anchor[0] if self.screens else None
         return Look(at, memory, fault, opening, now.astray, anchor, partly, frame.owner)
 

@@ -13,7 +13,8 @@ from .._admm.algorithm import Admm, run
 from .._admm.blocks import Blocks
 from .._admm.history import Reference, admm_entries
 from .._admm.penalty import Penalty, Scales
-from .._kkt.system import Vector
+from .._kkt.dense import Dense
+from .._kkt.system import System, Vector
 from .._kkt.tiles import untiled
 from .._newton.linearisation import Linearisation
 from .._newton.scaling import Units
@@ -114,7 +115,7 @@ class _OnAll(Consensus):
 
     def scales(self, memory: Any) -> Scales:
         n, (length, force, *_) = self.view.variables, self.scene.units
-        curvature = self.at.system.typical().columns[:n]
+        curvature = _columns(self.at.system)[:n]
         return Scales(length[:n], force[:n], positive_or(memory.rows[0], 1), curvature)
 
     def started(self, scales: Scales) -> Admm:
@@ -171,6 +172,13 @@ class _OnWorkingSet(_OnAll):
         return self._moved(state, new, usable, otherwise)
 
 
+def _columns(system: System) -> Array:
+    """Those of the pooled matrix. ADMM never has a sparse one."""
+    typical = system.typical()
+    assert isinstance(typical, Dense)
+    return typical.columns
+
+
 def _in_model_order(problem: Any, first: int, values: Array) -> Array:
     return joined(problem, values[:first], values[first:])
 
@@ -180,7 +188,8 @@ def hedging_stiffness(at: Linearisation, units: Units) -> Array:
 
     The units of Newton's method are generous, and would make hedging crawl.
     """
-    slopes, n = at.sizes.typical().columns, len(at.sizes.typical().pushes)
+    slopes = _columns(at.sizes)
+    n = slopes.shape[1]
     ranges = jnp.log(units.values[n:, None] / positive_or(slopes[n:], 1))
     rows = jnp.maximum((slopes[n:] > 0).sum(0), 1).astype(slopes.dtype)
     length = jnp.exp(jnp.where(slopes[n:] > 0, ranges, 0).sum(0) / rows)
@@ -206,7 +215,11 @@ class _Hedging(Consensus):
     def scales(self, memory: Any) -> Scales:
         (n, k, _), (length, force, *_) = self.view.arena.sizes, self.scene.units
         order = functools.partial(_in_model_order, self.view.problem, n)
-        stiffness = order(hedging_stiffness(self.at, self.scene.units))
+        stiffness = hedging_stiffness(self.at, self.scene.units)
+        if d := self.view.prices:  # A mean is as stiff as a member, and a price the reverse.
+            own = stiffness[n : n + d] + _columns(self.at.sizes)[n : n + d, d : 2 * d].sum(1)
+            stiffness = jnp.concatenate([1 / own, own, stiffness[2 * d :]])
+        stiffness = order(stiffness)
         return Scales(
             order(length[: n + k]), order(force[: n + k]), force[n + k :], jnp.diag(stiffness)
         )

@@ -18,6 +18,7 @@ from .._runtime.mesh import Each
 from .._runtime.precision import Precision
 from .._screening.screening import working_rows
 from .._stages.ends import stage_layouts
+from .._stages.sparsity import MOST_VARIABLES
 from .._tracing.integers import LIMIT
 from .method import ADMM
 from .settings import Settings
@@ -36,6 +37,7 @@ class Options(NamedTuple):
         recourse: A start for the second stage with a row for each scenario.
         spent: The iterations that an earlier loop has taken.
         unsolved: Whether to stop before the first step, and trace no solver.
+        live: See `Problem`.
     """
 
     tol: Any = None
@@ -56,6 +58,7 @@ class Options(NamedTuple):
     recourse: Any = None
     spent: Any = 0
     unsolved: bool = False
+    live: Any = None
 
     def checked(self, dtype: Any) -> "Options":
         """With the defaults filled in, and each number in its proper type."""
@@ -146,13 +149,19 @@ def lifted_size(problem: Problem) -> tuple[int, int]:
     return n, max(4 * n**2, problem.count * n * max(lifted.later, rows))
 
 
-def check_size(variables: int, entries: int, limit: int) -> None:
-    """Refuse a game whose largest dense matrix has too many entries."""
-    if entries > limit:
-        raise ValueError(
-            f"size_limit: expected dense matrices of at most {limit:,} entries, got {entries:,} "
-            f"for {variables:,} variables. Raise size_limit if the memory is there."
-        )
+def check_size(variables: int, entries: int, limit: int, kind: str = "dense matrices") -> None:
+    """Refuse a game whose largest matrix has too many entries."""
+    if entries <= limit:
+        return
+    cause = (
+        " They are dense if most variables meet, and with kinks, ADMM, a mesh, a tree, or over "
+        f"{MOST_VARIABLES:,} variables in a scenario."
+    )
+    raise ValueError(
+        f"size_limit: expected {kind} of at most {limit:,} entries, got {entries:,} for "
+        f"{variables:,} variables.{cause * kind.startswith('dense')} Raise size_limit if the "
+        "memory is there."
+    )
 
 
 def _check_history(n: int, history: int, limit: int) -> None:

@@ -17,6 +17,7 @@ from .._runtime.compile import is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
 from .._runtime.placement import mesh_of
+from .._stages.sparsity import sparsity_of
 from .attempts import spliced
 from .implicit import Rule, differentiable_run
 from .options import Options, check_size, lifted_size, settings_for
@@ -43,9 +44,19 @@ def solve_problem(
     if mesh is not None:
         problem = dataclasses.replace(problem, axes=mesh.axis_names)
 
+    if options.live is not None:
+        problem = dataclasses.replace(problem, live=options.live)
+
     def run(problem: Problem, options: Options) -> Solution:
         return solve_lifted(problem, x0, options, mesh, container)
 
+    method, whole = options.method, mesh is None and options.live is None
+    if method.screening and method.polish and not method.fallback and whole:
+        pattern, size = sparsity_of(problem)
+        if pattern is not None and options.reference is None:
+            check_size(problem.variables, int(size), options.size_limit, "sparse factors")
+            staged = dataclasses.replace(lift(problem), pattern=pattern)
+            return run(staged, options._replace(fallback=False))
     variables, entries = lifted_size(problem)
     if problem.model.structure.two_stage or any(lifted.averse):
         if options.reference is not None:

@@ -75,7 +75,7 @@ class Solution(Summary):
     """The result of `solve`: a pytree, which prints as a short summary.
 
     Attributes:
-        x: The decisions, like `x0`, and on a tree behind a leading axis of nodes. After a failure,
+        x: The decisions, like `x0`, behind a leading axis of any nodes or members. After a failure,
             the best iterate at which all was finite.
         status: Compares equal to a `Status`.
         residual: The KKT residual of the whole game at `x`.
@@ -135,7 +135,9 @@ class Solution(Summary):
         if status == Status.NONFINITE:
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
-            cause = f"{self._row.capitalize()}s in conflict: {self._list_binding()}. "
+            cause = f"{self._case.capitalize()}s in conflict: {self._list_binding()}. "
+            if self._row == "member":
+                cause = f"A member's own constraints cannot hold, or else: {cause}"
         if status in _STUCK and self._jumps:
             cause += (
                 f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
@@ -143,8 +145,13 @@ class Solution(Summary):
             )
         untried = status == Status.STALLED and not self.work.full_iterations
         worth = untried and self.residual > Precision.of(self.residual.dtype).tol
-        advice = ADVICE[status].replace("scenario", self._row)
+        advice = ADVICE[status].replace("scenario", self._case)
         return f"{status.name}: {cause}{advice}{FALLBACK if worth else ''}"
+
+    @property
+    def _case(self) -> str:
+        """What each entry of `binding` stands for."""
+        return "node" if self._row == "node" else "scenario"
 
     def _describe_fault(self) -> str:
         scenario, source = map(int, self._fault)
@@ -170,7 +177,7 @@ class Solution(Summary):
         work = self.work
         binding = "spread over several processes"
         if concrete(self.binding) is not None:
-            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} {self._row}s"
+            count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} {self._case}s"
             binding = f"{count}: {self._list_binding()}".rstrip(": ")
         return [
             f"Solution: {Status.SOLVED.name if self.success else self.message}",

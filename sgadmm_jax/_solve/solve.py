@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .._crowds.crowd import Crowd
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._trees.problem import prepare_nodes
+from .crowds import solve_crowd
 from .method import ADMM
 from .options import Options
 from .route import solve_problem
@@ -20,7 +23,7 @@ from .trees import solve_on_tree
 
 
 def solve(
-    game: Game | TwoStageGame | MultistageGame,
+    game: Game | TwoStageGame | MultistageGame | AggregativeGame,
     scenarios: Any,
     x0: Any,
     *,
@@ -49,7 +52,8 @@ def solve(
         game: The game.
         scenarios: A pytree of arrays with a leading axis of S, a table of any kind, or `None`.
             For a `MultistageGame`, a `ScenarioTree`.
-        x0: One entry per player, an array or a pytree. It need not be feasible.
+        x0: One entry per player, an array or a pytree. It need not be feasible. On a tree it
+            is one node's start, and for an `AggregativeGame` one member's decision alone.
         y0: For a `TwoStageGame`, the start of one scenario's second stage, likewise.
         tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
         max_iterations: The most iterations to take.
@@ -84,6 +88,10 @@ def quietly(
 ) -> Solution:
     """`solve`, with no warning."""
     container = list if isinstance(x0, list) else tuple
+    if isinstance(game, AggregativeGame):
+        if y0 is not None:
+            raise TypeError("y0: expected None, since only a TwoStageGame has a second stage")
+        return solve_crowd(Crowd.of(game, scenarios, x0, weights), options)
     if not isinstance(game, MultistageGame):
         return solve_problem(*prepare(game, scenarios, x0, weights, y=y0), options, container)
     if y0 is not None:

@@ -1,6 +1,6 @@
 """What stays fixed in a solve of a game with two stages, beside its functions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._kkt.parts import Parts
 from .._kkt.tiles import Both, Tiles, both, shape_for, tiled
 from .._lifting.lifted import Staged
+from .colours import colours_of
 from .terms import parts_of, places
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
@@ -18,16 +19,11 @@ _SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros ar
 
 
 class Variables(NamedTuple):
-    """Those of one stage.
-
-    Attributes:
-        faces: Whether each row's multiplier acts on each variable.
-    """
+    """Those of one stage."""
 
     lower: Float[Array, "1 d 1"]
     upper: Float[Array, "1 d 1"]
     slope: Bool[np.ndarray, "1 d 1"]
-    faces: Bool[np.ndarray, "1 m d 1"]
 
 
 class Arena:
@@ -48,6 +44,8 @@ class Arena:
         model, scenarios, lifted = problem.model, problem.scenarios, problem.lifted
         roles, self.places = lifted.roles, places(problem)
         self.links, entries = problem.links, problem.variables * problem.width
+        if problem.pattern is not None:
+            entries = colours_of(problem.pattern).products * problem.width
         shape = (
             shape_for(scenarios.padded, entries) if self.links is None else (1, scenarios.padded)
         )
@@ -58,23 +56,30 @@ class Arena:
         self.is_equality = model.is_equality[None, :, None]
         self.hinge = roles.hinge[roles.later][None, :, None]
         self.player = model.player_of_variable[np.concatenate(self.places)]
+        self.is_slope, self.owner = roles.slope[np.concatenate(self.places)], model.owner_of_row
+        self.kinked_rows = bool(lifted.in_rows)
         self.sizes = (*map(len, self.places), problem.rows)
 
         def variables(own: np.ndarray) -> Variables:
             lower, upper = (jnp.asarray(a)[own][None, :, None] for a in (model.lower, model.upper))
-            owner = model.owner_of_row[:, None]
-            faces = (owner < 0) | (owner == model.player_of_variable[own][None, :])
-            if lifted.in_rows:  # A row moves with its slopes, but has no say in them.
-                faces &= ~(self.written[:, None] & roles.slope[own][None, :])
-            return Variables(lower, upper, roles.slope[own][None, :, None], faces[None, :, :, None])
+            return Variables(lower, upper, roles.slope[own][None, :, None])
 
         self.variables: Both[Variables] = both(variables, self.places)
         self.reacts = bool((roles.later & roles.original).any())
         meet = lifted.balls[:, roles.later[roles.slope]].any()
         self.parts: Parts | None = None
-        if self.reacts or meet or any(slope.varies for slope in lifted.in_rows):
+        linked = self.reacts or meet or any(slope.varies for slope in lifted.in_rows)
+        if linked and problem.pattern is None:
             small = shape[0] * shape[1] * problem.variables**2 < _SMALL or self.links is not None
             self.parts = Parts.whole(*self.sizes[1:]) if small else parts_of(problem)
+
+    def faces(self, rows: np.ndarray, variables: np.ndarray, joint: Any) -> Any:
+        """Whether these rows' multipliers act on these pooled variables, or `None` if all do."""
+        owner, slope = self.owner[rows], self.is_slope[variables]
+        found = (owner < 0) | (owner == self.player[variables])
+        if self.kinked_rows:  # A row moves with its slopes, but has no say in them.
+            found &= ~(self.written[rows] & slope)
+        return None if found.all() else found | (joint & ~slope)
 
     def split(self, flat: Array) -> list[Array]:
         """x, y and the rows."""

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kkt.arrow import Arrow
 from .._kkt.coupling import Coupling
-from .._kkt.system import Vector
+from .._kkt.sparse import Sparse
+from .._kkt.system import System, Vector
 from .._kkt.tiles import Both, cut, each_tile
 from .._kkt.tree import Tree
 from .._lifting.lifted import Staged
@@ -18,7 +19,8 @@ from .._newton.linearisation import Linearisation
 from .._problem.survey import NOWHERE, Fault, first_fault
 from .._runtime.arrays import finite_part
 from .._runtime.control import vmap_sparingly
-from .arena import Arena, Variables
+from .arena import Arena
+from .colours import colours_of
 from .concave import force_ranges
 from .terms import Terms, decisions_of, terms_at
 
@@ -40,7 +42,7 @@ def linearise(
     """With these weights of the costs. `joint` shares every multiplier among all players."""
     tiles, model, (first, y, multipliers) = arena.tiles, problem.model, arena.split(point)
     players, functions = len(problem.lifted.averse), len(problem.lifted.base.names)
-    shared, links = first[0, :, 0], problem.links
+    shared, links, pattern = first[0, :, 0], problem.links, problem.pattern
     owners = functions + np.minimum(arena.player, players - 1)
     source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
 
@@ -51,6 +53,14 @@ def linearise(
             even = cost[0, 0, 0] if problem.weights is None or links else weight
             terms = terms_at(problem, Both(x, y), multipliers, even, theta, joint)
             return (*terms.stationarity, terms.rows), terms
+
+        def flat(z: Array) -> tuple[Array, Terms]:
+            values, terms = at(z[: len(x)], z[len(x) :])
+            return jnp.concatenate(values), terms
+
+        if pattern is not None:
+            entries, found = colours_of(pattern).jacobian(flat, jnp.concatenate([x, y]))
+            return found, (entries,)
 
         def derivatives(stage: int, size: int) -> tuple[Any, Terms | None]:
             if size:
@@ -69,31 +79,25 @@ def linearise(
         x = None if x is None else x[0].T
         terms, matrices = vmap_sparingly(scenario, x, y[0].T, multipliers[0].T, cost[0, 0], theta)
         xx, *others = map(finite_part, matrices)
-        if links is None:
+        if links is None and pattern is None:
             xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[None]
         values = (terms.costs[:, :players], terms.rows, *terms.gradient)
         where = jnp.where(jnp.isfinite(jnp.hstack(values)), NOWHERE, index[:, None]).min(0)
         exact = None
         if problem.lifted.in_rows:
             exact = jax.vmap(exact_rows, axis_size=y.shape[2])(x, y[0].T, theta)
-        *each, in_x, in_y = jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -1)[None], (xx, exact, *values[1:], *others)
+        each = jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -1)[None], [exact, *values[1:], xx, *others]
         )
-        in_x = Coupling.of(in_x, arena.parts and arena.parts.columns)
-        return where[None], *each, in_x, in_y
+        if pattern is None:
+            each[-2] = Coupling.of(each[-2], arena.parts and arena.parts.columns)
+        return where[None], *each
 
     data = cut((problem.data, problem.scenarios.original), tiles.shape)
-    where, xx, exact, rows, in_x, in_y, *matrices = each_tile(
+    where, exact, rows, in_x, in_y, *matrices = each_tile(
         tile, arena.above(first, y), y, multipliers, cost, tiles.weight, data
     )
-    xy, yx, yy, *jacobian = jax.tree.map(
-        lambda a: a[:1] if a.shape[3] < tiles.shape[1] else a, matrices
-    )
-    normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
-    given = (xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player, problem.capped)
-    system = (
-        Tree(tiles, xx, *given, links=links) if links else Arrow(tiles, tiles.combined(xx), *given)
-    )
+    system = _system(problem, arena, matrices, joint)
     fault = first_fault(tiles.combined(where, jnp.min)[0], source.astype(np.int32))
     # A cost's gradient may be finite outside its domain.
     gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
@@ -101,18 +105,37 @@ def linearise(
     at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
     if exact is not None:
         at = at._replace(exact=jnp.concatenate([at.values[: len(gradient)], -exact.ravel()]))
-    if problem.lifted.slopes:
+    if problem.lifted.slopes and pattern is None:  # A sparse game has no kinks but those of CVaR.
         at = at._replace(ranges=functools.partial(force_ranges, arena, at))
     return at, fault
+
+
+def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> System:
+    tiles, pattern, links = arena.tiles, problem.pattern, problem.links
+    first, *others = jax.tree.map(lambda a: a[:1] if a.shape[-1] < tiles.shape[1] else a, matrices)
+    if pattern is not None:
+        (variables, rows), (curvature, slopes) = (
+            pattern.normals,
+            jnp.split(first, [pattern.curved], 1),
+        )
+        faces = arena.faces(rows - pattern.variables, variables, joint)
+        pushes = slopes if faces is None else jnp.where(faces[None, :, None], slopes, 0)
+        columns = jnp.hstack([curvature, -slopes])
+        return Sparse(tiles, pattern, columns, pushes, arena.player, problem.capped)
+    xy, yx, yy, *jacobian = others
+    normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
+    given = (xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player, problem.capped)
+    if links is not None:
+        return Tree(tiles, first, *given, links=links)
+    return Arrow(tiles, tiles.combined(matrices[0]), *given)
 
 
 def _normals(arena: Arena, jacobian: Both[Any], joint: Any) -> Both[Any]:
     """Each row's gradient, kept to the variables that its multiplier acts on."""
 
-    def faces(own: Variables) -> Any:
-        return None if own.faces.all() else own.faces | (joint & ~own.slope[:, None])
-
-    first, second = map(faces, arena.variables)
+    n, k, m = arena.sizes
+    rows, variables = np.arange(m)[None, :, None, None], np.arange(n + k)[None, None, :, None]
+    first, second = (arena.faces(rows, own, joint) for own in np.split(variables, [n], 2))
     return Both(
         jacobian.x if first is None else jacobian.x.where(first),
         jacobian.y if second is None else jnp.where(second, jacobian.y, 0),

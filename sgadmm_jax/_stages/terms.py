@@ -43,6 +43,12 @@ def terms_at(
         return gradient * jnp.where(problem.lifted.roles.slope[at], 1, weight)
 
     gradient = both(weighted, _by_stage(problem, gradients), stages)
+    if crowd := model.structure.crowd:  # Its price is a multiplier, and acts without the costs too.
+        (price, mean), own = z.x[: 2 * crowd.size].reshape(2, -1), z.y[: crowd.size]
+        link = Both(jnp.append(mean - own, -price), price)
+        gradient = both(
+            lambda a, b: a + (1 - weight) * jnp.pad(b, (0, len(a) - len(b))), gradient, link
+        )
     stationarity = both(lambda own, at: own + pick(force, at), gradient, stages)
     return Terms(stationarity, problem.relaxed_rows(decisions, theta), gradient, costs)
 
@@ -59,7 +65,7 @@ def parts_of(problem: Staged) -> Parts:
         return jnp.append(terms.stationarity.y, terms.rows)
 
     def find() -> Parts:
-        pattern = dependence(conditions, jax.ShapeDtypeStruct((own + n,), problem.dtype))
+        pattern = dependence(conditions, jax.ShapeDtypeStruct((own + n,), problem.dtype)).toarray()
         return Parts.of(pattern[:, :own], pattern[k:, own:])
 
     return _PARTS.get_or_make(problem.lifted, find)

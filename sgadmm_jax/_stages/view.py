@@ -15,7 +15,7 @@ from .._kkt.tiles import tiled, untiled
 from .._lifting.lifted import Staged
 from .._newton.affine import MOST_STEPS
 from .._newton.linearisation import Linearisation
-from .._newton.residual import Errors
+from .._newton.residual import Errors, relative
 from .._newton.scaling import Units
 from .._problem.view import Aim, Answer, Cue, Look, Start, View
 from .._runtime.mesh import Each, agree
@@ -59,6 +59,7 @@ class Whole(View):
         self.lone = lifted.averse == (True,)
         may_be_faint = problem.links is None and (problem.weights is not None or self.lone)
         self.reacts = self.arena.reacts and may_be_faint
+        self.prices = lifted.base.crowd.size if lifted.base.crowd else 0
         steps = max(3, _SLICE // (count * (self.pooled + 20) * (n + k + 20)))
         self.pause = steps if pauses and steps < MOST_STEPS // 2 else None
 
@@ -77,6 +78,8 @@ class Whole(View):
         if memory.faint is not None:
             live &= memory.faint | ~apart
         x, y, multipliers = arena.split(point)
+        if self.prices:
+            x = x.at[:, : self.prices].set(jnp.where(cue.forget, 0, x[:, : self.prices]))
         point = arena.tiles.join(x, y, jnp.where(live & ~cue.forget, multipliers, 0))
         cost = jnp.where(cue.costless, 0, jnp.where(apart, 1, arena.cost))
         box = box_of(arena, point, live, apart)
@@ -88,7 +91,8 @@ class Whole(View):
         return Look(at, memory, fault, owner=owner)
 
     def review(self, look: Look, cue: Cue, units: Units, errors: Errors) -> tuple[Memory, Array]:
-        return look.memory, jnp.zeros_like(errors.residual)
+        own = (a[: self.prices] for a in (jnp.abs(look.at.values), errors.scale))
+        return look.memory, relative(*own).max(initial=0)
 
     def blamed(
         self,

@@ -1,101 +1,156 @@
 """The pattern of a Jacobian, from the steps that compute it.
 
 Each entry of each tangent gets the set of the inputs that it comes from, as the bits of an integer.
-A step that is not understood mixes all that it is given, so a set is never too small.
+Any other value gets a mask of where it may be nonzero. A step that is not understood mixes all that
+it is given, so a set is never too small.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jax.core import Tracer
+from jaxtyping import Array
+from scipy import sparse
 
-from .graph import Graph, Step
-from .primitives import ENTRYWISE
+from .graph import Graph, Step, bind, scan_parts
+from .moves import Entries, moved, product, union
+from .primitives import COPYING, ENTRYWISE
 from .reader import Reader
+from .rules import has_tangent
+
+_LONGEST_SCAN = 1000
+_KEEP_ZEROS = {"add", "add_any", "sub", "neg", "abs", "square", "sqrt", "copy", "select_n"}
+_KEEP_ZEROS |= {"convert_element_type", "stop_gradient"}
+_COMPUTED = (ENTRYWISE | COPYING | {"iota", "cumsum", "reduce_sum", "scatter-add"}) - {
+    "pvary",
+    "wave",
+}
 
 
-def dependence(function: Callable[[Array], Array], like: Any) -> Bool[np.ndarray, "out in"]:
-    """For a function from vectors to vectors. Its Jacobian is zero wherever this is false."""
-    jaxpr = jax.make_jaxpr(lambda x, change: jax.jvp(function, (x,), (change,))[1])(like, like)
-    bits = np.array([1 << k for k in range(like.size)], object)
-    (found,) = _through(Reader(rules=0).read(jaxpr, lift=False), [0 * bits, bits])
-    return (found[:, None] & bits[None, :]) > 0
+class _Value(NamedTuple):
+    """An array's sets or mask, and itself if it is `known`."""
+
+    entries: Entries
+    known: Any = None
 
 
-def _through(graph: Graph, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    sets = list(inputs)
+def dependence(
+    function: Callable[..., Array], like: Any, *others: Any, indexed: bool = False
+) -> sparse.csr_array:
+    """Where the Jacobian in a first vector may be nonzero, whatever it and the `others` are.
 
-    def fetch(operand: Any) -> np.ndarray:
-        return (
-            sets[operand] if isinstance(operand, int) else np.zeros(np.shape(operand.value), object)
-        )
+    With `indexed`, it works out the indices that follow from the function's own constants.
+    """
 
-    for step in graph.steps:
-        found = _step(step, list(map(fetch, step.operands)))
-        pairs = zip(found, step.results, strict=True)
-        sets += [np.broadcast_to(np.asarray(own, object), a.shape) for own, a in pairs]
+    def change(step: Array, x: Array, *others: Any) -> Array:
+        return jax.jvp(lambda x: function(x, *others), (x,), (step,))[1]
+
+    jaxpr = jax.make_jaxpr(change)(like, like, *others)
+    inputs = [_Value(np.ones(aval.shape, bool)) for aval in jaxpr.in_avals]
+    inputs[0] = _Value(np.array([1 << k for k in range(like.size)], object))
+    with jax.ensure_compile_time_eval():
+        (found,) = _through(Reader(rules=0).read(jaxpr, lift=False), inputs, indexed)
+    rows = [_members(bits) for bits in _sets(found.entries)]
+    starts, columns = np.cumsum([0, *map(len, rows)]), np.concatenate([np.zeros(0, int), *rows])
+    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), like.size))
+
+
+def _members(bits: int) -> np.ndarray:
+    data = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 8), "little"), np.uint8)
+    at = np.flatnonzero(data)
+    byte, bit = np.nonzero(np.unpackbits(data[at, None], 1, bitorder="little"))
+    return 8 * at[byte] + bit
+
+
+def _sets(entries: Entries) -> Entries:
+    return (
+        entries if entries.dtype == object else np.broadcast_to(np.array(0, object), entries.shape)
+    )
+
+
+def _constant(value: Any) -> _Value:
+    if isinstance(value, Tracer) or jax.dtypes.issubdtype(
+        getattr(value, "dtype", float), jax.dtypes.extended
+    ):
+        return _Value(np.ones(value.shape, bool))
+    return _Value(np.asarray(np.asarray(value) != 0), value)
+
+
+def _through(graph: Graph, inputs: list[_Value], indexed: bool) -> list[_Value]:
+    values: list[Any] = list(inputs)
+    uses = [*(step.operands for step in graph.steps), graph.outputs]
+    last = {own: k for k, operands in enumerate(uses) for own in operands if isinstance(own, int)}
+
+    def fetch(operand: Any) -> _Value:
+        return values[operand] if isinstance(operand, int) else _constant(operand.value)
+
+    for k, step in enumerate(graph.steps):
+        values += _step(step, list(map(fetch, step.operands)), indexed)
+        for operand in step.operands:
+            if isinstance(operand, int) and last[operand] == k:
+                values[operand] = None
     return list(map(fetch, graph.outputs))
 
 
-def _union(sets: np.ndarray, axes: Any = None) -> np.ndarray:
-    return np.asarray(np.bitwise_or.reduce(sets, axes, initial=0), object)
+def _step(step: Step, operands: list[_Value], indexed: bool) -> list[_Value]:
+    known = [own.known for own in operands]
+    whole = indexed and step.kind in _COMPUTED and not any(map(has_tangent, step.results))
+    if whole and all(own is not None for own in known):
+        return list(map(_constant, bind(step, known)))
+    if indexed and step.kind == "scan" and 0 < step.parameters.value["length"] <= _LONGEST_SCAN:
+        return _scanned(step, operands)
+    if step.kind == "cond" and step.bodies:
+        results = zip(*(_through(body, operands[1:], indexed) for body in step.bodies), strict=True)
+        return [_Value(union(_stacked(own), 0)) for own in results]
+    entries = [own.entries for own in operands]
+    found = _entries(step, entries, known if indexed else [None] * len(known))
+    kind = object if any(own.dtype == object for own in entries) else bool
+    pairs = zip(found, step.results, strict=True)
+    return [_Value(np.broadcast_to(np.asarray(own, kind), aval.shape)) for own, aval in pairs]
 
 
-def _step(step: Step, operands: list[np.ndarray]) -> Any:
-    name, given = step.kind, step.parameters.value
-    if not any(a.any() for a in operands):
-        return [0] * len(step.results)
-    if name in ENTRYWISE:
-        return [_union(np.stack(np.broadcast_arrays(*operands)), 0)]
-    if name == "broadcast_in_dim":
-        sizes = dict(zip(given["broadcast_dimensions"], operands[0].shape, strict=True))
-        return [operands[0].reshape([sizes.get(k, 1) for k in range(step.results[0].ndim)])]
-    if name == "reduce_sum":
-        return [_union(operands[0], tuple(given["axes"]))]
-    if name == "dot_general":
-        return [_product(operands, *given["dimension_numbers"])]
-    if (moved := _rearranged(step, operands)) is not None:
-        return moved
-    return [_union(np.array([_union(a)[()] for a in operands], object))] * len(step.results)
+def _alike(entries: list[Entries]) -> list[Entries]:
+    """All as sets, if any is."""
+    return list(map(_sets, entries)) if any(own.dtype == object for own in entries) else entries
 
 
-def _rearranged(step: Step, operands: list[np.ndarray]) -> list[np.ndarray] | None:
-    """For a step that only moves entries about."""
-    given, first, shape = step.parameters.value, operands[0], step.results[0].shape
-    match step.kind:
-        case "slice":
-            strides = given["strides"] or [1] * first.ndim
-            return [first[*map(slice, given["start_indices"], given["limit_indices"], strides)]]
-        case "split":
-            return np.split(first, np.cumsum(given["sizes"])[:-1], given["axis"])
-        case "reshape" if given["dimensions"] is not None:
-            return [first.transpose(given["dimensions"]).reshape(shape)]
-        case "reshape" | "squeeze":
-            return [first.reshape(shape)]
-        case "transpose":
-            return [first.transpose(given["permutation"])]
-        case "concatenate":
-            return [np.concatenate(operands, given["dimension"])]
-        case "stack":
-            return [np.stack(operands, given["axis"])]
-        case "unstack":
-            return list(np.moveaxis(first, given["axis"], 0))
-        case "pad" if np.min(given["padding_config"], initial=0) >= 0:
-            padded, sides = np.full(shape, operands[1][()], object), given["padding_config"]
-            inside = zip(sides, shape, strict=True)
-            padded[*(slice(low, size - high, gap + 1) for (low, high, gap), size in inside)] = first
-            return [padded]
-    return None
+def _stacked(values: Any) -> Entries:
+    return np.stack(_alike([own.entries for own in values]))
 
 
-def _product(operands: list[np.ndarray], summed: Any, batch: Any) -> np.ndarray:
-    def rest(sets: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
-        """With the batch's axes first, and without those that are summed over."""
-        others = [k for k in range(sets.ndim) if k not in (*summed, *batch)]
-        return _union(sets.transpose([*summed, *batch, *others]), tuple(range(len(summed))))
+def _scanned(step: Step, operands: list[_Value]) -> list[_Value]:
+    (fixed, carry, along), given, outputs = scan_parts(step, operands), step.parameters.value, []
+    order = -1 if given["reverse"] else 1
+    for t in range(given["length"])[::order]:
+        now = [_Value(a[t, ...], None if b is None else np.asarray(b)[t]) for a, b in along]
+        results = _through(step.bodies[0], fixed + carry + now, True)
+        carry = results[: len(carry)]
+        outputs.append(results[len(carry) :])
 
-    (left, right), shared = map(rest, operands, summed, batch), len(batch[0])
-    right = np.expand_dims(right, tuple(range(shared, left.ndim)))
-    return left.reshape(left.shape + (1,) * (right.ndim - left.ndim)) | right
+    def joined(rows: Any) -> _Value:
+        known = [row.known for row in rows]
+        return _Value(_stacked(rows), None if any(a is None for a in known) else np.stack(known))
+
+    return carry + list(map(joined, zip(*outputs[::order], strict=True)))
+
+
+def _entries(step: Step, entries: list[Entries], known: list[Any]) -> Any:
+    name, moving = step.kind, any(own.dtype == object for own in entries)
+    if name == "mul" and not all(own.dtype == object for own in entries):
+        mask, other = sorted(entries, key=lambda own: own.dtype == object)
+        return [np.where(mask, other, np.zeros((), other.dtype))]
+    if name == "div" and not moving:
+        return entries[:1]
+    if (found := product(step, entries, known)) is not None:
+        return [found]
+    entries = _alike(entries)
+    if name == "select_n" and known[0] is not None:
+        return [np.choose(np.asarray(known[0], int), entries[1:])]
+    if name in (ENTRYWISE if moving else _KEEP_ZEROS):
+        return [union(np.stack(np.broadcast_arrays(*entries)), 0)]
+    if (results := moved(step, entries, known)) is not None:
+        return results
+    mixed = union(np.array([union(a)[()] for a in entries], object)) if moving else True
+    return [mixed] * len(step.results)

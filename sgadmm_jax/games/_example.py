@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._modelling.tree import ScenarioTree
 
@@ -21,6 +22,14 @@ class TwoStageExample(NamedTuple):
     scenarios: dict[str, Any]
     x0: tuple[Any, ...]
     y0: tuple[Any, ...]
+
+
+class CrowdExample(NamedTuple):
+    """The arguments of `solve`, in order: `solve(*example)`."""
+
+    game: AggregativeGame
+    scenarios: dict[str, Any]
+    x0: Any
 
 
 class TreeExample(NamedTuple):

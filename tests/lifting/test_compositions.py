@@ -98,7 +98,7 @@ def test_the_lifted_value_the_pattern_and_the_degree(seed):
 
     rows, lines, jacobians = map(np.asarray, evaluate(points, slopes))
     np.testing.assert_allclose(rows, lines[:, 0], atol=1e-12)
-    pattern = dependence(function, jax.ShapeDtypeStruct((4,), float))
+    pattern = dependence(function, jax.ShapeDtypeStruct((4,), float), indexed=True).toarray()
     assert not jacobians[:, ~pattern].any()
     (degree,) = problem.model.structure.functions.degrees[1]
     if degree <= 2:  # Along any line, a difference of higher order vanishes.

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+import sgadmm_jax as sg
+
+from .forward import forward_market
+
 
 @pytest.fixture(scope="module")
 def page():
@@ -59,3 +63,23 @@ def test_the_tax_makes_a_planner_meet_the_cap(page):
     built = least(lambda built: social_costs(page, built, tax).mean())
     np.testing.assert_allclose(page["capped"].x[:2], built, atol=1e-4)
     assert dispatch(page, built, tax)[0].mean(0) @ [1, 0.4] == pytest.approx(80, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_forward_market_clears_under_strong_risk_aversion(seed):
+    game, scenarios, x0, y0 = forward_market(0.05, 0.9, seed)
+    solution = sg.solve(game, scenarios, x0, y0=y0)
+    (*firms, bought, forward), spot = solution.x, np.asarray(solution.y[3])
+    built, sold = np.array(firms).T
+    np.testing.assert_allclose(spot, dispatch({"scenarios": scenarios}, built)[1], atol=1e-5)
+    assert sold.sum() + bought == pytest.approx(0, abs=1e-6)
+    for i, price in enumerate((22, 7)):
+        unit = price - np.maximum(spot - scenarios["fuel"][:, i], 0)
+
+        def value(capacity, contract, unit=unit):
+            costs = capacity * unit - contract * (float(forward) - spot)
+            return 0.1 * costs.mean() + 0.9 * np.sort(costs)[-5:].mean()
+
+        moves = [(np.cos(a), np.sin(a)) for a in np.linspace(0, 2 * np.pi, 200)]
+        others = [value(max(built[i] + a, 0), sold[i] + b) for a, b in moves]
+        assert min(others) >= value(built[i], sold[i]) - 1e-4

@@ -27,7 +27,9 @@ PATTERNS = {
 @pytest.mark.parametrize("name", PATTERNS)
 def test_the_pattern_is_that_of_the_jacobian(name):
     v = np.random.default_rng(0).normal(size=12)
-    np.testing.assert_array_equal(dependence(PATTERNS[name], v), jax.jacfwd(PATTERNS[name])(v) != 0)
+    np.testing.assert_array_equal(
+        dependence(PATTERNS[name], v).toarray(), jax.jacfwd(PATTERNS[name])(v) != 0
+    )
 
 
 def test_a_pattern_is_never_too_small():
@@ -35,11 +37,11 @@ def test_a_pattern_is_never_too_small():
     surrogate.defjvp(lambda v, change: (v[0], change[0][::-1]))
     v = np.random.default_rng(0).normal(size=5)
     for function in (jnp.cumsum, jnp.sort, surrogate, lambda v: v[jnp.argsort(v)]):
-        assert dependence(function, v)[np.asarray(jax.jacfwd(function)(v)) != 0].all()
+        assert dependence(function, v).toarray()[np.asarray(jax.jacfwd(function)(v)) != 0].all()
 
 
 def test_more_inputs_than_a_machine_word_has_bits():
-    found = dependence(lambda v: jnp.stack([v[149] * v[3], v[100:].sum()]), np.ones(150))
+    found = dependence(lambda v: jnp.stack([v[149] * v[3], v[100:].sum()]), np.ones(150)).toarray()
     assert [np.flatnonzero(row).tolist() for row in found] == [[3, 149], list(range(100, 150))]
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._problem.model import Model
-from .._problem.problem import Problem
 from .._runtime.arrays import finite_part, irregular, positive_or
 from .._runtime.compile import compiled
 from .._runtime.precision import Precision
+from .model import Model
+from .problem import Problem
 
 
 class Rows(NamedTuple):

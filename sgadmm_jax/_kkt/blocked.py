@@ -1,0 +1,109 @@
+"""What all KKT matrices with many blocks alike have in common: their vectors.
+
+A flat vector has x, then each block's y, and then each block's rows, both in tiles.
+"""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .system import System, Vector
+from .tiles import Both, Tiles
+
+
+class Blocked(System):
+    """See `System`. x's equations add the blocks' terms with the weights in `tiles`.
+
+    Attributes:
+        units: The pooled scales of the columns and the rows. They are applied to vectors, so
+            that a matrix which all blocks share stays one.
+    """
+
+    tiles: Tiles
+    y_capped: bool
+    units: tuple[Array, Array] | None
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> tuple[int, int, int]:
+        """Those of x, and of a block's y and rows."""
+
+    @abc.abstractmethod
+    def _moved(self, step: Both[Array]) -> list[Array]:
+        """`along`, unscaled and in parts."""
+
+    @abc.abstractmethod
+    def _push(self, multipliers: Float[Array, "T m c"]) -> Both[Array]:
+        """Likewise `force`."""
+
+    @property
+    def variables(self) -> int:  # type: ignore[override]
+        return self.sizes[0] + self.sizes[1] * self.tiles.weight.size
+
+    @property
+    def capped(self) -> int:  # type: ignore[override]
+        return self.variables if self.y_capped else self.sizes[0]
+
+    @property
+    def axes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.tiles.axes
+
+    def split(self, flat: Array) -> list[Array]:
+        """x, y and the rows."""
+        return self.tiles.split(flat, self.sizes)
+
+    def pooled_parts(self, pooled: Array) -> list[Array]:
+        return [a[None, :, None] for a in jnp.split(pooled, np.cumsum(self.sizes[:2]))]
+
+    def _join(self, parts: Any) -> Array:
+        return self.tiles.join(*parts, hot=self.units is not None)
+
+    def _scale(self, side: int, parts: Any, first: int = 0, power: int = 1) -> list[Array]:
+        """Some of x, y and the rows, times a power of the columns' units or the rows'."""
+        if self.units is None:
+            return list(parts)
+        units = self.pooled_parts(self.units[side] ** power)[first:]
+        return [a * unit for a, unit in zip(parts, units, strict=False)]
+
+    def along(self, step: Float[Array, " N"]) -> Vector:
+        own = Both(*self._scale(0, self.tiles.split(step, self.sizes[:2])))
+        return self._join(self._scale(1, self._moved(own), power=-1))
+
+    def force(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
+        (own,) = self._scale(0, self.tiles.split(multipliers, (0, self.sizes[2]))[1:], 2)
+        return self._join(self._scale(1, self._push(own), power=-1))
+
+    def scaled(self, columns: Array, rows: Array) -> Self:
+        return dataclasses.replace(self, units=(columns, rows))  # type: ignore[type-var]
+
+    def _reduced(self, reduce: Any, values: Vector) -> Array:
+        x, *others = self.split(values)
+        return jnp.concatenate([x, *map(reduce, others)], 1)[0, :, 0]
+
+    def pool(self, values: Vector) -> Array:
+        return self._reduced(self.tiles.total, values)
+
+    def highest(self, values: Vector) -> Array:
+        return self._reduced(self.tiles.highest, values)
+
+    def hindrance(self, falls: Vector, order: Any) -> Vector:
+        x, y, rows = self.split(falls)
+        own = jnp.maximum(*(a.max(1, keepdims=True, initial=1) for a in (y, rows)))
+        own = jnp.maximum(own, x.max(initial=1))
+        worst = self.tiles.largest(own)
+        shared = worst * self.tiles.total((own / worst) ** order)[0, 0, 0] ** (1 / order)
+        shared = jnp.minimum(jnp.maximum(shared, x.max(initial=1)), worst)
+        each = jnp.maximum(own, shared)
+        return self._join(
+            jnp.broadcast_to(a, b.shape) for a, b in ((shared, x), (each, y), (each, rows))
+        )
+
+    def total(self, values: Vector) -> Float[Array, ""]:
+        return self.pool(values).sum()
+
+    def spread(self, pooled: Array) -> Vector:
+        return self.tiles.join(*self.pooled_parts(pooled))

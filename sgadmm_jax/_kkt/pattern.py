@@ -1,0 +1,93 @@
+"""Where one scenario's sparse KKT matrix has entries, and the order in which to eliminate them."""
+
+import functools
+import hashlib
+
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+class Pattern:
+    """Equations and unknowns are numbered as in a pooled vector. Patterns compare by value.
+
+    Args:
+        columns: The entries of the matrix's columns for x and y.
+        sizes: Those of x, y and the rows.
+
+    Attributes:
+        down: Each of those entries' equation, and `along` its variable. They go row by row.
+        curved: How many are in the variables' equations. The rest are the rows' slopes.
+    """
+
+    def __init__(self, columns: sparse.csr_array, sizes: tuple[int, int, int]) -> None:
+        self.columns, self.sizes, self.variables = columns, sizes, sizes[0] + sizes[1]
+        self.down, self.along = (own.astype(np.int32) for own in columns.nonzero())
+        self.curved = int((self.down < self.variables).sum())
+        given = np.concatenate([sizes, self.down, self.along])
+        self._digest = hashlib.sha256(given.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._digest == other._digest
+
+    @property
+    def normals(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " e"]]:
+        """The equation and the unknown of each entry in the multipliers' columns."""
+        return self.along[self.curved :], self.down[self.curved :]
+
+    @functools.cached_property
+    def graph(self) -> sparse.csr_array:
+        """Which unknowns meet."""
+        size = sum(self.sizes)
+        half = sparse.csr_array((np.ones(len(self.down)), (self.down, self.along)), (size, size))
+        return half + half.T
+
+    @functools.cached_property
+    def parts(self) -> Int[np.ndarray, " k+m"]:
+        """Labels for the parts of a scenario that meet only in x."""
+        n = self.sizes[0]
+        return connected_components(self.graph[n:, n:], directed=False)[1]
+
+    @functools.lru_cache(8)  # noqa: B019
+    def order(self, many: bool) -> Int[np.ndarray, " n+k+m"]:
+        """By minimum degree. With `many` scenarios x comes last, or it would link them all."""
+        n, graph = self.sizes[0], self.graph
+        if not many:
+            return _minimum_degree(graph)
+        count = len(self.parts)
+        members = sparse.csr_array((np.ones(count), (self.parts, np.arange(count))), (count, count))
+        touched = members @ graph[n:, :n]
+        first = _minimum_degree(graph[:n, :n] + touched.T @ touched)
+        return np.concatenate([n + _minimum_degree(graph[n:, n:]), first])
+
+    def factor_size(self, count: int) -> tuple[float, float]:
+        """The entries of a triangular factor with so many scenarios, and the multiplications."""
+        order = self.order(count > 1)
+        lower = splu(_dominant(self.graph[order][:, order]), "NATURAL", **ON_THE_DIAGONAL).L
+        lengths, copies = (
+            np.diff(lower.indptr).astype(float),
+            np.where(order < self.sizes[0], 1, count),
+        )
+        return copies @ lengths, copies @ lengths**2
+
+
+def _dominant(graph: sparse.csr_array) -> sparse.csc_array:
+    """A matrix with this graph, whose diagonal can serve as its pivots."""
+    return sparse.csc_array(sparse.diags_array(graph.sum(1) + 1e-3) - graph)
+
+
+def _minimum_degree(graph: sparse.csr_array) -> Int[np.ndarray, " d"]:
+    """As in AMD, the few unknowns that meet very many go last, since they slow the search."""
+    busy = np.diff(graph.indptr) > max(16, 10 * graph.shape[0] ** 0.5)
+    rest = np.flatnonzero(~busy)
+    if rest.size:
+        factors = splu(_dominant(graph[rest][:, rest]), "MMD_AT_PLUS_A", **ON_THE_DIAGONAL)
+        rest = rest[np.argsort(factors.perm_c)]
+    return np.concatenate([rest, np.flatnonzero(busy)])

@@ -1,0 +1,145 @@
+"""A KKT matrix whose blocks have one sparse pattern. Its vectors are laid out as an arrow's."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._runtime.control import linear
+from .blocked import Blocked
+from .pattern import Pattern
+from .superlu import assembly_of
+from .system import Factorisation, Vector
+from .tiles import Both, Tiles
+
+
+class Entries(NamedTuple):
+    """A sparse matrix of this `shape`. Its values and vectors may have lanes in a second axis."""
+
+    values: Float[Array, "e *c"]
+    down: np.ndarray
+    along: np.ndarray
+    shape: tuple[int, int]
+
+    @property
+    def T(self) -> "Entries":
+        return Entries(self.values, self.along, self.down, self.shape[::-1])
+
+    def terms(self, vector: Array) -> Array:
+        return self.values * jnp.take(vector, self.along, 0, mode="clip")
+
+    def times(self, vector: Array) -> Array:
+        return jax.ops.segment_sum(self.terms(vector), self.down, self.shape[0], mode="clip")
+
+    def largest(self, vector: Array) -> Array:
+        found = jax.ops.segment_max(self.terms(vector), self.down, self.shape[0], mode="clip")
+        return jnp.maximum(found, 0)
+
+
+class _Pooled(NamedTuple):
+    """See `Typical`."""
+
+    columns: Entries
+    pushes: Entries
+    owner: np.ndarray
+
+    def along(self, step: Array) -> Array:
+        return self.columns.times(step)
+
+    def force(self, multipliers: Array) -> Array:
+        return self.pushes.times(multipliers)
+
+    def back_along(self, values: Array) -> Array:
+        return self.columns.T.times(values)
+
+    def back_force(self, values: Array) -> Array:
+        return self.pushes.T.times(values)
+
+    def largest_terms(self, step: Array) -> Array:
+        return self.columns.largest(step)
+
+    def largest_levers(self, sizes: Array) -> Array:
+        return self.columns.T.largest(1 / sizes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse(Blocked):
+    """See `Blocked`.
+
+    Attributes:
+        columns: Each block's entries in the pattern: the curvature, and minus the Jacobian.
+        pushes: Those of the normals.
+    """
+
+    tiles: Tiles
+    pattern: Pattern
+    columns: Float[Array, "#T e #c"]
+    pushes: Float[Array, "#T f #c"]
+    owner: np.ndarray
+    y_capped: bool
+    units: tuple[Array, Array] | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return self.pattern.sizes
+
+    def _matrices(self, columns: Array, pushes: Array) -> tuple[Entries, Entries]:
+        own, (equation, unknown), m = self.pattern, self.pattern.normals, self.sizes[2]
+        return (
+            Entries(columns, own.down, own.along, (own.variables + m, own.variables)),
+            Entries(pushes, equation, unknown - own.variables, (own.variables, m)),
+        )
+
+    def _product(self, side: int, vector: Array) -> list[Array]:
+        """The parts of the `columns` or of the `pushes` times each block's vector."""
+        values = (self.columns, self.pushes)[side]
+        values = jnp.broadcast_to(values, (len(vector), *values.shape[1:]))
+        found = jax.vmap(lambda a, v: self._matrices(a, a)[side].times(v))(values, vector)
+        x, *others = jnp.split(found, np.cumsum(self.sizes[:2]), 1)
+        return [self.tiles.total(x), *others]
+
+    def _moved(self, step: Both[Array]) -> list[Array]:
+        x = jnp.broadcast_to(step.x, (len(step.y), self.sizes[0], step.y.shape[2]))
+        return self._product(0, jnp.concatenate([x, step.y], 1))
+
+    def _push(self, multipliers: Float[Array, "T m c"]) -> Both[Array]:
+        return Both(*self._product(1, multipliers)[:2])
+
+    def absolute(self) -> "Sparse":
+        return dataclasses.replace(self, columns=jnp.abs(self.columns), pushes=jnp.abs(self.pushes))
+
+    def frozen(self) -> "Sparse":
+        names = ("tiles", "columns", "pushes", "units")
+        own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
+        return dataclasses.replace(self, **own)
+
+    def typical(self) -> _Pooled:
+        means = (self.tiles.total(own)[0, :, 0] for own in (self.columns, self.pushes))
+        return _Pooled(*self._matrices(*means), self.owner)
+
+    def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
+        pattern, shape = self.pattern, self.tiles.shape
+        parts = (self.columns, self.pushes)
+        lanes = np.broadcast_shapes(*(own.shape[::2] for own in parts))
+        entries = jnp.hstack([jnp.broadcast_to(a, (lanes[0], a.shape[1], lanes[1])) for a in parts])
+        if self.units is not None:
+            down, along = map(np.append, (pattern.down, pattern.along), pattern.normals)
+            entries *= (self.units[0][along] / self.units[1][down])[None, :, None]
+        given = (entries, self.tiles.weight, diagonal, False if convexify is None else convexify)
+
+        def on_host(transposed: bool) -> Any:
+            def call(*arrays: Any) -> np.ndarray:
+                return assembly_of(pattern, shape).solve(transposed, *arrays)
+
+            like = jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
+            return lambda right: jax.pure_callback(
+                call, like, right, *given, vmap_method="sequential"
+            )
+
+        def solve(right: Vector) -> Vector:
+            return linear(on_host(False), on_host(True), right)
+
+        return Factorisation(solve, jnp.zeros((), diagonal.dtype))

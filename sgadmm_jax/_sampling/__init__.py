@@ -1,0 +1,1 @@
+"""How well the equilibrium of a sample stands for that of the true game."""
