@@ -93,7 +93,7 @@ def regret(
             )
         y = jax.tree.map(lambda a: jnp.where(reaction.success, a, jnp.nan), reaction.y)
     levels: Any = ()
-    if any(risks := solved.problem.model.risk):
+    if any(risks := solved.problem.model.risk) and not isinstance(game, AggregativeGame):
         problem, z = prepare(game, fresh, solved.x0, y=solved.y0)
         costs = outcomes(problem, Point.of(problem, z, y, "y"))[0].T
         levels = [r and jnp.quantile(own, 1 - r[0]) for r, own in zip(risks, costs, strict=True)]
