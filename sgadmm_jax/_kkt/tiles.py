@@ -21,7 +21,7 @@ T = TypeVar("T")
 _LANES = 8  # A tile's width is a multiple of a vector register's.
 _WIDE = 512  # Scenarios. With fewer, another kernel costs more than a slow one.
 _TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be too small for threads.
-_SMALL_PRODUCT = 2**15  # Multiplications. A larger one is faster a scenario at a time.
+_SMALL_PRODUCT = 2**13  # Multiplications. A larger one is faster a scenario at a time.
 
 
 class Both(NamedTuple, Generic[T]):

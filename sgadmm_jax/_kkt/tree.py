@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.control import linear
 from .arrow import Arrow
 from .blocks import LOWER, UPPER, Factors, eliminated, through
+from .coupling import Coupling
 from .dense import Dense
 from .links import Chunk, Links
 from .system import Factorisation, Vector
@@ -23,9 +25,14 @@ from .tiles import Both, across, both, product, stored, times
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Tree(Arrow):
-    """See `Arrow`. Here `xx` is each block's part of its parent's curvature."""
+    """See `Arrow`. Here `xx` is each block's part of its parent's curvature.
+
+    Attributes:
+        states: The entries of x that any matrix has entries for. Only these need eliminating.
+    """
 
     links: Links
+    states: tuple[int, ...]
 
     def _above(self, step: Both[Array]) -> Float[Array, "1 n N"]:
         return self.links.above(step.x[0, :, 0], step.y[0].T).T[None]
@@ -74,20 +81,31 @@ class Tree(Arrow):
         return Dense(columns, of_rows(*self.normals).T, self.owner)
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
-        (n, k, _), links, count = self.sizes, self.links, self.tiles.shape[1]
+        n, k, count = len(self.states), self.sizes[1], self.tiles.shape[1]
+        links = dataclasses.replace(
+            self.links, linked=tuple(self.links.linked[i] for i in self.states)
+        )
         own, free, unit, stiffness = self._unscaled(diagonal)
         parts, weight = self.parts, links.slots.weight
         assert parts is not None
 
+        def of_states(values: Array, axis: int = 2) -> Array:
+            return jnp.take(values, np.array(self.states, np.int32), axis, mode="clip")
+
+        curvature = (of_states(of_states(self.xx), 1), of_states(self.xy, 1), of_states(self.yx))
+        rows = (
+            own._replace(x=Coupling(of_states(own.x.values))) for own in (self.slopes, self.normals)
+        )
+        whole = (*curvature, self.yy, *rows, -stiffness)
+
         def eliminate(chunk: Chunk, sums: Array, found: Any) -> tuple[Array, Any]:
-            whole = (self.xx, self.xy, self.yx, self.yy, self.slopes, self.normals, -stiffness)
             xx, xy, yx, yy, slopes, normals, soft = jax.tree.map(chunk.read, whole)
             yy += links.embedded(sums.T.reshape(1, n, n, -1), k, 1, 2)
             given = (slopes, normals, soft, chunk.read(own.y), chunk.read(free.y), unit.y)
             blocks, push, pull = new = eliminated(parts, convexify, (xy, yx, yy), *given)
             schur = through(normals.x.values[:, None], soft[:, None], slopes.x.values[:, None])
             schur += xx[:, None] - product(pull.swapaxes(2, 3), blocks.pivots[:, :, :, None] * push)
-            rows = chunk.read(weight)[:, None] * schur.reshape(n * n, -1).T
+            rows = chunk.read(weight)[:, None] * stored(schur).reshape(n * n, -1).T
             return rows, jax.tree.map(chunk.written, found, new)
 
         def blank(*shape: int) -> Array:

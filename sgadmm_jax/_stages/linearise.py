@@ -22,7 +22,7 @@ from .._runtime.control import vmap_sparingly
 from .arena import Arena
 from .colours import colours_of
 from .concave import force_ranges
-from .terms import Terms, decisions_of, terms_at
+from .terms import Terms, decisions_of, states_of, terms_at
 
 
 def box_of(arena: Arena, point: Vector, live: Bool[Array, "T 1 c"], apart: Any) -> list[Vector]:
@@ -126,7 +126,7 @@ def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> S
     normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
     given = (xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player, problem.capped)
     if links is not None:
-        return Tree(tiles, first, *given, links=links)
+        return Tree(tiles, first, *given, links=links, states=states_of(problem))
     return Arrow(tiles, tiles.combined(matrices[0]), *given)
 
 

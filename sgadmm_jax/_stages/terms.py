@@ -15,7 +15,7 @@ from .._runtime.cache import Recent
 from .._runtime.control import vary, varying_axes
 from .._tracing.dependence import dependence
 
-_PARTS: Recent[Parts] = Recent(64)
+_PATTERNS: Recent[np.ndarray] = Recent(64)
 
 
 class Terms(NamedTuple):
@@ -54,21 +54,28 @@ def terms_at(
 
 
 def parts_of(problem: Staged) -> Parts:
-    """From the pattern of the terms' Jacobian."""
+    (n, k), pattern = map(len, places(problem)), _pattern(problem)
+    return Parts.of(pattern[n:, n:], pattern[n + k :, :n])
+
+
+def states_of(problem: Staged) -> tuple[int, ...]:
+    """The entries of x that the Jacobian has a row or a column for, and at least one."""
+    n, pattern = len(places(problem).x), _pattern(problem)
+    return tuple(np.flatnonzero((pattern.any(0) | pattern.any(1))[:n]).tolist()) or (0,)
+
+
+def _pattern(problem: Staged) -> np.ndarray:
+    """That of the terms' Jacobian, in x, y and the multipliers."""
     n, k = map(len, places(problem))
-    own = k + problem.rows
 
     def conditions(unknowns: Array) -> Array:
-        y, multipliers, x = jnp.split(vary(unknowns, varying_axes(problem)), [k, own])
+        x, y, multipliers = jnp.split(vary(unknowns, varying_axes(problem)), [n, n + k])
         theta = jax.tree.map(lambda a: a[0], problem.data)
         terms = terms_at(problem, Both(x, y), multipliers, jnp.ones((), x.dtype), theta, True)
-        return jnp.append(terms.stationarity.y, terms.rows)
+        return jnp.concatenate([*terms.stationarity, terms.rows])
 
-    def find() -> Parts:
-        pattern = dependence(conditions, jax.ShapeDtypeStruct((own + n,), problem.dtype)).toarray()
-        return Parts.of(pattern[:, :own], pattern[k:, own:])
-
-    return _PARTS.get_or_make(problem.lifted, find)
+    like = jax.ShapeDtypeStruct((problem.width,), problem.dtype)
+    return _PATTERNS.get_or_make(problem.lifted, lambda: dependence(conditions, like).toarray())
 
 
 def places(problem: Staged) -> Both[np.ndarray]:
