@@ -50,9 +50,13 @@ def _batch(
             length = -(-size // groups)
             if groups == 1:
                 return jax.vmap(lane)(own)
+            if length == 1:
+                return jax.lax.map(lane, own)
+            # With a `batch_size`, `lax.map` fails on a result that has no entries.
             padded = repeat_last(own, groups * length)
-            result = jax.lax.map(lane, padded, batch_size=length if length > 1 else None)
-            return jax.tree.map(lambda a: a[:size], result)
+            cut = jax.tree.map(lambda a: a.reshape(groups, length, *a.shape[1:]), padded)
+            result = jax.lax.map(jax.vmap(lane), cut)
+            return jax.tree.map(lambda a: a.reshape(groups * length, *a.shape[2:])[:size], result)
 
         size, few = len(jax.tree.leaves(own)[0]), min(_CPU_GROUP // weight, _MOST_LANES)
         groups = (few if few >= _LEAST_LANES else 1, max(_ACCELERATOR_GROUP // weight, 1))

@@ -18,6 +18,7 @@ from .status import Status
 
 # Runs of ADMM double in length. From the longest on, each must halve the residual.
 _FIRST_RUN, _LONG_RUN = 10, 320
+_LABOURED = 200  # So must one with this many Newton steps an iteration, whose subgames are failing.
 
 
 def by_method(run: Runner, problem: Problem, settings: Settings) -> Result:
@@ -100,7 +101,8 @@ def _join(settings: Settings, needed: Array, admm: Result, newton: Result) -> Re
 def _review(problem: Problem, state: Attempts, result: Result) -> Attempts:
     settings, earlier, (attempts, _, note) = state
     left, stuck = settings.max_iterations - result.iterations, _is_stuck(result)
-    promising = (settings.run < _LONG_RUN) | (result.residual < earlier.residual / 2)
+    laboured = result.work.newton_steps > _LABOURED * settings.run
+    promising = ((settings.run < _LONG_RUN) & ~laboured) | (result.residual < earlier.residual / 2)
     again = stuck & promising & (left > 0) & settings.polish
     failed = ~_is(result, Status.SOLVED, Status.INFEASIBLE) & (attempts > 0)
     start = start_at(problem, result)

@@ -147,7 +147,8 @@ def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
         return level + scale * (jnp.exp((-r @ weights - level) / scale) / 0.01 - 1)
 
     game = sg.Game([cost], None, lambda x, _: x[0][0].sum() - 1, lower=((0.0, None, 0.0),))
-    solution = quietly(sg.solve, game, returns, ((np.full(4, 0.25), 0.0, 1.0),), time_limit=20)
+    x0, method = ((np.full(4, 0.25), 0.0, 1.0),), NEWTON if seed else None
+    solution = quietly(sg.solve, game, returns, x0, time_limit=20, method=method)
     rows, total = np.c_[-returns, -np.ones(60)], [[1, 1, 1, 1, 0]]
     worst = optimize.linprog(np.eye(5)[4], rows, np.zeros(60), total, [1], [(0, 1)] * 4 + [(-9, 9)])
     assert solution.status != sg.Status.TIME_LIMIT
