@@ -24,6 +24,7 @@ from .._runtime.summary import Summary
 from .._solve.options import Options
 from .._solve.solve import quietly
 from .._solve.status import SolveWarning, Status
+from .._stages.sparsity import sparsity_of
 from .regret import gains
 from .sample import batch_size, read, refuse_trees
 
@@ -171,8 +172,9 @@ def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> boo
     method = options.method
     if not isinstance(game, Game) or (method and not (method.screening and method.polish)):
         return False
-    lifted = lifted_of(prepare(game, data, x0, y=y0)[0].model)
-    return not (lifted.slopes or lifted.jumps)
+    problem = prepare(game, data, x0, y=y0)[0]
+    lifted = lifted_of(problem.model)
+    return not (lifted.slopes or lifted.jumps or sparsity_of(problem).pattern)
 
 
 def _solve(
