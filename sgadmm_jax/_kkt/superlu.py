@@ -9,13 +9,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from .pattern import ON_THE_DIAGONAL, Pattern
 
 _REGULARISATION = 1e-9  # Of a matrix whose entries are about one.
 _REFINEMENTS, _ACCURATE = 4, 1e-10
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-4, 8, 1e10
+
+
+class _Triangles:
+    """SuperLU's factors as plain arrays: two unit lower triangles, and the pivots between them.
+
+    Its own object frees its memory only in the thread that made it, and callbacks change threads.
+    """
+
+    def __init__(self, matrix: sparse.csc_array) -> None:
+        lu = splu(matrix, "NATURAL", **ON_THE_DIAGONAL)
+        self.places, lower, upper = (lu.perm_r.copy(), lu.perm_c.copy()), lu.L, lu.U
+        del lu
+        self.pivots = upper.diagonal()
+        upper.data /= self.pivots[upper.indices]
+        self.triangles = (lower, upper.T.tocsc())
+
+    def solve(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+        order = -1 if transposed else 1
+        (first, second), (into, out_of) = self.triangles[::order], self.places[::order]
+        found, options = np.empty_like(right), {"overwrite_A": True, "unit_diagonal": True}
+        found[into] = right
+        found = spsolve_triangular(first, found, lower=True, **options) / self.pivots
+        return spsolve_triangular(second.T, found, lower=False, **options)[out_of]
 
 
 class _Factors(NamedTuple):
@@ -88,7 +111,7 @@ class Assembly:
         while np.isfinite(data).all():
             added = shift * self.is_variable * scale**2
             try:
-                lu = splu(with_diagonal(added + least), "NATURAL", **ON_THE_DIAGONAL)
+                lu = _Triangles(with_diagonal(added + least))
             except RuntimeError:
                 break
             if not (convexify and shift < _LAST_SHIFT and self._is_concave(lu)):
@@ -96,20 +119,20 @@ class Assembly:
             shift = max(_SHIFT_GROWTH * shift, _FIRST_SHIFT)
         return _Factors(given, None, scale, None)
 
-    def _is_concave(self, lu: Any) -> bool:
+    def _is_concave(self, lu: _Triangles) -> bool:
         """IPOPT's test of the inertia: a row that makes up for a negative pivot has one too."""
-        negative = (lu.U.diagonal() < 0)[lu.perm_c]
+        negative = (lu.pivots < 0)[lu.places[1]]
         return (negative & self.is_variable).sum() > (negative & ~self.is_variable).sum()
 
 
 def _refined(factors: _Factors, right: np.ndarray, transposed: bool) -> np.ndarray:
-    matrix, side = (factors.matrix.T, "T") if transposed else (factors.matrix, "N")
-    found = factors.lu.solve(right, side)
+    matrix = factors.matrix.T if transposed else factors.matrix
+    found = factors.lu.solve(right, transposed)
     error = right - matrix @ found
     for _ in range(_REFINEMENTS):
         if not (size := np.abs(error).max()) > _ACCURATE * np.abs(right).max():
             break
-        better = found + factors.lu.solve(error, side)
+        better = found + factors.lu.solve(error, transposed)
         error = right - matrix @ better
         found = better if np.abs(error).max() < size else found
         if not np.abs(error).max() < size / 2:
