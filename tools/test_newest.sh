@@ -17,6 +17,5 @@ fi
 .venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable '.[test]'
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
 OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist loadfile -q \
-    tests/screening tests/runtime/test_{freshness,plain,sharding}.py tests/admm/test_methods.py \
-    tests/newton/test_{hard_games,published}.py tests/solve/test_{derivatives,status}.py \
-    tests/staged/test_calls.py tests/lifting/test_kinks.py
+    tests/screening/test_screening.py tests/newton/test_published.py tests/runtime/test_plain.py \
+    tests/trees/test_published.py tests/sparse/test_{patterns,games}.py

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from .pattern import ON_THE_DIAGONAL, Pattern
 
-_REGULARISATION = 1e-9  # Of a matrix whose entries are about one.
+_REGULARISATION = 2e-8  # Of entries of about one. Two pivots below the root of rounding lose all.
 _REFINEMENTS, _ACCURATE = 4, 1e-10
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-4, 8, 1e10
 
