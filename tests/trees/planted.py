@@ -73,14 +73,21 @@ class Planted(NamedTuple):
         return np.hstack(solution.x) / self.data["unit"][:, SIZE:]
 
     def kkt_error(self, solution):
-        """With the solution's own multipliers, in NumPy. Each node counts as if certain."""
+        """With the solution's own multipliers, in NumPy. Each node counts as if certain.
+
+        A multiplier is a price times its node's probability, which may underflow. Such nodes and
+        their parents are held against the planted x instead, if that is the only answer.
+        """
         x, given, weights = self.point(solution), solution.multipliers, self.tree().weights
         prices = np.column_stack([given.equalities, given.constraints]) / weights[:, None]
         rows = np.einsum("smn,sn->sm", self.data["normal"], _pairs(self.parents, x))
         rows -= self.data["limit"]
         net = _net(self.parents, self.chances, self.data, x, prices)
-        errors = [np.minimum(net, x), rows[:, 0], np.minimum(prices, -rows)[:, 1:]]
-        return max(np.abs(error).max() for error in errors)
+        lost = weights < 1e8 * np.finfo(solution.residual.dtype).tiny
+        lost[self.parents[lost]] = True
+        errors = [np.minimum(net, x)[~lost], rows[:, 0], np.minimum(prices, -rows)[:, 1:]]
+        errors.append((x - self.x)[lost] * self.unique)
+        return max(np.abs(error).max(initial=0) for error in errors)
 
 
 def plant(seed, parents):
