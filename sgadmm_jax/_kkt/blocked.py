@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .system import System, Vector
-from .tiles import Both, Tiles
+from .tiles import Both, Tiles, along_axis
 
 
 class Blocked(System):
@@ -92,7 +92,7 @@ class Blocked(System):
 
     def hindrance(self, falls: Vector, order: Any) -> Vector:
         x, y, rows = self.split(falls)
-        own = jnp.maximum(*(a.max(1, keepdims=True, initial=1) for a in (y, rows)))
+        own = jnp.maximum(*(along_axis(a, 1, largest=True)[:, None] for a in (y, rows)))
         own = jnp.maximum(own, x.max(initial=1))
         worst = self.tiles.largest(own)
         shared = worst * self.tiles.total((own / worst) ** order)[0, 0, 0] ** (1 / order)

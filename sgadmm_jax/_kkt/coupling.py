@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._runtime.arrays import pytree, static
 from .parts import Places
-from .tiles import Tiles, each_tile, stored, times
+from .tiles import Tiles, along_axis, each_tile, stored, times
 
 
 @pytree
@@ -45,7 +45,7 @@ class Coupling:
     def times(self, x: Float[Array, "1 n 1"]) -> Float[Array, "T m c"]:
         if self.columns is None:
             return times(self.values, x)
-        return (self.values * self.columns.split(x)).sum(2)
+        return along_axis(self.values * self.columns.split(x), 2)
 
     def total_across(self, tiles: Tiles, vector: Float[Array, "T m c"]) -> Float[Array, "1 n 1"]:
         """The weighted sum of each scenario's vector times its matrix."""

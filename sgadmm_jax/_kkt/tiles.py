@@ -4,6 +4,7 @@ Every operation then runs along c scenarios side by side, and the tiles bound th
 What is the same in all scenarios has axes of length one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 _LANES = 8  # A tile's width is a multiple of a vector register's.
 _WIDE = 512  # Scenarios. With fewer, another kernel costs more than a slow one.
+_SHORT = 16  # Entries of an axis that is reduced term by term.
 _TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be too small for threads.
 _SMALL_PRODUCT = 2**13  # Multiplications. A larger one is faster a scenario at a time.
 
@@ -84,17 +86,24 @@ def stored(values: Float[Array, "*T c"]) -> Float[Array, "*T c"]:
     return by_platform(unfused, lambda a: a, values) if values.shape[-1] >= _WIDE else values
 
 
+def along_axis(values: Array, axis: int, largest: bool = False) -> Array:
+    """The sum, or the largest. Under a user's `jit`, XLA's reduction of a short axis is slow."""
+    if not (0 < values.shape[axis] <= _SHORT and values.shape[-1] >= _WIDE):
+        return values.max(axis, initial=-jnp.inf) if largest else values.sum(axis)
+    return functools.reduce(jnp.maximum if largest else jnp.add, jnp.unstack(values, axis=axis))
+
+
 def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
     # The general form would be slower here, and jaxlib 0.10.2 miscompiles its transpose for a CPU.
     if matrix.shape[0] == matrix.shape[3] == 1:
         return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
-    return stored((matrix * stored(vector)[:, None]).sum(2))
+    return stored(along_axis(matrix * stored(vector)[:, None], 2))
 
 
 def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
     if matrix.shape[0] == matrix.shape[3] == 1:
         return times(matrix.swapaxes(1, 2), vector)
-    return stored((stored(vector)[:, :, None] * matrix).sum(1))
+    return stored(along_axis(stored(vector)[:, :, None] * matrix, 1))
 
 
 def diagonal_of(matrix: Float[Array, "*T d d c"]) -> Float[Array, "*T d c"]:
