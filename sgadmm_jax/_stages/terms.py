@@ -61,7 +61,7 @@ def parts_of(problem: Staged) -> Parts:
 def states_of(problem: Staged) -> tuple[int, ...]:
     """The entries of x that the Jacobian has a row or a column for, and at least one."""
     n, pattern = len(places(problem).x), _pattern(problem)
-    return tuple(np.flatnonzero((pattern.any(0) | pattern.any(1))[:n]).tolist()) or (0,)
+    return tuple(np.flatnonzero((pattern | pattern.T)[:n].any(1)).tolist()) or (0,)
 
 
 def _pattern(problem: Staged) -> np.ndarray:
