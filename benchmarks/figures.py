@@ -55,7 +55,7 @@ def _against_time(records, colours):
         for record in own:
             style = {"color": colours[record["solver"]], "label": record["solver"]}
             if "trace" in record:
-                ax.loglog(*np.transpose(record["trace"]), **style)
+                ax.loglog(*np.transpose(record["trace"]), "o-", markevery=[-1], **style)
             elif record["solver"] == OURS and "error" in record:
                 ax.loglog(record["seconds"], max(record["error"], TARGET / 10), "v", **style)
         ax.axhline(TARGET, color="grey", linestyle=":")
