@@ -201,7 +201,7 @@ def noisy(planted, seed):
         return values + (values == 0) * noise.astype(values.dtype)
 
     # In a game with no costs, the noise would be all that there is to play for.
-    costs = np.abs(planted.scenarios["offset"].mean(0)).max() > 1e-6
+    costs = np.abs(planted.scenarios["offset"].mean(0) * planted.data["costed"]).max() > 1e-6
     for name in ("symmetric", "skew") * bool(costs) + ("plane",):
         planted.data[name][...] = blurred(planted.data[name])
     planted.scenarios["normal"] = blurred(planted.scenarios["normal"])

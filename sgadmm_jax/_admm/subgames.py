@@ -106,7 +106,7 @@ class Subgames(NamedTuple):
             at = Linearisation.of(point, box, gradient, size, rows, system)
             force = size + at.sizes.force(jnp.abs(point[n:]))
             row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
-            price = 1 / positive_or((jnp.abs(system.pushes) / force[:, None]).max(0), 1)
+            price = 1 / positive_or((jnp.abs(system.normals) / force[None, :]).max(1), 1)
             units = jnp.concatenate([length, price]), jnp.concatenate([force, row])
             return at, Units(*units, units[1], 0 * point)
 

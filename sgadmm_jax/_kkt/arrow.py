@@ -99,7 +99,7 @@ class Arrow(Blocked):
             return jnp.hstack([x.spread(mean(x.values)[None, :, :, None])[0, :, :, 0], mean(y)])
 
         top = jnp.block([[self.xx[0, ..., 0], mean(self.xy)], [mean(self.yx), mean(self.yy)]])
-        return Dense(jnp.vstack([top, of_rows(*self.slopes)]), of_rows(*self.normals).T, self.owner)
+        return Dense.of(top, -of_rows(*self.slopes), of_rows(*self.normals), self.owner)
 
     def _unscaled(self, diagonal: Vector) -> tuple[Both[Array], Both[Array], Both[Array], Array]:
         """The variables' diagonal, which of them are free, its unit, and the rows' stiffness."""

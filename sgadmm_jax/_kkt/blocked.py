@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.reductions import reduced
 from .system import System, Vector
-from .tiles import Both, Tiles, along_axis
+from .tiles import Both, Tiles, along_axis, stored
 
 
 class Blocked(System):
@@ -90,16 +91,18 @@ class Blocked(System):
     def highest(self, values: Vector) -> Array:
         return self._reduced(self.tiles.highest, values)
 
-    def hindrance(self, falls: Vector, order: Any) -> Vector:
+    def reach(self, falls: Vector, order: Any) -> Vector:
         x, y, rows = self.split(falls)
+        first = reduced([x], least=1)[0]
         own = jnp.maximum(*(along_axis(a, 1, largest=True)[:, None] for a in (y, rows)))
-        own = jnp.maximum(own, x.max(initial=1))
+        own = stored(jnp.maximum(own, first))
         worst = self.tiles.largest(own)
-        shared = worst * self.tiles.total((own / worst) ** order)[0, 0, 0] ** (1 / order)
-        shared = jnp.minimum(jnp.maximum(shared, x.max(initial=1)), worst)
-        each = jnp.maximum(own, shared)
+        mean = self.tiles.total(jnp.exp(order * jnp.log(own / worst)))[0, 0, 0]  # `**` is slow.
+        shared = worst * mean ** (1 / order)
+        shared = jnp.minimum(jnp.maximum(shared, first), worst)
+        each = stored(1 / jnp.maximum(own, shared))
         return self._join(
-            jnp.broadcast_to(a, b.shape) for a, b in ((shared, x), (each, y), (each, rows))
+            jnp.broadcast_to(a, b.shape) for a, b in ((1 / shared, x), (each, y), (each, rows))
         )
 
     def total(self, values: Vector) -> Float[Array, ""]:

@@ -55,9 +55,11 @@ def factorise(
     whole matrix would smear the rounding of its nearly singular directions over all others.
     """
     (down, along), wanted = _indices(matrix), False if convexify is None else convexify
-    diagonal = jnp.where(free, diagonal_of(matrix) + diagonal, 1)
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    added = jnp.where(free, diagonal, eps**-4)
+    diagonal = diagonal_of(matrix) + added
     # A pivot that is all rounding belongs to a direction that nothing resists.
-    noise = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal)
+    noise = 10 * eps * jnp.abs(diagonal)
     blank = jnp.zeros(jnp.broadcast_shapes(matrix.shape, diagonal[:, :, None].shape), matrix.dtype)
     if not down.size:
         return Factors(blank, diagonal)
@@ -74,8 +76,8 @@ def factorise(
         return jnp.where((down > j) | (along > j), updated, a)
 
     def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
-        shift, inner = carry[1], jnp.where(free[:, :, :, None] & free[:, :, None], matrix, 0)
-        shifted = jnp.where(down == along, (diagonal + shift * unit)[:, :, None], inner)
+        shift, identity = carry[1], (down == along).astype(matrix.dtype)
+        shifted = matrix + identity * stored(added + shift * unit)[:, :, None]
         packed = repeat(down.size, eliminate, shifted)
         pivots = trusted(diagonal_of(packed), noise)
         bent = wanted & (pivots <= 0).any(2, keepdims=True) & (shift < _LAST_SHIFT)

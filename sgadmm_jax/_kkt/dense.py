@@ -8,65 +8,69 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import maximum, places, take_rows
-from .._runtime.control import loop
+from .._runtime.arrays import maximum
+from .._runtime.control import either, loop
 from .._runtime.linear import factorise
 from .system import Factorisation, System, Vector
 
 _SPARE = 4  # Rows that stay in the matrix beyond one for each variable.
+_SMALL = 32  # Unknowns. With no more, eliminating rows takes longer than it saves.
+_DISTINCT: Any = {"unique_indices": True, "mode": "promise_in_bounds"}
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-6, 4, 1e8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense(System):
-    """See `System`.
+    """See `System`. It is stored by columns, as forward mode gives it and as LAPACK takes it.
 
     Attributes:
-        columns: The curvature, above minus the Jacobian.
-        pushes: The normals, transposed.
+        columns: Each variable's: the curvature, and then minus the Jacobian.
+        normals: Each multiplier's.
         owner: Each variable's player, whose own problem `factor` can make convex.
         balance: Undoes an unequal scaling of rows and columns, which hides that problem's symmetry.
     """
 
-    columns: Float[Array, "n+r n"]
-    pushes: Float[Array, "n r"]
+    columns: Float[Array, "n n+r"]
+    normals: Float[Array, "r n"]
     owner: Int[Array, " n"] | np.ndarray
     balance: Float[Array, " n"] | None = None
 
     @classmethod
     def of(cls, curvature: Array, jacobian: Array, normals: Array, owner: Any) -> "Dense":
-        return cls(jnp.vstack([curvature, -jacobian]), normals.T, owner)
+        return cls(jnp.hstack([curvature.T, -jacobian.T]), normals, owner)
 
     @property
     def variables(self) -> int:  # type: ignore[override]
-        return len(self.pushes)
+        return len(self.columns)
 
     capped = variables  # type: ignore[assignment]
 
     def along(self, step: Float[Array, " n"]) -> Vector:
-        return self.columns @ step
+        return step @ self.columns
 
     def force(self, multipliers: Float[Array, " r"]) -> Float[Array, " n"]:
-        return self.pushes @ multipliers
+        return multipliers @ self.normals
 
     def back_along(self, values: Vector) -> Float[Array, " n"]:
-        return values @ self.columns
+        return self.columns @ values
 
     def back_force(self, values: Float[Array, " n"]) -> Float[Array, " r"]:
-        return values @ self.pushes
+        return self.normals @ values
 
     def largest_terms(self, step: Float[Array, " n"]) -> Vector:
-        return maximum(self.columns * step[None, :], 1)
+        return maximum(self.columns * step[:, None], 0)
 
     def largest_levers(self, sizes: Vector) -> Float[Array, " n"]:
-        return maximum(self.columns / sizes[:, None], 0)
+        return maximum(self.columns / sizes[None, :], 1)
 
     def absolute(self) -> "Dense":
-        return Dense(jnp.abs(self.columns), jnp.abs(self.pushes), self.owner)
+        return Dense(jnp.abs(self.columns), jnp.abs(self.normals), self.owner)
 
     def frozen(self) -> "Dense":
-        columns, pushes, balance = jax.lax.stop_gradient((self.columns, self.pushes, self.balance))
-        return Dense(columns, pushes, self.owner, balance)
+        columns, normals, balance = jax.lax.stop_gradient(
+            (self.columns, self.normals, self.balance)
+        )
+        return Dense(columns, normals, self.owner, balance)
 
     def typical(self) -> "Dense":
         return self
@@ -74,77 +78,79 @@ class Dense(System):
     def scaled(self, columns: Array, rows: Array) -> "Dense":
         n = self.variables
         return Dense(
-            self.columns * columns[None, :n] / rows[:, None],
-            self.pushes * columns[None, n:] / rows[:n, None],
+            self.columns * columns[:n, None] / rows[None, :],
+            self.normals * columns[n:, None] / rows[None, :n],
             self.owner,
             jnp.sqrt(columns[:n]) * jnp.sqrt(rows[:n]),
         )
+
+    def is_convex(self) -> Bool[Array, ""]:
+        return ~_is_bent(self._own_blocks(self.columns[:, : self.variables]))
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         """The rows are eliminated, but for the tightest.
 
         Those would drown the curvature in the ratios of their multipliers to their slacks.
         """
-        (n, r), eps = self.pushes.shape, float(jnp.finfo(diagonal.dtype).eps)
-        curvature, slopes = jnp.split(self.columns, [n])
-        own, give = jnp.split(jnp.minimum(diagonal, eps**-4), [n])
-        keep = n + _SPARE
-        stays: Any = np.full(r, r <= keep)
-        kept = place = None
-        if keep < r:
-            kept = jax.lax.top_k(-give.astype(jnp.float32), keep)[1]
-            place = places(kept, r)
-            stays = place < keep
-        stiffness = jnp.where(stays, 0, 1 / give)
-        if keep < r:
-            curvature -= self.pushes @ (stiffness[:, None] * slopes)
-
-        def of_kept(values: Array) -> Array:
-            return values if kept is None else take_rows(values, kept)
-
-        pushes, tight, loose = of_kept(self.pushes.T).T, of_kept(slopes), of_kept(give)
+        (r, n), eps = self.normals.shape, float(jnp.finfo(diagonal.dtype).eps)
+        (curvature, slopes), normals = jnp.split(self.columns, [n], 1), self.normals
+        added, kept = jnp.minimum(diagonal, eps**-4), None
+        if r > max(n + _SPARE, _SMALL - n):
+            own, give = jnp.split(added, [n])
+            kept = jax.lax.top_k(-give.astype(jnp.float32), n + _SPARE)[1].astype(np.uint32)
+            stiffness = (1 / give).at[kept].set(0, **_DISTINCT)
+            curvature -= (slopes * stiffness[None, :]) @ normals
+            slopes, normals, give = (a.at[kept].get(**_DISTINCT) for a in (slopes.T, normals, give))
+            slopes, added = slopes.T, jnp.concatenate([own, give])
         shift = jnp.zeros((), diagonal.dtype)
         if convexify is not None:
-            held = pushes @ (jnp.minimum(1 / loose, eps**-0.3)[:, None] * tight)
-            shift = self._shift(curvature - held + _diagonal(own), convexify)
-        matrix, added = curvature, own + shift
-        if len(loose):
-            matrix = jnp.block(
-                [[curvature, pushes], [tight, jnp.zeros((len(loose),) * 2, own.dtype)]]
-            )
-            added = jnp.concatenate([added, loose])
+
+            def needed() -> Array:
+                held = (slopes * jnp.minimum(1 / added[None, n:], eps**-0.3)) @ normals
+                return _shift(self._own_blocks(curvature - held + _diagonal(added[:n])), convexify)
+
+            shift = either(convexify, needed, lambda: jnp.zeros((), diagonal.dtype))
+            added += jnp.where(np.arange(len(added)) < n, shift, 0)
+        below = jnp.pad(normals, ((0, 0), (0, len(normals))))
+        matrix = jnp.vstack([jnp.hstack([curvature, slopes]), below]).T
         # A row with a huge diagonal must not be another column's pivot.
         inverse = factorise((matrix + _diagonal(added)) / (1 + added[:, None]))
 
         def solve(right: Vector) -> Vector:
+            if kept is None:
+                return jnp.where(diagonal < jnp.inf, inverse(right / (1 + added)), 0)
             top, bottom = jnp.split(right, [n])
-            top = top - self.pushes @ (stiffness * bottom) if keep < r else top
-            found = inverse(jnp.concatenate([top, of_kept(bottom)]) / (1 + added))
-            if place is not None:
-                others = stiffness * (bottom - slopes @ found[:n])
-                found = jnp.append(found[:n], jnp.where(stays, take_rows(found[n:], place), others))
-            return jnp.where(diagonal < jnp.inf, found, 0)
+            right = jnp.append(
+                top - self.force(stiffness * bottom), bottom.at[kept].get(**_DISTINCT)
+            )
+            step, tight = jnp.split(inverse(right / (1 + added)), [n])
+            rows = (stiffness * (bottom - self.along(step)[n:])).at[kept].set(tight, **_DISTINCT)
+            return jnp.where(diagonal < jnp.inf, jnp.append(step, rows), 0)
 
         return Factorisation(solve, shift)
 
-    def _shift(self, condensed: Float[Array, "n n"], wanted: Array) -> Float[Array, ""]:
-        """IPOPT's inertia correction, for each player's own block."""
-        same, eps = self.owner[:, None] == self.owner[None, :], jnp.finfo(condensed.dtype).eps
-        ratios = 1 if self.balance is None else self.balance[:, None] / self.balance[None, :]
-        own = jnp.where(same, condensed * ratios, 0)
-        rounding = 30 * eps * (jnp.abs(own).sum(1) + 1)
+    def _own_blocks(self, curvature: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """Each player's, from a transposed curvature, with room for its rounding."""
+        same, eps = self.owner[:, None] == self.owner[None, :], jnp.finfo(curvature.dtype).eps
+        ratios = 1 if self.balance is None else self.balance[None, :] / self.balance[:, None]
+        own = jnp.where(same, curvature * ratios, 0)
+        return (own + _diagonal(30 * eps * (jnp.abs(own).sum(0) + 1))).T
 
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            factor = jnp.linalg.cholesky(
-                own + _diagonal(rounding + carry[0]), symmetrize_input=False
-            )
-            bent = jnp.isnan(factor[-1, -1]) & (carry[0] < _LAST_SHIFT)
-            more = jnp.maximum(_SHIFT_GROWTH * carry[0], _FIRST_SHIFT)
-            return jnp.where(bent, more, 2 * carry[0]), bent
 
-        return loop(lambda carry: carry[1], attempt, (jnp.zeros((), own.dtype), wanted), own)[0]
+def _is_bent(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    return jnp.isnan(jax.lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1])
+
+
+def _shift(matrix: Float[Array, "n n"], wanted: Array) -> Float[Array, ""]:
+    """IPOPT's inertia correction: what makes it positive definite, if that is `wanted`."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = carry[0]
+        bent = _is_bent(matrix + _diagonal(jnp.full(len(matrix), shift))) & (shift < _LAST_SHIFT)
+        return jnp.where(bent, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT), 2 * shift), bent
+
+    return loop(lambda carry: carry[1], attempt, (jnp.zeros((), matrix.dtype), wanted), matrix)[0]
 
 
 def _diagonal(values: Array) -> Array:
-    place = jax.lax.iota(np.int32, len(values))
-    return jnp.where(place[:, None] == place[None, :], values[None, :], 0)
+    return jnp.where(np.eye(len(values), dtype=bool), values[None, :], 0)

@@ -5,12 +5,12 @@ On a mesh, every device has a copy of the *top* blocks, and then some subtrees o
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._runtime.arrays import pytree, static, take_rows
 from .._runtime.control import repeat
@@ -25,19 +25,19 @@ class Slots(NamedTuple):
     Attributes:
         parent: Its place on this device, which for the root is past the end.
         weight: With which the block's terms enter its parent's equations.
-        first: The place of its level's first block, and `last` one past its last.
+        opens: Not by block: where each window opens, and after the last the number of blocks.
     """
 
     parent: Int[Array, " N"]
     weight: Float[Array, " N"]
-    first: Int[Array, " N"]
-    last: Int[Array, " N"]
+    opens: Int[Array, " N"]
     real: Bool[Array, " N"]
 
 
-class Chunk(NamedTuple):
-    """A window of `width` blocks from `start`. Those that are `own` belong to one level."""
+class Window(NamedTuple):
+    """So many blocks from `start` on. Those that are `own` belong to one level."""
 
+    number: Int[Array, ""]
     start: Int[Array, ""]
     own: Bool[Array, " width"]
 
@@ -47,10 +47,9 @@ class Chunk(NamedTuple):
             return values
         return jax.lax.dynamic_slice_in_dim(values, self.start, len(self.own), axis % values.ndim)
 
-    def written(self, values: Array, new: Array, axis: int = -1) -> Array:
-        own = jnp.expand_dims(self.own, tuple(set(range(new.ndim)) - {axis % new.ndim}))
-        new = jnp.where(own, new, self.read(values, axis))
-        return jax.lax.dynamic_update_slice_in_dim(values, new, self.start, axis % values.ndim)
+    def load(self, kept: PyTree) -> PyTree:
+        """This window's entry of arrays that have one for each."""
+        return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, self.number, 0, False), kept)
 
 
 @pytree
@@ -60,7 +59,7 @@ class Links:
     Attributes:
         linked: The entries of a block's y that its children see as their x.
         width: How many blocks of a level are taken at once.
-        chunks: How many windows cover the top, and any device's other blocks.
+        windows: How many cover the top, and any device's other blocks.
         paths: Each leaf's ancestors and then itself again and again, if ADMM needs them.
     """
 
@@ -68,7 +67,7 @@ class Links:
     paths: Int[Array, "leaves depth"] | None
     linked: tuple[int, ...] = static()
     width: int = static()
-    chunks: tuple[int, int] = static()
+    windows: tuple[int, int] = static()
     top: int = static()
     axes: tuple[str, ...] = static(default=())
 
@@ -121,42 +120,44 @@ class Links:
             values = jnp.take(values, place, axis, mode="fill", fill_value=0)
         return values
 
-    def upward(self, visit: Callable[[Chunk, Array, T], tuple[Array, T]], size: int, state: T) -> T:
-        """`visit(chunk, sums, state)` from the leaves to the root.
+    def upward(self, visit: Callable[[Window, Array], tuple[Array, T]], size: int, like: T) -> T:
+        """`visit(window, sums)` from the leaves to the root.
 
-        It gives a row of `size` numbers for each block, which is added to its parent's `sums`.
+        It gives a row of `size` numbers for each block, which is added to its parent's `sums`, and
+        arrays of the shapes in `like`. Those of all windows are returned, to `load` from.
         """
-        parent, weight, first, *_ = self.slots
+        (parent, weight, *_), (top, others) = self.slots, self.windows
 
-        def step(_: Array, carry: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
-            floor, end, sums, state = carry
-            start = jnp.maximum(jnp.maximum(take_rows(first, end - 1), end - self.width), floor)
-            chunk = self._chunk(start, end)
-            rows, state = visit(chunk, chunk.read(sums, 0), state)
-            to = jnp.where(chunk.own, chunk.read(parent), len(parent))
-            return floor, start, sums.at[to].add(rows, mode="drop"), state
+        def step(_: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+            number, sums, kept = carry[0] - 1, *carry[1:]
+            window = self._window(number)
+            rows, new = visit(window, window.read(sums, 0))
+            to = jnp.where(window.own, window.read(parent), len(parent))
+            kept = jax.tree.map(
+                lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, number, 0), kept, new
+            )
+            return number, sums.at[to].add(rows, mode="drop"), kept
 
-        sums, end = jnp.zeros((len(parent), size), weight.dtype), jnp.int32(len(parent))
-        _, _, sums, state = repeat(self.chunks[1], step, (jnp.int32(self.top), end, sums, state))
-        if not self.top:
-            return state
-        carry = (jnp.int32(0), jnp.int32(self.top), self.summed(sums), state)
-        return repeat(self.chunks[0], step, carry)[3]
+        sums = jnp.zeros((len(parent), size), weight.dtype)
+        kept = jax.tree.map(lambda a: jnp.zeros((top + others, *a.shape), a.dtype), like)
+        number, sums, kept = repeat(others, step, (jnp.int32(top + others), sums, kept))
+        return repeat(top, step, (number, self.summed(sums), kept))[2] if top else kept
 
-    def downward(self, visit: Callable[[Chunk, Array], Array], rows: Float[Array, "N k"]) -> Array:
-        """From the root to the leaves, `visit(chunk, its parents' new rows)` gives new rows."""
-        parent, _, _, last, _ = self.slots
+    def downward(self, visit: Callable[[Window, Array], Array], rows: Float[Array, "N k"]) -> Array:
+        """From the root to the leaves, `visit(window, its parents' new rows)` gives new rows."""
 
-        def step(_: Array, carry: tuple[Any, Array]) -> tuple[Array, Array]:
-            start, rows = carry
-            end = jnp.minimum(take_rows(last, start), start + self.width)
-            chunk = self._chunk(start, end)
-            above = jnp.take(rows, chunk.read(parent), 0, mode="fill", fill_value=0)
-            return end, chunk.written(rows, visit(chunk, above), 0)
+        def step(number: Array, rows: Array) -> Array:
+            window = self._window(number)
+            above = jnp.take(rows, window.read(self.slots.parent), 0, mode="fill", fill_value=0)
+            new = jnp.where(window.own[:, None], visit(window, above), window.read(rows, 0))
+            return jax.lax.dynamic_update_slice_in_dim(rows, new, window.start, 0)
 
-        return repeat(sum(self.chunks), step, (jnp.int32(0), rows))[1]
+        return repeat(sum(self.windows), step, rows)
 
-    def _chunk(self, start: Array, end: Array) -> Chunk:
-        shifted = jnp.minimum(start, len(self.slots.parent) - self.width)
-        place = shifted + jax.lax.iota(np.int32, self.width)
-        return Chunk(shifted, (place >= start) & (place < end))
+    def _window(self, number: Array) -> Window:
+        opens = self.slots.opens
+        first = take_rows(opens, number)
+        end = jnp.where(number + 1 < len(opens), take_rows(opens, number + 1), len(opens))
+        start = jnp.minimum(first, len(opens) - self.width)
+        place = start + jax.lax.iota(np.int32, self.width)
+        return Window(number, start, (place >= first) & (place < end))

@@ -9,12 +9,15 @@ where `normals` is `jacobian` kept to the variables that each row's multiplier a
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from .._runtime.reductions import reduced
 
 Vector = Float[Array, " N+M"]
 
@@ -95,6 +98,10 @@ class System(abc.ABC):
     def typical(self) -> Typical:
         """The pooled matrix."""
 
+    def is_convex(self) -> Any:
+        """Whether the curvature is known to need no correction, whatever the diagonal."""
+        return np.False_
+
     def pool(self, values: Vector) -> Array:
         """The mean over the blocks."""
         return values
@@ -109,14 +116,14 @@ class System(abc.ABC):
 
     def total(self, values: Vector) -> Float[Array, ""]:
         """The sum, with each block weighted as it is in the matrix."""
-        return values.sum()
+        return reduced([], [values])[0]
 
-    def hindrance(self, falls: Vector, order: Any) -> Vector | Float[Array, ""]:
-        """By how much each entry's step must be divided, if by itself it must be by `falls`.
+    def reach(self, falls: Vector, order: Any) -> Vector | Float[Array, ""]:
+        """The part of its step that each entry takes, if by itself it could take 1 / `falls`.
 
         Blocks may each go their own way. What they share is then slowed by a mean of this order.
         """
-        return falls.max(initial=1)
+        return 1 / reduced([falls], least=1)[0]
 
     def times(self, vector: Vector) -> Vector:
         step, multipliers = jnp.split(vector, [self.variables])
@@ -124,11 +131,16 @@ class System(abc.ABC):
 
     def largest(self, values: Array) -> Float[Array, ""]:
         """The largest entry on any device, and at least zero."""
-        return self._across(jnp.max, values.max(initial=0))
+        return self.reduced([values])[0]
 
     def sum(self, values: Array) -> Float[Array, ""]:
         """Over all devices, each of which adds in the same order."""
-        return self._across(jnp.sum, values.sum())
+        return self.reduced([], [values])[0]
 
-    def _across(self, reduce: Any, local: Array) -> Array:
-        return reduce(jax.lax.all_gather(local, self.axes)) if self.axes else local
+    def reduced(self, largest: Sequence[Array], sums: Sequence[Array] = ()) -> list[Array]:
+        """`largest` of some arrays and `sum` of others, which have one shape, in one pass."""
+        found = reduced(largest, sums)
+        if not self.axes:
+            return found
+        each = list(jax.lax.all_gather(jnp.stack(found), self.axes).T)
+        return reduced(each[: len(largest)], each[len(largest) :])

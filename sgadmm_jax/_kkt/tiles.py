@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._runtime.arrays import largest, pytree, repeat_last, static
+from .._runtime.arrays import pytree, repeat_last, static
 from .._runtime.control import staged, unfused
 from .._runtime.platform import by_chunk, by_platform
+from .._runtime.reductions import reduced
 
 T = TypeVar("T")
 
@@ -163,10 +164,9 @@ class Tiles:
     def highest(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
         return self.combined(values.max(2, keepdims=True), jnp.max)
 
-    def largest(self, *arrays: Array) -> Float[Array, ""]:
-        """The largest entry of any, and at least zero."""
-        local = largest(*(array.max(initial=0) for array in arrays))
-        return self.combined(local[None], jnp.max)[0]
+    def largest(self, values: Array) -> Float[Array, ""]:
+        """The largest entry, and at least zero."""
+        return self.combined(reduced([values])[0][None], jnp.max)[0]
 
     def split(self, flat: Array, sizes: tuple[int, ...]) -> list[Array]:
         """A flat vector as the entries that all scenarios share, and then some that each has."""

@@ -18,7 +18,7 @@ from .arrow import Arrow
 from .blocks import LOWER, UPPER, Factors, eliminated, through
 from .coupling import Coupling
 from .dense import Dense
-from .links import Chunk, Links
+from .links import Links, Window
 from .system import Factorisation, Vector
 from .tiles import Both, across, both, product, stored, times
 
@@ -77,11 +77,11 @@ class Tree(Arrow):
             return jnp.pad(wide(x.values, 1) + mean(y), ((0, 0), (n, 0)))
 
         curvature = wide(self.xx, 0, 1) + wide(self.xy, 0) + wide(self.yx, 1) + mean(self.yy)
-        columns = jnp.vstack([jnp.pad(curvature, (n, 0)), of_rows(*self.slopes)])
-        return Dense(columns, of_rows(*self.normals).T, self.owner)
+        jacobian, normals = -of_rows(*self.slopes), of_rows(*self.normals)
+        return Dense.of(jnp.pad(curvature, (n, 0)), jacobian, normals, self.owner)
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
-        n, k, count = len(self.states), self.sizes[1], self.tiles.shape[1]
+        n, k = len(self.states), self.sizes[1]
         links = dataclasses.replace(
             self.links, linked=tuple(self.links.linked[i] for i in self.states)
         )
@@ -98,22 +98,22 @@ class Tree(Arrow):
         )
         whole = (*curvature, self.yy, *rows, -stiffness)
 
-        def eliminate(chunk: Chunk, sums: Array, found: Any) -> tuple[Array, Any]:
-            xx, xy, yx, yy, slopes, normals, soft = jax.tree.map(chunk.read, whole)
+        def eliminate(window: Window, sums: Array) -> tuple[Array, Any]:
+            xx, xy, yx, yy, slopes, normals, soft = jax.tree.map(window.read, whole)
             yy += links.embedded(sums.T.reshape(1, n, n, -1), k, 1, 2)
-            given = (slopes, normals, soft, chunk.read(own.y), chunk.read(free.y), unit.y)
+            given = (slopes, normals, soft, window.read(own.y), window.read(free.y), unit.y)
             blocks, push, pull = new = eliminated(parts, convexify, (xy, yx, yy), *given)
             schur = through(normals.x.values[:, None], soft[:, None], slopes.x.values[:, None])
             schur += xx[:, None] - product(pull.swapaxes(2, 3), blocks.pivots[:, :, :, None] * push)
-            rows = chunk.read(weight)[:, None] * stored(schur).reshape(n * n, -1).T
-            return rows, jax.tree.map(chunk.written, found, new)
+            rows = window.read(weight)[:, None] * stored(schur).reshape(n * n, -1).T
+            return rows, new
 
-        def blank(*shape: int) -> Array:
-            return jnp.zeros((1, 1, *shape, count), diagonal.dtype)
+        def form(*shape: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((1, 1, *shape, links.width), diagonal.dtype)
 
-        first = (Factors(blank(k, k), blank(k)), blank(k, n), blank(k, n))
-        blocks, push, pull = links.upward(eliminate, n * n, first)
-        ones, flipped = jnp.ones_like(weight), Factors(blocks.packed.swapaxes(2, 3), blocks.pivots)
+        like: Any = (Factors(form(k, k), form(k)), form(k, n), form(k, n))  # type: ignore[arg-type]
+        blocks, push, pull = links.upward(eliminate, n * n, like)
+        ones, flipped = jnp.ones_like(weight), Factors(blocks.packed.swapaxes(3, 4), blocks.pivots)
         forward = functools.partial(_sweeps, links, blocks, push, pull, weight, ones)
 
         def backward(right: Array) -> Array:
@@ -138,23 +138,19 @@ def _sweeps(
     links: Links, blocks: Factors, push: Array, pull: Array, up: Array, down: Array, right: Array
 ) -> Float[Array, "1 k N"]:
     """Substitute up to the root and back down, with a weight on each link in each direction."""
-    k, n = push.shape[2:4]
+    k, n = push.shape[3:5]
 
-    def rise(chunk: Chunk, sums: Array, found: Array) -> tuple[Array, Array]:
-        own = Factors(*map(chunk.read, blocks))
-        y = chunk.read(right) + links.embedded(sums.T[None], k, 1)
+    def rise(window: Window, sums: Array) -> tuple[Array, Array]:
+        own = window.load(blocks)
+        y = window.read(right) + links.embedded(sums.T[None], k, 1)
         y = own.pivots * own.apply(LOWER, y[:, None])
-        rows = -chunk.read(up)[:, None] * across(y[:, 0], chunk.read(pull)[:, 0])[0].T
-        return rows, chunk.written(found, y)
+        return -window.read(up)[:, None] * across(y[:, 0], window.load(pull)[:, 0])[0].T, y
 
-    risen = links.upward(rise, n, jnp.zeros_like(blocks.pivots))
+    risen = links.upward(rise, n, blocks.pivots[0])
 
-    def fall(chunk: Chunk, above: Array) -> Array:
-        own, x = (
-            Factors(*map(chunk.read, blocks)),
-            links.shown(above, 1) * chunk.read(down)[:, None],
-        )
-        pushed = times(chunk.read(push)[:, 0], stored(x.T[None]))[:, None]
-        return own.apply(UPPER, chunk.read(risen) - own.pivots * pushed)[0, 0].T
+    def fall(window: Window, above: Array) -> Array:
+        own, x = window.load(blocks), links.shown(above, 1) * window.read(down)[:, None]
+        pushed = times(window.load(push)[:, 0], stored(x.T[None]))[:, None]
+        return own.apply(UPPER, window.load(risen) - own.pivots * pushed)[0, 0].T
 
     return links.downward(fall, jnp.zeros_like(right[0].T)).T[None]

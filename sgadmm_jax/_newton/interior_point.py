@@ -36,32 +36,38 @@ class InteriorPoint(SubgameSolver):
         self, equations: Equations, pairs: Pairs, level: Array, bold: Array
     ) -> tuple[Vector, Pairs, Array]:
         (slack, force), eps = pairs, float(jnp.finfo(level.dtype).eps)
-        gap = equations.mean(slack * force) + eps**5
-        solve = equations.factor(force / slack, _TETHER * jnp.minimum(gap, 1))
+        gap = equations.system.sum(slack * force) / equations.sides + eps**5
+        ratio = force / slack
+        solve = equations.factor(ratio, _TETHER * jnp.minimum(gap, 1))
         beyond = jnp.where(bold, _OVERSHOOT * jnp.sqrt(gap), 0)
         inside = 1 - jnp.clip(jnp.sqrt(gap), eps**0.4, 0.01)
+        room = [1 / (inside * own + beyond + eps**5) for own in pairs]
 
-        def towards(product: Any, tether: Any, order: int) -> tuple[Vector, Pairs, Array, Array]:
-            """The changes that lead to these products, and how much of them can be taken."""
-            offset = jnp.where(equations.present, product / slack - force, 0)
+        def towards(offset: Array, tether: Any, order: int) -> tuple[Vector, Pairs, Array, Array]:
+            """The changes for this `offset` of the forces, and how much of them can be taken."""
             change, d_slack = solve(offset, tether)
-            changes = Pairs(d_slack, offset - force / slack * d_slack)
-            falls = [-d / (inside * own + beyond) for d, own in zip(changes, pairs, strict=True)]
-            return change, changes, *equations.reach(_larger(*falls), jnp.where(bold, order, 1e4))
+            changes = Pairs(d_slack, offset - ratio * d_slack)
+            falls = _larger(-changes.slack * room[0], -changes.force * room[1])
+            return change, changes, *equations.reach(falls, jnp.where(bold, order, 1e4))
 
-        _, (d_slack, d_force), far, reach = towards(0, 0, _PREDICTOR)
-        after = equations.mean(jnp.abs((slack + reach * d_slack) * (force + reach * d_force)))
-        target = gap * jnp.clip((after / gap) ** 3, jnp.clip(jnp.sqrt(gap), *_FASTEST), _SLOWEST)
+        _, (d_slack, d_force), far, reach = towards(-force, 0, _PREDICTOR)
+        lack, after = equations.system.reduced(
+            [-jnp.minimum(slack + d_slack, force + d_force)],
+            [jnp.abs((slack + reach * d_slack) * (force + reach * d_force))],
+        )
+        fastest = jnp.clip(jnp.sqrt(gap), *_FASTEST)
+        target = gap * jnp.clip((after / equations.sides / gap) ** 3, fastest, _SLOWEST)
         # As in Mehrotra's start, a first step that is cut short shows how far the solution is.
-        lack = equations.largest(-jnp.minimum(slack + d_slack, force + d_force))
         raised = jnp.where(far.ravel()[0] < _JAMMED, jnp.minimum(lack / 2, _RISE * level), 0)
         product = target - _CORRECTION * reach**2 * d_slack * d_force
+        offset = jnp.where(equations.present, product / slack - force, 0)
         tether = _TETHER * jnp.minimum(target, 1)
-        change, (d_slack, d_force), far, reach = towards(product, tether, _CORRECTOR)
+        change, (d_slack, d_force), far, reach = towards(offset, tether, _CORRECTOR)
 
         least = jnp.where(bold, 1, 0.01) * _larger(target, (1 - reach) * slack * force)
         moved = Pairs(slack + reach * d_slack, force + reach * d_force)
-        return far * change, _recentred(moved, _larger(least, raised**2)), 0 * level
+        least = jnp.where(equations.present, _larger(least, raised**2), 0)
+        return far * change, _recentred(moved, least), 0 * level
 
 
 def _recentred(pairs: Pairs, least: Array) -> Pairs:

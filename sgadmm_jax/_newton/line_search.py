@@ -60,11 +60,13 @@ def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector
     system, is_variable = at.system, at.is_variable
     actual = natural_residual(at, at.values, line.unit, line.size)
     predicted = natural_residual(at, line.values + fraction * line.change, line.unit, line.size)
-    noise = 100 * jnp.finfo(fraction.dtype).eps
-    misfit = system.largest(jnp.abs(actual - predicted)) / (fraction * line.error + noise)
-
     step = jnp.where(is_variable, at.point - line.base, 0)
-    long = system.largest(jnp.abs(step) / jnp.maximum(jnp.abs(line.base), 1)) > _LONG
+    off, length = system.reduced(
+        [jnp.abs(actual - predicted), jnp.abs(step) / jnp.maximum(jnp.abs(line.base), 1)]
+    )
+    misfit = off / (fraction * line.error + 100 * jnp.finfo(fraction.dtype).eps)
+    long = length > _LONG
+
     before, after = (
         jnp.maximum(at.violations(values - softness * point), 0)
         for point, values in ((line.base, line.values), (at.point, at.values))

@@ -8,12 +8,11 @@ or else its entry of the point lies on the bound that the value pushes it to.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import System, Vector
+from .._runtime.arrays import leading
 
 
 class Linearisation(NamedTuple):
@@ -54,7 +53,7 @@ class Linearisation(NamedTuple):
 
     @property
     def is_variable(self) -> Bool[Array, " N+M"]:
-        return jax.lax.iota(np.int32, len(self.point)) < self.system.variables
+        return leading(len(self.point), self.system.variables)
 
     def violations(self, values: Vector) -> Vector:
         """How far each row is from feasible; negative where it is slack."""

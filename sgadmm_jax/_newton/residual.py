@@ -70,7 +70,8 @@ def errors_at(at: Linearisation, units: Units, start: Array, lenient: Any) -> Er
         worst = jnp.maximum(worst, jnp.minimum(*errors(values + change)))
     broken = jnp.where(is_variable | (at.high == 0), 0, relative(at.violations(values), scale))
     held = jnp.where(from_bound <= jnp.minimum(unbalanced, 1e3 * precision.tol), values, 0)
-    return Errors(terms, scale, system.largest(worst), broken, system.largest(broken), held)
+    residual, violation = system.reduced([worst, broken])
+    return Errors(terms, scale, residual, broken, violation, held)
 
 
 def proves_infeasible(

@@ -150,7 +150,7 @@ def advance(
     if search.paused is not None:
         start = choose(search.paused.steps > 0, search.paused, start)
     last = game.solve(solver, start, start.steps + (task.pause or MOST_STEPS))
-    target, ray = game.answer(last), game.is_ray(last)
+    target, ray = last.answer, game.is_ray(last)
     solved = last.worst <= jnp.maximum(jnp.maximum(0.1, forcing) * error, eps**0.6)
     solved = (solved | ray | (last.steps >= task.most)) & (last.stride < jnp.inf) & (last.steps > 0)
 

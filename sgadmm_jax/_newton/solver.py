@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import System, Vector
@@ -31,7 +30,7 @@ class Equations(NamedTuple):
         present: Which sides are there, and `sides` how many.
         imbalance: Each equation's error, `gaps` each slack's, and `error` about the largest.
         reach: Given by how many times themselves the pairs fall, and the order for
-            `System.hindrance`: the parts of a step that the point and the pairs can take.
+            `System.reach`: the parts of a step that the point and the pairs can take.
         factor: Takes `ratio`, and gives a function of `offset`. That returns the changes of the
             point and of the slacks which remove the errors, if each force changes by `offset`
             less `ratio` times its slack's change. Both also take the stiffness of a spring that
@@ -47,13 +46,6 @@ class Equations(NamedTuple):
     reach: Callable[[Sides, Array], tuple[Array, Array]]
     factor: Callable[[Sides, Any], Callable[[Sides, Any], tuple[Vector, Sides]]]
 
-    def mean(self, values: Sides) -> Float[Array, ""]:
-        """Of values that are zero for a side that is not there."""
-        return self.system.sum(values) / self.sides
-
-    def largest(self, values: Sides) -> Float[Array, ""]:
-        return self.system.largest(jnp.where(self.present, values, 0))
-
 
 class SubgameSolver(eqx.Module):
     """One way to write complementarity as equations that Newton's method can solve."""
@@ -66,4 +58,4 @@ class SubgameSolver(eqx.Module):
     def _step(
         self, equations: Equations, pairs: Pairs, level: Array, bold: Array
     ) -> tuple[Vector, Pairs, Array]:
-        """The change of the point, and the next pairs and level."""
+        """The change of the point, and the next pairs and level. An absent side stays as it is."""

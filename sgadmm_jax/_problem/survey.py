@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._runtime.arrays import maximum
-from .._runtime.control import either
+from .._runtime.control import choose, either
 from .problem import Problem
 from .scenarios import Scenarios
 
@@ -75,7 +75,7 @@ def survey(
         sums = jnp.concatenate(
             [chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs, rows)]
         )
-        index, worst = chunk.original, maximum(rows, 0)
+        index, worst = chunk.original, maximum(rows, 0, -np.inf)
         where = maximum(jnp.where(rows == worst[None, :], index[:, None], 0), 0)
 
         def locate() -> Array:
@@ -86,7 +86,7 @@ def survey(
         suspect = ~jnp.isfinite(sums.sum())
         faults = either(suspect, locate, lambda: jnp.full(len(source), NOWHERE))
         scores = (rows * row_weight[None, :] + unranked[None, :]).astype(jnp.float32)
-        return (sums, worst, where, faults), maximum(scores, 1, initial=-1e30)
+        return (sums, worst, where, faults), maximum(scores, 1, -1e30)
 
     (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.width)
     gradient, gradient_size, costs, mean = jnp.split(
@@ -119,5 +119,8 @@ def load(problem: Problem, x: Float[Array, " n"], multipliers: Any) -> tuple[Arr
 
 def first_fault(scenario: Int[Array, " k"], source: Int[Array, " k"] | np.ndarray) -> Fault:
     """The earliest of several sources' first faulty scenarios."""
-    first = scenario.min(initial=NOWHERE)
-    return jnp.stack([first, jnp.where(scenario == first, source, NOWHERE).min(initial=NOWHERE)])
+
+    def earlier(a: list[Array], b: list[Array]) -> list[Array]:
+        return choose((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
+
+    return jnp.stack(jax.lax.reduce([scenario, jnp.asarray(source)], [NOWHERE] * 2, earlier, (0,)))

@@ -11,9 +11,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
+from .reductions import reduced
+
 T = TypeVar("T")
 
 _FOLDS, _WORTH_FOLDING = 8, 2**14
+_SHORT = 2**12
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -32,15 +35,21 @@ def largest(*arrays: Array) -> Array:
     return jnp.max(jnp.concatenate([a.ravel() for a in arrays]), initial=0)
 
 
-def maximum(values: Array, axis: int, initial: float | None = None) -> Array:
-    """`values.max(axis)`. XLA does not vectorise that, so a large array is first folded."""
+def maximum(values: Array, axis: int, least: float = 0) -> Array:
+    """`values.max(axis, initial=least)`. XLA does not vectorise that, so a large array is first folded."""
     length = values.shape[axis]
     if length >= 4 * _FOLDS and values.size >= _WORTH_FOLDING:
         size = -(-length // _FOLDS)
         starts = [min(k * size, length - size) for k in range(_FOLDS)]
         folds = [jax.lax.slice_in_dim(values, at, at + size, axis=axis) for at in starts]
         values = functools.reduce(jax.lax.max, folds)
-    return values.max(axis, initial=initial)
+        return values.max(axis, initial=least)
+    return reduced([values], axis=axis, least=least)[0]
+
+
+def leading(size: int, count: int) -> Any:
+    """A mask of the first `count` entries. A short one is a constant, which takes no kernel."""
+    return (np.arange(size) if size <= _SHORT else jax.lax.iota(np.int32, size)) < count
 
 
 def positive_or(value: Array, otherwise: Array | float) -> Array:

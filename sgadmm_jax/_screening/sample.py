@@ -16,7 +16,7 @@ from .._runtime.control import repeat
 _LEAST, _MOST = 12, 1024
 _MANY_VARIABLES = 50
 _LOPSIDED = 8  # One half of a sample vouches for this many times its own curvature.
-_CHEAP = 16  # Passes. The exact Jacobian of quadratic costs is worth so many.
+_CHEAP = 16  # The exact Jacobian of quadratic costs is worth so many passes and factorisations.
 
 
 def sample_step(problem: Problem) -> int:
@@ -83,13 +83,17 @@ def sampled(
         """Of the Jacobian, the pseudogradient and the weights."""
 
         def visit(chunk: Scenarios, member: Array) -> Array:
+            weights, real = chunk.weights[:, None] * member, member[:, :2].any(1, keepdims=True)
+
             def total(z: Array) -> tuple[Array, Array]:
-                own = chunk.weights[:, None] * chunk.map(lambda t: problem.model.gradient(z, t))
-                return (jnp.where(member[:, :, None], own[:, None], 0).sum(0),) * 2
+                own = chunk.map(lambda theta: problem.model.gradient(z, theta))
+                # A made-up scenario may lie outside the domain, and must not spoil the real ones.
+                sums = [weights[:, :2].T @ jnp.where(real, own, 0), weights[:, 2:].T @ own]
+                return (jnp.vstack(sums),) * 2
 
             slopes, values = jax.jacfwd(total, has_aux=True)(x)
-            weights = jnp.broadcast_to((chunk.weights @ member)[:, None], values.shape)
-            return jnp.concatenate([finite_part(slopes), values[..., None], weights[..., None]], 2)
+            totals = jnp.broadcast_to(weights.sum(0)[:, None], values.shape)
+            return jnp.concatenate([finite_part(slopes), values[..., None], totals[..., None]], 2)
 
         return part.total(visit, member, width=width)
 
@@ -98,7 +102,6 @@ def sampled(
         return Costs(whole[:, n], whole[:, :n], old.sure, old.controlled)
 
     def add(offset: Array, total: Array) -> Array:
-        # A made-up scenario may lie outside the domain, and must not spoil the real ones.
         part = _part(problem.scenarios, centres, offset, step)
         group = np.append(np.arange(part.padded - 2) % 2, [2, 2])
         return total + sums(part, jnp.asarray(group[:, None] == np.arange(3)[None, :]))
@@ -132,6 +135,12 @@ def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Sc
     return dataclasses.replace(part, data=jax.tree.map(fill, part.data, centres), weights=weights)
 
 
+def _is_cheap(problem: Problem) -> bool:
+    """Whether the Jacobian of all costs takes no longer than a few rounds would."""
+    n, count = problem.variables, problem.count
+    return count * n**2 <= _CHEAP * (count * problem.width + n**3)
+
+
 def look_back(
     problem: Problem, parts: Array, anchor: Float[Array, "3 n"], x: Array, gradient: Array,
     expected: Array, failed: Array,
@@ -150,7 +159,7 @@ def look_back(
     # A sample that is far too stiff takes a step that is lost in rounding.
     poor = failed | (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
     wanted = jnp.where(far, 16 * parts, jnp.where(poor, 4 * parts, parts))
-    if problem.model.quadratic_costs and len(x) ** 2 <= _CHEAP * problem.width:
+    if problem.model.quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)
     # Undoing the round helps only if the next try will differ, by a larger sample.
     return far & (parts < whole), jnp.minimum(wanted, whole)

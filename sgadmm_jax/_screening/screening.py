@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem.problem import Problem
 from .._problem.survey import Ranking, Survey
 from .._runtime.arrays import positive_or, take_rows
+from .._runtime.reductions import reduced
 from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
@@ -82,8 +83,9 @@ class WorkingSet(NamedTuple):
         when it binds it would hide the rows that can.
         """
         units = self.selection.spread(unit, -1)
-        most = units.max(0)
-        varies = ((units >= 0) & (units != most[None, :])).any(0) | (most == 0)
+        known = [units, jnp.where(units >= 0, -units, -jnp.inf)]
+        most, fewest = reduced(known, axis=0, least=-np.inf)
+        varies = (most > -fewest) | (most == 0)
         varies = varies if self.varies is None else varies | self.varies
         return jnp.where(varies, 1 / positive_or(most, 1), 0)
 
@@ -163,12 +165,13 @@ def _scenarios(
     better = (priority[None, :] > priority[:, None]) | (
         (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
     )
-    repeated = ((index[:, None] == index[None, :]) & better).any(1)
+    (repeated,) = reduced([(index[:, None] == index[None, :]) & better], axis=1)
     index = take_rows(index, jax.lax.top_k(jnp.where(repeated, -jnp.inf, priority), size)[1])
     stays = index[:, None] == old.index[None, :]
-    was = jnp.where(stays, np.arange(size, dtype=np.int32)[None, :], 0).sum(1)
-    multipliers = jnp.where(stays.any(1)[:, None], take_rows(old.multipliers, was), 0)
-    return Held(index, multipliers), jnp.where(stays, memory[None, :], 0).sum(1)
+    given = (np.arange(size, dtype=np.int32)[None, :], memory[None, :])
+    was, memory = reduced([jnp.where(stays, own, -1) for own in given], axis=1, least=-1)
+    multipliers = jnp.where(was[:, None] >= 0, take_rows(old.multipliers, was), 0)
+    return Held(index, multipliers), jnp.maximum(memory, 0)
 
 
 def _scores(

@@ -18,6 +18,7 @@ from .._runtime.arrays import finite_part, take_rows
 from .._runtime.control import branch, choose
 from .._runtime.mesh import Each, agree
 from .._runtime.precision import Precision
+from .._runtime.reductions import reduced
 from .sample import Costs, look_back, sample_step, sampled
 from .screening import Held, WorkingSet, screen, working_rows
 from .working_rows import WorkingRows, merge_duplicates
@@ -219,7 +220,8 @@ class Screened(View):
         if look.anchor is not None:
             anchor = jnp.stack([look.at.point[:n], seen.gradient, units.values[:n]])
             memory = memory._replace(anchor=choose(well, anchor, memory.anchor))
-        unit, scale = (working.selection.spread(a[n:]).max(0) for a in (units.values, errors.scale))
+        tables = [working.selection.spread(a[n:]) for a in (units.values, errors.scale)]
+        unit, scale = reduced(tables, axis=0)
         rows = jnp.stack([unit, scale, working.row_weight(units.values[n:])])
         if not (self.partial or self.dense):
             return memory._replace(rows=rows), jnp.zeros((), rows.dtype)

@@ -18,6 +18,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.control import either, repeat, vmap_sparingly
 from .._runtime.platform import by_chunk
+from .._runtime.reductions import reduced
 from .screening import WorkingSet, working_rows, working_size
 from .selection import Selection
 
@@ -145,5 +146,6 @@ def merge_duplicates(
     slope = (jacobian * weight[None, :]).sum(1)
     same = (copies(rows, np.nan) == rows[:, None]) & (copies(slope, np.nan) == slope[:, None])
     line = np.arange(selection.shape[0], dtype=np.int32)
-    first = ~(same & (line[None, :] < selection.scenario[:, None])).any(1)
-    return first, jnp.where(first, jnp.where(same, copies(multipliers, 0), 0).sum(1), 0)
+    earlier = same & (line[None, :] < selection.scenario[:, None])
+    repeated, total = reduced([earlier], [jnp.where(same, copies(multipliers, 0), 0)], axis=1)
+    return ~repeated, jnp.where(repeated, 0, total)

@@ -176,7 +176,7 @@ def _columns(system: System) -> Array:
     """Those of the pooled matrix. ADMM never has a sparse one."""
     typical = system.typical()
     assert isinstance(typical, Dense)
-    return typical.columns
+    return typical.columns.T
 
 
 def _in_model_order(problem: Any, first: int, values: Array) -> Array:

@@ -10,6 +10,7 @@ from .._modelling.branching import Branching
 
 _STEP = 64  # A window's fixed cost, in blocks.
 _WIDEST = 1024  # A wider window would leave the cache.
+_ROOM = 4  # Factors are kept by window, and may take so many times the room of the blocks' own.
 _SUBTREES = 8  # For each device, so that their loads can be even.
 
 
@@ -25,12 +26,11 @@ class Levels(NamedTuple):
     node: Int[np.ndarray, " slots"]
     slot: Int[np.ndarray, " nodes"]
     parent: Int[np.ndarray, " slots"]
-    first: Int[np.ndarray, " slots"]
-    last: Int[np.ndarray, " slots"]
+    opens: Int[np.ndarray, " slots"]
     real: Bool[np.ndarray, " slots"]
     copies: Int[np.ndarray, " slots"]
     width: int
-    chunks: tuple[int, int]
+    windows: tuple[int, int]
     top: int
 
 
@@ -46,21 +46,25 @@ def levels_of(tree: Branching, devices: int | None) -> Levels:
         place = np.full(len(tree) + 1, length, np.int32)
         place[nodes] = np.arange(len(nodes))
         stage = np.where(real, tree.stage[node], tree.depth)
-        ends = (np.searchsorted(stage, stage, side).astype(np.int32) for side in ("left", "right"))
-        columns.append((node, place[tree.parents[node]], *ends, real))
-    node, parent, first, last, real = map(np.concatenate, zip(*columns, strict=True))
+        rank = np.arange(length) - np.searchsorted(stage, stage)  # Within its level.
+        columns.append((node, place[tree.parents[node]], rank, real))
+    node, parent, rank, real = map(np.concatenate, zip(*columns, strict=True))
     slot = np.zeros(len(tree), np.int32)
     slot[node[real][::-1]] = np.flatnonzero(real)[::-1]
 
-    def windows(width: int) -> tuple[int, int]:
-        """Those that open in the top, and the most in the rest of a device's slots."""
-        opens = ((np.arange(len(node)) % length - first) % width == 0).reshape(-1, length)
-        return int(opens[0, :top].sum()), int(opens[:, top:].sum(1).max())
+    def opening(width: int) -> Bool[np.ndarray, "devices length"]:
+        return (rank % width == 0).reshape(-1, length)
 
-    widths = [2**k for k in range(min(length, _WIDEST).bit_length())]
-    width = min(widths, key=lambda width: sum(windows(width)) * (_STEP + width))
-    copies = np.where(owner[node] < 0, len(shares), 1)
-    return Levels(node, slot, parent, first, last, real, copies, width, windows(width), top)
+    counts = {
+        2**k: int(opening(2**k).sum(1).max()) for k in range(min(length, _WIDEST).bit_length())
+    }
+    widths = [width for width, count in counts.items() if count * width <= _ROOM * length]
+    width = min(widths, key=lambda width: counts[width] * (_STEP + width))
+    opens = np.sort(np.where(opening(width), np.arange(length, dtype=np.int32), length)).ravel()
+    in_top, copies = int(opening(width)[0, :top].sum()), np.where(owner[node] < 0, len(shares), 1)
+    return Levels(
+        node, slot, parent, opens, real, copies, width, (in_top, counts[width] - in_top), top
+    )
 
 
 def _owners(tree: Branching, devices: int) -> Int[np.ndarray, " nodes"]:

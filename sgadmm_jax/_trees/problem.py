@@ -71,9 +71,9 @@ def on_levels(
     lack = (dtype.type(Precision.of(dtype).tol / 30) - jax.lax.stop_gradient(chance)).clip(0)
     weight = (chance + lack) * levels.real.astype(dtype)
     weights = weights * (levels.real / levels.copies).astype(dtype)
-    slots = Slots._make((levels.parent, weight, levels.first, levels.last, levels.real))
+    slots = Slots._make((levels.parent, weight, levels.opens, levels.real))
     paths = levels.slot[paths_of(tree._branching)] if with_paths else None
-    links = Links(Each(slots), paths, lifted.linked, levels.width, levels.chunks, levels.top, axes)
+    links = Links(Each(slots), paths, lifted.linked, levels.width, levels.windows, levels.top, axes)
     each = Each(((data, levels.node == 0), weights))
     flat = dataclasses.replace(problem, each=each, count=len(levels.node), axes=axes)
     return dataclasses.replace(lift(flat, lifted), links=links)
