@@ -60,10 +60,11 @@ def admm_entries(blocks: Blocks, state: Admm, reference: Reference | None) -> Fl
         return jnp.stack([*norms, nan, nan])
     apart = jnp.broadcast_to((state.x - reference.x)[None, :], state.duals.shape)
     error = state.duals - reference.duals
+    share = penalty.share + ~scenarios.real[:, None]
     if penalty.normals is None:
-        scaled = error / ((penalty.share + ~scenarios.real)[:, None] * penalty.base[None, :])
+        scaled = error / (share * penalty.base[None, :])
     else:
-        matrices = jax.vmap(penalty.matrix)(penalty.share + ~scenarios.real, penalty.normals)
+        matrices = jax.vmap(penalty.matrix)(share, penalty.normals)
         scaled = jnp.linalg.solve(matrices, error[:, :, None])[:, :, 0]
     parts = [apart * penalty.times(apart), error * scaled]
     return jnp.stack([*norms, *(scenarios.sum(part).sum() for part in parts)])

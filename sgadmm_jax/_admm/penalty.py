@@ -48,25 +48,25 @@ class Stiffness(NamedTuple):
 class Penalty(NamedTuple):
     """Block j's penalty is `share[j] * base + normals[j]' normals[j]`.
 
-    Without `stiffness` the base is a diagonal.
+    Without `stiffness` the base is a diagonal, and each of its entries may have its own share.
     """
 
     base: Float[Array, "n n"] | Float[Array, " n"]
-    share: Float[Array, " S"]
+    share: Float[Array, "S #n"]
     stiffness: Stiffness | None
 
     @classmethod
     def fixed(cls, scenarios: Scenarios, rho: Array, n: int) -> "Penalty":
         dtype = scenarios.weights.dtype
-        return cls(jnp.full(n, rho, dtype), scenarios.real.astype(dtype), None)
+        return cls(jnp.full(n, rho, dtype), scenarios.real[:, None].astype(dtype), None)
 
     @classmethod
-    def diagonal(cls, scenarios: Scenarios, scales: Scales) -> "Penalty":
-        return cls(jnp.diagonal(scales.curvature), _slack_share(scenarios), None)
+    def diagonal(cls, blocks: Blocks, scales: Scales) -> "Penalty":
+        return cls(jnp.diagonal(scales.curvature), _slack_share(blocks), None)
 
     @classmethod
     def matrices(cls, blocks: Blocks, scales: Scales) -> "Penalty":
-        (base, inverse), share = metric(scales), _slack_share(blocks.scenarios)
+        (base, inverse), share = metric(scales), _slack_share(blocks)
         normals = jnp.zeros((len(share), blocks.slots, len(base)), share.dtype)
         multipliers = jnp.zeros((len(share), len(scales.row)), share.dtype)
         return cls(base, share, Stiffness(normals, multipliers, inverse))
@@ -78,10 +78,10 @@ class Penalty(NamedTuple):
     def times(self, vectors: Float[Array, "S n"]) -> Float[Array, "S n"]:
         """Each block's penalty times its vector."""
         if self.normals is None:
-            return self.share[:, None] * self.base[None, :] * vectors
+            return self.share * self.base[None, :] * vectors
         across = jnp.einsum("skn,sn->sk", self.normals, vectors)
         stiff = jnp.einsum("skn,sk->sn", self.normals, across)
-        return self.share[:, None] * (vectors @ self.base) + stiff
+        return self.share * (vectors @ self.base) + stiff
 
     def size(self, length: Float[Array, " n"]) -> Float[Array, "S n"]:
         """The most that each block's penalty can push with over one length."""
@@ -91,19 +91,17 @@ class Penalty(NamedTuple):
     def matrix(self, share: Array, normals: Array | None) -> Float[Array, "n n"]:
         """That of one block, given its share and its normals."""
         return (
-            share * jnp.diag(self.base)
+            jnp.diag(share * self.base)
             if normals is None
-            else share * self.base + normals.T @ normals
+            else share[0] * self.base + normals.T @ normals
         )
 
     def over_total(self, blocks: Blocks, vector: Float[Array, " x"]) -> Float[Array, " x"]:
         """The vector divided by the sum of all blocks' penalties."""
         if self.normals is None:
-            return vector / positive_or(
-                blocks.summed(self.share[:, None] * self.base[None]), jnp.inf
-            )
+            return vector / positive_or(blocks.summed(self.share * self.base[None]), jnp.inf)
         scenarios = blocks.scenarios
-        total = scenarios.sum(self.share) * self.base
+        total = scenarios.sum(self.share[:, 0]) * self.base
         flat = self.normals.reshape(-1, len(vector))
         total += scenarios.sum((flat.T @ flat)[None])
         root = jnp.sqrt(jnp.diagonal(total))
@@ -117,8 +115,8 @@ class Penalty(NamedTuple):
         size = jnp.where(scenarios.real[:, None], jnp.abs(copies.multipliers), 0)
         assert old is not None
         # If all violated rows joined at once, they would hold x back long after they let go.
-        stiff, slack = old.multipliers > 0, _slack_share(scenarios)
-        new = jnp.where(stiff, 0, size / positive_or(self.share, 1)[:, None])
+        stiff, slack = old.multipliers > 0, _slack_share(blocks)
+        new = jnp.where(stiff, 0, size / positive_or(self.share, 1))
         joins = new > _NEWCOMERS * scenarios.max(new)[None, :]
         changed = due & (joins | (stiff & ((size == 0) | (size > 3 * old.multipliers)))).any(1)
         # A newcomer's multiplier is about to grow as its penalty does.
@@ -140,7 +138,7 @@ class Penalty(NamedTuple):
         def some(carry: tuple[Array, Array], at: Array) -> tuple[Array, Array]:
             given = (copies.decisions, jnp.sign(copies.multipliers) * expected, scenarios.data)
             normals, bent = jax.vmap(one)(*take_rows(given, at))
-            return put_rows(carry, at, (normals, take_rows(slack, at) + bent))
+            return put_rows(carry, at, (normals, take_rows(slack, at) + bent[:, None]))
 
         lanes = batch_size(len(slack), blocks.entries, 64, 8)
         normals, share = in_batches(changed, lanes, some, (old.normals, self.share))
@@ -161,8 +159,11 @@ def metric(scales: Scales) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     return base * both, inverse / both
 
 
-def _slack_share(scenarios: Scenarios) -> Float[Array, " S"]:
-    return jnp.where(scenarios.real, (scenarios.weights + 1 / scenarios.count) / 2, 0)
+def _slack_share(blocks: Blocks) -> Float[Array, "S #n"]:
+    """Halfway from a block's weight to the mean of those that it must agree with."""
+    scenarios, weights = blocks.scenarios, blocks.scenarios.weights[:, None]
+    mean = 1 / scenarios.count if blocks.places is None else blocks.seen(blocks.mean(weights))
+    return jnp.where(scenarios.real[:, None], (weights + mean) / 2, 0)
 
 
 def _is_due(iteration: Int[Array, ""]) -> Bool[Array, ""]:

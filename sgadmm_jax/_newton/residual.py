@@ -16,7 +16,8 @@ from .scaling import Units
 
 # Far along an unbounded ray any force looks small beside curvature times distance. That term
 # counts only as long as a force this large a part of the start's would still be noticed.
-_NOTICED = 0.03
+_NOTICED = {4: 0.03, 8: 1e-6}  # By the bytes in a number.
+_LEAST_GROWTH = 10  # However loose the tolerance, that term may be so many times the start's force.
 
 
 class Errors(NamedTuple):
@@ -42,12 +43,14 @@ def relative(error: Array, scale: Array) -> Array:
     return jnp.where(error <= 0, 0, error / scale) + 0 * scale
 
 
-def errors_at(at: Linearisation, units: Units, start: Array, lenient: Any) -> Errors:
+def errors_at(at: Linearisation, units: Units, start: Array, tol: Array, lenient: Any) -> Errors:
     """`start` has the values' units at the first point. If `lenient`, rows get no headroom."""
     system, n, size = at.system, at.system.variables, jnp.abs(at.point)
     precision, is_variable = Precision.of(size.dtype), at.is_variable
     moved, load = at.sizes.along(size[:n]), jnp.pad(at.sizes.force(size[n:]), (0, len(size) - n))
-    terms, cap = at.size + load + moved, _NOTICED / precision.tol * system.spread(start)
+    terms, noticed = at.size + load + moved, _NOTICED[size.dtype.itemsize]
+    growth = noticed / (jnp.maximum(tol, precision.tol) * precision.headroom)
+    cap = jnp.maximum(growth, _LEAST_GROWTH) * system.spread(start)
     # Beyond the cap, rounding may have erased the force, so it counts as an error.
     beyond = jnp.maximum(moved - cap, 0)
     floor = system.spread(units.floor) * jnp.where(lenient, min(30, 0.3 / precision.floor), 1)

@@ -47,6 +47,8 @@ class Task(NamedTuple):
             costs, the solution then minimises the squared violation.
         cold: The least distance to assume, where a small error may hide a distant solution.
         trusting: Whether a step so short that it should reach the goal ends the search unchecked.
+        partial: Whether rows are left out. If so, a long step out of the functions' domain ends a
+            search that has already moved, since those rows may well forbid the step.
         pause: After so many steps on one linearised game, `advance` returns and keeps its place.
         radius: See `Request`, as for the rest.
     """
@@ -57,6 +59,7 @@ class Task(NamedTuple):
     softness: Any = 0.0
     cold: Any = False
     trusting: Any = False
+    partial: Any = False
     radius: Any = WIDEST
     convexify: Any = None
     attempt: Any = 0
@@ -131,7 +134,9 @@ def advance(
         forcing = jnp.where(fresh, _FORCING, jnp.minimum(verdict.misfit, _FORCING))
         forcing /= 1 + _DAMPED * damping
     accepted = jnp.isfinite(error) & (verdict.good | fresh)
-    going, size = search.running & ~(accepted & converged), jnp.maximum(error, eps**2)
+    escapes = task.partial & verdict.long & ~jnp.isfinite(error) & (search.fraction == 1)
+    going = search.running & ~(accepted & converged) & ~(escapes & (search.trials > 1))
+    size = jnp.maximum(error, eps**2)
 
     least = jnp.minimum(goal, task.finest * size) / 10
     request = Request(

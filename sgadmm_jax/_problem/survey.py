@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.arrays import maximum
 from .._runtime.control import choose, either
+from .._runtime.reductions import reduced
 from .problem import Problem
 from .scenarios import Scenarios
 
@@ -80,7 +81,7 @@ def survey(
 
         def locate() -> Array:
             finite = jnp.isfinite(jnp.hstack([costs, rows, gradient]))
-            return jnp.where(finite, NOWHERE, index[:, None]).min(0)
+            return first_faulty(finite, index)
 
         # Sums reveal a NaN for free, and only then is it worth a search.
         suspect = ~jnp.isfinite(sums.sum())
@@ -115,6 +116,11 @@ def load(problem: Problem, x: Float[Array, " n"], multipliers: Any) -> tuple[Arr
     (sums, gap), _ = scenarios.sweep(visit, multipliers, width=problem.width)
     force, force_size = jnp.split(scenarios.sum(sums), 2)
     return force, force_size, scenarios.max(gap)
+
+
+def first_faulty(finite: Bool[Array, "S k"], index: Int[Array, " S"]) -> Int[Array, " k"]:
+    """For each source, the first scenario in which it is not finite."""
+    return -reduced([jnp.where(finite, -NOWHERE, -index[:, None])], axis=0, least=-NOWHERE)[0]
 
 
 def first_fault(scenario: Int[Array, " k"], source: Int[Array, " k"] | np.ndarray) -> Fault:

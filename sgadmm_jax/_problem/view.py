@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kkt.system import Vector
@@ -115,6 +116,7 @@ class View(abc.ABC):
 
     Attributes:
         variables: How many of a point's entries are decisions, and `pooled` a pooled vector's size.
+        forces: How many of the pooled entries are.
         affine: Whether the game is known to equal its linearisation.
         convex: Whether each player's problem is known to be.
         staged: Whether it has a block for each scenario. An iteration is then a Newton step, and
@@ -128,12 +130,18 @@ class View(abc.ABC):
 
     variables: int
     pooled: int
+    forces: int
     affine: bool
     convex: bool
     yields: Any
     staged = reacts = screens = False
     pause: int | None = None
     prices = 0
+
+    @property
+    def is_force(self) -> np.ndarray:
+        """The pooled entries that are the variables' equations."""
+        return np.arange(self.pooled) < self.forces
 
     @abc.abstractmethod
     def begin(self, start: Start) -> tuple[Vector, Any]:

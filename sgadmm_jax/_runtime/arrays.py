@@ -36,7 +36,7 @@ def largest(*arrays: Array) -> Array:
 
 
 def maximum(values: Array, axis: int, least: float = 0) -> Array:
-    """`values.max(axis, initial=least)`. XLA does not vectorise that, so a large array is first folded."""
+    """The largest along an axis, or `least`. A large array is first folded, which vectorises."""
     length = values.shape[axis]
     if length >= 4 * _FOLDS and values.size >= _WORTH_FOLDING:
         size = -(-length // _FOLDS)

@@ -6,6 +6,7 @@ Several at once are a single pass, into which it fuses whatever makes the operan
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ _SHORT = 32  # Entries. XLA reduces so few in one kernel anyway.
 
 
 def reduced(
-    largest: Sequence[Array], sums: Sequence[Array] = (), axis: int | None = None, least: float = 0
+    largest: Sequence[Array], sums: Sequence[Array] = (), axis: int | None = None, least: Any = 0
 ) -> list[Array]:
     """The largest entry of some arrays, or `least` if that is more, and then the sum of others.
 
@@ -24,15 +25,28 @@ def reduced(
     """
     operands = [*largest, *sums]
     axes = tuple(range(operands[0].ndim)) if axis is None else (axis,)
-    starts = [least] * len(largest) + [0] * len(sums)
-    steps = [jax.lax.max] * len(largest) + [jax.lax.add] * len(sums)
-    lone = len(operands) == 1 and math.prod(operands[0].shape[a] for a in axes) > _SHORT
-    if lone:  # It gets a companion that XLA cannot drop: whether any entry is not zero.
-        operands, starts, steps = [*operands, operands[0] != 0], [*starts, 0], [*steps, jax.lax.max]
+    if len(operands) == 1 and math.prod(operands[0].shape[a] for a in axes) > _SHORT:
+        # It gets a companion that XLA cannot drop: whether any entry is not zero.
+        some, found = _together([operands[0] != 0, *largest], sums, axes)
+        results = [jnp.where(some, found, np.zeros((), found.dtype))]
+    else:
+        results = _together(largest, sums, axes)
+    peaks = [jnp.maximum(a, np.array(least, a.dtype)) for a in results[: len(largest)]]
+    return peaks + results[len(largest) :]
+
+
+def _together(largest: Sequence[Array], sums: Sequence[Array], axes: tuple[int, ...]) -> Any:
+    joins = [jax.lax.max] * len(largest) + [jax.lax.add] * len(sums)
+    # XLA may leave a start out, or use it twice, so it must change nothing.
+    starts = [*(_lowest(a.dtype) for a in largest), *(np.zeros((), a.dtype) for a in sums)]
 
     def step(left: list[Array], right: list[Array]) -> list[Array]:
-        return [join(a, b) for join, a, b in zip(steps, left, right, strict=True)]
+        return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
 
-    first = [np.array(start, a.dtype) for start, a in zip(starts, operands, strict=True)]
-    found = jax.lax.reduce(operands, first, step, axes)
-    return [jnp.where(found[1], found[0], first[0].clip(False))] if lone else found
+    return jax.lax.reduce([*largest, *sums], starts, step, axes)
+
+
+def _lowest(dtype: np.dtype) -> np.ndarray:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.array(-np.inf, dtype)
+    return np.array(False if dtype == np.bool_ else np.iinfo(dtype).min, dtype)

@@ -14,6 +14,8 @@ from .._runtime.arrays import finite_part, positive_or
 from .._runtime.control import repeat
 
 _LEAST, _MOST = 12, 1024
+# Entries of all scenarios' Jacobians. With so few, a sample saves less than it takes to compile.
+_FEW, _FEW_IF_KEPT = 2**13, 2**15
 _MANY_VARIABLES = 50
 _LOPSIDED = 8  # One half of a sample vouches for this many times its own curvature.
 _CHEAP = 16  # The exact Jacobian of quadratic costs is worth so many passes and factorisations.
@@ -21,7 +23,9 @@ _CHEAP = 16  # The exact Jacobian of quadratic costs is worth so many passes and
 
 def sample_step(problem: Problem) -> int:
     """The sample takes every so-manieth scenario, so its Jacobian costs an eighth of a pass."""
-    scenarios = problem.scenarios
+    scenarios, entries = problem.scenarios, problem.count * problem.variables * problem.width
+    if entries <= (_FEW_IF_KEPT if problem.model.quadratic_costs else _FEW):
+        return 1
     # A Jacobian that is not kept is most of the work in a large game, even from a few scenarios.
     large = problem.variables > _MANY_VARIABLES and not problem.model.quadratic_costs
     least = _LEAST // 2 if large else _LEAST

@@ -70,6 +70,7 @@ class Screened(View):
         model, n, r = problem.model, problem.variables, working_rows(problem)
         self.problem, self.model, self.centres, self.dense = problem, model, centres, dense
         self.variables, self.pooled, self.yields = n, n + r, np.arange(n + r) >= n
+        self.forces = n
         self.affine = model.quadratic_costs and model.affine_rows
         self.convex, self.step = model.linear_costs and model.affine_rows, sample_step(problem)
         self.partial = r < problem.count * problem.rows

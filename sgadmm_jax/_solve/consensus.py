@@ -232,7 +232,7 @@ class _Hedging(Consensus):
     def started(self, scales: Scales) -> Admm:
         (copies, multipliers), blocks = self.copies(), self.blocks()
         if self.rules.rho is None:
-            penalty = Penalty.diagonal(blocks.scenarios, scales)
+            penalty = Penalty.diagonal(blocks, scales)
         else:
             penalty = Penalty.fixed(blocks.scenarios, self.rules.rho, len(scales.length))
         penalty = penalty._replace(base=jnp.where(blocks.shared, penalty.base, 0))  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         memory, proof = view.blamed(memory, at, units, errors, proof, cue)
     if view.reacts and isinstance(view, Whole):
         faint = jnp.where(game & ~plan.merged, view.faint(at.point, memory), memory.faint)
-        memory, unsettled = memory._replace(faint=faint), ~plan.merged & (at.system.sum(faint) > 0)
+        memory, unsettled = memory._replace(faint=faint), ~plan.merged & at.system.largest(faint)
     # With x held, the scenarios in conflict are left out, and the others solved first.
     proved = (proof & ~cue.held) | (solved & game & ~unsettled & view.has_conflicts(memory))
     if settings.stop_below is not None and state.admm is not None:

@@ -124,7 +124,7 @@ def finish(state: State, problem: Problem, settings: Settings, fixed: Any) -> Re
     answer = view.answer(
         best.point, best.held, best.kept, state.memory, status == Status.INFEASIBLE
     )
-    entries = None
+    entries, force = None, state.start[1, : view.forces].max(initial=0)
     if history is not None:  # Between two judgements, the earlier one stands.
         place, layout = jnp.arange(len(history), dtype=jnp.int32), _recorded(problem)
         latest = jax.lax.cummax(jnp.where(jnp.isnan(history).all(1), 0, place))
@@ -139,6 +139,7 @@ def finish(state: State, problem: Problem, settings: Settings, fixed: Any) -> Re
         work=Counts(*(getattr(plan, name) for name in Counts._fields)),
         fault=state.fault,
         units=(best.units[0], best.units[1]),
+        force=jnp.where(plan.started & (status != Status.SOLVED), force, jnp.inf),
         history=entries,
     )
 

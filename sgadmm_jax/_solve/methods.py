@@ -1,6 +1,7 @@
 """Each setting of `ADMM` as a driver: one run of the loop, or ADMM and Newton's method by turns."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -75,7 +76,7 @@ def _fall_back(problem: Problem, settings: Settings, result: Result) -> Attempts
     state, left = _prepare(problem, settings), settings.max_iterations - result.iterations
     settings = dataclasses.replace(
         state.settings, warm_start=start_at(problem, result), max_iterations=left,
-        run=jnp.int32(2 * _FIRST_RUN),
+        force=result.force, run=jnp.int32(2 * _FIRST_RUN),
     )  # fmt: skip
     return Attempts(settings, result, Tally(jnp.int32(1), _is_stuck(result) & (left > 0), None))
 
@@ -89,8 +90,8 @@ def _limit(settings: Settings) -> Settings:
 def _hand_over(problem: Problem, settings: Settings, result: Result) -> tuple[Array, Settings]:
     left = settings.max_iterations - result.iterations
     needed = _is(result, Status.STALLED, *[Status.MAX_ITERATIONS] * settings.polish) & (left > 0)
-    start = start_at(problem, result)
-    return needed, dataclasses.replace(settings, warm_start=start, max_iterations=left * needed)
+    onward: Any = {"warm_start": start_at(problem, result), "max_iterations": left * needed}
+    return needed, dataclasses.replace(settings, force=result.force, **onward)
 
 
 def _join(settings: Settings, needed: Array, admm: Result, newton: Result) -> Result:

@@ -77,8 +77,10 @@ class Scene(NamedTuple):
             trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, 1e8))
         wary, idle = failed | (plan.failures > 0), (plan.idle >= 2) & settings.polish
         units = equilibrate(look.at, trust, wary, cue.costless, idle)
-        start = choose(plan.started, state.start, jnp.stack(units[:2]))
-        errors = errors_at(look.at, units, start[1], plan.lenient)
+        most = jnp.where(view.is_force, settings.force, jnp.inf)
+        first = jnp.stack([units.point, jnp.minimum(units.values, most)])
+        start = choose(plan.started, state.start, first)
+        errors = errors_at(look.at, units, start[1], settings.tol, plan.lenient)
         return cls(problem, settings, view, cue, look, units, start, errors)
 
     @property

@@ -106,6 +106,7 @@ def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) ->
         cold=jnp.where(first & (restoring | (failures > 0)), colder, 0),
         # With all costs, a later round means that an earlier one was wrong to trust.
         trusting=view.screens & (sampled | (plan.rounds + cue.opening == 1)) & ~restoring,
+        partial=view.screens and ~restoring,
         radius=jnp.where(view.screens & ~seen.feasible, jnp.clip(shrunk, 2, WIDEST), WIDEST),
         convexify=None if view.convex else ~repels,
         attempt=jnp.maximum(failures, jnp.where(searching, 0, plan.idle).astype(jnp.int32)),

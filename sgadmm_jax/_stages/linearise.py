@@ -16,7 +16,7 @@ from .._kkt.tiles import Both, cut, each_tile
 from .._kkt.tree import Tree
 from .._lifting.lifted import Staged
 from .._newton.linearisation import Linearisation
-from .._problem.survey import NOWHERE, Fault, first_fault
+from .._problem.survey import NOWHERE, Fault, first_fault, first_faulty
 from .._runtime.arrays import finite_part
 from .._runtime.control import vmap_sparingly
 from .arena import Arena
@@ -82,7 +82,7 @@ def linearise(
         if links is None and pattern is None:
             xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[None]
         values = (terms.costs[:, :players], terms.rows, *terms.gradient)
-        where = jnp.where(jnp.isfinite(jnp.hstack(values)), NOWHERE, index[:, None]).min(0)
+        where = first_faulty(jnp.isfinite(jnp.hstack(values)), index)
         exact = None
         if problem.lifted.in_rows:
             exact = jax.vmap(exact_rows, axis_size=y.shape[2])(x, y[0].T, theta)

@@ -53,7 +53,7 @@ class Whole(View):
     def __init__(self, problem: Staged, pauses: bool = False) -> None:
         self.problem, self.arena, lifted = problem, Arena(problem), problem.lifted
         (n, k, m), count = self.arena.sizes, self.arena.tiles.weight.size
-        self.variables, self.pooled = n + k * count, n + k + m
+        self.variables, self.pooled, self.forces = n + k * count, n + k + m, n + k
         self.yields = np.pad(self.arena.written, (n + k, 0))
         self.affine, self.convex = lifted.affine, lifted.linear
         self.lone = lifted.averse == (True,)

@@ -16,8 +16,6 @@ from .._runtime.arrays import positive_or, take_rows
 from .._stages.terms import pick
 from .._tracing.traced import Form
 
-_FAINTEST = 1e-12  # The least weight of a path's costs, as a part of an even one.
-
 
 class _Functions(NamedTuple):
     """A node's functions, over a path. Beyond its leaf they are the leaf's, and do not count."""
@@ -59,8 +57,8 @@ class Paths:
         self.live = jnp.diff(self.slots, prepend=-1) != 0
         self.groups = model.player_of_variable[self.later], model.outputs.part_of_entry
         self.orders = [np.argsort(np.tile(own, self.depth), stable=True) for own in self.groups]
-        chances = take_rows(problem.scenarios.weights, self.slots[:, -1])
-        self.weights = jnp.maximum(chances / chances.sum(), _FAINTEST / len(chances))
+        chances = jnp.where(self.live, take_rows(problem.links.slots.weight, self.slots), 1).prod(1)
+        self.weights = jnp.maximum(chances / chances.sum(), jnp.finfo(chances.dtype).tiny ** 0.5)
 
     def tiled(self, values: Any, kind: int = 0) -> Any:
         """One node's variables, or for kind 1 its rows, at each stage of a path."""

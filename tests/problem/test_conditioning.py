@@ -151,8 +151,11 @@ def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
     solution = quietly(sg.solve, game, returns, x0, time_limit=20, method=method)
     rows, total = np.c_[-returns, -np.ones(60)], [[1, 1, 1, 1, 0]]
     worst = optimize.linprog(np.eye(5)[4], rows, np.zeros(60), total, [1], [(0, 1)] * 4 + [(-9, 9)])
-    assert solution.status != sg.Status.TIME_LIMIT
-    assert not solution.success or solution.costs[0] == pytest.approx(worst.fun, abs=1e-5)
+    # The curvature is vast where it fails, and must not let a solve from there pass.
+    onward = quietly(sg.solve, game, returns, x0, time_limit=20, method=method, warm_start=solution)
+    for found in (solution, onward):
+        assert found.status != sg.Status.TIME_LIMIT
+        assert not found.success or found.costs[0] == pytest.approx(worst.fun, abs=1e-5)
 
 
 def test_a_constant_added_to_a_cost_under_cvar_changes_nothing():

@@ -70,14 +70,22 @@ def test_a_binding_scenario_gives_a_warning_and_limits_a_deviation():
     assert sg.regret(game, DEMAND, solution, FRESH[:300]).upper_bound[0] < 1e-6
 
 
-def test_regret_under_risk_covers_the_truth():
-    """A normal loss has a CVaR of its mean, plus a multiple of its deviation."""
+def test_regret_under_risk_has_its_closed_form_and_covers_the_truth():
+    """The risk is x (x - d), where d mixes the mean demand with the mean of its lower tail."""
     game = sg.Game([lambda x, d: x[0] * (x[0] - d)], lower=0.0, risk=[sg.CVaR(0.2, 0.5)])
     solution = sg.solve(game, DEMAND[:20] + 2, (1.0,))
-    best = (9 - 0.5 * 3 * stats.norm.pdf(stats.norm.ppf(0.2)) / 0.2) / 2
-    found = sg.regret(game, DEMAND[:20] + 2, solution, RNG.normal(9, 3, 6000))
-    true = (solution.x[0] - best) ** 2
-    assert 0.3 < true <= found.upper_bound[0] < 3 * true
+    x, best = float(solution.x[0]), (9 - 0.5 * 3 * stats.norm.pdf(stats.norm.ppf(0.2)) / 0.2) / 2
+    true, misses = (x - best) ** 2, 0
+    for fresh in np.random.default_rng(1).normal(9, 3, (10, 1500)):
+        found = sg.regret(game, DEMAND[:20] + 2, solution, fresh)
+        batches, level = np.sort(fresh.reshape(15, -1)), np.quantile(fresh, 0.2)
+        own = (batches.mean(1) + batches[:, :20].mean(1)) / 2
+        held = (batches.mean(1) + level - (level - batches).clip(0).mean(1) / 0.2) / 2
+        wanted = _bound(x * (x - held) + own**2 / 4, 1)
+        np.testing.assert_allclose(np.r_[found.estimate, found.upper_bound], wanted, rtol=1e-5)
+        assert 0.3 < found.upper_bound[0] < 3 * true
+        misses += found.upper_bound[0] < true
+    assert misses <= 2  # A true 95% bound misses three of ten once in a hundred times.
 
 
 def test_bad_input_is_refused_with_its_cause():

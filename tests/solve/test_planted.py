@@ -60,6 +60,14 @@ def test_float32_games_are_solved_and_never_falsely(seed):
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
+def test_an_unbounded_working_game_that_overflows_its_costs():
+    seed = 10_000_028
+    planted = plant(seed, (8, 7, 5), 500, 3, 2, dtype=np.float32, **wide_options(seed, 20))
+    with jax.enable_x64(False):
+        solution = noisy(planted, seed).solve(method=sg.ADMM(fallback=False))
+    assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
+
+
 @settings(seeded, max_examples=5)
 @given(seed=st.integers(0, 10**6))
 @example(seed=53)  # These cycle if the working set forgets the scenarios that bound lately.

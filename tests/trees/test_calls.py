@@ -112,6 +112,19 @@ def test_progressive_hedging(method):
     np.testing.assert_allclose(table(solution), exact(), atol=1e-6)
 
 
+def test_progressive_hedging_solves_a_subtree_of_probability_zero():
+    chances = CHANCES.copy()
+    chances[[1, 3]] = 0.9, 0
+    method = sg.ADMM(polish=False)
+    solution = sg.solve(game_of(), tree_of(chances=chances), X0, method=method, history=True)
+    np.testing.assert_allclose(table(solution), exact(chances=chances), atol=1e-6)
+
+
+def test_a_root_alone():
+    game = sg.MultistageGame([lambda old, x, aim: (x[0] - aim - old[0]) ** 2], (1.0,))
+    assert sg.solve(game, sg.ScenarioTree([-1], np.array([3.0])), (0.0,)).x[0] == pytest.approx(4)
+
+
 def test_verify_finds_what_a_player_gains():
     x, tree = exact(), tree_of()
     assert sg.verify(game_of(), tree, tuple(x.T)).success
