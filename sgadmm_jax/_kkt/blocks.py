@@ -71,7 +71,8 @@ def factorise(
         row, column = (jax.lax.dynamic_index_in_dim(a, j, axis) for axis in (2, 3))
         pivot = trusted(*(jax.lax.dynamic_index_in_dim(a, j, 3) for a in (row, noise[:, :, None])))
         row = jnp.where(along == j, 1, row) / pivot
-        row, column = stored(row), stored(jnp.where(down == j, 1, column))  # So it works in place.
+        column = jnp.where(down == j, 1, column)
+        row, column = (stored(own, a.size) for own in (row, column))  # So that it works in place.
         updated = jnp.where((down == j) | (along == j), 0, a) - column * row
         return jnp.where((down > j) | (along > j), updated, a)
 
@@ -102,7 +103,7 @@ def eliminated(
     unit: Array,
 ) -> tuple[Factors, Array, Array]:
     """The factors of some blocks, and their links to x and from it after those."""
-    (xy, yx, yy), (own, rows, _) = curvature, parts
+    (xy, yx, yy), (own, rows, *_) = curvature, parts
     jacobian, normals = (
         Both(rows.split(x.spread(x.values)), rows.block(y, own)) for x, y in (jacobian, normals)
     )
@@ -110,8 +111,10 @@ def eliminated(
     block = own.block(yy, own) + through(normals.y, stiffness, jacobian.y)
     given = (block, own.split(diagonal), free, own.split(unit))
     factors = factorise(*given, convexify=convexify)
-    yx = stored(own.split(yx) + through(normals.y, stiffness, jacobian.x))
-    xy = stored(own.split(xy.swapaxes(1, 2)) + through(jacobian.y, stiffness, normals.x))
+    yx, xy = own.split(yx), own.split(xy.swapaxes(1, 2))
+    if parts.mixed:
+        yx = stored(yx + through(normals.y, stiffness, jacobian.x))
+        xy = stored(xy + through(jacobian.y, stiffness, normals.x))
     lower, upper = (_triangle(side, factors.packed) for side in (LOWER, UPPER))
     return factors, product(lower, yx), product(upper.swapaxes(2, 3), xy)
 

@@ -76,11 +76,13 @@ class Parts(NamedTuple):
         variables: Each part's share of y.
         rows: The rows that those are in.
         columns: Each row's share of x, if that is small.
+        mixed: Whether any row may have both x and y.
     """
 
     variables: Places
     rows: Places
     columns: Places | None = None
+    mixed: bool = True
 
     @classmethod
     def whole(cls, variables: int, rows: int) -> "Parts":
@@ -99,4 +101,5 @@ class Parts(NamedTuple):
             kinds = (labels[:count], labels[count:])
             parts = cls(*(Places.of(np.isin(kind, own) for own in bins) for kind in kinds))
         sparse = 0 < coupling.sum(1).max(initial=0) <= _WORTHWHILE * coupling.shape[1]
-        return parts._replace(columns=Places.of(coupling) if sparse else None)
+        mixed = bool((coupling.any(1) & linked[count:, :count].any(1)).any())
+        return parts._replace(columns=Places.of(coupling) if sparse else None, mixed=mixed)

@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 _LANES = 8  # A tile's width is a multiple of a vector register's.
 _WIDE = 512  # Scenarios. With fewer, another kernel costs more than a slow one.
+_LARGE = 2**15  # Likewise entries.
 _SHORT = 16  # Entries of an axis that is reduced term by term.
 _TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be too small for threads.
 _SMALL_PRODUCT = 2**13  # Multiplications. A larger one is faster a scenario at a time.
@@ -82,9 +83,13 @@ def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
     return staged(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
 
 
-def stored(values: Float[Array, "*T c"]) -> Float[Array, "*T c"]:
-    """The same values, written out. XLA does not vectorise a sum that it has fused much into."""
-    return by_platform(unfused, lambda a: a, values) if values.shape[-1] >= _WIDE else values
+def stored(values: Float[Array, "*T c"], serves: int = 0) -> Float[Array, "*T c"]:
+    """The same values, written out. XLA does not vectorise a sum that it has fused much into.
+
+    Few lanes are worth that only if they go into an array of many entries, which it `serves`.
+    """
+    worthwhile = values.shape[-1] >= _WIDE or serves >= _LARGE
+    return by_platform(unfused, lambda a: a, values) if worthwhile else values
 
 
 def along_axis(values: Array, axis: int, largest: bool = False) -> Array:
@@ -117,6 +122,8 @@ def product(a: Float[Array, "T g i l c"], b: Float[Array, "T g l j c"]) -> Array
         # jaxlib 0.10.2 hands a plain float32 sum to a library that crashes on seven axes or more.
         terms = a[:, :, :, :, None] * b[:, :, None]
         return jax.lax.reduce(terms, np.zeros((), a.dtype), lambda p, q: q - -p, (3,))
+    if b.shape[4] == 1:
+        return jnp.einsum("tgilc,tglj->tgijc", a, b[..., 0])
     return jnp.moveaxis(jnp.moveaxis(a, 4, 2) @ jnp.moveaxis(b, 4, 2), 2, 4)
 
 
