@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: demo test lint docs notebooks package newest benchmark benchmark-quick
+.PHONY: demo test test-slow lint docs notebooks package newest benchmark benchmark-quick
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m sgadmm_jax $(ARGS)
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -q
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -48,6 +48,7 @@ def test_rendezvous_agrees_with_clarabel(seed, dt):
     np.testing.assert_allclose(flat(sg.solve(*example).x), expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"), [("rendezvous", reference.Rendezvous), ("market", reference.Market)]
 )
@@ -61,6 +62,7 @@ def test_float32_at_ten_thousand_scenarios(name, model):
     assert solution.work.passes <= 20
 
 
+@pytest.mark.slow
 def test_unicycle_is_a_local_equilibrium_with_binding_constraints():
     game, scenarios, x0 = sg.games.unicycle(1000)
     solution = sg.solve(game, scenarios, x0)

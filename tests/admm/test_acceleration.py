@@ -12,6 +12,7 @@ from ..quadratic import flat, quietly
 ALONE = sg.ADMM(screening=False, polish=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"), [("rendezvous", reference.Rendezvous), ("market", reference.Market)]
 )
@@ -29,6 +30,7 @@ def test_planted_games(seed):
     assert solution.success and planted.residual(solution.x, active=1e-6) < 1e-6
 
 
+@pytest.mark.slow
 def test_kept_inverses_leave_algorithm_1_as_it_is(monkeypatch):
     """On costs that are not quadratic, beside the subgame solver taking every subgame."""
     example, options = sg.games.market(20), {"method": sg.ADMM.paper(0.1), "history": True}

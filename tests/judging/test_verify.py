@@ -11,6 +11,7 @@ from ..quadratic import COUNT, arguments, binding, pair
 BOX = {"lower": -1.0, "upper": 1.0}
 
 
+@pytest.mark.slow
 def test_an_equilibrium_passes():
     game, data, x0 = binding(lower=-0.2)
     result = sg.verify(game, data, sg.solve(game, data, x0).x)

@@ -105,6 +105,7 @@ def test_the_lifted_value_the_pattern_and_the_degree(seed):
         np.testing.assert_allclose(np.diff(lines, int(degree) + 1, 1), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_no_small_move_gains_where_a_game_is_solved(seed):
     rng = np.random.default_rng(seed)

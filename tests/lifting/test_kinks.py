@@ -133,6 +133,7 @@ def projection(aim):
     return answer(lambda x, _: ((x[0] - aim) ** 2).sum(), np.ones(3), constraints=cone)
 
 
+@pytest.mark.slow
 def test_projections_on_a_cone_and_on_its_apex():
     aims = np.array([[1.0, 1, -5], [3, 4, 1]])
     expected = [[0, 0, 0], [1.8, 2.4, 3]]
@@ -158,6 +159,7 @@ def test_the_top_of_a_concave_kink_in_a_constraint_is_left(start):
     np.testing.assert_allclose(np.abs(x), [0.5, 0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_jump_stalls_and_is_named():
     game = sg.Game([lambda x, _: (x[0] - 1) ** 2 + jnp.where(x[0] > 0.5, 2 + 2 * x[0], 0)])
     solution = quietly(sg.solve, game, None, (0.0,), history=True)

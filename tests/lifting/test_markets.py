@@ -42,6 +42,7 @@ def least(function):
     return optimize.minimize(function, [80, 20], method="Nelder-Mead", options=options).x
 
 
+@pytest.mark.slow
 def test_with_an_auctioneer_each_firm_just_breaks_even_by_its_own_fears(page):
     built = np.array(page["untraded"].x[:2])
     _, price, fuel = dispatch(page, built)
@@ -65,6 +66,7 @@ def test_the_tax_makes_a_planner_meet_the_cap(page):
     assert dispatch(page, built, tax)[0].mean(0) @ [1, 0.4] == pytest.approx(80, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_forward_market_clears_under_strong_risk_aversion(seed):
     game, scenarios, x0, y0 = forward_market(0.05, 0.9, seed)

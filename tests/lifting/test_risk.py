@@ -122,6 +122,7 @@ def test_malformed_calls_name_the_argument(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_kinks_risk_and_shares_in_one_game_of_two_stages():
     def firm(i):
         def cost(x, y, demand):

@@ -140,6 +140,7 @@ def test_named_tuples_and_malformed_tables():
         mean(xr.Dataset({"d": ("a", [1.0]), "e": ("b", [1.0])}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hours", [2, 3])
 def test_the_dimension_of_scenarios_in_a_dataset(hours):
     demand, tariff = np.arange(2.0 * hours).reshape(2, hours) ** 2, np.arange(1.0, hours + 1)

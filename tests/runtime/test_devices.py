@@ -48,6 +48,7 @@ def test_shard_map_with_no_jit():
     np.testing.assert_allclose(solve(jnp.asarray(BATCH)), BATCH[:, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 @MESHES
 def test_a_sharded_batch_of_games(explicit):
     mesh = mesh_of(explicit)
@@ -58,6 +59,7 @@ def test_a_sharded_batch_of_games(explicit):
     np.testing.assert_allclose(gradients, np.eye(40)[[0] * 8], atol=1e-7)
 
 
+@pytest.mark.slow
 @MESHES
 def test_every_call_takes_sharded_scenarios(explicit):
     mesh = mesh_of(explicit)
@@ -80,6 +82,7 @@ def test_data_on_another_device():
     assert x == pytest.approx(1) and x.devices() == {device}
 
 
+@pytest.mark.slow
 def test_devices_whose_gradients_differ_by_an_ulp(monkeypatch):
     from sgadmm_jax._problem.model import Model
 

@@ -153,6 +153,7 @@ def test_a_global_behind_a_property_or_a_cleared_jit(monkeypatch):
         assert answer(jitted) == price
 
 
+@pytest.mark.slow
 def test_judging_calls_are_fresh_too():
     limit = [1.0]
     game = sg.Game([lambda x, _: (x[0] - 2 * limit[0]) ** 2], lambda x, t: x[0] - t * limit[0])

@@ -55,12 +55,14 @@ def test_two_stages():
     )
 
 
+@pytest.mark.slow
 def test_a_median_is_resampled():
     game, data = sg.Game([lambda x, d: jnp.abs(x[0] - d)]), DEMAND[:59]
     (found,) = sg.standard_errors(game, data, sg.solve(game, data, (0.0,)), jax.random.key(1))
     assert found == pytest.approx(np.median(RNG.choice(data, (20000, 59)), 1).std(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_binding_scenario_gives_a_warning_and_limits_a_deviation():
     game = sg.Game([lambda x, d: (x[0] - 2 * d) ** 2], lambda x, d: x[0] - d)
     solution = sg.solve(game, DEMAND, (0.0,))

@@ -21,6 +21,7 @@ class Recorder:
         return self.drawn[-1]
 
 
+@pytest.mark.slow
 def test_each_count_is_solved_for_its_own_sample_and_failures_are_shown():
     """One player aims at a mean. The other rises to the least limit, which may be below zero."""
     costs = [lambda x, t: (x[0] - t[0]) ** 2 + (x[0] - t[0]) ** 4, lambda x, t: -x[1]]
@@ -48,6 +49,7 @@ def test_each_count_is_solved_for_its_own_sample_and_failures_are_shown():
     assert any("failed" in text.get_text() for text in sg.plot.study(found).texts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("staged", [True, False])
 def test_two_stages_and_a_crowd(staged):
     game, x0, more = (

@@ -24,6 +24,7 @@ def test_a_long_horizon_agrees_with_numpy():
     np.testing.assert_allclose(flat(solution.x), answer, atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_games_with_many_rows_in_each_scenario(seed):
     planted = plant(seed, (3, 3), 300, 25, 1, **random_options(seed, 6))

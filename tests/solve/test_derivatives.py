@@ -80,6 +80,7 @@ def test_hessian(expected):
     np.testing.assert_allclose(hessian, hessian.T, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_papers_method_has_the_same_derivative(expected):
     options = {"method": sg.ADMM.paper(rho=0.3), "tol": 1e-9, "max_iterations": 20_000}
     direction = np.linspace(1, 2, len(POINT))

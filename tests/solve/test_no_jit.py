@@ -64,6 +64,7 @@ def shifted(shift):
     )
 
 
+@pytest.mark.slow
 def test_transformations_of_the_other_calls():
     def certified(shift):
         sampler = lambda key, count: jax.random.uniform(key, (count,))  # noqa: E731
@@ -88,6 +89,7 @@ def test_vmap_over_a_closed_over_value():
     np.testing.assert_allclose(x, THETA, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_debugging_settings():
     theta = jnp.asarray(THETA)
     with jax.numpy_dtype_promotion("strict"):

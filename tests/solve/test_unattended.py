@@ -72,6 +72,7 @@ def test_bad_games_get_their_own_statuses_in_a_float32_batch():
     assert names == ["NONFINITE", "INFEASIBLE", "SOLVED", "SOLVED"]
 
 
+@pytest.mark.slow
 def test_the_code_for_accelerators_gives_the_same_answers():
     with tracing_for(accelerator=True):
         layer = batches.Layer(3)

@@ -41,6 +41,7 @@ def _found(function):
     return dependence(function, V, indexed=True).toarray()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_a_pattern_is_exact_and_so_is_that_of_a_gradient(name):
     function = EXACT[name]

@@ -145,6 +145,7 @@ def test_verify_is_not_upset_by_rivals_rows_that_a_player_cannot_move():
     assert sg.verify(game, demand, sg.solve(game, demand, (0.0, 0.0), y0=(0.0, 0.0))).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subgame", SOLVERS, ids=SOLVER_NAMES)
 def test_progressive_hedging_alone(subgame):
     method = sg.ADMM(subgame=subgame, screening=False, polish=False)

@@ -35,6 +35,7 @@ def energy(subsidy):
     return sum(own[0] for own in sg.solve(game, DATA, x0, y0=y0).x)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_float32_is_right_every_time():
     with jax.enable_x64(False):
         slopes = [jax.grad(energy)(1.0) for _ in range(4)]
