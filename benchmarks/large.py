@@ -10,7 +10,7 @@ import sgadmm_jax as sg
 
 from .recourse import Programme
 from .staged import beside_peers
-from .structured import charging_programme, programme_of, roads
+from .structured import charging_programme, roads, storage_programme
 
 
 def _leading(solution):
@@ -27,7 +27,7 @@ def race_roads(side, peers=()):
 
 def race_storage(count, firms, peers=()):
     game, scenarios, x0, y0 = example = sg.games.storage(count, firms=firms)
-    given = (scenarios, _leading, lambda: programme_of(*example), peers)
+    given = (scenarios, _leading, lambda: storage_programme(example), peers)
     found = beside_peers(lambda data: sg.solve(game, data, x0, y0=y0), *given)
     return {"problem": f"storage, {firms} firms", "count": count} | found
 

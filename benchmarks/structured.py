@@ -105,6 +105,33 @@ def programme_of(game, scenarios, x0, y0):
     )
 
 
+def storage_programme(example):
+    """With a variable for each store's level in place of its cumulative sum, which suits a peer."""
+    (game, scenarios, x0, y0), whole = example, programme_of(*example)
+    rows = game.constraints(x0, y0, jax.tree.map(lambda a: a[0], scenarios))
+    flat, unravel = jax.flatten_util.ravel_pytree(rows)
+    places = unravel(np.arange(len(flat), dtype=flat.dtype))["firms"]
+    empty, full = (
+        np.add.outer(np.arange(0, len(whole.limit), len(flat)), np.int_(own).ravel()).ravel()
+        for own in np.stack([firm["store"] for firm in places], 1)
+    )
+    matrix, hours = sparse.csr_array(whole.matrix), len(x0[0])
+    change = sparse.kron(sparse.eye(len(full) // hours), np.eye(hours) - np.eye(hours, k=-1), "csr")
+    others, zeros = np.setdiff1d(np.arange(len(whole.limit)), np.r_[empty, full]), 0.0 * full
+    matrix = sparse.block_array([[change @ matrix[full], -change], [matrix[others], None]])
+    matrix = sparse.csc_array(matrix)
+    matrix.eliminate_zeros()
+    return whole._replace(
+        curvature=sparse.block_diag([whole.curvature, sparse.csc_array(change.shape)], "csc"),
+        cost=np.r_[whole.cost, zeros],
+        matrix=matrix,
+        limit=np.r_[zeros, whole.limit[others]],
+        lower=np.r_[whole.lower, zeros],
+        upper=np.r_[whole.upper, whole.limit[full]],
+        equal=len(full),
+    )
+
+
 def charging_programme(game, scenarios):
     """The cars' mean comes first. Only each hour's least limit is kept, which suits a peer."""
     (cars, hours), members = game.upper.shape, game.members

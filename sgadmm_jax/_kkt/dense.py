@@ -153,4 +153,5 @@ def _shift(matrix: Float[Array, "n n"], wanted: Array) -> Float[Array, ""]:
 
 
 def _diagonal(values: Array) -> Array:
-    return jnp.where(np.eye(len(values), dtype=bool), values[None, :], 0)
+    n = len(values)  # A small mask is a constant, which takes no kernel.
+    return jnp.where((np if n <= 2 * _SMALL else jnp).eye(n, dtype=bool), values[None, :], 0)

@@ -99,7 +99,8 @@ class Parts(NamedTuple):
             bins.append([label]) if room is None else room.append(label)
         if len(bins) * sizes.max() ** 2 <= _WORTHWHILE * count**2:
             kinds = (labels[:count], labels[count:])
-            parts = cls(*(Places.of(np.isin(kind, own) for own in bins) for kind in kinds))
+            variables, rows = (Places.of(np.isin(kind, own) for own in bins) for kind in kinds)
+            parts = cls(variables, rows)
         sparse = 0 < coupling.sum(1).max(initial=0) <= _WORTHWHILE * coupling.shape[1]
         mixed = bool((coupling.any(1) & linked[count:, :count].any(1)).any())
         return parts._replace(columns=Places.of(coupling) if sparse else None, mixed=mixed)

@@ -18,7 +18,9 @@ NOISE = 4  # An equation's rounding, in multiples of epsilon times its terms.
 _PATIENCE = 20  # Steps without progress, after which the game is taken to have no solution.
 _VAST = 1e10  # Multipliers of so many prices are a sign of that too.
 _PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
-_CLEAR = 30  # Above it, a multiplier is if its row's slack is so many times as large.
+# Above it, so is a multiplier this many times less than its row's slack. Its row then adds no
+# curvature, and need not be differentiated twice.
+_CLEAR = 30
 
 
 class Request(NamedTuple):
@@ -158,10 +160,9 @@ class AffineGame:
     def _errors(self, step: Vector, values: Vector, pairs: Pairs) -> tuple[Vector, Sides]:
         """Those of the equations, which have these values after the step, and of the slacks."""
         net, moved = values - self._fold(pairs.force), self._sides(step)
-        gaps, noise = self.room + moved - pairs.slack, self.room + jnp.abs(moved)
-        return jnp.where(self.free, net, 0), jnp.where(
-            jnp.abs(gaps) <= NOISE * self.eps * noise, 0, gaps
-        )
+        gaps = self.room + moved - pairs.slack
+        rounding = jnp.abs(gaps) <= NOISE * self.eps * (self.room + jnp.abs(moved))
+        return jnp.where(self.free, net, 0), jnp.where(rounding, 0, gaps)
 
     def _proximal(self, now: Iterate) -> Vector:
         """Terms that give linear programmes and repeated rows a step, and move no solution.
@@ -177,28 +178,31 @@ class AffineGame:
         return jnp.where(self.at.is_variable, spring, give) / (1 + jnp.abs(now.step))
 
     def _stepped(self, solver: SubgameSolver, now: Iterate) -> Iterate:
-        imbalance, gaps, shifts = now.imbalance, now.gaps, []
+        shifts = []
 
         def factor(ratio: Sides, tether: Any) -> Callable[[Sides, Any], tuple[Vector, Sides]]:
             added = self._proximal(now) + self._fold(ratio, jnp.add)
             diagonal = jnp.where(self.free, self._diagonal(now.shift + tether) + added, jnp.inf)
             factors = self.system.factor(diagonal, self.convexify)
             shifts.append(factors.shift)
-            errors = self._fold(ratio * gaps) + imbalance
+            errors = self._fold(ratio * now.gaps) + now.imbalance
 
             def solve(offset: Sides, tether: Any) -> tuple[Vector, Sides]:
                 pull = jnp.where(self.at.is_variable, factors.shift + tether, 0) * now.step
                 change = factors.solve(self._fold(offset) - errors - pull)
-                return change, self._sides(change) + gaps
+                return change, self._sides(change) + now.gaps
 
             return solve
 
-        given = (self.system, self.present, self.count, imbalance, gaps, now.error)
+        given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
         equations, bold = Equations(*given, self._reach, factor), self.request.attempt % 2 == 0
         change, pairs, level = solver._step(equations, now.pairs, now.level, bold)
         step, shift = now.step + change, now.shift + shifts[0]
         values = self.values + self.system.times(step) + self._diagonal(shift) * step
-        return Iterate(step, pairs, *self._errors(step, values, pairs), level, shift, *now[6:])
+        imbalance, gaps = self._errors(step, values, pairs)
+        return now._replace(
+            step=step, pairs=pairs, imbalance=imbalance, gaps=gaps, level=level, shift=shift
+        )
 
     def _measured(self, now: Iterate) -> Iterate:
         """`now` has a new step, and still the measures of the one before."""

@@ -36,7 +36,7 @@ def centred(
 ) -> Centre:  # fmt: skip
     """By Newton's method from an equilibrium. The last step gives it a derivative in `data`."""
     fixed, start, units, product = stop_gradient((data, start, units, product))
-    at, (tol, _, _, eps) = linearise(fixed, start), Precision.of(start.dtype)
+    at, (tol, *_, eps) = linearise(fixed, start), Precision.of(start.dtype)
     signs, free = jnp.array(_SIGNS, start.dtype)[:, None], at.low < at.high
     unit, size = map(at.system.spread, units)
 

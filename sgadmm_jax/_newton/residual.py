@@ -14,10 +14,9 @@ from .._runtime.precision import Precision
 from .linearisation import Linearisation
 from .scaling import Units
 
-# Far along an unbounded ray any force looks small beside curvature times distance. That term
-# counts only as long as a force this large a part of the start's would still be noticed.
-_NOTICED = {4: 0.03, 8: 1e-6}  # By the bytes in a number.
-_LEAST_GROWTH = 10  # However loose the tolerance, that term may be so many times the start's force.
+# Far along an unbounded ray any force looks small beside curvature times distance. That term is
+# capped by `Precision.noticed`, but may always be so many times the start's force.
+_LEAST_GROWTH = 10
 
 
 class Errors(NamedTuple):
@@ -48,8 +47,8 @@ def errors_at(at: Linearisation, units: Units, start: Array, tol: Array, lenient
     system, n, size = at.system, at.system.variables, jnp.abs(at.point)
     precision, is_variable = Precision.of(size.dtype), at.is_variable
     moved, load = at.sizes.along(size[:n]), jnp.pad(at.sizes.force(size[n:]), (0, len(size) - n))
-    terms, noticed = at.size + load + moved, _NOTICED[size.dtype.itemsize]
-    growth = noticed / (jnp.maximum(tol, precision.tol) * precision.headroom)
+    terms = at.size + load + moved
+    growth = precision.noticed / (jnp.maximum(tol, precision.tol) * precision.headroom)
     cap = jnp.maximum(growth, _LEAST_GROWTH) * system.spread(start)
     # Beyond the cap, rounding may have erased the force, so it counts as an error.
     beyond = jnp.maximum(moved - cap, 0)

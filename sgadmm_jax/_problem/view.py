@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kkt.system import Vector
@@ -116,7 +115,7 @@ class View(abc.ABC):
 
     Attributes:
         variables: How many of a point's entries are decisions, and `pooled` a pooled vector's size.
-        forces: How many of the pooled entries are.
+        forces: How many of the pooled entries belong to decisions.
         affine: Whether the game is known to equal its linearisation.
         convex: Whether each player's problem is known to be.
         staged: Whether it has a block for each scenario. An iteration is then a Newton step, and
@@ -137,11 +136,6 @@ class View(abc.ABC):
     staged = reacts = screens = False
     pause: int | None = None
     prices = 0
-
-    @property
-    def is_force(self) -> np.ndarray:
-        """The pooled entries that are the variables' equations."""
-        return np.arange(self.pooled) < self.forces
 
     @abc.abstractmethod
     def begin(self, start: Start) -> tuple[Vector, Any]:

@@ -77,7 +77,7 @@ class Scene(NamedTuple):
             trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, 1e8))
         wary, idle = failed | (plan.failures > 0), (plan.idle >= 2) & settings.polish
         units = equilibrate(look.at, trust, wary, cue.costless, idle)
-        most = jnp.where(view.is_force, settings.force, jnp.inf)
+        most = jnp.where(np.arange(view.pooled) < view.forces, settings.force, jnp.inf)
         first = jnp.stack([units.point, jnp.minimum(units.values, most)])
         start = choose(plan.started, state.start, first)
         errors = errors_at(look.at, units, start[1], settings.tol, plan.lenient)
