@@ -16,6 +16,8 @@ from .solver import Equations, Pairs, Sides, SubgameSolver
 MOST_STEPS = 200
 NOISE = 4  # An equation's rounding, in multiples of epsilon times its terms.
 _PATIENCE = 20  # Steps without progress, after which the game is taken to have no solution.
+_BOLD_PATIENCE = 8  # Likewise for bold steps, which can cycle. Cautious ones then take over.
+_FLOOR = 100  # In multiples of epsilon. A factorisation with no pivoting may get no nearer.
 _VAST = 1e10  # Multipliers of so many prices are a sign of that too.
 _PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
 # Above it, so is a multiplier this many times less than its row's slack. Its row then adds no
@@ -195,7 +197,8 @@ class AffineGame:
             return solve
 
         given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
-        equations, bold = Equations(*given, self._reach, factor), self.request.attempt % 2 == 0
+        equations = Equations(*given, self._reach, factor)
+        bold = (self.request.attempt % 2 == 0) & (now.idle < _BOLD_PATIENCE)
         change, pairs, level = solver._step(equations, now.pairs, now.level, bold)
         step, shift = now.step + change, now.shift + shifts[0]
         values = self.values + self.system.times(step) + self._diagonal(shift) * step
@@ -216,7 +219,8 @@ class AffineGame:
         # If a nearly exact iterate gets much worse, the matrix has lost its digits.
         spoilt = (now.worst < self.eps**0.4 * level) & ~(new.worst <= 10 * now.worst)
         # Near rounding level, or after a breakdown, there is nothing to wait for.
-        lost = (now.mark < self.eps**0.7 * level) | ~(new.worst < jnp.inf) | (surge > _VAST)
+        floor = jnp.maximum(self.eps**0.7 * level, jnp.minimum(_FLOOR * self.eps, level / 10))
+        lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark
         return choose(spoilt, now, new._replace(answer=self._answer(new)))._replace(

@@ -108,7 +108,7 @@ def test_a_solution_serves_as_the_first_stage():
 
 def test_a_failure_has_no_gradient_even_where_a_bound_holds():
     def built(fee):
-        return quietly(found, DEMAND, fee=fee, tol=1e-300, max_iterations=20)[0]
+        return quietly(found, DEMAND, fee=fee, max_iterations=0)[0]
 
     value, slope = jax.value_and_grad(built)(50.0)
     assert value == pytest.approx(0, abs=1e-12) and np.isnan(slope)
