@@ -216,10 +216,11 @@ class AffineGame:
         gaps, gap = system.reduced([jnp.abs(now.gaps), jnp.abs(jnp.minimum(*now.pairs))])
         error = jnp.maximum(imbalance - NOISE * self.eps * stride, gaps)
         new = now._replace(worst=jnp.maximum(error, gap), stride=stride, surge=surge)
-        # If a nearly exact iterate gets much worse, the matrix has lost its digits.
-        spoilt = (now.worst < self.eps**0.4 * level) & ~(new.worst <= 10 * now.worst)
-        # Near rounding level, or after a breakdown, there is nothing to wait for.
         floor = jnp.maximum(self.eps**0.7 * level, jnp.minimum(_FLOOR * self.eps, level / 10))
+        # If a nearly exact iterate gets much worse, the matrix has lost its digits.
+        near = now.worst < jnp.maximum(self.eps**0.4 * level, floor)
+        spoilt = near & ~(new.worst <= 10 * now.worst)
+        # Near rounding level, or after a breakdown, there is nothing to wait for.
         lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark

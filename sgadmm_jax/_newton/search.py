@@ -48,7 +48,8 @@ class Task(NamedTuple):
         cold: The least distance to assume, where a small error may hide a distant solution.
         trusting: Whether a step so short that it should reach the goal ends the search unchecked.
         partial: Whether rows are left out. If so, a long step out of the functions' domain ends a
-            search that has already moved, since those rows may well forbid the step.
+            search that has already moved, since those rows may well forbid the step. It leaves the
+            damping high.
         pause: After so many steps on one linearised game, `advance` returns and keeps its place.
         radius: See `Request`, as for the rest.
     """
@@ -135,7 +136,8 @@ def advance(
         forcing /= 1 + _DAMPED * damping
     accepted = jnp.isfinite(error) & (verdict.good | fresh)
     escapes = task.partial & verdict.long & ~jnp.isfinite(error) & (search.fraction == 1)
-    going = search.running & ~(accepted & converged) & ~(escapes & (search.trials > 1))
+    escapes &= search.trials > 1
+    going = search.running & ~(accepted & converged) & ~escapes
     size = jnp.maximum(error, eps**2)
 
     least = jnp.minimum(goal, task.finest * size) / 10
@@ -173,7 +175,8 @@ def advance(
         new = _along(new, verdict, going, accepted, solved, sure & task.trusting, damping)
         # A start at which the functions are not finite is left for the caller to report.
         on_line = search.running & (accepted | ~fresh)
-        new = new._replace(trial=jnp.where(on_line, new.trial, at.point))
+        damping = jnp.where(escapes, jnp.maximum(new.damping, 1), new.damping)
+        new = new._replace(trial=jnp.where(on_line, new.trial, at.point), damping=damping)
     if search.paused is None:
         return new
     kept = search._replace(trial=at.point, steps=new.steps, paused=last)

@@ -15,7 +15,9 @@ from .central import Sided, centred
 from .linearisation import Linearisation
 
 _REFINEMENTS = 4  # They remove the proximal term, and the rounding that it causes.
-_WEAK = 10  # A multiplier within so many tolerances of zero counts as zero.
+# A multiplier within so many tolerances of zero counts as zero. In float32 that would take in
+# multipliers that are known to four digits, so there is a limit.
+_WEAK, _WEAKEST = 10, 1e-6
 
 
 class Shift(NamedTuple):
@@ -103,9 +105,9 @@ def _resistance(
     at: Linearisation, held: Vector, unit: Vector, size: Vector, smoothing: Array | None
 ) -> tuple[Bool[Array, " N+M"], Sided]:
     """What stays on its bound, and the springs with which the bounds resist the rest."""
-    tol, is_variable = Precision.of(held.dtype).tol, at.is_variable
-    firm = jnp.abs(held) > _WEAK * tol * size
-    slack = (at.low == 0) & (at.point <= _WEAK * tol * unit)
+    weak, is_variable = min(_WEAK * Precision.of(held.dtype).tol, _WEAKEST), at.is_variable
+    firm = jnp.abs(held) > weak * size
+    slack = (at.low == 0) & (at.point <= weak * unit)
     pinned = jnp.where(is_variable, firm, slack) | (at.low == at.high)
     if smoothing is None:
         return pinned, jnp.zeros((2, len(held)), held.dtype)

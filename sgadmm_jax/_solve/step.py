@@ -41,9 +41,8 @@ def stepped(scene: Scene, state: State, seen: Verdict, moving: Array, otherwise:
     ending, opened = jnp.where(moving, search.ending, Ending.CONVERGED), moving & cue.opening
     search = search._replace(trial=jnp.where(moving, search.trial, otherwise), ending=ending)
     if view.prices:  # A price that cannot meet its equation only runs to the edge of the box.
-        ending = jnp.where(
-            opened & plan.stepped & (plan.idle > 0) & ~seen.feasible, Ending.FAILED, ending
-        )
+        futile = opened & plan.stepped & (plan.idle > 0) & ~seen.feasible & ~cue.costless
+        ending = jnp.where(futile, Ending.FAILED, ending)
         search = search._replace(ending=ending)
     plan = redirected(plan, seen, ending, moving).plus(newton_steps=search.steps)
     if view.staged:

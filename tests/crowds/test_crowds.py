@@ -83,7 +83,8 @@ def test_each_member_s_own_bounds_a_warm_start_and_infeasibility():
     assert kkt_error(solution, data, upper) < 1e-7 and (solution.x <= upper).all()
     assert ((solution.multipliers.upper > 0) == (upper < 1)).all()
     assert sg.solve(game, data, X0, warm_start=solution, max_iterations=1).success
-    assert quietly(sg.solve, market(lower=1.0), data, X0).status == sg.Status.INFEASIBLE
+    for lower in (1.0, 0.7, 2.0, 30.0):
+        assert quietly(sg.solve, market(lower=lower), data, X0).status == sg.Status.INFEASIBLE
 
 
 def test_derivatives_in_members_and_scenarios_in_float32_on_a_mesh():

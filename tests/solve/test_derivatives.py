@@ -147,3 +147,15 @@ def test_smoothing_feels_a_slack_constraint():
     np.testing.assert_allclose(gradient(limits, 0.1), springs / (1 + springs.sum()), rtol=1e-8)
     np.testing.assert_array_equal(gradient(limits, 0.0), 0)
     np.testing.assert_allclose(gradient(np.array([0.5, 3.0]), 0.1), (1, 0), atol=1e-8)
+
+
+def test_a_bound_with_a_small_multiplier_holds_in_float32():
+    """Stiff costs make the unit of force large beside that multiplier."""
+    game = sg.Game([lambda x, aim: 10 * ((x[0] - aim) ** 2).sum()], upper=1.0)
+
+    def total(aim):
+        return sg.solve(game, aim[None], (np.zeros(2, np.float32),)).x[0].sum()
+
+    with jax.enable_x64(False):
+        slopes = jax.grad(total)(jnp.array([1.00005, 0.5]))
+    np.testing.assert_allclose(slopes, [0, 1], atol=1e-5)

@@ -60,11 +60,13 @@ def test_float32_games_are_solved_and_never_falsely(seed):
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
-def test_an_unbounded_working_game_that_overflows_its_costs():
-    seed = 10_000_028
+@pytest.mark.parametrize("seed", [10_000_028, 10_000_122])
+def test_float32_games_that_overflow_their_costs_or_spoil_a_factorisation(seed):
     planted = plant(seed, (8, 7, 5), 500, 3, 2, dtype=np.float32, **wide_options(seed, 20))
     with jax.enable_x64(False):
-        solution = noisy(planted, seed).solve(method=sg.ADMM(fallback=False))
+        solution = (planted if seed % 4 else noisy(planted, seed)).solve(
+            method=sg.ADMM(fallback=False)
+        )
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
