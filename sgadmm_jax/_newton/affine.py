@@ -16,7 +16,6 @@ from .solver import Equations, Pairs, Sides, SubgameSolver
 MOST_STEPS = 200
 NOISE = 4  # An equation's rounding, in multiples of epsilon times its terms.
 _PATIENCE = 20  # Steps without progress, after which the game is taken to have no solution.
-_BOLD_PATIENCE = 8  # Likewise for bold steps, which can cycle. Cautious ones then take over.
 _FLOOR = 100  # In multiples of epsilon. A factorisation with no pivoting may get no nearer.
 _VAST = 1e10  # Multipliers of so many prices are a sign of that too.
 _PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
@@ -197,8 +196,7 @@ class AffineGame:
             return solve
 
         given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
-        equations = Equations(*given, self._reach, factor)
-        bold = (self.request.attempt % 2 == 0) & (now.idle < _BOLD_PATIENCE)
+        equations, bold = Equations(*given, self._reach, factor), self.request.attempt % 2 == 0
         change, pairs, level = solver._step(equations, now.pairs, now.level, bold)
         step, shift = now.step + change, now.shift + shifts[0]
         values = self.values + self.system.times(step) + self._diagonal(shift) * step
