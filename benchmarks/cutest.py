@@ -105,8 +105,7 @@ class Programme:
         def values(y):
             return jnp.concatenate([self.cost(y)[None], self.equalities(y), self.inequalities(y)])
 
-        both = jax.jit(lambda y: (values(y), jax.jacfwd(values)(y))).lower(self.start)
-        both = both.compile({"xla_backend_optimization_level": 0})
+        both = jax.jit(lambda y: (values(y), jax.jacfwd(values)(y)))
         cached = functools.lru_cache(1)(lambda y: jax.device_get(both(np.frombuffer(y))))
         return lambda y: cached(np.asarray(y, float).tobytes())
 

@@ -90,7 +90,7 @@ def verify_point(
 ) -> Verification:  # fmt: skip
     """`verify`, for arguments that have been checked."""
     moved, status = best_responses(problem, point, radius, _NUDGES if nudged else _NUDGES[:1], tree)
-    return _conclude(problem, point, moved, status, tol, claimed, tree, light=True)
+    return _conclude(problem, point, moved, status, tol, claimed, tree)
 
 
 def _checked(tol: Any, radius: Any, dtype: Any) -> tuple[Array, Array | None]:

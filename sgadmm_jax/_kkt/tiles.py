@@ -93,14 +93,14 @@ def stored(values: Float[Array, "*T c"], serves: int = 0) -> Float[Array, "*T c"
 
 
 def along_axis(values: Array, axis: int, largest: bool = False) -> Array:
-    """The sum, or the largest. Under a user's `jit`, XLA's reduction of a short axis is slow."""
+    """The sum, or the largest. XLA's reduction of a short axis is slow."""
     if not (0 < values.shape[axis] <= _SHORT and values.shape[-1] >= _WIDE):
         return values.max(axis, initial=-jnp.inf) if largest else values.sum(axis)
     return functools.reduce(jnp.maximum if largest else jnp.add, jnp.unstack(values, axis=axis))
 
 
 def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
-    # The general form would be slower here, and jaxlib 0.10.2 miscompiles its transpose for a CPU.
+    # If all scenarios share the matrix, one matrix product is faster than the general form.
     if matrix.shape[0] == matrix.shape[3] == 1:
         return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
     return stored(along_axis(matrix * stored(vector)[:, None], 2))
@@ -119,9 +119,7 @@ def diagonal_of(matrix: Float[Array, "*T d d c"]) -> Float[Array, "*T d c"]:
 
 def product(a: Float[Array, "T g i l c"], b: Float[Array, "T g l j c"]) -> Array:
     if a.shape[2] * a.shape[3] * b.shape[3] < _SMALL_PRODUCT:
-        # jaxlib 0.10.2 hands a plain float32 sum to a library that crashes on seven axes or more.
-        terms = a[:, :, :, :, None] * b[:, :, None]
-        return jax.lax.reduce(terms, np.zeros((), a.dtype), lambda p, q: q - -p, (3,))
+        return (a[:, :, :, :, None] * b[:, :, None]).sum(3)
     if b.shape[4] == 1:
         return jnp.einsum("tgilc,tglj->tgijc", a, b[..., 0])
     return jnp.moveaxis(jnp.moveaxis(a, 4, 2) @ jnp.moveaxis(b, 4, 2), 2, 4)

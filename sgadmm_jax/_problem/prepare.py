@@ -13,6 +13,7 @@ from .._modelling.data import as_seen
 from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
 from .._runtime.control import vary, varying_axes
 from .._runtime.mesh import Each
+from .._runtime.versions import warn_once_if_jaxlib_is_faulty
 from .._tracing.graph import Numbers
 from .._tracing.integers import overflowing
 from .._tracing.traced import Form, Traced, trace
@@ -37,6 +38,7 @@ def prepare(
     In a game of two stages, a player's decision is its pair of them in one scenario. At the
     `nodes` of a tree, the pair is the parent's decision and the node's own.
     """
+    warn_once_if_jaxlib_is_faulty()
     given = check(game, scenarios, x, weights, name, scenarios_name, y, y_name, nodes)
     two_stage = isinstance(game, TwoStageGame) or nodes
     call = functools.partial(_call, signature(game), two_stage)

@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import gc
-import math
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -18,15 +16,6 @@ from .platform import for_accelerator, on_any_platform, tracing_for
 
 T = TypeVar("T")
 
-# XLA's CPU library is the fastest at matrix products. But its reductions are several times slower
-# than XLA's own loops on the short axes of a single scenario. The older code generator compiles a
-# third faster. The search for loop invariants takes a fifth of the compile time, and finds little.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-}
-_SMALL, _MEDIUM = 2**10, 2**16  # Entries of the largest array.
 _PROGRAMS: Recent[Any] = Recent(48)
 
 
@@ -63,39 +52,15 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def effort(arrays: Any) -> int:
-    """How hard LLVM should work on kernels for these arrays, from 0 to 2.
-
-    Each level about doubles the compile time.
-    """
-    size = max((math.prod(leaf.shape) for leaf in jax.tree.leaves(arrays)), default=0)
-    return 0 if size <= _SMALL else 1 if size <= _MEDIUM else 2
-
-
-def build(lowered: jax.stages.Lowered, platform: str, level: int) -> jax.stages.Compiled:
-    """Compile with the options that this release of XLA knows. `level` is the `effort`."""
-    level = 0 if jax.config.read("jax_disable_most_optimizations") else level
-    while platform == "cpu":
-        options: Any = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            unknown = re.search(r"No such compile option: '(\w+)'", str(error))
-            if unknown is None or unknown[1] == "xla_backend_optimization_level":
-                raise
-            _CPU_OPTIONS.pop(unknown[1], None)
-    return lowered.compile()
-
-
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` that traces the arrays among the arguments, and holds all else static.
 
-    A plain call gets compiler options of its own, which JAX refuses under any transformation.
-    A call may `keep_sharding` of its arguments, and be `light` if it is seldom repeated.
+    Arguments that are split over a mesh are gathered first, unless the call asks to
+    `keep_sharding`. Only the programs that were used last are kept, so memory stays bounded.
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any, keep_sharding: bool = False, light: bool = False) -> T:
+    def call(*arguments: Any, keep_sharding: bool = False) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -121,18 +86,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False):
             jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
-            if platform is None:
-                with uncollected(), own_settings():  # So that nested calls find the same trace.
+            with uncollected(), own_settings():  # So that nested calls find the same trace.
+                if platform is None:
                     return jitted(arrays)
-            places = tuple(getattr(a, "sharding", None) for a in arrays)
-
-            def make() -> jax.stages.Compiled:
-                with uncollected():
-                    lowered = jitted.lower(arrays)
-                return build(lowered, platform, max(effort(arrays) - light, 0))
-
-            with jax.disable_jit(False):
-                return _PROGRAMS.get_or_make((key, places, context()), make)(arrays)
+                with jax.disable_jit(False):
+                    return jitted(arrays)
 
     return call
 

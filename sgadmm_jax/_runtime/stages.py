@@ -7,7 +7,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .cache import Recent
-from .compile import build, context, effort, own_settings, uncollected
+from .compile import context, own_settings, uncollected
 from .control import inlining
 from .driver import Stage
 from .mesh import Spread
@@ -46,7 +46,7 @@ class Target(NamedTuple):
             shapes = self._shapes(stage, arguments)
             with uncollected():
                 lowered = self._lower(stage, shapes)
-            return build(lowered, self._platform, effort((shapes, lowered.out_info)))
+            return lowered.compile()
 
         forms = tuple((a.shape, a.dtype) for a in leaves)
         places = stage is ENTER and tuple(getattr(a, "sharding", None) for a in leaves)

@@ -125,7 +125,7 @@ def _as_blocks(earlier: Solution, crowd: Crowd) -> Solution:
 
 def _by_member(found: Solution, crowd: Crowd, problem: Problem, working: Any) -> Solution:
     given = (problem, found, crowd.each[1:], dealt(crowd, working), crowd.count)
-    x, costs, (shared, *multipliers), binding = _gathered(*given, light=True)
+    x, costs, (shared, *multipliers), binding = _gathered(*given)
     if crowd.scenarios is None:
         shared = jax.tree.map(lambda a: a[0], shared)
     history = found.history and dataclasses.replace(

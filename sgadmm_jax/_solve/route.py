@@ -97,7 +97,6 @@ def solve_problem(
 
     if (known := concrete(again)) is not None:
         return second() if known else plain()
-    options = options._replace(progress=False)  # jaxlib 0.10.2 can lose a callback in a `cond`.
     return either(again, lambda: choose(again, second(), plain()), plain)
 
 
@@ -147,7 +146,7 @@ def _result(problem: Problem, x0: Array, options: Options, mesh: Any) -> Result:
     settings = settings_for(problem, x0, options)
     barrier = Barrier(options.smoothing, options.relaxation)
     if options.unsolved:
-        return unsolved(*jax.lax.stop_gradient((problem, settings)), light=True)
+        return unsolved(*jax.lax.stop_gradient((problem, settings)))
     if is_eager((problem, settings, barrier)):
         return run_plainly(problem, settings, mesh, options.time_limit)
     if options.time_limit is not None:

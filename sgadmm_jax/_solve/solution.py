@@ -1,8 +1,6 @@
 """What a user gets back."""
 
 import dataclasses
-import inspect
-import warnings
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +14,7 @@ from .._problem.survey import NOWHERE, Fault
 from .._runtime.arrays import concrete
 from .._runtime.precision import Precision
 from .._runtime.summary import Summary, numbers
+from .._runtime.warn import warn_at_caller
 from .status import ADVICE, FALLBACK, SolveWarning, Status
 
 T = TypeVar("T")
@@ -199,10 +198,7 @@ def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> Non
     """Issue a `SolveWarning` at the user's call, if the status is an unexpected failure."""
     status = concrete(solution.status)
     if status is not None and status not in (Status.SOLVED, expected):
-        frame, level = inspect.currentframe(), 1
-        while frame is not None and frame.f_globals.get("__name__", "").startswith("sgadmm_jax."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(solution.message, SolveWarning, stacklevel=level)
+        warn_at_caller(solution.message, SolveWarning)
 
 
 def row_multipliers(solution: Solution) -> Float[Array, "S m"]:

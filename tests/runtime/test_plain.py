@@ -39,7 +39,7 @@ def test_a_cost_draws_from_a_key_as_jax_is_set_to(partitionable):
             np.testing.assert_allclose(sg.solve(game, None, (np.zeros(3),)).x[0], aim(), atol=1e-7)
 
 
-def test_a_solve_while_python_shuts_down(default_compiler):
+def test_a_solve_while_python_shuts_down():
     script = (
         "import atexit, threading, sgadmm_jax as sg\n"
         "def solve(aim):\n"

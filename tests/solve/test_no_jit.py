@@ -126,7 +126,7 @@ assert before == jax.config.values
 """
 
 
-def test_a_fresh_process_with_all_of_jax_s_defaults(tmp_path, default_compiler):
+def test_a_fresh_process_with_all_of_jax_s_defaults(tmp_path):
     done = subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning", "-c", SCRIPT],
         cwd=tmp_path,

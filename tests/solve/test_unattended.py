@@ -95,7 +95,7 @@ def test_a_batch_for_cuda_has_square_factorisations_and_no_spectral_ones():
     assert factorisations and not oblong and not spectral
 
 
-def test_solves_in_a_thread_and_at_exit(default_compiler):
+def test_solves_in_a_thread_and_at_exit():
     script = """
 import atexit, threading
 import sgadmm_jax as sg
