@@ -23,6 +23,11 @@ from ._solve.method import ADMM
 from ._solve.solution import Solution
 from ._solve.solve import respond, solve
 from ._solve.status import SolveWarning, Status
+from ._storage import old_names as _old_names
+
+# A pickle names the module of its class. This public name stays when private modules move.
+Solution.__module__ = __name__
+_old_names.register()
 
 __all__ = [
     "ADMM",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +12,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._modelling.arguments import check, count_of
 from .._modelling.crowd import AggregativeGame
-from .._modelling.data import Reader, as_seen, is_float, refuse_unreadable
+from .._modelling.data import Reader
+from .._modelling.fields import Field, fields_of, is_float
 from .._modelling.game import Game
+from .._modelling.labels import Dimension, Labels, check_same_order
+from .._modelling.unreadable import as_seen, refuse_unreadable
 from .._runtime.arrays import cast, concrete, take_rows
 
 _AT_ONCE = 256  # Scenarios of one member's cost.
@@ -47,12 +51,19 @@ class Crowd:
     def of(
         cls, game: AggregativeGame, scenarios: Any, x0: Any, weights: Any, name: str = "scenarios"
     ) -> "Crowd":
-        given = check(Game([_nothing]), scenarios, (x0,), weights, scenarios_name=name)
-        (start,), dtype, size = given.x, given.lower.dtype, count_of(game.members)
+        given = check(
+            _lone_member(game),
+            scenarios,
+            (x0,),
+            weights,
+            scenarios_name=name,
+            other_dimensions=game._labels.dimensions,
+        )
+        (start,), dtype = given.x, given.lower.dtype
         members = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, game.members)
-        lower = _bound(game.lower, "lower", -np.inf, start, size)
-        upper = _bound(game.upper, "upper", np.inf, start, size)
-        jax.tree.map(functools.partial(_check_order, size=size), lower, upper, start)
+        lower = _bound(game, "lower", -np.inf, start, given.dimensions)
+        upper = _bound(game, "upper", np.inf, start, given.dimensions)
+        jax.tree.map(_check_order, lower, upper, start)
 
         def common(free: float, bound: PyTree) -> PyTree:
             return jax.tree.map(lambda a, like: free if a.ndim > like.ndim else a, bound, start)
@@ -91,9 +102,28 @@ class Crowd:
                 raise ValueError(f"cost: expected it to return a scalar, got {got}")
             return jnp.asarray(cost, self.dtype)
 
+        return self._in_each(one, self.scenarios)
+
+    def payment(self, total: PyTree, multipliers: PyTree) -> Float[Array, ""]:
+        """The shared constraints at this total, times their multipliers, over all scenarios."""
+        if (constraints := self.game.constraints) is None:
+            return jnp.zeros((), self.dtype)
+
+        def priced(row: Array, price: Array) -> Array:
+            return (price * jnp.where(price == 0, 0, row)).sum()  # A slack row may be infinite.
+
+        def one(scenario: tuple[PyTree, PyTree]) -> Array:
+            theta, prices = scenario
+            terms = jax.tree.map(priced, constraints(total, as_seen(theta)), prices)
+            return sum(jax.tree.leaves(terms), jnp.zeros((), self.dtype))
+
+        return self._in_each(one, (self.scenarios, multipliers)).sum()
+
+    def _in_each(self, function: Callable[[PyTree], Array], rows: PyTree) -> Float[Array, " S"]:
+        """The function of each scenario's slice of these arrays."""
         if self.count <= _AT_ONCE:
-            return jax.vmap(one, axis_size=self.count)(self.scenarios)
-        return jax.lax.map(one, self.scenarios, batch_size=_AT_ONCE)
+            return jax.vmap(function, axis_size=self.count)(rows)
+        return jax.lax.map(function, rows, batch_size=_AT_ONCE)
 
     def mean_cost(self, own: PyTree, total: PyTree, member: PyTree) -> Float[Array, ""]:
         costs = self.costs(own, total, member)
@@ -125,13 +155,24 @@ class Crowd:
         return Game([_nothing], None if rows is None else lambda x, theta: rows(x[0], theta))
 
 
+def _lone_member(game: AggregativeGame) -> Game:
+    """The first member by itself, as a game that reads the same fields of the scenarios."""
+
+    def cost(x: Any, theta: PyTree) -> Array:
+        member = jax.tree.map(lambda a: jnp.asarray(a[0]), game.members)
+        return game.cost(x[0], x[0], as_seen(member), theta)
+
+    rows = game.constraints
+    return Game([cost], None if rows is None else lambda x, theta: rows(x[0], theta))
+
+
 def total_of(x: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.sum(0), x)
 
 
 def one_of(game: AggregativeGame, x: Any) -> tuple[PyTree, PyTree]:
     """All members' decisions as arrays, and the first member's."""
-    x, size = Reader().read(x, "x"), count_of(game.members)
+    x, size = Reader(Labels(rows=game._labels.rows)).read(x, "x"), count_of(game.members)
     refuse_unreadable(x)
     if any(leaf.shape[:1] != (size,) for leaf in jax.tree.leaves(x)):
         raise ValueError(
@@ -140,40 +181,70 @@ def one_of(game: AggregativeGame, x: Any) -> tuple[PyTree, PyTree]:
     return x, jax.tree.map(lambda a: a[0], x)
 
 
-def _bound(given: Any, name: str, free: float, start: PyTree, size: int) -> PyTree:
-    """Shaped like one member's decision, or like all members'."""
+def _bound(
+    game: AggregativeGame, name: str, free: float, start: PyTree, dimensions: list[Dimension]
+) -> PyTree:
+    """The game's bound of this name, shaped like one member's decision or like all members'.
+
+    Labelled rows are put in the members' order, and the labelled `dimensions` must keep theirs.
+    """
+    given, size = getattr(game, name), count_of(game.members)
     if isinstance(start, np.ndarray | jax.Array) and isinstance(given, tuple):
         given = list(given)
-    given = Reader().read(given, name)
-    refuse_unreadable(given)
+    fields = fields_of(given, name)
+    refuse_unreadable(jax.tree.map(lambda field: field.values, fields))
 
-    def spread(limit: Any, like: Any) -> Any:
-        limit = cast(free if limit is None else limit, like.dtype)
+    def aligned(field: Field | None, like: Any) -> Any:
+        if field is None:
+            return free
+        is_by_member = field.values.ndim > like.ndim
+        labels = Labels(rows=game._labels.rows if is_by_member else None)
+        values = labels.align(field, has_rows=is_by_member)
+        check_same_order(dimensions, labels.dimensions)
+        return values
+
+    def spread(field: Field | None, like: Any) -> Any:
+        limit = cast(aligned(field, like), like.dtype)
         known = concrete(limit)
         xp, limit = (jnp, limit) if known is None else (np, known)
-        return xp.broadcast_to(limit, (size,) * (limit.ndim > like.ndim) + like.shape)
+        try:
+            return xp.broadcast_to(limit, (size,) * (limit.ndim > like.ndim) + like.shape)
+        except ValueError as error:
+            raise wrong_shape() from error
 
-    def part(limit: Any, own: PyTree) -> PyTree:
-        return jax.tree.map(lambda like: spread(limit, like), own)
-
-    try:
-        return jax.tree.map(part, given, start, is_leaf=_is_none)
-    except (ValueError, TypeError) as error:
+    def wrong_shape() -> ValueError:
         shapes = jax.tree.map(lambda a: (size, *a.shape), start)
-        raise ValueError(
+        return ValueError(
             f"{name}: expected something that broadcasts to the members' decisions, {shapes}, "
-            f"got {jax.tree.map(np.shape, given)}"
-        ) from error
+            f"got {jax.tree.map(lambda field: field.values.shape, fields)}"
+        )
+
+    structure: Any
+    limits, structure = jax.tree.flatten(fields, is_leaf=_is_none)
+    try:
+        parts = structure.flatten_up_to(start)
+    except (ValueError, TypeError) as error:
+        raise wrong_shape() from error
+    pairs = zip(limits, parts, strict=True)
+    return structure.unflatten(
+        [jax.tree.map(functools.partial(spread, field), part) for field, part in pairs]
+    )
 
 
-def _check_order(lower: Any, upper: Any, like: Any, size: int) -> None:
+def _check_order(lower: Any, upper: Any, like: Any) -> None:
     if not isinstance(lower, np.ndarray) or not isinstance(upper, np.ndarray):
         return
-    fine = np.broadcast_to(
-        (lower <= upper) & (lower < np.inf) & (upper > -np.inf), (size, *like.shape)
-    )
-    if not fine.all():
+    # Comparing the broadcast bounds would take a flag for every variable of every member.
+    lower, upper = _without_repeats(lower), _without_repeats(upper)
+    is_ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if not is_ordered.all():
+        member = np.argwhere(~is_ordered)[0, 0] if is_ordered.ndim > like.ndim else 0
         raise ValueError(
             "lower and upper: expected lower <= upper with a finite point between them, got none "
-            f"for member {np.argwhere(~fine)[0, 0]}"
+            f"for member {member}"
         )
+
+
+def _without_repeats(array: np.ndarray) -> np.ndarray:
+    """A view of the array in which each axis that was made by broadcasting has length one."""
+    return array[*(slice(None) if stride else slice(1) for stride in array.strides), ...]

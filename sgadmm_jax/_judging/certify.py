@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._crowds.crowd import Crowd
-from .._modelling.arguments import check
+from .._modelling.arguments import Arguments, check
 from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game
-from .._modelling.scalars import probability, whole_number
+from .._modelling.scalars import SIZE_LIMIT, probability, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
@@ -23,7 +23,7 @@ from .._solve.solution import Solution
 from .._solve.solve import solve
 from ..guarantees import scenarios_needed
 from .discard import Discarded, discard_split
-from .sampling import check_count, keys_for
+from .sampling import check_count, check_sampler_size, keys_for
 from .scope import require_one_stage_and_mean_costs
 from .split import split_crowd
 
@@ -131,7 +131,12 @@ def certify(
         return _certify_crowd(game, sampler, x0, keys, epsilon, beta, options)
     variables = len(check(game, None, x0).lower)
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
-    samples = [check(game, sampler(k, count), x0, scenarios_name="sampler(...)") for k in keys]
+
+    def draw(key: PRNGKeyArray, count: int) -> Arguments:
+        return check(game, sampler(key, count), x0, scenarios_name="sampler(...)")
+
+    _check_size(lambda count: draw(keys[0], count).scenarios, count, options)
+    samples = [draw(key, count) for key in keys]
     check_count(samples[0].scenarios, count)
     for_costs, for_constraints = (sample.scenarios for sample in samples)
     outcome = discard_split(game, for_costs, for_constraints, samples[1].x, discard, options)
@@ -149,12 +154,23 @@ def _certify_crowd(
     """The shared rows push on the total alone, so by Caratheodory few of them give that push."""
     variables = Crowd.of(game, None, x0, None).dimension
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta)
-    samples = [Crowd.of(game, sampler(k, count), x0, None, "sampler(...)").scenarios for k in keys]
+
+    def draw(key: PRNGKeyArray, count: int) -> PyTree:
+        return Crowd.of(game, sampler(key, count), x0, None, "sampler(...)").scenarios
+
+    _check_size(lambda count: draw(keys[0], count), count, options)
+    samples = [draw(key, count) for key in keys]
     check_count(samples[0], count)
     solution = solve(split_crowd(game), tuple(samples), x0, **options)
     outcome = Discarded(solution, jnp.zeros(count, bool), solution.success, 0)
     certificate = Certificate(epsilon, beta, count, variables, 0)
     return Certified(jax.tree.map(jnp.asarray, samples[1]), solution.success, outcome, certificate)
+
+
+def _check_size(draw: Callable[[int], PyTree], count: int, options: dict[str, Any]) -> None:
+    """Refuse a guarantee whose sample would pass the `size_limit` among the options."""
+    limit = whole_number(options.get("size_limit", SIZE_LIMIT), "size_limit")
+    check_sampler_size(draw, count, limit=limit, remedy="Allow a larger epsilon")
 
 
 @compiled

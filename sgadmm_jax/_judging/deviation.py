@@ -1,151 +1,101 @@
-"""A player's best response, in all its stages and in its own risk measure."""
+"""Each player's best response to a point, in all its stages and in its own risk measure.
+
+`verify` values these responses to find the regret. Each is the solution of the game that `alone`
+describes, found by the same solver as any other.
+"""
 
 import copy
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from .._modelling.game import Game, MultistageGame, TwoStageGame
 from .._modelling.risk import CVaR
 from .._modelling.tree import ScenarioTree
-from .._problem.layout import flatten
-from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._problem.scenarios import Scenarios
-from .._runtime.arrays import irregular
+from .._runtime.arrays import finite_part, irregular, positive_or
 from .._runtime.compile import compiled, is_eager, own_settings
+from .._runtime.precision import Precision
 from .._solve.options import Options
 from .._solve.route import solve_problem
+from .._solve.status import Status
 from .._solve.trees import solve_on_tree
-from .._stages.terms import pick
 from .._trees.problem import prepare_nodes
-from .verification import FOREIGN, length_of
+from .alone import Alone, Situation, Tariff
+from .point import Point, in_each
+from .prices import Prices
+from .proximal import Stiffness, proximal_response
+from .verification import length_of
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 200  # For a game of one stage with no risk, in which a round is a whole search.
 
 
-class Point(NamedTuple):
-    """The first stage, and the second in each scenario. That may have no variables.
+class Judged(NamedTuple):
+    """A point of a game, and the rules by which a player may deviate from it.
 
-    On a tree they are each node's parent's decisions, and its own.
+    Attributes:
+        problem: The game.
+        point: The point.
+        tol: The gain that counts as none, relative to the size of a cost.
+        radius: How far each variable may move, or `None`.
+        tree: The tree, if the problem's scenarios are its nodes.
+        prices: What the shared constraints cost, or `None` if they bind instead.
     """
 
-    x: Float[Array, "*S n"]
-    y: Float[Array, "S k"]
-
-    @classmethod
-    def of(cls, problem: Problem, z: Array, y: PyTree, name: str) -> "Point":
-        """From the first stage of `z`, and a second like the user's `y`."""
-        later, leaves = problem.model.structure.later, jax.tree.leaves(y)
-        leading = () if problem.data is None else (problem.count,)
-        if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
-            raise ValueError(
-                f"{name}: expected a leading axis of {problem.count} scenarios, "
-                f"got {jax.tree.map(np.shape, y)}. {FOREIGN}"
-            )
-        return cls(z[np.flatnonzero(~later)], flatten(leaves, problem.dtype, (problem.count,)))
-
-    @classmethod
-    def on(cls, tree: ScenarioTree, initial: Array, y: Float[Array, "nodes k"]) -> "Point":
-        return cls(jnp.vstack([initial[None], y[tree.parents[1:]]]), y)
+    problem: Problem
+    point: Point
+    tol: Float[Array, ""]
+    radius: Float[Array, ""] | None = None
+    tree: ScenarioTree | None = None
+    prices: Prices | None = None
 
 
-def joined(model: Model, x: Array, y: Array) -> Float[Array, " n+k"]:
-    """One scenario's variables, in the model's order."""
-    return pick(jnp.concatenate([x, y]), np.argsort(np.argsort(model.structure.later, stable=True)))
+class _Task(NamedTuple):
+    """One best response to find.
 
-
-def in_each(problem: Problem, point: Point, function: Any) -> Any:
-    """`function(z, theta)` in every scenario."""
-
-    def one(theta: Any, x: Any, y: Array) -> Any:
-        return function(joined(problem.model, point.x if x is None else x, y), theta)
-
-    def visit(chunk: Scenarios, *own: Any) -> tuple[None, Any]:
-        return None, chunk.map(one, *own)
-
-    above = point.x if point.x.ndim > 1 else None
-    return problem.scenarios.sweep(visit, above, point.y, width=3 * problem.width)[1]
-
-
-class _Alone(NamedTuple):
-    """One player's problem, on all variables, so that one program serves every player.
-
-    Bounds hold the rivals' x still. Their y comes with the scenario, in front of the user's data.
-    On a tree there is no one `x`, and the rivals' comes next.
+    Attributes:
+        player: Whose it is.
+        nudge: How many lengths beside the point the solve starts.
+        risk: The tail and the weight of the player's CVaR, or `None`.
     """
 
-    model: Model
-    x: Float[Array, " n"] | None
-    player: Int[Array, "1"]
-    radius: Any
-
-    def owns(self, later: bool) -> Any:
-        return self.model.player_of_variable[self.model.structure.later == later] == self.player
-
-    def _moved(self, x: tuple[Array], *rest: Any) -> tuple[Array, Array, Any]:
-        """The variables, those at the point, and the scenario."""
-        *y, (given, *theta) = rest
-        own = jnp.where(self.owns(True), y[0][0], given) if y else given
-        first, before = x[0], self.x
-        if before is None:
-            before, *theta = theta
-            first = jnp.where(self.owns(False), first, before)
-        return joined(self.model, first, own), joined(self.model, before, given), theta
-
-    def cost(self, *arguments: Any) -> Array:
-        (z, _, theta), model = self._moved(*arguments), self.model
-        decisions = model.decisions.unflatten(z)
-        costs = [lambda i=i: model.call(i, decisions, theta) for i in range(model.players)]
-        return jax.lax.switch(jnp.asarray(self.player)[0], costs)
-
-    def _rows(self, *arguments: Any) -> Array:
-        """The rows, less their error at the point: the player cannot be asked to mend that."""
-        z, point, theta = self._moved(*arguments)
-        rows, given = self.model.rows(z, theta), self.model.rows(point, theta)
-        return rows - jnp.where(self.model.is_equality | (given > 0), given, 0)
-
-    def constraints(self, *arguments: Any) -> list[Array]:
-        owner, rows = self.model.owner_of_row, self._rows(*arguments)
-        if (owner >= 0).any():
-            rows = jnp.where((owner < 0) | (owner == self.player), rows, -1)
-        found = [pick(rows, np.flatnonzero(~self.model.is_equality))]
-        if self.radius is not None and len(arguments) == 3:
-            change = jnp.where(self.owns(True), arguments[1][0] - arguments[2][0], 0)
-            found += [change - self.radius, -change - self.radius]
-        return found
-
-    def equalities(self, *arguments: Any) -> Array:
-        return pick(self._rows(*arguments), np.flatnonzero(self.model.is_equality))
+    player: Int[Array | np.ndarray, "1"]
+    nudge: Float[Array | np.ndarray, ""]
+    risk: tuple[Array, Array] | None
 
 
 def best_responses(
-    problem: Problem,
-    point: Point,
-    radius: Any,
-    nudges: tuple[float, ...],
-    tree: ScenarioTree | None,
+    judged: Judged, nudges: tuple[float, ...]
 ) -> tuple[Point, Int[Array, "players nudges"]]:
-    """Each player's, from each start that lies so many lengths beside the point; and the status."""
-    model, found = problem.model, {}
-    for averse in (False, True):
-        players = [i for i, risk in enumerate(model.risk) if (risk is not None) == averse]
+    """Each player's best response from each start, and the status of its solve.
+
+    A start lies one of the `nudges`, in lengths, beside the point. The status of a response that
+    is unbounded is `DIVERGED`.
+    """
+    model, found = judged.problem.model, {}
+    for is_averse in (False, True):  # The two kinds of player need different programs.
+        players = [i for i, risk in enumerate(model.risk) if (risk is not None) == is_averse]
         tasks = [
-            (np.array([i], np.int32), np.array(nudge, problem.dtype), model.risk[i])
+            _Task(
+                player=np.array([i], np.int32),
+                nudge=np.array(nudge, judged.problem.dtype),
+                risk=model.risk[i],
+            )
             for i in players
             for nudge in nudges
         ]
-        if is_eager((problem, point, radius)):
-            own = [_respond(problem, point, radius, tree, *task) for task in tasks]
+        if is_eager(judged):
+            responses = [_respond(judged, task) for task in tasks]
         elif tasks:
-            stacked = _respond_all(problem, point, radius, tree, _stack(tasks))
-            own = [jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(tasks))]
+            stacked = _respond_all(judged, _stack(tasks))
+            responses = [jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(tasks))]
         for k, player in enumerate(players):
-            found[player] = _stack(own[k * len(nudges) : (k + 1) * len(nudges)])
+            found[player] = _stack(responses[k * len(nudges) : (k + 1) * len(nudges)])
     return _stack([found[player] for player in range(model.players)])
 
 
@@ -154,59 +104,137 @@ def _stack(trees: list[Any]) -> Any:
 
 
 def _module(values: Any) -> Any:
-    """NumPy spares a plain call many small programs."""
+    """NumPy for concrete values, which spares a plain call many small programs, or else JAX."""
     return np if is_eager(values) else jnp
 
 
 @compiled
-def _respond_all(problem: Problem, point: Point, radius: Any, tree: Any, tasks: Any) -> Any:
-    return jax.lax.map(lambda task: _respond(problem, point, radius, tree, *task), tasks)
+def _respond_all(judged: Judged, tasks: _Task) -> Any:
+    return jax.lax.map(functools.partial(_respond, judged), tasks)
 
 
-def _respond(
-    problem: Problem, point: Point, radius: Any, tree: Any, player: Any, nudge: Any, risk: Any
-) -> tuple[Point, Array]:
-    """One best response, as the solution of a game with one player."""
-    if tree is not None:
-        return _respond_on(tree, problem, point, _Alone(problem.model, None, player, radius), risk)
-    model, later = problem.model, problem.model.structure.later
-    xp = _module((problem, point, player))
-    (x, y), lower, upper = map(xp.asarray, point), xp.asarray(model.lower), xp.asarray(model.upper)
-    alone, reach = _Alone(model, x, player, radius), np.inf if radius is None else radius
-    inside = xp.clip(x, lower[~later], upper[~later])
-    low = xp.where(alone.owns(False), xp.maximum(lower[~later], inside - reach), x)
-    high = xp.where(alone.owns(False), xp.minimum(upper[~later], inside + reach), x)
-    length = length_of(x, (upper - lower)[~later], xp)
-    start = xp.clip(x + nudge * irregular(x) * length, low, high)
-    functions = ([alone.cost], alone.constraints, alone.equalities, None, (low,), (high,))
-    data, risks = (y, *jax.tree.leaves(problem.data)), (risk and CVaR(*risk),)
-    game: Any = Game(*functions, risk=risks)
-    options, y0 = Options(max_iterations=2000 if risk else _MOST_ROUNDS), None
-    if later.any():
-        bounds = [(xp.where(alone.owns(True), a[later], 0),) for a in (lower, upper)]
-        game, y0 = TwoStageGame(*functions, *bounds, risk=risks), (y[0],)
-        options = Options(recourse=y)
-    with own_settings():
-        own, start = prepare(game, data, (start,), problem.weights, y=y0)
-    solution = solve_problem(own, start, options)
-    moved = xp.where(alone.owns(True)[None], solution.y[0], y) if later.any() else y
-    return Point(solution.x[0], moved), solution.status
+def _respond(judged: Judged, task: _Task) -> tuple[Point, Array]:
+    """One best response, and its status."""
+    solve = _solve_in_stages if judged.tree is None else _solve_on_tree
+    if judged.prices is None:
+        return solve(judged, task, start=judged.point, tariff=None)
+    prices, slopes = _conditional_prices(judged, task.player)
 
+    def solve_with(start: Point, stiffness: Stiffness) -> tuple[Point, Array]:
+        return solve(judged, task, start=start, tariff=Tariff(prices=prices, stiffness=stiffness))
 
-def _respond_on(
-    tree: ScenarioTree, problem: Problem, point: Point, alone: _Alone, risk: Any
-) -> tuple[Point, Array]:
-    model, mine, later = problem.model, alone.owns(True), problem.model.structure.later
-    bounds = [(jnp.where(mine, jnp.asarray(a)[later], 0),) for a in (model.lower, model.upper)]
-    functions = (alone.constraints, alone.equalities, None)
-    game = MultistageGame(
-        [alone.cost], (point.x[0],), *functions, bounds[0], bounds[1], (risk and CVaR(*risk),)
+    response = proximal_response(
+        solve_with, judged.problem, judged.point, slopes=slopes, tol=judged.tol, is_one_player=True
     )
-    given = copy.copy(tree)
-    given.data = (point.y, point.x, *jax.tree.leaves(problem.data))
+    return response.point, jnp.where(response.is_unbounded.any(), Status.DIVERGED, response.status)
+
+
+def _positive_weights(problem: Problem) -> Float[Array, " S"]:
+    """The scenarios' probabilities, with a negligible one in place of zero.
+
+    A scenario of probability zero still has a price if it binds, and a cost must carry that.
+    """
+    negligible = Precision.of(problem.dtype).tol / problem.count
+    return positive_or(problem.scenarios.weights, negligible)
+
+
+@compiled
+def _conditional_prices(judged: Judged, player: Array) -> tuple[Prices, Float[Array, "S n+k"]]:
+    """The prices of a `Tariff` for this player, and the slopes that `proximal` describes."""
+    problem, model = judged.problem, judged.problem.model
+    assert judged.prices is not None
+    if judged.tree is None:
+        probabilities = _positive_weights(problem)
+    else:  # The multipliers of a node that cannot be reached are zero.
+        probabilities = positive_or(jnp.asarray(problem.weights), 1)
+    share = 1 if model.shares is None else jnp.asarray(model.shares)[player]
+    prices = judged.prices.times(share / probabilities)
+
+    def slopes(z: Array, theta: Any, prices: Prices) -> Array:
+        of_cost = share * model.gradient(z, theta)  # The model's gradient is divided by the share.
+        of_payment = jax.grad(prices.payment, argnums=1)(model, z, z, theta)
+        size = finite_part(jnp.abs(of_cost) + jnp.abs(of_payment))
+        return jnp.where(model.player_of_variable == player, size, 0)
+
+    return prices, in_each(problem, judged.point, slopes, prices)
+
+
+def _alone(judged: Judged, task: _Task, x: Any) -> Alone:
+    return Alone(
+        model=judged.problem.model,
+        x=x,
+        player=task.player,
+        radius=judged.radius,
+        has_cashier=judged.prices is not None and task.risk is not None,
+    )
+
+
+def _solve_in_stages(
+    judged: Judged, task: _Task, *, start: Point, tariff: Tariff | None
+) -> tuple[Point, Array]:
+    """The best response in a `Game` or a `TwoStageGame`, and its status."""
+    problem, later = judged.problem, judged.problem.model.structure.later
+    xp = _module((judged, task, start))
+    x, y = map(xp.asarray, judged.point)
+    lower, upper = xp.asarray(problem.model.lower), xp.asarray(problem.model.upper)
+    alone = _alone(judged, task, x)
+
+    radius = np.inf if judged.radius is None else judged.radius
+    inside = xp.clip(x, lower[~later], upper[~later])
+    low = xp.where(alone.owns(False), xp.maximum(lower[~later], inside - radius), x)
+    high = xp.where(alone.owns(False), xp.minimum(upper[~later], inside + radius), x)
+    nudge = task.nudge * irregular(x) * length_of(x, (upper - lower)[~later], xp)
+    x0 = alone.by_player(xp.clip(xp.asarray(start.x) + nudge, low, high), None)
+
+    arguments: dict[str, Any] = alone.functions() | {
+        "lower": alone.by_player(low, None),
+        "upper": alone.by_player(high, None),
+        "risk": alone.by_player(task.risk and CVaR(*task.risk), None),
+    }
+    game: Game | TwoStageGame
+    if later.any() or alone.has_cashier:
+        game = TwoStageGame(
+            recourse_lower=alone.by_player(xp.where(alone.owns(True), lower[later], 0), None),
+            recourse_upper=alone.by_player(xp.where(alone.owns(True), upper[later], 0), None),
+            **arguments,
+        )
+        recourse = alone.by_player(xp.asarray(start.y), np.zeros(problem.count, problem.dtype))
+        y0, options = tuple(own[0] for own in recourse), Options(recourse=recourse)
+    else:
+        game, y0 = Game(**arguments), None
+        options = Options() if task.risk else Options(max_iterations=_MOST_ROUNDS)
+
+    data = Situation(x=None, y=y, tariff=tariff, theta=tuple(jax.tree.leaves(problem.data)))
+    keeps_weights = tariff is None or problem.weights is None
+    weights = problem.weights if keeps_weights else _positive_weights(problem)
     with own_settings():
-        own, start = prepare_nodes(game, given, (point.y[0],), None)
-    solution = solve_on_tree(own, given, start, Options(recourse=point.y), tuple)
-    return Point.on(
-        tree, point.x[0], jnp.where(mine[None], solution.x[0], point.y)
-    ), solution.status
+        own_problem, flat_start = prepare(game, data, x0, weights, y=y0)
+    solution = solve_problem(own_problem, flat_start, options)
+    moved_y = xp.where(alone.owns(True)[None], solution.y[0], y) if later.any() else y
+    return Point(x=solution.x[0], y=moved_y), solution.status
+
+
+def _solve_on_tree(
+    judged: Judged, task: _Task, *, start: Point, tariff: Tariff | None
+) -> tuple[Point, Array]:
+    """The best response in a `MultistageGame`, and its status."""
+    problem, point, tree = judged.problem, judged.point, judged.tree
+    assert tree is not None
+    model, alone = problem.model, _alone(judged, task, None)
+    is_own, later = alone.owns(True), model.structure.later
+    game = MultistageGame(
+        initial=alone.by_player(point.x[0], None),
+        lower=alone.by_player(jnp.where(is_own, jnp.asarray(model.lower)[later], 0), None),
+        upper=alone.by_player(jnp.where(is_own, jnp.asarray(model.upper)[later], 0), None),
+        risk=alone.by_player(task.risk and CVaR(*task.risk), None),
+        **alone.functions(),
+    )
+    own_tree = copy.copy(tree)
+    theta = tuple(jax.tree.leaves(problem.data))
+    own_tree.data = Situation(x=point.x, y=point.y, tariff=tariff, theta=theta)
+    recourse = alone.by_player(start.y, np.zeros(problem.count, problem.dtype))
+    with own_settings():
+        own_problem, flat_start = prepare_nodes(game, own_tree, [a[0] for a in recourse], None)
+    solution = solve_on_tree(own_problem, own_tree, flat_start, Options(recourse=recourse), tuple)
+    moved = jnp.where(is_own[None], solution.x[0], point.y)
+    return Point.on(tree, point.x[0], moved), solution.status

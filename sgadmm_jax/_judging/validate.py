@@ -23,9 +23,9 @@ from .._solve.route import solve_problem
 from .._solve.solution import Solution, warn_on_failure
 from .._solve.solve import holding, stages_of
 from .._solve.status import Status
-from .deviation import Point, joined
 from .members import over_members, own_violations
 from .objectives import objectives
+from .point import Point, joined
 
 
 class Rates(NamedTuple):

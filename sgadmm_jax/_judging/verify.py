@@ -25,9 +25,12 @@ from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .._solve.status import Status
 from .._trees.problem import prepare_nodes
-from .deviation import Point, best_responses, in_each, joined
-from .members import verify_members
+from .deviation import Judged, best_responses
+from .members import shared_multipliers, verify_members
 from .objectives import nested_objectives, objectives
+from .pinning import warn_if_pinned
+from .point import Point, in_each, joined, variables_in_each
+from .prices import Prices, check_price_taking, prices_of
 from .verification import FOREIGN, Verification, cost_changes
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
@@ -43,6 +46,7 @@ def verify(
     weights: Any = None,
     tol: Any = None,
     radius: Any = None,
+    price_taking: bool = False,
 ) -> Verification:
     """Measure each player's regret at `x`, and the worst violation.
 
@@ -59,16 +63,30 @@ def verify(
         tol: For `success`, relative to the size of each cost and row: 1e-6 in float64 and 1e-3
             in float32 by default.
         radius: Let no variable move further than this, to confirm a local equilibrium.
+        price_taking: Let the shared constraints and equalities not bind a player who deviates.
+            It pays their multipliers as prices instead, so `x` must be a `Solution`. Use this for
+            a market that an equality clears, where no player could otherwise move. The regret is
+            infinite if a player could profit without limit.
     """
+    solution = x if isinstance(x, Solution) else None
+    if check_price_taking(price_taking) and solution is None:
+        raise TypeError(
+            "x: expected a Solution, since price_taking takes the prices from its multipliers, "
+            f"got {type(x).__name__}. For a first stage of your own, pass what respond returns."
+        )
+    priced_by = solution if price_taking else None
     claimed = None
-    if isinstance(x, Solution):
-        if y is None and x.y is not None:
-            claimed = (x.success, x.costs)
-        x, y = x.x, x.y if y is None else y
+    if solution is not None:
+        if y is None and solution.y is not None:
+            claimed = (solution.success, solution.costs)
+        x, y = solution.x, solution.y if y is None else y
     if isinstance(game, AggregativeGame):
         x, first = one_of(game, x)
         crowd = Crowd.of(game, scenarios, first, weights)
-        return verify_members(crowd, x, *_checked(tol, radius, crowd.dtype))
+        multipliers = None if priced_by is None else shared_multipliers(crowd, priced_by)
+        return verify_members(
+            crowd, x, *_checked(tol, radius, crowd.dtype), multipliers=multipliers
+        )
     tree = scenarios if isinstance(game, MultistageGame) else None
     if isinstance(game, MultistageGame):
         problem, point = _on_tree(game, tree, x, y, weights)
@@ -76,21 +94,23 @@ def verify(
         one = y if scenarios is None else jax.tree.map(lambda a: a[0] if np.ndim(a) else a, y)
         problem, x = prepare(game, scenarios, x, weights, name="x", y=one, y_name="y")
         point = Point.of(problem, x, y, "y")
-    (tol, radius), model = _checked(tol, radius, problem.dtype), problem.model
-    plain = not model.structure.two_stage and all(risk is None for risk in model.risk)
-    found = verify_point(problem, point, tol, radius, plain, tree, claimed)
+    tol, radius = _checked(tol, radius, problem.dtype)
+    if not price_taking:
+        warn_if_pinned(problem, on_tree=tree is not None)
+    prices = None if priced_by is None else prices_of(problem, priced_by)
+    judged = Judged(problem=problem, point=point, tol=tol, radius=radius, tree=tree, prices=prices)
+    model = problem.model
+    is_plain_game = not model.structure.two_stage and all(risk is None for risk in model.risk)
+    found = verify_point(judged, with_nudges=is_plain_game, claimed=claimed)
     if claimed is not None and concrete(found._foreign):
         warnings.warn(FOREIGN, stacklevel=2)
     return found
 
 
-def verify_point(
-    problem: Problem, point: Point, tol: Array, radius: Any = None, nudged: bool = False,
-    tree: Any = None, claimed: Any = None,
-) -> Verification:  # fmt: skip
-    """`verify`, for arguments that have been checked."""
-    moved, status = best_responses(problem, point, radius, _NUDGES if nudged else _NUDGES[:1], tree)
-    return _conclude(problem, point, moved, status, tol, claimed, tree)
+def verify_point(judged: Judged, *, with_nudges: bool = False, claimed: Any = None) -> Verification:
+    """`verify`, for arguments that have been checked. See `_conclude` for what is `claimed`."""
+    moved, status = best_responses(judged, _NUDGES if with_nudges else _NUDGES[:1])
+    return _conclude(judged, moved, status, claimed)
 
 
 def _checked(tol: Any, radius: Any, dtype: Any) -> tuple[Array, Array | None]:
@@ -119,10 +139,12 @@ def _on_tree(
 
 
 @compiled
-def _conclude(
-    problem: Problem, point: Point, moved: Point, status: Array, tol: Array, claimed: Any, tree: Any
-) -> Verification:
-    """From the players' best responses. `claimed` has a solution's success and mean costs."""
+def _conclude(judged: Judged, moved: Point, status: Array, claimed: Any) -> Verification:
+    """Value the players' best responses, and decide whether the point is an equilibrium.
+
+    `claimed` has the success and the mean costs of the solution that the point came from, if any.
+    """
+    problem, point, tol, tree = judged.problem, judged.point, judged.tol, judged.tree
     model, weights, precision = problem.model, problem.scenarios.weights, Precision.of(tol.dtype)
     (players, starts), slack = status.shape, tol / precision.tol
 
@@ -141,8 +163,9 @@ def _conclude(
         (player, there, status), owner = task, model.owner_of_row
         costs, own, _ = in_each(problem, there, look)
         allowed = own.violation <= jnp.maximum(rows.violation, 0) + slack * own.margin
-        allowed |= ((owner >= 0) & (owner != player))[None, :]
-        saved = (now - valued(costs))[player]
+        binds = (owner == player) | ((owner < 0) & (judged.prices is None))
+        allowed |= ~binds[None, :]
+        saved = (now - valued(costs))[player] - _payment(judged, there, player)
         counts = ((status == Status.SOLVED) | allowed.all()) & (saved > 0)
         return jnp.where(status == Status.DIVERGED, jnp.inf, jnp.where(counts, saved, 0))
 
@@ -154,6 +177,10 @@ def _conclude(
     allowance = tol * _cost_sizes(problem, point, now) + 30 * precision.eps * jnp.abs(now)
     regret = jnp.where(solved | (gains.max(1) > allowance), gains.max(1), jnp.nan)
     success, foreign = feasible & (regret <= allowance).all(), None
+    if judged.prices is not None:
+        # Prices support an equilibrium only if no constraint that has one is slack.
+        slackness = jnp.maximum(-rows.violation - slack * rows.margin, 0)
+        success &= (jnp.abs(judged.prices.constraints) * slackness).sum() <= allowance.sum()
     if claimed is not None:
         same = feasible & (jnp.abs(weights @ costs - claimed[1]) <= allowance).all()
         foreign = claimed[0] & ~success & ~same
@@ -169,6 +196,20 @@ def _conclude(
 
     violation = largest(rows.violation, bounds.violation)
     return Verification(success, regret, violation, tuple(map(response, range(players))), foreign)
+
+
+def _payment(judged: Judged, there: Point, player: Array) -> Array | float:
+    """What the player pays for moving `there`, in all scenarios together."""
+    if judged.prices is None:
+        return 0.0
+    problem, model = judged.problem, judged.problem.model
+
+    def paid(z: Array, theta: Any, prices: Prices, origin: Array) -> Array:
+        return prices.payment(model, z, origin, theta)
+
+    origins = variables_in_each(problem, judged.point)
+    share = 1 if model.shares is None else jnp.asarray(model.shares)[player]
+    return share * in_each(problem, there, paid, judged.prices, origins).sum()
 
 
 def _cost_sizes(problem: Problem, point: Point, costs: Array) -> Float[Array, " players"]:

@@ -4,10 +4,10 @@ import functools
 import hashlib
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
 # Narrow panels suit these small supernodes, and are up to three times as fast as the default.
 ON_THE_DIAGONAL = {
@@ -73,12 +73,32 @@ class Pattern:
     def factor_size(self, count: int) -> tuple[float, float]:
         """The entries of a triangular factor with so many scenarios, and the multiplications."""
         order = self.order(count > 1)
-        lower = splu(_dominant(self.graph[order][:, order]), "NATURAL", **ON_THE_DIAGONAL).L
-        lengths, copies = (
-            np.diff(lower.indptr).astype(float),
-            np.where(order < self.sizes[0], 1, count),
-        )
+        lengths = _column_counts(self.graph[order][:, order])
+        copies = np.where(order < self.sizes[0], 1, count)
         return copies @ lengths, copies @ lengths**2
+
+
+def _column_counts(graph: sparse.csr_array) -> Float[np.ndarray, " d"]:
+    """The entries in each column of the triangular factor, found without making the factor.
+
+    This is symbolic elimination. Below its diagonal, a column has the matrix's own entries and
+    those that earlier columns hand on to it. It hands them all on to the first of those rows, its
+    parent in the elimination tree. A set of rows is an integer, whose bit k is the k-th row below
+    the diagonal, so even a factor that is too large to make takes little memory.
+    """
+    later = sparse.triu(graph, k=1, format="csr")
+    handed_on: dict[int, int] = {}
+    counts = np.ones(graph.shape[0])
+    for column in range(len(counts)):
+        distances = later.indices[later.indptr[column] : later.indptr[column + 1]] - column
+        flags = np.packbits(np.bincount(distances) > 0, bitorder="little")
+        rows = (int.from_bytes(flags.tobytes(), "little") | handed_on.pop(column, 0)) & ~1
+        if rows:
+            counts[column] += rows.bit_count()
+            to_parent = (rows & -rows).bit_length() - 1  # The lowest bit that is set.
+            parent = column + to_parent
+            handed_on[parent] = handed_on.get(parent, 0) | (rows >> to_parent)
+    return counts
 
 
 def _dominant(graph: sparse.csr_array) -> sparse.csc_array:
@@ -91,6 +111,10 @@ def _minimum_degree(graph: sparse.csr_array) -> Int[np.ndarray, " d"]:
     busy = np.diff(graph.indptr) > max(16, 10 * graph.shape[0] ** 0.5)
     rest = np.flatnonzero(~busy)
     if rest.size:
-        factors = splu(_dominant(graph[rest][:, rest]), "MMD_AT_PLUS_A", **ON_THE_DIAGONAL)
+        # SciPy gives the order only with a factorisation. An incomplete one drops all the fill.
+        matrix = _dominant(graph[rest][:, rest])
+        factors = spilu(
+            matrix, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **ON_THE_DIAGONAL
+        )
         rest = rest[np.argsort(factors.perm_c)]
     return np.concatenate([rest, np.flatnonzero(busy)])

@@ -1,7 +1,8 @@
 """A KKT matrix whose blocks have one sparse pattern. Its vectors are laid out as an arrow's."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.control import linear
+from .._runtime.host import call_on_host
 from .blocked import Blocked
 from .pattern import Pattern
 from .superlu import assembly_of
@@ -130,16 +132,13 @@ class Sparse(Blocked):
             entries *= (self.units[0][along] / self.units[1][down])[None, :, None]
         given = (entries, self.tiles.weight, diagonal, False if convexify is None else convexify)
 
-        def on_host(transposed: bool) -> Any:
-            def call(*arrays: Any) -> np.ndarray:
+        def solver(transposed: bool) -> Callable[[Vector], Vector]:
+            def call(*arrays: np.ndarray) -> np.ndarray:
                 return assembly_of(pattern, shape).solve(transposed, *arrays)
 
-            like = jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
-            return lambda right: jax.pure_callback(
-                call, like, right, *given, vmap_method="sequential"
-            )
+            return lambda right: call_on_host(call, right, *given)
 
         def solve(right: Vector) -> Vector:
-            return linear(on_host(False), on_host(True), right)
+            return linear(solver(False), solver(True), right)
 
         return Factorisation(solve, jnp.zeros((), diagonal.dtype))

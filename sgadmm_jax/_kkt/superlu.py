@@ -98,7 +98,8 @@ class Assembly:
         diagonal = diagonal[self.order].astype(float)
         scale = 1 / np.sqrt(1 + diagonal)  # Zero for what is held.
         terms = np.where(self.in_x, entries * weight, entries).ravel()
-        data = np.bincount(self.slots, terms, len(self.down))
+        # With no terms at all, `bincount` returns integers.
+        data = np.bincount(self.slots, terms, len(self.down)).astype(float, copy=False)
         data *= scale[self.down] * scale[self.along]
         data[self.diagonal] += np.where(scale > 0, diagonal * scale**2, 1)
         least, shift = np.maximum(_REGULARISATION - diagonal, 0), 0.0

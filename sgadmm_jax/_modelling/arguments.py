@@ -1,6 +1,8 @@
 """Check the arguments that describe a sampled game, and cast them to one precision."""
 
+import functools
 import numbers
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,14 @@ from jaxtyping import PyTree
 from .._runtime.arrays import cast, concrete
 from .._tracing.integers import LIMIT
 from .crowd import AggregativeGame
-from .data import Reader, Unreadable, check_leading_axes, is_float, refuse_unreadable
+from .data import Reader
+from .fields import is_float
 from .game import AnyGame, MultistageGame, TwoStageGame
+from .labels import Dimension, check_same_order
 from .scalars import positive_scalar
 from .tree import ScenarioTree
+from .unreadable import Unreadable, refuse_unreadable
+from .usage import fields_read
 
 
 class Arguments(NamedTuple):
@@ -25,6 +31,8 @@ class Arguments(NamedTuple):
         risk: The tail and the weight of each player that has a `CVaR`.
         narrowed: The largest magnitude in each field of 64-bit integers that JAX will hold in
             32 bits, by its place among the scenarios' leaves.
+        dimensions: The labelled dimensions of the scenarios, the decisions and the bounds.
+        remarks: Differences among the scenarios' labels that may explain an error in a function.
     """
 
     x: tuple[PyTree, ...]
@@ -35,6 +43,8 @@ class Arguments(NamedTuple):
     shares: Any
     risk: tuple[tuple[Any, Any] | None, ...]
     narrowed: dict[int, tuple[str, int]]
+    dimensions: list[Dimension]
+    remarks: list[str]
 
 
 class _Stage(NamedTuple):
@@ -56,8 +66,13 @@ def check(
     y: Any = None,
     y_name: str = "y0",
     nodes: bool = False,
+    other_dimensions: Sequence[Dimension] = (),
 ) -> Arguments:
-    """Errors name the arguments as the caller knows them. A tree is taken only for its `nodes`."""
+    """Read and check the arguments. Errors name them as the caller knows them.
+
+    A `MultistageGame` is taken only if the scenarios are a tree's `nodes`. `other_dimensions` are
+    the labelled ones of data that was read earlier, such as a tree's, and must keep their order.
+    """
     if isinstance(game, AggregativeGame):
         raise TypeError(
             "game: expected one with a cost for each player, got an AggregativeGame, which this "
@@ -88,20 +103,28 @@ def check(
         stages.append(_read(y, players, y_name, ("recourse_lower", "recourse_upper")))
     elif y is not None:
         raise TypeError(f"{y_name}: expected None, since only a TwoStageGame has a second stage")
-    scenarios = rows.read(scenarios, scenarios_name, records=True)
-    readers = [rows, *(reader for stage in stages for reader in stage.readers)]
-    widths = [width for reader in readers for width in reader.widths]
+    readers = [reader for stage in stages for reader in stage.readers]
+    if scenarios is not None:
+        scenarios = rows.read_table(
+            scenarios,
+            scenarios_name,
+            needed_fields=functools.partial(fields_read, game, [s.entries for s in stages]),
+            other_dimensions=[*other_dimensions, *_dimensions(readers)],
+        )
+    widths = [width for reader in (rows, *readers) for width in reader.widths]
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
     stages = [s._replace(entries=jax.tree.map(lambda a: cast(a, dtype), s.entries)) for s in stages]
     for i in range(players):
         _check_start({f"{stage.name}[{i}]": stage.entries[i] for stage in stages})
     narrowed: dict[int, tuple[str, int]] = {}
     if scenarios is not None:
-        check_leading_axes(scenarios, scenarios_name)
         scenarios = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, scenarios)
         if not jax.enable_x64.value:
             scenarios, narrowed = _narrow(scenarios, scenarios_name)
     lower, upper = _flat_bounds(game, stages, dtype)
+    # The readers of the decisions now know the dimensions of the bounds too.
+    in_data = [*other_dimensions, *rows.labels.dimensions]
+    check_same_order(in_data, _dimensions(readers))
     if weights is not None:
         weights = checked_weights(weights, rows, count_of(scenarios), dtype)
     shares = None if game.shares is None else _shares(game.shares, players, dtype)
@@ -110,7 +133,22 @@ def check(
     )
     x = stages[0].entries
     x = tuple(zip(x, stages[1].entries, strict=True)) if len(stages) > 1 else x
-    return Arguments(x, lower, upper, scenarios, weights, shares, risk, narrowed)
+    return Arguments(
+        x=x,
+        lower=lower,
+        upper=upper,
+        scenarios=scenarios,
+        weights=weights,
+        shares=shares,
+        risk=risk,
+        narrowed=narrowed,
+        dimensions=in_data + _dimensions(readers),
+        remarks=rows.labels.remarks,
+    )
+
+
+def _dimensions(readers: list[Reader]) -> list[Dimension]:
+    return [dimension for reader in readers for dimension in reader.labels.dimensions]
 
 
 def count_of(scenarios: PyTree) -> int:
@@ -205,7 +243,7 @@ def _bound(bound: Any, stage: _Stage, free: float, name: str, dtype: np.dtype) -
         where, pieces = f"{name}[{i}]", [np.zeros(0, dtype)]
         if isinstance(x[i], np.ndarray | jax.Array) and isinstance(entry, tuple):
             entry = list(entry)
-        entry = stage.readers[i].apart()(entry, where)
+        entry = stage.readers[i].apart().read(entry, where)
         refuse_unreadable(entry)
         structure: Any
         limits, structure = jax.tree.flatten(entry, is_leaf=lambda v: v is None)
@@ -246,7 +284,7 @@ def _shares(shares: Any, players: int, dtype: np.dtype) -> Any:
 
 def checked_weights(weights: Any, rows: Reader, count: int, dtype: np.dtype) -> Any:
     """In the order of the scenarios that `rows` has read."""
-    weights = rows.apart()(list(weights) if isinstance(weights, tuple) else weights, "weights")
+    weights = rows.apart().read(list(weights) if isinstance(weights, tuple) else weights, "weights")
     refuse_unreadable(weights)
     shape = getattr(weights, "shape", type(weights).__name__)
     if shape != (count,):

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, PyTree
 from scipy.cluster.vq import kmeans2, vq
 
 from .._runtime.arrays import concrete
-from .data import is_float
+from .fields import is_float
 
 _SWEEPS = 20  # Of Lloyd's method.
 

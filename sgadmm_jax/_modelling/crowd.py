@@ -4,8 +4,9 @@ from typing import Any
 
 import equinox as eqx
 
-from .data import Reader, check_leading_axes
+from .data import Reader
 from .game import Function
+from .labels import Labels
 
 
 class AggregativeGame(eqx.Module):
@@ -31,6 +32,7 @@ class AggregativeGame(eqx.Module):
     lower: Any
     upper: Any
     price_taking: bool = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True)  # Those of `members`, for matching other arguments.
 
     def __init__(
         self,
@@ -53,7 +55,8 @@ class AggregativeGame(eqx.Module):
                 )
         if members is None:
             raise TypeError("members: expected data with a row for each member, got None")
-        self.members = Reader().read(members, "members", records=True)
-        check_leading_axes(self.members, "members")
+        reader = Reader()
+        self.members = reader.read_table(members, "members")
+        self._labels = reader.labels
         self.cost, self.constraints, self.member_constraints = cost, constraints, member_constraints
         self.lower, self.upper, self.price_taking = lower, upper, bool(price_taking)

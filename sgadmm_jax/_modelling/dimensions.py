@@ -1,10 +1,13 @@
 """Which dimension of xarray's data is that of the scenarios."""
 
-import warnings
 from typing import Any
+
+from .._runtime.warn import warn_at_caller
+from .unreadable import Unreadable
 
 # The first settles it. The others only speak where the order of the dimensions does not.
 _NAMES = ("scenario", "sample", "draw", "case")
+_REMEDY = "Name the dimension of scenarios 'scenario'."
 
 
 def _named(dimensions: Any, names: tuple[str, ...]) -> list[Any]:
@@ -13,45 +16,62 @@ def _named(dimensions: Any, names: tuple[str, ...]) -> list[Any]:
 
 def scenarios_first(leaf: Any) -> Any:
     """A DataArray with its dimension `scenario` in front. Anything else is left as it is."""
-    named = [] if hasattr(leaf, "data_vars") else _named(getattr(leaf, "dims", ()), _NAMES[:1])
+    is_data_array = hasattr(leaf, "dims") and hasattr(leaf, "coords") and hasattr(leaf, "dtype")
+    named = _named(leaf.dims, _NAMES[:1]) if is_data_array else []
     return leaf.transpose(named[0], ...) if named else leaf
 
 
 def variables_of(dataset: Any, where: str) -> dict[Any, Any]:
-    """A Dataset's variables and coordinates. A variable without scenarios is the same in each."""
-    axis = _axis({name: variable.dims for name, variable in dataset.data_vars.items()}, where)
+    """A Dataset's variables and coordinates, each with the dimension of scenarios in front.
 
-    def spread(field: Any) -> Any:
-        whole = field if axis in field.dims else field.broadcast_like(dataset[axis])
-        return whole.transpose(axis, ...)
+    A variable without that dimension is the same in each scenario. But if the dimension was only
+    guessed from its name, such a variable casts doubt on the guess, and reading it is an error.
+    """
+    dimensions = {
+        name: variable.dims
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim and variable.dtype.kind in "biufO"  # Text and dates have no say.
+    }
+    axis, is_guessed = _axis(dimensions, where)
+
+    def with_scenarios(name: Any) -> Any:
+        variable = dataset[name]
+        if axis in variable.dims:
+            return variable.transpose(axis, ...)
+        if is_guessed and variable.ndim:
+            doubt = f"{where}[{name!r}] has no dimension {axis!r}"
+            reason = f"{doubt}, which seems to be that of the scenarios. {_REMEDY}"
+            return Unreadable(reason, ValueError)
+        return variable.broadcast_like(dataset[axis]).transpose(axis, ...)
 
     return {
-        name: spread(dataset[name])
+        name: with_scenarios(name)
         for name, variable in dataset.variables.items()
         if axis in variable.dims or name in dataset.data_vars
     }
 
 
-def _axis(dimensions: dict[Any, tuple[Any, ...]], where: str) -> Any:
+def _axis(dimensions: dict[Any, tuple[Any, ...]], where: str) -> tuple[Any, bool]:
+    """The dimension of the scenarios, and whether it was only guessed from its name."""
     every = [d for dims in dimensions.values() for d in dims]
     if named := _named(every, _NAMES[:1]):
-        return named[0]
+        return named[0], False
     common = {d for d in every if all(d in dims for dims in dimensions.values())}
     if len(common) > 1:
         common = {dims[0] for dims in dimensions.values()}
-    remedy = "Name the dimension of scenarios 'scenario'."
     if len(common) != 1:
+        if len(likely := _named(every, _NAMES)) == 1:
+            return likely[0], True
         raise ValueError(
             f"{where}: expected a Dataset whose variables all have one dimension of scenarios, "
-            f"first if they share several, got {dimensions}. {remedy}"
+            f"first if they share several, got {dimensions}. {_REMEDY}"
         )
     (axis,) = common
     rivals = [dims[0] for dims in dimensions.values() if dims[0] != axis]
     if rivals and not _named([axis], _NAMES):
-        rival = [*_named(rivals, _NAMES), *rivals][0]
-        field = next(name for name, dims in dimensions.items() if rival not in dims)
-        doubt = f"{where}[{field!r}] has no dimension {rival!r}"
-        if _named([rival], _NAMES):
-            raise ValueError(f"{doubt}, which seems to be that of the scenarios. {remedy}")
-        warnings.warn(f"{doubt}, so the scenarios are taken along {axis!r}. {remedy}", stacklevel=2)
-    return axis
+        if likely := _named(rivals, _NAMES):
+            return likely[0], True
+        field = next(name for name, dims in dimensions.items() if rivals[0] not in dims)
+        doubt = f"{where}[{field!r}] has no dimension {rivals[0]!r}"
+        warn_at_caller(f"{doubt}, so the scenarios are taken along {axis!r}. {_REMEDY}")
+    return axis, False

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._runtime.arrays import cast, concrete
 
+SIZE_LIMIT = 500_000_000  # The default of every `size_limit`. In float64, this is 4 GB.
+
 
 def positive_scalar(value: Any, name: str, dtype: np.dtype, zero: bool = False) -> Any:
     """A finite positive number, possibly traced, as an array. `zero` allows zero as well."""

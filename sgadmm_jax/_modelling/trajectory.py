@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .arguments import check
-from .data import as_seen
 from .dynamics import Condensed, LinearDynamics, roll_out
 from .game import Game, TwoStageGame
 from .scalars import whole_number
+from .unreadable import as_seen
 
 T = TypeVar("T")
 

@@ -1,5 +1,6 @@
 """What a user writes: the ways in which news can arrive."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,10 +12,13 @@ from jaxtyping import Int, PyTree
 
 from .branching import Branching
 from .clusters import clustered, features_of, generator_of, on_host, representatives
-from .data import Reader, check_leading_axes, refuse_unreadable
-from .scalars import whole_number
+from .data import Reader
+from .fields import Field
+from .labels import Dimension, check_same_order
+from .scalars import SIZE_LIMIT, whole_number
+from .unreadable import Unreadable, is_unreadable, refuse_unreadable
 
-_MOST_NODES, _MOST_NUMBERS = 50_000_000, 500_000_000  # In a tree, and in its data.
+_NUMBERS_PER_NODE = 10  # Building a tree takes this many, however few its data has.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -30,11 +34,17 @@ class ScenarioTree:
         probabilities: Each node's, given its parent. They are even by default.
     """
 
+    # The labelled dimensions of the data, for matching the start and the bounds. A transformation
+    # drops them, since it cannot pass labelled arrays either.
+    _dimensions: Sequence[Dimension] = ()
+
     def __init__(self, parents: Any, data: Any, probabilities: Any = None) -> None:
         self._branching, reader = Branching(parents), Reader()
-        self.data, nodes = reader.read(data, "data", records=True), len(self._branching)
-        if self.data is not None:
-            check_leading_axes(self.data, "data")
+        self.data, nodes = None, len(self._branching)
+        if data is not None:
+            needed_fields = functools.partial(_fields_of_length, nodes)
+            self.data = reader.read_table(data, "data", needed_fields=needed_fields)
+            self._dimensions = reader.labels.dimensions
             if (rows := len(jax.tree.leaves(self.data)[0])) != nodes:
                 fault = f"node {rows} has none" if rows < nodes else f"there is no node {nodes}"
                 raise ValueError(f"data: expected {nodes} rows, got {rows}: {fault}")
@@ -44,27 +54,28 @@ class ScenarioTree:
             self._branching.check(self._probabilities)
 
     @classmethod
-    def from_stages(cls, stages: Sequence[Any], probabilities: Any = None) -> "ScenarioTree":
+    def from_stages(
+        cls, stages: Sequence[Any], probabilities: Any = None, *, size_limit: int = SIZE_LIMIT
+    ) -> "ScenarioTree":
         """The tree of independent stages, with its nodes numbered stage by stage.
 
         Args:
             stages: For each stage its outcomes, read as scenarios are. Stage 0 has just one.
             probabilities: For each stage those of its outcomes, or `None` for even ones.
+            size_limit: The most numbers that the tree may hold. A node counts for at least ten.
         """
         if not isinstance(stages, Sequence | np.ndarray | jax.Array) or not len(stages):
             raise TypeError(f"stages: expected a list with each stage's outcomes, got {stages!r}")
-        read = [Reader().read(own, f"stages[{t}]", records=True) for t, own in enumerate(stages)]
-        for t, own in enumerate(read):
-            check_leading_axes(own, f"stages[{t}]")
-            if _form(own) != _form(read[0]):
-                raise ValueError(
-                    f"stages[{t}]: expected outcomes like that of stages[0], {_form(read[0])}, "
-                    f"got {_form(own)}"
-                )
+        readers = [Reader() for _ in stages]
+        read = [readers[t].read_table(own, f"stages[{t}]") for t, own in enumerate(stages)]
+        read = _common_fields(read)
+        dimensions = [dimension for reader in readers for dimension in reader.labels.dimensions]
+        check_same_order(readers[0].labels.dimensions, dimensions)
         counts = [len(jax.tree.leaves(own)[0]) for own in read]
         if counts[0] != 1:
             raise ValueError(f"stages[0]: expected one outcome, the root's, got {counts[0]}")
-        widths = _widths(counts, sum(leaf.size for leaf in jax.tree.leaves(read[0])))
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(read[0]))
+        widths = _widths(counts, numbers, whole_number(size_limit, "size_limit"))
         firsts, offsets = np.cumsum([0, *widths]), np.cumsum([0, *counts])
         parents = [firsts[t - 1] + np.arange(widths[t]) // counts[t] for t in range(1, len(read))]
         outcome = np.concatenate(
@@ -73,7 +84,9 @@ class ScenarioTree:
         data = jax.tree.map(lambda *own: _joined(own)[outcome], *read)
         if probabilities is not None:
             probabilities = _joined(_by_stage(probabilities, counts))[outcome]
-        return cls(np.concatenate([[-1], *parents]), data, probabilities)
+        tree = cls(np.concatenate([[-1], *parents]), data, probabilities)
+        tree._dimensions = readers[0].labels.dimensions
+        return tree
 
     @classmethod
     def from_paths(cls, paths: Any, branching: Any, *, key: Any) -> "ScenarioTree":
@@ -87,9 +100,10 @@ class ScenarioTree:
             branching: The most children of a node: one number, or one for each stage but the last.
             key: For the clustering.
         """
-        paths = Reader().read(paths, "paths", records=True)
-        check_leading_axes(paths, "paths")
+        reader = Reader()
+        paths = reader.read_table(paths, "paths")
         paths, rng = on_host(paths, "paths"), generator_of(key)
+        paths = _with_stages(paths)
         shapes = {leaf.shape[:2] for leaf in jax.tree.leaves(paths)}
         if len(shapes) > 1 or len(min(shapes)) < 2 or not min(shapes)[1]:
             raise ValueError(f"paths: expected the same two leading axes, got {sorted(shapes)}")
@@ -115,7 +129,9 @@ class ScenarioTree:
             data.append(representatives(now, features, even, node))
             first += len(pairs)
         joined = jax.tree.map(lambda *own: _joined(own), *data)
-        return cls(np.concatenate(parents), joined, np.concatenate(chances))
+        tree = cls(np.concatenate(parents), joined, np.concatenate(chances))
+        tree._dimensions = reader.labels.dimensions
+        return tree
 
     @property
     def parents(self) -> Int[np.ndarray, " nodes"]:
@@ -154,22 +170,67 @@ class ScenarioTree:
         return tree
 
 
+def _fields_of_length(nodes: int, fields: PyTree) -> list[Field]:
+    """The fields that have a row for each node. Any others can be of no use to a function."""
+    readable = [field for field in jax.tree.leaves(fields) if field.is_readable]
+    return [field for field in readable if len(field.values) == nodes]
+
+
+def _with_stages(paths: PyTree) -> PyTree:
+    """The paths, in which a field with no axis of stages is unreadable."""
+    if all(leaf.ndim < 2 for leaf in jax.tree.leaves(paths)):
+        return paths
+
+    def checked(path: Any, leaf: Any) -> Any:
+        where = f"paths{jax.tree_util.keystr(path)}"
+        reason = f"{where}: expected the same two leading axes as the others, got {leaf.shape}"
+        return leaf if leaf.ndim >= 2 else Unreadable(reason, ValueError)
+
+    return jax.tree.map_with_path(checked, paths)
+
+
+def _common_fields(stages: list[PyTree]) -> list[PyTree]:
+    """The stages' outcomes, in which a field that is not alike in all of them is unreadable."""
+    by_path = [dict(jax.tree.leaves_with_path(own, is_leaf=is_unreadable)) for own in stages]
+
+    def common(stage: int, path: Any, first: Any) -> Any:
+        for t, fields in enumerate(by_path):
+            field = fields.get(path)
+            if is_unreadable(field):
+                return field
+            if field is None or field.shape[1:] != first.shape[1:]:
+                return Unreadable(
+                    f"stages[{t}]: expected outcomes like that of stages[0], {_form(stages[0])}, "
+                    f"got {_form(stages[t])}",
+                    ValueError,
+                )
+        return by_path[stage][path]
+
+    alike = [
+        jax.tree.map_with_path(functools.partial(common, t), stages[0], is_leaf=is_unreadable)
+        for t in range(len(stages))
+    ]
+    if not jax.tree.leaves(alike[0]):
+        refuse_unreadable(alike[0])
+    return alike
+
+
 def _form(outcomes: PyTree) -> PyTree:
     return jax.tree.map(lambda a: str(a.shape[1:]), outcomes)
 
 
-def _widths(counts: list[int], numbers: int) -> list[int]:
-    """The nodes of each stage, unless there would be too many."""
+def _widths(counts: list[int], numbers: int, size_limit: int) -> list[int]:
+    """The nodes of each stage, unless so many nodes of so many `numbers` pass the limit."""
     widths: list[int] = []
-    total = 0
+    nodes = 0
     for t, count in enumerate(counts):
         widths.append(count * math.prod(widths[-1:]))
-        total += widths[-1]
-        if total > min(_MOST_NODES, _MOST_NUMBERS // max(numbers, 1)):
+        nodes += widths[-1]
+        if (entries := nodes * max(numbers, _NUMBERS_PER_NODE)) > size_limit:
             raise ValueError(
-                f"stages: expected at most {_MOST_NODES:,} nodes and {_MOST_NUMBERS:,} numbers, "
-                f"got {total:,} nodes of {numbers:,} by stage {t}. Use fewer outcomes, or "
-                "from_paths."
+                f"size_limit: expected a tree of at most {size_limit:,} entries, got {entries:,} "
+                f"for {nodes:,} nodes by stage {t}. Use fewer outcomes or from_paths, or raise "
+                "size_limit if the memory is there."
             )
     return widths
 
@@ -190,7 +251,7 @@ def _by_stage(probabilities: Any, counts: list[int]) -> list[Any]:
 
 
 def _numbers(values: Any, name: str, reader: Reader) -> Any:
-    read = reader.apart()(list(values) if isinstance(values, tuple) else values, name)
+    read = reader.apart().read(list(values) if isinstance(values, tuple) else values, name)
     refuse_unreadable(read)
     read = jnp.stack(read) if isinstance(read, list) else read
     if not hasattr(read, "shape"):

@@ -1,6 +1,7 @@
 """From a user's call to a `Problem`: check the arguments, and trace the functions."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._modelling.arguments import Arguments, check, count_of
-from .._modelling.data import as_seen
 from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
+from .._modelling.labels import Dimension
+from .._modelling.unreadable import as_seen
 from .._runtime.control import vary, varying_axes
 from .._runtime.mesh import Each
 from .._runtime.versions import warn_once_if_jaxlib_is_faulty
@@ -32,14 +34,18 @@ def prepare(
     y: Any = None,
     y_name: str = "y0",
     nodes: bool = False,
+    other_dimensions: Sequence[Dimension] = (),
 ) -> tuple[Problem, Float[Array, " n"]]:
     """The game as it is at this moment, and the point as a flat vector.
 
     In a game of two stages, a player's decision is its pair of them in one scenario. At the
-    `nodes` of a tree, the pair is the parent's decision and the node's own.
+    `nodes` of a tree, the pair is the parent's decision and the node's own. The other arguments
+    are those of `check`.
     """
     warn_once_if_jaxlib_is_faulty()
-    given = check(game, scenarios, x, weights, name, scenarios_name, y, y_name, nodes)
+    given = check(
+        game, scenarios, x, weights, name, scenarios_name, y, y_name, nodes, other_dimensions
+    )
     two_stage = isinstance(game, TwoStageGame) or nodes
     call = functools.partial(_call, signature(game), two_stage)
     named, players = named_costs(game) + named_constraints(game), len(game.costs)
@@ -49,7 +55,12 @@ def prepare(
     )
     # Inside a `shard_map`, all that the solver computes varies as any of its inputs does.
     axes = varying_axes(given)
-    functions, numbers = trace(named, call, forms, axes)
+    try:
+        functions, numbers = trace(named, call, forms, axes)
+    except Exception as error:
+        for remark in given.remarks:
+            error.add_note(remark)
+        raise
     if hidden := varying_axes(numbers) - axes:
         axes |= hidden
         functions, numbers = trace(named, call, forms, axes)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._crowds.blocks import as_two_stages
 from .._crowds.crowd import Crowd
-from .._judging.deviation import Point, in_each, joined
+from .._judging.point import Point, joined, moves_with_recourse
 from .._judging.sampling import split_key
 from .._lifting.lifted import lifted_of
 from .._modelling.arguments import count_of
@@ -20,7 +20,7 @@ from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, TwoStageGame
 from .._problem.layout import flatten
 from .._problem.problem import Problem
-from .._runtime.arrays import irregular, take_rows
+from .._runtime.arrays import take_rows
 from .._runtime.compile import compiled, is_eager
 from .._runtime.precision import Precision
 from .._solve.options import Options
@@ -31,6 +31,8 @@ from .sample import Solved, batch_size, refuse_trees
 _LEAST = 5  # Scenarios.
 _RESAMPLES = 200  # The errors then have a relative error of 5%, as with so many directions.
 _AT_ONCE = 20
+_TRIALS = 10  # Solves that check the delta method. Each is paired with its prediction, so few do.
+_LARGEST_RATIO = 1.25  # By which they may differ from the prediction.
 _LARGEST_BLOCK = 2000  # Of a second stage whose curvature is worth a look.
 
 _NOT_NORMAL = (
@@ -47,9 +49,10 @@ def standard_errors(
 ) -> Any:
     """The standard deviation of each entry of `solution.x` over samples of this size.
 
-    Where x is smooth in the scenarios' weights, it is by the delta method. With kinks, risk or
-    costs that are linear in a stage, it is from 200 solves of resampled scenarios. If a row that
-    depends on the scenario binds x, it resamples too, and warns. Not for use inside `jit`.
+    Where x is nearly linear in the scenarios' weights, it is by the delta method. Ten solves with
+    random weights check that. If they disagree, or with kinks, risk or costs that are linear in a
+    stage, it is from 200 solves of resampled scenarios. If a row that depends on the scenario
+    binds x, it resamples too, and warns. Not for use inside `jit`.
 
     Args:
         game: As for `solve`.
@@ -68,13 +71,16 @@ def standard_errors(
         return quietly(game, data, solved.x0, solved.y0, weights, Options(warm_start=warm_start))
 
     def moved(weights: Array) -> Array:
-        return ravel_pytree(again(solved.data, weights, solution).x)[0]
+        found = again(solved.data, weights, solution)
+        return jnp.where(found.success, ravel_pytree(found.x)[0], jnp.nan)
 
     if extreme := _is_extreme(game, solved, solution):
         warnings.warn(_NOT_NORMAL, stacklevel=2)
     if not extreme and _is_smooth(game, solved):
-        variance = _by_delta(moved, jnp.ones(count, x.dtype), len(x), keys)
-        if jnp.isfinite(variance).all():
+        ones = jnp.ones(count, x.dtype)
+        _, push = jax.linearize(moved, ones)
+        variance = _by_delta(push, ones, len(x), keys)
+        if jnp.isfinite(variance).all() and _is_nearly_linear(moved, push, x, count, keys[0]):
             return unravel(jnp.sqrt(variance * count / (count - 1)))
     found = _resampled(lambda data: again(data, None, None), solved.data, keys)
     if (failed := _RESAMPLES - len(found)) > 0:
@@ -96,10 +102,13 @@ def _resampled(solve: Callable[[Any], Solution], data: Any, keys: PRNGKeyArray) 
 
 
 def _by_delta(
-    moved: Callable[[Array], Array], ones: Float[Array, " S"], size: int, keys: PRNGKeyArray
+    push: Callable[[Array], Array], ones: Float[Array, " S"], size: int, keys: PRNGKeyArray
 ) -> Float[Array, " n"]:
-    """The sum of each scenario's squared influence. A large Jacobian is only sampled."""
-    count, (_, push) = len(ones), jax.linearize(moved, ones)
+    """The sum of each scenario's squared influence. A large Jacobian is only sampled.
+
+    `push` is the derivative of x in the scenarios' weights, at the weights `ones`.
+    """
+    count = len(ones)
 
     def squares(function: Any, direction: Any, number: int, axis: int) -> list[Array]:
         places = np.arange(-(-number // _AT_ONCE) * _AT_ONCE).reshape(-1, _AT_ONCE)
@@ -120,6 +129,32 @@ def _by_delta(
     return jnp.stack(squares(push, signs, _RESAMPLES, 0)).sum(0) / _RESAMPLES
 
 
+def _is_nearly_linear(
+    moved: Callable[[Array], Array],
+    push: Callable[[Array], Array],
+    x: Float[Array, " n"],
+    count: int,
+    key: PRNGKeyArray,
+) -> bool:
+    """Whether the derivative `push` predicts how far x moves from one sample to the next.
+
+    The delta method assumes so. It fails if the curvature changes within a standard error, as at
+    a sharply smoothed kink or beside a bound. So this solves the game again for a few random
+    weights that vary as much as a resample's do, and compares the root mean square of each entry's
+    change with the prediction.
+    """
+    # Weights of 3 with chance 1/5, and otherwise of 1/2, have mean and variance one. None is zero.
+    weights = np.where(jax.random.bernoulli(key, 0.2, (_TRIALS, count)), 3, 0.5)
+    weights = (weights / weights.mean(1, keepdims=True)).astype(x.dtype)
+    changes = np.stack([moved(own) for own in weights]) - np.asarray(x)
+    actual = np.sqrt(np.mean(changes**2, 0))
+    predicted = np.sqrt(np.mean(np.asarray(jax.vmap(push)(weights - 1)) ** 2, 0))
+    size = np.abs(x) + 1e-3 * np.abs(x).max()
+    solver_error = 10 * Precision.of(x.dtype).tol * size
+    larger, smaller = np.maximum(actual, predicted), np.minimum(actual, predicted)
+    return bool((larger <= _LARGEST_RATIO * smaller + solver_error).all())
+
+
 def _is_extreme(game: Any, solved: Solved, solution: Solution) -> bool:
     """Whether a row binds that differs among the scenarios, and that no second stage can mend."""
     violation, slope, _ = map(np.asarray, solved.rows)
@@ -128,19 +163,8 @@ def _is_extreme(game: Any, solved: Solved, solution: Solution) -> bool:
     rows = rows[:1] if isinstance(game, AggregativeGame) else rows  # type: ignore[assignment]
     binds = np.asarray(flatten(rows, violation.dtype, solution.binding.shape) != 0).any(0)
     varies = (violation != violation[:1]).any(0) | (slope != slope[:1]).any(0)
-    return bool((binds & varies & ~np.asarray(_react(solved.problem, solved.point))).any())
-
-
-@compiled
-def _react(problem: Problem, point: Point) -> Bool[Array, " m"]:
-    """Which rows move with the second stage."""
-    model = problem.model
-
-    def slopes(z: Array, theta: Any) -> Array:
-        step = irregular(z) * model.structure.later
-        return jax.jvp(lambda z: model.rows(z, theta), (z,), (step,))[1] != 0
-
-    return in_each(problem, point, slopes).any(0)
+    can_be_mended = np.asarray(moves_with_recourse(solved.problem, solved.point))
+    return bool((binds & varies & ~can_be_mended).any())
 
 
 def _is_smooth(game: Any, solved: Solved) -> bool:

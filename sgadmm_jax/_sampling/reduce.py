@@ -7,7 +7,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._modelling.arguments import checked_weights, count_of
 from .._modelling.clusters import clustered, features_of, generator_of, on_host, representatives
-from .._modelling.data import Reader, check_leading_axes
+from .._modelling.data import Reader
 from .._modelling.scalars import whole_number
 from .._modelling.tree import ScenarioTree
 
@@ -18,8 +18,12 @@ def reduce_scenarios(
     """At most `count` scenarios and their probabilities, for `solve(..., weights=)`.
 
     They are the means of k-means clusters, with each number scaled by its spread. A field of
-    integers, booleans or infinite limits is that of the scenario nearest to the mean. This keeps
-    mean costs, and no guarantee: the extremes that bind constraints and fill tails are lost.
+    integers, booleans or infinite limits is that of the scenario nearest to the mean.
+
+    This keeps the mean of every other field, and so the mean of a cost that is affine in them. It
+    loses the spread within each cluster, so any other cost changes, and the equilibrium may move
+    far. The extremes that bind constraints and fill tails are lost too. Check the answer on all
+    the scenarios: `verify` shows what each player could gain, and `validate` what is violated.
 
     Args:
         scenarios: As for `solve`.
@@ -33,8 +37,7 @@ def reduce_scenarios(
             "nodes are not independent. Build a smaller one with ScenarioTree.from_paths."
         )
     count, reader, rng = whole_number(count, "count"), Reader(), generator_of(key)
-    data = reader.read(scenarios, "scenarios", records=True)
-    check_leading_axes(data, "scenarios")
+    data = reader.read_table(scenarios, "scenarios")
     data, rows = on_host(data, "scenarios"), count_of(data)
     if count > rows:
         raise ValueError(f"count: expected at most the {rows} scenarios, got {count}")

@@ -5,28 +5,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
 from .._crowds.crowd import Crowd
-from .._judging.deviation import Point
-from .._judging.members import verify_members
-from .._judging.objectives import objectives
-from .._judging.split import Split, split_game
+from .._judging.members import over_members
+from .._judging.pinning import warn_if_pinned
+from .._judging.point import Point
+from .._judging.prices import check_price_taking
 from .._judging.validate import reactions
-from .._judging.verify import verify_point
 from .._modelling.arguments import count_of
 from .._modelling.crowd import AggregativeGame
-from .._modelling.game import Game, TwoStageGame, named_constraints
+from .._modelling.data import dimensions_in
+from .._modelling.game import Game, TwoStageGame
+from .._modelling.labels import check_same_order
 from .._modelling.scalars import probability
 from .._problem.prepare import prepare
-from .._problem.problem import Problem
-from .._runtime.arrays import concrete, repeat_last
+from .._runtime.arrays import concrete
 from .._runtime.compile import is_eager
-from .._runtime.precision import Precision
 from .._runtime.summary import Summary, numbers
 from .._solve.solution import Solution
+from .._solve.status import Status
+from .gains import Answer, Sample, answer_prices, fresh_sample, gains
 from .sample import Solved, at_least, outcomes, read, refuse_trees
 
 _BATCHES, _LEAST = 15, 30  # The number of batches, and of fresh scenarios in all.
@@ -61,6 +61,8 @@ def regret(
     solution: Solution,
     fresh: Any,
     beta: float = 0.05,
+    *,
+    price_taking: bool = False,
 ) -> Regret:
     """Bound what each player could gain in true expected cost or risk, with its rivals held.
 
@@ -77,32 +79,43 @@ def regret(
         solution: A successful one.
         fresh: At least 30 other scenarios, independent and from the true distribution.
         beta: The chance that any of the bounds is wrong.
+        price_taking: As for `verify`. With one stage the prices are the solution's multipliers.
+            With two they are those of the reactions, as `respond` finds them.
     """
     refuse_trees(game, "regret")
-    beta, solved = probability(beta, "beta"), Solved.of(game, scenarios, solution, 1)
-    fresh = read(game, fresh, solved.x0, solved.y0, "fresh")
+    beta, price_taking = probability(beta, "beta"), check_price_taking(price_taking)
+    solved = Solved.of(game, scenarios, solution, 1)
+    given, fresh = fresh, read(game, fresh, solved.x0, solved.y0, "fresh")
+    check_same_order(dimensions_in(scenarios, "scenarios"), dimensions_in(given, "fresh"))
     size = at_least(_LEAST, fresh, "fresh") // _BATCHES
     _check_fresh(fresh, solved.data)
-    y = None
-    if isinstance(game, TwoStageGame):
-        reaction = reactions(*prepare(game, fresh, solved.x0, y=solved.y0))
-        if (success := concrete(reaction.success)) is not None and not success:
-            raise ValueError(
-                "fresh: expected scenarios in which the players can react to the solution, since "
-                f"its true cost is otherwise infinite. Use validate. {reaction.message}"
-            )
-        y = jax.tree.map(lambda a: jnp.where(reaction.success, a, jnp.nan), reaction.y)
-    levels: Any = ()
-    if any(risks := solved.problem.model.risk) and not isinstance(game, AggregativeGame):
-        problem, z = prepare(game, fresh, solved.x0, y=solved.y0)
-        costs = outcomes(problem, Point.of(problem, z, y, "y"))[0].T
-        levels = [r and jnp.quantile(own, 1 - r[0]) for r, own in zip(risks, costs, strict=True)]
+    if not price_taking:
+        warn_if_pinned(solved.problem)
 
-    def gain(batch: Any) -> Array:
-        return gains(game, solved.data, solution.x, solved.x0, batch[0], batch[1], levels)
+    reaction = _reaction(game, fresh, solved) if isinstance(game, TwoStageGame) else None
+    answer = Answer(
+        scenarios=solved.data,
+        x=solution.x,
+        x0=solved.x0,
+        prices=answer_prices(game, solved.data, solution) if price_taking else None,
+    )
+    sample = fresh_sample(game, fresh, answer, reaction)
+    levels: Any = ()
+    if isinstance(game, AggregativeGame):
+        crowd = Crowd.of(game, fresh, solved.x0, None)
+        _check_finite(over_members(crowd, solution.x, _first_nonfinite).min(), crowd.count)
+    else:
+        problem, z = prepare(game, fresh, solved.x0, y=solved.y0)
+        costs = outcomes(problem, Point.of(problem, z, sample.y, "y"))[0]
+        _check_finite(_first_nonfinite(costs.sum(1)), problem.count)
+        pairs = zip(problem.model.risk, costs.T, strict=True)
+        levels = [risk and jnp.quantile(own, 1 - risk[0]) for risk, own in pairs]
+
+    def gain(batch: Sample) -> Array:
+        return gains(game, answer, batch, levels)
 
     batches = jax.tree.map(
-        lambda a: a[: _BATCHES * size].reshape(_BATCHES, size, *a.shape[1:]), (fresh, y)
+        lambda a: a[: _BATCHES * size].reshape(_BATCHES, size, *a.shape[1:]), sample
     )
     if is_eager((solved.problem, batches, solution)):
         found = jnp.stack(
@@ -117,55 +130,50 @@ def regret(
     )
 
 
+def _reaction(game: TwoStageGame, fresh: PyTree, solved: Solved) -> Solution:
+    """The players' reactions to the solution in the fresh scenarios. All must have one."""
+    reaction = reactions(*prepare(game, fresh, solved.x0, y=solved.y0))
+    status = concrete(reaction.status)
+    if status is None or status == Status.SOLVED:
+        return reaction
+    if status == Status.NONFINITE:
+        raise ValueError(f"fresh: expected finite costs and constraints. {reaction.message}")
+    raise ValueError(
+        "fresh: expected scenarios in which the players can react to the solution, since "
+        f"its true cost is otherwise infinite. Use validate. {reaction.message}"
+    )
+
+
+def _first_nonfinite(costs: Float[Array, " S"]) -> Int[Array, ""]:
+    """The first scenario whose cost is NaN or infinite, or else the number of scenarios."""
+    is_finite = jnp.isfinite(costs)
+    return jnp.where(is_finite.all(), len(costs), jnp.argmin(is_finite))
+
+
+def _check_finite(first_nonfinite: Int[Array, ""], count: int) -> None:
+    """Name a fresh scenario with a cost that is not finite. Under `jit` the regret is NaN."""
+    scenario = concrete(first_nonfinite)
+    if scenario is not None and scenario < count:
+        raise ValueError(
+            f"fresh: expected finite costs, got NaN or infinity in scenario {scenario}. Check that "
+            "scenario's data."
+        )
+
+
 def _check_fresh(fresh: PyTree, data: PyTree) -> None:
-    forms = [jax.tree.map(lambda a: a.shape[1:], own) for own in (data, fresh)]
-    if forms[0] != forms[1]:
+    """Refuse fresh scenarios that are shaped unlike the solved ones, or are the same ones.
+
+    A field that only one of the two has is passed over, since no function need read it.
+    """
+    solved_fields, fresh_fields = (dict(jax.tree.leaves_with_path(own)) for own in (data, fresh))
+    pairs = [(a, fresh_fields[path]) for path, a in solved_fields.items() if path in fresh_fields]
+    if not pairs or any(a.shape[1:] != b.shape[1:] for a, b in pairs):
+        forms = [jax.tree.map(lambda a: a.shape[1:], own) for own in (data, fresh)]
         raise ValueError(f"fresh: expected fields like the scenarios', {forms[0]}, got {forms[1]}")
-    pairs = zip(jax.tree.leaves(data), jax.tree.leaves(fresh), strict=True)
     if count_of(data) >= _LEAST and is_eager((fresh, data)):
         common = min(count_of(data), count_of(fresh))
-        if all((a[:common] == b[:common]).all() for a, b in pairs) and any(
-            (a != a[:1]).any() for a in jax.tree.leaves(data)
-        ):
+        is_same = all((a[:common] == b[:common]).all() for a, b in pairs)
+        if is_same and any((a != a[:1]).any() for a, _ in pairs):
             raise ValueError(
                 "fresh: expected scenarios that were not solved for, got the same ones"
             )
-
-
-def gains(
-    game: Any, own: PyTree, x: Any, x0: Any, batch: PyTree, y: Any, levels: Any = ()
-) -> Float[Array, " players"]:
-    """Each player's on one batch. `levels` are thresholds for CVaR, from a far larger sample."""
-    if isinstance(game, AggregativeGame):
-        crowd, limits = (Crowd.of(game, data, x0, None) for data in (batch, own))
-        return verify_members(crowd, x, _tol(crowd.dtype), None, limits).regret
-    size, weights = count_of(batch), None
-    if isinstance(game, Game) and any(rows is not None for _, rows in named_constraints(game)):
-        length = max(size, count_of(own))
-        weights = None if length == size else (np.arange(length) < size) * 1.0
-        both = (*repeat_last((batch, own), length), np.ones(length, bool))
-        game, batch = split_game(game), Split._make(both)
-    problem, z = prepare(game, batch, x, weights, y=y and jax.tree.map(lambda a: a[0], y))
-    point = Point.of(problem, z, y, "y")
-    found = verify_point(problem, point, _tol(problem.dtype)).regret
-    if any(level is not None for level in levels):
-        found += _optimism(problem, outcomes(problem, point)[0][:size], levels)
-    return found
-
-
-def _tol(dtype: Any) -> Any:
-    return np.array(100 * Precision.of(dtype).tol, dtype)
-
-
-def _optimism(problem: Problem, costs: Float[Array, "S players"], levels: Any) -> Array:
-    """A sample's own CVaR is too low on average, and one with a fixed threshold is not."""
-
-    def held(own: Array, risk: Any, level: Any) -> Array:
-        if risk is None:
-            return own.mean()
-        tail = level + jnp.maximum(own - level, 0).mean() / risk[0]
-        return (1 - risk[1]) * own.mean() + risk[1] * tail
-
-    even = jnp.full(len(costs), 1 / len(costs), costs.dtype)
-    fixed = jnp.stack(list(map(held, costs.T, problem.model.risk, levels)))
-    return jnp.maximum(fixed - objectives(problem.model, costs, even), 0)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._crowds.crowd import Crowd, one_of, total_of
-from .._judging.deviation import Point, in_each
 from .._judging.members import over_members
+from .._judging.point import Point, in_each
 from .._modelling.arguments import check, count_of
 from .._modelling.crowd import AggregativeGame
 from .._modelling.game import MultistageGame

@@ -1,5 +1,7 @@
 """Compare scenario counts: solve many samples of each, and judge all on fresh scenarios."""
 
+import dataclasses
+import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,24 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._judging.sampling import check_count, keys_for
+from .._judging.pinning import warn_if_pinned
+from .._judging.prices import check_price_taking
+from .._judging.sampling import check_count, check_sample_size, check_sampler_size, keys_for
 from .._judging.validate import reactions, validate, validate_reaction
 from .._lifting.lifted import lifted_of
 from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, TwoStageGame
 from .._modelling.scalars import whole_number
 from .._problem.prepare import prepare
+from .._problem.problem import Problem
 from .._runtime.arrays import repeat_last
 from .._runtime.compile import compiled, is_eager
 from .._runtime.summary import Summary
 from .._solve.options import Options
+from .._solve.route import checked_pattern
+from .._solve.size import check_entries
 from .._solve.solve import quietly
 from .._solve.status import SolveWarning, Status
 from .._stages.sparsity import sparsity_of
-from .regret import gains
+from .gains import Answer, answer_prices, fresh_sample, gains, with_zero_rows
 from .sample import batch_size, read, refuse_trees
 
 _FRESH = 2000
+_NUMBERS_PER_SOLVE = 8  # At the least: its key, and one entry for each field of a `Study`.
 _KEYWORDS = {"y0", "tol", "max_iterations", "method", "size_limit"}
 
 
@@ -92,6 +100,7 @@ def study(
     key: PRNGKeyArray,
     fresh: int = _FRESH,
     progress: bool = True,
+    price_taking: bool = False,
     **keywords: Any,
 ) -> Study:
     """Solve `repeats` samples of each count, and judge each answer on the same fresh scenarios.
@@ -108,6 +117,7 @@ def study(
         key: A JAX PRNG key.
         fresh: How many scenarios to judge on.
         progress: Show a progress bar.
+        price_taking: Judge the regret against prices, as `regret` does.
         keywords: `y0`, `tol`, `max_iterations`, `method` and `size_limit`, for `solve`.
     """
     refuse_trees(game, "study")
@@ -123,17 +133,35 @@ def study(
         tuple(whole_number(c, "counts") for c in counts),
         whole_number(repeats, "repeats"),
     )
-    keys, y0 = keys_for(sampler, key, (len(counts) + 1, repeats)), keywords.pop("y0", None)
+    y0, fresh = keywords.pop("y0", None), whole_number(fresh, "fresh", 2)
+    options, price_taking = Options(**keywords), check_price_taking(price_taking)
+    limit = whole_number(options.size_limit, "size_limit")
+    check_entries(
+        len(counts) * repeats * _NUMBERS_PER_SOLVE,
+        limit=limit,
+        what="results",
+        given=f"{repeats:,} repeats",
+        remedy="Lower repeats",
+    )
+    keys = keys_for(sampler, key, (len(counts) + 1, repeats))
 
     def draw(key: PRNGKeyArray, count: int) -> PyTree:
         data = read(game, sampler(key, count), x0, y0, "sampler(...)")
         check_count(data, count)
         return data
 
-    others, options = draw(keys[-1, 0], whole_number(fresh, "fresh", 2)), Options(**keywords)
-    pads, longest = _can_pad(game, others, x0, y0, options), max(counts)
+    draw_fresh = functools.partial(draw, keys[-1, 0])
+    check_sampler_size(draw_fresh, fresh, limit=limit, remedy="Lower fresh")
+    others, longest = draw_fresh(fresh), max(counts)
+    check_sample_size(others, longest, limit=limit, remedy="Lower the largest of the counts")
+    if not isinstance(game, AggregativeGame):  # A crowd has no equalities, and its own size check.
+        problem = prepare(game, others, x0, y=y0)[0]
+        _check_solve_size(problem, options, longest)
+        if not price_taking:
+            warn_if_pinned(problem)
+    pads = _can_pad(game, others, x0, y0, options)
     size = batch_size(repeats, others, longest)
-    solve = compiled(lambda *given: _solve(game, x0, y0, options, *given))
+    solve = compiled(lambda *given: _solve(game, x0, y0, options, price_taking, *given))
     judge = compiled(lambda *given: _judge(game, x0, y0, *given))
     from tqdm.auto import tqdm  # It looks for a notebook when it is imported.
 
@@ -151,9 +179,10 @@ def study(
                     jax.block_until_ready(solve(data, live, np.array(False)))
                     compiled_for.add(length)
                 start = time.perf_counter()
-                x, status = jax.block_until_ready(solve(data, live, np.array(True)))
+                x, status, prices = jax.block_until_ready(solve(data, live, np.array(True)))
                 seconds = jnp.full(size, (time.perf_counter() - start) / size)
-                found.append(jax.block_until_ready((x, status, *judge(whole, x, others), seconds)))
+                figures = judge(whole, x, _padded(prices, longest), others)
+                found.append(jax.block_until_ready((x, status, *figures, seconds)))
                 bar.set_postfix_str(f"{count:,} scenarios", refresh=False)
                 bar.update(size)
 
@@ -167,6 +196,12 @@ def study(
     return result
 
 
+def _check_solve_size(problem: Problem, options: Options, count: int) -> None:
+    """Refuse now what `solve` would refuse once this game has `count` scenarios."""
+    largest = dataclasses.replace(problem, count=count)
+    checked_pattern(largest, options.checked(problem.dtype), is_sharded=False, is_plain=False)
+
+
 def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> bool:
     """Only screening can pass over the padding. Other views would solve for it."""
     method = options.method
@@ -178,35 +213,51 @@ def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> boo
 
 
 def _solve(
-    game: Any, x0: Any, y0: Any, options: Options, data: PyTree, live: Any, working: Array
-) -> tuple[Any, Array]:
-    """Unless `working` it takes no step, so that a call can compile it and do no more."""
+    game: Any,
+    x0: Any,
+    y0: Any,
+    options: Options,
+    price_taking: bool,
+    data: PyTree,
+    live: Any,
+    working: Array,
+) -> tuple[Any, Array, Any]:
+    """The decisions, the status and any prices for each of a batch of samples.
+
+    Unless `working` it takes no step, so that a call can compile it and do no more.
+    """
     most = whole_number(options.max_iterations, "max_iterations", 0)
     options = options._replace(live=live, spent=jnp.where(working, 0, min(most, 2**31 - 1)))
 
-    def one(data: PyTree) -> tuple[Any, Array]:
+    def one(data: PyTree) -> tuple[Any, Array, Any]:
         solution = quietly(game, data, x0, y0, None, options)
-        return solution.x, solution.status
+        prices = answer_prices(game, data, solution) if price_taking else None
+        return solution.x, solution.status, prices
 
     return jax.vmap(one)(data)
 
 
-def _judge(game: Any, x0: Any, y0: Any, data: PyTree, x: Any, fresh: PyTree) -> tuple[Array, ...]:
+def _padded(prices: PyTree, length: int) -> PyTree:
+    """A batch of prices for samples that are padded to this length."""
+    return jax.tree.map(jax.vmap(lambda own: with_zero_rows(own, length)), prices)
+
+
+def _judge(
+    game: Any, x0: Any, y0: Any, data: PyTree, x: Any, prices: Any, fresh: PyTree
+) -> tuple[Array, ...]:
     """The costs, the violation rate and the regret of each answer."""
 
-    def one(own: tuple[PyTree, Any]) -> tuple[Array, ...]:
-        (data, x), y, known = own, None, jnp.array(True)
+    def one(own: tuple[PyTree, Any, Any]) -> tuple[Array, ...]:
+        data, x, prices = own
+        answer = Answer(scenarios=data, x=x, x0=x0, prices=prices)
+        reaction, is_known = None, jnp.array(True)
         if isinstance(game, TwoStageGame):
             problem, z = prepare(game, fresh, x, y=y0)
             reaction = reactions(problem, z)
-            found, y, known = (
-                validate_reaction(problem, z, reaction, 0.5),
-                reaction.y,
-                reaction.success,
-            )
+            found, is_known = validate_reaction(problem, z, reaction, 0.5), reaction.success
         else:
             found = validate(game, fresh, x)
-        regret = jnp.where(known, gains(game, data, x, x0, fresh, y), jnp.nan)
-        return found.costs, found.violation_rate, regret
+        regret = gains(game, answer, fresh_sample(game, fresh, answer, reaction))
+        return found.costs, found.violation_rate, jnp.where(is_known, regret, jnp.nan)
 
-    return jax.lax.map(one, (data, x))
+    return jax.lax.map(one, (data, x, prices))

@@ -20,6 +20,7 @@ from .._runtime.control import loop
 from .._runtime.precision import Precision
 from .options import Options
 from .route import solve_problem
+from .size import check_unknowns
 from .solution import Multipliers, Solution, assembled
 from .status import Status
 
@@ -40,6 +41,7 @@ class _Round(NamedTuple):
 def solve_crowd(crowd: Crowd, options: Options) -> Solution:
     """`solve`, with no warning."""
     options = options.checked(crowd.dtype)
+    check_unknowns(crowd.size * crowd.dimension, options.size_limit)
     if (earlier := options.warm_start) is not None:
         options = options._replace(warm_start=_as_blocks(earlier, crowd))
     size = max(crowd.size, _WORKING * (crowd.dimension + 1), _FEW // crowd.dimension)

@@ -8,20 +8,19 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._admm.algorithm import Rules
-from .._lifting.lifted import Staged, lifted_of
-from .._modelling.scalars import positive_number, positive_scalar, whole_number
+from .._lifting.lifted import Staged
+from .._modelling.scalars import SIZE_LIMIT, positive_number, positive_scalar, whole_number
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.warm import Earlier
 from .._runtime.arrays import cast
 from .._runtime.mesh import Each
 from .._runtime.precision import Precision
-from .._screening.screening import working_rows
 from .._stages.ends import stage_layouts
-from .._stages.sparsity import MOST_VARIABLES
 from .._tracing.integers import LIMIT
 from .method import ADMM
 from .settings import Settings
+from .size import check_history_size
 from .solution import Solution
 from .status import Status
 
@@ -50,7 +49,7 @@ class Options(NamedTuple):
     reference: Solution | None = None
     smoothing: Any = None
     failed_derivative: str = "nan"
-    size_limit: Any = 500_000_000
+    size_limit: Any = SIZE_LIMIT
     time_limit: Any = None
     relaxation: Any = None
     held: bool = False
@@ -104,10 +103,7 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
     force = np.inf if options.warm_start is None else options.warm_start._force
     rules = Rules(method.subgame, method.rho, method._as_printed)
     entries = most + 1 if options.history else 0
-    n = problem.variables
-    if not isinstance(problem, Staged):
-        check_size(n, max(4 * n**2, working_rows(problem) * n), options.size_limit)
-    _check_history(n, entries, options.size_limit)
+    check_history_size(problem.variables, entries, options.size_limit)
     return Settings(
         x0, warm_start, reference, options.tol, cast(most - options.spent, np.dtype(np.int32)),
         method.stop_below, cast(options.held, np.dtype(bool)), cast(force, problem.dtype), rules,
@@ -141,33 +137,3 @@ def _earlier(solution: Solution | None, problem: Problem, name: str) -> Earlier 
         return Earlier(x, solution.status, None)
     same = [leaf.shape for leaf in jax.tree.leaves(solution._hidden)] == added
     return Earlier(x, solution.status, Each(rows), Each(y), solution._hidden if same else None)
-
-
-def lifted_size(problem: Problem) -> tuple[int, int]:
-    """The lifted game's variables, and the entries of its largest matrix. It need not be built."""
-    lifted = lifted_of(problem.model)
-    n, rows = lifted.structure.decisions.size, lifted.structure.outputs.size
-    return n, max(4 * n**2, problem.count * n * max(lifted.later, rows))
-
-
-def check_size(variables: int, entries: int, limit: int, kind: str = "dense matrices") -> None:
-    """Refuse a game whose largest matrix has too many entries."""
-    if entries <= limit:
-        return
-    cause = (
-        " They are dense if most variables meet, and with kinks, ADMM, a mesh, a tree, or over "
-        f"{MOST_VARIABLES:,} variables in a scenario."
-    )
-    raise ValueError(
-        f"size_limit: expected {kind} of at most {limit:,} entries, got {entries:,} for "
-        f"{variables:,} variables.{cause * kind.startswith('dense')} Raise size_limit if the "
-        "memory is there."
-    )
-
-
-def _check_history(n: int, history: int, limit: int) -> None:
-    if history * (n + 6) > limit:
-        raise ValueError(
-            f"max_iterations: expected a history of at most {limit:,} entries, got "
-            f"{history * (n + 6):,}. Lower max_iterations, or raise size_limit."
-        )

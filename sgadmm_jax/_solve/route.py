@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._kkt.pattern import Pattern
 from .._lifting.lifted import Staged, lift, lifted_of
 from .._newton.sensitivity import Barrier
 from .._problem.problem import Problem
@@ -17,12 +18,13 @@ from .._runtime.compile import is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
 from .._runtime.placement import mesh_of
-from .._stages.sparsity import sparsity_of
+from .._stages.sparsity import Sparsity, sparsity_of
 from .attempts import spliced
 from .implicit import Rule, differentiable_run
-from .options import Options, check_size, lifted_size, settings_for
+from .options import Options, settings_for
 from .program import run_plainly, unsolved
 from .settings import Result
+from .size import check_copies, check_game_size, lifted_entries
 from .solution import Multipliers, Solution, Work, assembled
 from .status import Status
 
@@ -50,25 +52,22 @@ def solve_problem(
     def run(problem: Problem, options: Options) -> Solution:
         return solve_lifted(problem, x0, options, mesh, container)
 
-    method, whole = options.method, mesh is None and options.live is None
-    if method.screening and method.polish and not method.fallback and whole:
-        pattern, size = sparsity_of(problem)
-        if pattern is not None and options.reference is None:
-            check_size(problem.variables, int(size), options.size_limit, "sparse factors")
-            staged = dataclasses.replace(lift(problem), pattern=pattern)
-            return run(staged, options._replace(fallback=False))
-    variables, entries = lifted_size(problem)
+    pattern = checked_pattern(
+        problem, options, is_sharded=mesh is not None, is_plain=is_eager(problem)
+    )
+    if pattern is not None:
+        staged = dataclasses.replace(lift(problem), pattern=pattern)
+        return run(staged, options._replace(fallback=False))
     if problem.model.structure.two_stage or any(lifted.averse):
         if options.reference is not None:
             raise ValueError(
                 "reference: expected None, since the Lyapunov function is recorded only for a "
                 "Game without risk"
             )
-        check_size(variables, entries, options.size_limit)
         return run(lift(problem), options)
     if not (lifted.slopes or lifted.jumps):
         return run(problem, options)
-    fits = entries <= options.size_limit // (1 if lifted.exposed else 10)
+    fits = lifted_entries(problem) <= options.size_limit // (1 if lifted.exposed else 10)
     if not fits or options.reference is not None:
         solution = run(problem, options)
         return dataclasses.replace(solution, _jumps=lifted.suspects + lifted.kinked)
@@ -98,6 +97,25 @@ def solve_problem(
     if (known := concrete(again)) is not None:
         return second() if known else plain()
     return either(again, lambda: choose(again, second(), plain()), plain)
+
+
+def checked_pattern(
+    problem: Problem, options: Options, *, is_sharded: bool, is_plain: bool
+) -> Pattern | None:
+    """The pattern by which the sparse back end will solve this game, or `None` for the dense one.
+
+    Either way, it refuses a game that is too large. It reads only the shapes of the scenarios.
+    """
+    method, limit = options.method, options.size_limit
+    is_newton_alone = method.screening and method.polish and not method.fallback
+    is_whole = not is_sharded and options.live is None
+    may_be_sparse = is_newton_alone and is_whole and options.reference is None
+    sparsity = sparsity_of(problem) if may_be_sparse else Sparsity()
+    # A traced program makes the table of all multipliers only if the caller uses it.
+    check_game_size(problem, sparsity, limit=limit, keeps_every_scenario=is_plain)
+    if method.fallback or not method.screening:
+        check_copies(problem, limit)
+    return sparsity.pattern
 
 
 def solve_lifted(

@@ -73,6 +73,8 @@ class Multipliers(eqx.Module):
 class Solution(Summary):
     """The result of `solve`: a pytree, which prints as a short summary.
 
+    To keep one, pickle it. Every later release can load the pickle.
+
     Attributes:
         x: The decisions, like `x0`, behind a leading axis of any nodes or members. After a failure,
             the best iterate at which all was finite.
@@ -117,6 +119,16 @@ class Solution(Summary):
 
         return quietly(game, scenarios, x0, y0, None, Options(unsolved=True))
 
+    def __getstate__(self) -> dict[str, Any]:
+        from .._storage.format import state_of  # It needs this module.
+
+        return state_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from .._storage.format import fields_from  # It needs this module.
+
+        vars(self).update(fields_from(state))
+
     @property
     def success(self) -> Bool[Array, ""]:
         """Whether the KKT residual over all scenarios is within tolerance."""
@@ -159,7 +171,8 @@ class Solution(Summary):
             return "The arithmetic overflowed; rescale the game or use float64. "
         if source < len(self._functions):
             return f"{self._functions[source]} is NaN or infinite in {self._row} {scenario}. "
-        name = self._functions[source - len(self._functions)]
+        # A solution from the first release may not know which constraint it was.
+        name = (*self._functions, "a constraint")[source - len(self._functions)]
         return (
             f"The derivative of {name} is NaN or infinite in {self._row} {scenario}, though its "
             "value is finite. A square root at zero does this, as does the unused branch of a "

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from .._crowds.crowd import Crowd
 from .._modelling.crowd import AggregativeGame
 from .._modelling.game import Game, MultistageGame, TwoStageGame
+from .._modelling.scalars import SIZE_LIMIT
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._trees.problem import prepare_nodes
@@ -39,7 +40,7 @@ def solve(
     reference: Solution | None = None,
     smoothing: Any = None,
     failed_derivative: Literal["nan", "zero"] = "nan",
-    size_limit: int = 500_000_000,
+    size_limit: int = SIZE_LIMIT,
     time_limit: float | None = None,
     relaxation: Any = None,
 ) -> Solution:
@@ -68,7 +69,8 @@ def solve(
         smoothing: In derivatives only, let each slack constraint and bound resist like a
             logarithmic barrier with this coefficient.
         failed_derivative: What the derivatives of a failed solve are.
-        size_limit: The most entries that one dense matrix may have.
+        size_limit: The most entries that one matrix, the solver's vectors or the history may have.
+            A larger game is refused before that memory is spent.
         time_limit: The most seconds to take, compilation apart, in a call under no
             transformation. The status is then `TIME_LIMIT`, with the best iterate.
         relaxation: In derivatives only, take the point of the central path at which each slack

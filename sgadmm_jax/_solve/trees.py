@@ -15,8 +15,9 @@ from .._runtime.arrays import finite_part
 from .._runtime.compile import compiled
 from .._trees.levels import Levels, levels_of
 from .._trees.problem import lifted_node, on_levels, reordered, unconditional
-from .options import Options, check_size
+from .options import Options
 from .route import solve_lifted
+from .size import check_tree_size
 from .solution import Multipliers, Solution, assembled
 
 
@@ -47,12 +48,8 @@ def _check(problem: Problem, tree: ScenarioTree, options: Options, by_admm: bool
             "mesh: expected None with ADMM on a tree, since a mesh shares out subtrees and ADMM "
             "works on paths. Use the default method."
         )
-    structure, shape = lifted_node(problem).structure, tree._branching
-    n, m = structure.decisions.size, structure.outputs.size
-    check_size(n * len(shape) // 2, len(shape) * n * (n + m) // 2, options.size_limit)
-    if by_admm:
-        n, m, leaves = shape.depth * n // 2, shape.depth * m, int((shape.children == 0).sum())
-        check_size(leaves * n, leaves * n * (n + m), options.size_limit)
+    node = lifted_node(problem).structure
+    check_tree_size(node, tree._branching, limit=options.size_limit, by_admm=by_admm)
 
 
 def _by_node(found: Solution, problem: Problem, levels: Levels) -> Solution:

@@ -18,13 +18,14 @@ from .._runtime.arrays import concrete
 from .._runtime.cache import Recent
 from .._runtime.compile import own_settings
 from .._runtime.control import varying_axes
-from .._tracing.dependence import dependence
+from .._tracing.dependence import as_matrix, input_sets
 from .colours import colours_of
 from .terms import places, terms_at
 
 _LARGE = Both(600, 100)  # With fewer variables in each stage, no pattern is looked for.
 MOST_VARIABLES = 50_000  # Of one scenario. The search takes memory in proportion to their square.
 _DENSE = 0.2  # A matrix with more of its entries is.
+_MOST_ENTRIES = 20_000_000  # Of one scenario's pattern. Ordering it takes 100 bytes for each.
 # Seconds, roughly: a multiplication in LAPACK, in a block, and in SuperLU; and an entry there.
 _LAPACK, _BLOCK, _SUPERLU, _ENTRY = 1e-10, 5e-10, 1e-9, 2e-7
 
@@ -74,9 +75,10 @@ def _sparsity(problem: Staged, arrays: list[np.ndarray | None]) -> Sparsity:
     forms = [jax.ShapeDtypeStruct((size,), problem.dtype) for size in (n + k, m)]
     with own_settings():
         blank = eqx.filter_eval_shape(lambda own: own, problem)
-        columns = dependence(conditions, *forms, blank, indexed=True)
-    if columns.nnz > _DENSE * (n + k) * (n + k + m):
+        sets = input_sets(conditions, *forms, blank, indexed=True)
+    if sum(bits.bit_count() for bits in sets) > min(_DENSE * (n + k) * (n + k + m), _MOST_ENTRIES):
         return Sparsity()
+    columns = as_matrix(sets, n + k)
     pattern = Pattern(columns, (n, k, m))
     entries, multiplications = pattern.factor_size(count)
     if _SUPERLU * multiplications + _ENTRY * entries > _dense_seconds(problem, pattern):

@@ -21,6 +21,7 @@ from .reader import Reader
 from .rules import has_tangent
 
 _LONGEST_SCAN = 1000
+_EVERY_INPUT = -1  # In two's complement, all its bits are set.
 _KEEP_ZEROS = {"add", "add_any", "sub", "neg", "abs", "square", "sqrt", "copy", "select_n"}
 _KEEP_ZEROS |= {"convert_element_type", "stop_gradient"}
 _COMPUTED = (ENTRYWISE | COPYING | {"iota", "cumsum", "reduce_sum", "scatter-add"}) - {
@@ -43,18 +44,34 @@ def dependence(
 
     With `indexed`, it works out the indices that follow from the function's own constants.
     """
+    return as_matrix(input_sets(function, like, *others, indexed=indexed), like.size)
+
+
+def input_sets(
+    function: Callable[..., Array], like: Any, *others: Any, indexed: bool = False
+) -> list[int]:
+    """The rows of `dependence` as integers, in which bit k stands for input k.
+
+    An entry takes one bit here, so a caller can count the entries before it builds the matrix.
+    """
 
     def change(step: Array, x: Array, *others: Any) -> Array:
         return jax.jvp(lambda x: function(x, *others), (x,), (step,))[1]
 
     jaxpr = jax.make_jaxpr(change)(like, like, *others)
-    inputs = [_Value(np.ones(aval.shape, bool)) for aval in jaxpr.in_avals]
+    inputs = [_Value(np.broadcast_to(True, aval.shape)) for aval in jaxpr.in_avals]
     inputs[0] = _Value(np.array([1 << k for k in range(like.size)], object))
     with jax.ensure_compile_time_eval():
         (found,) = _through(Reader(rules=0).read(jaxpr, lift=False), inputs, indexed)
-    rows = [_members(bits) for bits in _sets(found.entries)]
+    all_inputs = (1 << like.size) - 1
+    return [all_inputs if bits < 0 else bits for bits in _sets(found.entries)]
+
+
+def as_matrix(sets: list[int], inputs: int) -> sparse.csr_array:
+    """The boolean matrix whose rows are these sets of inputs."""
+    rows = [_members(bits) for bits in sets]
     starts, columns = np.cumsum([0, *map(len, rows)]), np.concatenate([np.zeros(0, int), *rows])
-    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), like.size))
+    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), inputs))
 
 
 def _members(bits: int) -> np.ndarray:
@@ -95,6 +112,10 @@ def _through(graph: Graph, inputs: list[_Value], indexed: bool) -> list[_Value]:
 
 
 def _step(step: Step, operands: list[_Value], indexed: bool) -> list[_Value]:
+    if any(isinstance(result, jax.ref.AbstractRef) for result in step.results):
+        # Later steps may write anything into a mutable array, and the graph does not show it.
+        everything = np.array(_EVERY_INPUT, object)
+        return [_Value(np.broadcast_to(everything, result.shape)) for result in step.results]
     known = [own.known for own in operands]
     whole = indexed and step.kind in _COMPUTED and not any(map(has_tangent, step.results))
     if whole and all(own is not None for own in known):

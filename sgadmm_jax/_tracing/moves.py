@@ -1,6 +1,7 @@
 """What the steps that move, add up and multiply entries do to their sets, or to their masks."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,8 +25,7 @@ def moved(step: Step, operands: list[Entries], known: list[Any]) -> list[Entries
     given, first, shape = step.parameters.value, operands[0], step.results[0].shape
     match step.kind:
         case "broadcast_in_dim":
-            sizes = dict(zip(given["broadcast_dimensions"], first.shape, strict=True))
-            return [first.reshape([sizes.get(k, 1) for k in range(len(shape))])]
+            return [_broadcast(first, given["broadcast_dimensions"], len(shape))]
         case "reduce_sum":
             return [union(first, tuple(given["axes"]))]
         case "cumsum":
@@ -55,6 +55,16 @@ def moved(step: Step, operands: list[Entries], known: list[Any]) -> list[Entries
         case "pad":
             return [_padded(first, operands[1], given["padding_config"])]
     return _indexed(step, operands, known) if 0 < first.size < 2**24 else None
+
+
+def _broadcast(entries: Entries, targets: Sequence[int], rank: int) -> Entries:
+    """Move axis k to axis `targets[k]` of an array of this rank, whose other axes have length one.
+
+    The targets need not be in order, in which case the step also transposes.
+    """
+    lengths = dict(zip(targets, entries.shape, strict=True))
+    in_order = entries.transpose(np.argsort(targets).tolist())
+    return in_order.reshape([lengths.get(axis, 1) for axis in range(rank)])
 
 
 def _padded(entries: Entries, filler: Entries, sides: Any) -> Entries:
@@ -114,12 +124,22 @@ def product(step: Step, operands: list[Entries], known: list[Any]) -> Entries | 
 
     left, right = map(arranged, operands, *step.parameters.value["dimension_numbers"])
     if left.dtype == right.dtype == bool:
-        found = left.astype(np.float32) @ right.astype(np.float32).swapaxes(1, 2) > 0
+        found = _product_of_masks(left, right)
     elif left.dtype == right.dtype:
         found = union(left, 2)[:, :, None] | union(right, 2)[:, None]
     else:
         found = _masked(left, right) if right.dtype == bool else _masked(right, left).swapaxes(1, 2)
     return found.reshape(step.results[0].shape)
+
+
+def _product_of_masks(left: Entries, right: Entries) -> Entries:
+    """Where a product of two constants may be nonzero. Both are summed over their last axis.
+
+    Past `_MOST_TERMS` entries, an entry counts if its row and its column each have a nonzero.
+    """
+    if max(left.size, right.size) > _MOST_TERMS:
+        return np.expand_dims(left.any(2), 2) & np.expand_dims(right.any(2), 1)
+    return left.astype(np.float32) @ right.astype(np.float32).swapaxes(1, 2) > 0
 
 
 def _masked(sets: Entries, mask: Entries) -> Entries:

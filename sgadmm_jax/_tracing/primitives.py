@@ -68,6 +68,8 @@ _PARAMETERS = {
     "round": "rounding_method",
     "dot_general": "dimension_numbers",
     "bcoo_dot_general": "dimension_numbers lhs_spinfo",
+    "bcsr_dot_general": "dimension_numbers lhs_spinfo",
+    "iota": "dtype dimension",
     "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers "
     "feature_group_count batch_group_count",
     "reduce_window_sum": "window_dimensions window_strides padding base_dilation window_dilation",
@@ -78,15 +80,21 @@ _PARAMETERS = {
 }
 _PARAMETERS |= {f"reduce_{name}": "axes" for name in ("sum", "prod", "max", "min")}
 _PARAMETERS |= {f"cum{name}": "axis reverse" for name in ("sum", "prod", "logsumexp")}
-_PARAMETERS |= dict.fromkeys(
-    ("scatter", "scatter-add", "scatter-sub", "scatter-mul"),
-    "update_jaxpr update_consts dimension_numbers indices_are_sorted unique_indices mode",
-)
+_SCATTER = "dimension_numbers indices_are_sorted unique_indices mode update_consts"
+# A plain scatter has an `update_jaxpr` only if it applies a function, as `.at[].apply` does. That
+# is no copy, so the parameter is not listed. In the others it is the operation that they are
+# named after.
+_PARAMETERS["scatter"] = _SCATTER
+_PARAMETERS |= {f"scatter-{name}": f"{_SCATTER} update_jaxpr" for name in ("add", "sub", "mul")}
 
 
 def kind_of(name: str, parameters: dict[str, Any]) -> str:
-    """A primitive's name. With a parameter that is not known it is one that no rule answers to."""
+    """The name by which the analyses know a step.
+
+    It is the primitive's own name if every parameter that is set is one that the rules allow for.
+    Otherwise it is a name that no rule matches, so every analysis assumes the worst of the step.
+    """
     known = _HARMLESS | _names(_PARAMETERS.get(name, ""))
-    strange = [key for key, value in parameters.items() if key not in known and value is not None]
+    unknown = [key for key, value in parameters.items() if key not in known and value is not None]
     has_rules = name in SMOOTH or name in ENTRYWISE or name in _PARAMETERS
-    return f"{name} with {strange[0]}" if strange and has_rules else name
+    return f"{name} with {unknown[0]}" if unknown and has_rules else name

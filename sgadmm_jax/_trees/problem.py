@@ -35,7 +35,15 @@ def prepare_nodes(
         )
     if weights is not None:
         raise ValueError("weights: expected None, since a ScenarioTree has its own probabilities")
-    problem, start = prepare(game, tree.data, x, name=name, scenarios_name="tree.data", nodes=True)
+    problem, start = prepare(
+        game,
+        tree.data,
+        x,
+        name=name,
+        scenarios_name="tree.data",
+        nodes=True,
+        other_dimensions=tree._dimensions,
+    )
     if problem.data is not None and problem.count != len(tree.parents):
         raise ValueError(f"tree.data: expected {len(tree.parents)} rows, got {problem.count}")
     each = Each((problem.data, cast(tree.weights, problem.dtype)))

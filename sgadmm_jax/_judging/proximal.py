@@ -1,0 +1,119 @@
+"""Find a best response to prices, which may be unbounded or only seem so.
+
+At equilibrium prices, a firm with linear costs breaks even at any size. The prices are right only
+to the solver's tolerance, so its exact best response would be to grow without limit, for a profit
+that is all rounding. Such a gain must not count, and a real one must be found however far it lies.
+
+So the player also pays a proximal term, as in Rockafellar's proximal point method:
+
+    sum_i  (stiffness_i / 2) (z_i - z0_i)^2,        stiffness_i = tol * slope_i / length_i.
+
+Here slope_i is the size of the cost's gradient plus that of the payment's, before they cancel.
+Within a few lengths, this resists only a gain of about `tol` times the money that changes hands. If
+a variable moves further, its length is raised and the problem is solved again. If it never stops,
+the response is unbounded. `deviation` and `members` call this, and value the answer without the
+proximal term.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._problem.problem import Problem
+from .._runtime.arrays import positive_or
+from .._runtime.compile import is_eager
+from .._runtime.control import loop
+from .._solve.status import Status
+from .point import Point, variables_in_each
+from .verification import length_of
+
+_SETTLED = 2  # In lengths. Up to here, the proximal force is at most 2 tol times the slope.
+_GROWTH = 10  # A length that proved too short becomes this many times the distance moved.
+_UNBOUNDED = 1e10  # In first lengths. A variable that moves further is taken to have no limit.
+_MOST_ROUNDS = 12  # A length grows at least twentyfold in a round, so eight reach `_UNBOUNDED`.
+
+Stiffness = Float[Array, "S n+k"]
+
+
+class Response(NamedTuple):
+    """The state of the rounds, and their result.
+
+    Attributes:
+        point: The last response.
+        status: That of its solve.
+        is_unbounded: For each scenario, whether one of its variables has no limit.
+        lengths: Those for the next round.
+        is_unsettled: For each scenario, whether it needs another round.
+        rounds: How many there have been.
+    """
+
+    point: Point
+    status: Int[Array, ""]
+    is_unbounded: Bool[Array, " S"]
+    lengths: Float[Array, "S n+k"]
+    is_unsettled: Bool[Array, " S"]
+    rounds: Int[Array, ""]
+
+
+def proximal_term(stiffness: Array, z: Array, origin: Array) -> Float[Array, ""]:
+    """The term that one scenario adds to the player's cost."""
+    return (stiffness * (z - origin) ** 2).sum() / 2
+
+
+def proximal_response(
+    solve: Callable[[Point, Stiffness], tuple[Point, Array]],
+    problem: Problem,
+    point: Point,
+    *,
+    slopes: Float[Array, "S n+k"],
+    tol: Array,
+    is_one_player: bool,
+) -> Response:
+    """Solve with ever weaker proximal terms, until they no longer hold the response back.
+
+    Args:
+        solve: Finds the best response from a start and for a stiffness, and gives its status.
+        problem: The game.
+        point: The point that is judged, which is the centre of the proximal term.
+        slopes: See the module.
+        tol: Likewise.
+        is_one_player: Whether all scenarios belong to one player, so that the first unbounded
+            one settles the matter. Otherwise each is a member of a crowd.
+    """
+    origin = variables_in_each(problem, point)
+    width = problem.model.upper - problem.model.lower
+    first_lengths = positive_or(length_of(origin, width[None, :]), 1)
+
+    def needs_round(last: Response) -> Any:
+        is_decided = last.is_unbounded.any() & is_one_player
+        return last.is_unsettled.any() & ~is_decided & (last.rounds < _MOST_ROUNDS)
+
+    def next_round(last: Response) -> Response:
+        moved, status = solve(last.point, tol * slopes / last.lengths)
+        distance = jnp.abs(variables_in_each(problem, moved) - origin)
+        is_unbounded = last.is_unbounded | (distance > _UNBOUNDED * first_lengths).any(1)
+        is_held_back = (distance > _SETTLED * last.lengths) & ~is_unbounded[:, None]
+        return Response(
+            point=moved,
+            status=jnp.asarray(status, jnp.int32),
+            is_unbounded=is_unbounded,
+            lengths=jnp.where(is_held_back, _GROWTH * distance, last.lengths),
+            is_unsettled=is_held_back.any(1),
+            rounds=last.rounds + 1,
+        )
+
+    response = Response(
+        point=point,
+        status=jnp.int32(Status.MAX_ITERATIONS),
+        is_unbounded=jnp.zeros(problem.count, bool),
+        lengths=first_lengths,
+        is_unsettled=jnp.ones(problem.count, bool),
+        rounds=jnp.int32(0),
+    )
+    if not is_eager((problem, point, slopes, tol)):
+        return loop(needs_round, next_round, response)
+    while needs_round(response):  # A plain call keeps its fallback, and reuses its programs.
+        response = next_round(response)
+    return response

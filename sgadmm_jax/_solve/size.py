@@ -1,0 +1,131 @@
+"""Refuse a game that would pass `size_limit`, before any memory is spent on solving it.
+
+Each function here counts, from shapes alone, the entries of the largest things that one way of
+solving has to store. `route`, `trees` and `crowds` call them before they build anything, and
+`study` calls them before it draws a sample. The counts are lower bounds: a solve needs several
+times as much memory.
+"""
+
+from .._lifting.lifted import lifted_of
+from .._modelling.branching import Branching
+from .._problem.model import Structure
+from .._problem.problem import Problem
+from .._screening.screening import working_rows
+from .._stages.sparsity import MOST_VARIABLES, Sparsity
+
+# A game that is solved over all its scenarios at once keeps at least this many numbers for each
+# unknown: the point, the best point, the step, slacks, bounds and so on. Assembling a sparse matrix
+# takes as many again for each of its entries.
+_NUMBERS_PER_ENTRY = 16
+
+_DENSE_REMEDY = (
+    "They are dense if most variables meet, and with kinks, ADMM, a mesh, a tree, or over "
+    f"{MOST_VARIABLES:,} variables in a scenario. Use fewer variables or scenarios"
+)
+_FEWER_BLOCKS = "Use fewer scenarios, nodes or members, or fewer variables in each"
+
+
+def check_entries(entries: int, *, limit: int, what: str, given: str, remedy: str) -> None:
+    """Raise a `ValueError` if `what` would have more than `limit` entries for what was `given`."""
+    if entries > limit:
+        raise ValueError(
+            f"size_limit: expected {what} of at most {limit:,} entries, got {entries:,} for "
+            f"{given}. {remedy}, or raise size_limit if the memory is there."
+        )
+
+
+def lifted_entries(problem: Problem) -> int:
+    """The entries of the largest dense matrix, once kinks and risk have become variables."""
+    lifted = lifted_of(problem.model)
+    variables = lifted.structure.decisions.size
+    constraints = lifted.structure.outputs.size
+    per_scenario = variables * max(lifted.later, constraints)
+    return max(4 * variables**2, problem.count * per_scenario)
+
+
+def check_game_size(
+    problem: Problem, sparsity: Sparsity, *, limit: int, keeps_every_scenario: bool
+) -> None:
+    """Refuse a `Game` or a `TwoStageGame` that is too large for the way in which it is solved.
+
+    Args:
+        problem: The game. Only its shapes are read.
+        sparsity: Its pattern, if the sparse back end is to solve it.
+        limit: The most entries.
+        keeps_every_scenario: Whether a game of one stage stores an entry for every constraint
+            in every scenario, although it works on only a few of them.
+    """
+    lifted = lifted_of(problem.model)
+    variables, count = problem.variables, problem.count
+    if sparsity.pattern is not None:
+        _, per_scenario, constraints = sparsity.pattern.sizes
+        stored = count * (per_scenario + constraints + sparsity.pattern.columns.nnz)
+        check_entries(
+            max(int(sparsity.entries), _NUMBERS_PER_ENTRY * stored),
+            limit=limit,
+            what="sparse matrices and factors",
+            given=f"{variables:,} variables in each of {count:,} scenarios or members",
+            remedy=_FEWER_BLOCKS,
+        )
+    elif problem.model.structure.two_stage or any(lifted.averse):
+        _check_dense(lifted_entries(problem), lifted.structure.decisions.size, limit)
+        check_unknowns(count * (lifted.later + lifted.structure.outputs.size), limit)
+    else:
+        _check_dense(max(4 * variables**2, working_rows(problem) * variables), variables, limit)
+        if keeps_every_scenario:
+            check_entries(
+                count * problem.rows,
+                limit=limit,
+                what="multipliers",
+                given=f"{count:,} scenarios of {problem.rows:,} constraints",
+                remedy="Use fewer scenarios or constraints",
+            )
+
+
+def check_copies(problem: Problem, limit: int) -> None:
+    """Refuse ADMM over all scenarios if its copies of the variables would be too many."""
+    check_entries(
+        problem.count * problem.width,
+        limit=limit,
+        what="ADMM's copies",
+        given=f"{problem.count:,} scenarios of {problem.width:,} variables and constraints",
+        remedy="Use the default method or fewer scenarios",
+    )
+
+
+def check_tree_size(node: Structure, tree: Branching, *, limit: int, by_admm: bool) -> None:
+    """Refuse a game on a tree. A `node` has its parent's variables and as many of its own."""
+    both, constraints = node.decisions.size, node.outputs.size
+    own = both // 2
+    _check_dense(len(tree) * own * (both + constraints), len(tree) * own, limit)
+    check_unknowns(len(tree) * (own + constraints), limit)
+    if by_admm:  # A subgame is a whole path from the root to a leaf.
+        paths = int((tree.children == 0).sum())
+        variables = tree.depth * own
+        entries = paths * variables * (variables + tree.depth * constraints)
+        _check_dense(entries, paths * variables, limit)
+
+
+def check_unknowns(unknowns: int, limit: int) -> None:
+    """Refuse a game that is solved whole, if its variables and multipliers alone are too many."""
+    check_entries(
+        _NUMBERS_PER_ENTRY * unknowns,
+        limit=limit,
+        what="working vectors",
+        given=f"{unknowns:,} variables and constraints in all",
+        remedy=_FEWER_BLOCKS,
+    )
+
+
+def check_history_size(variables: int, length: int, limit: int) -> None:
+    """Refuse a history that is too long. Each iteration records its variables and six numbers."""
+    if length * (variables + 6) > limit:
+        raise ValueError(
+            f"max_iterations: expected a history of at most {limit:,} entries, got "
+            f"{length * (variables + 6):,}. Lower max_iterations, or raise size_limit."
+        )
+
+
+def _check_dense(entries: int, variables: int, limit: int) -> None:
+    given = f"{variables:,} variables"
+    check_entries(entries, limit=limit, what="dense matrices", given=given, remedy=_DENSE_REMEDY)

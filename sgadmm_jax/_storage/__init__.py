@@ -1,0 +1,1 @@
+"""How a `Solution` is pickled, and how the pickles of earlier releases are read."""
