@@ -217,7 +217,10 @@ class AffineGame:
         floor = jnp.maximum(self.eps**0.7 * level, jnp.minimum(_FLOOR * self.eps, level / 10))
         # If a nearly exact iterate gets much worse, the matrix has lost its digits.
         near = now.worst < jnp.maximum(self.eps**0.4 * level, floor)
-        spoilt = near & ~(new.worst <= 10 * now.worst)
+        # A step that is not finite has lost them all, wherever the iterate is. In both cases the
+        # iterate is kept, and the search decides by its error whether it is of use.
+        breaks_down = jnp.isfinite(now.worst) & ~jnp.isfinite(new.worst)
+        spoilt = (near & ~(new.worst <= 10 * now.worst)) | breaks_down
         # Near rounding level, or after a breakdown, there is nothing to wait for.
         lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)

@@ -25,7 +25,9 @@ def _leave(*arguments: Any) -> Any:
 
 # On a mesh, these turn whole arrays into each device's own, and back.
 ENTER, LEAVE = Stage(_enter), Stage(_leave)
-_PROGRAMS: Recent[jax.stages.Compiled] = Recent(160)
+# On a CPU each kernel takes three memory mappings, and a solve's three stages about 1,500 together.
+# Linux allows a process 65,530, and XLA crashes when they run out. So few programs are kept.
+_PROGRAMS: Recent[jax.stages.Compiled] = Recent(60)
 
 
 class Target(NamedTuple):

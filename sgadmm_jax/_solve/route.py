@@ -96,6 +96,8 @@ def solve_problem(
 
     if (known := concrete(again)) is not None:
         return second() if known else plain()
+    # JAX 0.10 loses a callback in this `cond` under `vmap`, so the second solve shows no progress.
+    options = options._replace(progress=False)
     return either(again, lambda: choose(again, second(), plain()), plain)
 
 

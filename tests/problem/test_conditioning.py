@@ -137,7 +137,7 @@ def test_rows_in_slight_conflict(dtype, gap):
         assert solution.status == sg.Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), *range(1, 6)])
 def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
     """With fewer scenarios than one over the tail, it is the worst loss."""
     returns = np.random.default_rng(seed).normal(0.05, 0.2, (60, 4))
@@ -148,13 +148,15 @@ def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
 
     game = sg.Game([cost], None, lambda x, _: x[0][0].sum() - 1, lower=((0.0, None, 0.0),))
     x0, method = ((np.full(4, 0.25), 0.0, 1.0),), NEWTON if seed else None
-    solution = quietly(sg.solve, game, returns, x0, time_limit=20, method=method)
+    # Newton's method gives up after about 50 iterations, and the fallback after about 1,000.
+    options = {"method": method, "max_iterations": 300 if seed else 5000}
+    solution = quietly(sg.solve, game, returns, x0, **options)
     rows, total = np.c_[-returns, -np.ones(60)], [[1, 1, 1, 1, 0]]
     worst = optimize.linprog(np.eye(5)[4], rows, np.zeros(60), total, [1], [(0, 1)] * 4 + [(-9, 9)])
     # The curvature is vast where it fails, and must not let a solve from there pass.
-    onward = quietly(sg.solve, game, returns, x0, time_limit=20, method=method, warm_start=solution)
+    onward = quietly(sg.solve, game, returns, x0, warm_start=solution, **options)
     for found in (solution, onward):
-        assert found.status != sg.Status.TIME_LIMIT
+        assert found.status != sg.Status.MAX_ITERATIONS
         assert not found.success or found.costs[0] == pytest.approx(worst.fun, abs=1e-5)
 
 

@@ -1,12 +1,15 @@
 """A plain solve can be stopped by the clock or by Ctrl-C, and says when it is compiling."""
 
+import itertools
 import signal
+import types
 
 import jax
 import numpy as np
 import pytest
 
 import sgadmm_jax as sg
+from sgadmm_jax._runtime import plain
 
 from ..quadratic import binding, flat
 
@@ -14,9 +17,16 @@ from ..quadratic import binding, flat
 ENDLESS = {"method": sg.ADMM.paper(rho=1e4), "max_iterations": 10**9}
 
 
-def test_time_limit_keeps_the_best_iterate():
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """A millisecond passes whenever the solver looks at the clock, however busy the machine is."""
+    ticks = itertools.count()
+    monkeypatch.setattr(plain, "time", types.SimpleNamespace(monotonic=lambda: next(ticks) / 1000))
+
+
+def test_time_limit_keeps_the_best_iterate(ticking_clock):
     with pytest.warns(sg.SolveWarning, match="time_limit"):
-        solution = sg.solve(*binding(), time_limit=0.2, **ENDLESS)
+        solution = sg.solve(*binding(), time_limit=0.02, **ENDLESS)
     assert solution.status == sg.Status.TIME_LIMIT and solution.iterations > 0
     assert np.isfinite(solution.residual) and flat(solution.x).any()
     with pytest.warns(sg.SolveWarning, match="TIME_LIMIT"):
@@ -34,16 +44,21 @@ def test_time_limit_needs_a_plain_call():
         sg.solve(game, data, x0, time_limit=0)
 
 
-def test_ctrl_c_leaves_jax_usable():
-    with pytest.warns(sg.SolveWarning):
-        sg.solve(*binding(), **ENDLESS | {"max_iterations": 2})
-    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+def test_ctrl_c_leaves_jax_usable(monkeypatch):
+    turns, pace = itertools.count(), plain.Plain.pace
+
+    def interrupted_on_the_third_turn(runner):
+        if next(turns) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return pace(runner)
+
+    monkeypatch.setattr(plain.Plain, "pace", interrupted_on_the_third_turn)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.3)
         with pytest.raises(KeyboardInterrupt):
             sg.solve(*binding(), **ENDLESS)
     finally:
-        signal.signal(signal.SIGALRM, previous)
+        signal.signal(signal.SIGINT, previous)
     assert sg.solve(*binding()).success
 
 

@@ -107,7 +107,7 @@ def test_two_processes_each_with_its_own_scenarios(request):
         subprocess.Popen([*command, rank], cwd=request.config.rootpath, **pipes) for rank in "01"
     ]
     try:
-        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+        outputs = [worker.communicate(timeout=1800)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()

@@ -108,3 +108,31 @@ def test_bad_input_is_refused_with_its_cause():
     for words, call in calls.items():
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+@pytest.mark.slow
+def test_a_sharply_smoothed_kink_is_resampled():
+    """The delta method sees only the curvature between two demands, which is nearly none."""
+    demand = np.random.default_rng(0).normal(10, 3, 400)
+    game = sg.Game([lambda x, d: x[0] + 2 * jax.nn.softplus(1000 * (d - x[0])) / 1000])
+    (found,) = sg.standard_errors(game, demand, sg.solve(game, demand, (10.0,)))
+    medians = np.median(np.random.default_rng(1).choice(demand, (5000, 400)), 1)
+    assert found == pytest.approx(medians.std(), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("game", "start"),
+    [
+        (sg.Game(COURNOT), {"x0": X0}),
+        (CROWD, {"x0": 0.0}),
+        (
+            sg.TwoStageGame([lambda x, y, d: (x[0] + y[0] - d) ** 2 + y[0] ** 2]),
+            {"x0": (0.0,), "y0": (0.0,)},
+        ),
+    ],
+    ids=["game", "crowd", "two stages"],
+)
+def test_regret_names_a_fresh_scenario_with_a_nan(game, start):
+    fresh = np.where(np.arange(60) == 17, np.nan, FRESH[:60])
+    with pytest.raises(ValueError, match=r"fresh: expected finite .* scenario 17"):
+        sg.regret(game, DEMAND, sg.solve(game, DEMAND, **start), fresh)

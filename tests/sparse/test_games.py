@@ -128,3 +128,48 @@ def test_small_and_dense_games_have_no_callback_and_a_vast_one_is_refused():
     dense = sg.Game([lambda x, _: x[0].sum() ** 2 + x[0] @ x[0]])
     with pytest.raises(ValueError, match=r"12,000 variables.*most variables meet"):
         sg.solve(dense, None, (np.zeros(12_000),))
+
+
+def smoothed(aim):
+    def cost(x, _):
+        return ((x[0] - aim) ** 2).sum() + (jnp.diff(x[0]) ** 2).sum()
+
+    return sg.solve(sg.Game([cost]), None, (np.zeros(N),))
+
+
+def chain_matrix(weight):
+    steps = np.diff(np.eye(N), axis=0)
+    return np.eye(N) + steps.T @ (np.broadcast_to(weight, N - 1)[:, None] * steps)
+
+
+def test_float64_that_is_enabled_only_around_the_call():
+    """The callback runs on another thread, which sees the global setting."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            x = np.asarray(smoothed(AIM).x[0])
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(x, np.linalg.solve(chain_matrix(1.0), AIM), atol=1e-9)
+
+
+def test_a_linear_cost_with_only_bounds_has_an_empty_pattern():
+    game = sg.Game([lambda x, _: x[0] @ AIM], lower=-1.0, upper=2.0)
+    solution = sg.solve(game, None, (np.zeros(N),))
+    np.testing.assert_allclose(solution.x[0], np.where(AIM > 0, -1, 2))
+
+
+@pytest.mark.slow
+def test_the_gradient_with_weights_from_a_scatter_that_applies_a_function():
+    linked = np.arange(0, N - 1, 3)
+
+    def first_third(aim):
+        def cost(x, _):
+            steps = jnp.zeros(N - 1).at[linked].apply(jnp.cos) * jnp.diff(x[0])
+            return ((x[0] - aim) ** 2).sum() + steps @ steps
+
+        return sg.solve(sg.Game([cost]), None, (np.zeros(N),)).x[0][linked].sum()
+
+    matrix = chain_matrix(np.isin(np.arange(N - 1), linked))
+    wanted = np.linalg.solve(matrix, np.isin(np.arange(N), linked) * 1.0)
+    np.testing.assert_allclose(jax.grad(first_third)(AIM), wanted, atol=1e-7)

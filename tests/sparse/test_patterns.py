@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse
+from scipy.sparse import csr_array
 
 from sgadmm_jax._kkt.pattern import Pattern
 from sgadmm_jax._stages.colours import colours_of
 from sgadmm_jax._tracing.dependence import dependence
+from sgadmm_jax._tracing.primitives import kind_of
 
 RNG = np.random.default_rng(0)
 V, AT = RNG.uniform(1, 2, 12), np.array([3, -1, 3, 0, 7])
@@ -80,3 +82,44 @@ def test_a_dense_row_and_a_dense_column_take_one_product_each():
     entries, _ = colours_of(pattern).jacobian(lambda v: (function(v), None), jnp.asarray(v))
     np.testing.assert_allclose(entries, jax.jacfwd(function)(v)[pattern.down, pattern.along])
     assert colours_of(pattern).products <= 5
+
+
+@pytest.mark.parametrize("targets", [(2, 0), (1, 0), (0, 2)])
+def test_a_broadcast_may_also_transpose(targets):
+    shape = [2, 2, 2]
+    shape[targets[0]], shape[targets[1]] = 3, 4
+
+    def function(v):
+        return jax.lax.broadcast_in_dim(v.reshape(3, 4), shape, targets).ravel()
+
+    np.testing.assert_array_equal(_found(function), jax.jacfwd(function)(V) != 0)
+
+
+def test_a_scatter_that_applies_a_function_is_no_copy():
+    def function(v):
+        return jnp.zeros(12).at[AT].apply(jnp.cos) * v
+
+    assert _found(function)[np.asarray(jax.jacfwd(function)(V)) != 0].all()
+
+
+def test_what_is_read_from_a_mutable_array_counts_as_dense():
+    def function(v):
+        total = jax.new_ref(jnp.zeros(12))
+        total[...] += v[::-1]
+        return total[...]
+
+    assert _found(function).all()
+
+
+def test_an_unknown_parameter_hides_a_step_from_every_rule():
+    assert kind_of("rev", {"dimensions": (0,)}) == "rev"
+    assert kind_of("rev", {"dimensions": (0,), "twist": 1}) == "rev with twist"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_size_of_a_factor_is_that_of_a_cholesky_factor(seed):
+    entries = np.random.default_rng(seed).random((40, 40)) < 0.05
+    pattern = Pattern(csr_array(entries), (40, 0, 0))
+    order, links = pattern.order(many=False), entries | entries.T
+    factor = np.linalg.cholesky((50 * np.eye(40) - links)[np.ix_(order, order)])
+    assert pattern.factor_size(1)[0] == np.count_nonzero(factor)

@@ -20,16 +20,19 @@ def test_planted_games_are_solved(seed):
 
 
 def test_float32_without_x64_is_never_wrong():
+    """Most take about 35 Newton steps. If the weights span six orders of magnitude, rounding
+    decides whether a search fails and starts again, which takes about 100 more. So the limit on
+    steps is far above both, and the result does not depend on the processor."""
     solved = 0
     with jax.enable_x64(False):
         for seed in range(20):
             planted = plant(seed, 12)
-            solution = quietly(planted.solve, np.float32, max_iterations=100)
+            solution = quietly(planted.solve, np.float32, method=sg.ADMM(fallback=False))
             assert solution.x[0].dtype == solution.y[0].dtype == np.float32
             solved += bool(solution.success)
             if solution.success and planted.unique:
                 np.testing.assert_allclose(planted.point(solution), planted.z, atol=2e-2)
-    assert solved >= 18
+    assert solved >= 19
 
 
 def test_a_limit_keeps_the_best_point():
