@@ -11,8 +11,9 @@ demo: $(VENV)/.plot
 test: lint
 	$(PYTEST) -m "not slow"
 
+# FILES= selects some.
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(FILES)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -9,6 +9,8 @@ from sgadmm_jax.__main__ import _main, _parse
 
 from .quadratic import binding, quietly
 
+pytestmark = pytest.mark.slow
+
 
 def test_demo_prints_a_summary_and_saves_a_picture(capsys, tmp_path):
     assert _main(["--scenarios", "200", "--seed", "3", "--plot", str(tmp_path / "out.png")]) == 0
@@ -70,7 +72,6 @@ def test_cost_against_risk_is_ordered_by_risk():
     assert costs[0] == 0
 
 
-@pytest.mark.slow
 def test_demo_compares_scenario_counts(capsys, tmp_path):
     assert _main(["--game", "market", "--study", "5", "20", "--plot", str(tmp_path / "a.png")]) == 0
     assert capsys.readouterr().out.count("20 of 20") == 2 and (tmp_path / "a.png").exists()

@@ -10,6 +10,8 @@ from benchmarks.peers import cone
 
 from .quadratic import flat
 
+pytestmark = pytest.mark.slow
+
 RENDEZVOUS = """
  0.0219175  0.0538200  0.0131658  0.0375702  0.0076080
  0.0247418  0.0049688  0.0149595  0.0050675  0.0079406
@@ -48,7 +50,6 @@ def test_rendezvous_agrees_with_clarabel(seed, dt):
     np.testing.assert_allclose(flat(sg.solve(*example).x), expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"), [("rendezvous", reference.Rendezvous), ("market", reference.Market)]
 )
@@ -62,7 +63,6 @@ def test_float32_at_ten_thousand_scenarios(name, model):
     assert solution.work.passes <= 20
 
 
-@pytest.mark.slow
 def test_unicycle_is_a_local_equilibrium_with_binding_constraints():
     game, scenarios, x0 = sg.games.unicycle(1000)
     solution = sg.solve(game, scenarios, x0)

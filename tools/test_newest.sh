@@ -16,6 +16,6 @@ fi
 "$found" -m venv .venv-newest
 .venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable '.[test]'
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
-OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist loadfile -q \
-    tests/screening/test_screening.py tests/newton/test_published.py tests/runtime/test_plain.py \
-    tests/trees/test_published.py tests/sparse/test_{patterns,games}.py
+OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist loadfile -q -m 'not slow' \
+    tests/screening/test_screening.py tests/newton/test_hard_games.py tests/runtime/test_compiler.py \
+    tests/sparse/test_{patterns,games}.py tests/storage

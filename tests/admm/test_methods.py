@@ -9,6 +9,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, kkt_error, quietly
 
+pytestmark = pytest.mark.slow
+
 STEPS = 60
 
 
@@ -88,7 +90,6 @@ def test_the_papers_stopping_rule_does_not_decide_success():
     assert np.isnan(solution.history.residual[2:]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stages"),
     [
@@ -108,7 +109,6 @@ def test_each_shortcut_can_be_switched_off(method, stages):
     assert (work.rounds > 0, work.working_iterations > 0, work.full_iterations > 0) == stages
 
 
-@pytest.mark.slow
 def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
     """With Newton steps that never move, ADMM must do it all: plainly, and in one program."""
     from sgadmm_jax._solve import step

@@ -42,6 +42,7 @@ def kkt_error(solution, data, upper=np.inf):
     return max(np.abs(own).max() for own in errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taking", [False, True])
 def test_the_closed_form_and_what_a_member_gains(taking):
     game, data = market(price_taking=taking), sample()
@@ -56,6 +57,7 @@ def test_the_closed_form_and_what_a_member_gains(taking):
     assert not taking or found.regret[3] == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 40, 5000])
 def test_shared_rows_hold_in_every_scenario(count):
     data = sample(count, limit=4.0)
@@ -64,6 +66,7 @@ def test_shared_rows_hold_in_every_scenario(count):
     assert set(solution.binding_scenarios.tolist()) == set(data["limit"].argmin(0))
 
 
+@pytest.mark.slow
 def test_screening_finds_rows_that_were_slack_at_the_start_under_jit():
     normals = np.abs(RNG.normal(size=(6000, 2)))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -76,6 +79,7 @@ def test_screening_finds_rows_that_were_slack_at_the_start_under_jit():
     np.testing.assert_allclose(x.sum(0), nearest, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_each_member_s_own_bounds_a_warm_start_and_infeasibility():
     upper, data = np.where(RNG.random((7, 2)) < 0.5, 0.25, np.inf), sample(limit=4.0)
     game = market(upper=upper)
@@ -87,6 +91,7 @@ def test_each_member_s_own_bounds_a_warm_start_and_infeasibility():
         assert quietly(sg.solve, market(lower=lower), data, X0).status == sg.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_derivatives_in_members_and_scenarios_in_float32_on_a_mesh():
     data, mesh = sample(), jax.sharding.Mesh(np.array(jax.devices()[:2]), ("members",))
 
@@ -102,12 +107,14 @@ def test_derivatives_in_members_and_scenarios_in_float32_on_a_mesh():
     )
 
 
+@pytest.mark.slow
 def test_by_admm():
     data = sample(limit=4.0)
     solution = sg.solve(market(), data, X0, method=sg.ADMM(polish=False))
     assert solution.work.full_iterations > 0 and kkt_error(solution, data) < 1e-6
 
 
+@pytest.mark.slow
 def test_validate_and_certify():
     def sampler(key, count):
         return sample(count, 4.0, int(jax.random.bits(key, dtype="uint32")))
@@ -123,6 +130,7 @@ def test_validate_and_certify():
     np.testing.assert_allclose(checked.cost_errors, costs.std(0, ddof=1) / 3000**0.5)
 
 
+@pytest.mark.slow
 def test_cars_get_what_they_need_within_the_feeder():
     game, data, x0 = sg.games.charging(10, cars=12)
     solution = sg.solve(game, data, x0)

@@ -66,6 +66,7 @@ def test_a_gain_is_found_however_far_it_lies(most):
     assert found.regret[0] == pytest.approx((most - 4.7) * margin(4.7, DEMAND).mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_regret_sees_a_firm_that_built_for_the_wrong_demand():
     game = capacity_market()
     solution = sg.solve(game, LOW_DEMAND, **START)
@@ -73,6 +74,7 @@ def test_regret_sees_a_firm_that_built_for_the_wrong_demand():
     np.testing.assert_allclose(found.upper_bound, [np.inf, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
 def test_regret_on_fresh_prices_has_its_closed_form(transform):
     game = capacity_market(building=0.5)
@@ -84,6 +86,7 @@ def test_regret_on_fresh_prices_has_its_closed_form(transform):
     assert regret(FRESH).upper_bound[0] == pytest.approx(batch_bound(gains), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_without_prices_a_cleared_market_gives_a_warning_that_names_the_option():
     game = capacity_market()
     solution = sg.solve(game, LOW_DEMAND, **START)
@@ -93,6 +96,7 @@ def test_without_prices_a_cleared_market_gives_a_warning_that_names_the_option()
         sg.regret(game, LOW_DEMAND, solution, FRESH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "equality",
     [lambda x, _: x[0].sum() + x[1].sum() - 1, lambda x, _: x[0] - 1],
@@ -117,6 +121,7 @@ CROWD = sg.AggregativeGame(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("game", "x0"), [(wishes(), (0.0, 0.0)), (CROWD, 0.0)])
 def test_with_one_stage_the_prices_are_the_solution_s(game, x0):
     """At a fixed price, a player follows any change in what it wants."""
@@ -134,6 +139,7 @@ def test_a_price_on_a_slack_constraint_is_no_equilibrium():
     assert not found.success
 
 
+@pytest.mark.slow
 def test_each_player_pays_its_share_of_a_price():
     game = wishes(shares=(1.0, 3.0))
     solution = sg.solve(game, DEMAND, (0.0, 0.0))
@@ -143,6 +149,7 @@ def test_each_player_pays_its_share_of_a_price():
     np.testing.assert_allclose(found.regret, [0, price**2], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scenario_of_weight_zero_keeps_its_price():
     game = sg.Game([lambda x, _: (x[0] - 9) ** 2], lambda x, limit: x[0] - limit)
     limits, weights = np.array([5.0, 3.0, np.inf]), [1, 0, 1]
@@ -150,6 +157,7 @@ def test_a_scenario_of_weight_zero_keeps_its_price():
     assert sg.verify(game, limits, solution, weights=weights, price_taking=True).success
 
 
+@pytest.mark.slow
 def test_a_constraint_on_the_first_stage_keeps_its_price_on_fresh_scenarios():
     game = sg.TwoStageGame(
         [lambda x, y, d: (x[0] - d) ** 2 + (y[0] - d) ** 2], lambda x, y, _: x[0] - 4
@@ -223,7 +231,7 @@ def test_a_study_judges_against_prices(kind):
         if kind == "two stages":
             built = found.x[0][k, 0]
             gain = 0.5 * (margin(built, drawn[100]).mean() / 0.5 - built) ** 2 / 2
-        assert found.regret[k, 0, 0] == pytest.approx(gain, rel=1e-4)
+        assert found.regret[k, 0, 0] == pytest.approx(float(gain), rel=1e-4)
 
 
 def test_prices_must_come_from_a_solution_for_these_scenarios():

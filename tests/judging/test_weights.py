@@ -6,6 +6,8 @@ import pytest
 
 import sgadmm_jax as sg
 
+pytestmark = pytest.mark.slow
+
 DEMAND, WEIGHTS = np.array([1.0, 2, 4, 8]), np.array([4.0, 3, 2, 1])
 BACKUP = sg.TwoStageGame(
     [lambda x, y, d: x[0] + y[0] ** 2], lambda x, y, d: d - x[0] - y[0], recourse_upper=3.0

@@ -9,6 +9,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import quietly
 
+pytestmark = pytest.mark.slow
+
 
 def hinge(x):
     return jnp.where(x > 0, x, 0)
@@ -46,7 +48,6 @@ def test_a_switch_at_the_start_is_left(name):
     assert solved(cost, 0.0, lower=(0.0,)) == pytest.approx(5, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_a_switch_is_left_under_every_transformation_in_float32():
     def found(gain, start):
         game = sg.Game([lambda x, _: x[0] ** 2 - gain * hinge(x[0])])
@@ -70,7 +71,6 @@ def test_each_of_many_switches_is_left_on_its_own_side():
     assert np.isfinite(solution.history.residual).sum() == solution.iterations + 1
 
 
-@pytest.mark.slow
 def test_a_gain_in_a_narrow_valley_is_not_missed():
     def cost(x, _):
         a, b = x[0]

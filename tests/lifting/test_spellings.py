@@ -11,6 +11,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import quietly
 
+pytestmark = pytest.mark.slow
+
 POINTS, WEIGHTS = np.array([[[0.0, 0], [4, 0]], [[0, 3], [5, 5]]]), np.array([1.0, 5, 1, 1])
 
 
@@ -42,7 +44,6 @@ DISTANCES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", DISTANCES)
 def test_the_heaviest_point_is_the_weighted_median(name):
     x = answer(lambda x, _: WEIGHTS @ DISTANCES[name](x[None, None] - POINTS).ravel(), np.zeros(2))
@@ -70,7 +71,6 @@ def test_a_distance_along_a_road_that_passes_through_a_point():
     assert x == pytest.approx(2, abs=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, lambda f: jax.vmap(jax.vmap(f), 1, 1)])
 @pytest.mark.parametrize(
     ("function", "expected"),
@@ -141,7 +141,6 @@ def test_a_cost_and_a_constraint_through_a_while_loop():
     np.testing.assert_allclose(jax.value_and_grad(found)(2.0), [4, 4], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_cost_through_odeint():
     def cost(rate, _):
         path = odeint(lambda y, _, k: -k * y, 1.0, np.array([0.0, 1]), rate, rtol=1e-10, atol=1e-10)

@@ -55,6 +55,7 @@ def test_masks():
     assert mean({"d": np.ma.array([2.0, 4.0]), "unread": masked[:2]}) == 3
 
 
+@pytest.mark.slow
 def test_large_integers():
     big = {"d": np.array([3 * 10**9, 5 * 10**9])}
     billions = sg.Game([lambda x, theta: (x[0] - theta["d"] / 1e9) ** 2])
@@ -102,6 +103,7 @@ def test_only_reading_text_or_dates_is_an_error(use):
             mean(frame, game)
 
 
+@pytest.mark.slow
 def test_unread_text_passes_through_every_call():
     frame = pd.DataFrame({"d": [1.0, 2.0, 3.0], "name": ["a", "b", "c"]})
     game = sg.Game([lambda x, _: (x[0] - 5) ** 2], lambda x, theta: x[0] - theta["d"])

@@ -8,6 +8,8 @@ import pytest
 import sgadmm_jax as sg
 from benchmarks import lanes
 
+pytestmark = pytest.mark.slow
+
 A, B, HORIZON = np.array([[1, 0.5], [0, 0.9]]), np.array([[0.1], [0.5]]), 4
 RNG = np.random.default_rng(0)
 DATA = {"start": RNG.normal(size=(9, 2)) + 1, "wind": RNG.normal(size=(9, HORIZON, 2)) / 10}

@@ -8,6 +8,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import SOLVER_NAMES, SOLVERS, flat
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)
 
 

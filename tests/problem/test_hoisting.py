@@ -10,6 +10,8 @@ from sgadmm_jax._problem import hoisting
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._runtime.arrays import maximum
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 ERRORS, FACTORS, PULL = RNG.normal(size=(203, 30)), RNG.normal(size=(2, 30)), RNG.normal(size=30)
 

@@ -12,6 +12,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import hidden_abs, quietly
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])
 def atol(request):
@@ -112,7 +114,6 @@ def test_a_variable_held_at_zero(method):
     np.testing.assert_allclose(x, (1.5, -0.5, 0), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_norms_from_zero(atol):
     target = np.array([3.0, 4.0])
     ball = sg.Game(

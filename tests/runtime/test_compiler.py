@@ -78,7 +78,19 @@ ANSWERS = {
 }
 
 
-@pytest.mark.parametrize("solve", ANSWERS)
+@pytest.mark.parametrize(
+    "solve",
+    [
+        smooth,
+        two_stages,
+        kink,
+        risk,
+        tree,
+        crowd,
+        sparse,
+        pytest.param(by_admm, marks=pytest.mark.slow),
+    ],
+)
 def test_a_plain_call_and_jit_agree_on_the_answer(solve):
     plain, jitted = solve(DATA), jax.jit(solve)(DATA)
     assert plain.success

@@ -11,6 +11,8 @@ import sgadmm_jax as sg
 
 from ..planted import plant, random_options
 
+pytestmark = pytest.mark.slow
+
 GAME = sg.Game([lambda x, theta: jnp.cosh(x[0] - 3 * theta)], lambda x, theta: x[0] - theta)
 BATCH = np.linspace(1, 2, 40)[None, :] * np.arange(1, 9)[:, None] / 8
 MESHES = pytest.mark.parametrize("explicit", [True, False], ids=["explicit", "automatic"])
@@ -48,7 +50,6 @@ def test_shard_map_with_no_jit():
     np.testing.assert_allclose(solve(jnp.asarray(BATCH)), BATCH[:, 0], atol=1e-7)
 
 
-@pytest.mark.slow
 @MESHES
 def test_a_sharded_batch_of_games(explicit):
     mesh = mesh_of(explicit)
@@ -59,7 +60,6 @@ def test_a_sharded_batch_of_games(explicit):
     np.testing.assert_allclose(gradients, np.eye(40)[[0] * 8], atol=1e-7)
 
 
-@pytest.mark.slow
 @MESHES
 def test_every_call_takes_sharded_scenarios(explicit):
     mesh = mesh_of(explicit)
@@ -82,7 +82,6 @@ def test_data_on_another_device():
     assert x == pytest.approx(1) and x.devices() == {device}
 
 
-@pytest.mark.slow
 def test_devices_whose_gradients_differ_by_an_ulp(monkeypatch):
     from sgadmm_jax._problem.model import Model
 

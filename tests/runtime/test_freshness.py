@@ -18,6 +18,8 @@ import sgadmm_jax as sg
 
 from ..watch import compiles
 
+pytestmark = pytest.mark.slow
+
 TARGET, TAX = np.array([3.0]), 0.0
 
 
@@ -153,7 +155,6 @@ def test_a_global_behind_a_property_or_a_cleared_jit(monkeypatch):
         assert answer(jitted) == price
 
 
-@pytest.mark.slow
 def test_judging_calls_are_fresh_too():
     limit = [1.0]
     game = sg.Game([lambda x, _: (x[0] - 2 * limit[0]) ** 2], lambda x, t: x[0] - t * limit[0])

@@ -13,6 +13,8 @@ from sgadmm_jax._runtime import plain
 
 from ..quadratic import binding, flat
 
+pytestmark = pytest.mark.slow
+
 # It would take millions of iterations.
 ENDLESS = {"method": sg.ADMM.paper(rho=1e4), "max_iterations": 10**9}
 

@@ -17,6 +17,8 @@ import sgadmm_jax as sg
 from ..planted import plant
 from ..quadratic import quietly
 
+pytestmark = pytest.mark.slow
+
 
 def value_and_gradient(planted, mesh):
     def value(scenarios):
@@ -48,7 +50,6 @@ def test_explicit_axes_and_fewer_scenarios_than_devices():
         assert planted.error(planted.solve(mesh=mesh).x) < 1e-7
 
 
-@pytest.mark.slow
 def test_papers_method_takes_the_same_steps():
     planted, options = plant(2, count=10), {"method": sg.ADMM.paper(0.5), "max_iterations": 15}
     sharded = quietly(planted.solve, mesh=jax.make_mesh((4,), ("scenarios",)), **options)
@@ -96,7 +97,6 @@ assert solution.success and planted.error(jax.device_get(solution.x)) < 1e-7
 """
 
 
-@pytest.mark.slow
 def test_two_processes_each_with_its_own_scenarios(request):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -22,6 +22,7 @@ def _bound(gains, players):
     return gains.mean(), gains.mean() + quantile * gains.std(ddof=1) / 15**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("game", "x0"), [(sg.Game(COURNOT), X0), (CROWD, 0.0)])
 def test_a_duopoly_sells_a_third_of_the_mean_demand(game, x0):
     solution = sg.solve(game, DEMAND, x0)
@@ -36,6 +37,7 @@ def test_a_duopoly_sells_a_third_of_the_mean_demand(game, x0):
     assert "upper bound" in repr(found)
 
 
+@pytest.mark.slow
 def test_many_variables_get_a_sampled_delta_method():
     aims = RNG.normal(size=(300, 210))
     game = sg.Game([lambda x, aim: ((x[0] - aim) ** 2).sum()])
@@ -43,6 +45,7 @@ def test_many_variables_get_a_sampled_delta_method():
     np.testing.assert_allclose(found, aims.std(0, ddof=1) / 300**0.5, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_two_stages():
     """After the best reaction, the cost is half the square of x - demand."""
     game = sg.TwoStageGame([lambda x, y, d: (x[0] + y[0] - d) ** 2 + y[0] ** 2])
@@ -72,6 +75,7 @@ def test_a_binding_scenario_gives_a_warning_and_limits_a_deviation():
     assert sg.regret(game, DEMAND, solution, FRESH[:300]).upper_bound[0] < 1e-6
 
 
+@pytest.mark.slow
 def test_regret_under_risk_has_its_closed_form_and_covers_the_truth():
     """The risk is x (x - d), where d mixes the mean demand with the mean of its lower tail."""
     game = sg.Game([lambda x, d: x[0] * (x[0] - d)], lower=0.0, risk=[sg.CVaR(0.2, 0.5)])

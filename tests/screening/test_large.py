@@ -10,6 +10,8 @@ import sgadmm_jax as sg
 from benchmarks import grids
 from sgadmm_jax._runtime import platform
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
 def test_dispatch_with_linear_costs_agrees_with_clarabel(seed):

@@ -8,6 +8,8 @@ from scipy.optimize import linprog
 
 import sgadmm_jax as sg
 
+pytestmark = pytest.mark.slow
+
 COUNT, TERMS = 10_000, 14
 
 

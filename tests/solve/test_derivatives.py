@@ -74,6 +74,7 @@ def test_reverse_mode_around_jit_with_fischer_burmeister(expected):
     np.testing.assert_allclose(jacobian, expected[0], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_hessian(expected):
     hessian = jax.jit(jax.hessian(lambda p: outputs(p)[1] ** 2))(POINT)
     np.testing.assert_allclose(hessian, expected[1], atol=1e-3, rtol=1e-3)
@@ -107,6 +108,7 @@ def lanes():
     return jax.tree.map(lambda *a: np.stack(a), *(data for _, data, _ in games))
 
 
+@pytest.mark.slow
 def test_degenerate_and_failed_lanes(lanes):
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(first_entry)))(lanes)
     data = binding()[1]
@@ -123,6 +125,7 @@ def test_degenerate_and_failed_lanes(lanes):
     assert np.isnan(gradients["offset"][4:]).all()
 
 
+@pytest.mark.slow
 def test_failed_lanes_can_give_zeros(lanes):
     def total(shift):
         def lane(data):
@@ -134,6 +137,7 @@ def test_failed_lanes_can_give_zeros(lanes):
     assert jax.jit(jax.grad(total))(0.0) == pytest.approx(0.25, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_smoothing_feels_a_slack_constraint():
     @jax.jit
     @jax.grad
@@ -149,6 +153,7 @@ def test_smoothing_feels_a_slack_constraint():
     np.testing.assert_allclose(gradient(np.array([0.5, 3.0]), 0.1), (1, 0), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_bound_with_a_small_multiplier_holds_in_float32():
     """Stiff costs make the unit of force large beside that multiplier."""
     game = sg.Game([lambda x, aim: 10 * ((x[0] - aim) ** 2).sum()], upper=1.0)

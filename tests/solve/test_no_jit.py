@@ -10,6 +10,8 @@ import pytest
 
 import sgadmm_jax as sg
 
+pytestmark = pytest.mark.slow
+
 GAME = sg.Game([lambda x, theta: (x[0] - theta) ** 2], lambda x, theta: x[0] - 5 - theta)
 THETA = np.arange(3.0)
 THIRDS, ONES = np.full(3, 1 / 3), np.ones(3)
@@ -64,7 +66,6 @@ def shifted(shift):
     )
 
 
-@pytest.mark.slow
 def test_transformations_of_the_other_calls():
     def certified(shift):
         sampler = lambda key, count: jax.random.uniform(key, (count,))  # noqa: E731
@@ -89,7 +90,6 @@ def test_vmap_over_a_closed_over_value():
     np.testing.assert_allclose(x, THETA, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_debugging_settings():
     theta = jnp.asarray(THETA)
     with jax.numpy_dtype_promotion("strict"):

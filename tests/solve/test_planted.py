@@ -24,6 +24,7 @@ def test_random_games_are_solved(solver, seed):
     assert planted.residual(solution.x, active=1e-6) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x64", "limit"), [(True, 1e-6), (False, 1e-3)], ids=["float64", "float32"]
 )
@@ -39,6 +40,7 @@ def test_costless_variables_zero_prices_and_linear_programmes(x64, limit, seed):
     assert planted.residual(solution.x, active=limit) < limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x64", "limit"), [(True, 1e-6), (False, 1e-3)], ids=["float64", "float32"]
 )
@@ -60,6 +62,7 @@ def test_float32_games_are_solved_and_never_falsely(seed):
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10_000_028, 10_000_122])
 def test_float32_games_that_overflow_their_costs_or_spoil_a_factorisation(seed):
     planted = plant(seed, (8, 7, 5), 500, 3, 2, dtype=np.float32, **wide_options(seed, 20))
@@ -70,6 +73,7 @@ def test_float32_games_that_overflow_their_costs_or_spoil_a_factorisation(seed):
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=5)
 @given(seed=st.integers(0, 10**6))
 @example(seed=53)  # These cycle if the working set forgets the scenarios that bound lately.
@@ -82,6 +86,7 @@ def test_many_binding_scenarios_need_no_fallback(seed):
     assert planted.residual(solution.x, active=1e-6) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_hundred_variables_with_as_many_binding():
     planted = plant(0, (30, 50, 20), 400, 1, binding=95, rotation=3.0, bend=1.0, curve=1.0)
     solution = planted.solve()
@@ -89,12 +94,14 @@ def test_a_hundred_variables_with_as_many_binding():
     assert planted.error(solution.x) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 def test_fewer_scenarios_than_the_working_set(count):
     planted = plant(1, count=count, rotation=10.0, bend=1.0, curve=1.0, pinned=1)
     assert planted.error(planted.solve().x) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_costless_variable_that_only_a_curved_row_holds_at_zero():
     """Its length shrinks with it, which must not make its equation count for nothing."""
     seed = 10000085

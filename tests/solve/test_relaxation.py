@@ -8,6 +8,8 @@ from scipy import optimize
 
 import sgadmm_jax as sg
 
+pytestmark = pytest.mark.slow
+
 KAPPA, PRICES = 0.1, np.array([0.3, 0.5, 1.2])
 
 

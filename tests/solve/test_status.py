@@ -65,6 +65,7 @@ def test_bad_number_in_one_slack_scenario(bad, field, at, function):
     assert f"{function} is NaN or infinite in scenario 23" in solution.message
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_never_finite_gets_a_hint():
     game = sg.Game(
         [lambda x, theta: jnp.sqrt(x[0] @ (x[0] * theta[0]))],
@@ -79,6 +80,7 @@ def test_a_derivative_that_is_never_finite_gets_a_hint():
         assert "square root" in solution.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [

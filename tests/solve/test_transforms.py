@@ -13,8 +13,9 @@ from benchmarks import reference
 from ..quadratic import COSTS, binding, flat, hidden_abs, kkt_error, quietly, rows
 from ..watch import compiles
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_a_batch_of_256_games():
     game, scenarios, x0 = sg.games.rendezvous(256 * 100)
     batch = jax.tree.map(lambda a: a.reshape(256, 100, *a.shape[1:]), scenarios)
@@ -28,7 +29,6 @@ def test_a_batch_of_256_games():
         np.testing.assert_allclose(flat([x[lane] for x in solutions.x]), answer, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
     from sgadmm_jax._admm import algorithm
 

@@ -14,6 +14,8 @@ from sgadmm_jax._runtime.platform import tracing_for
 
 from ..quadratic import flat, quietly
 
+pytestmark = pytest.mark.slow
+
 
 def kinked(row):
     cost = [lambda x, theta: (x[0] - 3) ** 2 + (0 if row else jnp.abs(x[0] - theta))]
@@ -72,7 +74,6 @@ def test_bad_games_get_their_own_statuses_in_a_float32_batch():
     assert names == ["NONFINITE", "INFEASIBLE", "SOLVED", "SOLVED"]
 
 
-@pytest.mark.slow
 def test_the_code_for_accelerators_gives_the_same_answers():
     with tracing_for(accelerator=True):
         layer = batches.Layer(3)

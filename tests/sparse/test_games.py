@@ -34,6 +34,7 @@ def has_callback(function, *arguments):
     return "callback" in str(jax.make_jaxpr(function)(*arguments))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bias", [0.0, 0.8])
 def test_roads_with_and_without_a_potential(bias):
     game, x0, programme = roads(8, bias=bias)
@@ -42,6 +43,7 @@ def test_roads_with_and_without_a_potential(bias):
     assert kkt_error(programme, np.concatenate(solution.x), prices) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_storage_market_with_no_potential():
     game, scenarios, x0, y0 = sg.games.storage(3, firms=2)
 
@@ -77,6 +79,7 @@ def ring_matrix(partner):
     return sparse.csc_array(sparse.eye_array(N) + gaps.T @ gaps)
 
 
+@pytest.mark.slow
 def test_an_edited_index_never_meets_a_stale_pattern():
     partner = np.roll(np.arange(N), 1)
     game = ring(partner)
@@ -86,6 +89,7 @@ def test_an_edited_index_never_meets_a_stale_pattern():
         np.testing.assert_allclose(found, spsolve(ring_matrix(partner), AIM), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-7), (np.float32, 1e-4)])
 def test_under_jit_vmap_and_grad(dtype, tol):
     partner = np.roll(np.arange(N), 1)
@@ -101,6 +105,7 @@ def test_under_jit_vmap_and_grad(dtype, tol):
     np.testing.assert_allclose(found.T, spsolve(matrix, spsolve(matrix, aims.T)), atol=tol)
 
 
+@pytest.mark.slow
 def test_a_dense_row_binds_and_failures_are_statuses():
     partner, x0 = np.roll(np.arange(N), 1), (np.zeros(N),)
     aim, matrix = AIM + 1, ring_matrix(partner)
@@ -114,6 +119,7 @@ def test_a_dense_row_binds_and_failures_are_statuses():
     )
 
 
+@pytest.mark.slow
 def test_a_singular_matrix_ends_in_a_status():
     game = sg.Game(
         [lambda x, aim: aim @ x[0]], None, lambda x, _: jnp.diff(x[0])[AIM.argsort() % 600]
@@ -122,6 +128,7 @@ def test_a_singular_matrix_ends_in_a_status():
     assert not solution.success and solution.status != sg.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_small_and_dense_games_have_no_callback_and_a_vast_one_is_refused():
     game, scenarios, x0, y0 = sg.games.capacity(10)
     assert not has_callback(lambda data: sg.solve(game, data, x0, y0=y0).x, scenarios)

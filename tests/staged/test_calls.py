@@ -17,6 +17,8 @@ import sgadmm_jax as sg
 from ..quadratic import quietly
 from ..watch import compiles
 
+pytestmark = pytest.mark.slow
+
 X0, Y0 = (0.0, None, {"guess": 0.0}), (0.0, np.zeros(1), None)
 DEMAND, WEIGHTS = np.array([1.0, 2.0, 6.0, 9.0, 12.0]), np.array([1.0, 2, 3, 2, 2])
 

@@ -10,6 +10,8 @@ from benchmarks.recourse import BUILD, OUTPUT, lands, lands_programme, pgp2_dema
 
 from ..quadratic import SOLVER_NAMES, SOLVERS, flat, quietly
 
+pytestmark = pytest.mark.slow
+
 DEMAND, CHANCES = np.array([[3.0, 3, 2], [5, 3, 2], [7, 3, 2]]), np.array([0.3, 0.4, 0.3])
 LANDS, X0, Y0 = lands()
 
@@ -145,7 +147,6 @@ def test_verify_is_not_upset_by_rivals_rows_that_a_player_cannot_move():
     assert sg.verify(game, demand, sg.solve(game, demand, (0.0, 0.0), y0=(0.0, 0.0))).success
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("subgame", SOLVERS, ids=SOLVER_NAMES)
 def test_progressive_hedging_alone(subgame):
     method = sg.ADMM(subgame=subgame, screening=False, polish=False)

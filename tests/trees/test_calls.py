@@ -13,6 +13,8 @@ import sgadmm_jax as sg
 
 from ..quadratic import quietly
 
+pytestmark = pytest.mark.slow
+
 PARENTS = np.array([-1, 0, 1, 0, 1, 3, 2, 0, 3, 3, 6])
 CHANCES = np.array([1, 0.5, 0.3, 0.4, 0.7, 0.2, 1, 0.1, 0.3, 0.5, 1])
 DEMAND, INITIAL, X0 = np.random.default_rng(0).uniform(5, 9, 11), np.array([1.0, 3.0]), (0.0, 0.0)
@@ -105,7 +107,6 @@ def test_a_mesh_shares_out_the_subtrees():
     np.testing.assert_allclose(slopes, expected, atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [sg.ADMM(polish=False), sg.ADMM.paper(rho=0.5)])
 def test_progressive_hedging(method):
     solution = sg.solve(game_of(), tree_of(), X0, method=method, history=True)
@@ -135,7 +136,6 @@ def test_verify_finds_what_a_player_gains():
     np.testing.assert_allclose(found.best_responses[0], exact()[:, 0], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_under_nested_risk_no_small_move_gains():
     risks = [(0.3, 0.6), (0.5, 0.9)]
     game, tree = game_of(risk=[sg.CVaR(*own) for own in risks]), tree_of()

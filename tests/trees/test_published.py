@@ -7,6 +7,8 @@ from scipy import optimize
 
 import sgadmm_jax as sg
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_hydro_thermal_schedule_of_mpi_sppy():
     def cost(previous, x, theta):
