@@ -28,8 +28,8 @@ from .._solve.trees import solve_on_tree
 from .._trees.problem import prepare_nodes
 from .alone import Alone, Situation, Tariff
 from .point import Point, in_each
-from .prices import Prices
-from .proximal import Stiffness, proximal_response
+from .prices import Prices, price_error_slopes
+from .proximal import Stiffness, proximal_response, response_tol
 from .verification import length_of
 
 _MOST_ROUNDS = 200  # For a game of one stage with no risk, in which a round is a whole search.
@@ -154,9 +154,15 @@ def _conditional_prices(judged: Judged, player: Array) -> tuple[Prices, Float[Ar
         of_cost = share * model.gradient(z, theta)  # The model's gradient is divided by the share.
         of_payment = jax.grad(prices.payment, argnums=1)(model, z, z, theta)
         size = finite_part(jnp.abs(of_cost) + jnp.abs(of_payment))
+        size += share * price_error_slopes(model, z, theta)
         return jnp.where(model.player_of_variable == player, size, 0)
 
     return prices, in_each(problem, judged.point, slopes, prices)
+
+
+def _solve_tol(judged: Judged) -> Array | None:
+    """The tolerance for the solve of a best response, or `None` for the default."""
+    return None if judged.prices is None else response_tol(judged.tol)
 
 
 def _alone(judged: Judged, task: _Task, x: Any) -> Alone:
@@ -209,7 +215,7 @@ def _solve_in_stages(
     weights = problem.weights if keeps_weights else _positive_weights(problem)
     with own_settings():
         own_problem, flat_start = prepare(game, data, x0, weights, y=y0)
-    solution = solve_problem(own_problem, flat_start, options)
+    solution = solve_problem(own_problem, flat_start, options._replace(tol=_solve_tol(judged)))
     moved_y = xp.where(alone.owns(True)[None], solution.y[0], y) if later.any() else y
     return Point(x=solution.x[0], y=moved_y), solution.status
 
@@ -235,6 +241,7 @@ def _solve_on_tree(
     recourse = alone.by_player(start.y, np.zeros(problem.count, problem.dtype))
     with own_settings():
         own_problem, flat_start = prepare_nodes(game, own_tree, [a[0] for a in recourse], None)
-    solution = solve_on_tree(own_problem, own_tree, flat_start, Options(recourse=recourse), tuple)
+    options = Options(recourse=recourse, tol=_solve_tol(judged))
+    solution = solve_on_tree(own_problem, own_tree, flat_start, options, tuple)
     moved = jnp.where(is_own[None], solution.x[0], point.y)
     return Point.on(tree, point.x[0], moved), solution.status

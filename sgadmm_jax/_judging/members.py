@@ -23,7 +23,7 @@ from .._solve.route import solve_problem
 from .._solve.solution import Solution
 from .._solve.status import Status
 from .point import Point, in_each
-from .proximal import Response, Stiffness, proximal_response, proximal_term
+from .proximal import Response, Stiffness, proximal_response, proximal_term, response_tol
 from .verification import Verification, cost_changes
 
 _MOST_ROWS = 2**17  # Members times scenarios times entries of the total.
@@ -89,11 +89,14 @@ def verify_members(
     problem, point = _alone(crowd, x, rules)
     if multipliers is None:
         moved, status = _respond(problem, point)
-        is_unbounded = jnp.zeros(crowd.size, bool)
+        is_unbounded, payments = jnp.zeros(crowd.size, bool), jnp.zeros(crowd.size, crowd.dtype)
     else:
-        response = _respond_to_prices(crowd, x, rules, tol)
+        price = flatten(jax.grad(limits.payment)(total_of(x), multipliers), crowd.dtype)
+        payments = jnp.abs(point.y) @ jnp.abs(price)
+        response = _respond_to_prices(crowd, x, rules, price, tol)
         moved, status, is_unbounded = response.point, response.status, response.is_unbounded
     regret, allowance = _regrets(problem, point, moved, status == Status.SOLVED, tol)
+    allowance += tol * payments  # In `problem`, they may cancel a member's whole cost.
     regret = jnp.where(is_unbounded, jnp.inf, regret)
     success = feasible & (regret <= allowance).all()
     if multipliers is not None:
@@ -117,20 +120,21 @@ class _Rules(NamedTuple):
     multipliers: PyTree
 
 
-def _respond(problem: Problem, start: Point) -> tuple[Point, Array]:
+def _respond(problem: Problem, start: Point, tol: Array | None = None) -> tuple[Point, Array]:
     """All members' best responses in a game from `_alone`, and the status of their solve."""
-    found = solve_problem(problem, start.y[0], Options(recourse=start.y))
+    found = solve_problem(problem, start.y[0], Options(recourse=start.y, tol=tol))
     return Point.of(problem, start.x, found.y, "x"), found.status
 
 
-def _respond_to_prices(crowd: Crowd, x: PyTree, rules: _Rules, tol: Array) -> Response:
-    """All members' best responses, when each pays for the shared constraints."""
+def _respond_to_prices(
+    crowd: Crowd, x: PyTree, rules: _Rules, price: Float[Array, " k"], tol: Array
+) -> Response:
+    """All members' best responses, when the shared constraints put this price on the total."""
     problem, point = _alone(crowd, x)
-    price = jax.grad(rules.limits.payment)(total_of(x), rules.multipliers)
-    slopes = jnp.abs(_gradients(problem, point)) + jnp.abs(flatten(price, crowd.dtype))[None, :]
+    slopes = jnp.abs(_gradients(problem, point)) + jnp.abs(price)[None, :]
 
     def solve(start: Point, stiffness: Stiffness) -> tuple[Point, Array]:
-        return _respond(_alone(crowd, x, rules, stiffness)[0], start)
+        return _respond(_alone(crowd, x, rules, stiffness)[0], start, response_tol(tol))
 
     slopes = finite_part(slopes)
     return proximal_response(solve, problem, point, slopes=slopes, tol=tol, is_one_player=False)

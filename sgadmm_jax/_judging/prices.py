@@ -19,9 +19,14 @@ from jaxtyping import Array, Float
 
 from .._problem.model import Model
 from .._problem.problem import Problem
+from .._runtime.arrays import finite_part, irregular
 from .._runtime.compile import compiled
 from .._solve.solution import Solution, row_multipliers
 from .point import Point, in_each, moves_with_recourse
+from .verification import length_of
+
+# The default tolerance of `solve`, which found the prices, over that of `verify`.
+_PRICE_FLOOR = 0.01
 
 
 class Prices(NamedTuple):
@@ -43,6 +48,26 @@ class Prices(NamedTuple):
     def times(self, factors: Float[Array, " S"]) -> "Prices":
         """These prices, with each scenario's multiplied by its factor."""
         return jax.tree.map(lambda prices: prices * factors[:, None], self)
+
+
+def price_error_slopes(model: Model, z: Array, theta: Any) -> Float[Array, " n+k"]:
+    """For each variable, a slope of the payment to allow for even if its price is zero.
+
+    A price is exact only relative to the marginal costs of those who trade at it. So a constraint's
+    typical price is taken as the change in their costs over a length, divided by the constraint's
+    own change. The slope is that of a payment at `_PRICE_FLOOR` times those prices.
+    """
+    length = length_of(z, model.upper - model.lower)
+    step = length * irregular(z)
+    rows, pull = jax.vjp(lambda z: model.rows(z, theta), z)
+    signs = irregular(rows, turn=1) * (model.owner_of_row < 0)
+    is_traded = pull(signs)[0] != 0
+    gradient, bend = jax.jvp(lambda z: model.gradient(z, theta), (z,), (step,))
+    money = (finite_part(jnp.abs(gradient) + jnp.abs(bend)) * length * is_traded).sum()
+    changes = jnp.abs(jax.jvp(lambda z: model.rows(z, theta), (z,), (step,))[1])
+    changes += jnp.abs(jax.jvp(lambda z: model.rows(z, theta), (z,), (length,))[1])
+    typical_prices = finite_part(money / changes)
+    return _PRICE_FLOOR * finite_part(jnp.abs(pull(signs * typical_prices)[0]))
 
 
 def prices_of(problem: Problem, solution: Solution) -> Prices:

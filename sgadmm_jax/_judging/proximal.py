@@ -9,10 +9,13 @@ So the player also pays a proximal term, as in Rockafellar's proximal point meth
     sum_i  (stiffness_i / 2) (z_i - z0_i)^2,        stiffness_i = tol * slope_i / length_i.
 
 Here slope_i is the size of the cost's gradient plus that of the payment's, before they cancel.
-Within a few lengths, this resists only a gain of about `tol` times the money that changes hands. If
-a variable moves further, its length is raised and the problem is solved again. If it never stops,
-the response is unbounded. `deviation` and `members` call this, and value the answer without the
-proximal term.
+Within two lengths, this resists only a gain of about `tol` times the money that changes hands, so
+the response is then exact to that tolerance. If a variable moves further, the lengths are raised
+and the problem is solved again. If it never stops, the response is unbounded.
+
+The first lengths are `tol` times the size of each variable. That makes the problem well
+conditioned, and at an equilibrium it is the only round. `deviation` and `members` call this module,
+and value the answer without the proximal term.
 """
 
 from collections.abc import Callable
@@ -31,8 +34,8 @@ from .verification import length_of
 
 _SETTLED = 2  # In lengths. Up to here, the proximal force is at most 2 tol times the slope.
 _GROWTH = 10  # A length that proved too short becomes this many times the distance moved.
-_UNBOUNDED = 1e10  # In first lengths. A variable that moves further is taken to have no limit.
-_MOST_ROUNDS = 12  # A length grows at least twentyfold in a round, so eight reach `_UNBOUNDED`.
+_UNBOUNDED = 1e10  # Times its size. A variable that moves further is taken to have no limit.
+_MOST_ROUNDS = 12  # From the second on, a length grows twentyfold, so ten reach `_UNBOUNDED`.
 
 Stiffness = Float[Array, "S n+k"]
 
@@ -55,6 +58,11 @@ class Response(NamedTuple):
     lengths: Float[Array, "S n+k"]
     is_unsettled: Bool[Array, " S"]
     rounds: Int[Array, ""]
+
+
+def response_tol(tol: Array) -> Array:
+    """The tolerance for the solve of a round. A nearly flat problem may not reach a finer one."""
+    return tol / 10
 
 
 def proximal_term(stiffness: Array, z: Array, origin: Array) -> Float[Array, ""]:
@@ -84,7 +92,7 @@ def proximal_response(
     """
     origin = variables_in_each(problem, point)
     width = problem.model.upper - problem.model.lower
-    first_lengths = positive_or(length_of(origin, width[None, :]), 1)
+    sizes = positive_or(length_of(origin, width[None, :]), 1)
 
     def needs_round(last: Response) -> Any:
         is_decided = last.is_unbounded.any() & is_one_player
@@ -93,14 +101,17 @@ def proximal_response(
     def next_round(last: Response) -> Response:
         moved, status = solve(last.point, tol * slopes / last.lengths)
         distance = jnp.abs(variables_in_each(problem, moved) - origin)
-        is_unbounded = last.is_unbounded | (distance > _UNBOUNDED * first_lengths).any(1)
+        is_unbounded = last.is_unbounded | (distance > _UNBOUNDED * sizes).any(1)
         is_held_back = (distance > _SETTLED * last.lengths) & ~is_unbounded[:, None]
+        is_unsettled = is_held_back.any(1)
+        is_moving = is_unsettled.any() if is_one_player else is_unsettled[:, None]
+        lengths = jnp.where(is_held_back, _GROWTH * distance, last.lengths)
         return Response(
             point=moved,
             status=jnp.asarray(status, jnp.int32),
             is_unbounded=is_unbounded,
-            lengths=jnp.where(is_held_back, _GROWTH * distance, last.lengths),
-            is_unsettled=is_held_back.any(1),
+            lengths=jnp.where(is_moving, jnp.maximum(lengths, sizes), lengths),
+            is_unsettled=is_unsettled,
             rounds=last.rounds + 1,
         )
 
@@ -108,7 +119,7 @@ def proximal_response(
         point=point,
         status=jnp.int32(Status.MAX_ITERATIONS),
         is_unbounded=jnp.zeros(problem.count, bool),
-        lengths=first_lengths,
+        lengths=tol * sizes,
         is_unsettled=jnp.ones(problem.count, bool),
         rounds=jnp.int32(0),
     )

@@ -18,7 +18,7 @@ from .._problem.layout import flatten
 from .._problem.margins import examine, examine_bounds
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._runtime.arrays import concrete, largest
+from .._runtime.arrays import concrete, finite_part, largest
 from .._runtime.compile import compiled
 from .._runtime.placement import unsharded
 from .._runtime.precision import Precision
@@ -30,8 +30,8 @@ from .members import shared_multipliers, verify_members
 from .objectives import nested_objectives, objectives
 from .pinning import warn_if_pinned
 from .point import Point, in_each, joined, variables_in_each
-from .prices import Prices, check_price_taking, prices_of
-from .verification import FOREIGN, Verification, cost_changes
+from .prices import Prices, check_price_taking, price_error_slopes, prices_of
+from .verification import FOREIGN, Verification, cost_changes, length_of
 
 # Starts beside x, in lengths, from which a player at a maximum or a saddle rolls away.
 _NUDGES = (0.0, 0.01, -0.01)
@@ -175,6 +175,7 @@ def _conclude(judged: Judged, moved: Point, status: Array, claimed: Any) -> Veri
     )
     solved = (status == Status.SOLVED).any(1) & jnp.isfinite(now)
     allowance = tol * _cost_sizes(problem, point, now) + 30 * precision.eps * jnp.abs(now)
+    allowance += tol * _payment_sizes(judged)
     regret = jnp.where(solved | (gains.max(1) > allowance), gains.max(1), jnp.nan)
     success, foreign = feasible & (regret <= allowance).all(), None
     if judged.prices is not None:
@@ -210,6 +211,21 @@ def _payment(judged: Judged, there: Point, player: Array) -> Array | float:
     origins = variables_in_each(problem, judged.point)
     share = 1 if model.shares is None else jnp.asarray(model.shares)[player]
     return share * in_each(problem, there, paid, judged.prices, origins).sum()
+
+
+def _payment_sizes(judged: Judged) -> Array | float:
+    """The size of what each player pays or earns. A player with no costs has no other scale."""
+    if judged.prices is None:
+        return 0.0
+    problem, model = judged.problem, judged.problem.model
+    owners = (model.player_of_variable[:, None] == np.arange(model.players)).astype(problem.dtype)
+
+    def sizes(z: Array, theta: Any, prices: Prices, probability: Array) -> Array:
+        slopes = finite_part(jax.grad(prices.payment, argnums=1)(model, z, z, theta))
+        errors = price_error_slopes(model, z, theta) * length_of(z, model.upper - model.lower)
+        return (jnp.abs(slopes * z) + probability * errors) @ owners
+
+    return in_each(problem, judged.point, sizes, judged.prices, problem.scenarios.weights).sum(0)
 
 
 def _cost_sizes(problem: Problem, point: Point, costs: Array) -> Float[Array, " players"]:

@@ -79,8 +79,9 @@ def fields_of(tree: Any, where: str, *, has_rows: bool = False) -> PyTree:
         return _named_fields(tree, where, has_rows=has_rows)
 
     def is_leaf(node: Any) -> bool:
-        is_plain = type(node) is dict or is_unreadable(node) or _is_column(node)
-        return is_plain or (has_rows and _is_records(node))
+        if has_rows and (type(node) is collections.defaultdict or _is_records(node)):
+            return True
+        return type(node) is dict or is_unreadable(node) or _is_column(node)
 
     def convert(path: Any, leaf: Any) -> PyTree:
         place = where + jax.tree_util.keystr(path)

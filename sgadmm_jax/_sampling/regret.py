@@ -172,8 +172,13 @@ def _check_fresh(fresh: PyTree, data: PyTree) -> None:
         raise ValueError(f"fresh: expected fields like the scenarios', {forms[0]}, got {forms[1]}")
     if count_of(data) >= _LEAST and is_eager((fresh, data)):
         common = min(count_of(data), count_of(fresh))
-        is_same = all((a[:common] == b[:common]).all() for a, b in pairs)
+        is_same = all(_are_equal(a[:common], b[:common]) for a, b in pairs)
         if is_same and any((a != a[:1]).any() for a, _ in pairs):
             raise ValueError(
                 "fresh: expected scenarios that were not solved for, got the same ones"
             )
+
+
+def _are_equal(a: Array, b: Array) -> bool:
+    """Whether two arrays are equal, where NaN equals NaN. They may hold random keys."""
+    return bool(((a == b) | ((a != a) & (b != b))).all())

@@ -21,6 +21,9 @@ from .reader import Reader
 from .rules import has_tangent
 
 _LONGEST_SCAN = 1000
+# The entries of an array that is followed one by one, and of one in which sets are united. Each
+# union is a new integer of up to several kilobytes.
+_MOST_ENTRIES, _MOST_UNIONS = 2**26, 2**21
 _EVERY_INPUT = -1  # In two's complement, all its bits are set.
 _KEEP_ZEROS = {"add", "add_any", "sub", "neg", "abs", "square", "sqrt", "copy", "select_n"}
 _KEEP_ZEROS |= {"convert_element_type", "stop_gradient"}
@@ -112,10 +115,13 @@ def _through(graph: Graph, inputs: list[_Value], indexed: bool) -> list[_Value]:
 
 
 def _step(step: Step, operands: list[_Value], indexed: bool) -> list[_Value]:
+    # Later steps may write anything into a mutable array, and the graph does not show it.
     if any(isinstance(result, jax.ref.AbstractRef) for result in step.results):
-        # Later steps may write anything into a mutable array, and the graph does not show it.
-        everything = np.array(_EVERY_INPUT, object)
-        return [_Value(np.broadcast_to(everything, result.shape)) for result in step.results]
+        return _filled(step, np.array(_EVERY_INPUT, object))
+    sets = [own.entries for own in operands if own.entries.dtype == object]
+    size = max((array.size for array in (*sets, *step.results)), default=0)
+    if size > (_MOST_UNIONS if len(sets) > 1 else _MOST_ENTRIES):
+        return _filled(step, np.array(_EVERY_INPUT, object) if sets else np.array(True))
     known = [own.known for own in operands]
     whole = indexed and step.kind in _COMPUTED and not any(map(has_tangent, step.results))
     if whole and all(own is not None for own in known):
@@ -130,6 +136,11 @@ def _step(step: Step, operands: list[_Value], indexed: bool) -> list[_Value]:
     kind = object if any(own.dtype == object for own in entries) else bool
     pairs = zip(found, step.results, strict=True)
     return [_Value(np.broadcast_to(np.asarray(own, kind), aval.shape)) for own, aval in pairs]
+
+
+def _filled(step: Step, entry: Entries) -> list[_Value]:
+    """The step's results with this set or mask in every entry. They take no memory."""
+    return [_Value(np.broadcast_to(entry, result.shape)) for result in step.results]
 
 
 def _alike(entries: list[Entries]) -> list[Entries]:

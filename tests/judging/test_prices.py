@@ -242,3 +242,44 @@ def test_prices_must_come_from_a_solution_for_these_scenarios():
         sg.verify(wishes(), FRESH, solution, price_taking=True)
     with pytest.raises(TypeError, match="price_taking: expected True or False"):
         sg.verify(wishes(), DEMAND, solution, price_taking=jnp.ones(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [40.0, np.inf])
+def test_a_firm_with_no_costs_has_no_regret_at_a_price_of_zero(most):
+    costs = [lambda x, _: 0 * x[0], lambda x, d: x[1] ** 2 / 2 - d / 2 * x[1]]
+    game = sg.Game(costs, equalities=lambda x, _: x[1] - x[0], lower=0.0, upper=(most, None))
+    assert sg.verify(game, DEMAND, sg.solve(game, DEMAND, (0.0, 0.0)), price_taking=True).success
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_wind_storage_and_a_line_that_all_just_break_even(seed):
+    def wind_farm(x, y, t):
+        level = jnp.cumsum(-y[0]["discharge"])
+        return y[0]["wind"] - t["wind"] * x[0], -level, level - 10
+
+    def balance(x, y, _):
+        return y[2] - y[0]["wind"] - y[0]["discharge"], y[3] - y[1] - y[2]
+
+    game = sg.TwoStageGame(
+        [
+            lambda x, y, t: 20 * x[0],
+            lambda x, y, t: t["gas"] * y[1].sum(),
+            lambda x, y, t: 5 * x[2],
+            lambda x, y, t: (y[3] ** 2 / 2 - t["worth"] * y[3]).sum(),
+        ],
+        equalities=balance,
+        player_constraints=[wind_farm, None, lambda x, y, _: (y[2] - x[2], -y[2] - x[2]), None],
+        lower=0.0,
+        recourse_lower=[{"wind": 0.0, "discharge": None}, 0.0, None, 0.0],
+    )
+    rng, hours = np.random.default_rng(seed), np.zeros(3)
+    data = {
+        "wind": rng.uniform(0, 1, (12, 3)),
+        "gas": rng.normal(40, 4, 12),
+        "worth": rng.normal(100, 15, (12, 3)),
+    }
+    y0 = [{"wind": hours, "discharge": hours}, hours, hours, hours]
+    solution = sg.solve(game, data, (0.0, None, 0.0, None), y0=y0)
+    assert sg.verify(game, data, solution, price_taking=True).success

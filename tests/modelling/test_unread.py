@@ -1,5 +1,6 @@
 """A field that no function reads causes no error, and one that is read names its fault."""
 
+import collections
 import datetime
 import decimal
 
@@ -43,6 +44,7 @@ FIELDS = {
     "a function": print,
     "a set": {1, 2},
     "a dict with mixed keys": {0: "a", "b": 1},
+    "a defaultdict": collections.defaultdict(list, {0: "a", "b": 1}),
     "a lazy frame": pl.LazyFrame({"a": [1]}),
     "no array": Stubborn(),
 }

@@ -8,6 +8,7 @@ import sgadmm_jax as sg
 
 KEY = jax.random.key(0)
 DENSE = sg.Game([lambda x, _: x[0] @ x[0] + x[0].sum() ** 2])
+PAIRS = sg.Game([lambda x, _: ((x[0][:, None] - x[0][None]) ** 2).sum()])
 SMALL = sg.Game([lambda x, t: ((x[0] - t) ** 2).sum()])
 MANY_ROWS = sg.Game([lambda x, _: x[0] ** 2], lambda x, t: x[0] * np.arange(1e5) - t)
 TWO_STAGES = sg.TwoStageGame([lambda x, y, t: x[0] ** 2 + (y[0].sum() - t) ** 2])
@@ -32,6 +33,7 @@ def sampler(key, count):
 
 CALLS = {
     "a dense Hessian": lambda: sg.solve(DENSE, None, (np.zeros(30_000),)),
+    "all pairs": lambda: sg.solve(PAIRS, None, (np.zeros(30_000),)),
     "multipliers": lambda: sg.solve(MANY_ROWS, np.ones(10**6), (0.0,)),
     "copies": lambda: sg.solve(SMALL, np.ones(10**7), (np.zeros(500),), method=sg.ADMM.paper()),
     "second stages": lambda: sg.solve(TWO_STAGES, np.ones(10**7), (0.0,), y0=(np.zeros(50),)),
