@@ -181,21 +181,25 @@ class Tiles:
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def join(self, shared: Any, *each: Any, hot: bool = False) -> Array:
-        """The reverse of `split`. If `hot` it runs faster, and takes a kernel for each part."""
+        """One flat vector of the shared entries and each scenario's own: the reverse of `split`.
+
+        The parts are either concatenated, or written one by one into a vector of zeros. Writing
+        takes a kernel for each part, but it runs faster, since XLA does not vectorise a
+        concatenation that it has fused anything into. So wide tiles are written in `hot` code.
+
+        Several tiles are always written. To concatenate their broadcasts, XLA divides an index by
+        a number that varies in the loop. jaxlib 0.10.1 vectorises that wrongly, and can crash.
+        """
         count, width = self.shape
         parts = [shared, *(jnp.broadcast_to(a, (count, a.shape[1], width)) for a in each)]
-        if width < _WIDE or not hot:
+        is_worth_writing = hot and width >= _WIDE
+        if count == 1 and not is_worth_writing:
             return jnp.concatenate([part.ravel() for part in parts])
-        # XLA does not vectorise a concatenation that it has fused anything into.
-        flat, start = (
-            jax.lax.optimization_barrier(
-                jnp.zeros(sum(a.size for a in parts), jnp.result_type(*parts))
-            ),
-            0,
-        )
+
+        zeros = jnp.zeros(sum(part.size for part in parts), jnp.result_type(*parts))
+        flat = jax.lax.optimization_barrier(zeros)
+        start = 0
         for part in parts:
-            flat, start = (
-                jax.lax.dynamic_update_slice(flat, part.ravel().astype(flat.dtype), (start,)),
-                start + part.size,
-            )
+            flat = jax.lax.dynamic_update_slice(flat, part.ravel().astype(flat.dtype), (start,))
+            start += part.size
         return flat

@@ -1,5 +1,6 @@
 """Two-stage problems with published answers."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -135,9 +136,17 @@ def test_pgp2():
     np.testing.assert_allclose(solution.y[0]["extra"].sum(1), needed, atol=1e-6)
 
 
-def test_capacity_game():
+@pytest.mark.parametrize("copies", [1, 17])
+def test_capacity_game(copies):
+    """Copies of the scenarios leave the equilibrium as it is.
+
+    Seventeen fill several tiles, on which jaxlib 0.10.1 crashes if `Tiles.join` concatenates.
+    """
+    example = sg.games.capacity()
+    scenarios = jax.tree.map(lambda field: np.repeat(field, copies, axis=0), example.scenarios)
+    solution = solve(example._replace(scenarios=scenarios))
     expected = [25.98768, 2.94441, 23.88773, 5.38748, 25.52690, 2.98000]
-    np.testing.assert_allclose(flat(solve(sg.games.capacity()).x), expected, atol=6e-6)
+    np.testing.assert_allclose(flat(solution.x), expected, atol=6e-6)
 
 
 def test_verify_is_not_upset_by_rivals_rows_that_a_player_cannot_move():
