@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -q
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 -q
 
 .PHONY: demo test test-slow lint docs notebooks package newest benchmark benchmark-quick
 
@@ -9,11 +9,11 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m sgadmm_jax $(ARGS)
 
 test: lint
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 # FILES= selects some.
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(FILES)
+	$(PYTEST) --dist load -m slow $(FILES)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -42,6 +42,7 @@ def batch_bound(gains):
     return gains.mean() + stats.t.ppf(1 - 0.05 / 2, 14) * gains.std(ddof=1) / 15**0.5
 
 
+@pytest.mark.slow
 def test_a_firm_with_linear_costs_has_no_regret_at_the_equilibrium():
     """It breaks even at any size, so an error in the prices must not count as a gain."""
     game = capacity_market()
@@ -50,6 +51,7 @@ def test_a_firm_with_linear_costs_has_no_regret_at_the_equilibrium():
     np.testing.assert_allclose(found.regret, 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_firm_that_could_profit_without_limit_has_infinite_regret():
     game = capacity_market()
     too_small = sg.respond(game, DEMAND, (4.7, None), y0=START["y0"])
@@ -58,6 +60,7 @@ def test_a_firm_that_could_profit_without_limit_has_infinite_regret():
     np.testing.assert_allclose(found.regret, [np.inf, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [100.0, 1e8])
 def test_a_gain_is_found_however_far_it_lies(most):
     game = capacity_market(most)

@@ -59,6 +59,7 @@ def test_validate_tells_rounding_from_violation(scale):
     assert sg.validate(game, data, (np.full(2, 0.30001), np.full(2, 0.3))).violation_rate == 1
 
 
+@pytest.mark.slow
 def test_support_count():
     risk = sg.assess_risk(GAME, THETA, sg.solve(GAME, THETA, X0), beta=0.9)
     assert (risk.support, risk.degenerate) == (2, False)
@@ -73,6 +74,7 @@ def test_support_count():
         sg.assess_risk(GAME, THETA, quietly(sg.solve, GAME, THETA * np.nan, X0))
 
 
+@pytest.mark.slow
 def test_a_weakly_active_scenario_counts_as_support():
     game, data, x0 = arguments(None, -0.25, 1.0, 5.0)
     data["limit"][3, 0] = 1
@@ -80,6 +82,7 @@ def test_a_weakly_active_scenario_counts_as_support():
     assert risk.support == 1 and risk.degenerate
 
 
+@pytest.mark.slow
 def test_discarding():
     result = sg.discard(GAME, THETA, X0, count=9)
     x = np.array(result.solution.x)

@@ -47,6 +47,7 @@ def test_a_maximum_or_a_saddle_does_not_pass():
     assert sg.verify(*arguments(-np.eye(4))).regret.tolist() == [np.inf, np.inf]
 
 
+@pytest.mark.slow
 def test_radius_confirms_a_local_equilibrium_under_own_constraints():
     costs = (lambda x, _: -x[0], lambda x, _: (x[1] - 5) ** 2, lambda x, _: x[2] ** 2)
     own = (lambda x, _: x[0] - x[1], None, None)
@@ -72,6 +73,7 @@ def test_diagnose_estimates_m_and_l():
     assert mixed.convex_costs.tolist() == [True, False] and "yes  no" in repr(mixed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "convex"),
     [

@@ -84,6 +84,7 @@ def test_derivatives_on_either_side_of_a_kink_and_on_it():
     np.testing.assert_allclose(jax.jacrev(lasso)(1.0), [1, 0, 0, -1], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1.0, 2.0], ids=["top", "shoulder"])
 def test_a_concave_kink_is_left(weight):
     def cost(x, _):
@@ -99,6 +100,7 @@ def vendor(i):
     return cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_newsvendors_stock_their_critical_quantiles(seed):
     demand = np.random.default_rng(seed).normal(50, 5, (101, 2))
@@ -107,6 +109,7 @@ def test_newsvendors_stock_their_critical_quantiles(seed):
     np.testing.assert_allclose(x + 0.3 * x[::-1], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_fit_in_the_infinity_norm_under_a_budget_of_variation(seed):
     aims = np.random.default_rng(seed).normal(size=(9, 3)) + np.arange(3)
@@ -143,6 +146,7 @@ def test_projections_on_a_cone_and_on_its_apex():
     np.testing.assert_allclose(along, [expected] * 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_squared_kink_is_smooth_on_it_too():
     def found(aim):
         return answer(lambda x, _: jnp.abs(x[0]) ** 2 + (x[0] - aim) ** 2, 0.0)
@@ -150,6 +154,7 @@ def test_a_squared_kink_is_smooth_on_it_too():
     assert jax.grad(found)(0.0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 0.3])
 def test_the_top_of_a_concave_kink_in_a_constraint_is_left(start):
     def limit(x, _):

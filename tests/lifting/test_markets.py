@@ -53,12 +53,14 @@ def test_with_an_auctioneer_each_firm_just_breaks_even_by_its_own_fears(page):
     np.testing.assert_allclose(np.minimum(losses, built), 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_traded_risk_gives_the_planner_s_answer(page):
     built = least(lambda built: feared(social_costs(page, built)))
     np.testing.assert_allclose(page["traded"].x[:2], built, atol=1e-4)
     np.testing.assert_allclose(page["prices"], dispatch(page, built)[1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tax_makes_a_planner_meet_the_cap(page):
     tax = float(page["capped"].x[3])
     built = least(lambda built: social_costs(page, built, tax).mean())

@@ -46,6 +46,7 @@ def test_portfolios(seed):
     assert solution.costs[0] == pytest.approx(-chances @ returns @ np.asarray(solution.x[0]))
 
 
+@pytest.mark.slow
 def test_verify_measures_regret_in_the_risk_measure():
     returns, chances, tail, weight = given = portfolio(1)
     game, even, best = investor(tail, weight), np.full(ASSETS, 1 / ASSETS), least_risk(*given)
@@ -55,6 +56,7 @@ def test_verify_measures_regret_in_the_risk_measure():
     assert not report.success and report.regret[0] == pytest.approx(held.fun - best.fun, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cautious_duopolist_and_its_derivatives():
     prices = np.array([6.0, 8, 10, 12, 14])
 
@@ -84,6 +86,7 @@ def river(shares):
     return sg.solve(game, None, (0.0,) * 3)
 
 
+@pytest.mark.slow
 def test_unequal_shares_of_the_river_basin():
     shares = np.array([0.8038, 1.5043, 0.4592])
     np.testing.assert_allclose(flat(river(shares).x), [0, 6.473, 22.281], atol=1e-2)

@@ -79,6 +79,7 @@ def test_large_integers():
         assert mean(FRAME, weights=np.array([9 * 10**12, 10**12])) == 12
 
 
+@pytest.mark.slow
 def test_infinite_limits():
     game = sg.Game([lambda x, _: (x[0] - 9) ** 2], lambda x, theta: x[0] - theta)
     limits = np.array([np.inf, 4, np.inf])
@@ -112,6 +113,7 @@ def test_unread_text_passes_through_every_call():
     assert sg.discard(game, frame, (0.0,), count=1).solution.x[0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenarios",
     [
@@ -133,6 +135,7 @@ def test_a_table_has_its_say_in_the_precision(frame):
     assert sg.solve(GAME, frame, (np.float32(0),)).x[0].dtype == np.float64
 
 
+@pytest.mark.slow
 def test_named_tuples_and_malformed_tables():
     row = collections.namedtuple("Row", "d")
     assert mean([row(10), row(30)], sg.Game([lambda x, theta: (x[0] - theta.d) ** 2])) == 20

@@ -73,6 +73,7 @@ def test_an_unread_field_is_ignored(name):
     assert answer({"a": FIELDS[name], "d": labelled}) == pytest.approx(20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_a_table_with_unread_fields_is_read(name):
     assert answer(TABLES[name]) == pytest.approx(20)
@@ -133,6 +134,7 @@ def test_a_crowd_ignores_unread_fields_of_its_members_and_scenarios():
     np.testing.assert_allclose(found.costs, [500, 2000])
 
 
+@pytest.mark.slow
 def test_fresh_scenarios_may_have_other_unread_fields():
     solved, fresh = {"d": D, "name": ["a", "b"]}, {"d": np.full(30, 21.0), "name": ["long"] * 30}
     solution = sg.solve(GAME, solved, (0.0,))

@@ -100,6 +100,7 @@ def test_scaling_one_player_moves_the_shared_multiplier(solve, scale):
     np.testing.assert_allclose(flat(solution.x), 1 - multiplier / gains, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_logarithms_and_roots(solve):
     costs = (
         lambda x, theta: theta * x[0] - jnp.log(x[0]),
@@ -113,6 +114,7 @@ def test_logarithms_and_roots(solve):
         np.testing.assert_allclose(solution.x, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_repeated_equality_and_rows_of_size_zero(solve):
     game = sg.Game(
         [lambda x, theta, i=i: (x[i] - theta[i]) ** 2 for i in range(2)],

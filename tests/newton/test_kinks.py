@@ -67,6 +67,7 @@ def sensitivity(theta, x0, floor):
     return jax.jacfwd(lambda theta: jnp.stack(sg.solve(game, theta[None], x0).x))(theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("start", [0, 30, 300])
 @pytest.mark.parametrize(
@@ -93,6 +94,7 @@ def vendor(i):
 VENDORS = sg.Game([vendor(0), vendor(1)])
 
 
+@pytest.mark.slow
 @SHAPES
 def test_newsvendors_stock_up_to_their_critical_quantile(width, unit, distance):
     demand = np.random.default_rng(0).normal(50, 5, (COUNT, 2, 3))
@@ -115,6 +117,7 @@ def seller(i):
 SELLERS = sg.Game([seller(0), seller(1)], lower=([0, 0, 0, 0, -np.inf],) * 2)
 
 
+@pytest.mark.slow
 @SHAPES
 def test_risk_averse_sellers(width, unit, distance):
     price = np.random.default_rng(0).normal(2, 1, (COUNT, 4))
@@ -134,6 +137,7 @@ def logistic(x, theta):
 CLASSIFIERS = sg.Game([logistic] * 2, lambda x, theta: theta["rows"] @ jnp.concatenate(x) - 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_violated_rows_do_not_hide_a_poor_cost_sample(seed):
     rng = np.random.default_rng(seed)

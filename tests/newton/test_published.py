@@ -8,9 +8,7 @@ import sgadmm_jax as sg
 
 from ..quadratic import SOLVER_NAMES, SOLVERS, flat
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("solver", SOLVERS, ids=SOLVER_NAMES)]
 
 
 def solve(game, x0, solver):

@@ -46,6 +46,7 @@ def by_highs(data, first):
     return optimize.linprog(cost, matrix, data["limit"].ravel())
 
 
+@pytest.mark.slow
 def test_programmes_whose_zeros_are_rounding_noise():
     for rng in map(np.random.default_rng, range(60)):
         matrix = rng.normal(size=(4, 7)) * (rng.random((4, 7)) < 0.6)
@@ -72,6 +73,7 @@ def storage_levels(x, y, _):
     return level - jnp.roll(level, 1) - 0.95 * charge + discharge / 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wear", [1e-3, 1e-6, 0.0, 1.0])
 @pytest.mark.parametrize("seed", range(3))
 def test_storage_that_costs_nearly_nothing_to_cycle(wear, seed):
@@ -98,6 +100,7 @@ def test_storage_that_costs_nearly_nothing_to_cycle(wear, seed):
     assert sg.respond(game, data, short, (np.zeros((3, 4)),), method=NEWTON).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiny", [2e-38, 1e-45, 1e-20, 1e-8])
 def test_a_tiny_start_in_float32(tiny):
     game = sg.Game(
@@ -110,6 +113,7 @@ def test_a_tiny_start_in_float32(tiny):
     np.testing.assert_allclose(np.hstack(solution.x), [0.5, 0, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("count", [1, 500])
 def test_a_cost_that_falls_ever_more_slowly_has_no_minimum(dtype, count):
@@ -137,7 +141,8 @@ def test_rows_in_slight_conflict(dtype, gap):
         assert solution.status == sg.Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), *range(1, 6)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
     """With fewer scenarios than one over the tail, it is the worst loss."""
     returns = np.random.default_rng(seed).normal(0.05, 0.2, (60, 4))
@@ -160,6 +165,7 @@ def test_entropic_risk_whose_best_scale_is_zero_ends_soon(seed):
         assert not found.success or found.costs[0] == pytest.approx(worst.fun, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_constant_added_to_a_cost_under_cvar_changes_nothing():
     game = sg.Game(
         [lambda x, t: t[1] + ((x[0] - t[0]) ** 2).sum() + t[0][::-1] @ x[0]],
@@ -173,6 +179,7 @@ def test_a_constant_added_to_a_cost_under_cvar_changes_nothing():
         np.testing.assert_allclose(raised.x[0], plain.x[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_second_stage_of_weight_zero():
     weights = np.array([0.0, 1, 1, 1, 1, 1])
 

@@ -84,11 +84,10 @@ ANSWERS = {
         smooth,
         two_stages,
         kink,
-        risk,
-        tree,
-        crowd,
-        sparse,
-        pytest.param(by_admm, marks=pytest.mark.slow),
+        *(
+            pytest.param(solve, marks=pytest.mark.slow)
+            for solve in (risk, tree, crowd, sparse, by_admm)
+        ),
     ],
 )
 def test_a_plain_call_and_jit_agree_on_the_answer(solve):

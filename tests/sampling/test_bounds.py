@@ -124,6 +124,7 @@ def test_a_sharply_smoothed_kink_is_resampled():
     assert found == pytest.approx(medians.std(), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "start"),
     [

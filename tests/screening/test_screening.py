@@ -16,6 +16,7 @@ from ..quadratic import flat, quietly
 COUNT, SIZE = 2000, 20
 
 
+@pytest.mark.slow
 def test_a_long_horizon_agrees_with_numpy():
     example = sg.games.rendezvous(300, seed=7, dt=0.02, horizon=25)
     solution = sg.solve(*example)
@@ -95,6 +96,7 @@ def squared_error(x, theta):
     return theta["gain"] * (theta["features"] @ jnp.concatenate(x) - theta["label"]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-7), (np.float32, 2e-3)])
 @pytest.mark.parametrize("kind", ["plain", "heavy tail", "sparse", "outlier", "rare and costly"])
 def test_least_squares_although_a_sample_misjudges_the_curvature(kind, dtype, atol):
@@ -124,6 +126,7 @@ def test_unlikely_stiff_scenarios_do_not_let_a_wrong_start_pass():
     assert solution.x[0][0] == pytest.approx(gain @ data["target"][:, 0] / gain.sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, 1e308])
 def test_broken_multipliers_do_not_let_a_wrong_start_pass(value):
     game, data = sg.Game([to_one], equalities=level), np.array([10.0, -10.0])

@@ -94,6 +94,7 @@ def test_parts_of_unequal_sizes():
     np.testing.assert_allclose(solution.y[0], (sales / [2, 1, 2])[:, [0, 0, 1, 2, 2]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_parts_with_no_rows():
     def cost(x, y, aim):
         return x[0] ** 2 + ((x[0] + y[0] - aim) ** 2 + y[0] ** 2).sum()
@@ -103,11 +104,13 @@ def test_parts_with_no_rows():
     assert solution.x[0] == pytest.approx(aims.sum(1).mean() / 11, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_their_gradient():
     slope = (exact(0.4 + 1e-7) - exact(0.4 - 1e-7)) / 2e-7
     assert jax.grad(lambda fee: built(fee).x[0] @ A[0])(0.4) == pytest.approx(slope @ A[0], 1e-5)
 
 
+@pytest.mark.slow
 def test_they_are_found_inside_a_users_shard_map():
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("fees",))
     each = jax.shard_map(

@@ -35,6 +35,7 @@ def test_float32_without_x64_is_never_wrong():
     assert solved >= 19
 
 
+@pytest.mark.slow
 def test_a_limit_keeps_the_best_point():
     planted = plant(1, 12)
     solution = quietly(planted.solve, max_iterations=5)

@@ -34,6 +34,7 @@ def test_float32_without_x64_is_never_wrong():
     assert solved >= 16
 
 
+@pytest.mark.slow
 def test_a_limit_keeps_the_best_point_and_a_warm_start_goes_on():
     planted = plant(1, PARENTS)
     solution = quietly(planted.solve, max_iterations=5)
