@@ -1,0 +1,110 @@
+"""Solve the problems of a family, and judge each verdict against what is known."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import sgadmm_jax as sg
+
+from . import crowds, forms, textbook
+
+FAMILIES = forms.FAMILIES | crowds.FAMILIES | textbook.FAMILIES
+RIGHT = "right"
+# Honest failures are named by their status, or are this one.
+NO_DERIVATIVE = "no derivative"
+FALSE_VERDICTS = ("false SOLVED", "false INFEASIBLE", "false DIVERGED", "wrong derivative")
+
+# The largest errors of an answer and of a derivative, in each variable's natural unit. They allow
+# for the default tolerance times the condition number of a planted problem.
+_LIMITS = {"float64": (1e-5, 1e-4), "float32": (1e-2, 3e-2)}
+_EARLIER_PARAMETER = 0.05  # A warm start comes from the problem at this value of the parameter.
+
+
+class Trial(NamedTuple):
+    """How one problem went. The errors are in natural units, and NaN if there is none."""
+
+    seed: int
+    outcome: str
+    error: float
+    derivative_error: float
+    newton_steps: int
+    traits: tuple[str, ...]
+
+
+def run(name, precision, warm, seeds):
+    """A `Trial` for each seed, with the fallback off.
+
+    Cold starts take the derivative in forward mode, and warm starts in reverse mode.
+    """
+    with jax.enable_x64(precision == "float64"):
+        return [_trial(name, precision, warm, seed) for seed in seeds]
+
+
+def _trial(name, precision, warm, seed):
+    rng = np.random.default_rng(seed)
+    case = FAMILIES[name].draw(rng)
+    data, start = jax.tree.map(lambda a: np.asarray(a, precision), (case.data, case.start))
+    forward, reverse = _programs(name)
+    if warm:
+        # Reverse mode gives one weighted sum of the derivative's entries.
+        weights = rng.normal(size=len(case.unit)) / np.sqrt(len(case.unit))
+        earlier = forward(data, start, np.asarray(_EARLIER_PARAMETER, precision))[0]
+        solution, x, derivative = reverse(
+            data, start, earlier, (weights / case.unit).astype(precision)
+        )
+    else:
+        solution, x, derivative = forward(data, start, np.zeros((), precision))
+
+    status, error, derivative_error = sg.Status(int(solution.status)), np.nan, np.nan
+    if case.answer is not None and status == sg.Status.SOLVED:
+        error = np.abs((np.asarray(x) - case.answer) / case.unit).max()
+        wanted = case.derivative / case.unit
+        off = derivative - weights @ wanted if warm else derivative / case.unit - wanted
+        derivative_error = np.abs(np.asarray(off)).max() / max(np.abs(wanted).max(), 1)
+    return Trial(
+        seed=seed,
+        outcome=_outcome(status, case.answer is not None, error, derivative_error, precision),
+        error=float(error),
+        derivative_error=float(derivative_error),
+        newton_steps=int(solution.work.newton_steps),
+        traits=case.traits,
+    )
+
+
+def _outcome(status, is_feasible, error, derivative_error, precision):
+    answer_limit, derivative_limit = _LIMITS[precision]
+    if status == sg.Status.INFEASIBLE:
+        return "false INFEASIBLE" if is_feasible else RIGHT
+    if status == sg.Status.DIVERGED:
+        return "false DIVERGED"
+    if status != sg.Status.SOLVED:
+        return status.name
+    if not error <= answer_limit:
+        return "false SOLVED"
+    if not np.isfinite(derivative_error):
+        return NO_DERIVATIVE
+    return RIGHT if derivative_error <= derivative_limit else "wrong derivative"
+
+
+@functools.cache
+def _programs(name):
+    """Jitted solves in forward and reverse mode. Each gives the solution, x and a derivative."""
+
+    def solve(data, start, parameter, warm_start=None):
+        options = {"method": sg.ADMM(fallback=False), "warm_start": warm_start}
+        solution, x = FAMILIES[name].solve(data, start, parameter, **options)
+        return x, solution
+
+    def forward(data, start, parameter):
+        at = functools.partial(solve, data, start)
+        x, derivative, solution = jax.jvp(at, (parameter,), (parameter * 0 + 1,), has_aux=True)
+        return solution, x, derivative
+
+    def reverse(data, start, earlier, weights):
+        at = functools.partial(solve, data, start, warm_start=earlier)
+        x, pull_back, solution = jax.vjp(at, 0 * start, has_aux=True)
+        return solution, x, pull_back(weights)[0]
+
+    return jax.jit(forward), jax.jit(reverse)
