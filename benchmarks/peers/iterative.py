@@ -11,8 +11,9 @@ from sgadmm_jax._admm.blocks import Blocks
 from sgadmm_jax._admm.penalty import Scales
 from sgadmm_jax._kkt.dense import Dense
 from sgadmm_jax._newton.linearisation import Linearisation, box_of
-from sgadmm_jax._newton.scaling import equilibrate
+from sgadmm_jax._newton.scaling import Scheme, equilibrate
 from sgadmm_jax._newton.search import solve_subgame
+from sgadmm_jax._newton.terms import terms_of
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
 from sgadmm_jax._runtime.compile import build, compiled
@@ -143,7 +144,7 @@ def centralised(problem, x, reduction):
         curvature = problem.mean_jacobian(z) + bending
         system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
         at = Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
-        return at, equilibrate(at)
+        return at, equilibrate(at, terms_of(at), Scheme())
 
     start, active = jnp.pad(x, (0, count * problem.rows)), jnp.array(True)
     return solve_subgame(sg.InteriorPoint(), linearise, start, n, reduction, active)[0].base[:n]

@@ -107,8 +107,7 @@ class Subgames(NamedTuple):
             force = size + at.sizes.force(jnp.abs(point[n:]))
             row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
             price = 1 / positive_or((jnp.abs(system.normals) / force[None, :]).max(1), 1)
-            units = jnp.concatenate([length, price]), jnp.concatenate([force, row])
-            return at, Units(*units, units[1], 0 * point)
+            return at, Units(point=jnp.append(length, price), values=jnp.append(force, row))
 
         start = jnp.concatenate(lane.copy[:2])
         line, steps = solve_subgame(solver, linearise, start, n, reduction, active)

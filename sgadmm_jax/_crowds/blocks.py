@@ -59,7 +59,16 @@ def as_two_stages(crowd: Crowd, working: Any) -> tuple[Problem, Float[Array, " n
     data = (crowd.each, dealt(crowd, working))
     problem, start = prepare(game, data, x0, y=y0, scenarios_name="members")
     names = ("the price", "the total", "cost", "a constraint", *[""] * 4)
-    members = Members(crowd.size, crowd.dimension, crowd.game.price_taking)
+    shared = jax.eval_shape(lambda: crowd.shared_rows(crowd.start, dealt(crowd, working)[0]))
+    members = Members(
+        number=crowd.size,
+        size=crowd.dimension,
+        price_taking=crowd.game.price_taking,
+        scenarios=len(working),
+        turn_of_row=tuple(
+            index[0] for rows in jax.tree.leaves(shared) for index in np.ndindex(rows.shape)
+        ),
+    )
     structure = problem.model.structure._replace(names=names, crowd=members)
     model = dataclasses.replace(problem.model, structure=structure)
     return dataclasses.replace(problem, model=model), start

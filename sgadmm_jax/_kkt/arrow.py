@@ -79,6 +79,20 @@ class Arrow(Blocked):
         forces = self._forces(Both(x, y), multipliers)
         return self._join(self._scale(1, (*forces, self._fall(Both(x, y))), power=-1))
 
+    def _transposed(self) -> "Arrow":
+        xx, xy, yx, yy = (a.swapaxes(1, 2) for a in (self.xx, self.yx, self.xy, self.yy))
+        return dataclasses.replace(
+            self, xx=xx, xy=xy, yx=yx, yy=yy, slopes=self.normals, normals=self.slopes
+        )
+
+    def back_along(self, values: Vector) -> Float[Array, " N"]:
+        x, y, rows = self.split(values)
+        return self._join(self._transposed()._forces(Both(x, y), rows))
+
+    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+        fall = self._transposed()._fall(Both(*self.tiles.split(values, self.sizes[:2])))
+        return fall.ravel()
+
     def absolute(self) -> "Arrow":
         names = ("xx", "xy", "yx", "yy", "slopes", "normals")
         own = {name: jax.tree.map(jnp.abs, getattr(self, name)) for name in names}
@@ -92,7 +106,8 @@ class Arrow(Blocked):
     def _mean(self, a: Float[Array, "T i j c"]) -> Float[Array, "i j"]:
         return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
 
-    def typical(self) -> Dense:
+    def mean_block(self) -> Dense:
+        """The matrix of x and one block, averaged over the blocks. ADMM sets penalties by it."""
         mean = self._mean
 
         def of_rows(x: Coupling, y: Array) -> Array:

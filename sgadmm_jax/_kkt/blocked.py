@@ -5,6 +5,7 @@ A flat vector has x, then each block's y, and then each block's rows, both in ti
 
 import abc
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.reductions import reduced
-from .system import System, Vector
+from .system import System, Vector, reduce_by_player
 from .tiles import Both, Tiles, along_axis, stored
 
 
@@ -20,11 +21,12 @@ class Blocked(System):
     """See `System`. x's equations add the blocks' terms with the weights in `tiles`.
 
     Attributes:
-        units: The pooled scales of the columns and the rows. They are applied to vectors, so
+        units: The scales of the columns and the rows. They are applied to vectors, so
             that a matrix which all blocks share stays one.
     """
 
     tiles: Tiles
+    owner: np.ndarray
     y_capped: bool
     units: tuple[Array, Array] | None
 
@@ -67,8 +69,8 @@ class Blocked(System):
         """Some of x, y and the rows, times a power of the columns' units or the rows'."""
         if self.units is None:
             return list(parts)
-        units = self.pooled_parts(self.units[side] ** power)[first:]
-        return [a * unit for a, unit in zip(parts, units, strict=False)]
+        units = self.split(self.units[side])[first:]
+        return [a * unit**power for a, unit in zip(parts, units, strict=False)]
 
     def along(self, step: Float[Array, " N"]) -> Vector:
         own = Both(*self._scale(0, self.tiles.split(step, self.sizes[:2])))
@@ -81,15 +83,23 @@ class Blocked(System):
     def scaled(self, columns: Array, rows: Array) -> Self:
         return dataclasses.replace(self, units=(columns, rows))  # type: ignore[type-var]
 
-    def _reduced(self, reduce: Any, values: Vector) -> Array:
-        x, *others = self.split(values)
-        return jnp.concatenate([x, *map(reduce, others)], 1)[0, :, 0]
+    def by_player(self, reduce: Callable[..., Array], arrays: Sequence[Array]) -> list[Array]:
+        owners = np.split(self.owner, self.sizes[:1])
+
+        def reduced_in_blocks(values: Array) -> Array:
+            stages = zip(self.tiles.split(values, self.sizes[:2]), owners, strict=True)
+            return self._join(reduce_by_player(reduce, part, owner, 1) for part, owner in stages)
+
+        return [reduced_in_blocks(values) for values in arrays]
+
+    def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
+        """Every block takes the largest energy in x."""
+        x, y = self.tiles.split(energy, self.sizes[:2])
+        return self._join((jnp.zeros_like(x), jnp.full_like(y, x.max(initial=0))))
 
     def pool(self, values: Vector) -> Array:
-        return self._reduced(self.tiles.total, values)
-
-    def highest(self, values: Vector) -> Array:
-        return self._reduced(self.tiles.highest, values)
+        x, *others = self.split(values)
+        return jnp.concatenate([x, *map(self.tiles.total, others)], 1)[0, :, 0]
 
     def reach(self, falls: Vector, order: Any) -> Vector:
         x, y, rows = self.split(falls)

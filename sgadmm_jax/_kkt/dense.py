@@ -1,6 +1,7 @@
 """A KKT matrix with no structure."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._runtime.arrays import maximum
 from .._runtime.control import either, loop
 from .._runtime.linear import factorise
-from .system import Factorisation, System, Vector
+from .system import Factorisation, System, Vector, reduce_by_player
 
 _SPARE = 4  # Rows that stay in the matrix beyond one for each variable.
 _SMALL = 32  # Unknowns. With no more, eliminating rows takes longer than it saves.
@@ -72,8 +73,8 @@ class Dense(System):
         )
         return Dense(columns, normals, self.owner, balance)
 
-    def typical(self) -> "Dense":
-        return self
+    def by_player(self, reduce: Callable[..., Array], arrays: Sequence[Array]) -> list[Array]:
+        return list(reduce_by_player(reduce, jnp.stack(arrays), self.owner, 1))
 
     def scaled(self, columns: Array, rows: Array) -> "Dense":
         n = self.variables

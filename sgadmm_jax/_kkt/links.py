@@ -87,6 +87,12 @@ class Links:
     def frozen(self) -> "Links":
         return dataclasses.replace(self, each=jax.lax.stop_gradient(self.each))
 
+    def with_even_weights(self, wanted: Bool[Array, ""]) -> "Links":
+        """If `wanted`, every block enters its parent's equations with a weight of one."""
+        slots = self.slots
+        weight = jnp.where(wanted, slots.real.astype(slots.weight.dtype), slots.weight)
+        return dataclasses.replace(self, each=Each(slots._replace(weight=weight)))
+
     def above(self, x: Float[Array, " n"], y: Float[Array, "N k"]) -> Float[Array, "N n"]:
         """Each block's x. The root has the one that is given."""
         return take_rows(jnp.vstack([self.shown(y, 1), x[None]]), self.slots.parent)

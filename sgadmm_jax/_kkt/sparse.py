@@ -36,36 +36,6 @@ class Entries(NamedTuple):
     def times(self, vector: Array) -> Array:
         return jax.ops.segment_sum(self.terms(vector), self.down, self.shape[0], mode="clip")
 
-    def largest(self, vector: Array) -> Array:
-        found = jax.ops.segment_max(self.terms(vector), self.down, self.shape[0], mode="clip")
-        return jnp.maximum(found, 0)
-
-
-class _Pooled(NamedTuple):
-    """See `Typical`."""
-
-    columns: Entries
-    pushes: Entries
-    owner: np.ndarray
-
-    def along(self, step: Array) -> Array:
-        return self.columns.times(step)
-
-    def force(self, multipliers: Array) -> Array:
-        return self.pushes.times(multipliers)
-
-    def back_along(self, values: Array) -> Array:
-        return self.columns.T.times(values)
-
-    def back_force(self, values: Array) -> Array:
-        return self.pushes.T.times(values)
-
-    def largest_terms(self, step: Array) -> Array:
-        return self.columns.largest(step)
-
-    def largest_levers(self, sizes: Array) -> Array:
-        return self.columns.T.largest(1 / sizes)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sparse(Blocked):
@@ -95,20 +65,40 @@ class Sparse(Blocked):
             Entries(pushes, equation, unknown - own.variables, (own.variables, m)),
         )
 
-    def _product(self, side: int, vector: Array) -> list[Array]:
-        """The parts of the `columns` or of the `pushes` times each block's vector."""
+    def _product(self, side: int, vector: Array, transposed: bool = False) -> Array:
+        """The `columns` or the `pushes` of each block, or their transpose, times its vector."""
         values = (self.columns, self.pushes)[side]
         values = jnp.broadcast_to(values, (len(vector), *values.shape[1:]))
-        found = jax.vmap(lambda a, v: self._matrices(a, a)[side].times(v))(values, vector)
-        x, *others = jnp.split(found, np.cumsum(self.sizes[:2]), 1)
+
+        def one_tile(values: Array, vector: Array) -> Array:
+            matrix = self._matrices(values, values)[side]
+            return (matrix.T if transposed else matrix).times(vector)
+
+        return jax.vmap(one_tile)(values, vector)
+
+    def _by_block(self, x: Array, *each: Array) -> Float[Array, "T d c"]:
+        """Each block's own vector: a copy of x, and then its other parts."""
+        count, width = self.tiles.shape
+        return jnp.concatenate([jnp.broadcast_to(x, (count, self.sizes[0], width)), *each], 1)
+
+    def _in_parts(self, by_block: Float[Array, "T d c"]) -> list[Array]:
+        """The reverse of `_by_block`, for equations: those of x add the terms of all blocks."""
+        x, *others = jnp.split(by_block, np.cumsum(self.sizes[:2]), 1)
         return [self.tiles.total(x), *others]
 
     def _moved(self, step: Both[Array]) -> list[Array]:
-        x = jnp.broadcast_to(step.x, (len(step.y), self.sizes[0], step.y.shape[2]))
-        return self._product(0, jnp.concatenate([x, step.y], 1))
+        return self._in_parts(self._product(0, self._by_block(*step)))
 
     def _push(self, multipliers: Float[Array, "T m c"]) -> Both[Array]:
-        return Both(*self._product(1, multipliers)[:2])
+        return Both(*self._in_parts(self._product(1, multipliers))[:2])
+
+    def back_along(self, values: Vector) -> Float[Array, " N"]:
+        found = self._product(0, self._by_block(*self.split(values)), transposed=True)
+        return self._join(self._in_parts(found)[:2])
+
+    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+        by_block = self._by_block(*self.tiles.split(values, self.sizes[:2]))
+        return self._product(1, by_block, transposed=True).ravel()
 
     def absolute(self) -> "Sparse":
         return dataclasses.replace(self, columns=jnp.abs(self.columns), pushes=jnp.abs(self.pushes))
@@ -118,10 +108,6 @@ class Sparse(Blocked):
         own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
         return dataclasses.replace(self, **own)
 
-    def typical(self) -> _Pooled:
-        means = (self.tiles.total(own)[0, :, 0] for own in (self.columns, self.pushes))
-        return _Pooled(*self._matrices(*means), self.owner)
-
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         pattern, shape = self.pattern, self.tiles.shape
         parts = (self.columns, self.pushes)
@@ -129,7 +115,8 @@ class Sparse(Blocked):
         entries = jnp.hstack([jnp.broadcast_to(a, (lanes[0], a.shape[1], lanes[1])) for a in parts])
         if self.units is not None:
             down, along = map(np.append, (pattern.down, pattern.along), pattern.normals)
-            entries *= (self.units[0][along] / self.units[1][down])[None, :, None]
+            columns, rows = (self._by_block(*self.split(unit)) for unit in self.units)
+            entries *= columns[:, along] / rows[:, down]
         given = (entries, self.tiles.weight, diagonal, False if convexify is None else convexify)
 
         def solver(transposed: bool) -> Callable[[Vector], Vector]:

@@ -10,7 +10,7 @@ where `normals` is `jacobian` kept to the variables that each row's multiplier a
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,30 +31,6 @@ class Factorisation(NamedTuple):
 
     solve: Callable[[Vector], Vector]
     shift: Float[Array, ""]
-
-
-class Typical(Protocol):
-    """A pooled matrix of absolute values, as the scaling sees it."""
-
-    @property
-    def owner(self) -> Any:
-        """Each variable's player."""
-
-    def along(self, step: Array) -> Array:
-        """As in `System`, and so is `force`."""
-
-    def force(self, multipliers: Array) -> Array: ...
-
-    def back_along(self, values: Array) -> Array:
-        """The transpose of `along`, as `back_force` is of `force`."""
-
-    def back_force(self, values: Array) -> Array: ...
-
-    def largest_terms(self, step: Array) -> Array:
-        """Each equation's, in `along`."""
-
-    def largest_levers(self, sizes: Array) -> Array:
-        """Each variable's largest entry, with the equations divided by these sizes."""
 
 
 class System(abc.ABC):
@@ -79,6 +55,23 @@ class System(abc.ABC):
         """Its other columns times one."""
 
     @abc.abstractmethod
+    def back_along(self, values: Vector) -> Float[Array, " N"]:
+        """The transpose of `along` in the inner product of `total`, for an unscaled matrix."""
+
+    @abc.abstractmethod
+    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+        """Likewise the transpose of `force`."""
+
+    @abc.abstractmethod
+    def by_player(
+        self, reduce: Callable[..., Array], arrays: Sequence[Float[Array, " N"]]
+    ) -> list[Float[Array, " N"]]:
+        """For each variable, a reduction over the variables of the same player and block.
+
+        `reduce` is `jnp.sum`, or `jnp.max` for arrays with no negative entry.
+        """
+
+    @abc.abstractmethod
     def absolute(self) -> Self:
         """The matrix of absolute values."""
 
@@ -87,16 +80,27 @@ class System(abc.ABC):
         """The same, with no derivatives."""
 
     @abc.abstractmethod
-    def scaled(self, columns: Array, rows: Array) -> Self:
-        """With its columns multiplied by one pooled vector, and its rows divided by another."""
+    def scaled(self, columns: Vector, rows: Vector) -> Self:
+        """With its columns multiplied by one vector, and its rows divided by another."""
 
     @abc.abstractmethod
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         """The diagonal is positive. Where it is infinite, the solution is zero."""
 
-    @abc.abstractmethod
-    def typical(self) -> Typical:
-        """The pooled matrix."""
+    def largest_terms(self, step: Float[Array, " N"]) -> Vector:
+        """Each equation's largest term in `along`, for a matrix of absolute values.
+
+        The sum of the terms may stand in for it, where that is much cheaper to find.
+        """
+        return self.along(step)
+
+    def largest_levers(self, sizes: Vector) -> Float[Array, " N"]:
+        """Likewise each variable's largest entry, with the equations divided by these sizes."""
+        return self.back_along(1 / sizes)
+
+    def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The energy that each block would need, to hold back this energy in those above it."""
+        return jnp.zeros_like(energy)
 
     def is_convex(self) -> Any:
         """Whether the curvature is known to need no correction, whatever the diagonal."""
@@ -104,10 +108,6 @@ class System(abc.ABC):
 
     def pool(self, values: Vector) -> Array:
         """The mean over the blocks."""
-        return values
-
-    def highest(self, values: Vector) -> Array:
-        """The largest in any block."""
         return values
 
     def spread(self, pooled: Array) -> Vector:
@@ -144,3 +144,14 @@ class System(abc.ABC):
             return found
         each = list(jax.lax.all_gather(jnp.stack(found), self.axes).T)
         return reduced(each[: len(largest)], each[len(largest) :])
+
+
+def reduce_by_player(reduce: Callable[..., Array], values: Array, owner: Any, axis: int) -> Array:
+    """`System.by_player` along one axis, whose entries belong to the players in `owner`."""
+    players, player = np.unique(owner, return_inverse=True)
+    if len(players) <= 1:
+        return jnp.broadcast_to(reduce(values, axis, keepdims=True, initial=0), values.shape)
+    others = [k for k in range(values.ndim + 1) if k not in (axis, axis + 1)]
+    is_own = np.expand_dims(players[:, None] == owner[None, :], others)
+    each = reduce(jnp.where(is_own, jnp.expand_dims(values, axis), 0), axis + 1)
+    return jnp.take(each, player.astype(np.int32), axis, mode="clip")

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.control import linear
+from .._runtime.arrays import positive_or
+from .._runtime.control import branch, linear
 from .arrow import Arrow
 from .blocks import LOWER, UPPER, Factors, eliminated, through
 from .coupling import Coupling
@@ -21,6 +22,9 @@ from .dense import Dense
 from .links import Links, Window
 from .system import Factorisation, Vector
 from .tiles import Both, across, both, product, stored, times
+
+# An inherited energy stays below this power of the largest number, so that products stay finite.
+_MOST_INHERITED = 0.7
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,13 +64,37 @@ class Tree(Arrow):
         bent = self._bend(self._above(step), step.y)
         return self._equations(*both(jnp.add, bent, self._pushes(multipliers)))
 
+    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+        """A multiplier acts on the parent's equations with the weight of its link."""
+        stages = Both(*self.tiles.split(values, self.sizes[:2]))
+        above = self._above(stages) * self.links.slots.weight[None, None]
+        return (times(self.normals.x.values, above) + times(self.normals.y, stages.y)).ravel()
+
     def seen_by_blocks(self, pooled: Both[Array]) -> Float[Array, "1 n 1"]:
         return self.links.shown(pooled.y, 1)
+
+    def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
+        """A child's terms count for its parent by the link's weight, so it divides by that."""
+        x, y = self.tiles.split(energy, self.sizes[:2])
+        most = float(jnp.finfo(energy.dtype).max) ** _MOST_INHERITED
+        weight = positive_or(self.links.slots.weight, 1)[:, None]
+
+        def from_parents(own: Float[Array, "N 1"]) -> Float[Array, "N 1"]:
+            def visit(window: Window, above: Array) -> Array:
+                due = jnp.minimum(above / window.read(weight, 0), most)
+                return jnp.maximum(window.read(own, 0), due)
+
+            with_own = self.links.downward(visit, own)
+            above = jnp.take(with_own, self.links.slots.parent, 0, mode="fill", fill_value=0)
+            return jnp.minimum(above / weight, most)
+
+        needed = branch(self.largest(energy) > 0, from_parents, y[0].max(0)[:, None])
+        return self._join((jnp.zeros_like(x), jnp.broadcast_to(needed.T[None], y.shape)))
 
     def frozen(self) -> "Tree":
         return dataclasses.replace(super().frozen(), links=self.links.frozen())  # type: ignore[return-value, call-arg]
 
-    def typical(self) -> Dense:
+    def mean_block(self) -> Dense:
         """A variable has its terms as a block's y, and as its children's x."""
         (n, k, _), mean = self.sizes, self._mean
 
@@ -101,7 +129,14 @@ class Tree(Arrow):
         def eliminate(window: Window, sums: Array) -> tuple[Array, Any]:
             xx, xy, yx, yy, slopes, normals, soft = jax.tree.map(window.read, whole)
             yy += links.embedded(sums.T.reshape(1, n, n, -1), k, 1, 2)
-            given = (slopes, normals, soft, window.read(own.y), window.read(free.y), unit.y)
+            given = (
+                slopes,
+                normals,
+                soft,
+                window.read(own.y),
+                window.read(free.y),
+                window.read(unit.y),
+            )
             blocks, push, pull = new = eliminated(parts, convexify, (xy, yx, yy), *given)
             schur = through(normals.x.values[:, None], soft[:, None], slopes.x.values[:, None])
             schur += xx[:, None] - product(pull.swapaxes(2, 3), blocks.pivots[:, :, :, None] * push)

@@ -84,10 +84,11 @@ class AffineGame:
     def __init__(self, at: Linearisation, units: Units, terms: Vector, request: Request) -> None:
         self.at, self.request, self.eps = at, request, float(jnp.finfo(at.point.dtype).eps)
         self.system, capped = at.system.scaled(units.point, units.values), at.system.capped
-        self.unit, size = map(at.system.spread, (units.point, units.values))
+        self.unit, size = units
         self.values, self.terms, self.free = at.values / size, terms / size, at.low < at.high
         # A row that no variable moves has no price if it is slack, however slightly.
-        constant = ~at.is_variable & (at.system.spread(units.floor) == 0) & (at.low == 0)
+        is_free = self.free[: at.system.variables].astype(size.dtype)
+        constant = ~at.is_variable & (at.sizes.along(is_free) == 0) & (at.low == 0)
         self.idle = constant & (at.values > request.softness * at.point)
         self.softness = request.softness * self.unit / size
         self.boxed = leading(len(size), capped)

@@ -36,9 +36,10 @@ def centred(
 ) -> Centre:  # fmt: skip
     """By Newton's method from an equilibrium. The last step gives it a derivative in `data`."""
     fixed, start, units, product = stop_gradient((data, start, units, product))
-    at, (tol, *_, eps) = linearise(fixed, start), Precision.of(start.dtype)
+    at, precision = linearise(fixed, start), Precision.of(start.dtype)
+    tol, eps = precision.tol, precision.eps
     signs, free = jnp.array(_SIGNS, start.dtype)[:, None], at.low < at.high
-    unit, size = map(at.system.spread, units)
+    unit, size = units
 
     def room(at: Linearisation) -> Sided:
         return jnp.stack([at.point - at.low, at.high - at.point])

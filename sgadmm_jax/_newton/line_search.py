@@ -27,8 +27,8 @@ class Line(NamedTuple):
     values: Vector
     change: Vector
     gradient: Float[Array, " N"]
-    unit: Array
-    size: Array
+    unit: Vector
+    size: Vector
     error: Float[Array, ""]
     stride: Float[Array, ""]
 
@@ -48,7 +48,6 @@ class Verdict(NamedTuple):
 
 def natural_residual(at: Linearisation, values: Vector, unit: Array, size: Array) -> Vector:
     """Each value, or the distance to the bound that it pushes towards if that is less."""
-    unit, size = at.system.spread(unit), at.system.spread(size)
     return jnp.clip(values / size, (at.point - at.high) / unit, (at.point - at.low) / unit)
 
 
@@ -73,7 +72,7 @@ def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector
     )
     soft, price = (
         softness > 0,
-        2 * jnp.abs(line.target) + jnp.minimum(0.01, line.error) * system.spread(line.unit),
+        2 * jnp.abs(line.target) + jnp.minimum(0.01, line.error) * line.unit,
     )
     penalty = jnp.where(soft, (before + after) / softness, price)
     penalty = jnp.where(is_variable | (at.high == 0), 0, penalty)

@@ -8,11 +8,13 @@ or else its entry of the point lies on the bound that the value pushes it to.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import System, Vector
-from .._runtime.arrays import leading
+from .._runtime.arrays import irregular, leading
+from .._runtime.precision import Precision
 
 
 class Linearisation(NamedTuple):
@@ -26,8 +28,14 @@ class Linearisation(NamedTuple):
         system: The Jacobian of the values.
         sizes: Its absolute value, or less where that is in doubt.
         exact: The true values, if Newton's method is given others.
-        faint: 1 for equations that count for so little that only their unit sets their scale.
-        ranges: Given the terms and the units, how else the values could be, at a concave kink.
+        leeway: Added to the terms of equations that are tested again later, by themselves.
+        ranges: Given the `Terms`, how else the values could be, at a concave kink.
+        evaluate: Gives the values at other decisions, with the same multipliers.
+        is_held: Whether some decisions are held at an earlier answer.
+        is_affine: Whether the game is known to equal its linearisation.
+        is_weight: The variables that lifting added, and whose natural size is one: subgradients at
+            kinks, and the weights of a nested risk.
+        is_linear: The variables of a nested risk, in which the costs are known to be linear.
     """
 
     point: Vector
@@ -39,8 +47,13 @@ class Linearisation(NamedTuple):
     system: System
     sizes: System
     exact: Vector | None = None
-    faint: Vector | None = None
-    ranges: Callable[[Vector, Any], list[Vector]] | None = None
+    leeway: Vector | None = None
+    ranges: Callable[[Any], list[Vector]] | None = None
+    evaluate: Callable[[Float[Array, " N"]], Vector] | None = None
+    is_held: Any = False
+    is_affine: bool = False
+    is_weight: Bool[Array, " N"] | bool = False
+    is_linear: Bool[Array, " N"] | bool = False
 
     @classmethod
     def of(
@@ -54,6 +67,18 @@ class Linearisation(NamedTuple):
     @property
     def is_variable(self) -> Bool[Array, " N+M"]:
         return leading(len(self.point), self.system.variables)
+
+    @property
+    def magnitude(self) -> Float[Array, " N"]:
+        """|x|, plus the size below which a variable counts as zero."""
+        precision, x = Precision.of(self.point.dtype), self.point[: self.system.variables]
+        return jnp.abs(x) + jnp.where(self.is_weight, precision.floor, precision.smallest)
+
+    @property
+    def generic_direction(self) -> Vector:
+        """A fixed direction with no pattern for a game to fall in with, the same in all blocks."""
+        one_block = jax.eval_shape(self.system.pool, self.point)
+        return self.system.spread(jnp.asarray(irregular(one_block)))
 
     def violations(self, values: Vector) -> Vector:
         """How far each row is from feasible; negative where it is slack."""

@@ -89,9 +89,9 @@ class Search(NamedTuple):
     paused: Iterate | None = None
 
     @classmethod
-    def at(cls, point: Vector, variables: int, pooled: int, affine: bool) -> "Search":
+    def at(cls, point: Vector, variables: int, affine: bool) -> "Search":
         """One that has yet to be `opened`."""
-        zero, none, units = jnp.zeros((), point.dtype), jnp.int32(0), jnp.ones(pooled, point.dtype)
+        zero, none, units = jnp.zeros((), point.dtype), jnp.int32(0), jnp.ones_like(point)
         line = Line(point, point, point, point, point[:variables], units, units, zero, zero)
         return cls(point, None if affine else line, zero, zero, zero, none, none, none + 1)
 
@@ -169,7 +169,7 @@ def advance(
     else:
         change = at.system.times(target - at.point) + task.softness * (target - at.point)
         stride = jnp.minimum(last.stride, task.radius)
-        line = Line(at.point, target, at.values, change, at.gradient, *units[:2], error, stride)
+        line = Line(at.point, target, at.values, change, at.gradient, *units, error, stride)
         sure = (stride < _SHORT) & ((stride + damping + last.shift + forcing) * error <= goal)
         new = new._replace(line=choose(accepted, line, old))
         new = _along(new, verdict, going, accepted, solved, sure & task.trusting, damping)
@@ -189,7 +189,7 @@ def _error(at: Linearisation, units: Units, terms: Vector) -> Float[Array, ""]:
     """The largest natural residual, in units and beyond its rounding."""
     natural = jnp.abs(natural_residual(at, at.values, units.point, units.values))
     beyond = jnp.abs(at.values) - NOISE * jnp.finfo(terms.dtype).eps * terms
-    return at.system.largest(jnp.minimum(natural, beyond / at.system.spread(units.values)))
+    return at.system.largest(jnp.minimum(natural, beyond / units.values))
 
 
 def _along(
@@ -239,7 +239,7 @@ def solve_subgame(
         again = (search.ending == Ending.FAILED) & ~cold
         return search.opened(again, 0.1), steps + search.steps, cold | again
 
-    first = Search.at(start, variables, len(start), affine=False).opened(active, 0)
+    first = Search.at(start, variables, affine=False).opened(active, 0)
     search, steps, _ = loop(lambda c: c[0].running, step, (first, jnp.int32(0), jnp.array(False)))
     assert search.line is not None
     return search.line, steps

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool
 
 from .._kkt.system import Vector
-from .._runtime.control import staged, vary, varying_axes
 from .._runtime.precision import Precision
 from .central import Sided, centred
 from .linearisation import Linearisation
+from .refinement import TangentEquations
+from .scaling import Scheme, Units, equilibrate
+from .terms import terms_of
 
-_REFINEMENTS = 4  # They remove the proximal term, and the rounding that it causes.
 # A multiplier within so many tolerances of zero counts as zero. In float32 that would take in
 # multipliers that are known to four digits, so there is a limit.
 _WEAK, _WEAKEST = 10, 1e-6
@@ -63,42 +63,50 @@ class Tangent(NamedTuple):
     found: Bool[Array, ""] | bool
 
 
-def sensitivity(
-    game: Conditions, point: Vector, held: Vector, units: Any, barrier: Barrier
-) -> Tangent:
-    """`held` has the bounds' net multipliers, and `units` those of the point and of its values."""
+def sensitivity(game: Conditions, point: Vector, held: Vector, barrier: Barrier) -> Tangent:
+    """Differentiate the KKT conditions at an equilibrium, whose bounds have multipliers `held`."""
     found: Any = True
     if barrier.relaxation is not None:
+        at = game.linearise(*stop_gradient((game.data, point)))
+        units = _units_at(at, held, Scheme())
         centre = centred(game.linearise, game.data, point, units, barrier.relaxation)
         point, slack, force, found = centre
     at, shift = game.linearise(game.data, point), game.shift(point)
-    system, (unit, size) = at.system.scaled(*units), map(at.system.spread, units)
+    unit, size = _units_at(at, held, Scheme(has_tight_lengths=True, has_own_forces=True))
+    system = at.system.scaled(unit, size)
     if barrier.relaxation is None:
         pinned, springs = _resistance(at, held, unit, size, barrier.smoothing)
     else:
         pinned, springs = at.low == at.high, force / slack
+
     bounds = jnp.stack([shift.low, shift.high])
-    first = (shift.values - (springs * bounds).sum(0)) / size
-    stiffness, eps = springs.sum(0) * unit / size, Precision.of(held.dtype).eps
-    proximal = max(eps**0.75, 1e-10)  # Rounding along a null space is divided by it.
-    diagonal = jnp.where(pinned, jnp.inf, stiffness + proximal)
-    solve = system.frozen().factor(stop_gradient(diagonal), None).solve
-
-    def refine(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], None]:
-        more = solve(jnp.where(pinned, 0, -(first + system.times(carry[0]) + stiffness * carry[0])))
-        return (carry[0] + more, more), None
-
+    drive = (shift.values - (springs * bounds).sum(0)) / size
     bound = jnp.where(held >= 0, shift.low, shift.high)
     given = jnp.where(pinned & at.is_variable, bound, 0) / unit
-    start = vary((given, 0 * given), varying_axes((given, first, at.values)))
-    (change, drift), _ = staged(jax.lax.scan, refine, start, None, length=_REFINEMENTS)
-    # Where the matrix is singular, each refinement has drifted alike along its null space.
-    change -= _REFINEMENTS * drift
-    net = jnp.where(pinned, size * (first + system.times(change)), 0)
+    equations = TangentEquations(system, springs.sum(0) * unit / size, pinned)
+    change = equations.solve(drive, given)
+    found &= equations.is_reliable()
+
+    net = jnp.where(pinned, size * (drive + system.times(change)), 0)
     forces = jnp.stack([jnp.where(held > 0, net, 0), jnp.where(held < 0, -net, 0)])
     if barrier.relaxation is not None:
         forces += springs * jnp.stack([shift.low - change * unit, change * unit - shift.high])
-    return Tangent(point, change * unit, forces, found)
+    return Tangent(point=point, change=change * unit, bounds=forces, found=found)
+
+
+def _units_at(at: Linearisation, held: Vector, scheme: Scheme) -> Units:
+    """Units from the answer alone, so that the derivative does not depend on the way there."""
+    frozen = at._replace(
+        point=stop_gradient(at.point),
+        values=stop_gradient(at.values),
+        low=stop_gradient(at.low),
+        high=stop_gradient(at.high),
+        gradient=stop_gradient(at.gradient),
+        size=stop_gradient(at.size + jnp.abs(held)),
+        system=at.system.frozen(),
+        sizes=at.sizes.frozen(),
+    )
+    return equilibrate(frozen, terms_of(frozen), scheme)
 
 
 def _resistance(

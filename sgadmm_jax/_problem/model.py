@@ -23,11 +23,20 @@ class Functions(Protocol):
 
 
 class Members(NamedTuple):
-    """A crowd's number of members, and the size of one's decision."""
+    """What a game of two stages must know, if its scenarios are the members of a crowd.
+
+    Attributes:
+        size: That of one member's decision.
+        scenarios: How many have their shared constraints dealt out to the members, in turn.
+        turn_of_row: For each shared constraint in a member's block, which of the member's
+            scenarios it belongs to. These rows come first.
+    """
 
     number: int
     size: int
     price_taking: bool
+    scenarios: int
+    turn_of_row: tuple[int, ...]
 
 
 class Structure(NamedTuple):

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.residual import Errors
 from .._newton.scaling import Units
+from .._newton.stopping import Errors
 from .._runtime.mesh import Each
 from .survey import Fault
 
@@ -64,6 +64,7 @@ class Look(NamedTuple):
         complete: Whether all scenarios have been seen, so that the point can be judged.
         astray: Whether the last round is best undone, and `anchor` where it set out from.
         sampled: Whether the costs are those of a sample.
+        has_new_rows: Whether the constraints that it has were chosen anew at this point.
         owner: Each pooled row's player, negative if it is shared; or `None` if all are.
     """
 
@@ -74,6 +75,7 @@ class Look(NamedTuple):
     astray: Any = False
     anchor: Float[Array, " n"] | None = None
     sampled: Any = False
+    has_new_rows: Any = False
     owner: Any = None
 
 
@@ -115,7 +117,6 @@ class View(abc.ABC):
 
     Attributes:
         variables: How many of a point's entries are decisions, and `pooled` a pooled vector's size.
-        forces: How many of the pooled entries belong to decisions.
         affine: Whether the game is known to equal its linearisation.
         convex: Whether each player's problem is known to be.
         staged: Whether it has a block for each scenario. An iteration is then a Newton step, and
@@ -129,7 +130,6 @@ class View(abc.ABC):
 
     variables: int
     pooled: int
-    forces: int
     affine: bool
     convex: bool
     yields: Any

@@ -62,7 +62,7 @@ def finite_part(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def irregular(like: Array | np.ndarray, turn: int = 0) -> np.ndarray:
+def irregular(like: Array | np.ndarray | jax.ShapeDtypeStruct, turn: int = 0) -> np.ndarray:
     """A fixed direction with no pattern for a game to fall in with. No entry is near zero.
 
     Each `turn` gives another.

@@ -12,20 +12,44 @@ class Precision(NamedTuple):
     Attributes:
         tol: The default tolerance.
         headroom: How much stricter than `tol`, relative to its terms, an equation may be held.
-        floor: The part of its unit that an equation is measured by when its terms vanish.
-        noticed: The part of its first unit that an error must stay below, however its terms grow.
+        floor: The part of its neighbours' terms that an equation is measured by if it has none.
+        smallest: A decision that is smaller than this is held to `tol` times this.
+        noticed: However large the decisions, a force along a ray is noticed if it would move them
+            this far against their curvature.
+        unlikeliest: The least probability that a branch of a tree is taken to have. Its costs then
+            move its parent by so little that they may be a million times larger, unnoticed.
     """
 
     tol: float
     headroom: float
     floor: float
+    smallest: float
     noticed: float
+    unlikeliest: float
     eps: float
 
     @classmethod
     def of(cls, dtype: Any) -> "Precision":
         eps = float(jnp.finfo(dtype).eps)
-        return cls(1e-8, 1e-3, 1e-3, 1e-6, eps) if eps < 1e-10 else cls(1e-5, 1.0, 0.1, 0.03, eps)
+        if eps < 1e-10:
+            return cls(
+                tol=1e-8,
+                headroom=1e-3,
+                floor=1e-3,
+                smallest=1e-6,
+                noticed=1e-6,
+                unlikeliest=1e-15,
+                eps=eps,
+            )
+        return cls(
+            tol=1e-5,
+            headroom=1.0,
+            floor=0.1,
+            smallest=1e-6,
+            noticed=0.03,
+            unlikeliest=1e-10,
+            eps=eps,
+        )
 
     def scale(self, terms: Array) -> Array:
         """What an error is divided by: small terms, one for moderate ones, a part of large ones."""

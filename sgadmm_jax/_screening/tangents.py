@@ -10,7 +10,6 @@ from jaxtyping import Array
 from .._kkt.dense import Dense
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation, box_of
-from .._newton.scaling import equilibrate
 from .._newton.sensitivity import Barrier, Conditions, Shift, sensitivity
 from .._problem.layout import flatten
 from .._problem.problem import Problem, along
@@ -21,7 +20,7 @@ from .view import values_of
 
 
 def tangents_of(
-    problem: Problem, moving: Problem, values: Values, units: Any, working: Any, barrier: Barrier
+    problem: Problem, moving: Problem, values: Values, working: Any, barrier: Barrier
 ) -> tuple[Values, Any]:
     """And whether they exist. If `working` is `None`, any scenario may have multipliers."""
     model, scenarios, n = problem.model, problem.scenarios, problem.variables
@@ -56,13 +55,10 @@ def tangents_of(
         return Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
 
     point, held = jnp.concatenate([x, multipliers]), jnp.pad(lower - upper, (0, len(multipliers)))
-    if working is None:  # The solve's units are those of other rows.
-        at = linearise(*jax.lax.stop_gradient((problem, point)))
-        units = jax.lax.stop_gradient(equilibrate(at._replace(size=at.size + jnp.abs(held)))[:2])
     game = Conditions(
         problem, linearise, lambda point: along(lambda p: conditions(p, point), problem, moving)
     )
-    point, change, d_bounds, found = sensitivity(game, point, held, units, barrier)
+    point, change, d_bounds, found = sensitivity(game, point, held, barrier)
     d_costs = along(lambda p: p.mean_costs(point[:n]), problem, moving)
     d_costs += jax.jvp(problem.mean_costs, (point[:n],), (change[:n],))[1]
     d_multipliers = scenarios.scatter(index, selection.spread(change[n:]))

@@ -1,5 +1,6 @@
 """A smooth game of one stage, seen through a working set of rows and a sample of the costs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._kkt.dense import Dense
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation, box_of
-from .._newton.residual import Errors, relative
 from .._newton.scaling import Units
+from .._newton.stopping import Errors, relative
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE, Survey, first_fault, load, survey
 from .._problem.view import Aim, Answer, Cue, Look, Start, Values, View
@@ -19,6 +20,7 @@ from .._runtime.control import branch, choose
 from .._runtime.mesh import Each, agree
 from .._runtime.precision import Precision
 from .._runtime.reductions import reduced
+from .outside import own_violations
 from .sample import Costs, look_back, sample_step, sampled
 from .screening import Held, WorkingSet, screen, working_rows
 from .working_rows import WorkingRows, merge_duplicates
@@ -31,6 +33,7 @@ class Round(NamedTuple):
         parts: The size of the cost sample.
         screened: Whether the working set was chosen anew.
         astray: See `Look`.
+        overlooked: The rows that some scenario violates, but only by its own small scale.
     """
 
     working: WorkingSet
@@ -38,6 +41,7 @@ class Round(NamedTuple):
     parts: Int[Array, ""]
     screened: Bool[Array, ""]
     astray: Bool[Array, ""]
+    overlooked: Bool[Array, " m"]
 
 
 class Memory(NamedTuple):
@@ -70,7 +74,6 @@ class Screened(View):
         model, n, r = problem.model, problem.variables, working_rows(problem)
         self.problem, self.model, self.centres, self.dense = problem, model, centres, dense
         self.variables, self.pooled, self.yields = n, n + r, np.arange(n + r) >= n
-        self.forces = n
         self.affine = model.quadratic_costs and model.affine_rows
         self.convex, self.step = model.linear_costs and model.affine_rows, sample_step(problem)
         self.partial = r < problem.count * problem.rows
@@ -92,7 +95,14 @@ class Screened(View):
         seen = Survey(costs, one, one, rows[0], jnp.full(2, NOWHERE))
         keeps = self.model.affine_rows and WorkingRows.goes_by_row(problem)
         return jnp.concatenate([x, multipliers]), Memory(
-            round=Round(working, seen, jnp.int32(1), no, no),
+            round=Round(
+                working=working,
+                seen=seen,
+                parts=jnp.int32(1),
+                screened=no,
+                astray=no,
+                overlooked=jnp.zeros(problem.rows, bool),
+            ),
             costs=Costs(one, jnp.zeros((n, n), dtype), one, no),
             x=one,
             shift=one,
@@ -106,13 +116,14 @@ class Screened(View):
     def _open(self, point: Vector, memory: Memory, cue: Cue) -> tuple[Vector, Round]:
         """One pass over the data, and the next working set."""
         problem, (x, multipliers) = self.problem, jnp.split(point, [self.variables])
-        (working, _, parts, screened, astray), (_, scale, weight) = memory.round, memory.rows
+        working, _, parts, screened, astray, overlooked = memory.round
+        _, scale, weight = memory.rows
         seen, ranking = survey(problem, x, weight)
         if self.step > 1:
             given = (memory.anchor, x, seen.gradient, self._expected(memory, x), cue.failed)
             astray, wanted = look_back(problem, parts, *given)
             astray, parts = cue.stepped & astray, jnp.where(cue.stepped, wanted, parts)
-        violated = ~(seen.worst <= cue.tol / 2 * scale)
+        violated = ~(seen.worst <= cue.tol / 2 * scale) | overlooked
         # A working set that has kept all scenarios feasible stays, and so does a proof's.
         screened = ~cue.stepped | (self.partial & (cue.failed | violated.any()))
         screened = agree(screened & (cue.aim != Aim.PROOF), problem.axes)
@@ -123,7 +134,14 @@ class Screened(View):
 
         if self.partial:
             working, multipliers = branch(screened, anew, (working, multipliers))
-        new = Round(working, seen, parts, screened, astray)
+        new = Round(
+            working=working,
+            seen=seen,
+            parts=parts,
+            screened=screened,
+            astray=astray,
+            overlooked=jnp.zeros_like(overlooked),
+        )
         return agree((jnp.concatenate([x, multipliers]), new), problem.axes)
 
     def _expected(self, memory: Memory, x: Array) -> Float[Array, " n"]:
@@ -201,7 +219,37 @@ class Screened(View):
         fault = jnp.where(seen.fault[0] < NOWHERE, seen.fault, fault)
         partly = self.step > 1 and now.parts < self.problem.scenarios.within(self.step)
         anchor = memory.anchor[0] if self.screens else None
-        return Look(at, memory, fault, opening, now.astray, anchor, partly, frame.owner)
+        return Look(
+            at=at._replace(
+                evaluate=self._evaluator(at, found), is_held=cue.held, is_affine=self.affine
+            ),
+            memory=memory,
+            fault=fault,
+            complete=opening,
+            astray=now.astray,
+            anchor=anchor,
+            sampled=partly,
+            has_new_rows=self.partial and now.screened,
+            owner=frame.owner,
+        )
+
+    def _evaluator(self, at: Linearisation, working: WorkingRows) -> Callable[[Array], Vector]:
+        """The values at other decisions, from all scenarios' costs and the working constraints."""
+        problem, n, selection = self.problem, self.variables, working.selection
+        table = selection.spread(at.point[n:])
+
+        def evaluate(x: Float[Array, " n"]) -> Vector:
+            gradient = problem.scenarios.mean(
+                lambda theta: self.model.gradient(x, theta), problem.width
+            )
+            rows, force = self.model.rows_and_force(x, working.scenarios.data, table)
+            # Under ADMM, scenarios outside the working set have multipliers too.
+            outside = (
+                at.values[:n] - at.gradient - at.system.force(at.point[n:]) if self.dense else 0
+            )
+            return jnp.append(gradient + force + outside, -selection.take(rows))
+
+        return evaluate
 
     def _loaded(self, at: Linearisation, memory: Memory) -> tuple[Linearisation, Memory]:
         """With the forces of all scenarios' multipliers, and the errors of their rows."""
@@ -221,14 +269,25 @@ class Screened(View):
         if look.anchor is not None:
             anchor = jnp.stack([look.at.point[:n], seen.gradient, units.values[:n]])
             memory = memory._replace(anchor=choose(well, anchor, memory.anchor))
-        tables = [working.selection.spread(a[n:]) for a in (units.values, errors.scale)]
-        unit, scale = reduced(tables, axis=0)
+        sizes = (units.values, errors.scale, errors.rounding)
+        unit, scale, rounding = reduced([working.selection.spread(a[n:]) for a in sizes], axis=0)
         rows = jnp.stack([unit, scale, working.row_weight(units.values[n:])])
         if not (self.partial or self.dense):
             return memory._replace(rows=rows), jnp.zeros((), rows.dtype)
         scale = jnp.maximum(scale, Precision.of(rows.dtype).scale(jnp.abs(seen.worst)))
-        outside = relative(seen.worst, scale).max(initial=0)
-        return memory._replace(rows=rows), jnp.where(look.complete, outside, 0)
+        outside = jnp.where(look.complete, relative(seen.worst, scale), 0)
+
+        # The working set's scale is no measure for a scenario whose constraints are far smaller.
+        may_stop = well & (jnp.maximum(errors.residual, outside.max(initial=0)) <= cue.tol)
+        outside = branch(
+            agree(may_stop & (seen.worst > 0).any(), self.problem.axes),
+            lambda pooled: jnp.maximum(pooled, own_violations(self.problem, look.at, rounding)),
+            outside,
+        )
+        latest = memory.round._replace(
+            overlooked=memory.round.overlooked | (may_stop & (outside > cue.tol))
+        )
+        return memory._replace(rows=rows, round=latest), outside.max(initial=0)
 
     def kept(self, memory: Memory) -> Any:
         working = memory.round.working

@@ -40,8 +40,7 @@ def _review(problem: Problem, state: Attempts, result: Result) -> Attempts:
     result = with_better_point(after(earlier, result, attempts > 0), earlier, failed)
     # If another attempt is due, only the clock can prevent it.
     result = result._replace(status=jnp.where(again, int(Status.TIME_LIMIT), result.status))
-    unlimited = jnp.full_like(settings.force, jnp.inf)
-    settings = dataclasses.replace(settings, warm_start=cold, max_iterations=left, force=unlimited)
+    settings = dataclasses.replace(settings, warm_start=cold, max_iterations=left)
     return Attempts(settings, result, Tally(attempts + 1, again, cold))
 
 

@@ -59,8 +59,7 @@ def repeated(
 
     def turn(state: Attempts) -> Attempts:
         result = attempt(state.settings)
-        settings = dataclasses.replace(state.settings, force=result.force)
-        return run(review, problem, Attempts(settings, state.result or result, state.tally), result)
+        return run(review, problem, state._replace(result=state.result or result), result)
 
     return run.loop(lambda state: run.read(state.tally.again), turn, state).result
 

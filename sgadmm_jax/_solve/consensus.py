@@ -13,6 +13,7 @@ from .._admm.algorithm import Admm, run
 from .._admm.blocks import Blocks
 from .._admm.history import Reference, admm_entries
 from .._admm.penalty import Penalty, Scales
+from .._kkt.arrow import Arrow
 from .._kkt.dense import Dense
 from .._kkt.system import System, Vector
 from .._kkt.tiles import untiled
@@ -114,7 +115,7 @@ class _OnAll(Consensus):
         return Blocks(self.problem.model, self.problem.scenarios)
 
     def scales(self, memory: Any) -> Scales:
-        n, (length, force, *_) = self.view.variables, self.scene.units
+        n, (length, force) = self.view.variables, self.scene.units
         curvature = _columns(self.at.system)[:n]
         return Scales(length[:n], force[:n], positive_or(memory.rows[0], 1), curvature)
 
@@ -173,10 +174,10 @@ class _OnWorkingSet(_OnAll):
 
 
 def _columns(system: System) -> Array:
-    """Those of the pooled matrix. ADMM never has a sparse one."""
-    typical = system.typical()
-    assert isinstance(typical, Dense)
-    return typical.columns.T
+    """Those of the matrix, or of its mean block. ADMM never has a sparse one."""
+    matrix = system.mean_block() if isinstance(system, Arrow) else system
+    assert isinstance(matrix, Dense)
+    return matrix.columns.T
 
 
 def _in_model_order(problem: Any, first: int, values: Array) -> Array:
@@ -213,9 +214,9 @@ class _Hedging(Consensus):
         return Blocks(problem.model, scenarios, shared=~self.view.problem.lifted.roles.later)
 
     def scales(self, memory: Any) -> Scales:
-        (n, k, _), (length, force, *_) = self.view.arena.sizes, self.scene.units
+        (n, k, _), (length, force) = self.view.arena.sizes, self.scene.pooled_units
         order = functools.partial(_in_model_order, self.view.problem, n)
-        stiffness = hedging_stiffness(self.at, self.scene.units)
+        stiffness = hedging_stiffness(self.at, self.scene.pooled_units)
         if d := self.view.prices:  # A mean is as stiff as a member, and a price the reverse.
             own = stiffness[n : n + d] + _columns(self.at.sizes)[n : n + d, d : 2 * d].sum(1)
             stiffness = jnp.concatenate([1 / own, own, stiffness[2 * d :]])
@@ -258,7 +259,7 @@ class _OnPaths(_Hedging):
         return self.paths.blocks(self.at.point[: self.first])
 
     def scales(self, memory: Any) -> Scales:
-        (n, k, _), units, tiled = self.view.arena.sizes, self.scene.units, self.paths.tiled
+        (n, k, _), units, tiled = self.view.arena.sizes, self.scene.pooled_units, self.paths.tiled
         given = (units.point, units.values, hedging_stiffness(self.at, units))
         length, force, stiffness = (tiled(own[n : n + k]) for own in given)
         return Scales(length, force, tiled(units.values[n + k :], 1), jnp.diag(stiffness))

@@ -45,7 +45,9 @@ def solve_crowd(crowd: Crowd, options: Options) -> Solution:
     if (earlier := options.warm_start) is not None:
         options = options._replace(warm_start=_as_blocks(earlier, crowd))
     size = max(crowd.size, _WORKING * (crowd.dimension + 1), _FEW // crowd.dimension)
-    if crowd.game.constraints is None or crowd.count <= size:
+    # A barrier acts on slack constraints too, so none can be left out.
+    has_barrier = options.smoothing is not None or options.relaxation is not None
+    if crowd.game.constraints is None or crowd.count <= size or has_barrier:
         working = np.arange(crowd.count if crowd.game.constraints else 1, dtype=np.int32)
         problem, start = as_two_stages(crowd, working)
         return _by_member(solve_problem(problem, start, options), crowd, problem, working)

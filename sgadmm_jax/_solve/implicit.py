@@ -51,7 +51,7 @@ def _run_jvp(mesh: Any, zero: bool, primals: Any, tangents: Any) -> tuple[Result
     by_admm = may_be if iterations is None else iterations > 0
     if not isinstance(problem, Staged) and (by_admm or any(own is not None for own in barrier)):
         private = None  # Rows outside the working set count too.
-    answer = (result.values, result.units, private, result.status)
+    answer = (result.values, private, result.status)
     changes = _changes(problem, moving, answer, barrier, zero, mesh, keep_sharding=mesh is not None)
     return result, still._replace(values=changes)
 

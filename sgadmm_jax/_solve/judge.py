@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._kkt.system import Vector
-from .._newton.residual import proves_infeasible
+from .._newton.infeasibility import proves_infeasible
 from .._problem.survey import NOWHERE
 from .._problem.view import Aim
+from .._runtime.arrays import leading
 from .._runtime.control import choose
 from .._runtime.mesh import agree
 from .._stages.view import Whole
-from .plan import DIVERGENCE, Plan, Verdict, status_of, with_growth, with_progress
+from .plan import DIVERGENCE, Verdict, status_of, with_growth, with_progress
 from .state import Best, Scene, State
 
 # After a failure, a point that is feasible beats one that is merely nearer to stationary.
@@ -19,18 +20,21 @@ _STATIONARITY_WEIGHT = 1e-3
 
 def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
     """The state with a new status, and what is known of the point."""
-    problem, settings, view, cue, look, units, start, errors = scene
+    problem, settings, view, cue, look = scene[:5]
+    units, errors = scene.units, scene.errors
     at, tol, game, no = scene.at, settings.tol, cue.aim == Aim.GAME, jnp.array(False)
     memory, outside = view.review(look, cue, units, errors)
     residual, violation = (jnp.maximum(a, outside) for a in (errors.residual, errors.violation))
     finite = (look.fault[0] == NOWHERE) & jnp.isfinite(residual)
     sound = look.complete & ~jnp.asarray(look.astray)
-    plan, far = _watched(scene, state)
-    solved = finite & sound & (residual <= tol) & (plan.runaway == 0)
+    size = _unbounded_size(scene)
+    plan, far = with_growth(state.plan, size, errors.is_on_ray), size > DIVERGENCE
+    plan = plan._replace(refines=scene.scheme.has_own_forces)
+    solved = finite & sound & (residual <= tol)
 
     proof = unsettled = settled = no
     if settings.polish:
-        proof = (cue.aim == Aim.PROOF) & finite & proves_infeasible(at, units, errors, tol)
+        proof = (cue.aim == Aim.PROOF) & finite & proves_infeasible(at, units, scene.terms, tol)
         memory, proof = view.blamed(memory, at, units, errors, proof, cue)
     if view.reacts and isinstance(view, Whole):
         faint = jnp.where(game & ~plan.merged, view.faint(at.point, memory), memory.faint)
@@ -41,7 +45,8 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         settled = (plan.full_iterations > 0) & (
             state.admm.report.consensus**2 <= settings.stop_below
         )
-    diverged = far & sound & game & ((violation <= tol) | ~finite)
+    # Restoration has no costs to hold it, so where it ends says nothing of the game.
+    diverged = far & sound & game & ~cue.forget & ((violation <= tol) | ~finite)
     seen = Verdict(
         cue.opening, state.search.ending, finite, finite & sound, residual, violation <= tol,
         solved, unsettled, proved, diverged, settled,
@@ -54,7 +59,7 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
     keep = agree(keep | (proof & (not view.staged)), problem.axes)
     # Until they are solved by themselves, nothing is known of the faint scenarios.
     least = jnp.where(solved & unsettled, 1, jnp.where(game, residual, violation))
-    new = Best(at.point, errors.held, jnp.stack(units[:2]), view.kept(memory))
+    new = Best(at.point, errors.held, jnp.stack(scene.pooled_units), view.kept(memory))
     best, least, rank = choose(keep, (new, least, rank), (state.best, plan.least, plan.rank))
     rank, mark = (jnp.where(proof & cue.held, jnp.inf, a) for a in (rank, plan.mark))
     plan = with_progress(plan._replace(least=least, rank=rank, mark=mark), seen, tol)
@@ -65,23 +70,20 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         plan=plan._replace(status=status).plus(passes=look.complete),
         memory=memory,
         best=best,
-        start=start,
+        start=scene.start,
         # So far out it is we who let the point overflow, and the user's function is not to blame.
         fault=jnp.where((look.fault[0] < NOWHERE) & ~far, look.fault, state.fault),
         history=_recorded(scene, state, least if view.staged else residual),
     ), seen
 
 
-def _watched(scene: Scene, state: State) -> tuple[Plan, Array]:
-    """The plan with the growth of the unbounded decisions, and whether they are vast."""
-    at, plan, residual, tol = scene.at, state.plan, scene.errors.residual, scene.settings.tol
-    sizes = jnp.abs(at.point) / at.system.spread(jnp.maximum(scene.start[0], 1))
-    size = at.system.largest(jnp.where(at.is_variable & jnp.isinf(at.high - at.low), sizes, 0))
-    if state.search.line is not None:
-        barely = (residual <= tol) & ((residual > tol / 30) | (plan.runaway > 0))
-        again = scene.cue.opening & (state.search.trials > 1)
-        plan = with_growth(plan, size, (scene.cue.aim == Aim.GAME) & plan.stepped & barely, again)
-    return plan, size > DIVERGENCE
+def _unbounded_size(scene: Scene) -> Array:
+    """The largest unbounded decision, in multiples of its length at the start."""
+    at, n = scene.at, scene.view.variables
+    sizes = jnp.abs(at.point[:n]) / jnp.maximum(scene.start, 1)
+    # A crowd's price grows without limit if the crowd is infeasible, as a multiplier would.
+    is_unbounded = jnp.isinf(at.high - at.low)[:n] & ~leading(n, scene.view.prices)
+    return at.system.largest(jnp.where(is_unbounded, sizes, 0))
 
 
 def _recorded(scene: Scene, state: State, residual: Array) -> Array | None:
@@ -101,7 +103,7 @@ def safer(scene: Scene, state: State) -> Vector:
     away = jnp.where(jnp.isfinite(x) & ~jnp.asarray(look.astray), x - anchor, 0)
     # Off the zero of a norm, and off a bound that marks a domain.
     margin = jnp.minimum(0.01 * jnp.maximum(jnp.abs(x), 1), (high - low) / 4)
-    beside = jnp.clip(x + margin * scene.irregular[:n], low + margin, high - margin)
+    beside = jnp.clip(x + margin * at.generic_direction[:n], low + margin, high - margin)
     x = jnp.where(plan.started, anchor + away / (2 + plan.faults**2), beside)
     return jnp.pad(x, (0, len(at.point) - n))  # It may be the multipliers that overflowed.
 

@@ -62,13 +62,22 @@ def init(problem: Problem, settings: Settings) -> tuple[Any, State]:
     view, dtype = _view(problem, settings, fixed), problem.dtype
     point, memory = view.begin(start_of(problem, settings))
     plan = Plan.first(is_valid(problem, settings), settings.max_iterations, settings.held, dtype)
-    search = Search.at(point, view.variables, view.pooled, view.affine or not settings.polish)
+    search = Search.at(point, view.variables, view.affine or not settings.polish)
     units, history = jnp.ones((2, view.pooled), dtype), None
     if settings.history:
         history = jnp.full((settings.history, _recorded(problem).size + 6), jnp.nan, dtype)
     best = Best(point, jnp.zeros_like(point), units, view.kept(memory))
-    give = None if search.line is None else units[0]
-    state = State(plan, search, memory, best, units, give, jnp.full(2, NOWHERE), history, None)
+    state = State(
+        plan=plan,
+        search=search,
+        memory=memory,
+        best=best,
+        start=jnp.ones(view.variables, dtype),
+        give=None if search.line is None else jnp.ones_like(point),
+        fault=jnp.full(2, NOWHERE),
+        history=history,
+        admm=None,
+    )
     state = jax.tree.map(jnp.asarray, state)
     if settings.polish and view.pause is None:
         return fixed, state
@@ -124,7 +133,7 @@ def finish(state: State, problem: Problem, settings: Settings, fixed: Any) -> Re
     answer = view.answer(
         best.point, best.held, best.kept, state.memory, status == Status.INFEASIBLE
     )
-    entries, force = None, state.start[1, : view.forces].max(initial=0)
+    entries = None
     if history is not None:  # Between two judgements, the earlier one stands.
         place, layout = jnp.arange(len(history), dtype=jnp.int32), _recorded(problem)
         latest = jax.lax.cummax(jnp.where(jnp.isnan(history).all(1), 0, place))
@@ -139,7 +148,6 @@ def finish(state: State, problem: Problem, settings: Settings, fixed: Any) -> Re
         work=Counts(*(getattr(plan, name) for name in Counts._fields)),
         fault=state.fault,
         units=(best.units[0], best.units[1]),
-        force=jnp.where(plan.started & (status != Status.SOLVED), force, jnp.inf),
         history=entries,
     )
 
@@ -166,7 +174,7 @@ def _solver_states(scene: Scene) -> tuple[Any, Any]:
         return None, consensus_for(scene).carried()
     one, none = jnp.ones((), scene.problem.dtype), jnp.int32(0)
     request = Request(one, one, one, one, 0.0, one, None, none, none)
-    game = AffineGame(scene.at, scene.units, scene.errors.terms, request)
+    game = AffineGame(scene.at, scene.units, scene.terms.total, request)
     return game.first(scene.settings.rules.solver), None
 
 

@@ -76,7 +76,7 @@ def _fall_back(problem: Problem, settings: Settings, result: Result) -> Attempts
     state, left = _prepare(problem, settings), settings.max_iterations - result.iterations
     settings = dataclasses.replace(
         state.settings, warm_start=start_at(problem, result), max_iterations=left,
-        force=result.force, run=jnp.int32(2 * _FIRST_RUN),
+        run=jnp.int32(2 * _FIRST_RUN),
     )  # fmt: skip
     return Attempts(settings, result, Tally(jnp.int32(1), _is_stuck(result) & (left > 0), None))
 
@@ -91,7 +91,7 @@ def _hand_over(problem: Problem, settings: Settings, result: Result) -> tuple[Ar
     left = settings.max_iterations - result.iterations
     needed = _is(result, Status.STALLED, *[Status.MAX_ITERATIONS] * settings.polish) & (left > 0)
     onward: Any = {"warm_start": start_at(problem, result), "max_iterations": left * needed}
-    return needed, dataclasses.replace(settings, force=result.force, **onward)
+    return needed, dataclasses.replace(settings, **onward)
 
 
 def _join(settings: Settings, needed: Array, admm: Result, newton: Result) -> Result:

@@ -100,13 +100,12 @@ def settings_for(problem: Problem, x0: Float[Array, " n"], options: Options) -> 
         raise ValueError(
             "reference: expected a solution of this game and these scenarios, got other shapes"
         )
-    force = np.inf if options.warm_start is None else options.warm_start._force
     rules = Rules(method.subgame, method.rho, method._as_printed)
     entries = most + 1 if options.history else 0
     check_history_size(problem.variables, entries, options.size_limit)
     return Settings(
         x0, warm_start, reference, options.tol, cast(most - options.spent, np.dtype(np.int32)),
-        method.stop_below, cast(options.held, np.dtype(bool)), cast(force, problem.dtype), rules,
+        method.stop_below, cast(options.held, np.dtype(bool)), rules,
         entries, bool(options.progress), method.screening, method.polish,
         method.fallback if options.fallback else False,
     )  # fmt: skip

@@ -19,7 +19,7 @@ _FAILURES = 6  # Failed searches since the residual last halved.
 _FAULTS = 30  # Likewise points that were not finite.
 _DAMPED = 0.2  # What a damped step of an affine game counts for, among idle rounds.
 _ADMM_PATIENCE = 600  # Iterations that must halve the residual, or four times those before.
-# A point that meets the tolerance only as it keeps growing by so much, so often, is no answer.
+# A point on a ray that has grown by so much, so many times in a row, is running away along it.
 _GROWTH, _RUNAWAY = 1.25, 3
 DIVERGENCE = 1e12  # In lengths at the start.
 
@@ -34,8 +34,9 @@ class Plan(NamedTuple):
         idle: Rounds since then, of which `failures` failed. `faults` counts points not finite.
         stepped: Whether the last round was Newton's method on the game.
         forget: Whether the next starts with no multipliers.
-        lenient: Whether rows are held to the tolerance with no headroom.
-        size: The largest decision, in lengths at the start; `runaway` how often it has grown.
+        is_stuck: Whether rounds have got nowhere although the residual is near the tolerance.
+        refines: Whether the present round has tight units, for the sake of small terms.
+        size: The largest unbounded decision, and `runaway` how often it has grown along a ray.
         merges: How often second stages that were solved by themselves have joined the answer.
         merged: Whether they just have.
     """
@@ -58,22 +59,23 @@ class Plan(NamedTuple):
     faults: Array
     stepped: Array
     forget: Array
-    lenient: Array
+    is_stuck: Array
+    refines: Array
     size: Array
     runaway: Array
     merges: Array
     merged: Array
 
     @classmethod
-    def first(cls, valid: Array, limit: Array, lenient: Array, dtype: Any) -> "Plan":
+    def first(cls, valid: Array, limit: Array, is_stuck: Array, dtype: Any) -> "Plan":
         fields: dict[str, Any] = dict.fromkeys(cls._fields, np.int32(0))
         fields |= dict.fromkeys(("least", "rank", "mark", "size"), np.array(np.inf, dtype))
-        fields |= dict.fromkeys(("stepped", "forget", "merged"), np.False_)
+        fields |= dict.fromkeys(("stepped", "forget", "merged", "refines"), np.False_)
         status = jnp.where(valid, np.int32(RUNNING), np.int32(Status.INVALID_INPUT))
         fields |= {
             "status": status,
             "limit": limit,
-            "lenient": lenient,
+            "is_stuck": is_stuck,
             "idle": np.zeros((), dtype),
         }
         return cls(**fields)
@@ -93,7 +95,7 @@ class Verdict(NamedTuple):
     Attributes:
         opening: A round opens there, after one with this `ending`.
         judged: All scenarios have been seen, all is finite, and the round has not gone astray.
-        solved: It meets the tolerance, and is not running away.
+        solved: It passes the stopping test.
         unsettled: Some second stages have yet to be solved by themselves.
         proved: Farkas's test shows that the game is infeasible.
         settled: The paper's stopping rule holds.
@@ -112,16 +114,14 @@ class Verdict(NamedTuple):
     settled: Array
 
 
-def with_growth(plan: Plan, size: Array, passes: Array, again: Array) -> Plan:
-    """Count the steps by which a point has grown, although it barely `passes` the residual's test.
+def with_growth(plan: Plan, size: Array, is_on_ray: Array) -> Plan:
+    """Count the steps in a row by which a point has grown along a ray.
 
-    A point may be seen `again`, when a round opens where the last one ended.
+    A round opens where the last one ended, so a point that has not moved leaves the count as it is.
     """
-    grew = passes & (size > _GROWTH * plan.size) & (size > 8)
-    runaway = jnp.where(
-        again & (size == plan.size), plan.runaway, jnp.where(grew, plan.runaway + 1, 0)
-    )
-    return plan._replace(size=size, runaway=runaway)
+    has_grown = is_on_ray & (size > _GROWTH * plan.size)
+    runaway = jnp.where(has_grown, plan.runaway + 1, 0)
+    return plan._replace(size=size, runaway=jnp.where(size == plan.size, plan.runaway, runaway))
 
 
 def with_progress(plan: Plan, seen: Verdict, tol: Array) -> Plan:
@@ -136,7 +136,7 @@ def with_progress(plan: Plan, seen: Verdict, tol: Array) -> Plan:
         idle=jnp.where(halved, 0, idle),
         failures=jnp.where(halved, 0, plan.failures + failed),
         faults=jnp.where(halved, 0, plan.faults + (seen.opening & ~seen.finite)),
-        lenient=plan.lenient | (~halved & (idle >= 2) & (plan.mark < 1e3 * tol)),
+        is_stuck=plan.is_stuck | (~halved & (idle >= 2) & (plan.mark < 1e3 * tol)),
     )
 
 

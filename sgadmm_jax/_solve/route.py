@@ -207,7 +207,6 @@ def _solution(problem: Problem, result: Result, container: type) -> Solution:
         assembled(Work, *result.work),
         history and dataclasses.replace(history, x=container(history.x)),
         result.fault,
-        result.force,
         lifted.base.names,
         y,
         result.hidden,

@@ -31,8 +31,6 @@ class Settings:
 
     Attributes:
         held: Whether x is held, so that one scenario's failure says nothing of the others.
-        force: The largest unit of force that the start may claim. Where a solve has failed the
-            curvature can be vast, and would loosen the residual of one that goes on from there.
         history: The number of entries to record, or zero.
         screening: As in `ADMM`, like `polish` and `fallback`.
         pauses: Whether a long Newton solve should return to Python now and then.
@@ -47,7 +45,6 @@ class Settings:
     max_iterations: Int[Array, ""]
     stop_below: Float[Array, ""] | None
     held: Bool[Array, ""]
-    force: Float[Array, ""]
     rules: Rules
     history: int = static()
     progress: bool = static()
@@ -102,7 +99,6 @@ class Result(NamedTuple):
     Attributes:
         rank: The measure by which points compete to be the best.
         units: Those of the point and of its values, pooled.
-        force: After a failure, the largest unit of force at the start: see `Settings`.
         private: See `Answer`, as for `binding` and `hidden`.
         kinked: Whether a force jumps beside the answer. Only a probe of its sides can tell.
     """
@@ -118,6 +114,5 @@ class Result(NamedTuple):
     work: Counts
     fault: Fault
     units: tuple[Array, Array]
-    force: Float[Array, ""]
     history: History | None
     kinked: Any = np.False_

@@ -100,7 +100,6 @@ class Solution(Summary):
     work: Work
     history: History | None
     _fault: Fault
-    _force: Float[Array, ""]
     _functions: tuple[str, ...] = eqx.field(static=True)
     y: Any = None
     _hidden: Any = None

@@ -8,15 +8,15 @@ from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.residual import Errors, errors_at
-from .._newton.scaling import Units, equilibrate
+from .._newton.scaling import Scheme, Units, equilibrate
 from .._newton.search import Ending, Search
+from .._newton.stopping import Errors, errors_at
+from .._newton.terms import Terms, terms_of
 from .._problem.problem import Problem
 from .._problem.survey import Fault
 from .._problem.view import Aim, Cue, Look, View
-from .._runtime.arrays import irregular
-from .._runtime.control import choose
 from .plan import Plan
+from .schemes import scheme_for
 from .settings import Settings
 
 
@@ -34,7 +34,7 @@ class State(NamedTuple):
 
     Attributes:
         memory: The view's.
-        start: The units at the first point.
+        start: The variables' lengths at the first point.
         give: The softness of the rows, while their violation is minimised.
         fault: The last of the user's functions.
     """
@@ -43,8 +43,8 @@ class State(NamedTuple):
     search: Search
     memory: Any
     best: Best
-    start: Float[Array, "2 pooled"]
-    give: Float[Array, " pooled"] | None
+    start: Float[Array, " N"]
+    give: Vector | None
     fault: Fault
     history: Float[Array, "k n+6"] | None
     admm: Any
@@ -58,8 +58,10 @@ class Scene(NamedTuple):
     view: View
     cue: Cue
     look: Look
+    terms: Terms
+    scheme: Scheme
     units: Units
-    start: Float[Array, "2 pooled"]
+    start: Float[Array, " N"]
     errors: Errors
 
     @classmethod
@@ -72,22 +74,32 @@ class Scene(NamedTuple):
         aim: Any = plan.aim if settings.polish or view.reacts else np.int32(Aim.GAME)
         forget = plan.forget & opening
         cue = Cue(aim, opening, plan.stepped, failed, forget, settings.held, settings.tol)
-        look, trust = view.look(search.trial, state.memory, cue), None
-        if search.line is not None:
-            trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, 1e8))
-        wary, idle = failed | (plan.failures > 0), (plan.idle >= 2) & settings.polish
-        units = equilibrate(look.at, trust, wary, cue.costless, idle)
-        most = jnp.where(np.arange(view.pooled) < view.forces, settings.force, jnp.inf)
-        first = jnp.stack([units.point, jnp.minimum(units.values, most)])
-        start = choose(plan.started, state.start, first)
-        errors = errors_at(look.at, units, start[1], settings.tol, plan.lenient)
-        return cls(problem, settings, view, cue, look, units, start, errors)
+        look = view.look(search.trial, state.memory, cue)
+        terms = terms_of(look.at)
+        errors = errors_at(look.at, terms, settings.tol, may_stop=look.complete & ~cue.costless)
+        scheme = Scheme()
+        if settings.polish:
+            is_unmet = errors.scaled[: view.variables] > settings.tol
+            scheme = scheme_for(plan, search, cue, look, is_unmet if view.staged else None)
+        units = equilibrate(look.at, terms, scheme)
+        return cls(
+            problem=problem,
+            settings=settings,
+            view=view,
+            cue=cue,
+            look=look,
+            terms=terms,
+            scheme=scheme,
+            units=units,
+            start=jnp.where(plan.started, state.start, units.point[: view.variables]),
+            errors=errors,
+        )
 
     @property
     def at(self) -> Linearisation:
         return self.look.at
 
     @property
-    def irregular(self) -> Vector:
-        """A fixed direction with no pattern for a game to fall in with."""
-        return self.at.system.spread(jnp.asarray(irregular(self.units.point)))
+    def pooled_units(self) -> Units:
+        """The units of x, and the mean units of a block."""
+        return Units(*map(self.at.system.pool, self.units))

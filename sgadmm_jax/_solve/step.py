@@ -17,6 +17,7 @@ _PROXIMAL = 1e-4  # The least damping of a round after several that got nowhere.
 _AFTER_FAILURE, _MOST_DAMPING = 0.1, 1e3  # That a round opens with.
 # Without costs, every feasible point is an answer. This much damping picks a near one.
 _RESTORATION_DAMPING = 1e-3
+_PRICE_TRIALS = 2  # So many steps of a search may take a price to the edge of the box.
 _NUDGE = 1e-6  # A push at the first step of a search, off a maximum or a saddle.
 _SAMPLED_REDUCTION = 1e-3  # There is no use in following sampled costs more closely.
 
@@ -25,7 +26,10 @@ def stepped(scene: Scene, state: State, seen: Verdict, moving: Array, otherwise:
     """One step, which opens a search if need be. Unless `moving`, the next point is `otherwise`."""
     view, cue, units, plan = scene.view, scene.cue, scene.units, state.plan
     search = state.search.opened(cue.opening, _damping(scene, state, seen))
-    first, give = search.trials == 0, jnp.where(view.yields, units.values**2, 0)
+    first, give = (
+        search.trials == 0,
+        jnp.where(scene.at.system.spread(view.yields), units.values**2, 0),
+    )
     if state.give is not None:  # The rows keep their first units, which weigh their violations.
         give = jnp.where(first, give, state.give)
         state = state._replace(give=give)
@@ -36,12 +40,22 @@ def stepped(scene: Scene, state: State, seen: Verdict, moving: Array, otherwise:
     task = _task(scene, plan, seen, first, give)._replace(most=jnp.where(moving, most, 0))
     at = scene.at._replace(values=_values(scene, plan, first))
     units = units._replace(point=units.point * _emphasis(scene, plan.failures))
-    search = advance(scene.settings.rules.solver, search, at, units, scene.errors.terms, task)
+    search = advance(
+        scene.settings.rules.solver,
+        search,
+        at,
+        units,
+        scene.terms.present + scene.terms.linear,
+        task,
+    )
 
     ending, opened = jnp.where(moving, search.ending, Ending.CONVERGED), moving & cue.opening
     search = search._replace(trial=jnp.where(moving, search.trial, otherwise), ending=ending)
     if view.prices:  # A price that cannot meet its equation only runs to the edge of the box.
-        futile = opened & plan.stepped & (plan.idle > 0) & ~seen.feasible & ~cue.costless
+        futile = opened & plan.stepped & (plan.idle > 0)
+        if search.line is not None:
+            futile |= moving & (search.trials > _PRICE_TRIALS) & (search.line.stride >= WIDEST / 2)
+        futile &= ~seen.feasible & ~cue.costless
         ending = jnp.where(futile, Ending.FAILED, ending)
         search = search._replace(ending=ending)
     plan = redirected(plan, seen, ending, moving).plus(newton_steps=search.steps)
@@ -75,11 +89,14 @@ def _values(scene: Scene, plan: Plan, first: Array) -> Vector:
     values, restoring = at.values, scene.cue.aim == Aim.FEASIBILITY
     if not scene.view.convex and (at.ranges or not scene.view.affine):
         stuck = restoring | (plan.idle > 2 if at.ranges else plan.idle == 3)
-        push = _NUDGE * scene.irregular * at.system.spread(scene.units.values)
+        push = _NUDGE * at.generic_direction * scene.units.values
         values += jnp.where(first & stuck & at.is_variable, push, 0)
     # No step may be able to mend a row, so an error that is tolerated must not block one.
-    tolerant = (plan.lenient | jnp.any(model.lower == model.upper)) & ~restoring
-    return jnp.where(tolerant & (broken > 0) & (broken <= tol / 2), 0, values)
+    is_tolerated = (broken > 0) & (broken <= tol / 2) & ~restoring
+    is_tolerant = plan.is_stuck | jnp.any(model.lower == model.upper)
+    is_constant = scene.terms.unit_response == 0
+    as_if_met = jnp.where(is_constant & (at.low == 0), jnp.abs(values), 0)
+    return jnp.where(is_tolerated & (is_tolerant | is_constant), as_if_met, values)
 
 
 def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) -> Task:
@@ -91,7 +108,7 @@ def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) ->
     # Rounds that are still finding rows or costs are not idle for want of a better step.
     searching = view.screens & (sampled | ~seen.feasible)
     # Lengths follow x, so unbounded working games would drive it ever faster, and lose its digits.
-    shrunk = WIDEST * (scene.start[0] / scene.units.point)[: scene.problem.variables].min()
+    shrunk = WIDEST * (scene.start / scene.units.point[: view.variables]).min()
     colder = 10 ** (failures // 2).astype(tol.dtype)
     # Blocks are made convex as a whole, which can repel from a game that is not monotone.
     repels = view.staged & (failures % 4 >= 2)
@@ -101,7 +118,7 @@ def _task(scene: Scene, plan: Plan, seen: Verdict, first: Array, give: Array) ->
         reduction=jnp.where(sampled & ~restoring, _SAMPLED_REDUCTION, finest),
         finest=finest,
         restoring=restoring,
-        softness=jnp.where(restoring, scene.at.system.spread(give), 0),
+        softness=jnp.where(restoring, give, 0),
         cold=jnp.where(first & (restoring | (failures > 0)), colder, 0),
         # With all costs, a later round means that an earlier one was wrong to trust.
         trusting=view.screens & (sampled | (plan.rounds + cue.opening == 1)) & ~restoring,
@@ -124,4 +141,5 @@ def _emphasis(scene: Scene, failures: Array) -> Array | float:
     dtype = scene.problem.dtype
     favour = jnp.where(owner >= 0, jnp.cos(2.4 * owner.astype(dtype)), 0)
     strength = jnp.where(failures % 2 == 1, 1, -1) * jnp.minimum((failures + 1) // 2, 2)
-    return 10 ** (strength.astype(dtype) * jnp.pad(favour, (scene.view.pooled - len(favour), 0)))
+    favour = jnp.pad(favour, (scene.view.pooled - len(favour), 0))
+    return scene.at.system.spread(10 ** (strength.astype(dtype) * favour))

@@ -1,5 +1,6 @@
 """What stays fixed in a solve of a game with two stages, beside its functions."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from .colours import colours_of
 from .terms import parts_of, places
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
-_UNLIKELY = 1e-3  # Likewise for a node, in the means that set the units.
+_UNLIKELY = 1e-3  # Likewise for a node, in sums and means over the nodes.
 _SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros are not worth finding.
 
 
@@ -36,6 +37,8 @@ class Arena:
         tiles: Their weight is the share. On a tree it is only for means, and the share is one.
         written: The rows that the user wrote.
         hinge: The slopes that say whether a scenario is in a player's tail.
+        is_weight: Among x and one scenario's y, the variables of the player that lifting added.
+        is_nested_risk: Likewise the thresholds and the weights of the risks on a tree.
         parts: Where a scenario's matrices are zero, or `None` if its variables are all slopes in
             boxes, which never meet.
     """
@@ -43,6 +46,7 @@ class Arena:
     def __init__(self, problem: Staged) -> None:
         model, scenarios, lifted = problem.model, problem.scenarios, problem.lifted
         roles, self.places = lifted.roles, places(problem)
+        self.count = problem.count
         self.links, entries = problem.links, problem.variables * problem.width
         if problem.pattern is not None:
             entries = colours_of(problem.pattern).products * problem.width
@@ -57,6 +61,9 @@ class Arena:
         self.hinge = roles.hinge[roles.later][None, :, None]
         self.player = model.player_of_variable[np.concatenate(self.places)]
         self.is_slope, self.owner = roles.slope[np.concatenate(self.places)], model.owner_of_row
+        is_added = ~roles.original[np.concatenate(self.places)]
+        self.is_weight = is_added & (self.player == len(lifted.averse))
+        self.is_nested_risk = is_added & ~self.is_slope & (self.links is not None)
         self.kinked_rows = bool(lifted.in_rows)
         self.sizes = (*map(len, self.places), problem.rows)
 
@@ -73,6 +80,19 @@ class Arena:
             small = shape[0] * shape[1] * problem.variables**2 < _SMALL or self.links is not None
             self.parts = Parts.whole(*self.sizes[1:]) if small else parts_of(problem)
 
+    def with_even_weights(self, wanted: Bool[Array, ""]) -> "Arena":
+        """If `wanted`, an arena in which all scenarios count alike, whatever their probabilities.
+
+        Whether a game is feasible does not depend on those, so restoration leaves them out.
+        """
+        even, weight = copy.copy(self), self.tiles.weight
+        blocks = self.real.astype(weight.dtype)
+        if self.links is not None:
+            even.links = self.links.with_even_weights(wanted)
+            blocks /= self.links.copies[None, None]
+        even.tiles = Tiles(jnp.where(wanted, blocks / self.count, weight), self.tiles.axes)
+        return even
+
     def faces(self, rows: np.ndarray, variables: np.ndarray, joint: Any) -> Any:
         """Whether these rows' multipliers act on these pooled variables, or `None` if all do."""
         owner, slope = self.owner[rows], self.is_slope[variables]
@@ -80,6 +100,10 @@ class Arena:
         if self.kinked_rows:  # A row moves with its slopes, but has no say in them.
             found &= ~(self.written[rows] & slope)
         return None if found.all() else found | (joint & ~slope)
+
+    def for_variables(self, pooled: np.ndarray) -> Array:
+        """A flat vector over all variables, from its entries for x and for one scenario's y."""
+        return self.tiles.join(*(a[None, :, None] for a in np.split(pooled, self.sizes[:1])))
 
     def split(self, flat: Array) -> list[Array]:
         """x, y and the rows."""

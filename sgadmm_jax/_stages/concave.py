@@ -7,20 +7,24 @@ from .._kkt.arrow import Arrow
 from .._kkt.system import Vector
 from .._kkt.tiles import Both, across, both, diagonal_of
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Units
-from .._runtime.arrays import finite_part, irregular
+from .._newton.terms import Terms
+from .._runtime.arrays import finite_part, irregular, positive_or
 from .._runtime.control import either
 from .._runtime.precision import Precision
 from .arena import Arena
 
 
-def force_ranges(arena: Arena, game: Linearisation, scale: Vector, units: Units) -> list[Vector]:
+def force_ranges(arena: Arena, game: Linearisation, terms: Terms) -> list[Vector]:
     """How far other slopes could lower and raise the values, at concave kinks."""
-    at, sizes, tol = game.system, game.sizes, Precision.of(scale.dtype).tol
+    at, sizes, precision = game.system, game.sizes, Precision.of(game.point.dtype)
+    scale, tol = precision.scale(terms.total), precision.tol
     assert isinstance(at, Arrow) and isinstance(sizes, Arrow)
     z, scales = arena.split(game.point), arena.split(scale)
     gradient = arena.tiles.split(game.gradient, arena.sizes[:2])
-    lengths, forces = (at.pooled_parts(a)[:2] for a in units[:2])
+    # Any positive units would give the same signs, but balanced ones keep them clear of rounding.
+    length = at.pool(jnp.maximum(jnp.abs(game.point), 1))
+    force = positive_or(at.pool(terms.present + terms.unit_response), 1)
+    lengths, forces = (at.pooled_parts(a)[:2] for a in (length, force))
     give = both(lambda own, a, b: (own.lower < own.upper) * a / b, arena.variables, lengths, forces)
 
     give = give._replace(x=at.seen_by_blocks(give))

@@ -42,7 +42,7 @@ def linearise(
     """With these weights of the costs. `joint` shares every multiplier among all players."""
     tiles, model, (first, y, multipliers) = arena.tiles, problem.model, arena.split(point)
     players, functions = len(problem.lifted.averse), len(problem.lifted.base.names)
-    shared, links, pattern = first[0, :, 0], problem.links, problem.pattern
+    shared, links, pattern = first[0, :, 0], arena.links, problem.pattern
     owners = functions + np.minimum(arena.player, players - 1)
     source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
 
@@ -103,6 +103,10 @@ def linearise(
     gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
     size = arena.equations(jnp.abs(in_x), jnp.abs(in_y))
     at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
+    if arena.is_weight.any():
+        at = at._replace(is_weight=arena.for_variables(arena.is_weight))
+    if arena.is_nested_risk.any():
+        at = at._replace(is_linear=arena.for_variables(arena.is_nested_risk))
     if exact is not None:
         at = at._replace(exact=jnp.concatenate([at.values[: len(gradient)], -exact.ravel()]))
     if problem.lifted.slopes and pattern is None:  # A sparse game has no kinks but those of CVaR.
@@ -110,8 +114,29 @@ def linearise(
     return at, fault
 
 
+def values_at(problem: Staged, arena: Arena, point: Vector, cost: Float[Array, "T 1 c"]) -> Vector:
+    """The KKT function alone, with these weights of the costs."""
+    x, y, multipliers = arena.split(point)
+
+    def scenario(above: Any, y: Array, multipliers: Array, cost: Array, theta: PyTree) -> Any:
+        decisions = Both(x[0, :, 0] if above is None else above, y)
+        terms = terms_at(problem, decisions, multipliers, cost, theta, False)
+        return *terms.stationarity, terms.rows
+
+    def tile(above: Any, y: Array, multipliers: Array, cost: Array, data: PyTree) -> list[Array]:
+        given = (y[0].T, multipliers[0].T, cost[0, 0], jax.tree.map(lambda a: a[0], data))
+        found = jax.vmap(scenario)(None if above is None else above[0].T, *given)
+        return [part.T[None] for part in found]
+
+    data = cut(problem.data, arena.tiles.shape)
+    in_x, in_y, rows = each_tile(
+        jax.checkpoint(tile), arena.above(x, y), y, multipliers, cost, data
+    )
+    return arena.equations(in_x, in_y, -rows)
+
+
 def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> System:
-    tiles, pattern, links = arena.tiles, problem.pattern, problem.links
+    tiles, pattern, links = arena.tiles, problem.pattern, arena.links
     first, *others = jax.tree.map(lambda a: a[:1] if a.shape[-1] < tiles.shape[1] else a, matrices)
     if pattern is not None:
         (variables, rows), (curvature, slopes) = (

@@ -4,29 +4,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
-from .._kkt.tiles import Both, cut, each_tile, untiled
+from .._kkt.tiles import tiled, untiled
 from .._lifting.lifted import Staged
 from .._newton.linearisation import Linearisation
 from .._newton.sensitivity import Barrier, Conditions, Shift, Tangent, sensitivity
+from .._problem.model import Members
 from .._problem.problem import along
 from .._problem.view import Values
 from .arena import Arena
 from .ends import mean_costs, values_of
-from .linearise import box_of, linearise
-from .terms import terms_at
+from .linearise import box_of, linearise, values_at
 from .view import Whole
 
 
 def tangents_of(
-    problem: Staged, moving: Any, values: Values, units: Any, private: Any, barrier: Barrier
+    problem: Staged, moving: Any, values: Values, private: Any, barrier: Barrier
 ) -> tuple[Values, Any]:
     """And whether they exist. A faint scenario's second stage moves as it does by itself."""
     view, (x, each), (held_x, others) = Whole(problem), values.lifted, private
     (y, scaled, alone), (held_y, held_alone, faint), arena = each.rows, others.rows, view.arena
-    barrier = Barrier(_spread(arena, barrier.smoothing, False), _spread(arena, barrier[1], True))
+    barrier = Barrier(
+        smoothing=_spread(problem, arena, barrier.smoothing, lifted=False),
+        relaxation=_spread(problem, arena, barrier.relaxation, lifted=True),
+    )
     no_rows = jnp.zeros((1, problem.rows, 1), bool)
 
     def solve(point: Vector, held: Vector, fixed: Vector | None = None) -> Tangent:
@@ -45,7 +49,7 @@ def tangents_of(
             holds = arena.tiles.join(jnp.ones((1, len(x), 1), bool), arena.hinge, no_rows)
             return Shift(own.values, *(jnp.where(holds, fixed, a) for a in own[1:]))
 
-        return sensitivity(Conditions(problem, linearised, shift), point, held, units, barrier)
+        return sensitivity(Conditions(problem, linearised, shift), point, held, barrier)
 
     whole = solve(view.flat(x, y, scaled), view.flat(held_x, held_y, 0 * scaled))
     (x, there, _), (dx, dy, d_scaled) = map(view.rows_of, (whole.point, whole.change))
@@ -66,35 +70,37 @@ def tangents_of(
     return values_of(problem, d_costs, *stages, (weight * d_scaled, d_scaled, d_alone)), whole.found
 
 
-def _spread(arena: Arena, coefficient: Array | None, lifted: bool) -> Vector | None:
+def _spread(
+    problem: Staged, arena: Arena, coefficient: Array | None, lifted: bool
+) -> Vector | None:
     """A barrier's coefficient for each entry. What lifting added has one only if `lifted`."""
     if coefficient is None:
         return None
     first, second = (jnp.where(own.slope & (not lifted), 0, coefficient) for own in arena.variables)
     rows = jnp.where(arena.written[None, :, None] | lifted, coefficient, 0)
+    if (crowd := problem.lifted.base.crowd) is not None:
+        return arena.tiles.join(first, second, rows / _copies(problem, arena, crowd))
     return arena.tiles.join(first, second / arena.worth, rows / arena.worth)
+
+
+def _copies(problem: Staged, arena: Arena, crowd: Members) -> Float[Array, "T m c"]:
+    """How many members hold a copy of each constraint. The copies share one barrier."""
+    turn = np.array(crowd.turn_of_row, np.int32)[None, :]
+    turns = turn.max(initial=0) + 1
+    scenario = (problem.scenarios.original[:, None] * turns + turn) % crowd.scenarios
+    copies = (crowd.number * turns - 1 - scenario) // crowd.scenarios + 1
+    copies = jnp.pad(copies, ((0, 0), (0, problem.rows - turn.size)), constant_values=1)
+    return tiled(copies.astype(problem.dtype), arena.tiles.shape)
 
 
 def _conditions(problem: Staged, point: Vector, apart: bool) -> Shift:
     """The values and the bounds, as functions of the problem."""
     arena = Arena(problem)
-    tiles, (x, y, multipliers) = arena.tiles, arena.split(point)
-
-    def scenario(own: Any, y: Array, multipliers: Array, cost: Array, theta: Any) -> Any:
-        terms = terms_at(
-            problem, Both(x[0, :, 0] if own is None else own, y), multipliers, cost, theta, False
-        )
-        return *terms.stationarity, terms.rows
-
-    def tile(own: Any, y: Array, multipliers: Array, cost: Array, data: Any) -> list[Array]:
-        given = (y[0].T, multipliers[0].T, cost[0, 0], jax.tree.map(lambda a: a[0], data))
-        return [a.T[None] for a in jax.vmap(scenario)(None if own is None else own[0].T, *given)]
-
-    cost, data = jnp.ones_like(arena.cost) if apart else arena.cost, cut(problem.data, tiles.shape)
-    in_x, in_y, rows = each_tile(
-        jax.checkpoint(tile), arena.above(x, y), y, multipliers, cost, data
+    no_rows = jnp.zeros((1, problem.rows, 1), point.dtype)
+    cost = jnp.ones_like(arena.cost) if apart else arena.cost
+    first, second = arena.variables
+    return Shift(
+        values=values_at(problem, arena, point, cost),
+        low=arena.tiles.join(first.lower, second.lower, no_rows),
+        high=arena.tiles.join(first.upper, second.upper, no_rows),
     )
-    bounds = [
-        tiles.join(arena.variables.x[k], arena.variables.y[k], 0 * multipliers) for k in range(2)
-    ]
-    return Shift(arena.equations(in_x, in_y, -rows), *bounds)

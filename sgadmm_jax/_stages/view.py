@@ -15,14 +15,15 @@ from .._kkt.tiles import tiled, untiled
 from .._lifting.lifted import Staged
 from .._newton.affine import MOST_STEPS
 from .._newton.linearisation import Linearisation
-from .._newton.residual import Errors, relative
 from .._newton.scaling import Units
+from .._newton.stopping import Errors, relative
+from .._newton.terms import terms_of
 from .._problem.view import Aim, Answer, Cue, Look, Start, View
 from .._runtime.mesh import Each, agree
 from .._runtime.precision import Precision
 from .arena import Arena
 from .ends import among, mean_costs, values_of
-from .linearise import box_of, linearise
+from .linearise import box_of, linearise, values_at
 from .terms import pick
 
 _FAINT = 1e-2  # The weight of a scenario's costs, as a part of an even one.
@@ -53,7 +54,7 @@ class Whole(View):
     def __init__(self, problem: Staged, pauses: bool = False) -> None:
         self.problem, self.arena, lifted = problem, Arena(problem), problem.lifted
         (n, k, m), count = self.arena.sizes, self.arena.tiles.weight.size
-        self.variables, self.pooled, self.forces = n + k * count, n + k + m, n + k
+        self.variables, self.pooled = n + k * count, n + k + m
         self.yields = np.pad(self.arena.written, (n + k, 0))
         self.affine, self.convex = lifted.affine, lifted.linear
         self.lone = lifted.averse == (True,)
@@ -73,7 +74,8 @@ class Whole(View):
         return point, Memory(none, none, 0 * point) if self.reacts else Memory(none, None, None)
 
     def look(self, point: Vector, memory: Memory, cue: Cue) -> Look:
-        arena, apart = self.arena, self.reacts and cue.aim == Aim.RECOURSE
+        arena = self.arena.with_even_weights(cue.costless)
+        apart = self.reacts and cue.aim == Aim.RECOURSE
         live = arena.real & ~memory.conflict
         if memory.faint is not None:
             live &= memory.faint | ~apart
@@ -85,10 +87,16 @@ class Whole(View):
         box = box_of(arena, point, live, apart)
         at, fault = linearise(self.problem, arena, point, box, cost, cue.costless)
         if self.reacts and self.problem.weights is not None:
-            faint = (cost < _FAINT) & ~cue.costless & ~arena.variables.y.slope
-            at = at._replace(faint=arena.tiles.join(0 * x, faint.astype(x.dtype), 0 * multipliers))
-        owner = self.problem.model.frame.owner
-        return Look(at, memory, fault, owner=owner)
+            is_faint = (cost < _FAINT) & ~cue.costless & ~arena.variables.y.slope
+            is_faint = arena.tiles.join(0 * x, is_faint.astype(x.dtype), 0 * multipliers)
+            at = at._replace(leeway=is_faint * _mean_terms(at))
+
+        def evaluate(decisions: Array) -> Vector:
+            moved = point.at[: self.variables].set(decisions)
+            return values_at(self.problem, arena, moved, cost)
+
+        at = at._replace(evaluate=evaluate, is_held=cue.held, is_affine=self.affine)
+        return Look(at=at, memory=memory, fault=fault, owner=self.problem.model.frame.owner)
 
     def review(self, look: Look, cue: Cue, units: Units, errors: Errors) -> tuple[Memory, Array]:
         own = (a[: self.prices] for a in (jnp.abs(look.at.values), errors.scale))
@@ -109,7 +117,7 @@ class Whole(View):
         """
         arena, tiles = self.arena, self.arena.tiles
         rows, violated = arena.split(at.values)[2], arena.split(errors.broken)[2] > cue.tol
-        unit = units.values[sum(arena.sizes[:2]) :][None, :, None]
+        unit = arena.split(units.values)[2]
         size = jnp.where(violated, jnp.abs(rows) / unit, 0)
         broken = size > _MINOR * tiles.largest(size)
         own = (broken & (tiles.highest(rows) != -tiles.highest(-rows))).any(1, keepdims=True)
@@ -141,7 +149,7 @@ class Whole(View):
         x, y, multipliers = self.arena.split(self.with_even_care(point))
         own, price = (
             multipliers / self.arena.cost,
-            price[sum(self.arena.sizes[:2]) :][None, :, None],
+            self.arena.split(price)[2],
         )
         return self.arena.tiles.join(x, y, own * (jnp.abs(own) < price).all(1, keepdims=True))
 
@@ -210,3 +218,9 @@ class Whole(View):
             return point, memory
         n = self.arena.sizes[0]
         return point.at[:n].set(agree(point[:n], self.problem.axes)), memory
+
+
+def _mean_terms(at: Linearisation) -> Vector:
+    """The size of each equation's terms in a typical scenario."""
+    terms = terms_of(at)
+    return at.system.spread(at.system.pool(terms.present + terms.unit_response))

@@ -72,14 +72,17 @@ def _fault_from_version_1(state: State, constraints: tuple[Any, ...]) -> Any:
 
 
 def _from_version_2(state: State) -> State:
-    """Version 3 added trees and crowds, and a cap on the residual's scale for a warm start."""
-    return state | {"_force": jnp.full_like(state["residual"], jnp.inf), "_row": "scenario"}
+    """Version 3 added trees and crowds."""
+    return state | {"_row": "scenario"}
 
 
 def _from_version_3(state: State) -> State:
-    """Version 4 has plain data in the place of the package's own classes."""
+    """Version 4 has plain data in the place of the package's own classes.
+
+    It drops `_force`, with which a failed solve tightened the stopping test of a warm start.
+    """
     hidden, history = state["_hidden"], state["history"]
-    fields = state | {
+    fields = {name: value for name, value in state.items() if name != "_force"} | {
         "multipliers": dict(vars(state["multipliers"])),
         "work": dict(vars(state["work"])),
         "history": None if history is None else dict(vars(history)),

@@ -76,7 +76,7 @@ def on_levels(
     lifted, dtype = lifted_node(problem), problem.dtype
     given = (problem.data, problem.weights, cast(tree.probabilities, dtype))
     data, weights, chance = reordered(given, levels.node)
-    lack = (dtype.type(Precision.of(dtype).tol / 30) - jax.lax.stop_gradient(chance)).clip(0)
+    lack = (dtype.type(Precision.of(dtype).unlikeliest) - jax.lax.stop_gradient(chance)).clip(0)
     weight = (chance + lack) * levels.real.astype(dtype)
     weights = weights * (levels.real / levels.copies).astype(dtype)
     slots = Slots._make((levels.parent, weight, levels.opens, levels.real))

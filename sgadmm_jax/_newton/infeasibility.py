@@ -1,0 +1,47 @@
+"""Farkas's test, which alone decides `INFEASIBLE`.
+
+The loop applies it at a point of least violation. The costs and the probabilities have been left
+out of that point's linearisation, so the verdict cannot depend on them.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._kkt.system import Vector
+from .._runtime.arrays import positive_or
+from .._runtime.precision import Precision
+from .linearisation import Linearisation
+from .scaling import Units
+from .terms import Terms
+
+
+def proves_infeasible(at: Linearisation, units: Units, terms: Terms, tol: Array) -> Bool[Array, ""]:
+    """Whether the multipliers' mix of the constraints stays positive far around the point.
+
+    A convex function lies above its tangent, so the tangent's least value settles it. That is the
+    mix's value here, less what each variable can gain before it meets a bound or has gone
+    1 / sqrt(tol) lengths. A violation within tolerance proves nothing.
+    """
+    system, precision, values = at.system, Precision.of(tol.dtype), at.values
+    slope = jnp.maximum(jnp.abs(values) - 10 * precision.eps * terms.present, 0)
+    room = jnp.where(values > 0, at.point - at.low, at.high - at.point)
+    length = jnp.maximum(units.point, _mending_distance(at, terms))
+    gain = slope * jnp.minimum(room, length / precision.tol**0.5)
+    tolerated = jnp.maximum(tol, 10 * precision.eps) * terms.total
+    margin = -at.point * values - jnp.abs(at.point) * tolerated
+    return system.total(jnp.where(at.is_variable, -gain, margin / 2)) > 0
+
+
+def _mending_distance(at: Linearisation, terms: Terms) -> Vector:
+    """How far each variable must move to change the constraints that press on it by their own size.
+
+    Measuring a variable in smaller units makes its slopes smaller, and this distance longer by as
+    much. So a small slope is never taken for none. Curvature shortens the distance, since a curved
+    constraint is flat only near its minimum.
+    """
+    n = at.system.variables
+    multipliers, load = jnp.abs(at.point[n:]), terms.present[:n]
+    work = multipliers * terms.total[n:]
+    mean_work = at.sizes.force(multipliers * work) / positive_or(load, 1)
+    distance = mean_work / positive_or(load + terms.unit_response[:n], 1)
+    return jnp.pad(distance, (0, len(multipliers)))

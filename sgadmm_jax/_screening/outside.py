@@ -1,0 +1,44 @@
+"""Measure each scenario's constraints by their own terms, outside the working set too.
+
+The stopping test knows the exact terms only of the constraints in the working set. Before the loop
+stops, `Screened.review` calls this module, so that a scenario whose constraints are tiny beside
+those cannot be violated unnoticed.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._newton.linearisation import Linearisation
+from .._newton.stopping import relative
+from .._problem.problem import Problem
+from .._problem.scenarios import Scenarios
+from .._runtime.arrays import finite_part, irregular, maximum
+from .._runtime.precision import Precision
+
+# Two slopes stand in for the sum of a constraint's terms. Terms can cancel in them, hence a margin.
+_CANCELLATION = 10
+
+
+def own_violations(
+    problem: Problem, at: Linearisation, rounding: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """For each constraint, its largest violation in any scenario, over that scenario's own terms.
+
+    `rounding` is what the stopping test allows for the measured rounding of each constraint.
+    """
+    model, precision = problem.model, Precision.of(problem.dtype)
+    x = at.point[: problem.variables]
+    directions = jnp.stack([at.magnitude, at.magnitude * irregular(x)])
+
+    def scaled_violations(theta: PyTree) -> Float[Array, " m"]:
+        rows, along = jax.linearize(lambda x: model.rows(x, theta), x)
+        slopes = jnp.abs(finite_part(jax.vmap(along)(directions))).sum(0)
+        terms = jnp.where(slopes > 0, _CANCELLATION * slopes, precision.floor)
+        return relative(model.frame.violations(rows), terms + jnp.abs(rows) + rounding)
+
+    def visit(chunk: Scenarios) -> tuple[Float[Array, " m"], None]:
+        return maximum(chunk.map(scaled_violations), 0), None
+
+    worst, _ = problem.scenarios.sweep(visit, width=3 * problem.width)
+    return problem.scenarios.max(worst)

@@ -1,0 +1,55 @@
+"""Choose how each round of Newton's method is scaled, from how the rounds before it went.
+
+No one scaling suits every game. So the first round is generous, and later ones react:
+
+    after                                  the next round has
+    a round that converged, in its units   tight lengths, and each equation's own forces
+    an odd number of failures              tight lengths, for variables that are far below one
+    any failure                            energy in unlikely blocks, to hold back those above
+
+Only the steps depend on this. The stopping test does not.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._newton.scaling import Scheme
+from .._newton.search import Ending, Search
+from .._newton.terms import LONGEST
+from .._problem.view import Cue, Look
+from .plan import Plan
+
+# Tight units can jam a round that is still far off, so one in so many idle rounds is generous.
+_GENEROUS_EVERY = 3
+
+
+def scheme_for(
+    plan: Plan, search: Search, cue: Cue, look: Look, is_unmet: Bool[Array, " N"] | None
+) -> Scheme:
+    """The scheme at this point. `is_unmet` marks the variables that fail the stopping test."""
+    failures = plan.failures + (cue.failed & cue.opening)
+    refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
+    trust = None
+    if search.line is not None:
+        trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, LONGEST))
+    return Scheme(
+        has_tight_lengths=refines | ((failures % 2 == 1) & ~cue.costless),
+        has_own_forces=refines,
+        unmet=None if is_unmet is None else is_unmet & (failures > 0) & ~cue.costless,
+        trust=trust,
+        is_wary=failures > 0,
+        is_idle=plan.idle >= 2,
+        is_costless=cue.costless,
+    )
+
+
+def _should_refine(plan: Plan, search: Search, cue: Cue, look: Look) -> Bool[Array, ""]:
+    """Whether the last round solved this same game in its units, and yet the loop goes on.
+
+    Then those units must have hidden some small terms.
+    """
+    has_converged = cue.stepped & (search.ending == Ending.CONVERGED)
+    has_same_costs = ~jnp.asarray(look.sampled) | (plan.idle >= 1)
+    has_same_rows = ~jnp.asarray(look.has_new_rows)
+    is_generous_turn = jnp.floor(plan.idle) % _GENEROUS_EVERY == _GENEROUS_EVERY - 1
+    return has_converged & has_same_costs & has_same_rows & ~is_generous_turn

@@ -1,0 +1,49 @@
+"""Textbook models on which a verdict is easy to get wrong. All are solved with the fallback off."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgadmm_jax as sg
+from tests.campaign import textbook
+
+ALONE = sg.ADMM(fallback=False)
+both_precisions = pytest.mark.parametrize("precision", ["float64", "float32"])
+
+
+@contextlib.contextmanager
+def computing_in(precision):
+    with jax.enable_x64(precision == "float64"):
+        yield
+
+
+def solve_wishes(wish, cap=None):
+    """Independent members minimise x - wish log x. Without a cap on their total, x = wish."""
+    game = sg.AggregativeGame(
+        lambda own, total, wish, _: own - wish * jnp.log(own),
+        wish,
+        None if cap is None else lambda total, _: total - cap,
+        lower=1e-9,
+    )
+    return sg.solve(game, None, 1.0, method=ALONE)
+
+
+def solve_savings(wealth, discount, growth, periods):
+    """The solution, and what is spent in each period."""
+    data = {"wealth": wealth, "growth": growth, "weight": discount ** jnp.arange(periods)}
+    return textbook.solve_savings(data, 1.0, 0.0, method=ALONE)
+
+
+def spending(wealth, discount, growth, periods):
+    """The closed form of `solve_savings`."""
+    period = np.arange(periods)
+    return growth * wealth * (discount * growth) ** period / (discount**period).sum()
+
+
+def solve_reservoir(stages, drought):
+    """The solution, and what is sold at each node. It is feasible up to nine stages."""
+    data = {"level": 30.0, "drought": drought}
+    return textbook.solve_reservoir(data, 0.0, 0.0, stages, method=ALONE)
