@@ -4,6 +4,8 @@ import functools
 import importlib.util
 from typing import NamedTuple
 
+from tests.campaign.trials import FAMILIES
+
 from .harness import in_process
 
 OURS = "sgadmm_jax"
@@ -321,6 +323,13 @@ def planted(budget):
             yield case | in_process("soundness.planted", 900, **case)
 
 
+def campaign(budget):
+    for name in budget.pick(FAMILIES, ["poles"]):
+        for precision in ("float64", "float32"):
+            case = {"name": name, "precision": precision, "problems": budget.pick(300, 10)}
+            yield case | in_process("campaign.family", 1800, **case)
+
+
 def cutest(budget):
     parts = budget.pick(4, 1)  # So that no process holds too many programs.
     for part in range(parts):
@@ -372,6 +381,7 @@ SUITES = {
         grids,
         lanes,
         planted,
+        campaign,
         cutest,
         maros,
         bounds,

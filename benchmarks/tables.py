@@ -1,5 +1,6 @@
 """Markdown tables from the suites' records."""
 
+import collections
 import statistics
 
 from .suites import OURS
@@ -360,6 +361,21 @@ def _planted(records):
     yield _table(head, rows)
 
 
+def _campaign(records):
+    def row(name, precision, own):
+        outcomes = sum((collections.Counter(r["outcomes"]) for r in own), collections.Counter())
+        problems, right = outcomes.total(), outcomes.pop("right", 0)
+        others = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+        false = sum(r["false"] for r in own)
+        return [name, precision, f"{problems:,}", f"{right / problems:.1%}", false, others]
+
+    finished = list(_finished(records))
+    rows = [row(r["name"], r["precision"], [r]) for r in finished]
+    for precision in _distinct(finished, "precision"):
+        rows.append(row("All", precision, [r for r in finished if r["precision"] == precision]))
+    yield _table(["Family", "Precision", "Problems", "Right", "False", "Not right"], rows)
+
+
 def _bounds(records):
     for record in _finished(records):
         rows = [
@@ -415,6 +431,7 @@ _TABLES = {
     "grids": _grids,
     "lanes": _lanes,
     "planted": _planted,
+    "campaign": _campaign,
     "bounds": _bounds,
     "lyapunov": _lyapunov,
 }

@@ -86,7 +86,7 @@ def noise(row: Float[Array, "probes ..."]) -> Array:
 
 
 def rounding(probes: Probes) -> Vector:
-    """Each equation's rounding at the point. The probes' larger values have more, which is left out."""
+    """Each equation's rounding at the point, without that of the probes' own larger values."""
     own = _OWN_ROUNDING * jnp.finfo(probes.row.dtype).eps * jnp.abs(probes.row).max(0)
     return positive_or(noise(probes.row) - _NOISE_MARGIN * own, 0)
 

@@ -67,7 +67,7 @@ class TangentEquations:
         return has_converged | is_rounding
 
     def _varied_entries(self) -> Vector:
-        """Numbers of order one, in which neither the mean nor any neighbours' difference is small."""
+        """Numbers of order one, whose mean is not small, and of which no neighbours are alike."""
         block = jax.eval_shape(self.system.pool, self.stiffness)
         entries = 2 * (np.arange(1, block.size + 1) * _GOLDEN_RATIO % 1) - 0.5
         return self.system.spread(jnp.asarray(entries, block.dtype))

@@ -44,6 +44,7 @@ class Scheme(NamedTuple):
 
     Attributes:
         has_tight_lengths: Whether lengths grow from the variables' own sizes, and not from one.
+        has_long_lengths: Whether they stretch to the largest force, or the farthest constraint.
         has_own_forces: Whether each equation has its own terms as its unit. Otherwise all of a
             player's variables in one block take the largest energy among them.
         unmet: The equations that the blocks below them may have to mend, or `None`. However
@@ -56,6 +57,7 @@ class Scheme(NamedTuple):
     """
 
     has_tight_lengths: Any = False
+    has_long_lengths: Any = False
     has_own_forces: Any = False
     unmet: Bool[Array, " N"] | None = None
     trust: Float[Array, ""] | None = None
@@ -122,6 +124,7 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
 
     # All together stretch until they can mend the worst constraint, or shrink to the largest terms.
     reach = positive_or(sizes.along(length), jnp.inf)
-    needed = at.system.largest(jnp.maximum(jnp.minimum(total, reach), violation) / reach)
+    counted = jnp.where(scheme.has_long_lengths, total, jnp.minimum(total, reach))
+    needed = at.system.largest(jnp.maximum(counted, violation) / reach)
     gauge = jnp.where(is_tight, 1, jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch))
     return jnp.clip(gauge * length, jnp.minimum(size, width), most)

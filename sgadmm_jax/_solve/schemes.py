@@ -5,6 +5,7 @@ No one scaling suits every game. So the first round is generous, and later ones 
     after                                  the next round has
     a round that converged, in its units   tight lengths, and each equation's own forces
     an odd number of failures              tight lengths, for variables that are far below one
+    two failures                           long lengths, for variables that are far above one
     any failure                            energy in unlikely blocks, to hold back those above
 
 Only the steps depend on this. The stopping test does not.
@@ -34,6 +35,7 @@ def scheme_for(
         trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, LONGEST))
     return Scheme(
         has_tight_lengths=refines | ((failures % 2 == 1) & ~cue.costless),
+        has_long_lengths=(failures == 2) & ~cue.costless,
         has_own_forces=refines,
         unmet=None if is_unmet is None else is_unmet & (failures > 0) & ~cue.costless,
         trust=trust,

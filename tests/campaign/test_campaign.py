@@ -1,0 +1,31 @@
+"""A seeded slice of the campaign. The benchmark suite `campaign` runs it at full size."""
+
+import pytest
+
+from . import trials
+
+_SEEDS = range(30)
+# `make test` has time to compile only these. Together they have each kind of block structure.
+_QUICK = [("curved dense game", "float32"), ("affine tree", "float32"), ("affine crowd", "float64")]
+
+
+def cases():
+    """Every family in float32, where faults show first. Cold and warm starts take turns."""
+    yield from (pytest.param(name, precision, False) for name, precision in _QUICK)
+    for number, name in enumerate(trials.FAMILIES):
+        is_warm = number % 2 == 0 or (name, "float32") in _QUICK
+        yield pytest.param(name, "float32", is_warm, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "precision", "warm"), cases())
+def test_no_verdict_is_false_and_few_problems_are_refused(name, precision, warm):
+    results = trials.run(name, precision, warm, _SEEDS)
+    assert [trial for trial in results if trial.outcome in trials.FALSE_VERDICTS] == []
+    # Float32 cannot hold the multipliers of a reservoir that guards against impossible droughts.
+    is_in_range = [name != "reservoir" or "impossible" not in trial.traits for trial in results]
+    refused = [
+        trial
+        for trial, in_range in zip(results, is_in_range, strict=True)
+        if in_range and trial.outcome != trials.RIGHT
+    ]
+    assert len(refused) <= 2, refused
