@@ -69,10 +69,12 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     Only multipliers can balance such a variable. If they should be zero, then noise is all that its
     equation has. A multiplier is as exact as the other equations of the same player and block. So
     the floor is a small part of their mean *work*, terms times |x|, over this variable's range.
+
+    Only the costs' terms count as work. Multipliers that cancel each other can be of any size.
     """
     n, precision = at.system.variables, Precision.of(at.point.dtype)
     x, lower, upper = at.point[:n], at.low[:n], at.high[:n]
-    total, scope = terms.total, jnp.maximum(jnp.abs(x), 1)
+    of_costs, scope = (at.size + terms.linear)[:n], jnp.maximum(jnp.abs(x), 1)
 
     # An unbounded variable's range is how far it must move to matter in some equation.
     lever = at.sizes.largest_levers(positive_or(terms.present + terms.unit_response, jnp.inf))
@@ -81,10 +83,10 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     )
     extent = positive_or(jnp.where(upper - lower < jnp.inf, upper - lower, to_matter), 1)
 
-    work = jnp.where((lower < x) & (x < upper), total[:n] * jnp.abs(x), 0)
+    work = jnp.where((lower < x) & (x < upper), of_costs * jnp.abs(x), 0)
     mean_work = _geometric_mean(at, work)
     most_work = largest_energy(
-        at, (total + terms.unit_response)[:n] * jnp.minimum(extent, scope), terms
+        at, (of_costs + terms.unit_response[:n]) * jnp.minimum(extent, scope), terms
     )
 
     bending = terms.unit_response[:n] * extent

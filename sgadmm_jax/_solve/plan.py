@@ -16,7 +16,8 @@ from .._runtime.precision import Precision
 from .status import RUNNING, Status
 
 _FAILURES = 6  # Failed searches since the residual last halved.
-_FAULTS = 30  # Likewise points that were not finite.
+_TIGHT_FAILURES = 2  # So many come before a round in tight units may lead to restoration.
+_FAULTS = 30  # Points that were not finite, since the residual last halved.
 _DAMPED = 0.2  # What a damped step of an affine game counts for, among idle rounds.
 _ADMM_PATIENCE = 600  # Iterations that must halve the residual, or four times those before.
 # A point on a ray that has grown by so much, so many times in a row, is running away along it.
@@ -179,7 +180,9 @@ def redirected(plan: Plan, seen: Verdict, ending: Array, searched: Array) -> Pla
     """With the next aim, now that the search stands at `ending`, if it `searched` at all."""
     ended, failed = ending != Ending.RUNNING, searched & (ending == Ending.FAILED)
     game, restored = plan.aim == Aim.GAME, ended & searched & (plan.aim == Aim.FEASIBILITY)
-    aim = jnp.where(game & failed & ~seen.feasible, Aim.FEASIBILITY, plan.aim)
+    # Tight units can fail by themselves, and restoration would discard a nearly exact answer.
+    may_be_infeasible = ~seen.feasible & (~plan.refines | (plan.failures >= _TIGHT_FAILURES))
+    aim = jnp.where(game & failed & may_be_infeasible, Aim.FEASIBILITY, plan.aim)
     aim = jnp.where(restored, jnp.where(failed, Aim.GAME, Aim.PROOF), aim)
     aim = jnp.where(plan.aim == Aim.PROOF, Aim.GAME, aim).astype(jnp.int32)
     return plan._replace(
