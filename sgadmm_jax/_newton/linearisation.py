@@ -30,7 +30,8 @@ class Linearisation(NamedTuple):
         exact: The true values, if Newton's method is given others.
         leeway: Added to the terms of equations that are tested again later, by themselves.
         ranges: Given the `Terms`, how else the values could be, at a concave kink.
-        evaluate: Gives the values at other decisions, with the same multipliers.
+        evaluate: Gives the values at other decisions, with the same multipliers. If its second
+            argument is false, it may save time by only predicting the pseudogradient.
         is_held: Whether some decisions are held at an earlier answer.
         is_affine: Whether the game is known to equal its linearisation.
         is_weight: The variables that lifting added, and whose natural size is one: subgradients at
@@ -49,7 +50,7 @@ class Linearisation(NamedTuple):
     exact: Vector | None = None
     leeway: Vector | None = None
     ranges: Callable[[Any], list[Vector]] | None = None
-    evaluate: Callable[[Float[Array, " N"]], Vector] | None = None
+    evaluate: Callable[[Float[Array, " N"], Bool[Array, ""]], Vector] | None = None
     is_held: Any = False
     is_affine: bool = False
     is_weight: Bool[Array, " N"] | bool = False

@@ -42,8 +42,11 @@ class Probes(NamedTuple):
     row: Float[Array, "probes N+M"]
 
 
-def probe(at: Linearisation, *, downhill: Any, row: Any) -> Probes:
-    """Evaluate the probes that are asked for, in one loop, so that they are compiled only once."""
+def probe(at: Linearisation, *, downhill: Any, row: Any, forces: Any) -> Probes:
+    """Evaluate the probes that are asked for, in one loop, so that they are compiled only once.
+
+    Unless the `forces` are asked for, only the constraints' values need be true.
+    """
     evaluate, x = at.evaluate, at.point[: at.system.variables]
     assert evaluate is not None
     downhill_step, spacing = _downhill_step(at), _spacing(at)
@@ -51,7 +54,7 @@ def probe(at: Linearisation, *, downhill: Any, row: Any) -> Probes:
     def fill_in(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number, table = carry
         step = jnp.where(number == 0, downhill_step, number * spacing)
-        return number + 1, table.at[number].set(evaluate(x + step))
+        return number + 1, table.at[number].set(evaluate(x + step, forces))
 
     first, last = jnp.where(downhill, 0, 1).astype(jnp.int32), jnp.where(row, _ROW, 0)
     blank = jnp.zeros((1 + _ROW, len(at.point)), x.dtype)

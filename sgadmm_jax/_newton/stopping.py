@@ -28,7 +28,7 @@ from .terms import Terms
 
 # A variable more than so many default tolerances from its bound reports no multiplier for it.
 _ON_BOUND = 1e3
-# Rounding excuses at most the error that moving x by so many times tol max(|x|, 1) would cause.
+# Rounding excuses at most the error of moving x by so many strictest tolerances times max(|x|, 1).
 _MOST_ROUNDING = 10
 
 
@@ -130,14 +130,16 @@ def _check_linearisation(
     may_stop: Any,
 ) -> _Checks:
     """Make those checks on which the verdict depends. If it depends on none, all are passed."""
-    default_tol, error = Precision.of(tol.dtype).tol, jnp.abs(errors).max(0)
-    most_rounding = _MOST_ROUNDING * default_tol * terms.unit_response
+    precision, error = Precision.of(tol.dtype), jnp.abs(errors).max(0)
+    most_rounding = _MOST_ROUNDING * precision.tol * precision.headroom * terms.unit_response
     allowed = tol * _scale(at, terms, curvature_holds=True)
-    is_hopeless, needs_rounding, needs_curvature = at.system.reduced(
+    leans_on_curvature = error > tol * _scale(at, terms, curvature_holds=False)
+    is_hopeless, needs_rounding, needs_curvature, needs_forces = at.system.reduced(
         [
             ~(error <= allowed + most_rounding),
             error > allowed,
-            error > tol * _scale(at, terms, curvature_holds=False),
+            leans_on_curvature,
+            leans_on_curvature & at.is_variable,
         ]
     )
     is_needed = may_stop & ~is_hopeless & needs_curvature
@@ -150,13 +152,18 @@ def _check_linearisation(
     def check(passed: _Checks) -> _Checks:
         gap = duality_gap(at, terms, errors[0], tol)
         is_noisy = needs_rounding | (gap.size > gap.allowed)
-        found = probes.probe(at, downhill=is_needed & (not at.is_affine), row=is_needed & is_noisy)
+        found = probes.probe(
+            at,
+            downhill=is_needed & (not at.is_affine),
+            row=is_needed & is_noisy,
+            forces=needs_forces | is_noisy,
+        )
         gap_noise = probes.noise(gap.along(at, found.row))
         return _Checks(
             curvature_holds=passed.curvature_holds
             if at.is_affine
             else probes.curvature_holds(at, found),
-            rounding=jnp.minimum(probes.rounding(found), most_rounding) / default_tol,
+            rounding=jnp.minimum(probes.rounding(found), most_rounding) / precision.tol,
             gap=jnp.maximum(relative(gap.size, gap.allowed + gap_noise), gap.erased),
         )
 

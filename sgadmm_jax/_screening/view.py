@@ -221,7 +221,9 @@ class Screened(View):
         anchor = memory.anchor[0] if self.screens else None
         return Look(
             at=at._replace(
-                evaluate=self._evaluator(at, found), is_held=cue.held, is_affine=self.affine
+                evaluate=self._evaluator(at, found, curvature),
+                is_held=cue.held,
+                is_affine=self.affine,
             ),
             memory=memory,
             fault=fault,
@@ -233,21 +235,26 @@ class Screened(View):
             owner=frame.owner,
         )
 
-    def _evaluator(self, at: Linearisation, working: WorkingRows) -> Callable[[Array], Vector]:
-        """The values at other decisions, from all scenarios' costs and the working constraints."""
-        problem, n, selection = self.problem, self.variables, working.selection
-        table = selection.spread(at.point[n:])
+    def _evaluator(
+        self, at: Linearisation, working: WorkingRows, curvature: Float[Array, "n n"]
+    ) -> Callable[[Array, Array], Vector]:
+        """`Linearisation.evaluate`, from all scenarios' costs and the working constraints."""
+        problem, model, selection = self.problem, self.model, working.selection
+        here, multipliers = jnp.split(at.point, [self.variables])
 
-        def evaluate(x: Float[Array, " n"]) -> Vector:
-            gradient = problem.scenarios.mean(
-                lambda theta: self.model.gradient(x, theta), problem.width
+        def evaluate(x: Float[Array, " n"], needs_costs: Bool[Array, ""]) -> Vector:
+            gradient = branch(
+                agree(needs_costs, problem.axes),
+                lambda _: problem.scenarios.mean(
+                    lambda theta: model.gradient(x, theta), problem.width
+                ),
+                at.gradient + curvature @ (x - here),
             )
-            rows, force = self.model.rows_and_force(x, working.scenarios.data, table)
-            # Under ADMM, scenarios outside the working set have multipliers too.
-            outside = (
-                at.values[:n] - at.gradient - at.system.force(at.point[n:]) if self.dense else 0
-            )
-            return jnp.append(gradient + force + outside, -selection.take(rows))
+            table = selection.spread(multipliers)
+            rows, force = model.rows_and_force(x, working.scenarios.data, table)
+            if self.dense:  # Under ADMM, scenarios outside the working set have multipliers too.
+                force += at.values[: len(x)] - at.gradient - at.system.force(multipliers)
+            return jnp.append(gradient + force, -selection.take(rows))
 
         return evaluate
 

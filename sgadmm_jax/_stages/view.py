@@ -91,7 +91,7 @@ class Whole(View):
             is_faint = arena.tiles.join(0 * x, is_faint.astype(x.dtype), 0 * multipliers)
             at = at._replace(leeway=is_faint * _mean_terms(at))
 
-        def evaluate(decisions: Array) -> Vector:
+        def evaluate(decisions: Array, _: Array) -> Vector:
             moved = point.at[: self.variables].set(decisions)
             return values_at(self.problem, arena, moved, cost)
 
