@@ -34,6 +34,7 @@ class Linearisation(NamedTuple):
             argument is false, it may save time by only predicting the pseudogradient.
         is_held: Whether some decisions are held at an earlier answer.
         is_affine: Whether the game is known to equal its linearisation.
+        has_affine_rows: Whether its constraints are.
         is_weight: The variables that lifting added, and whose natural size is one: subgradients at
             kinks, and the weights of a nested risk.
         is_linear: The variables of a nested risk, in which the costs are known to be linear.
@@ -53,6 +54,7 @@ class Linearisation(NamedTuple):
     evaluate: Callable[[Float[Array, " N"], Bool[Array, ""]], Vector] | None = None
     is_held: Any = False
     is_affine: bool = False
+    has_affine_rows: bool = False
     is_weight: Bool[Array, " N"] | bool = False
     is_linear: Bool[Array, " N"] | bool = False
 

@@ -74,27 +74,31 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     """
     n, precision = at.system.variables, Precision.of(at.point.dtype)
     x, lower, upper = at.point[:n], at.low[:n], at.high[:n]
-    of_costs, scope = (at.size + terms.linear)[:n], jnp.maximum(jnp.abs(x), 1)
+    scope, extent = jnp.maximum(jnp.abs(x), 1), _extent(at, terms)
 
-    # An unbounded variable's range is how far it must move to matter in some equation.
-    lever = at.sizes.largest_levers(positive_or(terms.present + terms.unit_response, jnp.inf))
-    to_matter = jnp.where(
-        lever * scope > NEGLIGIBLE, jnp.clip(1 / lever, scope, LONGEST * scope), scope
-    )
-    extent = positive_or(jnp.where(upper - lower < jnp.inf, upper - lower, to_matter), 1)
-
-    work = jnp.where((lower < x) & (x < upper), of_costs * jnp.abs(x), 0)
-    mean_work = _geometric_mean(at, work)
-    most_work = largest_energy(
-        at, (of_costs + terms.unit_response[:n]) * jnp.minimum(extent, scope), terms
-    )
+    # Curved constraints add curvature in proportion to their multipliers.
+    is_cost_curvature = at.has_affine_rows | at.is_linear
+    here = at.size[:n] + jnp.where(is_cost_curvature, terms.linear[:n], 0)
+    nearby = here + jnp.where(is_cost_curvature, terms.unit_response[:n], 0)
+    mean_work = _geometric_mean(at, jnp.where((lower < x) & (x < upper), here * jnp.abs(x), 0))
+    most_work = largest_energy(at, nearby * jnp.minimum(extent, scope), terms)
 
     bending = terms.unit_response[:n] * extent
     is_flat = bending <= jnp.maximum(precision.eps * mean_work, NEGLIGIBLE * most_work)
-    is_flat |= at.is_linear
+    # With no multiplier at all, only the rounding of the cost's own slope needs excusing.
     part = jnp.where(load > 0, precision.floor, 10 * precision.eps / precision.tol)
     noise = NEGLIGIBLE / precision.tol * most_work * jnp.minimum(scope, _FREE_RAY)
-    return jnp.where(is_flat, jnp.maximum(part * mean_work, noise) / extent, 0)
+    return jnp.where(is_flat | at.is_linear, jnp.maximum(part * mean_work, noise) / extent, 0)
+
+
+def _extent(at: Linearisation, terms: Terms) -> Float[Array, " N"]:
+    """Each variable's range: its box, or else how far it must move to matter in some equation."""
+    n = at.system.variables
+    width, scope = (at.high - at.low)[:n], jnp.maximum(jnp.abs(at.point[:n]), 1)
+    lever = at.sizes.largest_levers(positive_or(terms.present + terms.unit_response, jnp.inf))
+    to_matter = jnp.clip(1 / lever, scope, LONGEST * scope)
+    unbounded = jnp.where(lever * scope > NEGLIGIBLE, to_matter, scope)
+    return positive_or(jnp.where(width < jnp.inf, width, unbounded), 1)
 
 
 def largest_energy(

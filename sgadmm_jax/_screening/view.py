@@ -224,6 +224,7 @@ class Screened(View):
                 evaluate=self._evaluator(at, found, curvature),
                 is_held=cue.held,
                 is_affine=self.affine,
+                has_affine_rows=model.affine_rows,
             ),
             memory=memory,
             fault=fault,

@@ -95,7 +95,12 @@ class Whole(View):
             moved = point.at[: self.variables].set(decisions)
             return values_at(self.problem, arena, moved, cost)
 
-        at = at._replace(evaluate=evaluate, is_held=cue.held, is_affine=self.affine)
+        at = at._replace(
+            evaluate=evaluate,
+            is_held=cue.held,
+            is_affine=self.affine,
+            has_affine_rows=self.problem.model.affine_rows,
+        )
         return Look(at=at, memory=memory, fault=fault, owner=self.problem.model.frame.owner)
 
     def review(self, look: Look, cue: Cue, units: Units, errors: Errors) -> tuple[Memory, Array]:
