@@ -27,9 +27,20 @@ def proves_infeasible(at: Linearisation, units: Units, terms: Terms, tol: Array)
     room = jnp.where(values > 0, at.point - at.low, at.high - at.point)
     length = jnp.maximum(units.point, _mending_distance(at, terms))
     gain = slope * jnp.minimum(room, length / precision.tol**0.5)
-    tolerated = jnp.maximum(tol, 10 * precision.eps) * terms.total
+    tolerated = jnp.maximum(tol * _limit_sizes(at, terms), 10 * precision.eps * terms.total)
     margin = -at.point * values - jnp.abs(at.point) * tolerated
     return system.total(jnp.where(at.is_variable, -gain, margin / 2)) > 0
+
+
+def _limit_sizes(at: Linearisation, terms: Terms) -> Vector:
+    """The size of each constraint's limit, which is the b of its tangent K x <= b.
+
+    The terms |K| |x| would not do. Many points have the least violation, and restoration may end
+    at a distant one. Only held decisions bring an error of their own, in proportion to those terms.
+    """
+    x = at.point[: at.system.variables]
+    limit = terms.present + jnp.abs(at.system.along(x)) + terms.floor
+    return jnp.where(at.is_held, terms.total, limit)
 
 
 def _mending_distance(at: Linearisation, terms: Terms) -> Vector:

@@ -70,6 +70,11 @@ def equilibrate(at: Linearisation, terms: Terms, scheme: Scheme) -> Units:
     """The units at a point, where the equations have these `terms`."""
     sizes, n = at.sizes, at.system.variables
     length = _lengths(at, terms, scheme)
+    if at.is_linear is not False:
+        # A risk's threshold is a cost, so its length is that of the costs beside it.
+        cost = largest_energy(at, at.size[:n] * length, terms)
+        is_threshold = at.is_linear & ~at.is_weight & (length > 0)
+        length = jnp.where(is_threshold, jnp.maximum(length, cost), length)
     span = positive_or(length, jnp.maximum(jnp.abs(at.point[:n]), 1))
     response = sizes.along(length)
     own = terms.present + terms.linear + response
@@ -119,7 +124,8 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
         return jnp.where(lever * scope > NEGLIGIBLE, jnp.clip(1 / lever, length, most), length)
 
     generous = jnp.where(width < jnp.inf, jnp.minimum(width, stretch * scope), scope)
-    tight = jnp.minimum(at.magnitude, width)
+    # A risk's threshold is a cost. One that happens to be zero is not small by nature.
+    tight = jnp.where(at.is_linear, generous, jnp.minimum(at.magnitude, width))
     length = repeat(_SWEEPS, grow, jnp.where(is_tight, tight, generous))
 
     # All together stretch until they can mend the worst constraint, or shrink to the largest terms.

@@ -19,6 +19,7 @@ from .._kkt.system import System, Vector
 from .._kkt.tiles import untiled
 from .._newton.linearisation import Linearisation
 from .._newton.scaling import Units
+from .._newton.stopping import Errors
 from .._problem.scenarios import Scenarios
 from .._problem.view import Aim
 from .._problem.warm import multipliers_of
@@ -37,12 +38,26 @@ from .state import Scene, State
 _STRIDE_AS_PRINTED, _LONGEST_STRIDE = 5, 100
 _SLICE = 2**24  # Entries of all copies, times the iterations between two looks at the clock.
 _ROUND, _REDUCTION = 200, 1e-3  # The most iterations on a working set, and what they aim for.
+# After so many idle rounds, each further one softens the penalties by a factor, down to a limit.
+_IDLE_BEFORE_SOFTENING, _SOFTENING, _SOFTEST = 5, 0.8, 1e-4
+_UNBALANCED = 100  # The residual is so many times the violation, if the penalties are too stiff.
 
 
 def consensus_for(scene: Scene) -> "Consensus":
     if scene.view.staged:
         return (_Hedging if scene.view.problem.links is None else _OnPaths)(scene)  # type: ignore[attr-defined]
     return (_OnWorkingSet if scene.settings.screening else _OnAll)(scene)
+
+
+def _softening(errors: Errors, idle: Array) -> Array:
+    """The factor on the forces from which adaptive penalties take their least value.
+
+    Those forces include the multipliers, which stiff penalties inflate in turn. ADMM then crawls,
+    with the constraints met and the costs far from stationary. This balances the two residuals.
+    """
+    factor = _SOFTENING ** jnp.maximum(idle - _IDLE_BEFORE_SOFTENING, 0)
+    is_too_stiff = errors.residual > _UNBALANCED * errors.violation
+    return jnp.where(is_too_stiff, jnp.maximum(factor, _SOFTEST), 1)
 
 
 class Consensus(abc.ABC):
@@ -78,7 +93,10 @@ class Consensus(abc.ABC):
     ) -> State:
         """Once under way it goes on while `running`, even if its last point was not `usable`."""
         problem, settings, blocks, plan = self.problem, self.settings, self.blocks(), state.plan
-        scales, fresh = agree(self.scales(state.memory), problem.axes), plan.full_iterations == 0
+        scales, fresh = self.scales(state.memory), plan.full_iterations == 0
+        if state.admm.penalty.stiffness is not None:
+            scales = scales._replace(force=scales.force * _softening(self.scene.errors, plan.idle))
+        scales = agree(scales, problem.axes)
         admm = when(fresh | plan.forget, lambda _: self.started(scales), state.admm)
         finite = usable & jnp.isfinite(sum(part.sum() for part in scales))
         admm = admm.rescaled(choose(finite, scales, admm.scales))

@@ -37,7 +37,7 @@ def scheme_for(
         has_tight_lengths=refines | ((failures % 2 == 1) & ~cue.costless),
         has_long_lengths=(failures == 2) & ~cue.costless,
         has_own_forces=refines,
-        unmet=None if is_unmet is None else is_unmet & (failures > 0) & ~cue.costless,
+        unmet=None if is_unmet is None else is_unmet & (failures > 0) & ~cue.costless & ~refines,
         trust=trust,
         is_wary=failures > 0,
         is_idle=plan.idle >= 2,
