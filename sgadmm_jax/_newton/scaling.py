@@ -124,7 +124,7 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
         return jnp.where(lever * scope > NEGLIGIBLE, jnp.clip(1 / lever, length, most), length)
 
     generous = jnp.where(width < jnp.inf, jnp.minimum(width, stretch * scope), scope)
-    # A risk's threshold is a cost. One that happens to be zero is not small by nature.
+    # A threshold or a weight of a risk that happens to be zero is not small by nature.
     tight = jnp.where(at.is_linear, generous, jnp.minimum(at.magnitude, width))
     length = repeat(_SWEEPS, grow, jnp.where(is_tight, tight, generous))
 

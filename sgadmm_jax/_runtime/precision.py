@@ -17,7 +17,8 @@ class Precision(NamedTuple):
         noticed: However large the decisions, a force along a ray is noticed if it would move them
             this far against their curvature.
         unlikeliest: The least probability that a branch of a tree is taken to have. Its costs then
-            move its parent by so little that they may be a million times larger, unnoticed.
+            move its parent by so little that they may be a million times larger, unnoticed. They
+            are also far weaker than the proximal terms, or they would stir a parent that is flat.
     """
 
     tol: float
@@ -38,7 +39,7 @@ class Precision(NamedTuple):
                 floor=1e-3,
                 smallest=1e-6,
                 noticed=1e-6,
-                unlikeliest=1e-15,
+                unlikeliest=1e-23,
                 eps=eps,
             )
         return cls(

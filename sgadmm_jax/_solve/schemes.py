@@ -8,6 +8,9 @@ No one scaling suits every game. So the first round is generous, and later ones 
     two failures                           long lengths, for variables that are far above one
     any failure                            energy in unlikely blocks, to hold back those above
 
+Restoration starts with generous lengths too. If it is needed again, it has tight ones, since the
+barrier may have pushed small variables far away.
+
 Only the steps depend on this. The stopping test does not.
 """
 
@@ -30,14 +33,15 @@ def scheme_for(
     """The scheme at this point. `is_unmet` marks the variables that fail the stopping test."""
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
+    may_need_holding = (failures > 0) & ~cue.costless & ~refines
     trust = None
     if search.line is not None:
         trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, LONGEST))
     return Scheme(
-        has_tight_lengths=refines | ((failures % 2 == 1) & ~cue.costless),
+        has_tight_lengths=refines | jnp.where(cue.costless, failures > 1, failures % 2 == 1),
         has_long_lengths=(failures == 2) & ~cue.costless,
         has_own_forces=refines,
-        unmet=None if is_unmet is None else is_unmet & (failures > 0) & ~cue.costless & ~refines,
+        unmet=None if is_unmet is None else is_unmet & may_need_holding,
         trust=trust,
         is_wary=failures > 0,
         is_idle=plan.idle >= 2,

@@ -74,7 +74,9 @@ def _damping(scene: Scene, state: State, seen: Verdict) -> Array:
     # Among many equilibria of the working game, rounds could wander for ever: take the nearest.
     least = jnp.where((plan.idle > 1) & ~seen.feasible & view.screens, _PROXIMAL, 0 * last)
     if view.affine:
-        return jnp.where(cue.aim == Aim.FEASIBILITY, 0, least)
+        # Undamped restoration is quickest, but can drift so far that its proof drowns in rounding.
+        against_drift = jnp.where(plan.failures > 1, jnp.finfo(last.dtype).eps ** 0.6, 0 * last)
+        return jnp.where(cue.aim == Aim.FEASIBILITY, against_drift, least)
     least = jnp.where((plan.failures > 0) & (cue.failed | plan.forget), _AFTER_FAILURE, least)
     # Faint damping guards nothing, and would shorten steps by less than the residual can show.
     kept = jnp.where(plan.stepped & (last > jnp.finfo(last.dtype).eps ** 0.5), last, 0)

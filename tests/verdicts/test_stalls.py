@@ -140,14 +140,15 @@ def test_a_linear_tree_with_impossible_branches_has_the_value_of_highs(precision
     np.testing.assert_allclose(solution.costs[0], 50 * worth.sum() + highs.fun, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("tail", "weight"), [(0.3, 0.5), (0.1, 0.8), (0.25, 0.3), (0.55, 0.6)])
 @pytest.mark.parametrize("stages", [3, 4])
-def test_impossible_branches_do_not_change_a_nested_cvar(stages):
+def test_impossible_branches_do_not_change_a_nested_cvar(stages, tail, weight):
     parent, state, chance = markov_tree(stages)
     can_happen = chance > 0
     for node in range(1, len(parent)):
         can_happen[node] &= can_happen[parent[node]]
     renumbered = np.append(np.cumsum(can_happen) - 1, -1)[parent]
-    risk = (sg.CVaR(0.3, 0.5),)
+    risk = (sg.CVaR(tail, weight),)
     whole = solve_hydro(parent, state, chance, risk)[0]
     pruned = solve_hydro(renumbered[can_happen], state[can_happen], chance[can_happen], risk)[0]
     np.testing.assert_allclose(whole.costs, pruned.costs, rtol=1e-6)
