@@ -52,11 +52,9 @@ class TangentEquations:
         the variables keep moving. They also do so along a null space, by rounding alone. That is
         told apart by the second step, which is then as small as the later ones.
         """
-        system, stiffness, precision = (
-            self.system.frozen(),
-            stop_gradient(self.stiffness),
-            self.precision,
-        )
+        system = self.system.frozen()
+        stiffness = stop_gradient(self.stiffness)
+        precision = self.precision
         answer = jnp.where(self.pinned, 0, self._varied_entries())
         drive = -(system.times(answer) + stiffness * answer)
         _, steps = self._refine(system, stiffness, drive, jnp.zeros_like(drive))

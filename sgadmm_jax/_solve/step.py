@@ -26,10 +26,8 @@ def stepped(scene: Scene, state: State, seen: Verdict, moving: Array, otherwise:
     """One step, which opens a search if need be. Unless `moving`, the next point is `otherwise`."""
     view, cue, units, plan = scene.view, scene.cue, scene.units, state.plan
     search = state.search.opened(cue.opening, _damping(scene, state, seen))
-    first, give = (
-        search.trials == 0,
-        jnp.where(scene.at.system.spread(view.yields), units.values**2, 0),
-    )
+    first = search.trials == 0
+    give = jnp.where(scene.at.system.spread(view.yields), units.values**2, 0)
     if state.give is not None:  # The rows keep their first units, which weigh their violations.
         give = jnp.where(first, give, state.give)
         state = state._replace(give=give)

@@ -152,10 +152,8 @@ class Whole(View):
     def apart(self, point: Vector, price: Array) -> Vector:
         """A start for the second stages by themselves. Multipliers that hold x back are none."""
         x, y, multipliers = self.arena.split(self.with_even_care(point))
-        own, price = (
-            multipliers / self.arena.cost,
-            self.arena.split(price)[2],
-        )
+        own = multipliers / self.arena.cost
+        price = self.arena.split(price)[2]
         return self.arena.tiles.join(x, y, own * (jnp.abs(own) < price).all(1, keepdims=True))
 
     def merged(self, best: Vector, point: Vector, faint: Array, units: Array, tol: Array) -> Vector:

@@ -39,6 +39,7 @@ def draw(rng, parents, *, curved, children_decide=True, may_be_impossible=True):
 
 
 def _attempt(rng, parents, traits, curved, children_decide):
+    """A `Case` with these traits, or `None` if this draw cannot have them or is ill-conditioned."""
     count = len(parents)
     decides = np.full(count, children_decide) | (parents < 0)
     chance = _chances(rng, parents, traits)
@@ -63,7 +64,7 @@ def _attempt(rng, parents, traits, curved, children_decide):
     pivot = SIZE * np.arange(count)[:, None] + PIVOT
     link = np.repeat(chance[:, None], ROWS, 1)
     data["normal"][~decides, 0] = 0  # Equalities in every scenario would leave x no room.
-    if "holding" in traits:
+    if "holding" in traits:  # One child's last row binds, and only its parent can meet it.
         child = rng.integers(1, count)
         data["normal"][child, -1] = np.arange(2 * SIZE) == _HELD_BACK
         data["bend"][child, -1] = 0
@@ -73,6 +74,7 @@ def _attempt(rng, parents, traits, curved, children_decide):
             return None
         held[parents[child], _HELD_BACK] = False
 
+    # Choose the point and its multipliers, and find the numbers that make it the answer.
     variables = SIZE * decides.sum()
     conditions = _assemble(data, parents, link, variables)
     force = np.abs(conditions.matrix).sum(1)
@@ -90,6 +92,7 @@ def _attempt(rng, parents, traits, curved, children_decide):
     if (planted := plant(rng, conditions, point)) is None:
         return None
 
+    # Store those numbers block by block. Blocks with nothing to decide get zeros.
     for name, values in (("offset", planted.offset), ("push", planted.push)):
         data[name] = np.pad(values, (0, SIZE * count - variables)).reshape(count, SIZE)
     data["log"] = np.pad(conditions.log, (0, SIZE * count - variables)).reshape(count, SIZE)
@@ -98,8 +101,15 @@ def _attempt(rng, parents, traits, curved, children_decide):
     start = LOWER if "start on the bound" in traits else 1.0
     if "infeasible" in traits:
         _contradict(rng, data, parents, point.u)
-        return Case(data, start, answer=None, derivative=None, unit=unit, traits=traits)
-    return Case(data, start, unit * point.u, unit * planted.derivative, unit, traits)
+        return Case.infeasible(data=data, start=start, unit=unit, traits=traits)
+    return Case(
+        data=data,
+        start=start,
+        answer=unit * point.u,
+        derivative=unit * planted.derivative,
+        unit=unit,
+        traits=traits,
+    )
 
 
 def _chances(rng, parents, traits):

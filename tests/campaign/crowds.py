@@ -32,6 +32,7 @@ def draw(rng, curved):
 
 
 def _attempt(rng, traits, curved):
+    """A `Case` with these traits, or `None` if this draw is ill-conditioned."""
     size = scales(rng, _MEMBERS) if "sizes" in traits else np.ones(_MEMBERS)
     value = scales(rng, _MEMBERS) if "values" in traits else np.ones(_MEMBERS)
     worth, share = size * value, size / size.sum()
@@ -60,7 +61,9 @@ def _attempt(rng, traits, curved):
         slack=(price == 0) * rng.uniform(0.1, 2, len(price)),
     )
     log = curved * ~held * force * rng.uniform(0.05, 0.5, len(unit))
-    conditions = Conditions(whole, log, normal=rows, bend=0 * rows, weight=np.ones_like(rows))
+    conditions = Conditions(
+        matrix=whole, log=log, normal=rows, bend=0 * rows, weight=np.ones_like(rows)
+    )
     if (planted := plant(rng, conditions, point)) is None:
         return None
 
@@ -78,12 +81,19 @@ def _attempt(rng, traits, curved):
     data = {"member": member, "cap": planted.limit[_MEMBERS:], "shift": planted.shift[_MEMBERS:]}
     start = LOWER if "start on the bound" in traits else 1.0
     if "infeasible" not in traits:
-        return Case(data, start, unit * point.u, unit * planted.derivative, unit, traits)
+        return Case(
+            data=data,
+            start=start,
+            answer=unit * point.u,
+            derivative=unit * planted.derivative,
+            unit=unit,
+            traits=traits,
+        )
     # Every member needs some of the first good, and the cap is 1% to 50% short of their sum.
     needs = rng.uniform(0.3, 3, _MEMBERS)
     member["normal"], member["limit"] = np.tile([-1.0, 0], (_MEMBERS, 1)), -needs
     data["cap"][0] = share @ needs * (1 - 10 ** rng.uniform(-2, -0.3))
-    return Case(data, start, answer=None, derivative=None, unit=unit, traits=traits)
+    return Case.infeasible(data=data, start=start, unit=unit, traits=traits)
 
 
 def solve(curved, data, start, parameter, **options):

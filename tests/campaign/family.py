@@ -25,6 +25,10 @@ class Case(NamedTuple):
     unit: np.ndarray
     traits: tuple[str, ...]
 
+    @classmethod
+    def infeasible(cls, *, data, start, unit, traits):
+        return cls(data=data, start=start, answer=None, derivative=None, unit=unit, traits=traits)
+
 
 class Family(NamedTuple):
     """Problems of one shape.

@@ -14,6 +14,7 @@ from .reference import LOWER
 
 
 def star(children):
+    """Each block's parent, which is -1 for the root. `chain` and `uneven_tree` give the same."""
     return np.array([-1] + [0] * children)
 
 
@@ -27,6 +28,7 @@ def uneven_tree(nodes):
 
 
 def _moved(data, parameter):
+    """The data at this value of the parameter in which the answer is differentiated."""
     offset = data["offset"] + parameter * data["push"]
     return data | {"offset": offset, "limit": data["limit"] + parameter * data["shift"]}
 
@@ -38,6 +40,7 @@ def _natural(previous, own, block):
 
 
 def _cost(player, curved, previous, own, block):
+    """The player's cost in one block. Its gradient is that player's rows of the block's matrix."""
     u, mine = _natural(previous, own, block), np.flatnonzero(np.tile(blocks.PLAYER, 2) == player)
     matrix = block["matrix"][mine]
     quadratic = u[mine] @ (matrix @ u - matrix[:, mine] @ u[mine] / 2)
@@ -51,6 +54,7 @@ def _cost(player, curved, previous, own, block):
 
 
 def _rows(curved, previous, own, block):
+    """A block's equality, and then its two inequalities."""
     u = _natural(previous, own, block)
     squares = block["bend"] * u[blocks.SIZE + blocks.PIVOT] ** 2 if curved else 0
     return block["row unit"] * (block["normal"] @ u + squares - block["limit"])
@@ -78,6 +82,7 @@ def on_a_tree(parents, curved, data, start, parameter, **options):
 
 
 def in_two_stages(parents, curved, data, start, parameter, **options):
+    """The root is the first stage, and each child is a scenario."""
     root, children = _root_and_children(_moved(data, parameter))
 
     def cost(player, x, y, child):

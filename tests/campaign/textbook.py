@@ -19,7 +19,7 @@ def draw_savings(rng):
     spent = growth * wealth * (discount * growth) ** period / (discount**period).sum()
     data = {"wealth": wealth, "growth": growth, "weight": discount**period}
     start = 1e-9 if "start on the bound" in traits else 1.0
-    return Case(data, start, answer=spent, derivative=spent, unit=spent, traits=traits)
+    return Case(data=data, start=start, answer=spent, derivative=spent, unit=spent, traits=traits)
 
 
 def solve_savings(data, start, parameter, **options):
@@ -72,7 +72,7 @@ def draw_reservoir(rng):
     unit = np.full(2 ** (_STAGES + 1) - 1, _LEAST_SALE)
     if "infeasible" in traits:
         data = {"level": least * (1 - 10 ** rng.uniform(-2, 0)), "drought": drought}
-        return Case(data, 0.0, answer=None, derivative=None, unit=unit, traits=traits)
+        return Case.infeasible(data=data, start=0.0, unit=unit, traits=traits)
     while True:  # Until no node is near a kink, where it would have two derivatives.
         level, step = least + rng.uniform(1, 40), 0.02
         below, sales, above = (
@@ -80,7 +80,14 @@ def draw_reservoir(rng):
         )
         if np.allclose(sales - below, above - sales, rtol=0, atol=1e-9):
             data = {"level": level, "drought": drought}
-            return Case(data, 0.0, sales, (above - below) / (2 * step), unit, traits)
+            return Case(
+                data=data,
+                start=0.0,
+                answer=sales,
+                derivative=(above - below) / (2 * step),
+                unit=unit,
+                traits=traits,
+            )
 
 
 def solve_reservoir(data, start, parameter, stages=_STAGES, **options):
@@ -108,7 +115,14 @@ def draw_wishes(rng):
     answer = wish * min(part, 1)
     data = {"wish": wish, "cap": part * wish.sum()}
     start = 1e-9 if "start on the bound" in traits else 1.0
-    return Case(data, start, answer, derivative=answer * (part < 1), unit=answer, traits=traits)
+    return Case(
+        data=data,
+        start=start,
+        answer=answer,
+        derivative=answer * (part < 1),
+        unit=answer,
+        traits=traits,
+    )
 
 
 def solve_wishes(data, start, parameter, **options):
@@ -130,7 +144,14 @@ def draw_poles(rng):
     gap = np.maximum(pole * 10 ** rng.uniform(-6, -3), wish * 10 ** rng.uniform(-9, -3))
     sign = -1.0 if "mirrored" in traits else 1.0
     data = {"wish": wish, "pole": pole, "bound": pole + gap, "sign": sign}
-    return Case(data, 0.0, sign * (pole + wish), derivative=sign * wish, unit=wish, traits=traits)
+    return Case(
+        data=data,
+        start=0.0,
+        answer=sign * (pole + wish),
+        derivative=sign * wish,
+        unit=wish,
+        traits=traits,
+    )
 
 
 def solve_poles(data, start, parameter, **options):
