@@ -29,7 +29,7 @@ def proves_infeasible(at: Linearisation, units: Units, terms: Terms, tol: Array)
     gain = slope * jnp.minimum(room, length / precision.tol**0.5)
     tolerated = jnp.maximum(tol * _limit_sizes(at, terms), 10 * precision.eps * terms.total)
     margin = -at.point * values - jnp.abs(at.point) * tolerated
-    return system.total(jnp.where(at.is_variable, -gain, margin / 2)) > 0
+    return system.total(jnp.where(at.is_decision, -gain, margin / 2)) > 0
 
 
 def _limit_sizes(at: Linearisation, terms: Terms) -> Vector:

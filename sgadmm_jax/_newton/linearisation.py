@@ -38,6 +38,7 @@ class Linearisation(NamedTuple):
         is_weight: The variables that lifting added, and whose natural size is one: subgradients at
             kinks, and the weights of a nested risk.
         is_linear: The variables of a nested risk, in which the costs are known to be linear.
+        is_price: A crowd's prices. They are variables, but act as the multipliers of equalities.
     """
 
     point: Vector
@@ -57,6 +58,7 @@ class Linearisation(NamedTuple):
     has_affine_rows: bool = False
     is_weight: Bool[Array, " N"] | bool = False
     is_linear: Bool[Array, " N"] | bool = False
+    is_price: Bool[Array, " N"] | bool = False
 
     @classmethod
     def of(
@@ -70,6 +72,13 @@ class Linearisation(NamedTuple):
     @property
     def is_variable(self) -> Bool[Array, " N+M"]:
         return leading(len(self.point), self.system.variables)
+
+    @property
+    def is_decision(self) -> Bool[Array, " N+M"]:
+        """The variables, without those that act as multipliers."""
+        if self.is_price is False:
+            return self.is_variable
+        return jnp.pad(~self.is_price, (0, len(self.point) - self.system.variables))
 
     @property
     def magnitude(self) -> Float[Array, " N"]:

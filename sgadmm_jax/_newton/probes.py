@@ -112,4 +112,7 @@ def _spacing(at: Linearisation) -> Float[Array, " N"]:
     above, below = (at.high[:n] - x) / _ROW, (x - at.low[:n]) / _ROW
     wanted = _DISTANCE * tol * jnp.maximum(jnp.abs(x), 1) * jnp.abs(at.generic_direction[:n])
     goes_up = jnp.where(above == below, at.generic_direction[:n] > 0, above > below)
-    return jnp.where(goes_up, jnp.minimum(wanted, above), -jnp.minimum(wanted, below))
+    spacing = jnp.where(goes_up, jnp.minimum(wanted, above), -jnp.minimum(wanted, below))
+    # Whole multiples of the last digit of x keep the probes' own rounding out of the differences.
+    last_digit = jnp.spacing(jnp.abs(x) + _ROW * jnp.abs(spacing))
+    return jnp.where(last_digit > 0, jnp.trunc(spacing / last_digit) * last_digit, 0)

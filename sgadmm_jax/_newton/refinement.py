@@ -17,7 +17,6 @@ from .._kkt.system import System, Vector
 from .._runtime.control import staged, vary, varying_axes
 from .._runtime.precision import Precision
 
-_REFINEMENTS = 4
 # If the last step is this small, the error that is left is a few times as much.
 _CONVERGED = 1e-3
 # The steps along a null space are so many roundings, over the proximal term.
@@ -43,14 +42,15 @@ class TangentEquations:
         """The change, which is linear in `drive` and in the `given` changes of pinned entries."""
         change, steps = self._refine(self.system, self.stiffness, drive, given)
         # Where the matrix is singular, each refinement has drifted alike along its null space.
-        return change - _REFINEMENTS * steps[-1]
+        return change - self.precision.refinements * steps[-1]
 
-    def is_reliable(self) -> Bool[Array, ""]:
+    def is_reliable(self, is_reported: Bool[Array, " N"]) -> Bool[Array, ""]:
         """Whether refinement converges on equations whose answer is known to exist.
 
         If the proximal term swamps a weak direction, or the factors have lost their digits, then
         the variables keep moving. They also do so along a null space, by rounding alone. That is
         told apart by the second step, which is then as small as the later ones.
+        Only the variables whose derivatives are reported need to converge.
         """
         system = self.system.frozen()
         stiffness = stop_gradient(self.stiffness)
@@ -58,7 +58,7 @@ class TangentEquations:
         answer = jnp.where(self.pinned, 0, self._varied_entries())
         drive = -(system.times(answer) + stiffness * answer)
         _, steps = self._refine(system, stiffness, drive, jnp.zeros_like(drive))
-        moves = jnp.abs(steps[:, : system.variables])
+        moves = jnp.where(is_reported[None], jnp.abs(steps[:, : system.variables]), 0)
         last, after_first = system.reduced([moves[-1], moves[1:].max(0)])
         has_converged = last <= min(precision.tol**0.5, _CONVERGED)
         is_rounding = after_first <= _NULL_NOISE * precision.eps / self.proximal
@@ -81,4 +81,4 @@ class TangentEquations:
             return change + step, step
 
         start = vary(given, varying_axes((given, drive, stiffness, self.pinned)))
-        return staged(jax.lax.scan, refine, start, None, length=_REFINEMENTS)
+        return staged(jax.lax.scan, refine, start, None, length=self.precision.refinements)

@@ -45,6 +45,8 @@ class Scheme(NamedTuple):
     Attributes:
         has_tight_lengths: Whether lengths grow from the variables' own sizes, and not from one.
         has_long_lengths: Whether they stretch to the largest force, or the farthest constraint.
+        follows_curvature: Whether a long length is instead the distance over which curvature would
+            cancel a force, if there is one. Then a small block does not take a large one's lengths.
         has_own_forces: Whether each equation has its own terms as its unit. Otherwise all of a
             player's variables in one block take the largest energy among them.
         unmet: The equations that the blocks below them may have to mend, or `None`. However
@@ -58,6 +60,7 @@ class Scheme(NamedTuple):
 
     has_tight_lengths: Any = False
     has_long_lengths: Any = False
+    follows_curvature: Any = False
     has_own_forces: Any = False
     unmet: Bool[Array, " N"] | None = None
     trust: Float[Array, ""] | None = None
@@ -75,6 +78,10 @@ def equilibrate(at: Linearisation, terms: Terms, scheme: Scheme) -> Units:
         cost = largest_energy(at, at.size[:n] * length, terms)
         is_threshold = at.is_linear & ~at.is_weight & (length > 0)
         length = jnp.where(is_threshold, jnp.maximum(length, cost), length)
+    if at.is_price is not False:
+        # With no costs all energies are one. So, as for a multiplier, its equation sets its unit.
+        equation = (terms.present + terms.linear + sizes.along(length))[:n]
+        length = jnp.where(at.is_price & scheme.is_costless, 1 / positive_or(equation, 1), length)
     span = positive_or(length, jnp.maximum(jnp.abs(at.point[:n]), 1))
     response = sizes.along(length)
     own = terms.present + terms.linear + response
@@ -133,4 +140,7 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
     counted = jnp.where(scheme.has_long_lengths, total, jnp.minimum(total, reach))
     needed = at.system.largest(jnp.maximum(counted, violation) / reach)
     gauge = jnp.where(is_tight, 1, jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch))
-    return jnp.clip(gauge * length, jnp.minimum(size, width), most)
+    lever = sizes.largest_levers(positive_or(jnp.where(at.is_decision, terms.present, 0), jnp.inf))
+    by_curvature = scheme.has_long_lengths & scheme.follows_curvature & (lever * scope > NEGLIGIBLE)
+    length = jnp.where(by_curvature, jnp.maximum(1 / lever, length), gauge * length)
+    return jnp.clip(length, jnp.minimum(size, width), most)

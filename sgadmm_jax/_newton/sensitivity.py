@@ -85,7 +85,8 @@ def sensitivity(game: Conditions, point: Vector, held: Vector, barrier: Barrier)
     given = jnp.where(pinned & at.is_variable, bound, 0) / unit
     equations = TangentEquations(system, springs.sum(0) * unit / size, pinned)
     change = equations.solve(drive, given)
-    found &= equations.is_reliable()
+    # The subgradients at kinks need not be unique, even where the decisions are.
+    found &= equations.is_reliable(~jnp.broadcast_to(at.is_weight, at.gradient.shape))
 
     net = jnp.where(pinned, size * (drive + system.times(change)), 0)
     forces = jnp.stack([jnp.where(held > 0, net, 0), jnp.where(held < 0, -net, 0)])

@@ -40,6 +40,8 @@ class Errors(NamedTuple):
         rounding: The part of `scale` that allows for measured rounding.
         scaled: Each equation's error over its scale, and at most one.
         residual: The largest scaled error. The point passes if it is at most `tol`.
+        is_sharp: Whether it would pass with only a small part of the linear terms. If not, another
+            round is worth trying, although the point passes.
         is_on_ray: Whether every equation passes by itself, but the duality gap does not.
         broken: Each constraint's scaled violation, and `violation` the largest.
         held: The net multipliers of the variables' bounds, positive at a lower one.
@@ -49,6 +51,7 @@ class Errors(NamedTuple):
     rounding: Vector
     scaled: Vector
     residual: Float[Array, ""]
+    is_sharp: Bool[Array, ""]
     is_on_ray: Bool[Array, ""]
     broken: Vector
     violation: Float[Array, ""]
@@ -99,6 +102,10 @@ def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Err
     broken = jnp.where(at.is_variable | (at.high == 0), 0, broken)
     is_held = from_bound(values) <= jnp.minimum(scaled_error(values), _ON_BOUND * precision.tol)
     worst, violation = at.system.reduced([scaled, broken])
+    is_sharp = jnp.array(True)
+    if precision.sharpness < 1:
+        sharp_scale = scale - (1 - precision.sharpness) * terms.linear * checks.curvature_holds
+        is_sharp = ~at.system.largest((jnp.abs(errors) > tol * sharp_scale).any(0))
     return Errors(
         scale=scale,
         rounding=checks.rounding,
@@ -106,6 +113,7 @@ def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Err
         residual=jnp.where(
             checks.gap > 1, jnp.maximum(worst, jnp.minimum(tol * checks.gap, 1)), worst
         ),
+        is_sharp=is_sharp,
         is_on_ray=(worst <= tol) & (checks.gap > 1),
         broken=broken,
         violation=violation,

@@ -123,7 +123,8 @@ class Screened(View):
             given = (memory.anchor, x, seen.gradient, self._expected(memory, x), cue.failed)
             astray, wanted = look_back(problem, parts, *given)
             astray, parts = cue.stepped & astray, jnp.where(cue.stepped, wanted, parts)
-        violated = ~(seen.worst <= cue.tol / 2 * scale) | overlooked
+        tolerated = Precision.of(x.dtype).sharpness * cue.tol / 2 * scale
+        violated = ~(seen.worst <= tolerated) | overlooked
         # A working set that has kept all scenarios feasible stays, and so does a proof's.
         screened = ~cue.stepped | (self.partial & (cue.failed | violated.any()))
         screened = agree(screened & (cue.aim != Aim.PROOF), problem.axes)

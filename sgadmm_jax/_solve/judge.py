@@ -10,6 +10,7 @@ from .._problem.view import Aim
 from .._runtime.arrays import leading
 from .._runtime.control import choose
 from .._runtime.mesh import agree
+from .._runtime.precision import Precision
 from .._stages.view import Whole
 from .plan import DIVERGENCE, Verdict, status_of, with_growth, with_progress
 from .state import Best, Scene, State
@@ -47,10 +48,22 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         )
     # Restoration has no costs to hold it, so where it ends says nothing of the game.
     diverged = far & sound & game & ~cue.forget & ((violation <= tol) | ~finite)
+    is_sharp = errors.is_sharp & (outside <= Precision.of(tol.dtype).sharpness * tol)
     seen = Verdict(
-        cue.opening, state.search.ending, finite, finite & sound, residual, violation <= tol,
-        solved, unsettled, proved, diverged, settled,
-    )  # fmt: skip
+        opening=cue.opening,
+        ending=state.search.ending,
+        finite=finite,
+        judged=finite & sound,
+        residual=residual,
+        feasible=violation <= tol,
+        solved=solved,
+        is_sharp=is_sharp | cue.held | (not settings.polish),
+        follows_pass=cue.opening & plan.has_passed(tol),
+        unsettled=unsettled,
+        proved=proved,
+        diverged=diverged,
+        settled=settled,
+    )
     seen = agree(seen, problem.axes)
 
     rank = tol + violation + _STATIONARITY_WEIGHT * jnp.minimum(residual, 1)
@@ -65,7 +78,7 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
     plan = with_progress(plan._replace(least=least, rank=rank, mark=mark), seen, tol)
     # The residual stays near one while binding scenarios are being found, a few each round.
     patience = 20 + problem.variables // 2 if settings.screening else None
-    status = status_of(plan, seen, patience, settings.rules.as_printed, view.staged)
+    status = status_of(plan, seen, tol, patience, settings.rules.as_printed, view.staged)
     return state._replace(
         plan=plan._replace(status=status).plus(passes=look.complete),
         memory=memory,

@@ -86,6 +86,10 @@ class Plan(NamedTuple):
         """Whether any point has been finite."""
         return self.least < jnp.inf
 
+    def has_passed(self, tol: Array) -> Array:
+        """Whether the best point passes the stopping test."""
+        return (self.rank == 0) & (self.least <= tol)
+
     def plus(self, **more: Any) -> "Plan":
         return self._replace(**{name: getattr(self, name) + value for name, value in more.items()})
 
@@ -97,6 +101,8 @@ class Verdict(NamedTuple):
         opening: A round opens there, after one with this `ending`.
         judged: All scenarios have been seen, all is finite, and the round has not gone astray.
         solved: It passes the stopping test.
+        is_sharp: No further round is worth trying, if it does.
+        follows_pass: A round has just ended, and an earlier point had passed the test.
         unsettled: Some second stages have yet to be solved by themselves.
         proved: Farkas's test shows that the game is infeasible.
         settled: The paper's stopping rule holds.
@@ -109,6 +115,8 @@ class Verdict(NamedTuple):
     residual: Array
     feasible: Array
     solved: Array
+    is_sharp: Array
+    follows_pass: Array
     unsettled: Array
     proved: Array
     diverged: Array
@@ -142,7 +150,7 @@ def with_progress(plan: Plan, seen: Verdict, tol: Array) -> Plan:
 
 
 def status_of(
-    plan: Plan, seen: Verdict, patience: int | None, as_printed: bool, anytime: bool
+    plan: Plan, seen: Verdict, tol: Array, patience: int | None, as_printed: bool, anytime: bool
 ) -> Array:
     """`patience` is in rounds, or `None` for ADMM. If `anytime`, the limit can cut a round."""
     if patience is None:
@@ -161,9 +169,14 @@ def status_of(
     broken |= stalled & (plan.faults >= _FAULTS // 10)
     if as_printed:
         broken, stalled = ~seen.finite, jnp.array(False)
+    is_solved = seen.solved & seen.is_sharp & (plan.aim == Aim.GAME) & ~seen.unsettled
+    # A point that passes, but not sharply, is the answer once a further round has gained little.
+    is_solved |= plan.has_passed(tol) & (
+        (seen.follows_pass & (plan.idle > 0)) | exhausted | stalled
+    )
     reasons = {
         Status.INFEASIBLE: seen.proved,
-        Status.SOLVED: seen.solved & (plan.aim == Aim.GAME) & ~seen.unsettled,
+        Status.SOLVED: is_solved,
         Status.DIVERGED: plan.started & (seen.diverged | (plan.runaway >= _RUNAWAY)),
         Status.NONFINITE: broken,
         Status.STOPPED_EARLY: seen.settled,

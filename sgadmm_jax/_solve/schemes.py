@@ -5,11 +5,12 @@ No one scaling suits every game. So the first round is generous, and later ones 
     after                                  the next round has
     a round that converged, in its units   tight lengths, and each equation's own forces
     an odd number of failures              tight lengths, for variables that are far below one
-    two failures                           long lengths, for variables that are far above one
+    two failures                           long lengths, from each curved variable's own force
+    four failures                          long lengths, for variables that are far above one
     any failure                            energy in unlikely blocks, to hold back those above
 
-Restoration starts with generous lengths too. If it is needed again, it has tight ones, since the
-barrier may have pushed small variables far away.
+Restoration has generous lengths too, except after three or four failures. It then has tight ones,
+since the barrier may have pushed small variables far away.
 
 Only the steps depend on this. The stopping test does not.
 """
@@ -34,12 +35,14 @@ def scheme_for(
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
     may_need_holding = (failures > 0) & ~cue.costless & ~refines
+    restores_tightly = (failures == 3) | (failures == 4)
     trust = None
     if search.line is not None:
         trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, LONGEST))
     return Scheme(
-        has_tight_lengths=refines | jnp.where(cue.costless, failures > 1, failures % 2 == 1),
-        has_long_lengths=(failures == 2) & ~cue.costless,
+        has_tight_lengths=refines | jnp.where(cue.costless, restores_tightly, failures % 2 == 1),
+        has_long_lengths=((failures == 2) | (failures == 4)) & ~cue.costless,
+        follows_curvature=failures == 2,
         has_own_forces=refines,
         unmet=None if is_unmet is None else is_unmet & may_need_holding,
         trust=trust,

@@ -17,6 +17,7 @@ _PROXIMAL = 1e-4  # The least damping of a round after several that got nowhere.
 _AFTER_FAILURE, _MOST_DAMPING = 0.1, 1e3  # That a round opens with.
 # Without costs, every feasible point is an answer. This much damping picks a near one.
 _RESTORATION_DAMPING = 1e-3
+_DRIFTING = 4  # After so many failures, an affine game's restoration is damped too.
 _PRICE_TRIALS = 2  # So many steps of a search may take a price to the edge of the box.
 _NUDGE = 1e-6  # A push at the first step of a search, off a maximum or a saddle.
 _SAMPLED_REDUCTION = 1e-3  # There is no use in following sampled costs more closely.
@@ -73,7 +74,9 @@ def _damping(scene: Scene, state: State, seen: Verdict) -> Array:
     least = jnp.where((plan.idle > 1) & ~seen.feasible & view.screens, _PROXIMAL, 0 * last)
     if view.affine:
         # Undamped restoration is quickest, but can drift so far that its proof drowns in rounding.
-        against_drift = jnp.where(plan.failures > 1, jnp.finfo(last.dtype).eps ** 0.6, 0 * last)
+        against_drift = jnp.where(
+            plan.failures >= _DRIFTING, jnp.finfo(last.dtype).eps ** 0.6, 0 * last
+        )
         return jnp.where(cue.aim == Aim.FEASIBILITY, against_drift, least)
     least = jnp.where((plan.failures > 0) & (cue.failed | plan.forget), _AFTER_FAILURE, least)
     # Faint damping guards nothing, and would shorten steps by less than the residual can show.

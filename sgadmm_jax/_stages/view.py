@@ -19,6 +19,7 @@ from .._newton.scaling import Units
 from .._newton.stopping import Errors, relative
 from .._newton.terms import terms_of
 from .._problem.view import Aim, Answer, Cue, Look, Start, View
+from .._runtime.arrays import leading
 from .._runtime.mesh import Each, agree
 from .._runtime.precision import Precision
 from .arena import Arena
@@ -100,6 +101,7 @@ class Whole(View):
             is_held=cue.held,
             is_affine=self.affine,
             has_affine_rows=self.problem.model.affine_rows,
+            is_price=leading(self.variables, self.prices) if self.prices else False,
         )
         return Look(at=at, memory=memory, fault=fault, owner=self.problem.model.frame.owner)
 
