@@ -136,11 +136,12 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
     length = repeat(_SWEEPS, grow, jnp.where(is_tight, tight, generous))
 
     # All together stretch until they can mend the worst constraint, or shrink to the largest terms.
+    # Long lengths leave the multipliers' terms out, since those can be vast and cancel.
     reach = positive_or(sizes.along(length), jnp.inf)
-    counted = jnp.where(scheme.has_long_lengths, total, jnp.minimum(total, reach))
+    counted = jnp.where(scheme.has_long_lengths, at.size + terms.linear, jnp.minimum(total, reach))
     needed = at.system.largest(jnp.maximum(counted, violation) / reach)
     gauge = jnp.where(is_tight, 1, jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch))
-    lever = sizes.largest_levers(positive_or(jnp.where(at.is_decision, terms.present, 0), jnp.inf))
+    lever = sizes.largest_levers(positive_or(jnp.where(at.is_decision, at.size, 0), jnp.inf))
     by_curvature = scheme.has_long_lengths & scheme.follows_curvature & (lever * scope > NEGLIGIBLE)
     length = jnp.where(by_curvature, jnp.maximum(1 / lever, length), gauge * length)
     return jnp.clip(length, jnp.minimum(size, width), most)

@@ -88,7 +88,9 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     # With no multiplier at all, only the rounding of the cost's own slope needs excusing.
     part = jnp.where(load > 0, precision.floor, 10 * precision.eps / precision.tol)
     noise = NEGLIGIBLE / precision.tol * most_work * jnp.minimum(scope, _FREE_RAY)
-    return jnp.where(is_flat | at.is_linear, jnp.maximum(part * mean_work, noise) / extent, 0)
+    # The equation of a nested risk's weight compares values, which are as exact as the node's cost.
+    work = jnp.where(at.is_linear & at.is_weight, most_work, mean_work)
+    return jnp.where(is_flat | at.is_linear, jnp.maximum(part * work, noise) / extent, 0)
 
 
 def _extent(at: Linearisation, terms: Terms) -> Float[Array, " N"]:

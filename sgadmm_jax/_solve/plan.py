@@ -18,6 +18,7 @@ from .status import RUNNING, Status
 _FAILURES = 6  # Failed searches since the residual last halved.
 _TIGHT_FAILURES = 2  # So many come before a round in tight units may lead to restoration.
 _FAULTS = 30  # Points that were not finite, since the residual last halved.
+_SHARPENING_ROUNDS = 3  # Idle rounds after a point has passed, if later points do not pass.
 _DAMPED = 0.2  # What a damped step of an affine game counts for, among idle rounds.
 _ADMM_PATIENCE = 600  # Iterations that must halve the residual, or four times those before.
 # A point on a ray that has grown by so much, so many times in a row, is running away along it.
@@ -171,9 +172,8 @@ def status_of(
         broken, stalled = ~seen.finite, jnp.array(False)
     is_solved = seen.solved & seen.is_sharp & (plan.aim == Aim.GAME) & ~seen.unsettled
     # A point that passes, but not sharply, is the answer once a further round has gained little.
-    is_solved |= plan.has_passed(tol) & (
-        (seen.follows_pass & (plan.idle > 0)) | exhausted | stalled
-    )
+    has_tried = seen.follows_pass & (plan.idle >= jnp.where(seen.solved, 1, _SHARPENING_ROUNDS))
+    is_solved |= plan.has_passed(tol) & (has_tried | exhausted | stalled)
     reasons = {
         Status.INFEASIBLE: seen.proved,
         Status.SOLVED: is_solved,

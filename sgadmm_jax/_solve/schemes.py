@@ -34,7 +34,7 @@ def scheme_for(
     """The scheme at this point. `is_unmet` marks the variables that fail the stopping test."""
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
-    may_need_holding = (failures > 0) & ~cue.costless & ~refines
+    may_need_holding = (failures > 0) & ~cue.costless
     restores_tightly = (failures == 3) | (failures == 4)
     trust = None
     if search.line is not None:
