@@ -99,7 +99,7 @@ class System(abc.ABC):
         return self.back_along(1 / sizes)
 
     def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
-        """The energy that each block would need, to hold back this energy in those above it."""
+        """The energy that each block would need, to hold back this energy in it and above it."""
         return jnp.zeros_like(energy)
 
     def is_convex(self) -> Any:

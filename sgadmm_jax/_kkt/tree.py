@@ -84,9 +84,7 @@ class Tree(Arrow):
                 due = jnp.minimum(above / window.read(weight, 0), most)
                 return jnp.maximum(window.read(own, 0), due)
 
-            with_own = self.links.downward(visit, own)
-            above = jnp.take(with_own, self.links.slots.parent, 0, mode="fill", fill_value=0)
-            return jnp.minimum(above / weight, most)
+            return self.links.downward(visit, own)
 
         needed = branch(self.largest(energy) > 0, from_parents, y[0].max(0)[:, None])
         return self._join((jnp.zeros_like(x), jnp.broadcast_to(needed.T[None], y.shape)))
