@@ -47,3 +47,15 @@ def solve_reservoir(stages, drought):
     """The solution, and what is sold at each node. It is feasible up to nine stages."""
     data = {"level": 30.0, "drought": drought}
     return textbook.solve_reservoir(data, 0.0, 0.0, stages, method=ALONE)
+
+
+def solve_sized_crowd(sizes, cap, start):
+    """Each member buys in proportion to its size. If the cap binds, they share it that way."""
+
+    def cost(own, total, size, _):
+        return own + 2.5 * (own - size) ** 2 / size
+
+    game = sg.AggregativeGame(
+        cost, sizes, lambda total, _: total - cap, lambda own, size: own - 0.9 * size, lower=0.0
+    )
+    return sg.solve(game, None, start, method=ALONE)

@@ -98,3 +98,24 @@ def test_a_derivative_that_float32_cannot_find_is_reported(failed_derivative, re
 
     with computing_in("float32"):
         np.testing.assert_equal(np.asarray(jax.grad(difference)(0.0)), reported)
+
+
+def test_a_portfolio_that_does_not_trade_has_a_derivative_of_zero_in_float32():
+    """Every holding is on its kink, so the budget repeats what the kinks already say."""
+
+    @jax.jit
+    @jax.jacfwd
+    def slope(push, returns, covariance, held):
+        def cost(x, _):
+            gain = (1 + push) * returns @ x[0] - x[0] @ covariance @ x[0] / 2
+            return 0.2 * jnp.abs(x[0] - held).sum() - gain
+
+        game = sg.Game([cost], equalities=lambda x, _: x[0].sum() - held.sum(), lower=0.0)
+        return sg.solve(game, None, (held,), method=ALONE).x[0]
+
+    with computing_in("float32"):
+        for rng in map(np.random.default_rng, range(20)):
+            factors, held = rng.normal(0.15, 0.05, (6, 2)), rng.dirichlet(np.ones(6))
+            covariance = factors @ factors.T + 1e-3 * np.eye(6)
+            found = slope(0.0, rng.normal(0.06, 0.03, 6), covariance, held)
+            np.testing.assert_allclose(found, 0, atol=1e-3)

@@ -8,7 +8,15 @@ import scipy.optimize
 
 import sgadmm_jax as sg
 
-from .models import ALONE, both_precisions, computing_in, solve_savings, solve_wishes, spending
+from .models import (
+    ALONE,
+    both_precisions,
+    computing_in,
+    solve_savings,
+    solve_sized_crowd,
+    solve_wishes,
+    spending,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -184,3 +192,17 @@ def test_members_of_lognormal_sizes_share_a_cap(precision):
         with computing_in(precision):
             solution = solve_wishes(wish, np.asarray(wish.sum() / 2))
         np.testing.assert_allclose(solution.x, wish / 2, rtol=1e-3)
+
+
+def test_members_of_very_different_sizes_leave_a_start_at_zero():
+    @jax.jit
+    def solve(sizes, part):
+        return solve_sized_crowd(sizes, part * sizes.sum(), 0.0)
+
+    with computing_in("float32"):
+        for spread in (1e3, 1e4, 1e6):
+            for part in (0.1, 0.5):
+                sizes = np.geomspace(1, spread, 10)
+                solution = solve(sizes, part)
+                assert solution.success
+                np.testing.assert_allclose(solution.x, part * sizes, rtol=1e-3)

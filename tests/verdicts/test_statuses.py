@@ -14,6 +14,7 @@ from .models import (
     computing_in,
     solve_reservoir,
     solve_savings,
+    solve_sized_crowd,
     solve_wishes,
     spending,
 )
@@ -129,3 +130,36 @@ def test_a_crowd_that_is_one_percent_short_is_infeasible_in_float32():
     with computing_in("float32"):
         statuses = jax.lax.map(solve, needs)
     assert statuses.tolist() == [sg.Status.INFEASIBLE] * 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "accuracy"), [(1e2, 1e-4), (1e3, 2e-3), (1e4, 2e-2)])
+def test_a_small_disc_far_from_the_origin_is_respected_in_float32(offset, accuracy):
+    """The answer is good to some roundings of x, although the tolerance would allow a hundred."""
+
+    @jax.jit
+    def nearest(centre, target):
+        game = sg.Game(
+            [lambda x, _: ((x[0] - target) ** 2).sum()],
+            lambda x, _: ((x[0] - centre) ** 2).sum() - 1,
+        )
+        return sg.solve(game, None, (centre,), method=ALONE)
+
+    centre, direction = np.full(2, offset), np.array([0.6, 0.8])
+    with computing_in("float32"):
+        for distance in np.geomspace(1.2, 20, 20):
+            solution = nearest(centre, centre + distance * direction)
+            assert solution.success
+            np.testing.assert_allclose(solution.x[0], centre + direction, rtol=0, atol=accuracy)
+
+
+@pytest.mark.slow
+def test_a_cap_below_zero_is_infeasible_for_members_of_any_sizes():
+    @jax.jit
+    def status(sizes, start):
+        return solve_sized_crowd(sizes, -1e-3 * sizes.sum(), start).status
+
+    with computing_in("float32"):
+        for spread in (10, 1e3, 1e5):
+            for start in (0.0, 1.0, 100.0):
+                assert status(np.geomspace(1, spread, 10), start) == sg.Status.INFEASIBLE
