@@ -84,7 +84,7 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     most_work = largest_energy(at, nearby * jnp.minimum(extent, scope), terms)
 
     bending = terms.unit_response[:n] * extent
-    is_flat = bending <= jnp.maximum(precision.eps * mean_work, NEGLIGIBLE * most_work)
+    is_flat = bending <= NEGLIGIBLE * most_work
     # With no multiplier at all, only the rounding of the cost's own slope needs excusing.
     part = jnp.where(load > 0, precision.floor, 10 * precision.eps / precision.tol)
     noise = NEGLIGIBLE / precision.tol * most_work * jnp.minimum(scope, _FREE_RAY)

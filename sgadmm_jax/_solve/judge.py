@@ -57,7 +57,7 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         residual=residual,
         feasible=violation <= tol,
         solved=solved,
-        is_sharp=is_sharp | cue.held | (not settings.polish),
+        is_sharp=is_sharp | cue.held | plan.merged | (not settings.polish),
         follows_pass=cue.opening & plan.has_passed(tol),
         unsettled=unsettled,
         proved=proved,

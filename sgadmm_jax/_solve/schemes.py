@@ -5,8 +5,9 @@ No one scaling suits every game. So the first round is generous, and later ones 
     after                                  the next round has
     a round that converged, in its units   tight lengths, and each equation's own forces
     an odd number of failures              tight lengths, for variables that are far below one
-    two failures                           long lengths, from each curved variable's own force
-    four failures                          long lengths, for variables that are far above one
+    two failures                           long lengths, for variables that are far above one
+    two failures, in a game with blocks    long lengths that each follow their own curvature
+    four failures, in a game with blocks   long lengths that all stretch together
     any failure                            energy in unlikely blocks, to hold back those above
 
 Restoration has generous lengths too, except after three or four failures. It then has tight ones,
@@ -31,7 +32,11 @@ _GENEROUS_EVERY = 3
 def scheme_for(
     plan: Plan, search: Search, cue: Cue, look: Look, is_unmet: Bool[Array, " N"] | None
 ) -> Scheme:
-    """The scheme at this point. `is_unmet` marks the variables that fail the stopping test."""
+    """The scheme at this point.
+
+    In a game with blocks, `is_unmet` marks the variables that fail the stopping test.
+    """
+    has_blocks = is_unmet is not None
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
     may_need_holding = (failures > 0) & ~cue.costless
@@ -41,8 +46,8 @@ def scheme_for(
         trust = jnp.where(cue.costless, 1, jnp.clip(1 / search.damping, 1, LONGEST))
     return Scheme(
         has_tight_lengths=refines | jnp.where(cue.costless, restores_tightly, failures % 2 == 1),
-        has_long_lengths=((failures == 2) | (failures == 4)) & ~cue.costless,
-        follows_curvature=failures == 2,
+        has_long_lengths=((failures == 2) | ((failures == 4) & has_blocks)) & ~cue.costless,
+        follows_curvature=(failures == 2) & has_blocks,
         has_own_forces=refines,
         unmet=None if is_unmet is None else is_unmet & may_need_holding,
         trust=trust,

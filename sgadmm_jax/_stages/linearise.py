@@ -22,6 +22,7 @@ from .._runtime.control import vmap_sparingly
 from .arena import Arena
 from .colours import colours_of
 from .concave import force_ranges
+from .copies import with_even_copies
 from .terms import Terms, decisions_of, states_of, terms_at
 
 
@@ -102,6 +103,9 @@ def linearise(
     # A cost's gradient may be finite outside its domain.
     gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
     size = arena.equations(jnp.abs(in_x), jnp.abs(in_y))
+    if links is None and isinstance(system, Arrow) and arena.is_equality.any():
+        is_live = arena.split(box[1])[2] > 0
+        point = with_even_copies(arena, system, point, rows, is_live)
     at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
     if arena.is_weight.any():
         at = at._replace(is_weight=arena.for_variables(arena.is_weight))

@@ -93,7 +93,7 @@ class Whole(View):
             at = at._replace(leeway=is_faint * _mean_terms(at))
 
         def evaluate(decisions: Array, _: Array) -> Vector:
-            moved = point.at[: self.variables].set(decisions)
+            moved = at.point.at[: self.variables].set(decisions)
             return values_at(self.problem, arena, moved, cost)
 
         at = at._replace(

@@ -29,3 +29,18 @@ def test_no_verdict_is_false_and_few_problems_are_refused(name, precision, warm)
         if in_range and trial.outcome != trials.RIGHT
     ]
     assert len(refused) <= 2, refused
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "warm", "seeds"),
+    [
+        # All scenarios repeat a first-stage equality, whose multipliers can cancel each other.
+        ("curved two stages", True, [100000153, 100000236, 100000292]),
+        # One player's curvatures span twelve orders of magnitude, and yet none is flat.
+        ("affine dense game", False, [100000025, 100000071]),
+    ],
+)
+def test_large_terms_elsewhere_hide_no_error_in_float32(name, warm, seeds):
+    outcomes = [trial.outcome for trial in trials.run(name, "float32", warm, seeds)]
+    assert outcomes == [trials.RIGHT] * len(seeds)
