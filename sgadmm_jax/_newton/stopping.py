@@ -105,7 +105,7 @@ def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Err
     is_sharp = jnp.array(True)
     if precision.sharpness < 1:
         sharp_scale = scale - (1 - precision.sharpness) * terms.linear * checks.curvature_holds
-        is_sharp = ~at.system.largest((jnp.abs(errors) > tol * sharp_scale).any(0))
+        is_sharp = ~at.system.largest(jnp.abs(errors).max(0) > tol * sharp_scale)
     return Errors(
         scale=scale,
         rounding=checks.rounding,

@@ -17,7 +17,7 @@ def cases():
         yield pytest.param(name, "float32", is_warm, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("name", "precision", "warm"), cases())
+@pytest.mark.parametrize(("name", "precision", "warm"), list(cases()))
 def test_no_verdict_is_false_and_few_problems_are_refused(name, precision, warm):
     results = trials.run(name, precision, warm, _SEEDS)
     assert [trial for trial in results if trial.outcome in trials.FALSE_VERDICTS] == []
