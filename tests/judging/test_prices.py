@@ -135,6 +135,7 @@ def test_with_one_stage_the_prices_are_the_solution_s(game, x0):
     np.testing.assert_allclose(found.upper_bound, batch_bound(gains) * np.array([1, 4]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_price_on_a_slack_constraint_is_no_equilibrium():
     solution = sg.solve(wishes(), DEMAND, (0.0, 0.0))
     found = sg.verify(wishes(cap=5.0), DEMAND, solution, price_taking=True)

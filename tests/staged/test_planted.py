@@ -19,6 +19,7 @@ def test_planted_games_are_solved(seed):
         np.testing.assert_allclose(planted.point(solution), planted.z, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_without_x64_is_never_wrong():
     """Most take about 35 Newton steps. If the weights span six orders of magnitude, rounding
     decides whether a search fails and starts again, which takes about 100 more. So the limit on

@@ -21,6 +21,7 @@ def test_planted_games_are_solved(seed):
         np.testing.assert_allclose(planted.point(solution), planted.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_without_x64_is_never_wrong():
     solved = 0
     with jax.enable_x64(False):
