@@ -51,8 +51,15 @@ def _mending_distance(at: Linearisation, terms: Terms) -> Vector:
     constraint is flat only near its minimum.
     """
     n = at.system.variables
-    multipliers, load = jnp.abs(at.point[n:]), terms.present[:n]
-    work = multipliers * terms.total[n:]
-    mean_work = at.sizes.force(multipliers * work) / positive_or(load, 1)
-    distance = mean_work / positive_or(load + terms.unit_response[:n], 1)
-    return jnp.pad(distance, (0, len(multipliers)))
+    multipliers = jnp.where(at.is_decision, 0, jnp.abs(at.point))
+    work = multipliers * terms.total
+    load, curvature = terms.present[:n], terms.unit_response[:n]
+    load_times_work = at.sizes.force((multipliers * work)[n:])
+    if at.is_price is not False:
+        # A crowd's price presses on the members as a multiplier does. Its terms are no curvature.
+        load_times_work += at.sizes.along((multipliers * work)[:n])[:n]
+        scope = jnp.where(at.is_price, 0, jnp.maximum(jnp.abs(at.point[:n]), 1))
+        curvature = at.sizes.along(scope)[:n]
+    mean_work = load_times_work / positive_or(load, 1)
+    distance = mean_work / positive_or(load + curvature, 1)
+    return jnp.pad(distance, (0, len(at.point) - n))

@@ -44,3 +44,10 @@ def test_no_verdict_is_false_and_few_problems_are_refused(name, precision, warm)
 def test_large_terms_elsewhere_hide_no_error_in_float32(name, warm, seeds):
     outcomes = [trial.outcome for trial in trials.run(name, "float32", warm, seeds)]
     assert outcomes == [trials.RIGHT] * len(seeds)
+
+
+@pytest.mark.slow
+def test_a_member_that_needs_a_million_times_its_start_is_not_called_infeasible():
+    seeds = [1000000009, 1000000033, 1000000044, 1000000126]
+    outcomes = [trial.outcome for trial in trials.run("curved crowd", "float32", False, seeds)]
+    assert outcomes == [trials.RIGHT] * len(seeds)
