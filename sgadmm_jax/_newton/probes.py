@@ -68,9 +68,12 @@ def curvature_holds(at: Linearisation, probes: Probes) -> Bool[Array, " N+M"]:
     A step away from a pole does neither: the value only falls towards zero, while the linearisation
     predicts that it goes far beyond. A value that explodes is no confirmation either.
     """
-    tol = Precision.of(at.point.dtype).tol
+    precision = Precision.of(at.point.dtype)
+    tol = precision.tol
     predicted, change = at.system.along(probes.step), probes.downhill - at.values
-    predicted_size = at.sizes.along(jnp.abs(probes.step))
+    # Bounds may hold all of an equation's variables. Its value then changes by rounding alone.
+    last_digits = _OWN_ROUNDING * precision.eps * at.magnitude
+    predicted_size = at.sizes.along(jnp.abs(probes.step) + last_digits)
     is_as_predicted = (predicted - change) * jnp.sign(predicted) <= predicted_size / 2
     dwarfs_value = jnp.abs(at.values) <= _DWARFED * tol**0.5 * jnp.abs(change)
     is_moderate = jnp.abs(change) <= predicted_size / tol

@@ -25,7 +25,7 @@ class Gap(NamedTuple):
         weights: v, which is zero for an entry on a bound.
         size: |v' G|.
         allowed: The square root of `tol`, times the gap's terms. A ray misses that by orders of
-            magnitude, while an answer that is only ill-conditioned meets it. Rounding is added.
+            magnitude, while an answer that is only ill-conditioned meets it.
         erased: A force that rounding may have erased, as a multiple of one that must be noticed.
     """
 
@@ -51,6 +51,6 @@ def duality_gap(at: Linearisation, terms: Terms, errors: Vector, tol: Array) -> 
     return Gap(
         weights=weights,
         size=jnp.abs(system.total(weights * errors)),
-        allowed=allowed + rounding,
+        allowed=allowed,
         erased=jnp.where(rounding > 0, rounding / (allowed + noticed), 0),
     )

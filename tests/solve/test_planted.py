@@ -63,6 +63,16 @@ def test_float32_games_are_solved_and_never_falsely(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [10_000_096, 10_000_103])
+def test_a_binding_row_whose_variables_are_all_on_their_bounds(seed):
+    planted = plant(seed, (1, 1), 1, 3, 0, dtype=np.float32, **wide_options(seed, 2))
+    planted = planted if seed % 4 else noisy(planted, seed)
+    with jax.enable_x64(False):
+        solution = planted.solve(method=sg.ADMM(fallback=False))
+    assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10_000_028, 10_000_122])
 def test_float32_games_that_overflow_their_costs_or_spoil_a_factorisation(seed):
     planted = plant(seed, (8, 7, 5), 500, 3, 2, dtype=np.float32, **wide_options(seed, 20))
