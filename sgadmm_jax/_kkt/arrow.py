@@ -20,7 +20,7 @@ from .blocked import Blocked
 from .blocks import LOWER, UPPER, Factors, eliminated, factorise
 from .coupling import Coupling
 from .dense import Dense
-from .parts import Parts
+from .parts import Parts, Places
 from .system import Factorisation, Vector
 from .tiles import Both, Tiles, across, both, each_tile, stored, times
 
@@ -34,6 +34,7 @@ class Arrow(Blocked):
         xy: Each block's part of that in its y; and so on.
         slopes: Minus the Jacobian. For x it is a `Coupling`, as in `normals`.
         parts: Where the blocks are zero, or `None` if they are diagonal and have no rows.
+        order: That in which the entries of x are eliminated.
     """
 
     tiles: Tiles
@@ -44,6 +45,7 @@ class Arrow(Blocked):
     slopes: Both[Any]
     normals: Both[Any]
     parts: Parts | None
+    order: Places
     owner: np.ndarray
     y_capped: bool
     units: tuple[Array, Array] | None = None
@@ -139,8 +141,14 @@ class Arrow(Blocked):
             pivots = blocks.pivots
         change = self.normals.x.summed(tiles.weight * stiffness, self.slopes.x)
         change += Coupling(_flat(pull)).summed(tiles.weight * _flat(pivots), Coupling(_flat(push)))
-        given = [a[:, None] for a in (self.xx - tiles.combined(change), own.x, free.x, unit.x)]
-        schur = factorise(*given, convexify=convexify)
+        order = self.order
+        schur = factorise(
+            order.block(self.xx - tiles.combined(change), order),
+            order.split(own.x),
+            order.split(free.x),
+            order.split(unit.x),
+            convexify=convexify,
+        )
 
         def solve(right: Vector) -> Vector:
             x, y, rows = self._scale(1, self.split(right))
@@ -149,7 +157,7 @@ class Arrow(Blocked):
             y = y[:, None] if self.parts is None else self.parts.variables.split(y)
             y = blocks.apply(LOWER, y) if isinstance(blocks, Factors) else y
             x = jnp.where(free.x, x - tiles.total_across(_flat(pivots * y), _flat(pull)), 0)
-            x = schur.apply(UPPER, schur.pivots * schur.apply(LOWER, x[:, None]))[:, 0]
+            x = order.join(schur.apply(UPPER, schur.pivots * schur.apply(LOWER, order.split(x))))
             pushed = times(_flat(push), x)
             y = pivots * (y - pushed.reshape(len(pushed), *y.shape[1:3], pushed.shape[2]))
             y = y[:, 0] if self.parts is None else self.parts.variables.join(blocks.apply(UPPER, y))

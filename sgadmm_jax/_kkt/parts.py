@@ -23,6 +23,22 @@ class Places(NamedTuple):
         most = max(map(len, members))
         return cls(tuple((*own, *[-1] * (most - len(own))) for own in members))
 
+    @classmethod
+    def whole(cls, size: int) -> "Places":
+        """One owner has all the entries, in their order."""
+        return cls((tuple(range(size)),))
+
+    def starting_with(self, is_first: Bool[np.ndarray, " d"]) -> "Places":
+        """The same owners, each with these of its entries moved to the front."""
+
+        def is_later(entry: int) -> bool:
+            return entry < 0 or not is_first[entry]
+
+        return Places(tuple(tuple(sorted(own, key=is_later)) for own in self.table))
+
+    def _is_whole(self, size: int) -> bool:
+        return self == Places.whole(size)
+
     @property
     def real(self) -> Bool[np.ndarray, "1 g b 1"]:
         return np.array(self.table, np.int32)[None, :, :, None] >= 0
@@ -33,13 +49,13 @@ class Places(NamedTuple):
 
     def split(self, values: Float[Array, "T d *c"]) -> Float[Array, "T g b *c"]:
         """Padding repeats some entry."""
-        if self.table == (tuple(range(values.shape[1])),):
+        if self._is_whole(values.shape[1]):
             return values[:, None]
         return _take(values, self._at)
 
     def join(self, values: Float[Array, "T g b c"]) -> Float[Array, "T d c"]:
         """The reverse of `split`, if every entry has one owner."""
-        if len(self.table) == 1:
+        if self._is_whole(values.shape[2]):
             return values[:, 0]
         table = np.ravel(self.table)
         order = np.argsort(table)[(table < 0).sum() :].astype(np.int32)
@@ -53,7 +69,7 @@ class Places(NamedTuple):
         self, matrix: Float[Array, "T i j c"], columns: "Places"
     ) -> Float[Array, "T g a b c"]:
         """Each owner's rows and columns."""
-        if len(self.table) == 1:
+        if self._is_whole(matrix.shape[1]) and columns._is_whole(matrix.shape[2]):
             return matrix[:, None]
         return _entries(matrix, self._at[:, :, None], columns._at[:, None, :])
 
@@ -73,7 +89,7 @@ class Parts(NamedTuple):
     """A second stage often falls into parts that meet only in x, such as periods with no storage.
 
     Attributes:
-        variables: Each part's share of y.
+        variables: Each part's share of y, in the order of elimination.
         rows: The rows that those are in.
         columns: Each row's share of x, if that is small.
         mixed: Whether any row may have both x and y.
@@ -86,7 +102,7 @@ class Parts(NamedTuple):
 
     @classmethod
     def whole(cls, variables: int, rows: int) -> "Parts":
-        return cls(Places((tuple(range(variables)),)), Places((tuple(range(rows)),)))
+        return cls(Places.whole(variables), Places.whole(rows))
 
     @classmethod
     def of(cls, linked: Bool[np.ndarray, "k+m k+m"], coupling: Bool[np.ndarray, "m n"]) -> "Parts":

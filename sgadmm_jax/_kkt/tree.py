@@ -20,6 +20,7 @@ from .blocks import LOWER, UPPER, Factors, eliminated, through
 from .coupling import Coupling
 from .dense import Dense
 from .links import Links, Window
+from .parts import Places
 from .system import Factorisation, Vector
 from .tiles import Both, across, both, product, stored, times
 
@@ -147,14 +148,13 @@ class Tree(Arrow):
         like: Any = (Factors(form(k, k), form(k)), form(k, n), form(k, n))  # type: ignore[arg-type]
         blocks, push, pull = links.upward(eliminate, n * n, like)
         ones, flipped = jnp.ones_like(weight), Factors(blocks.packed.swapaxes(3, 4), blocks.pivots)
-        forward = functools.partial(_sweeps, links, blocks, push, pull, weight, ones)
+        sweeps = functools.partial(_sweeps, links, parts.variables)
+        forward = functools.partial(sweeps, blocks, push, pull, weight, ones)
 
         def backward(right: Array) -> Array:
             """On a mesh, the copies of the top each get an equal part of what is due to it."""
             right = links.summed(right[0].T).T[None]
-            return (
-                _sweeps(links, flipped, pull, push, ones, weight, right) / links.copies[None, None]
-            )
+            return sweeps(flipped, pull, push, ones, weight, right) / links.copies[None, None]
 
         def solve(right: Vector) -> Vector:
             x, y, rows = self._scale(1, self.split(right))
@@ -168,7 +168,14 @@ class Tree(Arrow):
 
 
 def _sweeps(
-    links: Links, blocks: Factors, push: Array, pull: Array, up: Array, down: Array, right: Array
+    links: Links,
+    order: Places,
+    blocks: Factors,
+    push: Array,
+    pull: Array,
+    up: Array,
+    down: Array,
+    right: Array,
 ) -> Float[Array, "1 k N"]:
     """Substitute up to the root and back down, with a weight on each link in each direction."""
     k, n = push.shape[3:5]
@@ -176,7 +183,7 @@ def _sweeps(
     def rise(window: Window, sums: Array) -> tuple[Array, Array]:
         own = window.load(blocks)
         y = window.read(right) + links.embedded(sums.T[None], k, 1)
-        y = own.pivots * own.apply(LOWER, y[:, None])
+        y = own.pivots * own.apply(LOWER, order.split(y))
         return -window.read(up)[:, None] * across(y[:, 0], window.load(pull)[:, 0])[0].T, y
 
     risen = links.upward(rise, n, blocks.pivots[0])
@@ -184,6 +191,6 @@ def _sweeps(
     def fall(window: Window, above: Array) -> Array:
         own, x = window.load(blocks), links.shown(above, 1) * window.read(down)[:, None]
         pushed = times(window.load(push)[:, 0], stored(x.T[None]))[:, None]
-        return own.apply(UPPER, window.load(risen) - own.pivots * pushed)[0, 0].T
+        return order.join(own.apply(UPPER, window.load(risen) - own.pivots * pushed))[0].T
 
     return links.downward(fall, jnp.zeros_like(right[0].T)).T[None]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._kkt.parts import Parts
+from .._kkt.parts import Parts, Places
 from .._kkt.tiles import Both, Tiles, both, shape_for, tiled
 from .._lifting.lifted import Staged
 from .colours import colours_of
@@ -41,6 +41,7 @@ class Arena:
         is_nested_risk: Likewise the thresholds and the weights of the risks on a tree.
         parts: Where a scenario's matrices are zero, or `None` if its variables are all slopes in
             boxes, which never meet.
+        order: That in which x is eliminated.
     """
 
     def __init__(self, problem: Staged) -> None:
@@ -79,6 +80,14 @@ class Arena:
         if linked and problem.pattern is None:
             small = shape[0] * shape[1] * problem.variables**2 < _SMALL or self.links is not None
             self.parts = Parts.whole(*self.sizes[1:]) if small else parts_of(problem)
+
+        # The subgradients at kinks act as multipliers, and like those are eliminated first. There
+        # is no pivoting, so a decision with little curvature would otherwise be a tiny pivot.
+        is_subgradient = roles.slope & ~roles.hinge
+        self.order = Places.whole(self.sizes[0]).starting_with(is_subgradient[self.places.x])
+        if self.parts is not None:
+            ordered = self.parts.variables.starting_with(is_subgradient[self.places.y])
+            self.parts = self.parts._replace(variables=ordered)
 
     def with_even_weights(self, wanted: Bool[Array, ""]) -> "Arena":
         """If `wanted`, an arena in which all scenarios count alike, whatever their probabilities.

@@ -153,7 +153,8 @@ def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> S
         return Sparse(tiles, pattern, columns, pushes, arena.player, problem.capped)
     xy, yx, yy, *jacobian = others
     normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
-    given = (xy, yx, yy, Both(*slopes), normals, arena.parts, arena.player, problem.capped)
+    structure = (arena.parts, arena.order, arena.player, problem.capped)
+    given = (xy, yx, yy, Both(*slopes), normals, *structure)
     if links is not None:
         return Tree(tiles, first, *given, links=links, states=states_of(problem))
     return Arrow(tiles, tiles.combined(matrices[0]), *given)

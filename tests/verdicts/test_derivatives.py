@@ -100,22 +100,49 @@ def test_a_derivative_that_float32_cannot_find_is_reported(failed_derivative, re
         np.testing.assert_equal(np.asarray(jax.grad(difference)(0.0)), reported)
 
 
-def test_a_portfolio_that_does_not_trade_has_a_derivative_of_zero_in_float32():
+def hold_in_one_stage(cost, held):
+    game = sg.Game(
+        [lambda x, _: cost(x[0])], equalities=lambda x, _: (x[0] - held).sum(), lower=0.0
+    )
+    return sg.solve(game, None, (held,), method=ALONE).x[0]
+
+
+def hold_in_the_second_stage(cost, held):
+    game = sg.TwoStageGame(
+        [lambda x, y, weight: x[0] ** 2 + weight * cost(y[0])],
+        equalities=lambda x, y, _: (y[0] - held).sum(),
+        recourse_lower=0.0,
+    )
+    return sg.solve(game, jnp.array([1.0, 1.2, 0.7]), (1.0,), y0=(held,), method=ALONE).y[0]
+
+
+def hold_on_a_tree(cost, held):
+    game = sg.MultistageGame(
+        [lambda _, x, weight: weight * cost(x[0])],
+        (held,),
+        equalities=lambda previous, x, _: (x[0] - previous[0]).sum(),
+        lower=0.0,
+    )
+    tree = sg.ScenarioTree.from_stages([jnp.ones(1), jnp.array([1.2, 0.7])])
+    return sg.solve(game, tree, (held,), method=ALONE).x[0]
+
+
+@pytest.mark.parametrize("hold", [hold_in_one_stage, hold_in_the_second_stage, hold_on_a_tree])
+def test_a_portfolio_that_does_not_trade_has_a_derivative_of_zero_in_float32(hold):
     """Every holding is on its kink, so the budget repeats what the kinks already say."""
 
     @jax.jit
     @jax.jacfwd
     def slope(push, returns, covariance, held):
-        def cost(x, _):
-            gain = (1 + push) * returns @ x[0] - x[0] @ covariance @ x[0] / 2
-            return 0.2 * jnp.abs(x[0] - held).sum() - gain
+        def cost(holdings):
+            gain = (1 + push) * returns @ holdings - holdings @ covariance @ holdings / 2
+            return 0.2 * jnp.abs(holdings - held).sum() - gain
 
-        game = sg.Game([cost], equalities=lambda x, _: x[0].sum() - held.sum(), lower=0.0)
-        return sg.solve(game, None, (held,), method=ALONE).x[0]
+        return hold(cost, held)
 
     with computing_in("float32"):
         for rng in map(np.random.default_rng, range(20)):
-            factors, held = rng.normal(0.15, 0.05, (6, 2)), rng.dirichlet(np.ones(6))
-            covariance = factors @ factors.T + 1e-3 * np.eye(6)
-            found = slope(0.0, rng.normal(0.06, 0.03, 6), covariance, held)
+            factors, held = rng.normal(0.15, 0.05, (12, 2)), rng.dirichlet(np.ones(12))
+            covariance = factors @ factors.T + 1e-3 * np.eye(12)
+            found = slope(0.0, rng.normal(0.06, 0.03, 12), covariance, held)
             np.testing.assert_allclose(found, 0, atol=1e-3)
