@@ -22,6 +22,7 @@ _PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
 # Above it, so is a multiplier this many times less than its row's slack. Its row then adds no
 # curvature, and need not be differentiated twice.
 _CLEAR = 30
+_ZERO_PRICE = 20  # A multiplier of under so many epsilons, in its unit, is what is left of a zero.
 
 
 class Request(NamedTuple):
@@ -56,8 +57,8 @@ class Iterate(NamedTuple):
         step: From the point of the linearisation.
         imbalance: Each linear equation's error, `gaps` each slack's, and `error` the largest.
         shift: The damping that has been added for convexity.
-        answer: The point after the last step that was not spoilt.
-        worst: Its `error`, or that of complementarity if that is more.
+        answer: The point after the last step that was not spoilt, or the best once one was exact.
+        worst: That last step's `error`, or that of complementarity if that is more.
         stride: Its longest move of a variable, and `surge` that of a multiplier.
         mark: The error that must be lowered, and `idle` the steps since it was.
     """
@@ -125,6 +126,10 @@ class AffineGame:
         hopeful = (now.idle < _PATIENCE) & (now.steps < self.request.most) & ~self.is_ray(now)
         return (now.worst > self.request.goal) & hopeful
 
+    def was_exact(self, now: Iterate) -> Bool[Array, ""]:
+        """Whether some step has come as near to the solution as rounding may allow."""
+        return now.mark < _FLOOR * self.eps
+
     def is_ray(self, now: Iterate) -> Bool[Array, ""]:
         """Whether variables that the box does not hold have run away, with no conflict to blame."""
         if self.system.capped == self.system.variables:
@@ -139,6 +144,9 @@ class AffineGame:
         tight = (force > jnp.where(pure, 1, _CLEAR) * slack).astype(step.dtype)
         side = self._fold(tight) * ((pure | ~at.is_variable) & ~ray)
         moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
+        # A costless variable's equation has only multipliers. It cannot hold while they are noise.
+        is_noise = ~at.is_variable & pure & (jnp.abs(moved) < _ZERO_PRICE * self.eps * self.unit)
+        moved = jnp.where(is_noise, 0, moved)
         return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
 
     def _sides(self, change: Vector) -> Sides:
@@ -226,7 +234,9 @@ class AffineGame:
         lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark
-        return choose(spoilt, now, new._replace(answer=self._answer(new)))._replace(
+        # At rounding level the error goes up as often as down, so the best answer is kept.
+        answer = jnp.where(self.was_exact(now) & ~gained, now.answer, self._answer(new))
+        return choose(spoilt, now, new._replace(answer=answer))._replace(
             error=error, mark=jnp.where(gained, new.worst, now.mark),
             idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
         )  # fmt: skip

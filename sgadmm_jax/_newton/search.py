@@ -159,6 +159,7 @@ def advance(
     last = game.solve(solver, start, start.steps + (task.pause or MOST_STEPS))
     target, ray = last.answer, game.is_ray(last)
     solved = last.worst <= jnp.maximum(jnp.maximum(0.1, forcing) * error, eps**0.6)
+    solved |= game.was_exact(last)
     solved = (solved | ray | (last.steps >= task.most)) & (last.stride < jnp.inf) & (last.steps > 0)
 
     new = search._replace(goal=goal, trials=search.trials + 1, steps=last.steps - start.steps)

@@ -8,7 +8,7 @@ No one scaling suits every game. So the first round is generous, and later ones 
     two failures                           long lengths, for variables that are far above one
     two failures, in a game with blocks    long lengths that each follow their own curvature
     four failures, in a game with blocks   long lengths that all stretch together
-    any failure                            energy in unlikely blocks, to hold back those above
+    most failures                          energy in unlikely blocks, to hold back those above
 
 Restoration has generous lengths too, except after three or four failures. It then has tight ones,
 since the barrier may have pushed small variables far away.
@@ -39,7 +39,8 @@ def scheme_for(
     has_blocks = is_unmet is not None
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
-    may_need_holding = (failures > 0) & ~cue.costless
+    # In a deep tree that energy is vast and drowns the costs, so some attempts go without it.
+    may_need_holding = (failures > 0) & (failures % 3 != 1) & ~cue.costless
     restores_tightly = (failures == 3) | (failures == 4)
     trust = None
     if search.line is not None:
