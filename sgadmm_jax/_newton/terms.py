@@ -79,9 +79,8 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
     # Curved constraints add curvature in proportion to their multipliers.
     is_cost_curvature = at.has_affine_rows | at.is_linear
     here = at.size[:n] + jnp.where(is_cost_curvature, terms.linear[:n], 0)
-    nearby = here + jnp.where(is_cost_curvature, terms.unit_response[:n], 0)
     mean_work = _geometric_mean(at, jnp.where((lower < x) & (x < upper), here * jnp.abs(x), 0))
-    most_work = largest_energy(at, nearby * jnp.minimum(extent, scope), terms)
+    most_work = largest_energy(at, here * jnp.minimum(extent, scope), terms)
 
     bending = terms.unit_response[:n] * extent
     is_flat = bending <= NEGLIGIBLE * most_work
