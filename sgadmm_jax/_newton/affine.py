@@ -57,8 +57,8 @@ class Iterate(NamedTuple):
         step: From the point of the linearisation.
         imbalance: Each linear equation's error, `gaps` each slack's, and `error` the largest.
         shift: The damping that has been added for convexity.
-        answer: The point after the last step that was not spoilt, or the best once one was exact.
-        worst: That last step's `error`, or that of complementarity if that is more.
+        answer: The point after the last step that was not spoilt, or the last exact one, if any.
+        worst: The last unspoilt step's `error`, or that of complementarity if that is more.
         stride: Its longest move of a variable, and `surge` that of a multiplier.
         mark: The error that must be lowered, and `idle` the steps since it was.
     """
@@ -145,8 +145,9 @@ class AffineGame:
         side = self._fold(tight) * ((pure | ~at.is_variable) & ~ray)
         moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
         # A costless variable's equation has only multipliers. It cannot hold while they are noise.
-        is_noise = ~at.is_variable & pure & (jnp.abs(moved) < _ZERO_PRICE * self.eps * self.unit)
-        moved = jnp.where(is_noise, 0, moved)
+        # A multiplier this small may also be real, so every other attempt keeps it.
+        is_noise = ~at.is_variable & (jnp.abs(moved) < _ZERO_PRICE * self.eps * self.unit)
+        moved = jnp.where(is_noise & pure & (self.request.attempt % 2 == 0), 0, moved)
         return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
 
     def _sides(self, change: Vector) -> Sides:
@@ -234,8 +235,9 @@ class AffineGame:
         lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark
-        # At rounding level the error goes up as often as down, so the best answer is kept.
-        answer = jnp.where(self.was_exact(now) & ~gained, now.answer, self._answer(new))
+        # From rounding level the error can creep up again, with no one step to blame.
+        has_relapsed = self.was_exact(now) & ~(new.worst < _FLOOR * self.eps)
+        answer = jnp.where(has_relapsed, now.answer, self._answer(new))
         return choose(spoilt, now, new._replace(answer=answer))._replace(
             error=error, mark=jnp.where(gained, new.worst, now.mark),
             idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
