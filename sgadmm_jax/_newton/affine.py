@@ -100,6 +100,7 @@ class AffineGame:
         room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
         self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
         self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
+        self.noise = _noise_in_multipliers(at, units, request.attempt)
         self.convexify = request.convexify
         if self.convexify is not None:
             self.convexify &= ~self.system.is_convex()
@@ -144,10 +145,7 @@ class AffineGame:
         tight = (force > jnp.where(pure, 1, _CLEAR) * slack).astype(step.dtype)
         side = self._fold(tight) * ((pure | ~at.is_variable) & ~ray)
         moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
-        # A costless variable's equation has only multipliers. It cannot hold while they are noise.
-        # A multiplier this small may also be real, so every other attempt keeps it.
-        is_noise = ~at.is_variable & (jnp.abs(moved) < _ZERO_PRICE * self.eps * self.unit)
-        moved = jnp.where(is_noise & pure & (self.request.attempt % 2 == 0), 0, moved)
+        moved = jnp.where(pure & (jnp.abs(moved) < self.noise), 0, moved)
         return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
 
     def _sides(self, change: Vector) -> Sides:
@@ -242,3 +240,18 @@ class AffineGame:
             error=error, mark=jnp.where(gained, new.worst, now.mark),
             idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
         )  # fmt: skip
+
+
+def _noise_in_multipliers(at: Linearisation, units: Units, attempt: Int[Array, ""]) -> Vector:
+    """The size below which an entry of the answer is set to zero.
+
+    The equation of a variable with neither slope nor curvature has only multipliers. If those
+    should be zero, it cannot hold while any noise is left in them. But a multiplier this small may
+    also be real, so every other attempt keeps it.
+    """
+    n, eps = at.system.variables, jnp.finfo(at.point.dtype).eps
+    cost_terms = at.size + at.sizes.along(at.magnitude)
+    is_bare = (cost_terms <= eps * units.values) & (at.low < at.high)
+    acts_on_bare = at.sizes.back_force(is_bare[:n].astype(at.point.dtype)) > 0
+    noise = jnp.where(acts_on_bare & (attempt % 2 == 0), _ZERO_PRICE * eps * units.point[n:], 0)
+    return jnp.pad(noise, (n, 0))

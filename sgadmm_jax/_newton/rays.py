@@ -51,6 +51,7 @@ def duality_gap(at: Linearisation, terms: Terms, errors: Vector, tol: Array) -> 
     return Gap(
         weights=weights,
         size=jnp.abs(system.total(weights * errors)),
-        allowed=allowed,
+        # If all terms should be zero, they only shrink together. Far below rounding, they are none.
+        allowed=allowed + precision.eps * rounding,
         erased=jnp.where(rounding > 0, rounding / (allowed + noticed), 0),
     )

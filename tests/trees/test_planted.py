@@ -36,6 +36,15 @@ def test_float32_without_x64_is_never_wrong():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [10_000_022, 10_000_042, 10_000_050, 10_000_298])
+def test_linear_trees_whose_leaves_have_no_costs_and_prices_of_zero_in_float32(seed):
+    planted = plant(seed, uneven(150, 2))
+    with jax.enable_x64(False):
+        solution = planted.solve(np.float32)
+    assert solution.success and planted.kkt_error(solution) < 1e-3
+
+
+@pytest.mark.slow
 def test_a_limit_keeps_the_best_point_and_a_warm_start_goes_on():
     planted = plant(1, PARENTS)
     solution = quietly(planted.solve, max_iterations=5)

@@ -206,3 +206,13 @@ def test_members_of_very_different_sizes_leave_a_start_at_zero():
                 solution = solve(sizes, part)
                 assert solution.success
                 np.testing.assert_allclose(solution.x, part * sizes, rtol=1e-3)
+
+
+def test_a_flat_valley_on_which_all_forces_vanish():
+    """Maros and Meszaros's TAME. Only noise in the multiplier is left of its duality gap."""
+    game = sg.Game(
+        [lambda x, _: (x[0][0] - x[0][1]) ** 2], equalities=lambda x, _: x[0].sum() - 1, lower=0.0
+    )
+    solution = sg.solve(game, None, (np.zeros(2),), method=ALONE)
+    assert solution.success
+    np.testing.assert_allclose(solution.x[0], 0.5)
