@@ -13,6 +13,7 @@ from .._runtime.mesh import agree
 from .._runtime.precision import Precision
 from .._stages.view import Whole
 from .plan import DIVERGENCE, Verdict, status_of, with_growth, with_progress
+from .schemes import FAILURES_BEFORE_HOLDING
 from .state import Best, Scene, State
 
 # After a failure, a point that is feasible beats one that is merely nearer to stationary.
@@ -48,6 +49,8 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
         )
     # Restoration has no costs to hold it, so where it ends says nothing of the game.
     diverged = far & sound & game & ~cue.forget & ((violation <= tol) | ~finite)
+    # Nor does a round in which blocks have inherited so much energy that it drowns their costs.
+    diverged &= (scene.scheme.unmet is None) | (plan.failures < FAILURES_BEFORE_HOLDING)
     is_sharp = errors.is_sharp & (outside <= Precision.of(tol.dtype).sharpness * tol)
     seen = Verdict(
         opening=cue.opening,

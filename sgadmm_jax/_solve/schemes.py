@@ -8,7 +8,7 @@ No one scaling suits every game. So the first round is generous, and later ones 
     two failures                           long lengths, for variables that are far above one
     two failures, in a game with blocks    long lengths that each follow their own curvature
     four failures, in a game with blocks   long lengths that all stretch together
-    most failures                          energy in unlikely blocks, to hold back those above
+    two, three or five failures            energy in unlikely blocks, to hold back those above
 
 Restoration has generous lengths too, except after three or four failures. It then has tight ones,
 since the barrier may have pushed small variables far away.
@@ -27,6 +27,7 @@ from .plan import Plan
 
 # Tight units can jam a round that is still far off, so one in so many idle rounds is generous.
 _GENEROUS_EVERY = 3
+FAILURES_BEFORE_HOLDING = 2  # After so many, unlikely blocks get the energy to hold back others.
 
 
 def scheme_for(
@@ -40,7 +41,7 @@ def scheme_for(
     failures = plan.failures + (cue.failed & cue.opening)
     refines = jnp.where(cue.opening, _should_refine(plan, search, cue, look), plan.refines)
     # In a deep tree that energy is vast and drowns the costs, so some attempts go without it.
-    may_need_holding = (failures > 0) & (failures % 3 != 1) & ~cue.costless
+    may_need_holding = (failures >= FAILURES_BEFORE_HOLDING) & (failures != 4) & ~cue.costless
     restores_tightly = (failures == 3) | (failures == 4)
     trust = None
     if search.line is not None:
