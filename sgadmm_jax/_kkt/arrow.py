@@ -34,7 +34,7 @@ class Arrow(Blocked):
         xy: Each block's part of that in its y; and so on.
         slopes: Minus the Jacobian. For x it is a `Coupling`, as in `normals`.
         parts: Where the blocks are zero, or `None` if they are diagonal and have no rows.
-        order: That in which the entries of x are eliminated.
+        elimination_order: The entries of x, in the order in which they become pivots.
     """
 
     tiles: Tiles
@@ -45,7 +45,7 @@ class Arrow(Blocked):
     slopes: Both[Any]
     normals: Both[Any]
     parts: Parts | None
-    order: Places
+    elimination_order: Places
     owner: np.ndarray
     y_capped: bool
     units: tuple[Array, Array] | None = None
@@ -141,7 +141,7 @@ class Arrow(Blocked):
             pivots = blocks.pivots
         change = self.normals.x.summed(tiles.weight * stiffness, self.slopes.x)
         change += Coupling(_flat(pull)).summed(tiles.weight * _flat(pivots), Coupling(_flat(push)))
-        order = self.order
+        order = self.elimination_order
         schur = factorise(
             order.block(self.xx - tiles.combined(change), order),
             order.split(own.x),

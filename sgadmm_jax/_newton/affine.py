@@ -22,7 +22,7 @@ _PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
 # Above it, so is a multiplier this many times less than its row's slack. Its row then adds no
 # curvature, and need not be differentiated twice.
 _CLEAR = 30
-_ZERO_PRICE = 20  # A multiplier of under so many epsilons, in its unit, is what is left of a zero.
+_MULTIPLIER_NOISE = 20  # In multiples of epsilon times a multiplier's unit.
 
 
 class Request(NamedTuple):
@@ -100,7 +100,7 @@ class AffineGame:
         room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
         self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
         self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
-        self.noise = _noise_in_multipliers(at, units, request.attempt)
+        self.zero_threshold = _zero_threshold(at, units, request.attempt)
         self.convexify = request.convexify
         if self.convexify is not None:
             self.convexify &= ~self.system.is_convex()
@@ -145,7 +145,7 @@ class AffineGame:
         tight = (force > jnp.where(pure, 1, _CLEAR) * slack).astype(step.dtype)
         side = self._fold(tight) * ((pure | ~at.is_variable) & ~ray)
         moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
-        moved = jnp.where(pure & (jnp.abs(moved) < self.noise), 0, moved)
+        moved = jnp.where(pure & (jnp.abs(moved) < self.zero_threshold), 0, moved)
         return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
 
     def _sides(self, change: Vector) -> Sides:
@@ -242,16 +242,18 @@ class AffineGame:
         )  # fmt: skip
 
 
-def _noise_in_multipliers(at: Linearisation, units: Units, attempt: Int[Array, ""]) -> Vector:
+def _zero_threshold(at: Linearisation, units: Units, attempt: Int[Array, ""]) -> Vector:
     """The size below which an entry of the answer is set to zero.
 
     The equation of a variable with neither slope nor curvature has only multipliers. If those
     should be zero, it cannot hold while any noise is left in them. But a multiplier this small may
-    also be real, so every other attempt keeps it.
+    also be real, so every other attempt keeps it. In the other attempts, a multiplier that acts on
+    such a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
     """
     n, eps = at.system.variables, jnp.finfo(at.point.dtype).eps
     cost_terms = at.size + at.sizes.along(at.magnitude)
-    is_bare = (cost_terms <= eps * units.values) & (at.low < at.high)
-    acts_on_bare = at.sizes.back_force(is_bare[:n].astype(at.point.dtype)) > 0
-    noise = jnp.where(acts_on_bare & (attempt % 2 == 0), _ZERO_PRICE * eps * units.point[n:], 0)
+    is_costless = (cost_terms <= eps * units.values) & (at.low < at.high)
+    acts_on_costless = at.sizes.back_force(is_costless[:n].astype(at.point.dtype)) > 0
+    is_cleared = acts_on_costless & (attempt % 2 == 0)
+    noise = jnp.where(is_cleared, _MULTIPLIER_NOISE * eps * units.point[n:], 0)
     return jnp.pad(noise, (n, 0))

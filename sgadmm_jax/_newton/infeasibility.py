@@ -49,6 +49,10 @@ def _mending_distance(at: Linearisation, terms: Terms) -> Vector:
     Measuring a variable in smaller units makes its slopes smaller, and this distance longer by as
     much. So a small slope is never taken for none. Curvature shortens the distance, since a curved
     constraint is flat only near its minimum.
+
+    A constraint's work is its multiplier times its terms, and a variable's load is the sum of the
+    multipliers' forces on it. The distance is the mean work, weighted by those forces, divided by
+    the load plus the curvature.
     """
     n = at.system.variables
     multipliers = jnp.where(at.is_decision, 0, jnp.abs(at.point))

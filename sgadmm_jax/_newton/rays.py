@@ -25,7 +25,8 @@ class Gap(NamedTuple):
         weights: v, which is zero for an entry on a bound.
         size: |v' G|.
         allowed: The square root of `tol`, times the gap's terms. A ray misses that by orders of
-            magnitude, while an answer that is only ill-conditioned meets it.
+            magnitude, while an answer that is only ill-conditioned meets it. Epsilon times the
+            gap's rounding is added, since terms that should all be zero only shrink together.
         erased: A force that rounding may have erased, as a multiple of one that must be noticed.
     """
 
@@ -51,7 +52,6 @@ def duality_gap(at: Linearisation, terms: Terms, errors: Vector, tol: Array) -> 
     return Gap(
         weights=weights,
         size=jnp.abs(system.total(weights * errors)),
-        # If all terms should be zero, they only shrink together. Far below rounding, they are none.
         allowed=allowed + precision.eps * rounding,
         erased=jnp.where(rounding > 0, rounding / (allowed + noticed), 0),
     )

@@ -50,7 +50,9 @@ def judged(scene: Scene, state: State) -> tuple[State, Verdict]:
     # Restoration has no costs to hold it, so where it ends says nothing of the game.
     diverged = far & sound & game & ~cue.forget & ((violation <= tol) | ~finite)
     # Nor does a round in which blocks have inherited so much energy that it drowns their costs.
-    diverged &= (scene.scheme.unmet is None) | (plan.failures < FAILURES_BEFORE_HOLDING)
+    has_blocks = scene.scheme.unmet is not None
+    costs_may_be_drowned = has_blocks & (plan.failures >= FAILURES_BEFORE_HOLDING)
+    diverged &= ~costs_may_be_drowned
     is_sharp = errors.is_sharp & (outside <= Precision.of(tol.dtype).sharpness * tol)
     seen = Verdict(
         opening=cue.opening,

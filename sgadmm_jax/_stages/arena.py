@@ -41,7 +41,7 @@ class Arena:
         is_nested_risk: Likewise the thresholds and the weights of the risks on a tree.
         parts: Where a scenario's matrices are zero, or `None` if its variables are all slopes in
             boxes, which never meet.
-        order: That in which x is eliminated.
+        elimination_order: The entries of x, in the order in which they become pivots.
     """
 
     def __init__(self, problem: Staged) -> None:
@@ -84,7 +84,8 @@ class Arena:
         # The subgradients at kinks act as multipliers, and like those are eliminated first. There
         # is no pivoting, so a decision with little curvature would otherwise be a tiny pivot.
         is_subgradient = roles.slope & ~roles.hinge
-        self.order = Places.whole(self.sizes[0]).starting_with(is_subgradient[self.places.x])
+        first_stage = Places.whole(self.sizes[0])
+        self.elimination_order = first_stage.starting_with(is_subgradient[self.places.x])
         if self.parts is not None:
             ordered = self.parts.variables.starting_with(is_subgradient[self.places.y])
             self.parts = self.parts._replace(variables=ordered)

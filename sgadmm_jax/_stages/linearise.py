@@ -153,11 +153,21 @@ def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> S
         return Sparse(tiles, pattern, columns, pushes, arena.player, problem.capped)
     xy, yx, yy, *jacobian = others
     normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
-    structure = (arena.parts, arena.order, arena.player, problem.capped)
-    given = (xy, yx, yy, Both(*slopes), normals, *structure)
+    shared: dict[str, Any] = {
+        "tiles": tiles,
+        "xy": xy,
+        "yx": yx,
+        "yy": yy,
+        "slopes": Both(*slopes),
+        "normals": normals,
+        "parts": arena.parts,
+        "elimination_order": arena.elimination_order,
+        "owner": arena.player,
+        "y_capped": problem.capped,
+    }
     if links is not None:
-        return Tree(tiles, first, *given, links=links, states=states_of(problem))
-    return Arrow(tiles, tiles.combined(matrices[0]), *given)
+        return Tree(xx=first, links=links, states=states_of(problem), **shared)
+    return Arrow(xx=tiles.combined(matrices[0]), **shared)
 
 
 def _normals(arena: Arena, jacobian: Both[Any], joint: Any) -> Both[Any]:
