@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 import sgadmm_jax as sg
-from tests.lifting.forward import forward_market
-from tests.trees.planted import plant, uneven
+from tests.reformulate.lifting.forward import forward_market
+from tests.reformulate.trees.planted import plant, uneven
 
 from .recourse import Programme
 from .staged import beside_peers

@@ -1,24 +1,24 @@
 """Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX."""
 
 from . import games, guarantees, plot
-from ._judging.certify import certify
-from ._judging.diagnose import diagnose
-from ._judging.discard import discard
-from ._judging.risk import assess_risk
-from ._judging.validate import validate
-from ._judging.verify import verify
-from ._modelling.crowd import AggregativeGame
-from ._modelling.dynamics import LinearDynamics
-from ._modelling.game import Game, MultistageGame, TwoStageGame
-from ._modelling.risk import CVaR
-from ._modelling.trajectory import Player, TrajectoryGame
-from ._modelling.tree import ScenarioTree
+from ._analysis.certify import certify
+from ._analysis.diagnose import diagnose
+from ._analysis.discard import discard
+from ._analysis.errors import standard_errors
+from ._analysis.reduce import reduce_scenarios
+from ._analysis.regret import regret
+from ._analysis.risk import assess_risk
+from ._analysis.study import study
+from ._analysis.validate import validate
+from ._analysis.verify import verify
+from ._model.crowd import AggregativeGame
+from ._model.dynamics import LinearDynamics
+from ._model.game import Game, MultistageGame, TwoStageGame
+from ._model.risk import CVaR
+from ._model.trajectory import Player, TrajectoryGame
+from ._model.tree import ScenarioTree
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
-from ._sampling.errors import standard_errors
-from ._sampling.reduce import reduce_scenarios
-from ._sampling.regret import regret
-from ._sampling.study import study
 from ._solve.method import ADMM
 from ._solve.solution import Solution
 from ._solve.solve import respond, solve

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from ._modelling.scalars import positive_number, probability, whole_number
+from ._model.scalars import positive_number, probability, whole_number
 
 __all__ = [
     "feasibility_failure",

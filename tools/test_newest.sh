@@ -18,4 +18,4 @@ fi
 .venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
 OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist loadfile -q -m 'not slow' \
     tests/screening/test_screening.py tests/newton/test_hard_games.py tests/runtime/test_compiler.py \
-    tests/sparse/test_{patterns,games}.py tests/storage
+    tests/tracing/test_patterns.py tests/extensive/test_sparse_games.py tests/storage

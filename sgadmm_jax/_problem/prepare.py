@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._modelling.arguments import Arguments, check, count_of
-from .._modelling.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
-from .._modelling.labels import Dimension
-from .._modelling.unreadable import as_seen
+from .._model.arguments import Arguments, check, count_of
+from .._model.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
+from .._model.labels import Dimension
+from .._model.unreadable import as_seen
 from .._runtime.control import vary, varying_axes
 from .._runtime.mesh import Each
 from .._runtime.versions import warn_once_if_jaxlib_is_faulty

@@ -5,8 +5,8 @@ import functools
 
 import jax.numpy as jnp
 
-from .._lifting.lifted import Staged
 from .._problem.problem import Problem
+from .._reformulate.lifted import Staged
 from .._runtime.driver import Runner, Stage
 from .._runtime.precision import Precision
 from .attempts import Attempts, Driver, Tally, after, prepared, repeated, with_better_point

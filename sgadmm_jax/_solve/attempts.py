@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._lifting.lifted import Staged
 from .._problem.layout import flatten
 from .._problem.problem import Problem
 from .._problem.view import Start
+from .._reformulate.lifted import Staged
 from .._runtime.control import choose, inlining
 from .._runtime.driver import Runner, Stage
 from .._runtime.mesh import Each

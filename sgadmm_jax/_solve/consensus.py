@@ -13,6 +13,8 @@ from .._admm.algorithm import Admm, run
 from .._admm.blocks import Blocks
 from .._admm.history import Reference, admm_entries
 from .._admm.penalty import Penalty, Scales
+from .._extensive.paths import Paths
+from .._extensive.terms import joined, pick
 from .._kkt.arrow import Arrow
 from .._kkt.dense import Dense
 from .._kkt.system import System, Vector
@@ -27,8 +29,6 @@ from .._runtime.arrays import positive_or
 from .._runtime.control import choose, when
 from .._runtime.mesh import agree
 from .._screening.screening import Held
-from .._stages.terms import joined, pick
-from .._trees.paths import Paths
 from .plan import Verdict
 from .settings import start_of
 from .state import Scene, State

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._lifting.lifted import Staged
+from .._extensive.ends import with_thresholds
 from .._problem.problem import Problem
 from .._problem.view import Start
+from .._reformulate.lifted import Staged
 from .._runtime.control import choose
 from .._runtime.driver import Runner, Stage
 from .._runtime.precision import Precision
-from .._stages.ends import with_thresholds
 from .attempts import Attempts, Tally, after, prepared, repeated, start_at, with_better_point
 from .loop import drive
 from .settings import Aversion, Result, Settings

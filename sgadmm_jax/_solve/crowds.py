@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._crowds.blocks import MEAN, MEMBER, PRICE, as_two_stages, dealt, dot
-from .._crowds.crowd import Crowd
 from .._problem.margins import examine_all
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
+from .._reformulate.crowd import Crowd
+from .._reformulate.member_blocks import MEAN, MEMBER, PRICE, as_two_stages, dealt, dot
 from .._runtime.arrays import concrete
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import loop

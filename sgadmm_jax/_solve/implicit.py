@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._lifting.lifted import Staged
+from .._extensive import tangents as two_stages
 from .._newton.sensitivity import Barrier
 from .._problem.problem import Problem
 from .._problem.view import Values
+from .._reformulate.lifted import Staged
 from .._runtime.arrays import concrete
 from .._runtime.compile import compiled
 from .._runtime.mesh import Spread
 from .._screening import tangents as one_stage
-from .._stages import tangents as two_stages
 from .program import run_loop
 from .settings import Result, Settings
 from .status import Status

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._extensive.view import Whole
 from .._kkt.system import Vector
 from .._newton.infeasibility import proves_infeasible
 from .._problem.survey import NOWHERE
@@ -11,7 +12,6 @@ from .._runtime.arrays import leading
 from .._runtime.control import choose
 from .._runtime.mesh import agree
 from .._runtime.precision import Precision
-from .._stages.view import Whole
 from .plan import DIVERGENCE, Verdict, status_of, with_growth, with_progress
 from .schemes import FAILURES_BEFORE_HOLDING
 from .state import Best, Scene, State

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from .._admm.history import History
-from .._lifting.lifted import Staged
+from .._extensive.ends import stage_layouts
+from .._extensive.view import Whole
 from .._newton.affine import AffineGame, Request
 from .._newton.search import Search
 from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
@@ -18,13 +19,12 @@ from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE
 from .._problem.view import Aim, View
+from .._reformulate.lifted import Staged
 from .._runtime.control import loop
 from .._runtime.driver import Runner, Stage
 from .._runtime.mesh import agree
 from .._screening.sample import centres
 from .._screening.view import Screened
-from .._stages.ends import stage_layouts
-from .._stages.view import Whole
 from .consensus import consensus_for
 from .judge import judged, reacted, safer
 from .plan import Plan

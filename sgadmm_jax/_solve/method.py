@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._modelling.scalars import positive_scalar
+from .._model.scalars import positive_scalar
 from .._newton.interior_point import InteriorPoint
 from .._newton.solver import SubgameSolver
 

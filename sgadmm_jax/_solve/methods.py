@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._lifting.lifted import Staged
 from .._problem.problem import Problem
+from .._reformulate.lifted import Staged
 from .._runtime.control import choose
 from .._runtime.driver import Runner, Stage
 from .._runtime.precision import Precision

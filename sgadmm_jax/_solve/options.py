@@ -8,15 +8,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._admm.algorithm import Rules
-from .._lifting.lifted import Staged
-from .._modelling.scalars import SIZE_LIMIT, positive_number, positive_scalar, whole_number
+from .._extensive.ends import stage_layouts
+from .._model.scalars import SIZE_LIMIT, positive_number, positive_scalar, whole_number
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.warm import Earlier
+from .._reformulate.lifted import Staged
 from .._runtime.arrays import cast
 from .._runtime.mesh import Each
 from .._runtime.precision import Precision
-from .._stages.ends import stage_layouts
 from .._tracing.integers import LIMIT
 from .method import ADMM
 from .settings import Settings

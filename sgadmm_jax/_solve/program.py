@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh
 
-from .._lifting.lifted import Staged, lifted_of
 from .._problem.problem import Problem
+from .._reformulate.lifted import Staged, lifted_of
 from .._runtime import progress
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import inlining, vary, varying_axes

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._kkt.tiles import Both
-from .._lifting.lifted import Staged
 from .._problem.problem import Problem
 from .._problem.view import Start
+from .._reformulate.lifted import Staged
 from .._runtime.driver import Runner, Stage
 from .._runtime.mesh import Each, agree
 from .._runtime.precision import Precision

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._extensive.sparsity import Sparsity, sparsity_of
 from .._kkt.pattern import Pattern
-from .._lifting.lifted import Staged, lift, lifted_of
 from .._newton.sensitivity import Barrier
 from .._problem.problem import Problem
+from .._reformulate.lifted import Staged, lift, lifted_of
 from .._runtime.arrays import concrete
 from .._runtime.compile import is_eager
 from .._runtime.control import choose, either
 from .._runtime.mesh import Each
 from .._runtime.placement import mesh_of
-from .._stages.sparsity import Sparsity, sparsity_of
 from .attempts import spliced
 from .implicit import Rule, differentiable_run
 from .options import Options, settings_for

@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._admm.algorithm import Rules
 from .._admm.history import History
-from .._lifting.lifted import Staged
+from .._extensive import ends
 from .._problem.problem import Problem
 from .._problem.survey import Fault
 from .._problem.view import Start, Values
 from .._problem.warm import Earlier, multipliers_of
+from .._reformulate.lifted import Staged
 from .._runtime.arrays import pytree, static
 from .._runtime.mesh import Each
-from .._stages import ends
 
 
 class Aversion(NamedTuple):

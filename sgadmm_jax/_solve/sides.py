@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._extensive.terms import pick
 from .._kkt.tiles import Both, both
-from .._lifting.lifted import Staged
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
+from .._reformulate.lifted import Staged
 from .._runtime.arrays import finite_part, irregular
 from .._runtime.control import choose, loop
 from .._runtime.mesh import agree
 from .._runtime.precision import Precision
-from .._stages.terms import pick
 
 # A step of ten default tolerances, in lengths, passes any switch that the answer is as good as on.
 # A jump is ten times what a smooth force changes by over that step.

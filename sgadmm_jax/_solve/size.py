@@ -6,12 +6,12 @@ solving has to store. `route`, `trees` and `crowds` call them before they build 
 times as much memory.
 """
 
-from .._lifting.lifted import lifted_of
-from .._modelling.branching import Branching
+from .._extensive.sparsity import MOST_VARIABLES, Sparsity
+from .._model.branching import Branching
 from .._problem.model import Structure
 from .._problem.problem import Problem
+from .._reformulate.lifted import lifted_of
 from .._screening.screening import working_rows
-from .._stages.sparsity import MOST_VARIABLES, Sparsity
 
 # A game that is solved over all its scenarios at once keeps at least this many numbers for each
 # unknown: the point, the best point, the step, slacks, bounds and so on. Assembling a sparse matrix

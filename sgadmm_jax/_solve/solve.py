@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._crowds.crowd import Crowd
-from .._modelling.crowd import AggregativeGame
-from .._modelling.game import Game, MultistageGame, TwoStageGame
-from .._modelling.scalars import SIZE_LIMIT
+from .._model.crowd import AggregativeGame
+from .._model.game import Game, MultistageGame, TwoStageGame
+from .._model.scalars import SIZE_LIMIT
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._trees.problem import prepare_nodes
+from .._reformulate.crowd import Crowd
+from .._reformulate.nodes import prepare_nodes
 from .crowds import solve_crowd
 from .method import ADMM
 from .options import Options

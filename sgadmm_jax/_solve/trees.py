@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._modelling.tree import ScenarioTree
+from .._model.tree import ScenarioTree
 from .._problem.problem import Problem
 from .._problem.survey import NOWHERE
+from .._reformulate.levels import Levels, levels_of
+from .._reformulate.nodes import lifted_node, on_levels, reordered, unconditional
 from .._runtime.arrays import finite_part
 from .._runtime.compile import compiled
-from .._trees.levels import Levels, levels_of
-from .._trees.problem import lifted_node, on_levels, reordered, unconditional
 from .options import Options
 from .route import solve_lifted
 from .size import check_tree_size

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.game import TwoStageGame
-from .._modelling.scalars import whole_number
+from .._model.game import TwoStageGame
+from .._model.scalars import whole_number
 from ._example import TwoStageExample
 
 _BUILD = np.array([[12.0, 5.0], [11.0, 6.0], [14.0, 4.0]])

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.crowd import AggregativeGame
-from .._modelling.scalars import whole_number
+from .._model.crowd import AggregativeGame
+from .._model.scalars import whole_number
 from ._example import CrowdExample
 
 _HOURS, _FASTEST = 24, 7.0

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from .._modelling.crowd import AggregativeGame
-from .._modelling.game import Game, MultistageGame, TwoStageGame
-from .._modelling.tree import ScenarioTree
+from .._model.crowd import AggregativeGame
+from .._model.game import Game, MultistageGame, TwoStageGame
+from .._model.tree import ScenarioTree
 
 
 class Example(NamedTuple):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.game import TwoStageGame
-from .._modelling.risk import CVaR
-from .._modelling.scalars import whole_number
+from .._model.game import TwoStageGame
+from .._model.risk import CVaR
+from .._model.scalars import whole_number
 from ._example import TwoStageExample
 
 

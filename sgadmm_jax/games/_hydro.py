@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.game import MultistageGame
-from .._modelling.scalars import whole_number
-from .._modelling.tree import ScenarioTree
+from .._model.game import MultistageGame
+from .._model.scalars import whole_number
+from .._model.tree import ScenarioTree
 from ._example import TreeExample
 
 _FUEL, _FIRST_LEVEL, _FULL, _TURBINE, _WATER_VALUE = (40.0, 30.0), 100.0, 200.0, 90.0, 10.0

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.game import Game
-from .._modelling.scalars import whole_number
+from .._model.game import Game
+from .._model.scalars import whole_number
 from ._example import Example
 
 

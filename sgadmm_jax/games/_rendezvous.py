@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.dynamics import LinearDynamics
-from .._modelling.scalars import positive_scalar, whole_number
-from .._modelling.trajectory import Player, TrajectoryGame
+from .._model.dynamics import LinearDynamics
+from .._model.scalars import positive_scalar, whole_number
+from .._model.trajectory import Player, TrajectoryGame
 from ._example import Example
 
 

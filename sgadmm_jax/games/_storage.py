@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.game import TwoStageGame
-from .._modelling.scalars import whole_number
+from .._model.game import TwoStageGame
+from .._model.scalars import whole_number
 from ._example import TwoStageExample
 
 _SLOPE, _EFFICIENCY, _STORE, _RAMP, _LEEWAY, _LINE = 0.2, 0.95, 300.0, 40.0, 80.0, 60.0

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._modelling.scalars import whole_number
-from .._modelling.trajectory import Player, TrajectoryGame
+from .._model.scalars import whole_number
+from .._model.trajectory import Player, TrajectoryGame
 from ._example import Example
 
 _HORIZON, _DT = 20, 0.25

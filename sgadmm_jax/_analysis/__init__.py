@@ -1,0 +1,1 @@
+"""Analyses of an answer: whether it is an equilibrium, and how it fares on unseen scenarios."""

@@ -1,0 +1,71 @@
+"""Warn when a shared equality makes the regret of a player meaningless.
+
+If supply must equal demand and the rivals are held, a firm cannot change what it sells. Its regret
+is then zero at any feasible point, however far that is from an equilibrium. `verify`, `regret` and
+`study` call this module unless they are asked to judge against prices.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
+
+from .._extensive.sparsity import MOST_VARIABLES
+from .._problem.layout import flatten
+from .._problem.problem import Problem
+from .._runtime.compile import own_settings
+from .._runtime.control import varying_axes
+from .._runtime.warn import warn_at_caller
+from .._tracing.dependence import dependence
+
+
+def warn_if_pinned(problem: Problem, *, on_tree: bool = False) -> None:
+    """Warn if the shared equalities leave some player no way to move."""
+    if players := _pinned_players(problem, on_tree):
+        who = f"player{'s' * (len(players) > 1)} {', '.join(map(str, players))}"
+        warn_at_caller(
+            f"A shared equality leaves {who} no way to move alone, so the regret may be zero far "
+            "from any equilibrium. If the equality clears a market, pass price_taking=True."
+        )
+
+
+def _pinned_players(problem: Problem, on_tree: bool) -> list[int]:
+    """The players for whom the equalities fix every variable that they link to a rival's.
+
+    The test reads only the pattern of the equalities' Jacobian, so it also works under `jit`. The
+    variables are fixed if their columns have full structural rank.
+    """
+    model = problem.model
+    could_be_pinned = model.players > 1 and model.is_equality.any()
+    has_pattern = problem.variables <= MOST_VARIABLES and not varying_axes(problem)
+    if not (could_be_pinned and has_pattern):
+        return []
+    # On a tree, the first stage is the parent's decision, which is judged at its own node.
+    is_decided = model.structure.later if on_tree else np.ones(problem.variables, bool)
+    pattern = _equality_pattern(problem)[:, np.flatnonzero(is_decided)]
+    owners = model.player_of_variable[is_decided]
+
+    def is_pinned(player: int) -> bool:
+        own = pattern[:, np.flatnonzero(owners == player)]
+        involves_rival = pattern[:, np.flatnonzero(owners != player)].sum(axis=1) > 0
+        linked = np.flatnonzero(own[np.flatnonzero(involves_rival)].sum(axis=0))
+        return linked.size > 0 and structural_rank(sparse.csr_matrix(own[:, linked])) == linked.size
+
+    return [player for player in range(model.players) if is_pinned(player)]
+
+
+def _equality_pattern(problem: Problem) -> sparse.csr_array:
+    """Which variables each equality of one scenario depends on."""
+    model = problem.model
+
+    def equalities(z: Array, theta: Any) -> Array:
+        values = model.call(model.players + 1, model.decisions.unflatten(z), theta)
+        return flatten(values, z.dtype)
+
+    z = jax.ShapeDtypeStruct((problem.variables,), problem.dtype)
+    theta = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), problem.data)
+    with own_settings():
+        return dependence(equalities, z, theta, indexed=True)

@@ -1,0 +1,1 @@
+"""The extensive form of a two-stage game, whose matrix has a block for each scenario."""

@@ -1,1 +1,0 @@
-"""Judging an answer: whether it is an equilibrium, and how safe it is on unseen scenarios."""

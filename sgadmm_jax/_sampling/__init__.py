@@ -1,1 +1,0 @@
-"""How well the equilibrium of a sample stands for that of the true game."""
