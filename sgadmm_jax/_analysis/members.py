@@ -221,5 +221,5 @@ def _regrets(
     allowance = tol * size + 30 * precision.eps * jnp.abs(now)
     allowed = (rows.violation <= tol / precision.tol * rows.margin).all(1)
     gain = jnp.maximum(now - then, 0)
-    regret = jnp.where(solved | (allowed & (gain > allowance)), gain, np.nan)
+    regret = jnp.where((solved & jnp.isfinite(now)) | (allowed & (gain > allowance)), gain, np.nan)
     return regret, allowance

@@ -85,3 +85,14 @@ def test_diagnose_estimates_m_and_l():
 def test_diagnose_checks_the_constraints(rows, convex):
     game = sg.Game([lambda x, _: x[0].sum()], **rows)
     assert sg.diagnose(game, None, (np.ones(2),)).convex_constraints == convex
+
+
+@pytest.mark.slow
+def test_a_member_whose_cost_is_infinite_does_not_pass():
+    """Its allowance is infinite too, so an infinite regret would be within it."""
+    crowd = sg.AggregativeGame(
+        lambda own, total, size, _: own - size * jnp.log(own), np.array([1.0, 2.0]), lower=0.0
+    )
+    result = sg.verify(crowd, None, np.array([0.0, 2.0]))
+    assert not result.success
+    np.testing.assert_allclose(result.regret, [np.nan, 0], atol=1e-8)
