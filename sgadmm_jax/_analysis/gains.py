@@ -21,14 +21,14 @@ from .._runtime.arrays import repeat_last
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .._solve.solve import stages_of
-from .deviation import Judged
+from .alone import Judged
 from .members import verify_members
 from .objectives import objectives
+from .players import verify_players
 from .point import Point
 from .prices import Prices, on_fresh_scenarios, prices_of
 from .sample import outcomes
 from .split import Split, split_game
-from .verify import verify_point
 
 
 class Answer(NamedTuple):
@@ -103,7 +103,7 @@ def gains(game: Any, answer: Answer, sample: Sample, levels: Any = ()) -> Float[
         crowd = Crowd.of(game, sample.scenarios, answer.x0, None)
         limits = Crowd.of(game, answer.scenarios, answer.x0, None)
         return verify_members(
-            crowd, answer.x, _tol(crowd.dtype), None, limits, answer.prices
+            crowd, answer.x, tol=_tol(crowd.dtype), limits=limits, multipliers=answer.prices
         ).regret
     data, size, weights = sample.scenarios, count_of(sample.scenarios), None
     prices = jax.tree.map(lambda a: a / size, sample.prices)
@@ -121,7 +121,7 @@ def gains(game: Any, answer: Answer, sample: Sample, levels: Any = ()) -> Float[
     problem, z = prepare(game, data, answer.x, weights, y=y0)
     point = Point.of(problem, z, sample.y, "y")
     judged = Judged(problem=problem, point=point, tol=_tol(problem.dtype), prices=prices)
-    found = verify_point(judged).regret
+    found = verify_players(judged).regret
     if any(level is not None for level in levels):
         found += _optimism(problem, outcomes(problem, point)[0][:size], levels)
     return found

@@ -1,54 +1,76 @@
-"""Judge the members of an `AggregativeGame`: their costs, and their best responses all at once."""
+"""Judge the members of an `AggregativeGame`: their costs, and their best responses all at once.
 
+A member's best response depends on the others only through their total, which is held. So the
+members' problems are independent, and they are written down as the scenarios of one deviating game,
+which has a single player and no first stage. `deviation` solves it, and `judgement` gives the
+regrets. `verify` and `gains` call this module, and `validate` uses it for costs and violations.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.game import TwoStageGame
 from .._problem.layout import Layout, flatten
-from .._problem.margins import examine, examine_all, examine_bounds
+from .._problem.margins import Rows, examine, examine_all, examine_bounds
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.crowd import Crowd, total_of
 from .._runtime.arrays import finite_part, largest
 from .._runtime.compile import compiled
-from .._runtime.precision import Precision
 from .._solve.crowds import tightness
-from .._solve.options import Options
-from .._solve.route import solve_problem
 from .._solve.solution import Solution
 from .._solve.status import Status
+from .deviation import DeviatingGame, Response, best_response
+from .judgement import (
+    Attempts,
+    Regrets,
+    Stakes,
+    cost_changes,
+    has_no_regret,
+    is_satisfied,
+    regrets_of,
+)
 from .point import Point, in_each
-from .proximal import Response, Stiffness, proximal_response, proximal_term, response_tol
-from .verification import Verification, cost_changes
+from .proximal import Proximal, Stiffness
+from .rules import Scalar, radius_constraints, with_proximal_term, without_error_at_point
+from .verification import Verification
 
-_MOST_ROWS = 2**17  # Members times scenarios times entries of the total.
-_AT_ONCE = 2**20  # Likewise, for costs alone.
+# Both limit members times scenarios times entries of the total, and so the memory that is needed.
+_MOST_CONSTRAINTS = 2**17  # For the shared constraints in the deviating game.
+_COSTS_AT_ONCE = 2**20  # For costs alone.
+
+# One scenario of the deviating game: a member's slice of `Crowd.each`, its decision at the point,
+# and the stiffness of its proximal term if it has one.
+_MemberData = tuple[PyTree, PyTree, Float[Array, " k"] | None]
 
 
-def over_members(crowd: Crowd, x: PyTree, summary: Callable[[Array], Any]) -> Any:
-    """`summary` of each member's costs in all scenarios."""
-    total, size = total_of(x), max(1, _AT_ONCE // (crowd.count * crowd.dimension))
+def over_members(
+    crowd: Crowd, x: PyTree, summary: Callable[[Float[Array, " S"]], PyTree]
+) -> PyTree:
+    """The `summary` of each member's costs in all scenarios, with a leading axis of members."""
+    total = total_of(x)
+    batch_size = max(1, _COSTS_AT_ONCE // (crowd.count * crowd.dimension))
 
-    def one(own: Any) -> Any:
-        return summary(crowd.costs(own[0], total, own[1]))
+    def summarise(member: tuple[PyTree, PyTree]) -> PyTree:
+        decision, data = member
+        return summary(crowd.costs(decision, total, data))
 
-    return jax.lax.map(one, (x, crowd.each[0]), batch_size=min(size, crowd.size))
+    return jax.lax.map(summarise, (x, crowd.each[0]), batch_size=min(batch_size, crowd.size))
 
 
 def own_violations(crowd: Crowd, x: PyTree) -> Float[Array, "members k"]:
-    """Those of each member's rows and bounds, in default tolerances."""
-    problem, point = _alone(crowd, x)
-    rows = _looked(problem, point)[1]
-    return rows.violation / rows.margin
+    """The violations of each member's private constraints and bounds, in default tolerances."""
+    _, constraints = _evaluate(*_members_problem(crowd, x))
+    return constraints.violation / constraints.margin
 
 
 def shared_multipliers(crowd: Crowd, solution: Solution) -> PyTree:
-    """Those of the shared constraints in a solution, with a leading axis of scenarios."""
+    """The multipliers of the shared constraints in a solution, with a leading axis of scenarios."""
     if len(solution.binding) != crowd.count:
         raise ValueError(
             f"x: expected a solution for {crowd.count} scenarios, since price_taking takes the "
@@ -63,163 +85,187 @@ def shared_multipliers(crowd: Crowd, solution: Solution) -> PyTree:
 def verify_members(
     crowd: Crowd,
     x: PyTree,
-    tol: Array,
-    radius: Any,
+    *,
+    tol: Scalar,
+    radius: Scalar | None = None,
     limits: Crowd | None = None,
     multipliers: PyTree = None,
 ) -> Verification:
-    """`verify` for a crowd.
+    """`verify` for an aggregative game.
 
     Args:
         crowd: The game, with the scenarios of the costs.
         x: All members' decisions.
-        tol: As for `verify`.
-        radius: Likewise.
+        tol: The gain that counts as none, relative to the size of a cost.
+        radius: How far each variable may move, or `None`.
         limits: The game with the scenarios of the shared constraints, if those are other ones.
         multipliers: Those of the shared constraints. If they are given, a member who deviates
             pays them as prices, and is not bound by the constraints.
     """
-    limits = limits or crowd
-    shared = examine_all(*prepare(limits.on_total(), limits.scenarios, (total_of(x),), name="x"))
-    own = _looked(*_alone(crowd, x))[1]
-    slack = tol / Precision.of(crowd.dtype).tol
-    feasible = jnp.stack([(r.violation <= slack * r.margin).all() for r in (shared, own)]).all()
+    limits, total = limits or crowd, total_of(x)
+    shared = examine_all(*prepare(limits.on_total(), limits.scenarios, (total,), name="x"))
+    as_written, point = _members_problem(crowd, x)
+    _, private = _evaluate(as_written, point)
 
-    rules = _Rules(limits=limits, radius=radius, multipliers=multipliers)
-    problem, point = _alone(crowd, x, rules)
-    if multipliers is None:
-        moved, status = _respond(problem, point)
-        is_unbounded, payments = jnp.zeros(crowd.size, bool), jnp.zeros(crowd.size, crowd.dtype)
-    else:
-        price = flatten(jax.grad(limits.payment)(total_of(x), multipliers), crowd.dtype)
-        payments = jnp.abs(point.y) @ jnp.abs(price)
-        response = _respond_to_prices(crowd, x, rules, price, tol)
-        moved, status, is_unbounded = response.point, response.status, response.is_unbounded
-    regret, allowance = _regrets(problem, point, moved, status == Status.SOLVED, tol)
-    allowance += tol * payments  # In `problem`, they may cancel a member's whole cost.
-    regret = jnp.where(is_unbounded, jnp.inf, regret)
-    success = feasible & (regret <= allowance).all()
+    terms = _Terms(limits=limits, radius=radius, multipliers=multipliers)
+    deviating, _ = _members_problem(crowd, x, terms)
+
+    def write_game(start: Point, stiffness: Stiffness | None) -> DeviatingGame:
+        problem = deviating
+        if stiffness is not None:
+            problem, _ = _members_problem(crowd, x, terms, stiffness)
+        return DeviatingGame(
+            problem=problem,
+            start=start.y[0],
+            read_response=lambda solution: Point.of(problem, start.x, solution.y, "x"),
+            recourse=start.y,
+        )
+
+    proximal, prices, price_of_total = None, None, None
     if multipliers is not None:
-        # Prices support an equilibrium only if no constraint that has one is slack.
-        slackness = jnp.maximum(-shared.violation - slack * shared.margin, 0)
         prices = flatten(multipliers, crowd.dtype, (limits.count,))
-        success &= (prices * slackness).sum() <= allowance.sum()
+        price_of_total = flatten(jax.grad(limits.payment)(total, multipliers), crowd.dtype)
+        slopes = _slopes(as_written, point, price_of_total)
+        proximal = Proximal(problem=as_written, slopes=slopes, tol=tol, is_one_player=False)
+    response = best_response(write_game, point, proximal)
+
+    regrets = _regrets(deviating, point, response, price_of_total, tol)
+    is_feasible = is_satisfied(shared, tol).all() & is_satisfied(private, tol).all()
     return Verification(
-        success=success,
-        regret=regret,
-        violation=largest(shared.violation, own.violation),
-        best_responses=Layout.of(crowd.start).unflatten(moved.y),
+        success=is_feasible & has_no_regret(regrets, shared, prices, tol),
+        regret=regrets.regret,
+        violation=largest(shared.violation, private.violation),
+        best_responses=Layout.of(crowd.start).unflatten(response.point.y),
     )
 
 
-class _Rules(NamedTuple):
-    """How a member may deviate. The fields are the arguments of `verify_members`."""
+class _Terms(NamedTuple):
+    """The terms on which a member may deviate.
+
+    Attributes:
+        limits: The game with the scenarios of the shared constraints.
+        radius: How far each variable may move, or `None`.
+        multipliers: The prices of the shared constraints, or `None` if those bind instead.
+    """
 
     limits: Crowd
-    radius: Any
+    radius: Scalar | None
     multipliers: PyTree
 
 
-def _respond(problem: Problem, start: Point, tol: Array | None = None) -> tuple[Point, Array]:
-    """All members' best responses in a game from `_alone`, and the status of their solve."""
-    found = solve_problem(problem, start.y[0], Options(recourse=start.y, tol=tol))
-    return Point.of(problem, start.x, found.y, "x"), found.status
-
-
-def _respond_to_prices(
-    crowd: Crowd, x: PyTree, rules: _Rules, price: Float[Array, " k"], tol: Array
-) -> Response:
-    """All members' best responses, when the shared constraints put this price on the total."""
-    problem, point = _alone(crowd, x)
-    slopes = jnp.abs(_gradients(problem, point)) + jnp.abs(price)[None, :]
-
-    def solve(start: Point, stiffness: Stiffness) -> tuple[Point, Array]:
-        return _respond(_alone(crowd, x, rules, stiffness)[0], start, response_tol(tol))
-
-    slopes = finite_part(slopes)
-    return proximal_response(solve, problem, point, slopes=slopes, tol=tol, is_one_player=False)
-
-
-def _alone(
-    crowd: Crowd, x: PyTree, rules: _Rules | None = None, stiffness: Stiffness | None = None
+def _members_problem(
+    crowd: Crowd, x: PyTree, terms: _Terms | None = None, stiffness: Stiffness | None = None
 ) -> tuple[Problem, Point]:
-    """A game of one player and no first stage, whose scenarios are the members' own problems.
+    """The game whose scenarios are the members' own problems, and `x` as a point of it.
 
-    Without `rules` it has only the members' costs and their own constraints, as they are written.
-    With a `stiffness`, the costs have the term that `proximal` describes.
+    With `terms` it is the deviating game, and with a `stiffness` it has a proximal term. Without
+    them it has only the members' costs and private constraints, as the user wrote them.
     """
-    total, tightest = total_of(x), None
-    takes_prices = rules is not None and rules.multipliers is not None
-    if rules is not None and crowd.game.constraints is not None and not takes_prices:
-        most = max(2 * crowd.dimension + 2, _MOST_ROWS // (crowd.size * crowd.dimension))
-        tightest = jax.lax.top_k(tightness(rules.limits, total), min(most, rules.limits.count))[1]
+    total = total_of(x)
+    binding_scenarios = None if terms is None else _binding_scenarios(crowd, terms, total)
 
-    def total_with(own: PyTree, given: PyTree) -> PyTree:
-        return jax.tree.map(lambda all_, new, old: all_ + (new - old), total, own, given)
+    def total_after(decision: PyTree, at_point: PyTree) -> PyTree:
+        return jax.tree.map(lambda all_, new, old: all_ + (new - old), total, decision, at_point)
 
-    def cost(_: Any, y: Any, block: Any) -> Array:
-        (member, _, _), given, own_stiffness = block
-        new_total = total_with(y[0], given)
-        value = crowd.mean_cost(y[0], total if crowd.game.price_taking else new_total, member)
-        if rules is not None and takes_prices:
-            value += rules.limits.payment(new_total, rules.multipliers)
-        if own_stiffness is not None:
-            own, origin = flatten(y[0], crowd.dtype), flatten(given, crowd.dtype)
-            value += proximal_term(own_stiffness, own, origin)
-        return value
+    def cost(_: PyTree, y: tuple[PyTree], data: _MemberData) -> Scalar:
+        (decision,), ((member, _, _), at_point, member_stiffness) = y, data
+        new_total = total_after(decision, at_point)
+        value = crowd.mean_cost(decision, total if crowd.game.price_taking else new_total, member)
+        if terms is None or terms.multipliers is None:
+            return value
+        payment = terms.limits.payment(new_total, terms.multipliers)
+        if member_stiffness is None:
+            return value + payment
+        move = flatten(decision, crowd.dtype) - flatten(at_point, crowd.dtype)
+        return value + with_proximal_term(payment, stiffness=member_stiffness, move=move)
 
-    def rows_at(own: PyTree, block: Any) -> Any:
-        each, given, _ = block
+    def constraint_values(decision: PyTree, data: _MemberData) -> PyTree:
+        member_and_bounds, at_point, _ = data
         shared = None
-        if rules is not None and tightest is not None:
-            shared = rules.limits.shared_rows(total_with(own, given), tightest)
-        return shared, crowd.own_rows(own, each)
+        if terms is not None and binding_scenarios is not None:
+            shared = terms.limits.shared_rows(total_after(decision, at_point), binding_scenarios)
+        return shared, crowd.own_rows(decision, member_and_bounds)
 
-    def rows(_: Any, y: Any, block: Any) -> Any:
-        found, given = rows_at(y[0], block), block[1]
-        if rules is None:
-            return found
-        # A member cannot be asked to mend an error at the point.
-        found = jax.tree.map(lambda a, b: a - jnp.maximum(b, 0), found, rows_at(given, block))
-        if (radius := rules.radius) is None:
-            return found
-        return found, jax.tree.map(lambda a, b: (a - b - radius, b - a - radius), y[0], given)
+    def constraints(_: PyTree, y: tuple[PyTree], data: _MemberData) -> PyTree:
+        (decision,), (_, at_point, _) = y, data
+        values = constraint_values(decision, data)
+        if terms is None:
+            return values
+        values = jax.tree.map(without_error_at_point, values, constraint_values(at_point, data))
+        if terms.radius is None:
+            return values
+        moves = jax.tree.leaves(jax.tree.map(jnp.subtract, decision, at_point))
+        return values, [radius_constraints(move, terms.radius) for move in moves]
 
-    lower, upper = ((own,) for own in crowd.common)
-    game = TwoStageGame([cost], rows, recourse_lower=lower, recourse_upper=upper)
-    blocks = (crowd.each, x, stiffness)
-    problem, z = prepare(game, blocks, (None,), y=(crowd.start,), scenarios_name="members")
+    lower, upper = crowd.common
+    game = TwoStageGame([cost], constraints, recourse_lower=(lower,), recourse_upper=(upper,))
+    data = (crowd.each, x, stiffness)
+    problem, z = prepare(game, data, (None,), y=(crowd.start,), scenarios_name="members")
     return problem, Point.of(problem, z, x, "x")
 
 
-@compiled
-def _gradients(problem: Problem, point: Point) -> Float[Array, "members k"]:
-    return in_each(problem, point, problem.model.gradient)
+def _binding_scenarios(crowd: Crowd, terms: _Terms, total: PyTree) -> Int[Array, " kept"] | None:
+    """The scenarios whose shared constraints bind a member who deviates, or `None` if none do.
+
+    Every member has its own copy of these constraints. If all scenarios would be too many, the
+    tightest are kept. Leaving out the others can only make a regret larger.
+    """
+    if crowd.game.constraints is None or terms.multipliers is not None:
+        return None
+    affordable = _MOST_CONSTRAINTS // (crowd.size * crowd.dimension)
+    count = min(max(2 * crowd.dimension + 2, affordable), terms.limits.count)
+    return jax.lax.top_k(tightness(terms.limits, total), count)[1]
 
 
 @compiled
-def _looked(problem: Problem, point: Point) -> tuple[Array, Any]:
-    """Each member's cost, and its rows and bounds."""
+def _slopes(
+    problem: Problem, point: Point, price_of_total: Float[Array, " k"]
+) -> Float[Array, "members k"]:
+    """The size of each member's gradient plus that of the price, which `proximal` needs."""
+    gradients = in_each(problem, point, problem.model.gradient)
+    return finite_part(jnp.abs(gradients) + jnp.abs(price_of_total)[None, :])
+
+
+@compiled
+def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"], Rows]:
+    """Each member's cost, and its constraints followed by its bounds."""
     model = problem.model
 
-    def look(z: Array, block: Any) -> tuple[Array, Any]:
-        both = (examine(model, z, block), examine_bounds(model, z))
-        return model.costs(z, block)[0], jax.tree.map(jnp.append, *both)
+    def of_member(z: Array, data: _MemberData) -> tuple[Scalar, Rows]:
+        constraints = jax.tree.map(jnp.append, examine(model, z, data), examine_bounds(model, z))
+        return model.costs(z, data)[0], constraints
 
-    return in_each(problem, point, look)
+    return in_each(problem, point, of_member)
 
 
 @compiled
 def _regrets(
-    problem: Problem, point: Point, moved: Point, solved: Array, tol: Array
-) -> tuple[Float[Array, " members"], Float[Array, " members"]]:
-    """Each member's gain, and the gain that counts as none. A failed solve can still show one."""
-    (now, _), (then, rows) = _looked(problem, point), _looked(problem, moved)
-    precision, changes = Precision.of(tol.dtype), jax.tree_util.Partial(cost_changes, problem.model)
-    here, over = in_each(problem, point, changes)[:, :, 0].T
-    size = jnp.minimum(jnp.maximum(1, jnp.abs(now) + here), over)
-    allowance = tol * size + 30 * precision.eps * jnp.abs(now)
-    allowed = (rows.violation <= tol / precision.tol * rows.margin).all(1)
-    gain = jnp.maximum(now - then, 0)
-    regret = jnp.where((solved & jnp.isfinite(now)) | (allowed & (gain > allowance)), gain, np.nan)
-    return regret, allowance
+    deviating: Problem,
+    point: Point,
+    response: Response,
+    price_of_total: Float[Array, " k"] | None,
+    tol: Scalar,
+) -> Regrets:
+    """Value the members' responses in the deviating game, which here has no proximal term."""
+    cost, _ = _evaluate(deviating, point)
+    new_cost, constraints = _evaluate(deviating, response.point)
+    changes = in_each(deviating, point, functools.partial(cost_changes, deviating.model))
+    over_decision, over_length = changes[:, :, 0].T
+    stakes = Stakes(cost=cost, change_over_decision=over_decision, change_over_length=over_length)
+
+    def from_one_start(values: Array) -> Array:
+        return jnp.broadcast_to(values, cost.shape)[:, None]
+
+    # All members share one solve, so a status of `DIVERGED` does not say which is unbounded.
+    attempts = Attempts(
+        saving=from_one_start(cost - new_cost),
+        is_solved=from_one_start(response.status == Status.SOLVED),
+        is_allowed=from_one_start(is_satisfied(constraints, tol).all(1)),
+        is_unbounded=from_one_start(jnp.asarray(response.is_unbounded)),
+    )
+    regrets = regrets_of(attempts, stakes, tol)
+    if price_of_total is None:
+        return regrets
+    # Here a payment is part of the cost, and may cancel all of it. So its size is allowed for too.
+    payments = jnp.abs(point.y) @ jnp.abs(price_of_total)
+    return regrets._replace(allowance=regrets.allowance + tol * payments)

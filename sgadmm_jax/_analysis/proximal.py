@@ -14,12 +14,12 @@ the response is then exact to that tolerance. If a variable moves further, the l
 and the problem is solved again. If it never stops, the response is unbounded.
 
 The first lengths are `tol` times the size of each variable. That makes the problem well
-conditioned, and at an equilibrium it is the only round. `deviation` and `members` call this module,
-and value the answer without the proximal term.
+conditioned, and at an equilibrium it is the only round. `deviation` runs these rounds, and `rules`
+has the term itself. The response is valued without it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -40,7 +40,24 @@ _MOST_ROUNDS = 12  # From the second on, a length grows twentyfold, so ten reach
 Stiffness = Float[Array, "S n+k"]
 
 
-class Response(NamedTuple):
+class Proximal(NamedTuple):
+    """What sets the stiffness of the proximal term, and when the rounds end.
+
+    Attributes:
+        problem: The game that is judged, whose bounds give each variable its size.
+        slopes: For each variable, the size of the cost's gradient plus that of the payment's.
+        tol: The gain that counts as none, relative to the money that changes hands.
+        is_one_player: Whether all scenarios belong to one player, so that the first unbounded
+            one settles the matter. Otherwise each is a member of an aggregative game.
+    """
+
+    problem: Problem
+    slopes: Float[Array, "S n+k"]
+    tol: Float[Array, ""]
+    is_one_player: bool
+
+
+class Rounds(NamedTuple):
     """The state of the rounds, and their result.
 
     Attributes:
@@ -49,7 +66,7 @@ class Response(NamedTuple):
         is_unbounded: For each scenario, whether one of its variables has no limit.
         lengths: Those for the next round.
         is_unsettled: For each scenario, whether it needs another round.
-        rounds: How many there have been.
+        completed: How many rounds there have been.
     """
 
     point: Point
@@ -57,7 +74,7 @@ class Response(NamedTuple):
     is_unbounded: Bool[Array, " S"]
     lengths: Float[Array, "S n+k"]
     is_unsettled: Bool[Array, " S"]
-    rounds: Int[Array, ""]
+    completed: Int[Array, ""]
 
 
 def response_tol(tol: Array) -> Array:
@@ -65,40 +82,26 @@ def response_tol(tol: Array) -> Array:
     return tol / 10
 
 
-def proximal_term(stiffness: Array, z: Array, origin: Array) -> Float[Array, ""]:
-    """The term that one scenario adds to the player's cost."""
-    return (stiffness * (z - origin) ** 2).sum() / 2
-
-
-def proximal_response(
-    solve: Callable[[Point, Stiffness], tuple[Point, Array]],
-    problem: Problem,
-    point: Point,
-    *,
-    slopes: Float[Array, "S n+k"],
-    tol: Array,
-    is_one_player: bool,
-) -> Response:
+def proximal_rounds(
+    solve: Callable[[Point, Stiffness], tuple[Point, Array]], point: Point, proximal: Proximal
+) -> Rounds:
     """Solve with ever weaker proximal terms, until they no longer hold the response back.
 
     Args:
         solve: Finds the best response from a start and for a stiffness, and gives its status.
-        problem: The game.
         point: The point that is judged, which is the centre of the proximal term.
-        slopes: See the module.
-        tol: Likewise.
-        is_one_player: Whether all scenarios belong to one player, so that the first unbounded
-            one settles the matter. Otherwise each is a member of a crowd.
+        proximal: What sets the stiffness.
     """
+    problem, slopes, tol, is_one_player = proximal
     origin = variables_in_each(problem, point)
     width = problem.model.upper - problem.model.lower
     sizes = positive_or(length_of(origin, width[None, :]), 1)
 
-    def needs_round(last: Response) -> Any:
+    def needs_round(last: Rounds) -> Bool[Array, ""]:
         is_decided = last.is_unbounded.any() & is_one_player
-        return last.is_unsettled.any() & ~is_decided & (last.rounds < _MOST_ROUNDS)
+        return last.is_unsettled.any() & ~is_decided & (last.completed < _MOST_ROUNDS)
 
-    def next_round(last: Response) -> Response:
+    def next_round(last: Rounds) -> Rounds:
         moved, status = solve(last.point, tol * slopes / last.lengths)
         distance = jnp.abs(variables_in_each(problem, moved) - origin)
         is_unbounded = last.is_unbounded | (distance > _UNBOUNDED * sizes).any(1)
@@ -106,25 +109,25 @@ def proximal_response(
         is_unsettled = is_held_back.any(1)
         is_moving = is_unsettled.any() if is_one_player else is_unsettled[:, None]
         lengths = jnp.where(is_held_back, _GROWTH * distance, last.lengths)
-        return Response(
+        return Rounds(
             point=moved,
             status=jnp.asarray(status, jnp.int32),
             is_unbounded=is_unbounded,
             lengths=jnp.where(is_moving, jnp.maximum(lengths, sizes), lengths),
             is_unsettled=is_unsettled,
-            rounds=last.rounds + 1,
+            completed=last.completed + 1,
         )
 
-    response = Response(
+    rounds = Rounds(
         point=point,
         status=jnp.int32(Status.MAX_ITERATIONS),
         is_unbounded=jnp.zeros(problem.count, bool),
         lengths=tol * sizes,
         is_unsettled=jnp.ones(problem.count, bool),
-        rounds=jnp.int32(0),
+        completed=jnp.int32(0),
     )
     if not is_eager((problem, point, slopes, tol)):
-        return loop(needs_round, next_round, response)
-    while needs_round(response):  # A plain call keeps its fallback, and reuses its programs.
-        response = next_round(response)
-    return response
+        return loop(needs_round, next_round, rounds)
+    while needs_round(rounds):  # A plain call keeps its fallback, and reuses its programs.
+        rounds = next_round(rounds)
+    return rounds

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._problem.model import Model
-from .._runtime.arrays import finite_part, irregular
 from .._runtime.summary import Summary, numbers
 
 FOREIGN = (
@@ -51,12 +47,3 @@ class Verification(Summary):
 def length_of(x: Array, width: Array, xp: Any = jnp) -> Array:
     """How far a deviation is taken to go, for starts and for the size of a cost."""
     return xp.maximum(xp.abs(x), xp.minimum(width, 1))
-
-
-def cost_changes(model: Model, z: Array, theta: Any) -> Float[Array, "2 players"]:
-    """How much each cost changes over its player's decision, and over a length."""
-    own = (model.player_of_variable[:, None] == np.arange(model.players)).astype(z.dtype)
-    length = length_of(z, model.upper - model.lower)
-    both = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
-    gradient, bend = (jnp.abs(finite_part(a)) for a in both)
-    return jnp.stack([gradient * jnp.abs(z), (gradient + bend) * length]) @ own
