@@ -1,7 +1,8 @@
 """The degree of a traced function as a polynomial in some of its inputs.
 
-A step that is not understood makes it infinite, so it is never too low. That includes every
-comparison and index that depends on those inputs.
+The solver asks for it to learn whether costs are quadratic and constraints affine, in which case
+their derivatives need to be computed only once. So the degree must never be too low. A step that is
+not understood makes it infinite, and so does every comparison or index that depends on the inputs.
 """
 
 import math
@@ -9,57 +10,70 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from .graph import Graph, Step, scan_parts
+from .graph import Constant, Graph, Step, scan_parts
+from .interpreter import Interpreter
 from .primitives import LINEAR, PRODUCTS
 
-_HIGHEST = 2  # That is worth telling from infinity.
+# No caller tells a higher degree from infinity. The cap also ends the search for a loop's degree.
+_HIGHEST_FINITE_DEGREE = 2
 
 
 def degrees(graph: Graph, inputs: Sequence[float], lifted: bool = False) -> list[float]:
-    """Of each output, given that of each input. If `lifted`, a kink is a slope times a gap."""
-    known = list(inputs)
+    """The degree of each output, given that of each input. It is 0, 1, 2 or infinity.
 
-    def of(operands: Sequence[object]) -> list[float]:
-        return [known[operand] if isinstance(operand, int) else 0 for operand in operands]
-
-    for step in graph.steps:
-        operands = of(step.operands)
-        found = _step(step, operands, lifted) if any(operands) else [0] * len(step.results)
-        known += [degree if degree <= _HIGHEST else math.inf for degree in found]
-    return of(graph.outputs)
+    With `lifted`, it is the degree in the lifted game, where each `abs`, `max` and `min` has become
+    a new variable times a difference of its operands.
+    """
+    return _Degrees(lifted=lifted).run(graph, inputs)
 
 
-def _step(step: Step, operands: list[float], lifted: bool) -> Sequence[float]:
-    name, count = step.kind, len(step.results)
-    if name == "scan":
-        fixed, carry, along = scan_parts(step, operands)
-        while True:
-            results = degrees(step.bodies[0], fixed + carry + along, lifted)
-            before, carry = carry, list(map(max, carry, results))
-            if carry == before:
-                return carry + results[len(carry) :]
-    if name == "cond" and step.bodies and not operands[0]:
-        branches = [degrees(body, operands[1:], lifted) for body in step.bodies]
-        return list(map(max, zip(*branches, strict=True)))
-    if lifted and name in ("abs", "max", "min"):
-        return [max(operands) + 1]
-    return [_of_plain_step(step, operands)] * count
+class _Degrees(Interpreter[float]):
+    """The interpreter whose values are degrees."""
+
+    def __init__(self, *, lifted: bool) -> None:
+        self._lifted = lifted
+
+    def constant(self, operand: Constant) -> float:
+        return 0
+
+    def apply(self, step: Step, operands: list[float]) -> list[float]:
+        if not any(operands):  # Any function of constants is a constant.
+            return [0] * len(step.results)
+        results = super().apply(step, operands)
+        return [degree if degree <= _HIGHEST_FINITE_DEGREE else math.inf for degree in results]
+
+    def primitive(self, step: Step, operands: list[float]) -> list[float]:
+        if self._lifted and step.kind in ("abs", "max", "min"):
+            return [max(operands) + 1]
+        return [_degree_of_results(step, operands)] * len(step.results)
+
+    def scan(self, step: Step, operands: list[float]) -> list[float]:
+        constants, carry, sequences = scan_parts(step, operands)
+        return self.run_to_fixed_point(
+            step.bodies[0], constants=constants, carry=carry, slices=sequences, join=max
+        )
+
+    def cond(self, step: Step, operands: list[float]) -> list[float]:
+        if operands[0]:  # The inputs choose the branch.
+            return [math.inf] * len(step.results)
+        return [max(in_branches) for in_branches in self.run_branches(step, operands)]
 
 
-def _of_plain_step(step: Step, operands: list[float]) -> float:
-    name = step.kind
-    if name in LINEAR:
+def _degree_of_results(step: Step, operands: list[float]) -> float:
+    """The degree of a primitive's results, where some operand's degree is positive."""
+    kind = step.kind
+    if kind in LINEAR:
         return max(operands)
-    if name in PRODUCTS:
+    if kind in PRODUCTS:
         return sum(operands)
-    if name == "square":
+    if kind == "square":
         return 2 * operands[0]
-    if name == "integer_pow" and step.parameters.value["y"] > 0:
+    if kind == "integer_pow" and step.parameters.value["y"] > 0:
         return step.parameters.value["y"] * operands[0]
-    if name == "convert_element_type" and jnp.issubdtype(step.results[0].dtype, jnp.floating):
+    if kind == "convert_element_type" and jnp.issubdtype(step.results[0].dtype, jnp.floating):
         return operands[0]
-    if name == "div" and not operands[1]:
+    if kind == "div" and not operands[1]:
         return operands[0]
-    if name in ("triangular_solve", "custom_linear_solve") and not any(operands[:-1]):
-        return operands[-1]
+    if kind in ("triangular_solve", "custom_linear_solve") and not any(operands[:-1]):
+        return operands[-1]  # The matrix is constant, and the right-hand side comes last.
     return math.inf

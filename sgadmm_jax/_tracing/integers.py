@@ -1,98 +1,180 @@
-"""Bound the integers that a graph computes, to tell whether 32 bits can hold them."""
+"""Bound the integers that a graph computes, to tell whether 32 bits can hold them.
+
+Without `jax_enable_x64`, JAX narrows the user's 64-bit integer data to 32 bits, and arithmetic that
+was right in NumPy may then wrap around silently. `prepare` calls `overflowing` to refuse such a
+game. The *watched* inputs are the fields of the data that were narrowed.
+
+The method is interval arithmetic on magnitudes. It is an estimate and no proof: a loop's body is
+followed only once, and a step with no rule is taken to make nothing larger.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.arrays import concrete
-from .graph import Graph, Held, Numbers, Opaque, Operand, Step, scan_parts
-from .rules import CUSTOM
+from .graph import Constant, Graph, Held, Numbers, Opaque, Step, scan_parts, while_parts
+from .interpreter import Interpreter
 
 LIMIT = 2**31 - 1
+_MOST_BITS = 64  # Powers and shifts are cut off here, far above `LIMIT`, to keep the floats finite.
 
 
-class _Bound:
-    """The largest magnitude of a value, its size, and the watched inputs that it comes from."""
+class _Bound(NamedTuple):
+    """What is known of an array.
 
-    def __init__(
-        self, most: float = 0, size: int = 1, sources: frozenset[str] = frozenset()
-    ) -> None:
-        self.most, self.size, self.sources = most, size, sources
+    Attributes:
+        magnitude: The largest absolute value of an entry. It is 1 if the entries are no integers.
+        size: The number of entries.
+        sources: The names of the watched inputs from which integer arithmetic leads to the array.
+    """
+
+    magnitude: float
+    size: int
+    sources: frozenset[str] = frozenset()
+
+
+_UNKNOWN_CONSTANT = _Bound(magnitude=1, size=1)
 
 
 def overflowing(
     graph: Graph, numbers: Numbers, inputs: Sequence[tuple[str | None, float, int]]
 ) -> list[str]:
-    """The watched inputs whose integer arithmetic may pass `LIMIT`.
+    """The names of the watched inputs whose integer arithmetic may pass `LIMIT`.
 
-    Each input is a name or `None` if it is not watched, its largest magnitude, and its size.
+    Each input is given as its name (`None` if it is not watched), its largest magnitude and its
+    number of entries.
     """
-    found: set[str] = set()
-    bounds = [_Bound(most, size, frozenset([name] if name else [])) for name, most, size in inputs]
-    _follow(graph, numbers, bounds, found)
-    return sorted(found)
+    bounds = [
+        _Bound(magnitude=magnitude, size=size, sources=frozenset([name] if name else []))
+        for name, magnitude, size in inputs
+    ]
+    interpreter = _IntegerBounds(numbers)
+    interpreter.run(graph, bounds)
+    return sorted(interpreter.overflowing)
 
 
-def _follow(graph: Graph, numbers: Numbers, inputs: list[_Bound], found: set[str]) -> list[_Bound]:
-    values = list(inputs)
+class _IntegerBounds(Interpreter[_Bound]):
+    """The interpreter whose values are bounds. All results of a step share one magnitude.
 
-    def bound(operand: Operand) -> _Bound:
-        if isinstance(operand, int):
-            return values[operand]
-        data: Any = operand.value if isinstance(operand, Opaque) else None
-        if isinstance(operand, Held) and jnp.issubdtype(operand.dtype, jnp.integer):
-            data = numbers.arrays[operand.slot]
-        known = concrete(data)
-        if known is None or known.dtype.kind not in "iu":
-            return _Bound(1)
-        return _Bound(float(np.abs(known.astype(float)).max(initial=0)), known.size)
+    Attributes:
+        overflowing: The watched inputs that have led to a magnitude above `LIMIT` so far.
+    """
 
-    for step in graph.steps:
-        operands = [bound(operand) for operand in step.operands]
+    def __init__(self, numbers: Numbers) -> None:
+        self._numbers = numbers
+        self.overflowing: set[str] = set()
+
+    def constant(self, operand: Constant) -> _Bound:
+        if isinstance(operand, Opaque):
+            array = concrete(operand.value)
+        elif isinstance(operand, Held) and jnp.issubdtype(operand.dtype, jnp.integer):
+            array = concrete(self._numbers.arrays[operand.slot])
+        else:
+            array = None
+        if array is None or array.dtype.kind not in "iu":
+            return _UNKNOWN_CONSTANT
+        return _Bound(magnitude=float(np.abs(array.astype(float)).max(initial=0)), size=array.size)
+
+    def apply(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        if any(operand.sources for operand in operands):
+            return super().apply(step, operands)
+        # Arithmetic that reads no watched input is not checked, and passes its magnitudes on.
+        return _result_bounds(step, max(1, _largest(operands)), sources=frozenset())
+
+    def primitive(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        return self._check_results(step, operands, _magnitude_of_results(step, operands))
+
+    def scan(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        """Assume that the carry grows in every iteration by as much as it does in the first."""
+        outputs = self.run_body(step.bodies[0], operands)
+        carry = scan_parts(step, operands).carry
+        changes = [new.magnitude - old.magnitude for old, new in zip(carry, outputs, strict=False)]
+        later_growth = max([0, *changes]) * (step.parameters.value["length"] - 1)
+        return self._check_results(step, operands, _largest(outputs) + later_growth)
+
+    def while_loop(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        """Follow one iteration, since their number is not known."""
+        parts = while_parts(step, operands)
+        outputs = self.run_body(step.bodies[1], parts.body_constants + parts.carry)
+        return self._check_results(step, operands, _largest(outputs))
+
+    def cond(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        magnitude = max(map(_largest, self.run_branches(step, operands)), default=0)
+        return self._check_results(step, operands, magnitude)
+
+    def custom_derivative(self, step: Step, operands: list[_Bound]) -> list[_Bound]:
+        outputs = self.run_body(step.bodies[0], operands)
+        return self._check_results(step, operands, _largest(outputs))
+
+    def _check_results(self, step: Step, operands: list[_Bound], magnitude: float) -> list[_Bound]:
+        """The bounds of results of this magnitude. If it is too large, their sources are noted."""
         sources = frozenset().union(*(operand.sources for operand in operands))
-        most = _most(step, numbers, operands, found) if sources else None
-        for result in step.results:
-            dtype, size = getattr(result, "dtype", None), getattr(result, "size", 1)
-            if dtype is None or not jnp.issubdtype(dtype, jnp.signedinteger):
-                values.append(_Bound(1, size))
-            elif most is None:
-                values.append(_Bound(max([1, *(operand.most for operand in operands)]), size))
-            else:
-                found.update(sources if most > LIMIT else ())
-                values.append(_Bound(min(most, LIMIT), size, sources))
-    return [bound(output) for output in graph.outputs]
+        if magnitude > LIMIT and any(map(_is_signed_integer, step.results)):
+            self.overflowing.update(sources)
+        return _result_bounds(step, min(magnitude, LIMIT), sources=sources)
 
 
-def _most(step: Step, numbers: Numbers, operands: list[_Bound], found: set[str]) -> float:
-    name, parameters = step.primitive.name, step.parameters.value
-    sizes = [operand.most for operand in operands]
-    terms = operands[0].size / max(getattr(step.results[0], "size", 1), 1) if step.results else 1
-    if step.bodies:
-        inputs = operands[1:] if name == "cond" else operands
-        if name == "while":
-            inputs = operands[parameters["cond_nconsts"] :]
-        bodies = step.bodies[1:] if name == "while" else step.bodies
-        bodies = bodies[:1] if name in CUSTOM else bodies
-        after = [b.most for body in bodies for b in _follow(body, numbers, inputs, found)]
-        if name == "scan":  # A carry may grow at every step as it does in the first.
-            first = scan_parts(step, sizes)[1]
-            growth = max((b - a for a, b in zip(first, after, strict=False)), default=0)
-            return max(after, default=0) + max(growth, 0) * (parameters["length"] - 1)
-        return max(after, default=0)
-    if name in ("add", "sub"):
-        return sum(sizes)
-    if name in ("mul", "square"):
-        return sizes[0] * sizes[-1]
-    if name in ("reduce_sum", "cumsum", "dot_general"):
-        return math.prod(sizes) * (terms if name == "reduce_sum" else operands[0].size)
-    powers = {"integer_pow": parameters.get("y"), "reduce_prod": terms, "cumprod": operands[0].size}
-    if name in powers:
-        return 2.0 ** min(math.log2(max(sizes[0], 1)) * powers[name], 64)
-    if name == "shift_left":
-        return sizes[0] * 2.0 ** min(sizes[1], 64)
-    if name in ("gather", "dynamic_slice", "div"):
-        return sizes[0]
-    return min(sizes) if name == "rem" else max(sizes)
+def _largest(bounds: Sequence[_Bound]) -> float:
+    """The largest magnitude among the bounds, or zero if there are none."""
+    return max([bound.magnitude for bound in bounds], default=0)
+
+
+def _is_signed_integer(result: object) -> bool:
+    """Whether an abstract value is an array of signed integers. A token has no type at all."""
+    dtype = getattr(result, "dtype", None)
+    return dtype is not None and jnp.issubdtype(dtype, jnp.signedinteger)
+
+
+def _result_bounds(step: Step, magnitude: float, sources: frozenset[str]) -> list[_Bound]:
+    """A bound for each of the step's results. Only signed integers get the magnitude."""
+    bounds = []
+    for result in step.results:
+        size = getattr(result, "size", 1)
+        if _is_signed_integer(result):
+            bounds.append(_Bound(magnitude=magnitude, size=size, sources=sources))
+        else:
+            bounds.append(_Bound(magnitude=1, size=size))
+    return bounds
+
+
+def _magnitude_of_results(step: Step, operands: list[_Bound]) -> float:
+    """The largest magnitude that a primitive may give, if its results are integers."""
+    first = operands[0]
+    magnitudes = [operand.magnitude for operand in operands]
+    match step.primitive.name:
+        case "add" | "sub":
+            return sum(magnitudes)
+        case "mul" | "square":
+            return magnitudes[0] * magnitudes[-1]
+        case "reduce_sum":
+            return first.magnitude * _terms_per_entry(step, first)
+        case "cumsum" | "dot_general":
+            return math.prod(magnitudes) * first.size
+        case "integer_pow":
+            return _power(first.magnitude, step.parameters.value["y"])
+        case "reduce_prod":
+            return _power(first.magnitude, _terms_per_entry(step, first))
+        case "cumprod":
+            return _power(first.magnitude, first.size)
+        case "shift_left":
+            return first.magnitude * 2.0 ** min(magnitudes[1], _MOST_BITS)
+        case "gather" | "dynamic_slice" | "div":
+            return first.magnitude
+        case "rem":
+            return min(magnitudes)
+        case _:
+            return max(magnitudes)
+
+
+def _terms_per_entry(reduction: Step, operand: _Bound) -> float:
+    """How many entries of its operand a reduction combines into each entry of its result."""
+    return operand.size / max(reduction.results[0].size, 1)
+
+
+def _power(magnitude: float, exponent: float) -> float:
+    """`max(magnitude, 1) ** exponent`, but at most `2 ** _MOST_BITS`."""
+    return 2.0 ** min(math.log2(max(magnitude, 1)) * exponent, _MOST_BITS)

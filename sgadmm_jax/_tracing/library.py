@@ -1,21 +1,29 @@
-"""JAX's functions that hide a kink behind a `where` or a rule, and plain spellings of them.
+"""Recognise JAX's functions that hide a kink, so that they can be spelled plainly instead.
 
-A name only says which of them to compare with. A function is taken for one if it has the same
-formula, derivative rules included, however `vmap` has laid out its operands.
+`jax.nn.relu` hides its kink behind a custom derivative, and `jnp.hypot` behind a `where`. The
+search for kinks would see neither, so `reader` replaces such calls by `maximum`, `clip` or `sqrt`.
+
+A function's name only says which of JAX's functions to compare it with, since a user's own function
+may have the same name. It is replaced only if it has the same *formula*: the same operations, entry
+by entry and in its derivative rules too, however `vmap` has laid out its operands.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jaxtyping import Array, ArrayLike
 
-from .graph import Graph, Opaque, Step
+from .graph import Constant, Graph, Opaque, Step
+from .interpreter import Interpreter
 from .primitives import ENTRYWISE
 from .rules import CUSTOM
 
-SPELLINGS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+# By name: JAX's function, and a plain spelling of it.
+SPELLINGS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "relu": (jax.nn.relu, lambda x: jnp.maximum(x, 0)),
     "relu6": (jax.nn.relu6, lambda x: jnp.clip(x, 0, 6)),
     "hard_tanh": (jax.nn.hard_tanh, lambda x: jnp.clip(x, -1, 1)),
@@ -23,80 +31,126 @@ SPELLINGS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "hypot": (jnp.hypot, lambda a, b: jnp.sqrt(jnp.square(a) + jnp.square(b))),
 }
 
+# An input's number, a constant as text, or an operation with the trees of its operands.
+Tree = int | str | tuple[Any, list["Tree"]]
+
 
 class Formula(NamedTuple):
     """How each entry of a value follows from one entry of each input.
 
     Attributes:
-        tree: An input's number, a constant as text, or an operation and its operands' trees.
-        axes: For each input that it reads, the value's axes along which that input's lie.
+        tree: The expression that is computed for each entry.
+        axes: For each input that the tree reads, the axis of the value along which each of that
+            input's axes lies.
     """
 
-    tree: Any
+    tree: Tree
     axes: dict[int, tuple[int, ...]]
 
 
-def formulas(graph: Graph, ranks: list[int], dtype: Any) -> list[Formula] | None:
-    """Those of the outputs, if the graph works entry by entry, and in this type."""
-    known = [Formula(k, {k: tuple(range(rank))}) for k, rank in enumerate(ranks)]
+def formulas(graph: Graph, ranks: Sequence[int], dtype: np.dtype) -> list[Formula] | None:
+    """The formula of each output, for inputs with these numbers of axes.
 
-    def of(operand: Any) -> Formula | None:
-        if isinstance(operand, int):
-            return known[operand]
-        is_number = isinstance(operand, Opaque) and not np.ndim(operand.value)
-        return Formula(repr(float(operand.value)), {}) if is_number else None
-
-    for step in graph.steps:
-        operands: Any = list(map(of, step.operands))
-        found = None if None in operands else _step(step, operands, dtype)
-        if found is None:
-            return None
-        known.append(found)
-    outputs: Any = list(map(of, graph.outputs))
-    return None if None in outputs else outputs
-
-
-def _step(step: Step, operands: list[Formula], dtype: Any) -> Formula | None:
-    kind, given = step.kind, step.parameters.value
-    if len(step.results) != 1 or not operands:
+    It is `None` unless the whole graph works entry by entry, and converts to no type but `dtype`.
+    """
+    inputs = [Formula(tree=k, axes={k: tuple(range(rank))}) for k, rank in enumerate(ranks)]
+    try:
+        return _Formulas(dtype).run(graph, inputs)
+    except _NoFormulaError:
         return None
-    first, result = operands[0], step.results[0]
-    if kind == "pvary" or (kind == "convert_element_type" and result.dtype == dtype):
-        return first
-    if kind in ("broadcast_in_dim", "transpose"):
-        to = given.get("broadcast_dimensions", np.argsort(given.get("permutation", ())))
-        return Formula(first.tree, {k: tuple(to[a] for a in own) for k, own in first.axes.items()})
-    axes = {k: own for operand in operands for k, own in operand.axes.items()}
-    if any(axes[k] != own for operand in operands for k, own in operand.axes.items()):
-        return None
-    operation: Any = (kind, given.get("y"))
-    if kind in CUSTOM:
-        counts = (len(operands), 2 * len(operands))  # A rule takes tangents too.
-        pairs = zip(step.bodies, counts, strict=False)
-        operation = [_whole(body, result.ndim, count, dtype) for body, count in pairs]
-        if None in operation:
-            return None
-    elif kind not in ENTRYWISE or kind == "convert_element_type":
-        return None
-    return Formula((operation, [operand.tree for operand in operands]), axes)
 
 
-def _whole(body: Graph, rank: int, inputs: int, dtype: Any) -> list[Any] | None:
-    """The trees of a function or a rule whose inputs all lie as its results do."""
-    found = formulas(body, [rank] * inputs, dtype)
-    if found is None or any(own != tuple(range(rank)) for f in found for own in f.axes.values()):
-        return None
-    return [formula.tree for formula in found]
+class _NoFormulaError(Exception):
+    """Ends the walk at the first step or constant that no formula describes."""
 
 
-def respelled(name: str, formula: Formula, result: Any) -> Callable[..., Any]:
-    """The plain spelling, for operands that lie as they do in the formula."""
+class _Formulas(Interpreter[Formula]):
+    """The interpreter whose values are formulas."""
 
-    def laid_out(k: int, operand: Any) -> Any:
-        operand, axes = jnp.asarray(operand, result.dtype), formula.axes[k]
+    def __init__(self, dtype: np.dtype) -> None:
+        self._dtype = dtype
+
+    def constant(self, operand: Constant) -> Formula:
+        if not isinstance(operand, Opaque) or np.ndim(operand.value):
+            raise _NoFormulaError
+        return Formula(tree=repr(float(operand.value)), axes={})
+
+    def apply(self, step: Step, operands: list[Formula]) -> list[Formula]:
+        if len(step.results) != 1 or not operands:
+            raise _NoFormulaError
+        return super().apply(step, operands)
+
+    def primitive(self, step: Step, operands: list[Formula]) -> list[Formula]:
+        parameters = step.parameters.value
+        match step.kind:
+            case "pvary":
+                return operands[:1]
+            case "convert_element_type":
+                if step.results[0].dtype != self._dtype:
+                    raise _NoFormulaError
+                return operands[:1]
+            case "broadcast_in_dim":
+                return [_move_axes(operands[0], parameters["broadcast_dimensions"])]
+            case "transpose":
+                return [_move_axes(operands[0], np.argsort(parameters["permutation"]).tolist())]
+            case kind if kind in ENTRYWISE:
+                return [_combine((kind, parameters.get("y")), operands)]  # y is a power's exponent.
+            case kind if kind in CUSTOM:
+                # The innermost call of a rule that calls its own function. It has no bodies, since
+                # `reader` follows such rules only to a fixed depth.
+                return [_combine([], operands)]
+            case _:
+                raise _NoFormulaError
+
+    def custom_derivative(self, step: Step, operands: list[Formula]) -> list[Formula]:
+        """Treat the function as one operation, which is known by its own trees and its rule's."""
+        function, rule = step.bodies
+        rank = step.results[0].ndim
+        operation = [
+            self._trees_of_body(function, num_inputs=len(operands), rank=rank),
+            self._trees_of_body(rule, num_inputs=2 * len(operands), rank=rank),  # With tangents.
+        ]
+        return [_combine(operation, operands)]
+
+    def _trees_of_body(self, body: Graph, *, num_inputs: int, rank: int) -> list[Tree]:
+        """The trees of a body's outputs. All its inputs must lie along the axes of its outputs."""
+        all_axes = tuple(range(rank))
+        inputs = [Formula(tree=k, axes={k: all_axes}) for k in range(num_inputs)]
+        outputs = self.run_body(body, inputs)
+        if any(axes != all_axes for output in outputs for axes in output.axes.values()):
+            raise _NoFormulaError
+        return [output.tree for output in outputs]
+
+
+def _move_axes(formula: Formula, targets: Sequence[int]) -> Formula:
+    """The formula of the same value after its axis k has become axis `targets[k]`."""
+    moved = {k: tuple(targets[axis] for axis in axes) for k, axes in formula.axes.items()}
+    return Formula(tree=formula.tree, axes=moved)
+
+
+def _combine(operation: object, operands: Sequence[Formula]) -> Formula:
+    """The formula of an entrywise operation. Its operands must agree on where each input lies."""
+    merged: dict[int, tuple[int, ...]] = {}
+    for operand in operands:
+        for k, axes in operand.axes.items():
+            if merged.setdefault(k, axes) != axes:
+                raise _NoFormulaError
+    return Formula(tree=(operation, [operand.tree for operand in operands]), axes=merged)
+
+
+def respelled(name: str, formula: Formula, result: ShapedArray) -> Callable[..., Array]:
+    """The plain spelling of a function in `SPELLINGS`, for operands that lie as in the formula."""
+    _, plain_spelling = SPELLINGS[name]
+
+    def broadcast_to_result(k: int, operand: ArrayLike) -> Array:
+        array = jnp.asarray(operand, result.dtype)
+        axes = formula.axes[k]
         if not axes:
-            return operand
-        ordered = jax.lax.transpose(operand, np.argsort(axes).tolist())
+            return array
+        ordered = jax.lax.transpose(array, np.argsort(axes).tolist())
         return jax.lax.broadcast_in_dim(ordered, result.shape, sorted(map(int, axes)))
 
-    return lambda *given: SPELLINGS[name][1](*(laid_out(k, a) for k, a in enumerate(given)))
+    def function(*operands: ArrayLike) -> Array:
+        return plain_spelling(*(broadcast_to_result(k, a) for k, a in enumerate(operands)))
+
+    return function
