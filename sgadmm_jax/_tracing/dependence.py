@@ -1,188 +1,246 @@
-"""The pattern of a Jacobian, from the steps that compute it.
+"""The sparsity pattern of a Jacobian, from the steps that compute it.
 
-Each entry of each tangent gets the set of the inputs that it comes from, as the bits of an integer.
-Any other value gets a mask of where it may be nonzero. A step that is not understood mixes all that
-it is given, so a set is never too small.
+The sparse back end and the analyses need a pattern that holds at every point, so it cannot be read
+off a numerical Jacobian. Instead this module traces the function's `jvp`, and follows its steps
+with an array of *entries* in the place of each value:
+
+- For a tangent, each entry is the *set* of the inputs that it comes from, as the bits of a Python
+  integer. Such an array has NumPy's `object` type.
+- For any other value, the entries are a boolean *mask* of where it may be nonzero. A product with a
+  sparse constant thus keeps the constant's zeros.
+
+A step that is not understood mixes all that it is given, so a set is never too small. The rules for
+the steps that move entries about are in `moves`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 from scipy import sparse
 
-from .graph import Graph, Step, bind, scan_parts
+from .evaluation import bind
+from .graph import Constant, Opaque, Step, scan_parts
+from .interpreter import Interpreter
 from .moves import Entries, moved, product, union
 from .primitives import COPYING, ENTRYWISE
 from .reader import Reader
 from .rules import has_tangent
 
-_LONGEST_SCAN = 1000
-# The entries of an array that is followed one by one, and of one in which sets are united. Each
-# union is a new integer of up to several kilobytes.
-_MOST_ENTRIES, _MOST_UNIONS = 2**26, 2**21
+_LONGEST_SCAN = 1000  # A longer loop is not followed through its iterations, and mixes everything.
+# The most entries of an array that is followed one by one, and of one in which sets are united.
+# The second is lower since each union is a new integer of up to several kilobytes.
+_MOST_ENTRIES = 2**26
+_MOST_UNIONS = 2**21
 _EVERY_INPUT = -1  # In two's complement, all its bits are set.
+# Entrywise steps whose result is zero wherever all their operands are.
 _KEEP_ZEROS = {"add", "add_any", "sub", "neg", "abs", "square", "sqrt", "copy", "select_n"}
 _KEEP_ZEROS |= {"convert_element_type", "stop_gradient"}
-_COMPUTED = (ENTRYWISE | COPYING | {"iota", "cumsum", "reduce_sum", "scatter-add"}) - {
-    "pvary",
-    "wave",
-}
+# Steps that are evaluated on known operands, because indices are commonly made with them.
+_INDEX_ARITHMETIC = ENTRYWISE | COPYING | {"iota", "cumsum", "reduce_sum", "scatter-add"}
+_INDEX_ARITHMETIC -= {"pvary", "wave"}
+
+# Anything with a shape and a type, such as an array or a `jax.ShapeDtypeStruct`.
+VectorLike = Any
 
 
-class _Value(NamedTuple):
-    """An array's sets or mask, and itself if it is `known`."""
+class _Pattern(NamedTuple):
+    """What is known of an array.
+
+    Attributes:
+        entries: Its sets if it is a tangent, and otherwise its mask.
+        known: The array itself, if it follows from the function's constants alone.
+    """
 
     entries: Entries
-    known: Any = None
+    known: ArrayLike | None = None
 
 
 def dependence(
-    function: Callable[..., Array], like: Any, *others: Any, indexed: bool = False
+    function: Callable[..., Array], like: VectorLike, *others: PyTree, indexed: bool = False
 ) -> sparse.csr_array:
-    """Where the Jacobian in a first vector may be nonzero, whatever it and the `others` are.
+    """Where the Jacobian of `function(x, *others)` in x may be nonzero, for any x and `others`.
 
-    With `indexed`, it works out the indices that follow from the function's own constants.
+    x is a vector with the shape and the type of `like`. With `indexed`, the indices that follow
+    from the function's own constants are worked out, and scans are followed through their
+    iterations. That takes longer, and gives a sparser pattern.
     """
     return as_matrix(input_sets(function, like, *others, indexed=indexed), like.size)
 
 
 def input_sets(
-    function: Callable[..., Array], like: Any, *others: Any, indexed: bool = False
+    function: Callable[..., Array], like: VectorLike, *others: PyTree, indexed: bool = False
 ) -> list[int]:
     """The rows of `dependence` as integers, in which bit k stands for input k.
 
     An entry takes one bit here, so a caller can count the entries before it builds the matrix.
     """
 
-    def change(step: Array, x: Array, *others: Any) -> Array:
-        return jax.jvp(lambda x: function(x, *others), (x,), (step,))[1]
+    def jvp(tangent: Array, x: Array, *others: PyTree) -> Array:
+        return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
 
-    jaxpr = jax.make_jaxpr(change)(like, like, *others)
-    inputs = [_Value(np.broadcast_to(True, aval.shape)) for aval in jaxpr.in_avals]
-    inputs[0] = _Value(np.array([1 << k for k in range(like.size)], object))
+    jaxpr = jax.make_jaxpr(jvp)(like, like, *others)
+    tangent = _Pattern(entries=np.array([1 << k for k in range(like.size)], object))
+    primals = [_Pattern(entries=np.broadcast_to(True, aval.shape)) for aval in jaxpr.in_avals[1:]]
     with jax.ensure_compile_time_eval():
-        (found,) = _through(Reader(rules=0).read(jaxpr, lift=False), inputs, indexed)
+        graph = Reader(rules=0).read(jaxpr, lift=False)
+        (output,) = _Patterns(indexed=indexed).run(graph, [tangent, *primals])
     all_inputs = (1 << like.size) - 1
-    return [all_inputs if bits < 0 else bits for bits in _sets(found.entries)]
+    return [all_inputs if bits < 0 else bits for bits in _as_sets(output.entries)]
 
 
 def as_matrix(sets: list[int], inputs: int) -> sparse.csr_array:
-    """The boolean matrix whose rows are these sets of inputs."""
+    """The boolean matrix with this many columns whose rows are these sets of inputs."""
     rows = [_members(bits) for bits in sets]
-    starts, columns = np.cumsum([0, *map(len, rows)]), np.concatenate([np.zeros(0, int), *rows])
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.concatenate([np.zeros(0, int), *rows])
     return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), inputs))
 
 
 def _members(bits: int) -> np.ndarray:
-    data = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 8), "little"), np.uint8)
-    at = np.flatnonzero(data)
-    byte, bit = np.nonzero(np.unpackbits(data[at, None], 1, bitorder="little"))
-    return 8 * at[byte] + bit
+    """The positions of the bits that are set in an integer, in increasing order."""
+    data = np.frombuffer(bits.to_bytes((bits.bit_length() + 7) // 8, "little"), np.uint8)
+    nonzero_bytes = np.flatnonzero(data)
+    byte, bit = np.nonzero(np.unpackbits(data[nonzero_bytes, None], 1, bitorder="little"))
+    return 8 * nonzero_bytes[byte] + bit
 
 
-def _sets(entries: Entries) -> Entries:
-    return (
-        entries if entries.dtype == object else np.broadcast_to(np.array(0, object), entries.shape)
-    )
+class _Patterns(Interpreter[_Pattern]):
+    """The interpreter whose values are sets and masks. See `dependence` for `indexed`."""
+
+    frees_dead_values = True  # One array of sets can take gigabytes.
+
+    def __init__(self, *, indexed: bool) -> None:
+        self._indexed = indexed
+
+    def constant(self, operand: Constant) -> _Pattern:
+        assert isinstance(operand, Opaque)  # The graph was read with its numbers left in.
+        return _pattern_of_constant(operand.value)
+
+    def apply(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        # Later steps may write anything into a mutable array, and the graph does not show it.
+        if any(isinstance(result, jax.ref.AbstractRef) for result in step.results):
+            return _uniform_results(step, np.array(_EVERY_INPUT, object))
+        sets = [operand.entries for operand in operands if _holds_sets(operand.entries)]
+        size = max((array.size for array in (*sets, *step.results)), default=0)
+        if size > (_MOST_UNIONS if len(sets) > 1 else _MOST_ENTRIES):
+            worst = np.array(_EVERY_INPUT, object) if sets else np.array(True)
+            return _uniform_results(step, worst)
+        return super().apply(step, operands)
+
+    def primitive(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        known = [operand.known if self._indexed else None for operand in operands]
+        computes_indices = (
+            self._indexed
+            and step.kind in _INDEX_ARITHMETIC
+            and not any(map(has_tangent, step.results))
+            and all(array is not None for array in known)
+        )
+        if computes_indices:
+            return list(map(_pattern_of_constant, bind(step, known)))
+        entries = [operand.entries for operand in operands]
+        dtype = object if any(map(_holds_sets, entries)) else bool
+        return [
+            _Pattern(entries=np.broadcast_to(np.asarray(found, dtype), result.shape))
+            for found, result in zip(
+                _result_entries(step, entries, known), step.results, strict=True
+            )
+        ]
+
+    def scan(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        """Follow every iteration, since each may read and write other entries."""
+        length = step.parameters.value["length"]
+        if not (self._indexed and 0 < length <= _LONGEST_SCAN):
+            return self.primitive(step, operands)
+        constants, carry, sequences = scan_parts(step, operands)
+        direction = -1 if step.parameters.value["reverse"] else 1
+        iterations = []
+        for index in range(length)[::direction]:
+            slices = [_slice(sequence, index) for sequence in sequences]
+            outputs = self.run_body(step.bodies[0], constants + carry + slices)
+            carry = outputs[: len(carry)]
+            iterations.append(outputs[len(carry) :])
+        return carry + [_stack(slices) for slices in zip(*iterations[::direction], strict=True)]
+
+    def cond(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        return [
+            _Pattern(entries=union(_stack_entries(in_branches), 0))
+            for in_branches in self.run_branches(step, operands)
+        ]
 
 
-def _constant(value: Any) -> _Value:
-    if isinstance(value, Tracer) or jax.dtypes.issubdtype(
-        getattr(value, "dtype", float), jax.dtypes.extended
-    ):
-        return _Value(np.ones(value.shape, bool))
-    return _Value(np.asarray(np.asarray(value) != 0), value)
-
-
-def _through(graph: Graph, inputs: list[_Value], indexed: bool) -> list[_Value]:
-    values: list[Any] = list(inputs)
-    uses = [*(step.operands for step in graph.steps), graph.outputs]
-    last = {own: k for k, operands in enumerate(uses) for own in operands if isinstance(own, int)}
-
-    def fetch(operand: Any) -> _Value:
-        return values[operand] if isinstance(operand, int) else _constant(operand.value)
-
-    for k, step in enumerate(graph.steps):
-        values += _step(step, list(map(fetch, step.operands)), indexed)
-        for operand in step.operands:
-            if isinstance(operand, int) and last[operand] == k:
-                values[operand] = None
-    return list(map(fetch, graph.outputs))
-
-
-def _step(step: Step, operands: list[_Value], indexed: bool) -> list[_Value]:
-    # Later steps may write anything into a mutable array, and the graph does not show it.
-    if any(isinstance(result, jax.ref.AbstractRef) for result in step.results):
-        return _filled(step, np.array(_EVERY_INPUT, object))
-    sets = [own.entries for own in operands if own.entries.dtype == object]
-    size = max((array.size for array in (*sets, *step.results)), default=0)
-    if size > (_MOST_UNIONS if len(sets) > 1 else _MOST_ENTRIES):
-        return _filled(step, np.array(_EVERY_INPUT, object) if sets else np.array(True))
-    known = [own.known for own in operands]
-    whole = indexed and step.kind in _COMPUTED and not any(map(has_tangent, step.results))
-    if whole and all(own is not None for own in known):
-        return list(map(_constant, bind(step, known)))
-    if indexed and step.kind == "scan" and 0 < step.parameters.value["length"] <= _LONGEST_SCAN:
-        return _scanned(step, operands)
-    if step.kind == "cond" and step.bodies:
-        results = zip(*(_through(body, operands[1:], indexed) for body in step.bodies), strict=True)
-        return [_Value(union(_stacked(own), 0)) for own in results]
-    entries = [own.entries for own in operands]
-    found = _entries(step, entries, known if indexed else [None] * len(known))
-    kind = object if any(own.dtype == object for own in entries) else bool
-    pairs = zip(found, step.results, strict=True)
-    return [_Value(np.broadcast_to(np.asarray(own, kind), aval.shape)) for own, aval in pairs]
-
-
-def _filled(step: Step, entry: Entries) -> list[_Value]:
-    """The step's results with this set or mask in every entry. They take no memory."""
-    return [_Value(np.broadcast_to(entry, result.shape)) for result in step.results]
-
-
-def _alike(entries: list[Entries]) -> list[Entries]:
-    """All as sets, if any is."""
-    return list(map(_sets, entries)) if any(own.dtype == object for own in entries) else entries
-
-
-def _stacked(values: Any) -> Entries:
-    return np.stack(_alike([own.entries for own in values]))
-
-
-def _scanned(step: Step, operands: list[_Value]) -> list[_Value]:
-    (fixed, carry, along), given, outputs = scan_parts(step, operands), step.parameters.value, []
-    order = -1 if given["reverse"] else 1
-    for t in range(given["length"])[::order]:
-        now = [_Value(a[t, ...], None if b is None else np.asarray(b)[t]) for a, b in along]
-        results = _through(step.bodies[0], fixed + carry + now, True)
-        carry = results[: len(carry)]
-        outputs.append(results[len(carry) :])
-
-    def joined(rows: Any) -> _Value:
-        known = [row.known for row in rows]
-        return _Value(_stacked(rows), None if any(a is None for a in known) else np.stack(known))
-
-    return carry + list(map(joined, zip(*outputs[::order], strict=True)))
-
-
-def _entries(step: Step, entries: list[Entries], known: list[Any]) -> Any:
-    name, moving = step.kind, any(own.dtype == object for own in entries)
-    if name == "mul" and not all(own.dtype == object for own in entries):
-        mask, other = sorted(entries, key=lambda own: own.dtype == object)
+def _result_entries(
+    step: Step, operands: list[Entries], known: list[ArrayLike | None]
+) -> Sequence[Entries]:
+    """The sets or the mask of each result of a primitive, in a shape that broadcasts to its own."""
+    kind = step.kind
+    is_tangent = any(map(_holds_sets, operands))
+    if kind == "mul" and not all(map(_holds_sets, operands)):
+        mask, other = sorted(operands, key=_holds_sets)
         return [np.where(mask, other, np.zeros((), other.dtype))]
-    if name == "div" and not moving:
-        return entries[:1]
-    if (found := product(step, entries, known)) is not None:
-        return [found]
-    entries = _alike(entries)
-    if name == "select_n" and known[0] is not None:
-        return [np.choose(np.asarray(known[0], int), entries[1:])]
-    if name in (ENTRYWISE if moving else _KEEP_ZEROS):
-        return [union(np.stack(np.broadcast_arrays(*entries)), 0)]
-    if (results := moved(step, entries, known)) is not None:
+    if kind == "div" and not is_tangent:
+        return operands[:1]
+    if (entries := product(step, operands, known)) is not None:
+        return [entries]
+    operands = _as_one_type(operands)
+    if kind == "select_n" and known[0] is not None:
+        return [np.choose(np.asarray(known[0], int), operands[1:])]
+    if kind in (ENTRYWISE if is_tangent else _KEEP_ZEROS):
+        return [union(np.stack(np.broadcast_arrays(*operands)), 0)]
+    if (results := moved(step, operands, known)) is not None:
         return results
-    mixed = union(np.array([union(a)[()] for a in entries], object)) if moving else True
-    return [mixed] * len(step.results)
+    if not is_tangent:
+        return [np.array(True)] * len(step.results)
+    all_sources = union(np.array([union(sets)[()] for sets in operands], object))
+    return [all_sources] * len(step.results)
+
+
+def _pattern_of_constant(value: Any) -> _Pattern:
+    """The mask of a constant's nonzeros. A tracer or a random key may be nonzero anywhere."""
+    dtype = getattr(value, "dtype", float)
+    if isinstance(value, Tracer) or jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return _Pattern(entries=np.ones(value.shape, bool))
+    return _Pattern(entries=np.asarray(np.asarray(value) != 0), known=value)
+
+
+def _uniform_results(step: Step, entry: Entries) -> list[_Pattern]:
+    """The step's results with this set or mask in every entry. They take no memory."""
+    return [_Pattern(entries=np.broadcast_to(entry, result.shape)) for result in step.results]
+
+
+def _holds_sets(entries: Entries) -> bool:
+    """Whether the entries are sets of inputs, and not a mask."""
+    return entries.dtype == object
+
+
+def _as_sets(entries: Entries) -> Entries:
+    """The entries as sets. A mask belongs to no tangent, so its sets are empty."""
+    if _holds_sets(entries):
+        return entries
+    return np.broadcast_to(np.array(0, object), entries.shape)
+
+
+def _as_one_type(arrays: list[Entries]) -> list[Entries]:
+    """All the arrays as sets if any of them holds sets, and otherwise the masks as they are."""
+    return list(map(_as_sets, arrays)) if any(map(_holds_sets, arrays)) else arrays
+
+
+def _slice(pattern: _Pattern, index: int) -> _Pattern:
+    """The pattern of `array[index]`."""
+    known = None if pattern.known is None else np.asarray(pattern.known)[index]
+    return _Pattern(entries=pattern.entries[index, ...], known=known)
+
+
+def _stack_entries(patterns: Sequence[_Pattern]) -> Entries:
+    """The entries of arrays of one shape, stacked along a new first axis."""
+    return np.stack(_as_one_type([pattern.entries for pattern in patterns]))
+
+
+def _stack(patterns: Sequence[_Pattern]) -> _Pattern:
+    """The pattern of arrays of one shape that are stacked along a new first axis."""
+    known = [pattern.known for pattern in patterns if pattern.known is not None]
+    is_known = len(known) == len(patterns)
+    return _Pattern(entries=_stack_entries(patterns), known=np.stack(known) if is_known else None)

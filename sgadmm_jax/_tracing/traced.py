@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._runtime.cache import Recent
 from .degrees import degrees
+from .evaluation import Evaluator
 from .graph import Graph, Numbers
 from .reader import Reader
 
@@ -51,7 +52,7 @@ class Traced:
     def call(self, which: int, numbers: Numbers, *arguments: PyTree) -> PyTree:
         """One function's result."""
         with jax.disable_jit(False):  # Its loops must stay loops.
-            results = self.graphs[which](numbers, jax.tree.leaves(arguments))
+            results = Evaluator(numbers).run(self.graphs[which], jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._structures[which], results)
 
 
