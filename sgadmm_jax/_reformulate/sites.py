@@ -1,49 +1,73 @@
-"""Find the kinks of a traced function, and the steps at which it or its slope may jump."""
+"""Find the kinks of a traced function, and the steps at which it or its slope may jump.
+
+Newton's method stalls at a kink such as that of `abs`, `max` or a norm. So `lifted` gives each kink
+new variables, its *slopes*, which pick a subgradient there. This module finds the steps that need
+slopes, called *sites*, and counts the slopes. `slopes` then evaluates the function with them.
+
+A step that is not smooth and has no such reformulation, as a comparison has not, is only named, so
+that the solver can check its answer and say what may have gone wrong.
+"""
 
 import enum
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing.graph import Graph, Operand, Step, scan_parts
+from .._tracing.graph import Constant, Graph, Opaque, Operand, Step, scan_parts, while_parts
+from .._tracing.interpreter import Interpreter
 from .._tracing.primitives import COMPARISONS, LINEAR, PRODUCTS, SMOOTH
 from .._tracing.reader import Reader
 from .._tracing.rules import CUSTOM, has_tangent
 from .squares import Squares, modulus, squares_of
 
-_PAIRWISE = {"abs": 1, "max": 1, "min": 1, "clamp": 2}  # Kinks in each entry.
-_KINKS = {*_PAIRWISE, "reduce_max", "reduce_min"}
+_KINKS_PER_ENTRY = {"abs": 1, "max": 1, "min": 1, "clamp": 2}
+_KINKS = {*_KINKS_PER_ENTRY, "reduce_max", "reduce_min"}
 # Steps that a kink shows through. A square or a `where` usually rounds it off, or hides it.
-_PLAIN = (LINEAR | PRODUCTS | {"div", "convert_element_type"}) - {"select_n"}
+_KEEP_KINKS = (LINEAR | PRODUCTS | {"div", "convert_element_type"}) - {"select_n"}
+# Steps whose result is positive if all their operands are.
 _KEEP_SIGN = {"add", "mul", "reduce_sum", "reshape", "broadcast_in_dim", "convert_element_type"}
-_WORDS = dict.fromkeys(COMPARISONS, "a comparison") | {
+# What messages call a step that may jump, where its own name would not tell the user.
+_JUMP_NAMES = dict.fromkeys(COMPARISONS, "a comparison") | {
     "rem": "a remainder",
     "convert_element_type": "a conversion to integers",
 }
-_ROOTS = {"sqrt": "a root", "cbrt": "a root", "pow": "a power"}
+# The steps whose derivative may be infinite at zero, and what messages call them.
+_ROOT_NAMES = {"sqrt": "a root", "cbrt": "a root", "pow": "a power"}
+
+Shape = tuple[int, ...]
 
 
 class Trait(enum.Flag):
-    """What is known of a value."""
+    """How a value depends on the decisions and on the scenario.
 
-    MOVES = enum.auto()  # With the decisions.
-    SLOPED = enum.auto()  # Its derivative says so, as it does not behind `stop_gradient`.
-    VARIES = enum.auto()  # From one scenario to the next.
-    KINKED = enum.auto()  # It is a sum of kinks, times other things.
+    Attributes:
+        MOVES: It changes with the decisions.
+        SLOPED: Its derivative shows that change, as it does not behind `stop_gradient`.
+        VARIES: It differs from one scenario to the next.
+        KINKED: It is a sum of kinks times other things, so nothing has rounded the kinks off.
+    """
+
+    MOVES = enum.auto()
+    SLOPED = enum.auto()
+    VARIES = enum.auto()
+    KINKED = enum.auto()
 
 
 DECISION = Trait.MOVES | Trait.SLOPED
+_NO_TRAIT = Trait(0)
 
 
 class Slopes(NamedTuple):
-    """Variables that pick a kink's subgradient.
+    """A run of variables that pick the subgradients of one step.
 
     Attributes:
-        ball: 0 for weights between zero and one. Otherwise so many in a row form a vector of at
-            most unit length.
+        size: The number of variables.
+        varies: Whether each scenario needs its own.
+        ball: 0 if each variable is a weight between zero and one. Otherwise every `ball`
+            consecutive variables form a vector of at most unit length.
     """
 
     size: int
@@ -52,7 +76,13 @@ class Slopes(NamedTuple):
 
 
 class Site(NamedTuple):
-    """A step with a kink, or with kinks in its bodies. A norm has its `squares`."""
+    """A step with a kink, or with kinks in its bodies.
+
+    Attributes:
+        slopes: Its variables. A scan repeats those of its body for each iteration.
+        bodies: For a scan or a `cond`, what was found in each of its bodies.
+        squares: For a norm, the sum of squares of which it is the root.
+    """
 
     slopes: tuple[Slopes, ...]
     bodies: tuple["Kinks", ...] = ()
@@ -60,17 +90,20 @@ class Site(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(own.size for own in self.slopes)
+        """The number of the step's slopes."""
+        return sum(run.size for run in self.slopes)
 
 
 class Kinks(NamedTuple):
     """What a graph holds that is not smooth.
 
     Attributes:
-        sites: By the number of their step.
-        outputs: The traits of its outputs.
-        jumps: In words, the steps at which it or its slope may jump, and all that are not known.
-        roots: Those that may have a kink with no derivative, which is never taken for an answer.
+        sites: The steps that get slopes, by their position in the graph.
+        outputs: The traits of the graph's outputs.
+        jumps: In words, the steps at which the function or its slope may jump. They include all
+            steps that are not known to be smooth.
+        roots: In words, the steps that may have a kink with no finite derivative. The solver never
+            takes such a point for an answer.
     """
 
     sites: dict[int, Site]
@@ -80,194 +113,289 @@ class Kinks(NamedTuple):
 
     @property
     def slopes(self) -> tuple[Slopes, ...]:
-        return tuple(own for site in self.sites.values() for own in site.slopes)
+        """The slopes of all sites, in the order of the steps."""
+        return tuple(run for site in self.sites.values() for run in site.slopes)
 
     @property
     def size(self) -> int:
+        """The number of the graph's slopes."""
         return sum(site.size for site in self.sites.values())
 
 
-def find_kinks(
-    graph: Graph, traits: Sequence[Trait], shapes: Sequence[tuple[int, ...]], in_rule: bool = False
-) -> Kinks:
-    """For inputs with these traits and shapes.
+class _Facts(NamedTuple):
+    """What the search knows of a value. A flag that is false means only that it does not know.
 
-    Inside a rule a function with a rule is only evaluated, and is continuous by its own account.
+    Attributes:
+        trait: How the value depends on the decisions and on the scenario.
+        shape: Its shape.
+        is_complex: Whether a step gave it a complex type.
+        is_positive: Whether it is made from exponentials, so that its `abs` has no kink.
+        squares: Its terms, if it is a sum of squares.
+        is_smoothed: Whether one of those squares never moves. The root of such a sum is smooth
+            unless that square is zero.
     """
-    search, steering = _Search(traits, shapes), _steering(graph, len(traits))
-    for k, step in enumerate(graph.steps):
-        search.visit(k, step, k in steering and not (in_rule and step.kind in CUSTOM))
-    outputs = tuple(map(search.trait, graph.outputs))
-    return Kinks(search.sites, outputs, frozenset(search.jumps), frozenset(search.roots))
+
+    trait: Trait
+    shape: Shape
+    is_complex: bool = False
+    is_positive: bool = False
+    squares: Squares | None = None
+    is_smoothed: bool = False
 
 
-class _Search:
-    """What is known of a graph's values so far."""
+def find_kinks(
+    graph: Graph, traits: Sequence[Trait], shapes: Sequence[Shape], in_rule: bool = False
+) -> Kinks:
+    """Find all that is not smooth in a graph whose inputs have these traits and shapes.
 
-    def __init__(self, traits: Sequence[Trait], shapes: Sequence[tuple[int, ...]]) -> None:
-        self.traits, self.shapes = list(traits), list(shapes)
-        self.squares: dict[Operand, Squares] = {}
-        self.rounded: set[Operand] = set()  # Those among them with a part that never moves.
-        self.positive: set[Operand] = set()
-        self.complex: set[Operand] = set()
+    `in_rule` says that the graph is a custom derivative rule. A function with a custom derivative
+    is only evaluated there, so it counts as continuous, and its own rule is not searched.
+    """
+    inputs = [_Facts(trait=trait, shape=shape) for trait, shape in zip(traits, shapes, strict=True)]
+    kinks, _ = _search(graph, inputs, in_rule=in_rule)
+    return kinks
+
+
+def _search(graph: Graph, inputs: list[_Facts], *, in_rule: bool) -> tuple[Kinks, list[_Facts]]:
+    """The kinks of a graph, and the facts about its outputs."""
+    differentiated = _differentiated_steps(graph, len(inputs))
+    if in_rule:
+        differentiated = {k for k in differentiated if graph.steps[k].kind not in CUSTOM}
+    search = _KinkSearch(differentiated)
+    outputs = search.run(graph, inputs)
+    kinks = Kinks(
+        sites=search.sites,
+        outputs=tuple(output.trait for output in outputs),
+        jumps=frozenset(search.jumps),
+        roots=frozenset(search.roots),
+    )
+    return kinks, outputs
+
+
+def _differentiated_steps(graph: Graph, num_inputs: int) -> set[int]:
+    """The positions of the steps through which the outputs are differentiated.
+
+    A kink elsewhere needs no slopes. An example is the maximum in `logsumexp`, which lies behind a
+    `stop_gradient`. This is a question about later steps, so the walk runs backwards.
+    """
+    needed = set(graph.outputs)
+    differentiated = set()
+    first_slot = num_inputs + sum(len(step.results) for step in graph.steps)
+    for index, step in reversed(list(enumerate(graph.steps))):
+        first_slot -= len(step.results)
+        slots = [first_slot + k for k, result in enumerate(step.results) if has_tangent(result)]
+        if step.kind != "stop_gradient" and needed.intersection(slots):
+            needed.update(step.operands)
+            differentiated.add(index)
+    return differentiated
+
+
+class _KinkSearch(Interpreter[_Facts]):
+    """The interpreter that collects the `sites`, `jumps` and `roots` of one graph: see `Kinks`.
+
+    Args:
+        differentiated: The positions of the steps whose derivatives matter.
+    """
+
+    def __init__(self, differentiated: set[int]) -> None:
+        self._differentiated = differentiated
+        self._kinks_by_body: dict[int, Kinks] = {}  # By `id`, since a graph is slow to hash.
         self.sites: dict[int, Site] = {}
         self.jumps: set[str] = set()
         self.roots: set[str] = set()
 
-    def trait(self, operand: Operand) -> Trait:
-        return self.traits[operand] if isinstance(operand, int) else Trait(0)
+    def run_body(self, body: Graph, inputs: Sequence[_Facts]) -> list[_Facts]:
+        """Search a body on its own, knowing only the traits and the shapes of its inputs.
 
-    def shape(self, operand: Any) -> tuple[int, ...]:
-        if isinstance(operand, int):
-            return self.shapes[operand]
-        return getattr(getattr(operand, "value", operand), "shape", ())
+        Its kinks replace those of any earlier pass, so a loop keeps those of its fixed point.
+        """
+        inputs = [_Facts(trait=facts.trait, shape=facts.shape) for facts in inputs]
+        self._kinks_by_body[id(body)], outputs = _search(body, inputs, in_rule=False)
+        return outputs
 
-    def visit(self, k: int, step: Step, steering: bool) -> None:
-        trait = _any(list(map(self.trait, step.operands)))
+    def constant(self, operand: Constant) -> _Facts:
+        array = operand.value if isinstance(operand, Opaque) else operand
+        return _Facts(trait=_NO_TRAIT, shape=getattr(array, "shape", ()))
+
+    def apply(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        trait = _joint_trait(operands)
         if step.kind == "stop_gradient" or Trait.MOVES not in trait:
-            results = [trait & (Trait.MOVES | Trait.VARIES)] * len(step.results)
-        elif step.bodies and step.kind not in CUSTOM:
-            results = self._through(k, step)
-        else:
-            results = [self._plain(k, step, trait, steering and Trait.SLOPED in trait)]
-            results *= len(step.results)
-        self._note(step, trait)
-        for own, result in zip(results, step.results, strict=True):
-            if has_tangent(result) and jnp.issubdtype(result.dtype, jnp.complexfloating):
-                self.complex.add(len(self.traits))
-            # An integer or a truth value moves only by a jump, which has been noted.
-            self.traits.append(own if has_tangent(result) else own & Trait.VARIES)
-            self.shapes.append(getattr(result, "shape", ()))
+            trait &= Trait.MOVES | Trait.VARIES
+            return _result_facts(step, operands, [trait] * len(step.results))
+        return super().apply(step, operands)
 
-    def _note(self, step: Step, trait: Trait) -> None:
-        """Remember whether the result is positive, or a sum of squares."""
-        here, operands = len(self.traits), step.operands
-        if step.kind == "exp" or (step.kind in _KEEP_SIGN and self.positive.issuperset(operands)):
-            self.positive.add(here)
-        shapes = list(map(self.shape, operands))
-        if not trait and not any(shapes):  # The square of a mere number is there to smooth a norm.
-            return
-        still = [Trait.MOVES not in self.trait(operand) for operand in operands]
-        if (squares := squares_of(step, shapes, self.squares, still)) is not None:
-            self.squares[here] = squares
-            if all(still) or self.rounded.intersection(operands):
-                self.rounded.add(here)
-
-    def _plain(self, k: int, step: Step, trait: Trait, matters: bool) -> Trait:
-        """The trait of the results of a step that moves. It `matters` if its derivative does."""
-        kind, first, hidden = step.kind, step.operands[0], trait & ~Trait.KINKED
-        if kind in _KINKS or kind in _ROOTS:
-            if not matters or (kind == "abs" and first in self.positive - self.complex):
-                return hidden
-            if (site := self._site(step, Trait.VARIES in trait)) is None:
-                return hidden
-            self.sites[k] = site
-            unsure = site.squares is not None and (site.squares.weighted or first in self.rounded)
-            return hidden if unsure else trait | Trait.KINKED
-        if kind in CUSTOM:
-            if matters and not self._is_smooth_rule(step):
+    def primitive(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        kind = step.kind
+        trait = _joint_trait(operands)
+        is_differentiated = self.step_index in self._differentiated and Trait.SLOPED in trait
+        if kind not in _KEEP_KINKS:
+            trait &= ~Trait.KINKED
+        if kind in _KINKS or kind in _ROOT_NAMES:
+            site = self._find_site(step, operands) if is_differentiated else None
+            if site is not None:
+                self.sites[self.step_index] = site
+                if not _may_be_smooth(site, operands[0]):
+                    trait |= Trait.KINKED
+        elif kind in CUSTOM:
+            if is_differentiated and not _has_smooth_rule(step, operands):
                 self.jumps.add("a custom derivative")
-        elif not self._is_smooth(step):
-            self.jumps.add(_WORDS.get(kind, kind))
-        return trait if kind in _PLAIN else hidden
+        elif not _is_smooth(step):
+            self.jumps.add(_JUMP_NAMES.get(kind, kind))
+        return _result_facts(step, operands, [trait] * len(step.results))
 
-    def _site(self, step: Step, varies: bool) -> Site | None:
-        kind, first, size = step.kind, step.operands[0], math.prod(step.results[0].shape)
-        squares = self.squares.get(first) if kind == "sqrt" else None
-        if kind == "abs" and first in self.complex:
-            squares = modulus(first)
-        elif self.complex.intersection(step.operands) and kind in _KINKS:
+    def scan(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        constants, carry, sequences = scan_parts(step, operands)
+        slices = [sequence._replace(shape=sequence.shape[1:]) for sequence in sequences]
+        outputs = self.run_to_fixed_point(
+            step.bodies[0], constants=constants, carry=carry, slices=slices, join=_join_traits
+        )
+        self._add_site_of_bodies(step, repeats=step.parameters.value["length"])
+        return _result_facts(step, operands, [output.trait for output in outputs])
+
+    def cond(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        index = operands[0]
+        traits = [
+            _joint_trait([index, *in_branches]) for in_branches in self.run_branches(step, operands)
+        ]
+        self._add_site_of_bodies(step, repeats=1)
+        return _result_facts(step, operands, traits)
+
+    def while_loop(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        """A kink in such a loop gets no slopes, since the number of iterations is not known."""
+        test, body = step.bodies
+        parts = while_parts(step, operands)
+        carry = self.run_to_fixed_point(
+            body, constants=parts.body_constants, carry=parts.carry, join=_join_traits
+        )
+        self.run_body(test, parts.test_constants + carry)
+        if any(kinks.sites for kinks in self._collect_from_bodies(step)):
+            self.jumps.add("a kink inside a while_loop")
+        trait = _joint_trait(operands) & ~Trait.KINKED
+        return _result_facts(step, operands, [trait] * len(step.results))
+
+    def _collect_from_bodies(self, step: Step) -> tuple[Kinks, ...]:
+        """Add the jumps and the roots of the step's bodies to the graph's, and give their kinks."""
+        bodies = tuple(self._kinks_by_body[id(body)] for body in step.bodies)
+        for kinks in bodies:
+            self.jumps |= kinks.jumps
+            self.roots |= kinks.roots
+        return bodies
+
+    def _add_site_of_bodies(self, step: Step, *, repeats: int) -> None:
+        """Make the step a site if its bodies have kinks, with their slopes `repeats` times over."""
+        bodies = self._collect_from_bodies(step)
+        slopes = tuple(run for kinks in bodies for run in kinks.slopes) * repeats
+        if slopes:
+            self.sites[self.step_index] = Site(slopes=slopes, bodies=bodies)
+
+    def _find_site(self, step: Step, operands: list[_Facts]) -> Site | None:
+        """The site of a kink or a root, if it needs slopes and can have them.
+
+        One that cannot have them is added to the `jumps` or to the `roots`.
+        """
+        kind, first = step.kind, operands[0]
+        squares = first.squares if kind == "sqrt" else None
+        if kind == "abs" and first.is_complex:
+            squares = modulus(step.operands[0])
+        elif kind == "abs" and first.is_positive:
+            return None
+        elif kind in _KINKS and any(operand.is_complex for operand in operands):
             self.jumps.add(f"{kind} of complex numbers")
             return None
+
+        num_entries = math.prod(step.results[0].shape)
         if squares is not None:
-            slopes = Slopes(size * squares.width, varies, squares.width)
-        elif kind in _ROOTS:
-            self.roots.add(_ROOTS[kind])
+            size = num_entries * squares.width
+        elif kind in _ROOT_NAMES:
+            self.roots.add(_ROOT_NAMES[kind])
             return None
-        elif kind in _PAIRWISE:
-            slopes = Slopes(size * _PAIRWISE[kind], varies, 0)
-        else:
-            slopes = Slopes(math.prod(self.shape(first)) - size, varies, 0)
-        return Site((slopes,), (), squares) if slopes.size > 0 else None
-
-    def _is_smooth(self, step: Step) -> bool:
-        kind, operands = step.kind, step.operands
-        if kind in COMPARISONS:  # A test for NaN or infinity has one outcome near an answer.
-            return operands[0] == operands[1] or any(map(_is_infinite, operands))
-        if kind == "convert_element_type":
-            return has_tangent(step.results[0])
-        if kind == "custom_linear_solve":
-            product = Reader(rules=0).read(step.parameters.value["jaxprs"][0], lift=False)
-            return all(inner.kind in SMOOTH | {"iota"} for inner in product.steps)
-        return kind in SMOOTH or kind == "is_finite" or not step.results
-
-    def _is_smooth_rule(self, step: Step) -> bool:
-        """Whether the derivative that the rule gives changes smoothly with the operands."""
-        if not step.bodies:
-            return False
-        traits, shapes = list(map(self.trait, step.operands)), list(map(self.shape, step.operands))
-        tangents = step.parameters.value["tangents"]
-        given = traits + [Trait(0)] * len(tangents), shapes + [shapes[k] for k in tangents]
-        found = find_kinks(step.bodies[1], *given, in_rule=True)
-        return not (found.sites or found.jumps)
-
-    def _through(self, k: int, step: Step) -> list[Trait]:
-        """The traits of a loop's or a branch's results."""
-        given = list(map(self.trait, step.operands)), list(map(self.shape, step.operands))
-        bodies, results = _bodies(step, *given)
-        self.jumps.update(*(body.jumps for body in bodies))
-        self.roots.update(*(body.roots for body in bodies))
-        slopes = sum((body.slopes for body in bodies), ())
-        if slopes and step.kind == "while":
-            self.jumps.add("a kink inside a while_loop")
-        elif slopes and (turns := step.parameters.value.get("length", 1)):
-            self.sites[k] = Site(slopes * turns, bodies)
-        return results
+        elif kind in _KINKS_PER_ENTRY:
+            size = num_entries * _KINKS_PER_ENTRY[kind]
+        else:  # The largest of n entries takes n - 1 comparisons.
+            size = math.prod(first.shape) - num_entries
+        if size <= 0:
+            return None
+        varies = Trait.VARIES in _joint_trait(operands)
+        slopes = Slopes(size=size, varies=varies, ball=0 if squares is None else squares.width)
+        return Site(slopes=(slopes,), squares=squares)
 
 
-def _steering(graph: Graph, inputs: int) -> set[int]:
-    """The steps that the outputs' derivatives depend on. The maximum in `logsumexp` is none."""
-    ends = np.cumsum([inputs, *(len(step.results) for step in graph.steps)]).tolist()
-    needed, steps = set(graph.outputs), set()
-    for k, step in reversed(list(enumerate(graph.steps))):
-        results = [ends[k] + j for j, result in enumerate(step.results) if has_tangent(result)]
-        if step.kind != "stop_gradient" and needed.intersection(results):
-            needed.update(step.operands)
-            steps.add(k)
-    return steps
+def _joint_trait(values: Iterable[_Facts]) -> Trait:
+    """Every trait that any of the values has."""
+    trait = _NO_TRAIT
+    for facts in values:
+        trait |= facts.trait
+    return trait
 
 
-def _any(traits: Sequence[Trait]) -> Trait:
-    return Trait(int(np.bitwise_or.reduce([0, *(trait.value for trait in traits)])))
+def _join_traits(old: _Facts, new: _Facts) -> _Facts:
+    """A loop's carry, with the traits that one more iteration gives it added to its own."""
+    return old._replace(trait=old.trait | new.trait)
 
 
-def _is_infinite(operand: Any) -> bool:
-    value = getattr(operand, "value", 0)
+def _result_facts(step: Step, operands: list[_Facts], traits: Sequence[Trait]) -> list[_Facts]:
+    """The facts about a step's results, given their traits."""
+    is_positive = step.kind == "exp" or (
+        step.kind in _KEEP_SIGN and all(operand.is_positive for operand in operands)
+    )
+    is_fixed = [Trait.MOVES not in operand.trait for operand in operands]
+    squares = None
+    # The square of a mere number is there to smooth a norm, so it starts no sum of squares.
+    if any(operand.trait or operand.shape for operand in operands):
+        shapes = [operand.shape for operand in operands]
+        squares = squares_of(step, shapes, [operand.squares for operand in operands], is_fixed)
+    is_smoothed = squares is not None and (
+        all(is_fixed) or any(operand.is_smoothed for operand in operands)
+    )
+    results = []
+    for trait, result in zip(traits, step.results, strict=True):
+        is_inexact = has_tangent(result)
+        facts = _Facts(
+            # An integer or a truth value moves only by a jump, which the search has noted.
+            trait=trait if is_inexact else trait & Trait.VARIES,
+            shape=getattr(result, "shape", ()),
+            is_complex=is_inexact and jnp.issubdtype(result.dtype, jnp.complexfloating),
+            is_positive=is_positive,
+            squares=squares,
+            is_smoothed=is_smoothed,
+        )
+        results.append(facts)
+    return results
+
+
+def _may_be_smooth(site: Site, operand: _Facts) -> bool:
+    """Whether the site is a norm that a weight or a fixed square may keep away from its kink."""
+    return site.squares is not None and (site.squares.weighted or operand.is_smoothed)
+
+
+def _is_smooth(step: Step) -> bool:
+    """Whether a step is known to be smooth. It is no kink, root or custom derivative."""
+    kind, operands = step.kind, step.operands
+    if kind in COMPARISONS:  # A test for NaN or infinity has one outcome near an answer.
+        return operands[0] == operands[1] or any(map(_is_infinite, operands))
+    if kind == "convert_element_type":
+        return has_tangent(step.results[0])
+    if kind == "custom_linear_solve":
+        matvec = Reader(rules=0).read(step.parameters.value["jaxprs"][0], lift=False)
+        return all(inner.kind in SMOOTH or inner.kind == "iota" for inner in matvec.steps)
+    return kind in SMOOTH or kind == "is_finite" or not step.results
+
+
+def _has_smooth_rule(step: Step, operands: list[_Facts]) -> bool:
+    """Whether the derivative that a custom rule gives changes smoothly with the operands."""
+    if not step.bodies:
+        return False
+    primals = [_Facts(trait=operand.trait, shape=operand.shape) for operand in operands]
+    tangents = [
+        _Facts(trait=_NO_TRAIT, shape=operands[k].shape) for k in step.parameters.value["tangents"]
+    ]
+    kinks, _ = _search(step.bodies[1], primals + tangents, in_rule=True)
+    return not (kinks.sites or kinks.jumps)
+
+
+def _is_infinite(operand: Operand) -> bool:
+    """Whether an operand is a constant in the graph itself whose entries are all infinite."""
+    if not isinstance(operand, Opaque):
+        return False
+    value = operand.value
     return isinstance(value, float | np.ndarray | np.floating) and bool(np.isinf(value).all())
-
-
-def _bodies(
-    step: Step, traits: list[Trait], shapes: list[Any]
-) -> tuple[tuple[Kinks, ...], list[Trait]]:
-    """The kinks in a loop's or a branch's bodies, and the traits of its results."""
-    if step.kind == "cond":
-        bodies = tuple(find_kinks(body, traits[1:], shapes[1:]) for body in step.bodies)
-        outputs = zip(*(body.outputs for body in bodies), strict=True)
-        return bodies, [_any([*each, traits[0]]) for each in outputs]
-    if step.kind == "while":
-        a, trait = step.parameters.value["cond_nconsts"], _any(traits) & ~Trait.KINKED
-        b = a + step.parameters.value["body_nconsts"]
-        carry, after = None, traits[b:]
-        while after != carry:
-            carry, body = after, find_kinks(step.bodies[1], traits[a:b] + after, shapes[a:])
-            after = [old | new for old, new in zip(carry, body.outputs, strict=True)]
-        test = find_kinks(step.bodies[0], traits[:a] + after, shapes[:a] + shapes[b:])
-        return (test, body), [trait] * len(step.results)
-    fixed, carry, along = scan_parts(step, traits)
-    shapes = shapes[: len(shapes) - len(along)] + [s[1:] for s in scan_parts(step, shapes)[2]]
-    while True:
-        body = find_kinks(step.bodies[0], fixed + carry + along, shapes)
-        after = [old | new for old, new in zip(carry, body.outputs, strict=False)]
-        if after == carry:
-            return (body,), carry + list(body.outputs[len(carry) :])
-        carry = after

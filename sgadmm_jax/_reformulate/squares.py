@@ -1,14 +1,15 @@
 """Follow sums of squares through a graph, so that a root of one is known for a norm."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._tracing.graph import Operand, Step, bind
+from .._tracing.evaluation import bind
+from .._tracing.graph import Operand, Step
 from .._tracing.primitives import COPYING
 
 Fetch = Callable[[Operand], Any]
@@ -30,16 +31,19 @@ class Squares(NamedTuple):
 
 
 def squares_of(
-    step: Step, shapes: Sequence[Any], known: Mapping[Operand, Squares], still: Sequence[bool]
+    step: Step, shapes: Sequence[Any], parts: list[Squares | None], still: Sequence[bool]
 ) -> Squares | None:
-    """The step's result as such a value. `still` says which operands the decisions leave alone."""
+    """The step's result as a sum of squares, or `None` if it is not known to be one.
+
+    For each operand, `shapes` has its shape, `parts` has its own squares if it has any, and `still`
+    says whether it is independent of the decisions.
+    """
     kind, operands, given = step.kind, step.operands, step.parameters.value
     if len(step.results) != 1 or not jnp.issubdtype(step.results[0].dtype, jnp.floating):
         return None
     shape, twice = step.results[0].shape, len(operands) == 2 and operands[0] == operands[1]
     if kind == "square" or (kind == "integer_pow" and given["y"] == 2) or (kind == "mul" and twice):
         return _square(operands[0])
-    parts = [known.get(operand) for operand in operands]
     if kind == "dot_general":
         return _product(step, shapes, parts, still)
     if kind in ("mul", "div"):
