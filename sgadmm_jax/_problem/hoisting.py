@@ -1,59 +1,80 @@
 """Do once for a solve the costly work that depends on the scenario alone.
 
-The flows that a load error causes are an example. The results join the scenario's data.
+The solver evaluates the user's functions many times at the same scenarios. Some of their work does
+not depend on the decisions: the power flows that a load error causes are an example. This module
+moves such work out of the solver's loop, as a compiler hoists loop invariants.
+
+The solve asks `gains_by_hoisting` whether it is worth while. `hoist` then computes the results for
+every scenario, and `with_hoisted` adds them to the data and makes the functions read them.
 """
 
 import dataclasses
+import enum
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._runtime.mesh import Each
-from .._tracing.graph import Graph, Step, apply, fetch
+from .._tracing.evaluation import Evaluator
+from .._tracing.graph import Constant, Graph, Operand, Step
+from .._tracing.interpreter import Interpreter
 from .._tracing.traced import Form, Traced
 from .problem import Problem
 
-_LONG = 24  # Terms in each entry of a product. With fewer, it is as quick to do as to fetch.
-_GROWTH, _MOST = 4, 2**26  # What may be kept: in multiples of the data, and in entries.
+# A product with fewer terms in each entry is as quick to compute as to fetch from memory.
+_FEWEST_TERMS = 24
+# The memory that the results may take: in multiples of the data, and in entries for all scenarios.
+_MOST_GROWTH = 4
+_MOST_ENTRIES = 2**26
+_ALWAYS_COSTLY = ("scan", "custom_linear_solve", "triangular_solve")
+
+# The values of one graph that are to be hoisted: the shape and the type of each, by its slot.
+_Hoisted = dict[int, Form]
 
 
 def gains_by_hoisting(problem: Problem) -> bool:
-    """Whether there is such work, and room for its results."""
+    """Whether the functions do costly work on the scenario alone, and its results fit in memory."""
     if problem.count == 1:
         return False
     functions = _functions(problem)
-    kept = sum(math.prod(form.shape) for own in _worth_keeping(functions) for form in own.values())
-    data = sum(map(math.prod, functions.data_shapes))
-    return 0 < kept <= min(_GROWTH * data, _MOST // problem.count)
+    forms = [form for hoisted in _values_to_hoist(functions) for form in hoisted.values()]
+    hoisted_size = sum(math.prod(form.shape) for form in forms)
+    data_size = sum(map(math.prod, functions.data_shapes))
+    return 0 < hoisted_size <= min(_MOST_GROWTH * data_size, _MOST_ENTRIES // problem.count)
 
 
 def hoist(problem: Problem) -> PyTree:
-    """The results for all scenarios."""
-    functions, numbers = _functions(problem), problem.model.numbers
+    """The hoisted values of each function, with a leading axis for the scenarios."""
+    functions = _functions(problem)
+    no_decisions: list[Any] = [None] * len(problem.model.decisions.shapes)
 
-    def results(graph: Graph, kept: dict[int, Form], theta: PyTree) -> list[Any]:
-        values = [None] * len(problem.model.decisions.shapes) + jax.tree.leaves(theta)
-        for step in graph.steps if kept else ():
-            operands = [fetch(operand, numbers, values) for operand in step.operands]
-            moves = any(operand is None for operand in operands)
-            values += [None] * len(step.results) if moves else apply(step, numbers, operands)
-        return [values[k] for k in kept]
+    def of_function(graph: Graph, hoisted: _Hoisted, theta: PyTree) -> list[Array]:
+        if not hoisted:
+            return []
+        evaluator = _PartialEvaluator(problem.model.numbers)
+        inputs = no_decisions + jax.tree.leaves(theta)
+        return evaluator.run(graph._replace(outputs=tuple(hoisted)), inputs)
 
-    def of_one(theta: PyTree) -> list[list[Any]]:
-        pairs = zip(functions.graphs, _worth_keeping(functions), strict=True)
+    def of_scenario(theta: PyTree) -> list[list[Array]]:
+        pairs = zip(functions.graphs, _values_to_hoist(functions), strict=True)
         with jax.disable_jit(False):  # Loops must stay loops.
-            return [results(*pair, theta) for pair in pairs]
+            return [of_function(graph, hoisted, theta) for graph, hoisted in pairs]
 
-    return problem.scenarios.sweep(lambda c: (None, c.map(of_one)), width=problem.variables)[1]
+    _, results = problem.scenarios.sweep(
+        lambda chunk: (None, chunk.map(of_scenario)), width=problem.variables
+    )
+    return results
 
 
 def with_hoisted(problem: Problem, results: PyTree) -> Problem:
-    """The same game, whose functions read the results."""
-    structure = problem.model.structure._replace(functions=_reading(_functions(problem)))
+    """The same game, with the `results` of `hoist` in its data and functions that read them."""
+    functions = _with_hoisted_inputs(_functions(problem))
+    structure = problem.model.structure._replace(functions=functions)
     return dataclasses.replace(
         problem,
         model=dataclasses.replace(problem.model, structure=structure),
@@ -62,61 +83,123 @@ def with_hoisted(problem: Problem, results: PyTree) -> Problem:
 
 
 def _functions(problem: Problem) -> Traced:
-    assert isinstance(problem.model.structure.functions, Traced)
-    return problem.model.structure.functions
+    """The problem's functions, which must be the user's own and no reformulation of them."""
+    functions = problem.model.structure.functions
+    assert isinstance(functions, Traced)
+    return functions
+
+
+class _PartialEvaluator(Evaluator):
+    """Evaluates the steps whose operands are all known. `None` stands for an unknown value."""
+
+    def apply(self, step: Step, operands: list[Any]) -> list[Any]:
+        if any(operand is None for operand in operands):
+            return [None] * len(step.results)
+        return super().apply(step, operands)
+
+
+class _Source(enum.IntEnum):
+    """What a value depends on. A result has the highest source among its operands."""
+
+    CONSTANTS = 0
+    SCENARIO = 1
+    DECISIONS = 2
+
+
+class _Origin(NamedTuple):
+    """What the search knows of a value.
+
+    Attributes:
+        source: What it depends on.
+        shape: Its shape, or `None` if it is one of the graph's constants.
+    """
+
+    source: _Source
+    shape: tuple[int, ...] | None
+
+
+class _HoistingSearch(Interpreter[_Origin]):
+    """The interpreter that finds what to hoist. A loop is hoisted whole or not at all.
+
+    Attributes:
+        hoisted: The results of costly steps that depend on the scenario and on no decision.
+    """
+
+    def __init__(self) -> None:
+        self.hoisted: _Hoisted = {}
+
+    def constant(self, operand: Constant) -> _Origin:
+        return _Origin(source=_Source.CONSTANTS, shape=None)
+
+    def primitive(self, step: Step, operands: list[_Origin]) -> list[_Origin]:
+        source = max((operand.source for operand in operands), default=_Source.CONSTANTS)
+        if source == _Source.SCENARIO and _is_costly(step, operands):
+            for slot, result in enumerate(step.results, start=self.next_slot):
+                self.hoisted[slot] = Form(shape=result.shape, dtype=result.dtype)
+        return [_Origin(source=source, shape=result.shape) for result in step.results]
 
 
 @functools.lru_cache(64)
-def _worth_keeping(functions: Traced) -> list[dict[int, Form]]:
+def _values_to_hoist(functions: Traced) -> list[_Hoisted]:
     """For each graph, the values that costly steps make from the scenario and no decision."""
-    found = []
+    num_decisions = len(functions.input_shapes) - len(functions.data_shapes)
+    inputs = [
+        _Origin(source=_Source.DECISIONS if k < num_decisions else _Source.SCENARIO, shape=shape)
+        for k, shape in enumerate(functions.input_shapes)
+    ]
+    hoisted_by_graph = []
     for graph in functions.graphs:
-        own: dict[int, Form] = {}
-        shapes = list(functions.input_shapes)
-        # 0 for a constant, 1 for what the scenario changes, and 2 for what the decisions do.
-        reach = [2] * (len(shapes) - len(functions.data_shapes)) + [1] * len(functions.data_shapes)
-        for step in graph.steps:
-            read = [operand for operand in step.operands if isinstance(operand, int)]
-            most = max((reach[operand] for operand in read), default=0)
-            if most == 1 and _is_costly(step, shapes):
-                own |= {len(shapes) + k: Form(a.shape, a.dtype) for k, a in enumerate(step.results)}
-            shapes += [a.shape for a in step.results]
-            reach += [most] * len(step.results)
-        found.append(own)
-    return found
+        search = _HoistingSearch()
+        search.run(graph, inputs)
+        hoisted_by_graph.append(search.hoisted)
+    return hoisted_by_graph
 
 
-def _is_costly(step: Step, shapes: list[tuple[int, ...]]) -> bool:
-    if not all(jnp.issubdtype(a.dtype, jnp.floating) for a in step.results):
+def _is_costly(step: Step, operands: Sequence[_Origin]) -> bool:
+    """Whether a step is a scan, a linear solve or a long product, with floating-point results."""
+    if not all(jnp.issubdtype(result.dtype, jnp.floating) for result in step.results):
         return False
     if step.primitive.name != "dot_general":
-        return step.primitive.name in ("scan", "custom_linear_solve", "triangular_solve")
-    sides = zip(step.operands, step.parameters.value["dimension_numbers"][0], strict=True)
+        return step.primitive.name in _ALWAYS_COSTLY
+    summed_axes, _ = step.parameters.value["dimension_numbers"]
     return any(
-        isinstance(operand, int) and math.prod(shapes[operand][axis] for axis in summed) >= _LONG
-        for operand, summed in sides
+        math.prod(operand.shape[axis] for axis in axes) >= _FEWEST_TERMS
+        for operand, axes in zip(operands, summed_axes, strict=True)
+        if operand.shape is not None
     )
 
 
 @functools.lru_cache(64)
-def _reading(functions: Traced) -> Traced:
-    """With the kept values as further inputs. The steps that made them stay, but go unused."""
-    found, inputs = _worth_keeping(functions), len(functions.input_shapes)
-    places = [(k, value) for k, own in enumerate(found) for value in own]
+def _with_hoisted_inputs(functions: Traced) -> Traced:
+    """The same functions, which take the hoisted values of all of them as further inputs.
 
-    def moved(k: int, operands: tuple[Any, ...]) -> tuple[Any, ...]:
-        def one(value: int) -> int:
-            if value in found[k]:
-                return inputs + places.index((k, value))
-            return value if value < inputs else value + len(places)
-
-        return tuple(one(operand) if isinstance(operand, int) else operand for operand in operands)
-
-    graphs = tuple(
-        Graph(
-            tuple(step._replace(operands=moved(k, step.operands)) for step in graph.steps),
-            moved(k, graph.outputs),
+    The steps that computed those values stay in the graphs. Nothing reads their results any more,
+    so the compiler drops them.
+    """
+    hoisted_by_graph = _values_to_hoist(functions)
+    forms = [form for hoisted in hoisted_by_graph for form in hoisted.values()]
+    num_inputs = len(functions.input_shapes)
+    graphs = []
+    next_input = num_inputs
+    for graph, hoisted in zip(functions.graphs, hoisted_by_graph, strict=True):
+        replacements = {slot: next_input + k for k, slot in enumerate(hoisted)}
+        next_input += len(hoisted)
+        graphs.append(
+            _add_inputs(graph, num_old=num_inputs, num_new=len(forms), replacements=replacements)
         )
-        for k, graph in enumerate(functions.graphs)
-    )
-    return functions.with_inputs(graphs, [found[k][value] for k, value in places])
+    return functions.with_inputs(tuple(graphs), forms)
+
+
+def _add_inputs(graph: Graph, *, num_old: int, num_new: int, replacements: dict[int, int]) -> Graph:
+    """The graph with new inputs after its old ones, which shifts the slots of all its results.
+
+    Whatever read a slot s among the `replacements` reads the input `replacements[s]` instead.
+    """
+
+    def renumber(operand: Operand) -> Operand:
+        if not isinstance(operand, int) or operand < num_old:
+            return operand
+        return replacements.get(operand, operand + num_new)
+
+    steps = [step._replace(operands=tuple(map(renumber, step.operands))) for step in graph.steps]
+    return Graph(steps=tuple(steps), outputs=tuple(map(renumber, graph.outputs)))
