@@ -4,8 +4,8 @@ from unittest import mock
 
 import jax
 
+from sgadmm_jax._loop import formulations
 from sgadmm_jax._screening import sample, screening
-from sgadmm_jax._solve import loop
 
 from .speed import ours
 
@@ -17,7 +17,7 @@ def _spoilt_centres(problem):
 
 _PATCHES = {
     "cost sample": mock.patch.multiple(sample, _LEAST=10**9, _MOST=10**9),
-    "control variate": mock.patch.object(loop, "centres", _spoilt_centres),
+    "control variate": mock.patch.object(formulations, "centres", _spoilt_centres),
     "choice of rows": mock.patch.object(screening, "_ROOM_FOR_ROWS", 10**9),
 }
 

@@ -1,6 +1,7 @@
 """Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX."""
 
 from . import games, guarantees, plot
+from ._admm.method import ADMM
 from ._analysis.certify import certify
 from ._analysis.diagnose import diagnose
 from ._analysis.discard import discard
@@ -19,15 +20,14 @@ from ._model.trajectory import Player, TrajectoryGame
 from ._model.tree import ScenarioTree
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
-from ._solve.method import ADMM
+from ._results.status import SolveWarning, Status
 from ._solve.solution import Solution
 from ._solve.solve import respond, solve
-from ._solve.status import SolveWarning, Status
 from ._storage import old_names as _old_names
 
 # A pickle names the module of its class. This public name stays when private modules move.
 Solution.__module__ = __name__
-_old_names.register()
+_old_names.register(Solution)
 
 __all__ = [
     "ADMM",

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._admm.history import History
 from ._analysis.study import Study
 from ._model.tree import ScenarioTree
+from ._results.fields import History
 from ._solve.solution import Solution
 
 if TYPE_CHECKING:

@@ -6,40 +6,44 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
-from sgadmm_jax._admm.algorithm import Admm, Rules, algorithm_1
+from sgadmm_jax._admm.algorithm import Admm, algorithm_1
 from sgadmm_jax._admm.blocks import Blocks
 from sgadmm_jax._admm.penalty import Scales
 from sgadmm_jax._kkt.dense import Dense
+from sgadmm_jax._loop.ends import init
+from sgadmm_jax._loop.inputs import Inputs
+from sgadmm_jax._loop.loop import take_turns
 from sgadmm_jax._newton.linearisation import Linearisation, box_of
 from sgadmm_jax._newton.scaling import Scheme, equilibrate
 from sgadmm_jax._newton.search import solve_subgame
 from sgadmm_jax._newton.terms import terms_of
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
-from sgadmm_jax._runtime.compile import build, compiled
-from sgadmm_jax._runtime.driver import Stage
+from sgadmm_jax._runtime.compile import compiled
 from sgadmm_jax._runtime.plain import Plain
-from sgadmm_jax._solve import loop
-from sgadmm_jax._solve.options import Options, settings_for
+from sgadmm_jax._runtime.runner import JittedStep
+from sgadmm_jax._solve.dispatch import reformulate_problem
+from sgadmm_jax._solve.jobs import job_for
+from sgadmm_jax._solve.options import Options
 
 
 def flattened(example):
     return jax.device_put(prepare(*example))
 
 
-def _paper_step(state, problem, rules):
-    return algorithm_1(Blocks(problem.model, problem.scenarios), rules, state)
+def _paper_step(state, problem, method):
+    return algorithm_1(Blocks(problem.model, problem.scenarios), method, state)
 
 
 @compiled
-def _paper_start(problem, rules, x):
+def _paper_start(problem, method, x):
     length = (problem.model.upper - problem.model.lower) / 10
     force = jnp.abs(_mean_gradient(problem, x)) + jnp.abs(problem.mean_jacobian(x)) @ length
     row = (
         jnp.abs(problem.scenarios.map(lambda theta: problem.model.row_jacobian(x, theta))) @ length
     )
     scales = Scales(length, force, row.max(0) + 1e-3, jnp.eye(len(x)))
-    return Admm.start(Blocks(problem.model, problem.scenarios), rules, x, None, scales)
+    return Admm.start(Blocks(problem.model, problem.scenarios), method, x, None, scales)
 
 
 _STEPS = {}
@@ -47,25 +51,26 @@ _STEPS = {}
 
 def paper(problem, x, rho):
     """The iterations of `ADMM.paper`, without the residual that `solve` takes now and then."""
-    rules = Rules(sg.InteriorPoint(), jnp.float64(rho), as_printed=True)
-    state = _paper_start(problem, rules, x)
+    method = sg.ADMM.paper(rho)
+    state = _paper_start(problem, method, x)
     if problem.count not in _STEPS:
-        lowered = jax.jit(_paper_step, donate_argnums=0).lower(state, problem, rules)
-        _STEPS[problem.count] = build(lowered, jax.default_backend(), 2)
+        lowered = jax.jit(_paper_step, donate_argnums=0).lower(state, problem, method)
+        _STEPS[problem.count] = lowered.compile()
     while True:
-        state = _STEPS[problem.count](state, problem, rules)
+        state = _STEPS[problem.count](state, problem, method)
         yield np.array(state.x)
 
 
 def alone(problem, x):
     """One run of `ADMM(screening=False, polish=False)`, seen wherever it takes its residual."""
     options = Options(method=sg.ADMM(screening=False, polish=False), max_iterations=10**6)
-    settings = settings_for(problem, x, options.checked(problem.dtype))
-    run, advance = Plain(None, None, None), Stage(loop.advance, donate=(0,))
-    fixed, state = run(Stage(loop.init), problem, settings)
-    while state.plan.status < 0:
-        state = run(advance, state, problem, settings, fixed, None)
-        yield np.array(state.search.trial[: len(x)])
+    job = job_for(*reformulate_problem(problem, x, options))
+    inputs = Inputs(job.problem, job.settings, job.first)
+    run, take_turn = Plain(None, None, None), JittedStep(take_turns, donate=(0,))
+    invariants, state = run(JittedStep(init), inputs)
+    while state.progress.status < 0:
+        state = run(take_turn, state, inputs._replace(invariants=invariants), None)
+        yield np.array(state.point[: len(x)])
 
 
 def _all_rows(problem, x):

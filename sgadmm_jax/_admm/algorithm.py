@@ -5,33 +5,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._newton.solver import SubgameSolver
-from .._runtime.arrays import pytree, static
 from .._runtime.control import choose, loop
 from .._runtime.mesh import agree
 from .anderson import Anderson
 from .blocks import Blocks, Copies
 from .kept import Kept, by_kept_inverses
+from .method import ADMM
 from .penalty import Penalty, Scales, metric
 from .subgames import Subgames
 
 _MOST_KEPT = 2**27  # Entries of all blocks' inverses on one device: a GiB in float64.
 # How far each iteration reduces the subgames' errors: as printed, and when only the limit counts.
 _EXACT, _INEXACT = 1e-10, 1e-2
-
-
-@pytree
-class Rules:
-    """How ADMM is run.
-
-    Attributes:
-        rho: A fixed penalty, or `None` for ones that adapt.
-        as_printed: Start the duals from zero, and do not accelerate.
-    """
-
-    solver: SubgameSolver
-    rho: Float[Array, ""] | None
-    as_printed: bool = static()
 
 
 class Report(NamedTuple):
@@ -70,7 +55,7 @@ class Admm(NamedTuple):
     def start(
         cls,
         blocks: Blocks,
-        rules: Rules,
+        method: ADMM,
         x: Float[Array, " n"],
         multipliers: Float[Array, "S m"] | None,
         scales: Scales,
@@ -78,18 +63,18 @@ class Admm(NamedTuple):
         """Without `multipliers` the duals are zero. With them, they balance each block."""
         model, scenarios, n = blocks.model, blocks.scenarios, len(x)
         inside = jnp.broadcast_to(jnp.clip(x, model.lower, model.upper), (scenarios.padded, n))
-        if rules.rho is not None:
-            penalty = Penalty.fixed(scenarios, rules.rho, n)
+        if method.rho is not None:
+            penalty = Penalty.fixed(scenarios, method.rho, n)
         else:
             penalty = Penalty.matrices(blocks, scales)
-        first = cls.of_copies(blocks, rules, inside, multipliers, penalty, scales)
+        first = cls.of_copies(blocks, method, inside, multipliers, penalty, scales)
         return first._replace(x=x, answer=x)
 
     @classmethod
     def of_copies(
         cls,
         blocks: Blocks,
-        rules: Rules,
+        method: ADMM,
         decisions: Float[Array, "S n"],
         multipliers: Float[Array, "S m"] | None,
         penalty: Penalty,
@@ -103,7 +88,7 @@ class Admm(NamedTuple):
         copies = blocks.evaluate(decisions, given)
         duals = 0 * decisions if multipliers is None else blocks.balancing_duals(copies)
         kept = None if count * (n + k) ** 2 > _MOST_KEPT else Kept.none(copies, k)
-        anderson = None if rules.as_printed else Anderson.empty(x, duals)
+        anderson = None if method._as_printed else Anderson.empty(x, duals)
         report = Report(zero, zero, zero, zero)
         return cls(x, duals, copies, x, penalty, scales, kept, anderson, report, none, none, none)
 
@@ -129,10 +114,10 @@ class Admm(NamedTuple):
         )
 
 
-def algorithm_1(blocks: Blocks, rules: Rules, state: Admm) -> Admm:
+def algorithm_1(blocks: Blocks, method: ADMM, state: Admm) -> Admm:
     """Lines 3 to 6: solve each block's subgame, then update the consensus and the duals."""
     games = Subgames(blocks, blocks.seen(state.x), state.duals, state.penalty, state.scales)
-    copies, kept, steps = _solve_subgames(games, rules, state.copies, state.kept)
+    copies, kept, steps = _solve_subgames(games, method, state.copies, state.kept)
     x, duals = _consensus(blocks, state.penalty, state.x, copies.decisions, state.duals)
     return state._replace(
         x=x, duals=duals, copies=copies, answer=x, kept=kept,
@@ -150,21 +135,21 @@ def _consensus(
 
 
 def _solve_subgames(
-    games: Subgames, rules: Rules, start: Copies, kept: Kept | None
+    games: Subgames, method: ADMM, start: Copies, kept: Kept | None
 ) -> tuple[Copies, Kept | None, Int[Array, ""]]:
     """By kept inverses where those work, and otherwise by the solver. It counts the steps too."""
-    reduction, scenarios = _EXACT if rules.as_printed else _INEXACT, games.blocks.scenarios
+    reduction, scenarios = _EXACT if method._as_printed else _INEXACT, games.blocks.scenarios
     copies, unsolved, passes, fraction = start, scenarios.real, jnp.int32(0), 1
     if kept is not None:
         copies, kept, unsolved, _, passes = by_kept_inverses(games, start, kept, reduction)
         kept, fraction = kept._replace(stale=kept.stale | unsolved), 128
-    copies, steps = games.by_solver(rules.solver, start, copies, unsolved, reduction, fraction)
+    copies, steps = games.by_solver(method.subgame, start, copies, unsolved, reduction, fraction)
     return copies, kept, scenarios.max((passes + steps)[None])
 
 
-def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
+def iterate(blocks: Blocks, method: ADMM, old: Admm) -> Admm:
     """One iteration: Algorithm 1, then acceleration, or new penalties if other rows now bind."""
-    new, scenarios = algorithm_1(blocks, rules, old), blocks.scenarios
+    new, scenarios = algorithm_1(blocks, method, old), blocks.scenarios
     moved = blocks.restricted(new.copies.decisions - blocks.seen(old.x))
     change = blocks.restricted(blocks.seen(new.x - old.x))
     weighted = old.penalty.times(moved)
@@ -193,7 +178,7 @@ def iterate(blocks: Blocks, rules: Rules, old: Admm) -> Admm:
 
 
 def run(
-    blocks: Blocks, rules: Rules, first: Admm, steps: Array, stop_below: Any, reduction: float = 0
+    blocks: Blocks, method: ADMM, first: Admm, steps: Array, stop_below: Any, reduction: float = 0
 ) -> Admm:
     """The one driver of ADMM: so many iterations, on any blocks.
 
@@ -202,7 +187,7 @@ def run(
     """
 
     def once(carry: tuple[Admm, Array, Array]) -> tuple[Admm, Array, Array]:
-        new = iterate(blocks, rules, carry[0])
+        new = iterate(blocks, method, carry[0])
         peak, report = jnp.maximum(carry[1], new.report.metric), new.report
         going = jnp.isfinite(report.consensus) & (report.metric >= reduction * peak)
         if stop_below is not None:

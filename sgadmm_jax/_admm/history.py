@@ -1,43 +1,13 @@
-"""The optional record of every iteration."""
+"""The entries that an iteration of ADMM adds to a `History`."""
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .algorithm import Admm
 from .blocks import Blocks
-
-
-class History(eqx.Module):
-    """One entry per iteration, from the start at index 0, and NaN after the last.
-
-    All but `x` and `residual` belong to ADMM over all scenarios, and are NaN for other rounds.
-
-    Attributes:
-        x: The decisions.
-        residual: The KKT residual.
-        primal_residual: The norm of w(k) - M x(k).
-        dual_residual: The norm of rho M (x(k) - x(k-1)).
-        consensus_residual: The norm of w(k) - M x(k-1), whose square the paper stops on.
-        lyapunov_primal: rho |M (x(k) - x*)|^2, given a `reference` solution.
-        lyapunov_dual: |lambda(k) - lambda*|^2 / rho, likewise.
-    """
-
-    x: PyTree
-    residual: Float[Array, " k"]
-    primal_residual: Float[Array, " k"]
-    dual_residual: Float[Array, " k"]
-    consensus_residual: Float[Array, " k"]
-    lyapunov_primal: Float[Array, " k"]
-    lyapunov_dual: Float[Array, " k"]
-
-    @property
-    def lyapunov(self) -> Float[Array, " k"]:
-        """The paper's V(k)."""
-        return self.lyapunov_primal + self.lyapunov_dual
 
 
 class Reference(NamedTuple):

@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kkt.dense import Dense
-from .._newton.linearisation import Linearisation, box_of
+from .._newton.linearisation import Linearisation
 from .._newton.scaling import Units
 from .._newton.search import solve_subgame
 from .._newton.solver import SubgameSolver
@@ -98,15 +96,20 @@ class Subgames(NamedTuple):
         matrix = self.penalty.matrix(lane.share, lane.normals)
         size = jnp.abs(matrix) @ length + lane.weight * self.scales.force + jnp.abs(lane.dual)
 
-        box = box_of(frame.lower, frame.upper, frame.is_equality, np.True_)
-
         def linearise(point: Array) -> tuple[Linearisation, Units]:
             gradient, rows, curvature, jacobian = self.linearise(lane, point[:n], point[n:])
-            system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
-            at = Linearisation.of(point, box, gradient, size, rows, system)
+            at = frame.linearisation(
+                point,
+                gradient=gradient,
+                gradient_size=size,
+                curvature=curvature,
+                rows=rows,
+                jacobian=jacobian,
+            )
             force = size + at.sizes.force(jnp.abs(point[n:]))
             row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
-            price = 1 / positive_or((jnp.abs(system.normals) / force[None, :]).max(1), 1)
+            normals = frame.normals(jacobian)
+            price = 1 / positive_or((jnp.abs(normals) / force[None, :]).max(1), 1)
             return at, Units(point=jnp.append(length, price), values=jnp.append(force, row))
 
         start = jnp.concatenate(lane.copy[:2])

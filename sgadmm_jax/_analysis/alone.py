@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._extensive.terms import pick
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.risk import CVaR
 from .._model.tree import ScenarioTree
@@ -28,6 +27,7 @@ from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.nodes import prepare_nodes
+from .._reformulate.stages import pick
 from .._runtime.arrays import finite_part, irregular, positive_or
 from .._runtime.compile import compiled, is_eager, own_settings
 from .._runtime.precision import Precision

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.tree import ScenarioTree
 from .._problem.problem import Problem
+from .._solve.dispatch import reformulate_tree
 from .._solve.options import Options
-from .._solve.route import solve_problem
 from .._solve.solution import Solution
-from .._solve.trees import solve_on_tree
+from .._solve.solve import solve_problem, solve_reformulated
 from .point import Point
 from .proximal import Proximal, Stiffness, proximal_rounds, response_tol
 
@@ -87,5 +87,7 @@ def _solve(game: DeviatingGame, tol: Float[Array, ""] | None) -> tuple[Point, In
     if game.tree is None:
         solution = solve_problem(game.problem, game.start, options)
     else:
-        solution = solve_on_tree(game.problem, game.tree, game.start, options, tuple)
+        solution = solve_reformulated(
+            *reformulate_tree(game.problem, game.tree, game.start, options)
+        )
     return game.read_response(solution), solution.status

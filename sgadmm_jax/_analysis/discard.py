@@ -16,13 +16,13 @@ from .._model.scalars import whole_number
 from .._problem.margins import examine_all
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._results.status import SolveWarning
 from .._runtime.arrays import concrete
 from .._runtime.compile import compiled, is_eager
 from .._runtime.control import loop
 from .._runtime.summary import Summary
 from .._solve.solution import Solution, row_multipliers, warn_on_failure
 from .._solve.solve import solve
-from .._solve.status import SolveWarning
 from ..guarantees import risk_bound
 from .scope import require_one_stage_and_mean_costs
 from .split import Split, split_game

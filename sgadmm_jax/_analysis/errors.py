@@ -23,7 +23,7 @@ from .._runtime.compile import compiled, is_eager
 from .._runtime.precision import Precision
 from .._solve.options import Options
 from .._solve.solution import Solution
-from .._solve.solve import quietly
+from .._solve.solve import solve_quietly
 from .point import Point, joined, moves_with_recourse
 from .sample import Solved, batch_size, refuse_trees
 from .sampling import split_key
@@ -68,7 +68,9 @@ def standard_errors(
     (x, unravel), count = ravel_pytree(solution.x), len(solution.binding)
 
     def again(data: Any, weights: Any, warm_start: Solution | None) -> Solution:
-        return quietly(game, data, solved.x0, solved.y0, weights, Options(warm_start=warm_start))
+        return solve_quietly(
+            game, data, solved.x0, solved.y0, weights, Options(warm_start=warm_start)
+        )
 
     def moved(weights: Array) -> Array:
         found = again(solved.data, weights, solution)
@@ -170,7 +172,7 @@ def _is_extreme(game: Any, solved: Solved, solution: Solution) -> bool:
 def _is_smooth(game: Any, solved: Solved) -> bool:
     problem = solved.problem
     if isinstance(game, AggregativeGame):
-        problem = as_two_stages(Crowd.of(game, solved.data, solved.x0, None), np.zeros(1, int))[0]
+        problem = as_two_stages(Crowd.of(game, solved.data, solved.x0, None), working_size=1)[0]
     model, lifted = problem.model, lifted_of(problem.model)
     if lifted.slopes or lifted.jumps or model.linear_costs:
         return False

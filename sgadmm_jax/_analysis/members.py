@@ -20,11 +20,12 @@ from .._problem.margins import Rows, examine, examine_all, examine_bounds
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.crowd import Crowd, total_of
+from .._reformulate.member_blocks import SharedConstraints
+from .._results.status import Status
 from .._runtime.arrays import finite_part, largest
 from .._runtime.compile import compiled
-from .._solve.crowds import tightness
+from .._screening.ranking import tightest
 from .._solve.solution import Solution
-from .._solve.status import Status
 from .deviation import DeviatingGame, Response, best_response
 from .judgement import (
     Attempts,
@@ -214,7 +215,8 @@ def _binding_scenarios(crowd: Crowd, terms: _Terms, total: PyTree) -> Int[Array,
         return None
     affordable = _MOST_CONSTRAINTS // (crowd.size * crowd.dimension)
     count = min(max(2 * crowd.dimension + 2, affordable), terms.limits.count)
-    return jax.lax.top_k(tightness(terms.limits, total), count)[1]
+    all_constraints = SharedConstraints.of(terms.limits).problem
+    return compiled(tightest)(all_constraints, flatten(total, crowd.dtype), count)
 
 
 @compiled

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.margins import Rows, examine, examine_bounds
 from .._problem.problem import Problem
+from .._results.status import Status
 from .._runtime.arrays import finite_part, largest
 from .._runtime.compile import compiled, is_eager
-from .._solve.status import Status
 from .alone import (
     Judged,
     Tariff,

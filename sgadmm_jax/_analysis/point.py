@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._extensive.terms import pick
 from .._model.tree import ScenarioTree
 from .._problem.layout import flatten
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
+from .._reformulate.stages import pick
 from .._runtime.arrays import irregular
 from .._runtime.compile import compiled
 from .verification import FOREIGN

@@ -25,10 +25,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.problem import Problem
+from .._results.status import Status
 from .._runtime.arrays import positive_or
 from .._runtime.compile import is_eager
 from .._runtime.control import loop
-from .._solve.status import Status
 from .point import Point, variables_in_each
 from .verification import length_of
 

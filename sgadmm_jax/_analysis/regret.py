@@ -16,11 +16,11 @@ from .._model.labels import check_same_order
 from .._model.scalars import probability
 from .._problem.prepare import prepare
 from .._reformulate.crowd import Crowd
+from .._results.status import Status
 from .._runtime.arrays import concrete
 from .._runtime.compile import is_eager
 from .._runtime.summary import Summary, numbers
 from .._solve.solution import Solution
-from .._solve.status import Status
 from .gains import Answer, Sample, answer_prices, fresh_sample, gains
 from .members import over_members
 from .pinning import warn_if_pinned

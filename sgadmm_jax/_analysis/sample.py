@@ -14,12 +14,12 @@ from .._problem.margins import Rows, examine
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.crowd import Crowd, one_of, total_of
+from .._results.status import Status
 from .._runtime.arrays import concrete
 from .._runtime.compile import compiled
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .._solve.solve import stages_of
-from .._solve.status import Status
 from .members import over_members
 from .point import Point, in_each
 

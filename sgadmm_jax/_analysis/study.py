@@ -20,14 +20,14 @@ from .._model.scalars import whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.lifted import lifted_of
+from .._results.status import SolveWarning, Status
 from .._runtime.arrays import repeat_last
 from .._runtime.compile import compiled, is_eager
 from .._runtime.summary import Summary
+from .._solve.dispatch import checked_pattern
 from .._solve.options import Options
-from .._solve.route import checked_pattern
 from .._solve.size import check_entries
-from .._solve.solve import quietly
-from .._solve.status import SolveWarning, Status
+from .._solve.solve import solve_quietly
 from .gains import Answer, answer_prices, fresh_sample, gains, with_zero_rows
 from .pinning import warn_if_pinned
 from .prices import check_price_taking
@@ -199,7 +199,7 @@ def study(
 def _check_solve_size(problem: Problem, options: Options, count: int) -> None:
     """Refuse now what `solve` would refuse once this game has `count` scenarios."""
     largest = dataclasses.replace(problem, count=count)
-    checked_pattern(largest, options.checked(problem.dtype), is_sharded=False, is_plain=False)
+    checked_pattern(largest, options.checked(problem.dtype), is_plain=False)
 
 
 def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> bool:
@@ -226,11 +226,10 @@ def _solve(
 
     Unless `working` it takes no step, so that a call can compile it and do no more.
     """
-    most = whole_number(options.max_iterations, "max_iterations", 0)
-    options = options._replace(live=live, spent=jnp.where(working, 0, min(most, 2**31 - 1)))
+    options = options._replace(live=live, takes_steps=working)
 
     def one(data: PyTree) -> tuple[Any, Array, Any]:
-        solution = quietly(game, data, x0, y0, None, options)
+        solution = solve_quietly(game, data, x0, y0, None, options)
         prices = answer_prices(game, data, solution) if price_taking else None
         return solution.x, solution.status, prices
 

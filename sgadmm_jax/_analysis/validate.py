@@ -16,13 +16,12 @@ from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._reformulate.crowd import Crowd, one_of, total_of
+from .._results.status import Status
 from .._runtime.compile import compiled
 from .._runtime.summary import Summary, numbers
 from .._solve.options import Options
-from .._solve.route import solve_problem
 from .._solve.solution import Solution, warn_on_failure
-from .._solve.solve import holding, stages_of
-from .._solve.status import Status
+from .._solve.solve import holding, solve_problem, stages_of
 from .members import over_members, own_violations
 from .objectives import objectives
 from .point import Point, joined
@@ -127,7 +126,7 @@ def validate(
 
 def reactions(problem: Problem, z: Array) -> Solution:
     """The second stages, with the first held where `z` has it."""
-    return solve_problem(holding(problem, z), z, Options(held=True))
+    return solve_problem(holding(problem, z), z, Options(is_held=True))
 
 
 def validate_reaction(problem: Problem, z: Array, reaction: Solution, beta: float) -> Validation:

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._kkt.parts import Parts, Places
 from .._kkt.tiles import Both, Tiles, both, shape_for, tiled
 from .._reformulate.lifted import Staged
+from .._reformulate.stages import places
 from .colours import colours_of
-from .terms import parts_of, places
+from .terms import parts_of
 
 _FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
 _UNLIKELY = 1e-3  # Likewise for a node, in sums and means over the nodes.

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._kkt.arrow import Arrow
 from .._kkt.coupling import Coupling
@@ -24,17 +24,6 @@ from .colours import colours_of
 from .concave import force_ranges
 from .copies import with_even_copies
 from .terms import Terms, decisions_of, states_of, terms_at
-
-
-def box_of(arena: Arena, point: Vector, live: Bool[Array, "T 1 c"], apart: Any) -> list[Vector]:
-    """The least and greatest points. `apart` holds x, and the slopes of CVaR, where they are."""
-    (x, y, _), (first, second) = arena.split(point), arena.variables
-    free, room = live & ~(apart & arena.hinge), jnp.where(live, jnp.inf, 0 * arena.worth)
-    rows = (jnp.where(arena.is_equality, -room, 0), jnp.repeat(room, arena.sizes[2], 1))
-    return [
-        arena.tiles.join(jnp.where(apart, x, first[k]), jnp.where(free, second[k], y), rows[k])
-        for k in range(2)
-    ]
 
 
 def linearise(

@@ -12,9 +12,9 @@ from .._problem.layout import Layout, flatten
 from .._problem.model import Model, Structure
 from .._problem.scenarios import Scenarios
 from .._reformulate.lifted import Staged
+from .._reformulate.stages import pick
 from .._runtime.arrays import positive_or, take_rows
 from .._tracing.traced import Form
-from .terms import pick
 
 
 class _Functions(NamedTuple):

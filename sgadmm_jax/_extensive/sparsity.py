@@ -14,13 +14,14 @@ from .._kkt.pattern import Pattern
 from .._kkt.tiles import Both
 from .._problem.problem import Problem
 from .._reformulate.lifted import Staged, lift, lifted_of
+from .._reformulate.stages import places
 from .._runtime.arrays import concrete
 from .._runtime.cache import Recent
 from .._runtime.compile import own_settings
 from .._runtime.control import varying_axes
 from .._tracing.dependence import as_matrix, input_sets
 from .colours import colours_of
-from .terms import places, terms_at
+from .terms import terms_at
 
 _LARGE = Both(600, 100)  # With fewer variables in each stage, no pattern is looked for.
 MOST_VARIABLES = 50_000  # Of one scenario. The search takes memory in proportion to their square.

@@ -1,6 +1,8 @@
-"""The tangents of a game with a second stage, kinks or risk."""
+"""How the answer to a game with a second stage, kinks or risk moves with its data.
 
-from typing import Any
+`_solve.implicit` calls this module. It applies the implicit rule of `_newton.sensitivity` to the
+extensive game, and lays the changes out as users see them.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,66 +10,95 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
-from .._kkt.tiles import tiled, untiled
-from .._newton.linearisation import Linearisation
-from .._newton.sensitivity import Barrier, Conditions, Shift, Tangent, sensitivity
+from .._kkt.tiles import tiled
+from .._newton.sensitivity import Barrier, along, sensitivity
+from .._problem.formulation import Answer, Values
 from .._problem.model import Members
-from .._problem.problem import along
-from .._problem.view import Values
 from .._reformulate.lifted import Staged
+from .._reformulate.lifted_points import LiftedMultipliers, WithBounds, mean_costs, values_of
+from .._runtime.scalars import AnyFlag
 from .arena import Arena
-from .ends import mean_costs, values_of
-from .linearise import box_of, linearise, values_at
-from .view import Whole
+from .formulation import Extensive
+from .game import ExtensiveGame
 
 
 def tangents_of(
-    problem: Staged, moving: Any, values: Values, private: Any, barrier: Barrier
-) -> tuple[Values, Any]:
-    """And whether they exist. A faint scenario's second stage moves as it does by itself."""
-    view, (x, each), (held_x, others) = Whole(problem), values.lifted, private
-    (y, scaled, alone), (held_y, held_alone, faint), arena = each.rows, others.rows, view.arena
+    problem: Staged, moving: Staged, answer: Answer, barrier: Barrier
+) -> tuple[Values, AnyFlag]:
+    """The change of the answer's values when the problem changes by `moving`, and if it has one."""
+    formulation, duals = Extensive(problem), answer.for_derivatives
+    assert answer.values.lifted is not None
+    x, per_scenario = answer.values.lifted
+    y, multipliers, multipliers_alone = per_scenario.rows
     barrier = Barrier(
-        smoothing=_spread(problem, arena, barrier.smoothing, lifted=False),
-        relaxation=_spread(problem, arena, barrier.relaxation, lifted=True),
+        smoothing=_spread(problem, formulation.arena, barrier.smoothing, lifted=False),
+        relaxation=_spread(problem, formulation.arena, barrier.relaxation, lifted=True),
     )
-    no_rows = jnp.zeros((1, problem.rows, 1), bool)
+    tangent = sensitivity(
+        ExtensiveGame,
+        data=problem,
+        moving=moving,
+        point=formulation.as_point(x, y, multipliers),
+        bound_duals=formulation.as_point(duals.x, duals.y.rows, 0 * multipliers),
+        barrier=barrier,
+    )
+    x, y, _ = formulation.by_scenario(tangent.point)
+    dx, dy, d_multipliers = formulation.by_scenario(tangent.change)
 
-    def solve(point: Vector, held: Vector, fixed: Vector | None = None) -> Tangent:
-        """`fixed` has the changes of the variables that are held in a second stage by itself."""
-        apart = fixed is not None
+    d_alone = None if multipliers_alone is None else 0 * d_multipliers
+    if formulation.recourse and barrier.relaxation is None:
+        dy, d_alone = _move_negligible(formulation, moving, answer, barrier, dx=dx, dy=dy)
 
-        def linearised(problem: Staged, point: Vector) -> Linearisation:
-            arena = Arena(problem)
-            box, cost = box_of(arena, point, arena.real, apart), arena.cost ** (not apart)
-            return linearise(problem, arena, point, box, cost, False)[0]
+    d_costs = along(lambda moved: mean_costs(moved, x, y), problem, moving)
+    d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
+    share = formulation.untile(formulation.arena.share)
+    dx_lower, dy_lower, _ = formulation.by_scenario(tangent.bounds[0])
+    dx_upper, dy_upper, _ = formulation.by_scenario(tangent.bounds[1])
+    changes = values_of(
+        problem,
+        costs=d_costs,
+        x=WithBounds(variables=dx, lower=dx_lower, upper=dx_upper),
+        y=WithBounds(variables=dy, lower=share * dy_lower, upper=share * dy_upper),
+        multipliers=LiftedMultipliers(
+            for_users=share * d_multipliers, scaled=d_multipliers, alone=d_alone
+        ),
+    )
+    return changes, tangent.found
 
-        def shift(point: Vector) -> Shift:
-            own = along(lambda p: _conditions(p, point, apart), problem, moving)
-            if fixed is None:
-                return own
-            holds = arena.tiles.join(jnp.ones((1, len(x), 1), bool), arena.hinge, no_rows)
-            return Shift(own.values, *(jnp.where(holds, fixed, a) for a in own[1:]))
 
-        return sensitivity(Conditions(problem, linearised, shift), point, held, barrier)
+def _move_negligible(
+    formulation: Extensive,
+    moving: Staged,
+    answer: Answer,
+    barrier: Barrier,
+    *,
+    dx: Float[Array, " n"],
+    dy: Float[Array, "S k"],
+) -> tuple[Float[Array, "S k"], Float[Array, "S m"]]:
+    """Let each negligible second stage move as it does by itself, while x moves by `dx`.
 
-    whole = solve(view.flat(x, y, scaled), view.flat(held_x, held_y, 0 * scaled))
-    (x, there, _), (dx, dy, d_scaled) = map(view.rows_of, (whole.point, whole.change))
-    d_alone = None if alone is None else 0 * d_scaled
-    if faint is not None and barrier.relaxation is None:
-        hinge = arena.hinge[0].T
-        fixed = view.flat(dx, jnp.where(hinge & (not view.lone), dy, 0), 0 * d_scaled)
-        point = view.with_even_care(view.flat(x, y, alone))
-        _, own, d_alone = view.rows_of(
-            solve(point, view.flat(held_x, held_alone, 0 * alone), fixed).change
-        )
-        dy = jnp.where(faint & ~hinge, own, dy)
+    It returns `dy` with those changes, and the changes of the separate solve's multipliers.
+    """
+    negligible, duals, lifted = formulation.recourse, answer.for_derivatives, answer.values.lifted
+    assert negligible is not None and lifted is not None
+    y, _, multipliers = lifted[1].rows
+    point = negligible.with_even_tail(formulation.as_point(lifted[0], y, multipliers))
+    is_hinge = formulation.arena.hinge[0].T
+    d_hinge = jnp.where(is_hinge & (not negligible.has_lone_averse_player), dy, 0)
 
-    d_costs = along(lambda p: mean_costs(p, x, there), problem, moving)
-    d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, there), (dx, dy))[1]
-    weight, bounds = untiled(arena.share, len(y)), list(map(view.rows_of, whole.bounds))
-    stages = (dx, *(own[0] for own in bounds)), (dy, *(weight * own[1] for own in bounds))
-    return values_of(problem, d_costs, *stages, (weight * d_scaled, d_scaled, d_alone)), whole.found
+    def second_stages(data: tuple[Staged, Vector]) -> ExtensiveGame:
+        return ExtensiveGame(data[0], is_recourse_only=True, fixed_at=data[1])
+
+    tangent = sensitivity(
+        second_stages,
+        data=(formulation.problem, point),
+        moving=(moving, formulation.as_point(dx, d_hinge, 0 * multipliers)),
+        point=point,
+        bound_duals=formulation.as_point(duals.x, duals.y_alone.rows, 0 * multipliers),
+        barrier=barrier,
+    )
+    _, dy_alone, d_multipliers = formulation.by_scenario(tangent.change)
+    return jnp.where(duals.is_negligible.rows & ~is_hinge, dy_alone, dy), d_multipliers
 
 
 def _spread(
@@ -91,16 +122,3 @@ def _copies(problem: Staged, arena: Arena, crowd: Members) -> Float[Array, "T m 
     copies = (crowd.number * turns - 1 - scenario) // crowd.scenarios + 1
     copies = jnp.pad(copies, ((0, 0), (0, problem.rows - turn.size)), constant_values=1)
     return tiled(copies.astype(problem.dtype), arena.tiles.shape)
-
-
-def _conditions(problem: Staged, point: Vector, apart: bool) -> Shift:
-    """The values and the bounds, as functions of the problem."""
-    arena = Arena(problem)
-    no_rows = jnp.zeros((1, problem.rows, 1), point.dtype)
-    cost = jnp.ones_like(arena.cost) if apart else arena.cost
-    first, second = arena.variables
-    return Shift(
-        values=values_at(problem, arena, point, cost),
-        low=arena.tiles.join(first.lower, second.lower, no_rows),
-        high=arena.tiles.join(first.upper, second.upper, no_rows),
-    )

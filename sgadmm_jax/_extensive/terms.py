@@ -11,6 +11,7 @@ from .._kkt.parts import Parts
 from .._kkt.tiles import Both, both
 from .._problem.layout import flatten
 from .._reformulate.lifted import Staged
+from .._reformulate.stages import joined, pick, places
 from .._runtime.cache import Recent
 from .._runtime.control import vary, varying_axes
 from .._tracing.dependence import dependence
@@ -76,25 +77,6 @@ def _pattern(problem: Staged) -> np.ndarray:
 
     like = jax.ShapeDtypeStruct((problem.width,), problem.dtype)
     return _PATTERNS.get_or_make(problem.lifted, lambda: dependence(conditions, like).toarray())
-
-
-def places(problem: Staged) -> Both[np.ndarray]:
-    """Where each stage's variables lie among all."""
-    later = problem.lifted.roles.later
-    return Both(np.flatnonzero(~later), np.flatnonzero(later))
-
-
-def pick(values: Array, at: np.ndarray) -> Array:
-    """These entries of the last axis, by slices, which are faster than a gather."""
-    runs = [run for run in np.split(at, np.flatnonzero(np.diff(at) != 1) + 1) if len(run)]
-    pieces = [jax.lax.slice_in_dim(values, run[0], run[-1] + 1, axis=-1) for run in runs]
-    return jnp.concatenate(pieces, -1) if pieces else values[..., :0]
-
-
-def joined(problem: Staged, x: Float[Array, " n"], y: Float[Array, "*S k"]) -> Array:
-    """Both stages' variables in the model's order."""
-    whole = jnp.concatenate([jnp.broadcast_to(x, (*y.shape[:-1], len(x))), y], -1)
-    return pick(whole, np.argsort(np.concatenate(places(problem))))
 
 
 def decisions_of(problem: Staged, x: Float[Array, " n"], y: Float[Array, " k"]) -> PyTree:

@@ -27,7 +27,7 @@ _FORCING = 0.3  # The most of its error that the solution of a linearised game m
 _DAMPED = 30  # A damped step is short, and what is left of the barrier must not outweigh it.
 
 
-class Ending:
+class Outcome:
     """How a search stands."""
 
     RUNNING = 0
@@ -85,7 +85,7 @@ class Search(NamedTuple):
     goal: Float[Array, ""]
     trials: Int[Array, ""]
     steps: Int[Array, ""]
-    ending: Int[Array, ""]
+    outcome: Int[Array, ""]
     paused: Iterate | None = None
 
     @classmethod
@@ -97,7 +97,7 @@ class Search(NamedTuple):
 
     @property
     def running(self) -> Bool[Array, ""]:
-        return self.ending == Ending.RUNNING
+        return self.outcome == Outcome.RUNNING
 
     def opened(self, now: Any, damping: Any) -> "Search":
         """If `now`, a new search from wherever the game is next linearised."""
@@ -105,7 +105,7 @@ class Search(NamedTuple):
             fraction=jnp.where(now, 0, self.fraction),
             damping=jnp.where(now, damping, self.damping),
             trials=jnp.where(now, 0, self.trials),
-            ending=jnp.where(now, Ending.RUNNING, self.ending),
+            outcome=jnp.where(now, Outcome.RUNNING, self.outcome),
         )
 
 
@@ -164,9 +164,9 @@ def advance(
 
     new = search._replace(goal=goal, trials=search.trials + 1, steps=last.steps - start.steps)
     if old is None:
-        ending = jnp.where(ray | (last.shift > 0), Ending.DAMPED, Ending.CONVERGED)
-        ending = jnp.where(going & ~solved, Ending.FAILED, ending).astype(jnp.int32)
-        new = new._replace(trial=jnp.where(solved, target, at.point), ending=ending)
+        outcome = jnp.where(ray | (last.shift > 0), Outcome.DAMPED, Outcome.CONVERGED)
+        outcome = jnp.where(going & ~solved, Outcome.FAILED, outcome).astype(jnp.int32)
+        new = new._replace(trial=jnp.where(solved, target, at.point), outcome=outcome)
     else:
         change = at.system.times(target - at.point) + task.softness * (target - at.point)
         stride = jnp.minimum(last.stride, task.radius)
@@ -184,6 +184,23 @@ def advance(
     return choose(
         game.unfinished(last), kept, new._replace(paused=last._replace(steps=0 * last.steps))
     )
+
+
+def first_iterate(solver: SubgameSolver, at: Linearisation, units: Units) -> Iterate:
+    """Some state of the solve of this linearised game, which has the shapes of any paused one."""
+    one, none = jnp.ones((), at.point.dtype), jnp.int32(0)
+    request = Request(
+        level=one,
+        goal=one,
+        damping=one,
+        restraint=one,
+        softness=0.0,
+        radius=one,
+        convexify=None,
+        attempt=none,
+        most=none,
+    )
+    return AffineGame(at, units, units.values, request).first(solver)
 
 
 def _error(at: Linearisation, units: Units, terms: Vector) -> Float[Array, ""]:
@@ -207,12 +224,12 @@ def _along(
     failed = going & (hopeless | (search.trials > _MOST_TRIALS))
     fraction = jnp.where(going & ~failed, fraction, 0)
     between = jnp.where(fraction > 0, line.base + fraction * (line.target - line.base), line.base)
-    ending = jnp.where(going & ~(accepted & sure), Ending.RUNNING, Ending.CONVERGED)
+    outcome = jnp.where(going & ~(accepted & sure), Outcome.RUNNING, Outcome.CONVERGED)
     return search._replace(
         trial=jnp.where(fraction == 1, line.target, between),
         fraction=fraction,
         damping=jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping)),
-        ending=jnp.where(failed, Ending.FAILED, ending).astype(jnp.int32),
+        outcome=jnp.where(failed, Outcome.FAILED, outcome).astype(jnp.int32),
     )
 
 
@@ -237,7 +254,7 @@ def solve_subgame(
             attempt=cold.astype(jnp.int32),
         )
         search = advance(solver, search, at, units, units.values, task)
-        again = (search.ending == Ending.FAILED) & ~cold
+        again = (search.outcome == Outcome.FAILED) & ~cold
         return search.opened(again, 0.1), steps + search.steps, cold | again
 
     first = Search.at(start, variables, affine=False).opened(active, 0)

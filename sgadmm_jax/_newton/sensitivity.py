@@ -1,8 +1,15 @@
-"""The one implicit rule: how an equilibrium moves with its data, while the same rows bind."""
+"""The implicit rule: how an equilibrium moves with its data, while the same constraints bind.
+
+At an equilibrium z of the KKT function G, a change of the data moves z by the solution of
+K dz = -dG, where K is the Jacobian of G. An entry that a bound holds moves with that bound instead.
+Both formulations call `sensitivity`, each with its own `ComplementarityProblem`.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool
@@ -10,35 +17,17 @@ from jaxtyping import Array, Bool
 from .._kkt.system import Vector
 from .._runtime.precision import Precision
 from .central import Sided, centred
+from .complementarity import ComplementarityProblem
 from .linearisation import Linearisation
 from .refinement import TangentEquations
 from .scaling import Scheme, Units, equilibrate
 from .terms import terms_of
 
+Data = TypeVar("Data")
+
 # A multiplier within so many tolerances of zero counts as zero. In float32 that would take in
 # multipliers that are known to four digits, so there is a limit.
 _WEAK, _WEAKEST = 10, 1e-6
-
-
-class Shift(NamedTuple):
-    """The change of the values at a fixed point, and those of the box."""
-
-    values: Vector
-    low: Vector
-    high: Vector
-
-
-class Conditions(NamedTuple):
-    """A game's KKT conditions.
-
-    Attributes:
-        linearise: Takes the data and a point.
-        shift: At a point, for the change of the data that is being differentiated.
-    """
-
-    data: Any
-    linearise: Callable[[Any, Vector], Linearisation]
-    shift: Callable[[Vector], Shift]
 
 
 class Barrier(NamedTuple):
@@ -63,25 +52,57 @@ class Tangent(NamedTuple):
     found: Bool[Array, ""] | bool
 
 
-def sensitivity(game: Conditions, point: Vector, held: Vector, barrier: Barrier) -> Tangent:
-    """Differentiate the KKT conditions at an equilibrium, whose bounds have multipliers `held`."""
+def along(function: Callable[[Data], Any], data: Data, moving: Data) -> Any:
+    """The change of `function(data)` when only the leaves that are present in `moving` move."""
+    varied = jax.tree.map(
+        lambda t, leaf: None if t is None else leaf, moving, data, is_leaf=lambda t: t is None
+    )
+    return jax.jvp(lambda v: function(eqx.combine(v, data)), (varied,), (moving,))[1]
+
+
+def sensitivity(
+    game_of: Callable[[Data], ComplementarityProblem],
+    *,
+    data: Data,
+    moving: Data,
+    point: Vector,
+    bound_duals: Vector,
+    barrier: Barrier,
+) -> Tangent:
+    """Differentiate the KKT conditions at an equilibrium.
+
+    Args:
+        game_of: Gives the conditions for any data.
+        data: The data at which `point` is an equilibrium.
+        moving: The change of the data, with `None` for each leaf that stays.
+        point: The equilibrium.
+        bound_duals: The net multipliers of its bounds, positive at a lower one.
+        barrier: How slack constraints and bounds resist, if they do.
+    """
+
+    def linearise(data: Data, point: Vector) -> Linearisation:
+        return game_of(data).linearise(point)
+
+    def conditions(data: Data) -> tuple[Vector, ...]:
+        game = game_of(data)
+        return game.kkt_function(point), *game.bounds(point)
+
     found: Any = True
     if barrier.relaxation is not None:
-        at = game.linearise(*stop_gradient((game.data, point)))
-        units = _units_at(at, held, Scheme())
-        centre = centred(game.linearise, game.data, point, units, barrier.relaxation)
-        point, slack, force, found = centre
-    at, shift = game.linearise(game.data, point), game.shift(point)
-    unit, size = _units_at(at, held, Scheme(has_tight_lengths=True, has_own_forces=True))
+        units = _units_at(linearise(*stop_gradient((data, point))), bound_duals, Scheme())
+        point, slack, force, found = centred(linearise, data, point, units, barrier.relaxation)
+    at = linearise(data, point)
+    d_values, d_lower, d_upper = along(conditions, data, moving)
+    unit, size = _units_at(at, bound_duals, Scheme(has_tight_lengths=True, has_own_forces=True))
     system = at.system.scaled(unit, size)
     if barrier.relaxation is None:
-        pinned, springs = _resistance(at, held, unit, size, barrier.smoothing)
+        pinned, springs = _resistance(at, bound_duals, unit, size, barrier.smoothing)
     else:
         pinned, springs = at.low == at.high, force / slack
 
-    bounds = jnp.stack([shift.low, shift.high])
-    drive = (shift.values - (springs * bounds).sum(0)) / size
-    bound = jnp.where(held >= 0, shift.low, shift.high)
+    bounds = jnp.stack([d_lower, d_upper])
+    drive = (d_values - (springs * bounds).sum(0)) / size
+    bound = jnp.where(bound_duals >= 0, d_lower, d_upper)
     given = jnp.where(pinned & at.is_variable, bound, 0) / unit
     equations = TangentEquations(system, springs.sum(0) * unit / size, pinned)
     change = equations.solve(drive, given)
@@ -89,13 +110,13 @@ def sensitivity(game: Conditions, point: Vector, held: Vector, barrier: Barrier)
     found &= equations.is_reliable(~jnp.broadcast_to(at.is_weight, at.gradient.shape))
 
     net = jnp.where(pinned, size * (drive + system.times(change)), 0)
-    forces = jnp.stack([jnp.where(held > 0, net, 0), jnp.where(held < 0, -net, 0)])
+    forces = jnp.stack([jnp.where(bound_duals > 0, net, 0), jnp.where(bound_duals < 0, -net, 0)])
     if barrier.relaxation is not None:
-        forces += springs * jnp.stack([shift.low - change * unit, change * unit - shift.high])
+        forces += springs * jnp.stack([d_lower - change * unit, change * unit - d_upper])
     return Tangent(point=point, change=change * unit, bounds=forces, found=found)
 
 
-def _units_at(at: Linearisation, held: Vector, scheme: Scheme) -> Units:
+def _units_at(at: Linearisation, bound_duals: Vector, scheme: Scheme) -> Units:
     """Units from the answer alone, so that the derivative does not depend on the way there."""
     frozen = at._replace(
         point=stop_gradient(at.point),
@@ -103,7 +124,7 @@ def _units_at(at: Linearisation, held: Vector, scheme: Scheme) -> Units:
         low=stop_gradient(at.low),
         high=stop_gradient(at.high),
         gradient=stop_gradient(at.gradient),
-        size=stop_gradient(at.size + jnp.abs(held)),
+        size=stop_gradient(at.size + jnp.abs(bound_duals)),
         system=at.system.frozen(),
         sizes=at.sizes.frozen(),
     )
@@ -111,15 +132,15 @@ def _units_at(at: Linearisation, held: Vector, scheme: Scheme) -> Units:
 
 
 def _resistance(
-    at: Linearisation, held: Vector, unit: Vector, size: Vector, smoothing: Array | None
+    at: Linearisation, bound_duals: Vector, unit: Vector, size: Vector, smoothing: Array | None
 ) -> tuple[Bool[Array, " N+M"], Sided]:
     """What stays on its bound, and the springs with which the bounds resist the rest."""
-    weak, is_variable = min(_WEAK * Precision.of(held.dtype).tol, _WEAKEST), at.is_variable
-    firm = jnp.abs(held) > weak * size
+    weak, is_variable = min(_WEAK * Precision.of(bound_duals.dtype).tol, _WEAKEST), at.is_variable
+    firm = jnp.abs(bound_duals) > weak * size
     slack = (at.low == 0) & (at.point <= weak * unit)
     pinned = jnp.where(is_variable, firm, slack) | (at.low == at.high)
     if smoothing is None:
-        return pinned, jnp.zeros((2, len(held)), held.dtype)
+        return pinned, jnp.zeros((2, len(bound_duals)), bound_duals.dtype)
     give = 1 / _spring(smoothing, at.values, size)
     yielding = ~is_variable & slack & (at.low < at.high) & (give * unit / size < jnp.inf)
     lower, upper = (

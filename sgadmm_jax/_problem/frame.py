@@ -6,7 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._kkt.dense import Dense
+from .._kkt.system import Vector
+from .._newton.linearisation import Linearisation, box_of
 from .._runtime.arrays import take_rows
+from .._runtime.scalars import AnyFlag, Flag
 
 
 class Frame(NamedTuple):
@@ -41,6 +45,35 @@ class Frame(NamedTuple):
             return jacobian
         owner = self.owner[:, None]
         return jnp.where((owner < 0) | (owner == self.player[None, :]), jacobian, 0)
+
+    def linearisation(
+        self,
+        point: Vector,
+        *,
+        gradient: Float[Array, " n"],
+        gradient_size: Float[Array, " n"],
+        curvature: Float[Array, "n n"],
+        rows: Float[Array, " r"],
+        jacobian: Float[Array, "r n"],
+        is_enabled: Bool[Array, " r"] | AnyFlag = np.True_,
+        shares_multipliers: Flag | None = None,
+    ) -> Linearisation:
+        """The KKT conditions of a dense game with this frame, from its derivatives at a point.
+
+        Args:
+            point: x, and then the multipliers.
+            gradient: The pseudogradient, and `gradient_size` the size of its terms.
+            curvature: The Jacobian in x of the stationarity conditions.
+            rows: The constraints, and `jacobian` their gradients.
+            is_enabled: Which constraints count. The multipliers of the others are fixed at zero.
+            shares_multipliers: Whether every multiplier acts on all players, whoever owns it.
+        """
+        normals = self.normals(jacobian)
+        if shares_multipliers is not None:
+            normals = jnp.where(shares_multipliers, jacobian, normals)
+        system = Dense.of(curvature, jacobian, normals, self.player)
+        box = box_of(self.lower, self.upper, self.is_equality, is_enabled)
+        return Linearisation.of(point, box, gradient, gradient_size, rows, system)
 
     def violations(self, rows: Float[Array, "*k r"]) -> Float[Array, "*k r"]:
         """How far each row is from feasible. Negative where it is slack."""

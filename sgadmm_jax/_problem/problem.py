@@ -1,13 +1,11 @@
 """A sampled game: the flattened functions together with their scenarios."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
 from .._runtime.mesh import Each
@@ -64,6 +62,16 @@ class Problem:
         """The numbers that one scenario's pseudogradient and rows take."""
         return self.variables + self.rows
 
+    def range_checks(self) -> list[Bool[Array, "..."]]:
+        """Whether the numbers that may be traced, and so could not be checked, are in range."""
+        model, scenarios = self.model, self.scenarios
+        checks = [model.lower <= model.upper]
+        if model.shares is not None:
+            checks.append(model.shares > 0)
+        if self.weights is not None:
+            checks.append(scenarios.min((self.weights >= 0) & jnp.isfinite(scenarios.weights)))
+        return checks
+
     def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
         return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)
 
@@ -89,11 +97,3 @@ class Problem:
             lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),
             width=self.variables * max(model.decisions.part_sizes),
         )
-
-
-def along(function: Callable[[Any], Any], problem: Problem, moving: Problem) -> Any:
-    """The change of `function(problem)` when only the leaves present in `moving` move."""
-    varied = jax.tree.map(
-        lambda t, leaf: None if t is None else leaf, moving, problem, is_leaf=lambda t: t is None
-    )
-    return jax.jvp(lambda v: function(eqx.combine(v, problem)), (varied,), (moving,))[1]

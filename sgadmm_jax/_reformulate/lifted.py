@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kkt.links import Links
 from .._kkt.pattern import Pattern
@@ -245,6 +245,12 @@ class Staged(Problem):
     @property
     def on_one_device(self) -> "Staged":
         return dataclasses.replace(self, axes=())
+
+    def range_checks(self) -> list[Bool[Array, "..."]]:
+        checks = super().range_checks()
+        for tail, weight in filter(None, self.model.numbers[1]):
+            checks.append((tail > 0) & (tail <= 1) & (weight >= 0) & (weight <= 1))
+        return checks
 
     def tempered(self, part: Float[Array, ""]) -> "Staged":
         """With this part of each CVaR's weight. With none, what would mark the tails is held."""

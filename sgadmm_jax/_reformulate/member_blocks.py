@@ -6,7 +6,7 @@ Those are dealt out to the members' blocks, a few scenarios to each.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,68 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.game import TwoStageGame
-from .._problem.model import Members
+from .._problem.model import Members, Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._runtime.arrays import pytree, static
+from .._runtime.mesh import Each
 from .crowd import Crowd
+
+P = TypeVar("P", bound=Problem)
 
 # The players, as `Structure.crowd` expects them.
 PRICE, MEAN, MEMBER = range(3)
+
+
+@pytree
+class SharedConstraints:
+    """The shared constraints in all scenarios, as a game of one player who picks the total.
+
+    It has the parts of a `Problem`, but without the mark that would split them over a mesh. The
+    devices of a mesh share out the members, and each needs all scenarios.
+    """
+
+    model: Model
+    data: PyTree
+    count: int = static()
+
+    @classmethod
+    def of(cls, crowd: Crowd) -> "SharedConstraints":
+        problem, _ = prepare(crowd.on_total(), crowd.scenarios, (crowd.start,), name="x")
+        return cls(model=problem.model, data=problem.data, count=problem.count)
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(model=self.model, each=Each((self.data, None)), count=self.count)
 
 
 def dot(a: PyTree, b: PyTree) -> Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))).sum()
 
 
-def dealt(crowd: Crowd, working: Any) -> Int[Array, "members k"]:
-    """The scenarios in each member's block. If there are too few to go round, they repeat."""
-    each = -(-len(working) // crowd.size)
-    return working[np.arange(crowd.size * each).reshape(crowd.size, each) % len(working)]
+def slots_of(members: Any, *, crowd_size: int, working_size: int) -> Int[Array, "members turns"]:
+    """The places in the working set whose constraints are dealt to each of these members.
+
+    All members get equally many. If there are too few to go round, they repeat.
+    """
+    turns = -(-working_size // crowd_size)
+    return (members[:, None] * turns + np.arange(turns, dtype=np.int32)[None, :]) % working_size
 
 
-def as_two_stages(crowd: Crowd, working: Any) -> tuple[Problem, Float[Array, " n"]]:
-    """With the shared rows of the `working` scenarios."""
+def with_working_scenarios(problem: P, working: Int[Array, " k"] | None) -> P:
+    """The same blocks, with the shared constraints of other scenarios unless those are `None`."""
+    if working is None:
+        return problem
+    members = problem.scenarios.original
+    slots = slots_of(members, crowd_size=problem.count, working_size=len(working))
+    member_data, _ = problem.data
+    return dataclasses.replace(problem, each=Each(((member_data, working[slots]), problem.weights)))
+
+
+def as_two_stages(crowd: Crowd, working_size: int) -> tuple[Problem, Float[Array, " n"]]:
+    """The game of two stages and its start, with the shared constraints of the first scenarios."""
+    everyone = np.arange(crowd.size, dtype=np.int32)
+    dealt = slots_of(everyone, crowd_size=crowd.size, working_size=working_size)
 
     def total(x: Any) -> PyTree:
         return jax.tree.map(lambda a: crowd.size * a, x[MEAN])
@@ -56,15 +97,15 @@ def as_two_stages(crowd: Crowd, working: Any) -> tuple[Problem, Float[Array, " n
     game = TwoStageGame(costs, rows, recourse_lower=lower, recourse_upper=upper)
     free = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), crowd.start)
     x0, y0 = (free, crowd.start, None), (None, None, crowd.start)
-    data = (crowd.each, dealt(crowd, working))
+    data = (crowd.each, dealt)
     problem, start = prepare(game, data, x0, y=y0, scenarios_name="members")
     names = ("the price", "the total", "cost", "a constraint", *[""] * 4)
-    shared = jax.eval_shape(lambda: crowd.shared_rows(crowd.start, dealt(crowd, working)[0]))
+    shared = jax.eval_shape(lambda: crowd.shared_rows(crowd.start, dealt[0]))
     members = Members(
         number=crowd.size,
         size=crowd.dimension,
         price_taking=crowd.game.price_taking,
-        scenarios=len(working),
+        scenarios=working_size,
         turn_of_row=tuple(
             index[0] for rows in jax.tree.leaves(shared) for index in np.ndindex(rows.shape)
         ),

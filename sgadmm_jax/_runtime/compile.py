@@ -16,7 +16,7 @@ from .platform import for_accelerator, on_any_platform, tracing_for
 
 T = TypeVar("T")
 
-_PROGRAMS: Recent[Any] = Recent(32)  # See `stages` for why there are so few.
+_PROGRAMS: Recent[Any] = Recent(32)  # See `programs` for why there are so few.
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Run a driver from Python, a stage at a time, so that it can stop between any two."""
+"""Run a driver from Python, a step at a time, so that it can stop between any two."""
 
 import math
 import time
@@ -10,14 +10,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from . import progress
-from .driver import Runner, Stage
 from .mesh import Spread
 from .placement import on_one_device, placed
-from .stages import ENTER, LEAVE, Target
+from .programs import ENTER, LEAVE, Target
+from .runner import JittedStep, Runner
 
 T = TypeVar("T")
 
-# Python looks at the clock, and at Ctrl-C, only between stages.
+# Python looks at the clock, and at Ctrl-C, only between steps.
 _SLICE_SECONDS, _LONGEST_SLICE = 0.1, 16
 
 
@@ -27,10 +27,10 @@ class Plain(Runner):
     Args:
         spread: How the scenarios are shared among devices, if they are.
         seconds: After this long, compilation apart, loops end early.
-        compiling: Called whenever a stage must be compiled.
+        compiling: Called whenever a step must be compiled.
     """
 
-    plain = True
+    is_plain = True
 
     def __init__(
         self, spread: Spread | None, seconds: float | None, compiling: Callable[[], None] | None
@@ -51,9 +51,9 @@ class Plain(Runner):
                 return self(LEAVE, driver(self, *self(ENTER, *arguments)))[0]
             return driver(self, *arguments)
 
-    def __call__(self, stage: Stage, *arguments: Any) -> Any:
+    def __call__(self, step: JittedStep, *arguments: Any) -> Any:
         before = time.monotonic()
-        program = self.target.program(stage, arguments, self.compiling)
+        program = self.target.program(step, arguments, self.compiling)
         self.start += time.monotonic() - before
         return program(*arguments)
 
@@ -78,6 +78,13 @@ class Plain(Runner):
             state = body(state)
             more = going(state) and not self._out_of_time()
         return state
+
+    def when(self, is_needed: Any, update: Callable[[T], T], value: T) -> T:
+        return update(value) if is_needed else value
+
+    def with_placeholder(self, function: Callable[[T], Any], example: T) -> tuple[Any, Any]:
+        """A loop in Python may begin with `None`."""
+        return function, None
 
     def show(self, axes: tuple[str, ...], iteration: Any, residual: Any, status: Any) -> None:
         progress.BAR.update(self.read(iteration), self.read(residual), False)

@@ -12,6 +12,7 @@ from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import finite_part, positive_or
 from .._runtime.control import repeat
+from .._runtime.scalars import AnyFlag, Count, Flag
 
 _LEAST, _MOST = 12, 1024
 # Entries of all scenarios' Jacobians. With so few, a sample saves less than it takes to compile.
@@ -74,7 +75,7 @@ class Costs(NamedTuple):
 
 
 def sampled(
-    problem: Problem, centres: PyTree, parts: Int[Array, ""], x: Array, fit: Array, old: Costs
+    problem: Problem, centres: PyTree, parts: Int[Array, ""], x: Array, fit: AnyFlag, old: Costs
 ) -> Costs:
     """From `parts` strides through the scenarios. At `sample_step` parts it is all of them.
 
@@ -145,25 +146,40 @@ def _is_cheap(problem: Problem) -> bool:
     return count * n**2 <= _CHEAP * (count * problem.width + n**3)
 
 
-def look_back(
-    problem: Problem, parts: Array, anchor: Float[Array, "3 n"], x: Array, gradient: Array,
-    expected: Array, failed: Array,
-) -> tuple[Bool[Array, ""], Int[Array, ""]]:  # fmt: skip
-    """Whether a round that `expected` this gradient is best undone, and the next sample's size.
+class LastGood(NamedTuple):
+    """Where a round set out from, with the mean pseudogradient there and that gradient's unit."""
 
-    The `anchor` is where it set out from, with the gradient there and that's unit.
+    x: Float[Array, " n"]
+    gradient: Float[Array, " n"]
+    unit: Float[Array, " n"]
+
+
+def review_sample(
+    problem: Problem,
+    *,
+    size: Count,
+    last_good: LastGood,
+    x: Float[Array, " n"],
+    gradient: Float[Array, " n"],
+    expected: Float[Array, " n"],
+    has_failed: Flag,
+) -> tuple[Flag, Count]:
+    """Compare the true `gradient` after a round with the one that its sample `expected`.
+
+    It returns whether the round is best undone, and the size of the next sample.
     """
     whole, eps = problem.scenarios.within(sample_step(problem)), jnp.finfo(x.dtype).eps
-    off = jnp.abs(gradient - expected) / anchor[2]
-    moved = jnp.abs(x - anchor[0]) / (2 * jnp.maximum(jnp.abs(anchor[0]), 1))
-    sizes = [off, jnp.abs(gradient - anchor[1]) / anchor[2], moved]
-    error, change, distance = jnp.stack(sizes).max(1)
+    errors = jnp.abs(gradient - expected) / last_good.unit
+    changes = jnp.abs(gradient - last_good.gradient) / last_good.unit
+    distances = jnp.abs(x - last_good.x) / (2 * jnp.maximum(jnp.abs(last_good.x), 1))
+    error, change, distance = jnp.stack([errors, changes, distances]).max(1)
+
     # Where each scenario bends the cost in few directions, a small sample finds the others flat.
-    far = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
+    is_astray = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
     # A sample that is far too stiff takes a step that is lost in rounding.
-    poor = failed | (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
-    wanted = jnp.where(far, 16 * parts, jnp.where(poor, 4 * parts, parts))
+    is_poor = has_failed | (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
+    wanted = jnp.where(is_astray, 16 * size, jnp.where(is_poor, 4 * size, size))
     if problem.model.quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)
     # Undoing the round helps only if the next try will differ, by a larger sample.
-    return far & (parts < whole), jnp.minimum(wanted, whole)
+    return is_astray & (size < whole), jnp.minimum(wanted, whole)

@@ -1,66 +1,61 @@
-"""The tangents of a smooth game of one stage."""
+"""How the answer to a smooth game of one stage moves with its data.
 
-from typing import Any
+`_solve.implicit` calls this module. It applies the implicit rule of `_newton.sensitivity` to the
+working game on which the solve ended, and lays the changes out as users see them.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 
-from .._kkt.dense import Dense
-from .._kkt.system import Vector
-from .._newton.linearisation import Linearisation, box_of
-from .._newton.sensitivity import Barrier, Conditions, Shift, sensitivity
+from .._newton.sensitivity import Barrier, along, sensitivity
+from .._problem.formulation import Answer, Values
 from .._problem.layout import flatten
-from .._problem.problem import Problem, along
-from .._problem.view import Values
-from .._runtime.arrays import finite_part
+from .._problem.problem import Problem
+from .._runtime.scalars import AnyFlag
+from .formulation import values_of
 from .selection import Selection
-from .view import values_of
+from .working_game import WorkingGame
 
 
 def tangents_of(
-    problem: Problem, moving: Problem, values: Values, working: Any, barrier: Barrier
-) -> tuple[Values, Any]:
-    """And whether they exist. If `working` is `None`, any scenario may have multipliers."""
+    problem: Problem, moving: Problem, answer: Answer, barrier: Barrier
+) -> tuple[Values, AnyFlag]:
+    """The change of the answer's values when the problem changes by `moving`, and if it has one.
+
+    If the answer names no working set, any constraint of any scenario may have a multiplier.
+    """
     model, scenarios, n = problem.model, problem.scenarios, problem.variables
-    x, lower, upper = (model.flatten(part) for part in (values.x, values.lower, values.upper))
-    everything = Selection(None, None, (problem.count, problem.rows))
-    index, selection = working or (jnp.arange(problem.count, dtype=jnp.int32), everything)
-    table = scenarios.take(index, flatten(values.rows, x.dtype, (scenarios.padded,)))[1]
-    frame, multipliers = model.frame.with_rows(selection.row), selection.take(table)
-
-    def rows_at(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        data = problem.scenarios.take(index)[0].data
-        rows, force = problem.model.rows_and_force(x, data, selection.spread(multipliers))
-        return selection.take(rows), force
-
-    def gradient_at(problem: Problem, x: Array) -> Array:
-        return problem.scenarios.mean(lambda theta: problem.model.gradient(x, theta), problem.width)
-
-    def conditions(problem: Problem, point: Vector) -> Shift:
-        model, (rows, force) = problem.model, rows_at(problem, point[:n], point[n:])
-        bounds = (jnp.pad(jnp.asarray(a), (0, len(rows))) for a in (model.lower, model.upper))
-        return Shift(jnp.concatenate([gradient_at(problem, point[:n]) + force, -rows]), *bounds)
-
-    def linearise(problem: Problem, point: Vector) -> Linearisation:
-        model, x = problem.model, point[:n]
-        twice = jax.jacfwd(lambda x: (rows_at(problem, x, point[n:]),) * 2, has_aux=True)
-        (jacobian, bending), (rows, _) = twice(x)
-        jacobian, curvature = finite_part(jacobian), finite_part(problem.mean_jacobian(x))
-        curvature += 0 if model.affine_rows else finite_part(bending)
-        system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
-        box = box_of(model.lower, model.upper, frame.is_equality, np.True_)
-        gradient = 0 * x if barrier.relaxation is None else gradient_at(problem, x)
-        return Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
-
-    point, held = jnp.concatenate([x, multipliers]), jnp.pad(lower - upper, (0, len(multipliers)))
-    game = Conditions(
-        problem, linearise, lambda point: along(lambda p: conditions(p, point), problem, moving)
+    values = answer.values
+    everything = Selection(chosen=None, place=None, shape=(problem.count, problem.rows))
+    index, selection = answer.for_derivatives or (
+        jnp.arange(problem.count, dtype=jnp.int32),
+        everything,
     )
-    point, change, d_bounds, found = sensitivity(game, point, held, barrier)
-    d_costs = along(lambda p: p.mean_costs(point[:n]), problem, moving)
-    d_costs += jax.jvp(problem.mean_costs, (point[:n],), (change[:n],))[1]
-    d_multipliers = scenarios.scatter(index, selection.spread(change[n:]))
-    d_lower, d_upper = d_bounds[:, :n]
-    return values_of(problem, change[:n], d_costs, d_lower, d_upper, d_multipliers), found
+
+    all_multipliers = flatten(values.constraints, problem.dtype, (scenarios.padded,))
+    multipliers = selection.take(scenarios.take(index, all_multipliers)[1])
+    bound_duals = model.flatten(values.lower) - model.flatten(values.upper)
+    is_relaxed = barrier.relaxation is not None
+    tangent = sensitivity(
+        functools.partial(WorkingGame, index=index, selection=selection, has_gradient=is_relaxed),
+        data=problem,
+        moving=moving,
+        point=jnp.concatenate([model.flatten(values.x), multipliers]),
+        bound_duals=jnp.pad(bound_duals, (0, len(multipliers))),
+        barrier=barrier,
+    )
+
+    x, dx = tangent.point[:n], tangent.change[:n]
+    d_costs = along(lambda moved: moved.mean_costs(x), problem, moving)
+    d_costs += jax.jvp(problem.mean_costs, (x,), (dx,))[1]
+    changes = values_of(
+        problem,
+        x=dx,
+        costs=d_costs,
+        lower=tangent.bounds[0, :n],
+        upper=tangent.bounds[1, :n],
+        multipliers=scenarios.scatter(index, selection.spread(tangent.change[n:])),
+    )
+    return changes, tangent.found

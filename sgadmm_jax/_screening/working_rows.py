@@ -1,5 +1,7 @@
 """Evaluate the selected rows of the working set, and find the copies among them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,8 @@ from .._runtime.arrays import (
 from .._runtime.control import either, repeat, vmap_sparingly
 from .._runtime.platform import by_chunk
 from .._runtime.reductions import reduced
-from .screening import WorkingSet, working_rows, working_size
+from .._runtime.scalars import AnyFlag
+from .screening import working_rows, working_size
 from .selection import Selection
 
 _LEAST_BLOCK = 4
@@ -27,34 +30,44 @@ _WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the curvature of row
 
 
 class WorkingRows:
-    """The selected rows near x, with their multipliers.
+    """The selected constraints near x, with their multipliers.
 
-    Forward mode takes a pass for each variable, however few rows a scenario has or gives to the
-    selection. So a large set has each row's gradient from reverse mode, and forward mode visits
-    only the scenarios that add curvature, or in which reverse mode broke down. Affine rows keep
-    their `old` gradients until they are `screened`.
+    As it is built, it differentiates them all in forward mode, and can itself be differentiated.
+    A solve does not need that, and calls `skip_what_is_not_needed` first.
     """
 
     def __init__(
         self,
         problem: Problem,
-        working: WorkingSet,
-        x: Float[Array, " n"],
+        scenarios: Scenarios,
+        selection: Selection,
         multipliers: Float[Array, " r"],
-        old: Float[Array, "r n"] | None,
-        screened: Bool[Array, ""],
     ) -> None:
-        self.model, self.selection, self.multipliers = problem.model, working.selection, multipliers
-        k, r = self.selection.shape[0], len(multipliers)
-        (self.scenarios,) = problem.scenarios.take(working.index)
-        self.block, self.by_row = _block(problem), self.goes_by_row(problem)
-        self.bent = (multipliers != 0) & self.selection.by_row(jnp.asarray(self.model.is_curved))
+        self.problem, self.model = problem, problem.model
+        self.scenarios, self.selection, self.multipliers = scenarios, selection, multipliers
+        self.block, self.by_row = _block(problem), False
+        self.bent: Bool[Array, " r"] | None = None
+
+    def skip_what_is_not_needed(
+        self, x: Float[Array, " n"], *, old: Float[Array, "r n"] | None, is_new: Bool[Array, ""]
+    ) -> None:
+        """Let `linearised` leave out the constraints that add no curvature.
+
+        Forward mode takes a pass for each variable, however few constraints are selected. So a
+        large set has each one's gradient from reverse mode, and forward mode visits only the
+        scenarios that add curvature, or in which reverse mode broke down. Affine constraints keep
+        their `old` gradients until the selection `is_new`.
+        """
+        problem, k, r = self.problem, self.selection.shape[0], len(self.multipliers)
+        self.by_row = self.goes_by_row(problem)
+        is_curved = self.selection.by_row(jnp.asarray(self.model.is_curved))
+        self.bent = (self.multipliers != 0) & is_curved
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
         rows, pulls = vmap_sparingly(
             lambda _, theta: self.model.rows_and_pullback(x, theta),
-            working.index,
+            self.scenarios.index,
             self.scenarios.data,
         )
 
@@ -66,7 +79,7 @@ class WorkingRows:
             pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
             return pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
 
-        self.gradients = gradients() if old is None else either(screened, gradients, lambda: old)
+        self.gradients = gradients() if old is None else either(is_new, gradients, lambda: old)
         self.values = self.selection.take(rows)
         self.sound = jnp.isfinite(self.gradients.sum(1))
         used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
@@ -81,7 +94,7 @@ class WorkingRows:
             working_rows(problem) < k * m or 0 < 4 * m < problem.variables
         )
 
-    def linearised(self, x: Float[Array, " n"], joint: Bool[Array, ""]) -> tuple[Array, ...]:
+    def linearised(self, x: Float[Array, " n"], joint: AnyFlag) -> tuple[Array, ...]:
         """The rows, their Jacobian, and that of their force. `joint` shares every multiplier."""
 
         def terms(z: Array) -> tuple[tuple[Array, Array], Array]:
@@ -97,13 +110,14 @@ class WorkingRows:
         return self.values, jnp.where(limitless, 0, jacobian), bending
 
     def _terms(
-        self, z: Float[Array, " n"], joint: Bool[Array, ""]
+        self, z: Float[Array, " n"], joint: Any
     ) -> tuple[Float[Array, " r"], Float[Array, " n"]]:
         """For forward mode: the rows, and their total force."""
         selection, block, (k, m) = self.selection, self.block, self.selection.shape
         table, data = selection.spread(self.multipliers), self.scenarios.data
         if not self.by_row:
-            needed = self.bent.any() if len(z) * table.size > _WORTH_A_BRANCH else None
+            is_large = len(z) * table.size > _WORTH_A_BRANCH
+            needed = self.bent.any() if is_large and self.bent is not None else None
             rows, force = self.model.rows_and_force(z, data, table, joint, needed)
             return selection.take(rows), force
 

@@ -1,1 +1,1 @@
-"""The loop that chooses between the polish and ADMM, its results, and their derivatives."""
+"""The entry points: from a call to a reformulated game, its solution and its derivative."""

@@ -1,5 +1,11 @@
-"""The `custom_jvp` around the loop, and what a failed solve's derivative is."""
+"""The derivative of a solve, by the implicit function theorem.
 
+A `custom_jvp` around the whole solve keeps JAX from differentiating its iterations. The rule
+instead linearises the KKT conditions at the answer: see `_newton.sensitivity`. This module decides
+which problem that is, and what the derivative of a failed solve is.
+"""
+
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -7,74 +13,152 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._extensive import tangents as two_stages
+from .._loop.formulations import tangents_of
+from .._loop.inputs import SolverKind
 from .._newton.sensitivity import Barrier
+from .._problem.formulation import Answer, Values
 from .._problem.problem import Problem
-from .._problem.view import Values
 from .._reformulate.lifted import Staged
+from .._reformulate.member_blocks import with_working_scenarios
+from .._results.result import Result
+from .._results.status import Status
+from .._retries.job import Job
+from .._retries.lifting import Conclusion, first_pass
+from .._retries.rules import solvers_for
 from .._runtime.arrays import concrete
-from .._runtime.compile import compiled
+from .._runtime.compile import compiled, is_eager
+from .._runtime.control import either
 from .._runtime.mesh import Spread
-from .._screening import tangents as one_stage
-from .program import run_loop
-from .settings import Result, Settings
-from .status import Status
+from .._runtime.scalars import AnyFlag, Code
+from .program import AnyMesh, run_as_one_program, run_plainly
 
 
-class Rule(NamedTuple):
-    """How to differentiate: see `solve`."""
+class _Request(NamedTuple):
+    """One answer to differentiate.
 
+    Attributes:
+        problem: The problem that it answers.
+        moving: The change of that problem. Leaves that do not change are `None`.
+        answer: The answer.
+        working_scenarios: As in `BestPoint`.
+        status: That of the solve.
+        is_taken: Whether the result has its point from this answer. If not, its change is zero.
+        barrier: The user's `smoothing` and `relaxation`.
+    """
+
+    problem: Problem
+    moving: Problem
+    answer: Answer
+    working_scenarios: jax.Array | None
+    status: Code
+    is_taken: AnyFlag
     barrier: Barrier
-    zero_on_failure: bool
-
-
-def differentiable_run(problem: Problem, settings: Settings, mesh: Any, rule: Rule) -> Result:
-    """`run_loop`, with derivatives of the decisions, multipliers and costs in all of `problem`."""
-    return _run(mesh, rule.zero_on_failure, problem, settings, rule.barrier)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _run(mesh: Any, zero: bool, problem: Problem, settings: Settings, barrier: Barrier) -> Result:
-    return run_loop(problem, settings, mesh)
+def run_differentiably(
+    mesh: AnyMesh, is_zero_on_failure: bool, job: Job, barrier: Barrier
+) -> Conclusion:
+    """Run a job, with derivatives of the decisions, multipliers and costs in all of its problem.
+
+    Under `grad` alone the values are concrete here, so the job still runs plainly.
+    """
+    return run_plainly(job, mesh) if is_eager(job) else run_as_one_program(job, mesh)
 
 
-@functools.partial(_run.defjvp, symbolic_zeros=True)
-def _run_jvp(mesh: Any, zero: bool, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    problem, settings, barrier = primals
-    result = _run(mesh, zero, *primals)
-    moving = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
-    still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
-    if not jax.tree.leaves(moving):
-        return result, still
-    private, iterations = result.private, concrete(result.work.full_iterations)
-    may_be = settings.fallback or not (settings.screening and settings.polish)
-    by_admm = may_be if iterations is None else iterations > 0
-    if not isinstance(problem, Staged) and (by_admm or any(own is not None for own in barrier)):
-        private = None  # Rows outside the working set count too.
-    answer = (result.values, private, result.status)
-    changes = _changes(problem, moving, answer, barrier, zero, mesh, keep_sharding=mesh is not None)
-    return result, still._replace(values=changes)
+@functools.partial(run_differentiably.defjvp, symbolic_zeros=True)
+def _run_jvp(
+    mesh: AnyMesh, is_zero_on_failure: bool, primals: Any, tangents: Any
+) -> tuple[Conclusion, Conclusion]:
+    job, barrier = primals
+    conclusion = run_differentiably(mesh, is_zero_on_failure, job, barrier)
+    still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), conclusion)
+    moving = jax.tree.map(
+        lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents[0]
+    )
+    if not jax.tree.leaves(moving.problem):
+        return conclusion, still
+
+    def changes_for(request: _Request) -> Values:
+        return _changes(request, is_zero_on_failure, mesh, keep_sharding=mesh is not None)
+
+    result, lifted = conclusion
+    request = _Request(
+        problem=job.problem,
+        moving=moving.problem,
+        answer=_with_all_acting_constraints(job, result, barrier),
+        working_scenarios=result.best.working_scenarios,
+        status=result.status,
+        is_taken=True if lifted is None else ~lifted.is_taken,
+        barrier=barrier,
+    )
+    changes = changes_for(request)
+    if lifted is not None:
+        lifted_changes = changes_for(
+            request._replace(
+                problem=job.lifted_problem,
+                moving=moving.lifted_problem,
+                answer=lifted.answer,
+                is_taken=lifted.is_taken,
+            )
+        )
+        changes = jax.tree.map(jnp.add, changes, lifted_changes._replace(lifted=None))
+        lifted_answer = still.lifted.answer._replace(values=lifted_changes)
+        still = still._replace(lifted=still.lifted._replace(answer=lifted_answer))
+    best = still.result.best._replace(answer=still.result.best.answer._replace(values=changes))
+    return conclusion, still._replace(result=still.result._replace(best=best))
+
+
+def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> Answer:
+    """The result's answer, without its working set if constraints outside that set may act.
+
+    They do if ADMM over all scenarios has given them multipliers, or if they have a barrier.
+    """
+    answer, iterations = result.best.answer, concrete(result.counts.full_iterations)
+    if isinstance(job.problem, Staged):
+        return answer
+    if iterations is None:
+        traced = dataclasses.replace(job, has_fallback=bool(job.has_fallback))
+        may_be_by_admm = SolverKind.ADMM_ON_ALL in solvers_for(first_pass(traced))
+    else:
+        may_be_by_admm = bool(iterations > 0)
+    has_barrier = barrier.smoothing is not None or barrier.relaxation is not None
+    return answer._replace(for_derivatives=None) if may_be_by_admm or has_barrier else answer
 
 
 @compiled
-def _changes(
-    problem: Problem, moving: Problem, answer: Any, barrier: Barrier, zero: bool, mesh: Any
-) -> Values:
-    def local(problem: Problem, moving: Problem, answer: Any, barrier: Barrier) -> Any:
-        *given, status = answer
-        solved = status == Status.SOLVED
-        if zero:  # Masking the input, too, keeps a failed lane's NaNs out of reverse mode.
-            moving = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
-        kind: Any = two_stages if isinstance(problem, Staged) else one_stage
-        changes, found = kind.tangents_of(problem, moving, *given, barrier)
-        solved &= found
-        return jax.tree.map(lambda t: jnp.where(solved, t, 0), changes) if zero else changes, solved
+def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Values:
+    """The change of an answer's values. After a failure it is NaN, or zero if that is asked for."""
 
-    run = local if mesh is None else Spread(mesh, problem.count).across(local)
-    changes, solved = run(problem, moving, answer, barrier)
-    if zero:
-        return changes
-    # In reverse mode a mere factor of NaN would be lost at a variable that a bound holds.
-    total = sum(t.sum() for t in jax.tree.leaves(moving))
-    flaw = jnp.where(solved, 0, jnp.nan).astype(problem.dtype) * total
-    return jax.tree.map(lambda t: t + flaw.astype(t.dtype), changes)
+    def on_each_device(request: _Request) -> tuple[Values, AnyFlag]:
+        is_solved, moving = request.status == int(Status.SOLVED), request.moving
+        needs_mask = is_zero_on_failure or not is_always_taken
+        if needs_mask:  # Masking the input, too, keeps another lane's NaNs out of reverse mode.
+            moving = _or_zero(is_solved & request.is_taken, moving)
+        problem = with_working_scenarios(request.problem, request.working_scenarios)
+        changes, has_derivative = tangents_of(problem, moving, request.answer, request.barrier)
+        is_valid = is_solved & has_derivative
+        return _or_zero(is_valid & request.is_taken, changes) if needs_mask else changes, is_valid
+
+    def if_taken() -> Values:
+        run = on_each_device
+        if mesh is not None:
+            run = Spread(mesh, request.problem.count).across(on_each_device)
+        changes, is_valid = run(request._replace(is_taken=jnp.asarray(request.is_taken)))
+        if is_zero_on_failure:
+            return changes
+        # In reverse mode a mere factor of NaN would be lost at a variable that a bound holds.
+        total = sum(leaf.sum() for leaf in jax.tree.leaves(request.moving))
+        is_flawed = request.is_taken & ~is_valid
+        flaw = jnp.where(is_flawed, jnp.nan, 0).astype(request.problem.dtype) * total
+        return jax.tree.map(lambda leaf: leaf + flaw.astype(leaf.dtype), changes)
+
+    is_always_taken = request.is_taken is True
+    if is_always_taken:
+        return if_taken()
+    zeros = jax.tree.map(jnp.zeros_like, request.answer.values)
+    return either(jnp.asarray(request.is_taken), if_taken, lambda: zeros)
+
+
+def _or_zero(is_kept: AnyFlag, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(is_kept, leaf, 0), tree)

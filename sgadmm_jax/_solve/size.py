@@ -1,7 +1,7 @@
 """Refuse a game that would pass `size_limit`, before any memory is spent on solving it.
 
 Each function here counts, from shapes alone, the entries of the largest things that one way of
-solving has to store. `route`, `trees` and `crowds` call them before they build anything, and
+solving has to store. `dispatch` calls them before it builds anything, and
 `study` calls them before it draws a sample. The counts are lower bounds: a solve needs several
 times as much memory.
 """

@@ -1,76 +1,28 @@
-"""What a user gets back."""
+"""What a user gets back from `solve`, and how it explains itself in words."""
 
-import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from .._admm.history import History
 from .._problem.layout import flatten
-from .._problem.survey import NOWHERE, Fault
+from .._problem.survey import NOWHERE
+from .._results.fields import SolutionFields
+from .._results.status import ADVICE, FALLBACK, SolveWarning, Status
 from .._runtime.arrays import concrete
 from .._runtime.precision import Precision
-from .._runtime.summary import Summary, numbers
+from .._runtime.summary import numbers
 from .._runtime.warn import warn_at_caller
-from .status import ADVICE, FALLBACK, SolveWarning, Status
-
-T = TypeVar("T")
+from .._storage.format import fields_from, state_of
+from .dispatch import reformulate
+from .jobs import job_for, unsolved
+from .options import Options
 
 _STUCK = (Status.NONFINITE, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 
 
-def assembled(cls: type[T], *fields: Any) -> T:
-    """A module from all its fields, as JAX unflattens one. Equinox's checks would slow a solve."""
-    module = object.__new__(cls)
-    vars(module).update(zip(cls.__dataclass_fields__, fields, strict=True))  # type: ignore[attr-defined]
-    return module
-
-
-class Work(Summary):
-    """How much each stage did.
-
-    Attributes:
-        passes: Evaluations of every scenario's pseudogradient and constraints.
-        rounds: Solves of the working set.
-        working_iterations: ADMM iterations within those, if the polish is off.
-        full_iterations: ADMM iterations over all scenarios.
-        newton_steps: Newton steps, counting a batch of subgames by its slowest.
-    """
-
-    passes: Int[Array, ""]
-    rounds: Int[Array, ""]
-    working_iterations: Int[Array, ""]
-    full_iterations: Int[Array, ""]
-    newton_steps: Int[Array, ""]
-
-    def _key(self) -> Array:
-        return self.passes
-
-    def _lines(self) -> list[str]:
-        counts = (f"{field.name}={getattr(self, field.name)}" for field in dataclasses.fields(self))
-        return [f"Work({', '.join(counts)})"]
-
-
-class Multipliers(eqx.Module):
-    """The multipliers of the game with mean costs, named after the arguments of `Game`.
-
-    Those of a constraint are shaped like its output, behind a leading axis of scenarios unless
-    the game is deterministic. Those of the bounds are shaped like `x`, or like `y`.
-    """
-
-    constraints: PyTree
-    equalities: PyTree
-    player_constraints: tuple[PyTree, ...]
-    lower: PyTree
-    upper: PyTree
-    recourse_lower: PyTree = None
-    recourse_upper: PyTree = None
-
-
-class Solution(Summary):
+class Solution(SolutionFields):
     """The result of `solve`: a pytree, which prints as a short summary.
 
     To keep one, pickle it. Every later release can load the pickle.
@@ -80,7 +32,9 @@ class Solution(Summary):
             the best iterate at which all was finite.
         status: Compares equal to a `Status`.
         residual: The KKT residual of the whole game at `x`.
-        iterations: Rounds on the working set, plus ADMM iterations over all scenarios.
+        iterations: How many updates visited every scenario, over all attempts together. Such an
+            update is a round on the working set, a Newton step of a game that has a block for each
+            scenario, or an iteration of ADMM over all scenarios.
         costs: Each player's mean cost.
         multipliers: See `Multipliers`.
         binding: Whether each scenario has a nonzero multiplier. If the status is `INFEASIBLE`,
@@ -90,48 +44,25 @@ class Solution(Summary):
         y: For a `TwoStageGame`, the second stage: like `y0`, behind a leading axis of scenarios.
     """
 
-    x: Any
-    status: Int[Array, ""]
-    residual: Float[Array, ""]
-    iterations: Int[Array, ""]
-    costs: Float[Array, " players"]
-    multipliers: Multipliers
-    binding: Bool[Array, " S"]
-    work: Work
-    history: History | None
-    _fault: Fault
-    _functions: tuple[str, ...] = eqx.field(static=True)
-    y: Any = None
-    _hidden: Any = None
-    _jumps: tuple[str, ...] = eqx.field(static=True, default=())
-    _sampled: bool = eqx.field(static=True, default=True)
-    _row: str = eqx.field(static=True, default="scenario")
-
     @classmethod
-    def initial(cls, game: Any, scenarios: Any, x0: Any, y0: Any = None) -> "Solution":
+    def initial(
+        cls, game: Any, scenarios: Any, x0: Any, y0: Any = None, **options: Any
+    ) -> "Solution":
         """An unsolved solution at `x0`, such as a `scan` needs for its first carry.
 
-        It has the structure of what `solve` returns with no history, and the status
-        `MAX_ITERATIONS`. No solver is traced.
+        It has the structure of what `solve` returns, and the status `MAX_ITERATIONS`. No solver is
+        traced. The `options` are keywords of `solve`. To carry a history, give `history=True` and
+        the same `max_iterations` as to `solve`, which sets the history's length.
         """
-        from .solve import Options, quietly  # They need this module.
-
-        return quietly(game, scenarios, x0, y0, None, Options(unsolved=True))
+        weights = options.pop("weights", None)
+        reformulation, checked = reformulate(game, scenarios, x0, y0, weights, Options.of(options))
+        return reformulation.solution(unsolved(job_for(reformulation, checked)), cls)
 
     def __getstate__(self) -> dict[str, Any]:
-        from .._storage.format import state_of  # It needs this module.
-
         return state_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from .._storage.format import fields_from  # It needs this module.
-
         vars(self).update(fields_from(state))
-
-    @property
-    def success(self) -> Bool[Array, ""]:
-        """Whether the KKT residual over all scenarios is within tolerance."""
-        return self.status == Status.SOLVED.value
 
     @property
     def binding_scenarios(self) -> Int[Array, " k"]:

@@ -1,4 +1,9 @@
-"""The entry points."""
+"""The entry points, `solve` and `respond`.
+
+A solve has four parts. `dispatch` reformulates the game, and `jobs` adds the options to it. The
+retry loop in `_retries` then solves that job, inside the derivative rule of `implicit`. At last the
+reformulation maps the result back to the user's game.
+"""
 
 import dataclasses
 from typing import Any, Literal
@@ -7,20 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
+from .._admm.method import ADMM
 from .._model.crowd import AggregativeGame
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.scalars import SIZE_LIMIT
+from .._newton.sensitivity import Barrier
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd
-from .._reformulate.nodes import prepare_nodes
-from .crowds import solve_crowd
-from .method import ADMM
+from .._reformulate.reformulation import Reformulation
+from .._runtime.compile import is_eager
+from .dispatch import reformulate, reformulate_problem
+from .implicit import run_differentiably
+from .jobs import job_for
 from .options import Options
-from .route import solve_problem
+from .program import run_plainly
 from .solution import Solution, warn_on_failure
-from .trees import solve_on_tree
 
 
 def solve(
@@ -57,7 +65,7 @@ def solve(
             is one node's start, and for an `AggregativeGame` one member's decision alone.
         y0: For a `TwoStageGame`, the start of one scenario's second stage, likewise.
         tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
-        max_iterations: The most iterations to take.
+        max_iterations: The most iterations to take, in all attempts together.
         method: `ADMM()` by default.
         warm_start: An earlier solution to start from. Its multipliers are used if it succeeded
             and has as many scenarios. If the solve from there gets stuck, it starts again at `x0`.
@@ -77,29 +85,54 @@ def solve(
             times its multiplier is this. A linear programme then has a gradient to learn from.
     """
     options = Options(
-        tol, max_iterations, method, warm_start, mesh, progress, history, reference, smoothing,
-        failed_derivative, size_limit, time_limit, relaxation,
-    )  # fmt: skip
-    solution = quietly(game, scenarios, x0, y0, weights, options)
+        tol=tol,
+        max_iterations=max_iterations,
+        method=method,
+        warm_start=warm_start,
+        mesh=mesh,
+        progress=progress,
+        history=history,
+        reference=reference,
+        smoothing=smoothing,
+        failed_derivative=failed_derivative,
+        size_limit=size_limit,
+        time_limit=time_limit,
+        relaxation=relaxation,
+    )
+    solution = solve_quietly(game, scenarios, x0, y0, weights, options)
     warn_on_failure(solution)
     return solution
 
 
-def quietly(
+def solve_quietly(
     game: Any, scenarios: Any, x0: Any, y0: Any, weights: Any, options: Options
 ) -> Solution:
     """`solve`, with no warning."""
-    container = list if isinstance(x0, list) else tuple
-    if isinstance(game, AggregativeGame):
-        if y0 is not None:
-            raise TypeError("y0: expected None, since only a TwoStageGame has a second stage")
-        return solve_crowd(Crowd.of(game, scenarios, x0, weights), options)
-    if not isinstance(game, MultistageGame):
-        return solve_problem(*prepare(game, scenarios, x0, weights, y=y0), options, container)
-    if y0 is not None:
-        raise TypeError("y0: expected None, since on a tree x0 is the start of every node")
-    problem, x = prepare_nodes(game, scenarios, x0, weights)
-    return solve_on_tree(problem, scenarios, x, options, container)
+    return solve_reformulated(*reformulate(game, scenarios, x0, y0, weights, options))
+
+
+def solve_problem(
+    problem: Problem, x0: Float[Array, " n"], options: Options, container: type = tuple
+) -> Solution:
+    """`solve_quietly`, for a `Game` or a `TwoStageGame` that has been traced."""
+    return solve_reformulated(*reformulate_problem(problem, x0, options, container))
+
+
+def solve_reformulated(reformulation: Reformulation, options: Options) -> Solution:
+    """Solve a reformulated game, with the checked options that came with it."""
+    job = job_for(reformulation, options)
+    barrier = Barrier(smoothing=options.smoothing, relaxation=options.relaxation)
+    if is_eager((job, barrier)):
+        conclusion = run_plainly(job, options.mesh, options.time_limit)
+    elif options.time_limit is None:
+        is_zero_on_failure = options.failed_derivative == "zero"
+        conclusion = run_differentiably(options.mesh, is_zero_on_failure, job, barrier)
+    else:
+        raise ValueError(
+            "time_limit: expected a plain call, since a traced program has no clock. Under jit, "
+            "vmap or grad, limit the work with max_iterations."
+        )
+    return reformulation.solution(conclusion.result, Solution)
 
 
 def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **options: Any) -> Solution:
@@ -119,11 +152,10 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **option
     if not isinstance(game, TwoStageGame):
         raise TypeError(f"game: expected a TwoStageGame, got {type(game).__name__}")
     (x, y0), weights = stages_of(x, y0), options.pop("weights", None)
-    if unknown := set(options) - set(Options._fields[: Options._fields.index("held")]):
-        raise TypeError(f"{min(unknown)}: expected a keyword of solve")
+    held = Options.of(options)._replace(is_held=True)
     problem, z = prepare(game, scenarios, x, weights, name="x", y=y0)
     container = list if isinstance(x, list) else tuple
-    solution = solve_problem(holding(problem, z), z, Options(**options, held=True), container)
+    solution = solve_problem(holding(problem, z), z, held, container)
     warn_on_failure(solution)
     return solution
 

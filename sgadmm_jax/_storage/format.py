@@ -16,14 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._admm.history import History
+from .._results.fields import History, Multipliers, SolutionFields, Work
 from .._runtime.arrays import concrete
 from .._runtime.mesh import Each
-from .._solve.solution import Multipliers, Solution, Work
 from .migrations import VERSION, State, upgraded
 
 
-def state_of(solution: Solution) -> State:
+def state_of(solution: SolutionFields) -> State:
     """The solution as plain data. Sharded arrays are gathered."""
     has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solution))
     fields = _fields(jax.tree.map(_on_host, solution))

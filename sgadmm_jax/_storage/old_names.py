@@ -9,9 +9,8 @@ import sys
 import types
 from typing import Any, NamedTuple
 
-from .._admm.history import History
+from .._results.fields import History, Multipliers, Work
 from .._runtime.mesh import Each
-from .._solve.solution import Multipliers, Solution, Work
 
 
 class _Fault(NamedTuple):
@@ -21,21 +20,23 @@ class _Fault(NamedTuple):
     source: Any
 
 
-_CLASSES: dict[str, dict[str, type]] = {
-    # Version 1.
-    "sgadmm_jax._solution": {"Solution": Solution, "Multipliers": Multipliers},
-    "sgadmm_jax._admm.state": {"Work": Work},
-    "sgadmm_jax._survey": {"Fault": _Fault},
-    # Versions 1 to 3.
-    "sgadmm_jax._admm.history": {"History": History},
-    # Versions 2 and 3.
-    "sgadmm_jax._solve.solution": {"Solution": Solution, "Multipliers": Multipliers, "Work": Work},
-    "sgadmm_jax._runtime.mesh": {"Each": Each},
-}
+def register(solution: type) -> None:
+    """Make every old name importable, given the class `Solution`.
 
-
-def register() -> None:
-    """Make every old name importable. Call it once all the package's own modules are imported."""
-    for name, classes in _CLASSES.items():
+    Call it once all the package's own modules are imported.
+    """
+    parts = {"Solution": solution, "Multipliers": Multipliers}
+    modules: dict[str, dict[str, type]] = {
+        # Version 1.
+        "sgadmm_jax._solution": parts,
+        "sgadmm_jax._admm.state": {"Work": Work},
+        "sgadmm_jax._survey": {"Fault": _Fault},
+        # Versions 1 to 3.
+        "sgadmm_jax._admm.history": {"History": History},
+        # Versions 2 and 3.
+        "sgadmm_jax._solve.solution": parts | {"Work": Work},
+        "sgadmm_jax._runtime.mesh": {"Each": Each},
+    }
+    for name, classes in modules.items():
         module = sys.modules.setdefault(name, types.ModuleType(name))
         vars(module).update(classes)

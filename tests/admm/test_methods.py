@@ -111,12 +111,12 @@ def test_each_shortcut_can_be_switched_off(method, stages):
 
 def test_the_fallback_takes_over_when_rounds_give_up(monkeypatch):
     """With Newton steps that never move, ADMM must do it all: plainly, and in one program."""
-    from sgadmm_jax._solve import step
+    from sgadmm_jax._loop import newton
 
     def stuck(solver, search, at, *_):
-        return search._replace(trial=at.point, ending=0 * search.ending + step.Ending.FAILED)
+        return search._replace(trial=at.point, outcome=0 * search.outcome + newton.Outcome.FAILED)
 
-    monkeypatch.setattr(step, "advance", stuck)
+    monkeypatch.setattr(newton, "advance", stuck)
     game, data, x0 = binding(lower=-0.2)
     data = {name: a[:30] for name, a in data.items()}  # Programs of its own.
     traced = eqx.filter_jit(sg.solve)

@@ -1,0 +1,247 @@
+"""The formulation of a game with a second stage, kinks or risk: all scenarios at once.
+
+Every scenario has something to decide, so none can be left out. The point has a block for each,
+and `ExtensiveGame` gives its KKT conditions. This module adds what the loop needs around those:
+the scenarios that are in conflict or negligible, and the answer as users see it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._kkt.system import Vector
+from .._kkt.tiles import tiled, untiled
+from .._newton.affine import MOST_STEPS
+from .._newton.scaling import Units
+from .._newton.stopping import Errors, relative
+from .._problem.formulation import Answer, Evaluation, Formulation, Query, Violations
+from .._problem.start import Start
+from .._reformulate.lifted import Staged
+from .._reformulate.lifted_points import (
+    LiftedMultipliers,
+    WithBounds,
+    among,
+    mean_costs,
+    stage_layouts,
+    values_of,
+)
+from .._reformulate.stages import pick
+from .._runtime.arrays import leading
+from .._runtime.mesh import Each, agree
+from .._runtime.scalars import Flag, Scalar
+from .arena import Arena
+from .game import ExtensiveGame
+from .memory import Memory
+from .negligible import NegligibleScenarios
+
+_MINOR = 1e-4  # Violations this much less than the worst may be the barrier's doing.
+_WORK_BETWEEN_PAUSES = 2**28  # Multiplications, which take about a tenth of a second.
+
+
+class BoundDuals(NamedTuple):
+    """What the derivative needs of an answer, beside its values.
+
+    Attributes:
+        x: The net multipliers of the bounds of x.
+        y: Those of y.
+        y_alone: Those of y in the second stages that were solved by themselves, if any can be.
+        is_negligible: Which scenarios those are.
+    """
+
+    x: Float[Array, " n"]
+    y: Each
+    y_alone: Each
+    is_negligible: Each
+
+
+class Extensive(Formulation):
+    """See the module.
+
+    Args:
+        problem: The lifted game.
+        may_pause: Whether a long solve of a linearised game should pause, so that a plain call can
+            look at the clock.
+    """
+
+    problem: Staged
+    recourse: NegligibleScenarios | None
+    has_blocks = True
+
+    def __init__(self, problem: Staged, *, may_pause: bool = False) -> None:
+        self.problem = problem
+        self.arena = Arena(problem)
+        (n, k, m), blocks, lifted = self.arena.sizes, self.arena.tiles.weight.size, problem.lifted
+
+        self.num_variables = n + k * blocks
+        self.block_size = n + k + m
+        self.history_layout = stage_layouts(problem).x
+        self.is_affine = lifted.affine
+        self.is_convex = lifted.linear
+        self.is_elastic = np.pad(self.arena.written, (n + k, 0))
+        self.num_prices = lifted.base.crowd.size if lifted.base.crowd else 0
+        self.recourse = NegligibleScenarios.of(problem, self.arena)
+
+        work_per_step = blocks * (n + k + m + 20) * (n + k + 20)
+        steps = max(3, _WORK_BETWEEN_PAUSES // work_per_step)
+        self.steps_between_pauses = steps if may_pause and steps < MOST_STEPS // 2 else None
+
+    def first_point(self, start: Start) -> tuple[Vector, Memory]:
+        arena, tiles = self.arena, self.arena.tiles
+        multipliers = jnp.zeros((1, arena.sizes[2], 1), start.y.dtype)
+        if start.multipliers is not None:
+            scaled = tiled(start.multipliers, tiles.shape) / arena.worth
+            multipliers = jnp.where(arena.real, scaled, 0)
+        point = tiles.join(start.x[None, :, None], tiled(start.y, tiles.shape), multipliers)
+
+        none = jnp.zeros_like(arena.real)
+        absent: Any = None
+        return point, Memory(
+            is_in_conflict=none,
+            is_negligible=none if self.recourse else absent,
+            multipliers_alone=0 * point if self.recourse else absent,
+        )
+
+    def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
+        arena = self.arena.with_even_weights(query.is_costless)
+        is_live = arena.real & ~memory.is_in_conflict
+        if self.recourse:
+            is_live &= memory.is_negligible | ~query.is_recourse_only
+        game = ExtensiveGame(
+            self.problem,
+            arena,
+            is_live=is_live,
+            is_costless=query.is_costless,
+            is_recourse_only=query.is_recourse_only if self.recourse else False,
+        )
+
+        x, y, multipliers = arena.split(point)
+        multipliers = jnp.where(is_live & ~query.resets_multipliers, multipliers, 0)
+        if prices := self.num_prices:
+            x = x.at[:, :prices].set(jnp.where(query.resets_multipliers, 0, x[:, :prices]))
+        linearisation, fault = game.linearise_and_check(arena.tiles.join(x, y, multipliers))
+        if self.recourse and self.problem.weights is not None:
+            is_negligible = self.recourse.is_negligible(game.cost_weight) & ~query.is_costless
+            leeway = self.recourse.leeway(linearisation, is_negligible)
+            linearisation = linearisation._replace(leeway=leeway)
+
+        def evaluate(decisions: Array, _: Flag) -> Vector:
+            return game.kkt_function(linearisation.point.at[: self.num_variables].set(decisions))
+
+        return Evaluation(
+            linearisation=linearisation._replace(
+                evaluate=evaluate,
+                is_held=query.is_held,
+                is_affine=self.is_affine,
+                has_affine_rows=self.problem.model.affine_rows,
+                is_price=leading(self.num_variables, prices) if prices else False,
+            ),
+            memory=memory,
+            fault=fault,
+            owner=self.problem.model.frame.owner,
+        )
+
+    def check_omitted(
+        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+    ) -> tuple[Memory, Scalar]:
+        """A price's equation says that the members add up to the total, which is a constraint."""
+        imbalance = jnp.abs(evaluation.linearisation.values)[: self.num_prices]
+        violation = relative(imbalance, errors.scale[: self.num_prices]).max(initial=0)
+        return evaluation.memory, violation
+
+    def blame(
+        self, memory: Memory, query: Query, violations: Violations, is_proof: Flag
+    ) -> tuple[Memory, Flag]:
+        """The scenarios in conflict are those that are violated at the point of least violation.
+
+        A constraint that is the same in all of them, such as a budget, blames none while others do.
+        """
+        tiles = self.arena.tiles
+        rows, unit, scaled = (self.arena.split(vector)[2] for vector in violations)
+        size = jnp.where(scaled > query.tol, jnp.abs(rows) / unit, 0)
+        is_violated = size > _MINOR * tiles.largest(size)
+        varies = tiles.highest(rows) != -tiles.highest(-rows)
+
+        is_blamed = (is_violated & varies).any(1, keepdims=True)
+        blames_any_violation = (tiles.largest(is_blamed) == 0) | query.is_held
+        is_blamed |= blames_any_violation & is_violated.any(1, keepdims=True)
+        memory = memory._replace(is_in_conflict=memory.is_in_conflict | (is_proof & is_blamed))
+        return memory, is_proof & (tiles.largest(is_blamed) > 0)
+
+    def has_conflicts(self, memory: Memory) -> Flag:
+        return self.arena.tiles.largest(memory.is_in_conflict) > 0
+
+    def by_scenario(self, point: Vector) -> tuple[Array, Array, Array]:
+        """x, and a row of y and a row of multipliers for each scenario."""
+        x, y, multipliers = self.arena.split(point)
+        return x[0, :, 0], self.untile(y), self.untile(multipliers)
+
+    def as_point(self, x: Array, y: Array, multipliers: Array) -> Vector:
+        """The reverse of `by_scenario`."""
+        tiles = self.arena.tiles
+        return tiles.join(x[None, :, None], tiled(y, tiles.shape), tiled(multipliers, tiles.shape))
+
+    def untile(self, tiles: Float[Array, "T d c"] | Bool[Array, "T d c"]) -> Array:
+        """The same numbers, with a row for each scenario."""
+        return untiled(tiles, self.problem.scenarios.padded)
+
+    def answer(
+        self,
+        point: Vector,
+        bound_duals: Vector,
+        snapshot: None,
+        memory: Memory,
+        is_infeasible: Flag,
+    ) -> Answer:
+        problem, written = self.problem, self.problem.lifted.base.outputs.size
+        x, y, scaled = self.by_scenario(point)
+        x_duals, y_duals, _ = self.by_scenario(bound_duals)
+        x, x_duals = agree((x, x_duals), problem.axes)
+        share = self.untile(self.arena.share)
+        multipliers = share * scaled
+
+        is_negligible = y_duals_alone = multipliers_alone = None
+        if self.recourse:
+            is_negligible = self.untile(memory.is_negligible)
+            _, y_duals_alone, multipliers_alone = self.by_scenario(memory.multipliers_alone)
+        added = None
+        if not problem.lifted.roles.original.all():
+            places = among(problem, original=False)
+            added = pick(x, places.x), Each((pick(y, places.y), multipliers[:, written:]))
+
+        has_multiplier = (multipliers[:, :written] != 0).any(1)
+        is_in_conflict = self.untile(memory.is_in_conflict)[:, 0]
+        return Answer(
+            values=values_of(
+                problem,
+                costs=mean_costs(problem, x, y),
+                x=WithBounds.of(x, net_duals=x_duals),
+                y=WithBounds.of(y, net_duals=share * y_duals),
+                multipliers=LiftedMultipliers(
+                    for_users=multipliers, scaled=scaled, alone=multipliers_alone
+                ),
+            ),
+            binding=Each(jnp.where(is_infeasible, is_in_conflict, has_multiplier)),
+            for_derivatives=BoundDuals(
+                x=x_duals,
+                y=Each(y_duals),
+                y_alone=Each(y_duals_alone),
+                is_negligible=Each(is_negligible),
+            ),
+            added=added,
+        )
+
+    def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
+        """On a tree, they are those of the root."""
+        x, y, _ = self.arena.split(point)
+        places = among(self.problem, original=True)
+        if self.problem.links is None:
+            return pick(x[0, :, 0], places.x)
+        return pick(y[0, :, 0], places.y)
+
+    def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
+        if not self.problem.axes:
+            return point, memory
+        n = self.arena.sizes[0]
+        return point.at[:n].set(agree(point[:n], self.problem.axes)), memory

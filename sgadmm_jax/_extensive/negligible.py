@@ -1,0 +1,104 @@
+"""Solve the second stages of negligible scenarios again, by themselves.
+
+A scenario may be so unlikely, or lie so far outside a risk-averse player's tail, that the game
+hardly cares what is decided in it. Its y would then pass the stopping test wherever it lay. So once
+the game is solved, the loop fixes x, solves those second stages with their costs at full weight,
+and merges them into the answer.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._kkt.system import Vector
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Units
+from .._newton.terms import terms_of
+from .._problem.formulation import Recourse
+from .._reformulate.lifted import Staged
+from .._runtime.precision import Precision
+from .._runtime.scalars import Flag, Scalar
+from .arena import Arena
+from .memory import Memory
+
+_NEGLIGIBLE = 1e-2  # The weight of a scenario's costs, as a part of an even one.
+_UNNOTICED = 1 / 30  # The part of x's tolerance that a change of multipliers may use up.
+
+
+class NegligibleScenarios(Recourse):
+    """See the module."""
+
+    def __init__(self, problem: Staged, arena: Arena) -> None:
+        self.problem = problem
+        self.arena = arena
+        self.has_lone_averse_player = problem.lifted.averse == (True,)
+
+    @classmethod
+    def of(cls, problem: Staged, arena: Arena) -> "NegligibleScenarios | None":
+        """Those of a game, or `None` if it can have none. A tree's equations are conditional."""
+        scenarios = cls(problem, arena)
+        has_uneven_weights = problem.weights is not None or scenarios.has_lone_averse_player
+        return scenarios if arena.reacts and problem.links is None and has_uneven_weights else None
+
+    def leeway(self, linearisation: Linearisation, is_negligible: Bool[Array, "T 1 c"]) -> Vector:
+        """What the stopping test adds to the terms of these scenarios: those of a typical one.
+
+        The game need not solve them exactly, since they are tested again by themselves.
+        """
+        arena, system = self.arena, linearisation.system
+        x, _, multipliers = arena.split(linearisation.point)
+        in_y = (is_negligible & ~arena.variables.y.slope).astype(x.dtype)
+        terms = terms_of(linearisation)
+        typical = system.spread(system.pool(terms.present + terms.unit_response))
+        return arena.tiles.join(0 * x, in_y, 0 * multipliers) * typical
+
+    @staticmethod
+    def is_negligible(cost_weight: Array) -> Bool[Array, "T 1 c"]:
+        return cost_weight < _NEGLIGIBLE
+
+    def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
+        arena, weight = self.arena, self.arena.cost
+        if self.has_lone_averse_player:
+            ((tail, risk_weight),) = self.problem.model.numbers[1]
+            in_tail = (arena.hinge * arena.split(point)[1]).sum(1, keepdims=True)
+            weight = weight * (1 - risk_weight + risk_weight / tail * in_tail)
+        marks = self.is_negligible(weight) & arena.real & ~memory.is_in_conflict
+        marks = jnp.where(is_due, marks, memory.is_negligible)
+        return memory._replace(is_negligible=marks), arena.tiles.largest(marks) > 0
+
+    def with_even_tail(self, point: Vector) -> Vector:
+        """By itself, a scenario counts for a lone player whether or not it is in the tail."""
+        x, y, multipliers = self.arena.split(point)
+        y = jnp.where(self.arena.hinge & self.has_lone_averse_player, 0.5, y)
+        return self.arena.tiles.join(x, y, multipliers)
+
+    def separate(self, point: Vector, units: Units) -> Vector:
+        x, y, multipliers = self.arena.split(self.with_even_tail(point))
+        at_full_weight = multipliers / self.arena.cost
+        # Multipliers far above their units were holding x back, which is now fixed.
+        unit = self.arena.split(units.point)[2]
+        are_moderate = (jnp.abs(at_full_weight) < unit).all(1, keepdims=True)
+        return self.arena.tiles.join(x, y, at_full_weight * are_moderate)
+
+    def merge(
+        self, memory: Memory, *, game: Vector, game_units: Units, alone: Vector, tol: Scalar
+    ) -> Vector:
+        """The game's own multipliers stay wherever x would notice the difference."""
+        arena, (n, k, _) = self.arena, self.arena.sizes
+        x, y, multipliers = arena.split(game)
+        _, y_alone, multipliers_alone = arena.split(alone)
+        multipliers_alone = arena.cost * multipliers_alone
+
+        unit, force = game_units.point[None, n + k :, None], game_units.values[:n]
+        change = arena.tiles.weight * jnp.abs(multipliers_alone - multipliers) / unit
+        noticed = tol * (Precision.of(tol.dtype).scale(force) / force).min(initial=1)
+        is_harmless = change.max(1, keepdims=True, initial=0) <= _UNNOTICED * noticed
+        takes_multipliers = memory.is_negligible & is_harmless & (not arena.hinge.any())
+        return arena.tiles.join(
+            x,
+            jnp.where(memory.is_negligible & ~arena.hinge, y_alone, y),
+            jnp.where(takes_multipliers, multipliers_alone, multipliers),
+        )
+
+    def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
+        kept = jnp.where(is_due, multipliers, memory.multipliers_alone)
+        return memory._replace(multipliers_alone=kept)

@@ -1,0 +1,1 @@
+"""One attempt at a game: the loop that evaluates a point, checks it and moves. Start at `loop`."""

@@ -1,0 +1,149 @@
+"""The second part of a turn: find out what holds at the point, and keep it if it is the best."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._newton.infeasibility import proves_infeasible
+from .._newton.scaling import Units
+from .._problem.formulation import Formulation, Violations
+from .._problem.survey import NOWHERE
+from .._runtime.arrays import leading
+from .._runtime.control import choose
+from .._runtime.mesh import agree
+from .._runtime.precision import Precision
+from .._runtime.scalars import AnyFlag, Scalar
+from .findings import Findings
+from .inputs import Inputs
+from .phases import Phase, is_on_game
+from .progress import track_growth, with_new_problem
+from .solver import Solver
+from .state import Best, Iterate, State
+
+_DIVERGENCE = 1e12  # No plausible decision is so many times its length at the start.
+# After a failure, a point that is feasible beats one that is merely nearer to stationary.
+_STATIONARITY_WEIGHT = 1e-3
+
+
+def check(
+    formulation: Formulation, solver: Solver, iterate: Iterate, state: State, inputs: Inputs
+) -> tuple[Findings, State]:
+    """What holds at the point, and the state with what the check has learnt on the way."""
+    query, evaluation, errors = iterate.query, iterate.evaluation, iterate.errors
+    linearisation, progress, tol = iterate.linearisation, state.progress, query.tol
+
+    memory, omitted = formulation.check_omitted(evaluation, query, iterate.units, errors)
+    residual = jnp.maximum(errors.residual, omitted)
+    violation = jnp.maximum(errors.violation, omitted)
+    is_finite = (evaluation.fault[0] == NOWHERE) & jnp.isfinite(residual)
+    is_whole = evaluation.is_complete & jnp.logical_not(evaluation.is_rejected)
+    is_solved = is_finite & is_whole & (residual <= tol)
+
+    is_sharp = errors.is_sharp & (omitted <= Precision.of(tol.dtype).sharpness * tol)
+    cannot_sharpen = query.is_held | (progress.phase == int(Phase.CONFIRM))
+    is_sharp |= cannot_sharpen | (not solver.can_sharpen)
+
+    is_proof: AnyFlag = np.False_
+    if solver.can_restore:
+        is_proof = (progress.phase == int(Phase.CERTIFY)) & is_finite
+        is_proof &= proves_infeasible(linearisation, iterate.units, iterate.terms, tol)
+        violations = Violations(
+            values=linearisation.values, units=iterate.units.values, scaled=errors.broken
+        )
+        memory, is_proof = formulation.blame(memory, query, violations, is_proof)
+
+    has_negligible: AnyFlag = np.False_
+    if formulation.recourse is not None:
+        is_due = progress.phase == int(Phase.SOLVE)
+        memory, is_any_marked = formulation.recourse.mark(memory, linearisation.point, is_due)
+        has_negligible = is_any_marked & (progress.phase != int(Phase.CONFIRM))
+
+    # With x held, the scenarios in conflict are set aside, and the others are solved first.
+    are_others_solved = is_solved & is_on_game(progress.phase) & ~has_negligible
+    is_infeasible = is_proof & ~query.is_held
+    is_infeasible |= are_others_solved & formulation.has_conflicts(memory)
+
+    # Restoration has no costs to hold it, so where it ends says nothing of the game.
+    size = _largest_unbounded_decision(formulation, iterate)
+    is_far = size > _DIVERGENCE
+    followed_costs = is_on_game(progress.phase) & ~query.resets_multipliers
+    followed_costs &= ~solver.may_have_drowned_costs(state)
+    has_diverged = is_far & is_whole & followed_costs & ((violation <= tol) | ~is_finite)
+
+    findings = Findings(
+        opens_round=query.opens_round,
+        outcome=progress.outcome,
+        is_finite=is_finite,
+        is_sound=is_finite & is_whole,
+        residual=residual,
+        violation=violation,
+        is_feasible=violation <= tol,
+        is_solved=is_solved,
+        is_sharp=is_sharp,
+        follows_pass=query.opens_round & progress.has_passed(tol),
+        has_negligible=has_negligible,
+        is_proof=is_proof,
+        is_infeasible=is_infeasible,
+        has_diverged=has_diverged,
+        meets_stop_rule=solver.meets_stop_rule(state),
+    )
+    growth = track_growth(progress.growth, size=size, is_on_ray=errors.is_on_ray)
+    # So far out it is we who let the point overflow, and the user's function is not to blame.
+    has_new_fault = (evaluation.fault[0] != NOWHERE) & ~is_far
+    state = state._replace(
+        progress=progress._replace(growth=growth),
+        memory=memory,
+        first_lengths=iterate.first_lengths,
+        fault=jnp.where(has_new_fault, evaluation.fault, state.fault),
+    )
+    return agree(findings, inputs.problem.axes), state
+
+
+def _largest_unbounded_decision(formulation: Formulation, iterate: Iterate) -> Scalar:
+    """The largest decision that lacks a bound, in multiples of its length at the start.
+
+    A price is left out. It grows without limit if the game is infeasible, as a multiplier would.
+    """
+    linearisation, n = iterate.linearisation, formulation.num_variables
+    sizes = jnp.abs(linearisation.point[:n]) / jnp.maximum(iterate.first_lengths, 1)
+    is_unbounded = jnp.isinf(linearisation.high - linearisation.low)[:n]
+    is_unbounded &= ~leading(n, formulation.num_prices)
+    return linearisation.system.largest(jnp.where(is_unbounded, sizes, 0))
+
+
+def merit_of(findings: Findings, tol: Scalar) -> Scalar:
+    """The measure by which points compete to be the best. The lowest wins.
+
+    It is zero for a point that passes. Otherwise it is tol + violation + 0.001 min(residual, 1).
+    """
+    stationarity = _STATIONARITY_WEIGHT * jnp.minimum(findings.residual, 1)
+    return jnp.where(findings.is_solved, 0, tol + findings.violation + stationarity)
+
+
+def keep_if_best(
+    formulation: Formulation, iterate: Iterate, findings: Findings, state: State, inputs: Inputs
+) -> State:
+    """Keep the point if it beats the best so far, or proves that the game is infeasible.
+
+    The paper's algorithm has no best point, so there the latest one is always kept.
+    """
+    progress, query, linearisation = state.progress, iterate.query, iterate.linearisation
+    merit, is_candidate = merit_of(findings, query.tol), is_on_game(progress.phase)
+    is_better = (merit <= progress.best_merit) | inputs.settings.method._as_printed
+    is_kept = (is_candidate & findings.is_sound & is_better) | (findings.is_proof & ~query.is_held)
+
+    residual = jnp.where(is_candidate, findings.residual, findings.violation)
+    # Until they are solved by themselves, nothing is known of the negligible scenarios.
+    residual = jnp.where(findings.is_solved & findings.has_negligible, 1, residual)
+    here = Best(
+        point=linearisation.point,
+        bound_duals=iterate.errors.held,
+        units=Units(*map(linearisation.system.pool, iterate.units)),
+        snapshot=formulation.snapshot(state.memory),
+    )
+    progress = progress._replace(
+        best_residual=jnp.where(is_kept, residual, progress.best_residual),
+        best_merit=jnp.where(is_kept, merit, progress.best_merit),
+    )
+    sets_aside = findings.is_proof & query.is_held
+    progress = with_new_problem(progress, forgets_stall=sets_aside, forgets_best=sets_aside)
+    return state._replace(best=choose(is_kept, here, state.best), progress=progress)

@@ -1,0 +1,48 @@
+"""What the check of a point has found, as a few scalars.
+
+`check` fills in this record. `progress`, `termination` and `phases` decide from it alone, so a test
+can call them without a game.
+"""
+
+from typing import NamedTuple
+
+from .._runtime.scalars import AnyFlag, Code, Flag, Scalar
+
+
+class Findings(NamedTuple):
+    """What is known of a point, for the problem of the present phase.
+
+    Attributes:
+        opens_round: Whether the last round has ended here. A round is one Newton search, or one
+            run of ADMM's iterations.
+        outcome: How that round ended, as an `Outcome`.
+        is_finite: Whether the user's functions and the residual are finite.
+        is_sound: Whether moreover all scenarios were visited, and the round is not to be undone.
+        residual: The KKT residual.
+        violation: The largest scaled violation of a constraint.
+        is_feasible: Whether that is within tolerance.
+        is_solved: Whether the point is sound and passes the stopping test.
+        is_sharp: Whether, if it passes, no further round is worth trying.
+        follows_pass: Whether a round has just ended, and an earlier point had passed the test.
+        has_negligible: Whether some second stages have yet to be solved by themselves.
+        is_proof: Whether the point's multipliers pass Farkas's test.
+        is_infeasible: Whether the solve can end with the verdict that the game is infeasible.
+        has_diverged: Whether the decisions are beyond any plausible size.
+        meets_stop_rule: Whether the paper's stopping rule holds.
+    """
+
+    opens_round: Flag
+    outcome: Code
+    is_finite: Flag
+    is_sound: Flag
+    residual: Scalar
+    violation: Scalar
+    is_feasible: Flag
+    is_solved: Flag
+    is_sharp: Flag
+    follows_pass: Flag
+    has_negligible: AnyFlag
+    is_proof: AnyFlag
+    is_infeasible: Flag
+    has_diverged: Flag
+    meets_stop_rule: AnyFlag

@@ -1,0 +1,104 @@
+"""Choose between the two formulations. This is the loop's only module that tells games apart.
+
+A smooth game of one stage is `Screened`. A game that lifting has made into a `Staged` problem, such
+as one with a second stage, kinks or risk, is `Extensive`.
+"""
+
+from jaxtyping import Array, Float, PyTree
+
+from .._admm.splitting import Splitting
+from .._extensive import tangents as extensive_tangents
+from .._extensive.formulation import Extensive
+from .._extensive.splitting import ByPath, ByScenario
+from .._newton.scaling import Units
+from .._newton.sensitivity import Barrier
+from .._problem.formulation import Answer, Evaluation, Formulation, Values
+from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
+from .._problem.layout import flatten
+from .._problem.problem import Problem
+from .._problem.start import Start, WarmStart, one_stage_start
+from .._reformulate.lifted import Staged
+from .._reformulate.lifted_points import lifted_start, start_at_lifted
+from .._reformulate.member_blocks import with_working_scenarios
+from .._runtime.runner import JittedStep, Runner
+from .._runtime.scalars import AnyFlag
+from .._screening import tangents as screened_tangents
+from .._screening.formulation import Screened
+from .._screening.sample import centres
+from .._screening.splitting import AllScenarios, WorkingScenarios
+from .inputs import Inputs, SolverKind
+
+_HOIST = JittedStep(hoist)
+
+
+def formulation_for(inputs: Inputs) -> Formulation:
+    """The game of this attempt, as the loop sees it."""
+    problem, settings, attempt, invariants = inputs
+    is_newton = settings.solver == SolverKind.NEWTON
+    if not isinstance(problem, Staged):
+        has_all_multipliers = settings.solver == SolverKind.ADMM_ON_ALL
+        return Screened(
+            problem, invariants, has_all_multipliers=has_all_multipliers, has_long_rounds=is_newton
+        )
+    if attempt.risk is not None:
+        problem = problem.tempered(attempt.risk.part)
+    problem = with_working_scenarios(problem, attempt.working_scenarios)
+    return Extensive(problem, may_pause=settings.may_pause and is_newton)
+
+
+def splitting_for(formulation: Formulation, evaluation: Evaluation, units: Units) -> Splitting:
+    """The blocks that ADMM brings to consensus."""
+    if isinstance(formulation, Extensive):
+        by_block = ByScenario if formulation.problem.links is None else ByPath
+        return by_block(formulation, evaluation, units)
+    assert isinstance(formulation, Screened)
+    by_scenario = AllScenarios if formulation.has_all_multipliers else WorkingScenarios
+    return by_scenario(formulation, evaluation, units)
+
+
+def with_invariants_hoisted(run: Runner, problem: Problem) -> Problem:
+    """The same game, with the costly work that depends on a scenario alone done beforehand."""
+    if isinstance(problem, Staged) or not gains_by_hoisting(problem):
+        return problem
+    return with_hoisted(problem, run(_HOIST, problem))
+
+
+def invariants_of(problem: Problem) -> PyTree:
+    """What the formulation computes once from the scenarios."""
+    return None if isinstance(problem, Staged) else centres(problem)
+
+
+def start_of(problem: Problem, x0: Float[Array, " n"], given: Start | WarmStart | None) -> Start:
+    """The start in the problem's own variables. Whatever is not `given` comes from x0."""
+    if isinstance(given, Start):
+        return given
+    if isinstance(problem, Staged):
+        return lifted_start(problem, x0, given)
+    return one_stage_start(problem, x0, given)
+
+
+def start_at(problem: Problem, answer: Answer) -> Start:
+    """The start that continues from an earlier answer to this same problem."""
+    values = answer.values
+    multipliers = flatten(values.constraints, problem.dtype, (problem.scenarios.padded,))
+    if isinstance(problem, Staged):
+        return start_at_lifted(answer, multipliers)
+    return Start.of(x=problem.model.flatten(values.x), y=None, multipliers=multipliers)
+
+
+def with_costs(problem: Problem, answer: Answer) -> Answer:
+    """An answer at which the loop has taken no turn, with its costs filled in."""
+    if isinstance(problem, Staged):  # That formulation evaluates them for every answer.
+        return answer
+    costs = problem.mean_costs(problem.model.flatten(answer.values.x))
+    return answer._replace(values=answer.values._replace(costs=costs))
+
+
+def tangents_of(
+    problem: Problem, moving: Problem, answer: Answer, barrier: Barrier
+) -> tuple[Values, AnyFlag]:
+    """The change of an answer's values when the problem changes by `moving`, and if it has one."""
+    if isinstance(problem, Staged):
+        assert isinstance(moving, Staged)
+        return extensive_tangents.tangents_of(problem, moving, answer, barrier)
+    return screened_tangents.tangents_of(problem, moving, answer, barrier)

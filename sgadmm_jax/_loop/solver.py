@@ -1,0 +1,117 @@
+"""The interface between the loop and a method that moves its point.
+
+`newton` and `admm` implement it. A solver only moves: `termination` decides the status for all of
+them, by the same stopping test.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._kkt.system import Vector
+from .._newton.scaling import Scheme
+from .._newton.search import Outcome
+from .._newton.stopping import Errors
+from .._problem.formulation import Evaluation, Formulation, Memory, Query
+from .._problem.start import Start
+from .._results.result import Counts
+from .._runtime.scalars import AnyFlag, Code, Flag
+from .findings import Findings
+from .inputs import Inputs
+from .phases import RoundEnd
+from .state import Iterate, SolverState, State
+from .termination import StoppingRules
+
+
+class Step(NamedTuple):
+    """What a solver has done in one turn.
+
+    Attributes:
+        has_moved: Whether it took a step. If not, the loop chooses the next point itself.
+        point: Where the step leads.
+        state: The solver's new state.
+        memory: The formulation's memory, which a solver may have added to.
+        counts: The work of the step.
+        outcome: How the round now stands, as an `Outcome`.
+        end: What that means for the phase.
+        is_newton_on_game: Whether it was a Newton step on the game itself.
+        resets_multipliers: Whether the solver wants its next round to begin with none.
+        admm_entries: The columns of the history that belong to ADMM over all scenarios.
+    """
+
+    has_moved: Flag
+    point: Vector
+    state: SolverState
+    memory: Memory
+    counts: Counts
+    outcome: Code | np.int32 = np.int32(Outcome.CONVERGED)
+    end: RoundEnd = RoundEnd()
+    is_newton_on_game: AnyFlag = False
+    resets_multipliers: AnyFlag = False
+    admm_entries: Float[Array, "5"] | None = None
+
+
+class Solver(abc.ABC):
+    """A method of moving the point. It holds no state, and is built anew for each trace.
+
+    Attributes:
+        stopping_rules: How long the loop should wait for it.
+        can_restore: Whether it takes part in the phases RESTORE and CERTIFY.
+        can_sharpen: Whether a further round may improve a point that only just passes.
+        has_long_rounds: Whether a round can last for several turns.
+    """
+
+    stopping_rules: StoppingRules
+    can_restore: bool = False
+    can_sharpen: bool = False
+    has_long_rounds: bool = False
+
+    def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
+        self.formulation = formulation
+        self.settings = inputs.settings
+        self.method = inputs.settings.method
+        self.attempt = inputs.attempt
+
+    @abc.abstractmethod
+    def init(
+        self, start: Start, point: Vector, evaluate: Callable[[SolverState], Iterate]
+    ) -> SolverState:
+        """The state before the first turn, which is at this `point`.
+
+        `evaluate` gives that turn's iterate. It serves only to find the shapes of what is carried.
+        """
+
+    @abc.abstractmethod
+    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
+        """Take a step if the `Move` asks for one."""
+
+    def scaling(self, state: State, query: Query, evaluation: Evaluation, errors: Errors) -> Scheme:
+        """How to choose the units at this point."""
+        return Scheme()
+
+    def meets_stop_rule(self, state: State) -> AnyFlag:
+        """Whether a stopping rule of the method's own holds."""
+        return np.False_
+
+    def may_have_drowned_costs(self, state: State) -> AnyFlag:
+        """Whether the last round may have ignored the costs, so that its growth proves nothing."""
+        return np.False_
+
+
+def zeros_like_result(function: Callable[[], PyTree]) -> PyTree:
+    """Zeros of the shapes that a function returns. The function is traced, but never run."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+
+
+def patience_in_rounds(formulation: Formulation) -> int:
+    """The idle rounds after which a solver that works in rounds has stalled.
+
+    The residual stays near one while binding scenarios are being found, a few in each round. There
+    may be as many of those as variables.
+    """
+    return 20 + formulation.problem.variables // 2

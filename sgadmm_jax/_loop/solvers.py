@@ -1,0 +1,18 @@
+"""Build the `Solver` that the settings name."""
+
+from .._problem.formulation import Formulation
+from .admm import AdmmOnAll, AdmmOnWorkingSet
+from .inputs import Inputs, SolverKind
+from .newton import Newton
+from .solver import Solver
+
+_SOLVERS: dict[SolverKind, type[Solver]] = {
+    SolverKind.NEWTON: Newton,
+    SolverKind.ADMM_ON_WORKING_SET: AdmmOnWorkingSet,
+    SolverKind.ADMM_ON_ALL: AdmmOnAll,
+}
+
+
+def solver_for(formulation: Formulation, inputs: Inputs) -> Solver:
+    """The solver of this run."""
+    return _SOLVERS[inputs.settings.solver](formulation, inputs)

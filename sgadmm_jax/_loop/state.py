@@ -1,0 +1,88 @@
+"""What the loop carries from one turn to the next, and what it computes within one turn."""
+
+from typing import NamedTuple, Protocol
+
+from jaxtyping import Array, Float
+
+from .._kkt.system import Vector
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Scheme, Units
+from .._newton.stopping import Errors
+from .._newton.terms import Terms
+from .._problem.formulation import Evaluation, Memory, Query, Snapshot
+from .._problem.survey import Fault
+from .progress import Progress
+
+
+class SolverState(Protocol):
+    """What a `Solver` carries. It is a pytree, and only that solver looks inside."""
+
+    @property
+    def can_pause(self) -> bool:
+        """Whether a turn may end in the midst of a step, whose point has yet to be checked."""
+
+
+class Best(NamedTuple):
+    """The best point that has been checked. `Progress` has its residual and its merit.
+
+    Attributes:
+        point: The variables and the multipliers.
+        bound_duals: The net multipliers of the bounds, which are positive at a lower one.
+        units: The units of x and the mean units of a block, at that point.
+        snapshot: What the formulation needs in order to make an answer of it.
+    """
+
+    point: Vector
+    bound_duals: Vector
+    units: Units
+    snapshot: Snapshot
+
+
+class State(NamedTuple):
+    """The carry of the loop.
+
+    Attributes:
+        point: The point at which the next turn evaluates the game.
+        progress: The phase, the status and the counters.
+        best: The best point so far.
+        memory: What the formulation carries.
+        solver: What the solver carries.
+        first_lengths: The variables' units at the first finite point. Growth is measured in them.
+        fault: Where a function of the user's was last not finite, if anywhere.
+        history: The table that `history` describes, if one is recorded.
+    """
+
+    point: Vector
+    progress: Progress
+    best: Best
+    memory: Memory
+    solver: SolverState
+    first_lengths: Float[Array, " N"]
+    fault: Fault
+    history: Float[Array, "length columns"] | None
+
+
+class Iterate(NamedTuple):
+    """The game at one turn's point, linearised and measured.
+
+    Attributes:
+        query: What the loop asked the formulation for.
+        evaluation: The formulation's answer.
+        terms: The sizes of each equation's terms.
+        errors: What the stopping test finds.
+        scheme: How the solver wants the units chosen.
+        units: The units that follow from that.
+        first_lengths: As in `State`.
+    """
+
+    query: Query
+    evaluation: Evaluation
+    terms: Terms
+    errors: Errors
+    scheme: Scheme
+    units: Units
+    first_lengths: Float[Array, " N"]
+
+    @property
+    def linearisation(self) -> Linearisation:
+        return self.evaluation.linearisation

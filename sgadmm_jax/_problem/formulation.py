@@ -1,0 +1,242 @@
+"""The interface between the solver's loop and a sampled game.
+
+Every game is one mixed complementarity problem. A *formulation* lays its unknowns out as a flat
+point, and linearises the KKT conditions there. The loop in `_loop` sees a game only through this
+interface. There are two formulations: `_screening` keeps a few of the scenarios of a game of one
+stage, and `_extensive` keeps a block for every scenario.
+"""
+
+import abc
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._kkt.system import Vector
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Units
+from .._newton.stopping import Errors
+from .._runtime.mesh import Each
+from .._runtime.scalars import AnyFlag, Flag, Scalar
+from .layout import Layout
+from .problem import Problem
+from .start import Start
+from .survey import Fault
+
+# What a formulation carries from one point to the next. Only it looks inside.
+Memory: TypeAlias = PyTree
+Snapshot: TypeAlias = PyTree  # The part of that which belongs with the best point.
+
+
+class Query(NamedTuple):
+    """Which problem the loop wants linearised at a point, and how it came to that point.
+
+    Attributes:
+        opens_round: Whether the last round has ended here. A round is one Newton search, or one
+            run of ADMM's iterations.
+        follows_step: Whether a Newton step on the game itself led here.
+        follows_failure: Whether the last round gave up.
+        resets_multipliers: Whether the multipliers are to start from zero.
+        is_costless: Whether to leave out the costs and the probabilities, as restoration does.
+        keeps_constraints: Whether the multipliers must still belong to the same constraints,
+            because they are about to be tested as a proof of infeasibility.
+        is_recourse_only: Whether to fix x, and keep only the scenarios of negligible weight.
+        is_held: Whether the user holds x, so that one scenario's failure says nothing of others.
+        tol: The tolerance of the stopping test.
+    """
+
+    opens_round: Flag
+    follows_step: Flag
+    follows_failure: Flag
+    resets_multipliers: Flag
+    is_costless: Flag
+    keeps_constraints: Flag
+    is_recourse_only: Flag
+    is_held: Flag
+    tol: Scalar
+
+
+class Evaluation(NamedTuple):
+    """A formulation's answer to a `Query`.
+
+    Attributes:
+        linearisation: The KKT function and its Jacobian.
+        memory: The formulation's memory after this evaluation.
+        fault: Where a function of the user's was not finite, if anywhere.
+        is_complete: Whether all scenarios were visited, so that the point can be judged.
+        is_rejected: Whether the round that led here is best undone.
+        last_good: Where that round set out from, or `None` to go back to the best point.
+        has_sampled_costs: Whether the costs are those of a sample of the scenarios.
+        has_new_constraints: Whether the constraints were chosen anew at this point.
+        owner: The player whose multiplier each of a block's constraints has, and a negative
+            number if it is shared. It is `None` if all are shared.
+    """
+
+    linearisation: Linearisation
+    memory: Memory
+    fault: Fault
+    is_complete: AnyFlag = True
+    is_rejected: AnyFlag = False
+    last_good: Float[Array, " n"] | None = None
+    has_sampled_costs: AnyFlag = False
+    has_new_constraints: AnyFlag = False
+    owner: Int[Array, " m"] | np.ndarray | None = None
+
+
+class Values(NamedTuple):
+    """The parts of a solution that have derivatives, shaped as the user wrote them.
+
+    Attributes:
+        x: Each player's first stage.
+        costs: Each player's mean cost.
+        lower: The multipliers of the lower bounds of x, and `upper` those of the upper ones.
+        constraints: The multipliers of each constraint function.
+        recourse: y, and the multipliers of its lower and upper bounds.
+        lifted: The lifted game's variables and multipliers, which second derivatives move.
+    """
+
+    x: tuple[PyTree, ...]
+    costs: Float[Array, " players"]
+    lower: tuple[PyTree, ...]
+    upper: tuple[PyTree, ...]
+    constraints: PyTree
+    recourse: PyTree = None
+    lifted: tuple[Array, Each] | None = None
+
+
+class Answer(NamedTuple):
+    """A point, as users see it.
+
+    Attributes:
+        values: Its parts that have derivatives.
+        binding: Whether each scenario has a multiplier, or is in conflict.
+        for_derivatives: What else the formulation needs in order to differentiate the values.
+        added: The variables and the multipliers that lifting added, for a warm start.
+    """
+
+    values: Values
+    binding: Each
+    for_derivatives: PyTree
+    added: tuple[Array, Each] | None = None
+
+
+class Recourse(abc.ABC):
+    """Solves the second stages of negligible scenarios again, by themselves.
+
+    A scenario is *negligible* if its costs count for so little that the residual of the whole game
+    cannot vouch for its second stage.
+    """
+
+    @abc.abstractmethod
+    def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
+        """Note which scenarios are negligible at this point, if that is due. Say whether any is."""
+
+    @abc.abstractmethod
+    def separate(self, point: Vector, units: Units) -> Vector:
+        """From a solution of the game, a start for those second stages by themselves."""
+
+    @abc.abstractmethod
+    def merge(
+        self, memory: Memory, *, game: Vector, game_units: Units, alone: Vector, tol: Scalar
+    ) -> Vector:
+        """The solution of the `game`, with the second stages that were solved `alone`."""
+
+    @abc.abstractmethod
+    def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
+        """Keep the multipliers of the separate solve for the derivative, if that is due."""
+
+
+class Formulation(abc.ABC):
+    """A game as a complementarity problem. It holds no state, and is built anew for each trace.
+
+    Attributes:
+        problem: The sampled game.
+        num_variables: How many of a point's entries are variables. The multipliers follow them.
+        block_size: The entries of x, and those of one scenario's variables and multipliers.
+        history_layout: The layout of `decisions_for_history`.
+        is_affine: Whether the game is known to equal its linearisation.
+        is_convex: Whether each player's problem is known to be convex.
+        is_elastic: Among a block's entries, the constraints that restoration may let be violated.
+        is_screened: Whether constraints or costs are left out, so that a round solves a smaller
+            game than the true one.
+        has_blocks: Whether the matrix has a block for each scenario. Every Newton step then visits
+            all scenarios, and so counts as an iteration.
+        steps_between_pauses: After so many steps, the solve of a linearised game returns to the
+            loop and keeps its place. It is `None` if such a solve is never long.
+        num_prices: So many leading variables act as multipliers, as an aggregative game's price.
+        recourse: What to do about negligible scenarios, or `None` if there can be none.
+    """
+
+    problem: Problem
+    num_variables: int
+    block_size: int
+    history_layout: Layout
+    is_affine: bool
+    is_convex: bool
+    is_elastic: Bool[np.ndarray, " block"]
+    is_screened: bool = False
+    has_blocks: bool = False
+    steps_between_pauses: int | None = None
+    num_prices: int = 0
+    recourse: Recourse | None = None
+
+    @abc.abstractmethod
+    def first_point(self, start: Start) -> tuple[Vector, Memory]:
+        """The point and the memory with which the loop begins."""
+
+    @abc.abstractmethod
+    def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
+        """Linearise the game. The decisions stay, but the constraints may be chosen anew."""
+
+    @abc.abstractmethod
+    def check_omitted(
+        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+    ) -> tuple[Memory, Scalar]:
+        """The new memory, and the largest scaled violation that the `errors` do not count."""
+
+    def blame(
+        self, memory: Memory, query: Query, violations: "Violations", is_proof: Flag
+    ) -> tuple[Memory, Flag]:
+        """Note the scenarios that a proof of infeasibility blames, and say whether it stands."""
+        return memory, is_proof
+
+    def has_conflicts(self, memory: Memory) -> AnyFlag:
+        """Whether scenarios have been set aside because they cannot be made feasible."""
+        return False
+
+    def snapshot(self, memory: Memory) -> Snapshot:
+        """What `answer` will need of the memory, if the present point turns out to be the best."""
+        return None
+
+    @abc.abstractmethod
+    def answer(
+        self,
+        point: Vector,
+        bound_duals: Vector,
+        snapshot: Snapshot,
+        memory: Memory,
+        is_infeasible: Flag,
+    ) -> Answer:
+        """A point as users see it. The `bound_duals` are positive at a lower bound."""
+
+    @abc.abstractmethod
+    def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
+        """The user's own x at a point."""
+
+    @abc.abstractmethod
+    def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
+        """Make all that the devices of a mesh share exactly the same on each."""
+
+
+class Violations(NamedTuple):
+    """The constraints at a point of least violation, laid out like that point.
+
+    Attributes:
+        values: The KKT function, whose last entries are minus the constraints.
+        units: The unit of each of those values.
+        scaled: Each constraint's violation, as the stopping test measures it.
+    """
+
+    values: Vector
+    units: Vector
+    scaled: Vector

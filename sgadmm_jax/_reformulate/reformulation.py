@@ -1,0 +1,56 @@
+"""The interface between the game that a user wrote and the problem that the solver is given.
+
+A *reformulation* is a problem, with a map from an earlier solution to a start for it, and a map
+from its result to the user's solution. `_solve.dispatch` chooses one of these:
+
+    AsWritten       a smooth game of one stage needs no change
+    Lifting         kinks and CVaR become variables, and each scenario a block
+    TreeAsBlocks    each node of a tree becomes a block, linked to its parent's
+    CrowdAsBlocks   each member of an aggregative game becomes a block
+
+The last two wrap a `Lifting`. All this runs in Python, before and after the solver's programs.
+"""
+
+import abc
+from typing import TypeVar
+
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.problem import Problem
+from .._problem.start import WarmStart
+from .._results.fields import SolutionFields
+from .._results.result import Result
+from .lifted import Staged
+from .member_blocks import SharedConstraints
+
+S = TypeVar("S", bound=SolutionFields)
+
+
+class Reformulation(abc.ABC):
+    """A game, in the form in which it is solved.
+
+    Attributes:
+        problem: What the solver is given.
+        x0: The user's start, as a flat vector.
+        allows_admm: Whether ADMM could work on this problem, should Newton's method fail.
+        lifted_kinks: The game with its kinks lifted, if that is to be solved only when needed.
+        shared_constraints: Those of an aggregative game, if its problem imposes only some.
+    """
+
+    problem: Problem
+    x0: Float[Array, " n"]
+    allows_admm: bool = True
+    lifted_kinks: Staged | None = None
+    shared_constraints: SharedConstraints | None = None
+
+    @abc.abstractmethod
+    def warm_start(self, earlier: SolutionFields, name: str) -> WarmStart:
+        """The parts of a solution that fit this problem. `name` is the argument that gave it."""
+
+    @abc.abstractmethod
+    def solution(self, result: Result, cls: type[S]) -> S:
+        """The result as the user's solution, an instance of `cls`."""
+
+    def start_from_recourse(self, recourse: PyTree) -> WarmStart:
+        """A start at x0, with this second stage, which has a row for each scenario."""
+        raise TypeError("recourse: expected None, since this game has no second stage")

@@ -1,0 +1,153 @@
+"""The retry rules that pass a solve between Newton's method and ADMM over all scenarios.
+
+ADMM converges from anywhere on a monotone game, but slowly. Newton's method is fast, but can get
+stuck far from the answer. So each may finish what the other began.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._loop.inputs import Attempt, SolverKind
+from .._reformulate.lifted import Staged
+from .._results.status import Status
+from .._runtime.control import choose
+from .._runtime.scalars import Count, Flag, Scalar
+from .job import Job
+from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
+
+_FIRST_RUN = 10  # Iterations of ADMM. Each later run is twice as long as the one before.
+_LONG_RUN = 320  # From this length on, a run must halve the residual to be followed by another.
+_LABOURED = 200  # So must one with this many Newton steps an iteration, whose subgames are failing.
+
+
+class Runs(NamedTuple):
+    """The runs of ADMM so far.
+
+    Attributes:
+        length: The iterations that the last run was allowed.
+        has_begun: Whether there has been any.
+        residual_before: The best residual before the last run.
+        was_laboured: Whether the subgames of the last run took very many steps.
+    """
+
+    length: Count
+    has_begun: Flag
+    residual_before: Scalar
+    was_laboured: Flag
+
+
+class AlternateWithAdmm(Rule):
+    """Runs of ADMM, each followed by Newton's method, for as long as they gain.
+
+    This is the fallback of a method that screens, and the whole of `ADMM(screening=False)`. Without
+    the polish there is no Newton's method, so the fallback is one run of unlimited length.
+    """
+
+    starts_over = False
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.has_newton = job.settings.method.polish
+        self.is_fallback = job.settings.solver != SolverKind.ADMM_ON_ALL
+        self.is_passive = self.is_fallback
+        self.solvers = (SolverKind.ADMM_ON_ALL, *([SolverKind.NEWTON] if self.has_newton else []))
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        if job.settings.solver == SolverKind.ADMM_ON_ALL:
+            return job.settings.method.polish
+        return bool(job.has_fallback)
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Runs]:
+        runs = Runs(
+            length=jnp.int32(_FIRST_RUN),
+            has_begun=jnp.array(not self.is_fallback),
+            residual_before=jnp.full((), jnp.inf, self.problem.dtype),
+            was_laboured=jnp.array(False),
+        )
+        if self.is_fallback:
+            return attempt, runs
+        return attempt._replace(
+            max_iterations=jnp.minimum(attempt.max_iterations, _FIRST_RUN)
+        ), runs
+
+    def review(self, note: Runs, situation: Situation) -> Proposal:
+        was_admm = situation.attempt.solver == int(SolverKind.ADMM_ON_ALL)
+        proposals = (self._after_admm(note, situation), self._after_other(note, situation))
+        return choose(jnp.asarray(was_admm), *proposals)
+
+    def _after_admm(self, runs: Runs, situation: Situation) -> Proposal:
+        """Newton's method goes on from wherever ADMM has ended without a verdict."""
+        latest = situation.latest
+        is_unfinished = has_status(latest, Status.MAX_ITERATIONS, Status.STALLED, Status.NONFINITE)
+        is_usable = (latest.best.residual < jnp.inf) & (situation.left > 0)
+        return Proposal(
+            is_made=self.has_newton & is_unfinished & is_usable,
+            attempt=situation.default._replace(
+                start=self.start_at(latest), solver=jnp.int32(SolverKind.NEWTON)
+            ),
+            note=runs._replace(was_laboured=latest.counts.newton_steps > _LABOURED * runs.length),
+            total=situation.total,
+        )
+
+    def _after_other(self, runs: Runs, situation: Situation) -> Proposal:
+        """The first run starts from the best point of all, and later ones from the latest."""
+        total, left = situation.total, situation.left
+        result = choose(runs.has_begun, situation.latest, total)
+        residual = result.best.residual
+        is_stuck = has_status(total, Status.STALLED, Status.NONFINITE)
+        is_stuck &= is_above_rounding(result) & (residual < jnp.inf)
+        is_cheap = (runs.length < _LONG_RUN) & ~runs.was_laboured
+        is_promising = is_cheap | (residual < runs.residual_before / 2)
+
+        length = 2 * runs.length
+        return Proposal(
+            is_made=is_stuck & is_promising & (left > 0),
+            attempt=situation.default._replace(
+                start=self.start_at(result),
+                solver=jnp.int32(SolverKind.ADMM_ON_ALL),
+                max_iterations=length if self.has_newton else left,
+            ),
+            note=runs._replace(
+                length=length, has_begun=jnp.array(True), residual_before=total.best.residual
+            ),
+            total=total,
+        )
+
+
+class ProveInfeasibility(Rule):
+    """If progressive hedging stalls, let Newton's method try to prove that the game is infeasible.
+
+    ADMM has no such proof of its own. The user has asked for no polish, so any other end of that
+    attempt is discarded.
+    """
+
+    solvers = (SolverKind.NEWTON,)
+    is_passive = True
+    starts_over = False
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        method = job.settings.method
+        return isinstance(job.problem, Staged) and not method.polish and not method._as_printed
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, None]:
+        return attempt, None
+
+    def review(self, note: None, situation: Situation) -> Proposal:
+        latest, total = situation.latest, situation.total
+        was_proof = jnp.asarray(situation.attempt.solver == int(SolverKind.NEWTON))
+        as_admm_left_it = total._replace(
+            status=jnp.int32(Status.STALLED), best=situation.earlier.best
+        )
+        return Proposal(
+            is_made=~was_proof & has_status(latest, Status.STALLED) & (situation.left > 0),
+            attempt=situation.default._replace(
+                start=self.start_at(latest), solver=jnp.int32(SolverKind.NEWTON)
+            ),
+            note=None,
+            total=choose(
+                was_proof & ~has_status(latest, Status.INFEASIBLE), as_admm_left_it, total
+            ),
+        )

@@ -1,0 +1,47 @@
+"""The retry rule for warm starts: if the solve gets stuck, start once more from x0.
+
+The solution of the last game may lie at a point of least violation of this one, or where one of its
+costs is not finite.
+"""
+
+from .._loop.formulations import start_of
+from .._loop.inputs import Attempt
+from .._reformulate.lifted import Staged
+from .._results.status import Status
+from .._runtime.scalars import Flag
+from .job import Job
+from .rule import Proposal, Rule, Situation, has_status, is_above_rounding, with_zero_multipliers
+
+
+class DropWarmStart(Rule):
+    """See the module. Its note says whether a cold start has yet to be tried."""
+
+    is_passive = True
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        """The rounds of a screened aggregative game start warm, each from the one before."""
+        may_start_warm = job.first.start is not None or job.shared_constraints is not None
+        return may_start_warm and not job.settings.method._as_printed
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Flag]:
+        assert attempt.is_warm is not None
+        return attempt, attempt.is_warm
+
+    def review(self, note: Flag, situation: Situation) -> Proposal:
+        problem, total = self.problem, situation.total
+        is_stuck = has_status(total, Status.NONFINITE, Status.DIVERGED)
+        is_stuck |= has_status(total, Status.STALLED) & is_above_rounding(total)
+        is_affine = (
+            problem.lifted.affine if isinstance(problem, Staged) else problem.model.affine_rows
+        )
+        if not is_affine:  # Then a proof of infeasibility may be only local.
+            is_stuck |= has_status(total, Status.INFEASIBLE)
+
+        cold = with_zero_multipliers(problem, start_of(problem, self.job.settings.x0, None))
+        return Proposal(
+            is_made=note & is_stuck & (situation.left > 0),
+            attempt=situation.default._replace(start=cold),
+            note=note & ~is_stuck,
+            total=total,
+        )

@@ -1,0 +1,102 @@
+"""The retry rule for an aggregative game with many scenarios: add the constraints that it violates.
+
+Each attempt imposes the shared constraints of a working set of scenarios. If its answer violates
+any other, the half of the working set with the largest multipliers stays, and the most violated
+scenarios take the other places.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._loop.inputs import Attempt
+from .._problem.start import Start
+from .._reformulate.member_blocks import slots_of
+from .._results.result import Result
+from .._results.status import Status
+from .._runtime.mesh import agree
+from .._runtime.precision import Precision
+from .._runtime.scalars import Count
+from .._screening.ranking import tightest, tightness
+from .job import Job
+from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
+
+_MOST_EXCHANGES = 20
+
+
+class AddSharedConstraints(Rule):
+    """See the module. Its note counts the exchanges so far."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        members = job.problem.model.structure.crowd
+        assert job.shared_constraints is not None and members is not None
+        self.all_constraints = job.shared_constraints.problem
+        self.members = members
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        return job.shared_constraints is not None
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Count]:
+        assert isinstance(attempt.start, Start)
+        working = tightest(self.all_constraints, self._total(attempt.start), self.members.scenarios)
+        return attempt._replace(working_scenarios=agree(working, self.problem.axes)), jnp.int32(0)
+
+    def review(self, note: Count, situation: Situation) -> Proposal:
+        """A working game that diverges may lack only the constraints that would hold it."""
+        total, tol = situation.total, situation.default.tol
+        start, working = self.start_at(total), total.best.working_scenarios
+        assert working is not None
+        in_default_tols = tightness(self.all_constraints, self._total(start))
+        violation = agree(Precision.of(tol.dtype).tol * in_default_tols, self.problem.axes)
+        worst_omitted = violation.at[working].set(0).max()
+        is_solved = has_status(total, Status.SOLVED)
+        falls_short = (worst_omitted > tol) & (is_solved | has_status(total, Status.DIVERGED))
+
+        residual = jnp.maximum(total.best.residual, worst_omitted)
+        total = total._replace(best=total.best._replace(residual=residual))
+        total = with_status(total, Status.MAX_ITERATIONS, where=falls_short & is_solved)
+        attempt = situation.default._replace(
+            start=Start.of(
+                x=start.x, y=start.y, multipliers=jnp.where(is_solved, start.multipliers, 0)
+            ),
+            is_warm=jnp.array(True),
+            working_scenarios=exchange(working, self._loads(total), violation),
+        )
+        return Proposal(
+            is_made=falls_short & (note < _MOST_EXCHANGES),
+            attempt=attempt,
+            note=note + 1,
+            total=without_claim(total, where=falls_short),
+        )
+
+    def _total(self, start: Start) -> Float[Array, " d"]:
+        """The sum of the members' decisions. The first stage has the price, and then their mean."""
+        size = self.members.size
+        return self.members.number * start.x[size : 2 * size]
+
+    def _loads(self, result: Result) -> Float[Array, " k"]:
+        """For each place of the working set, the sum of its scenario's multipliers."""
+        scenarios, members = self.problem.scenarios, self.members
+        slots = slots_of(
+            scenarios.original, crowd_size=members.number, working_size=members.scenarios
+        )
+        (shared, *_), *_ = result.best.answer.values.constraints.rows
+        by_turn = sum(leaf.reshape(*slots.shape, -1).sum(2) for leaf in jax.tree.leaves(shared))
+        loads = jnp.zeros(members.scenarios, self.problem.dtype).at[slots].add(by_turn)
+        return scenarios.sum(loads[None])
+
+
+def exchange(
+    working: Int[Array, " k"], loads: Float[Array, " k"], violation: Float[Array, " S"]
+) -> Int[Array, " k"]:
+    """The next working set. Scenarios that stay keep their places, and so their multipliers.
+
+    Half stay: those with the largest `loads`, and among equal loads the tightest. The other places
+    go to the tightest of all the rest.
+    """
+    by_claim = jnp.lexsort((-violation[working], -loads))
+    staying, leaving = jnp.split(by_claim, [len(working) // 2])
+    _, newcomers = jax.lax.top_k(violation.at[working[staying]].set(-jnp.inf), len(leaving))
+    return working.at[leaving].set(newcomers)

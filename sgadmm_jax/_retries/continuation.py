@@ -1,0 +1,113 @@
+"""The retry rule for risk: follow the equilibrium from the risk-neutral game to the true one.
+
+Risk makes a game of several players far from monotone, so Newton's method needs a near start. If
+the game is not soon solved, the rule solves it with no risk. It then raises the weight of every
+CVaR by strides, which grow after a success and halve after a failure. This is natural continuation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._loop.inputs import Attempt, Risk, SolverKind
+from .._problem.start import Start
+from .._reformulate.lifted import Staged
+from .._reformulate.lifted_points import with_thresholds
+from .._results.status import Status
+from .._runtime.control import choose
+from .._runtime.scalars import Count, Flag, Scalar
+from .job import Job
+from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
+
+_SOON = 120  # Newton steps for any attempt but the last.
+_RESERVE = 3  # One in so many iterations is kept for a last attempt, on the game itself.
+_FIRST_STRIDE = 0.25
+_GROWTH = 1.5
+_SHORTEST_STRIDE = 1 / 256
+_TOL_ON_THE_WAY = 1e-4  # For a game that only gives a start.
+
+
+class Path(NamedTuple):
+    """How far the continuation has come.
+
+    Attributes:
+        is_first: Whether the present attempt is the first one, on the game itself.
+        reached: The part of the risk in the last game that was solved, or minus one if none was.
+        start: The solution of that game, or else the first start.
+        stride: By how much the present attempt raises the risk.
+        reserve: The iterations that are kept for the last attempt.
+    """
+
+    is_first: Flag
+    reached: Scalar
+    start: Start
+    stride: Scalar
+    reserve: Count
+
+
+class RaiseRisk(Rule):
+    """See the module."""
+
+    problem: Staged
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        """An affine game needs no near start."""
+        problem, is_newton = job.problem, job.settings.solver == SolverKind.NEWTON
+        is_averse = isinstance(problem, Staged) and problem.lifted.fears
+        return is_newton and is_averse and not problem.lifted.affine  # type: ignore[attr-defined]
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Path]:
+        """The first attempt is cut short only if the budget leaves room for a continuation."""
+        start = attempt.start
+        assert isinstance(start, Start)
+        budget, one = attempt.max_iterations, jnp.ones((), self.problem.dtype)
+        reserve = budget // _RESERVE
+        attempt = attempt._replace(
+            max_iterations=jnp.where(budget - _SOON > reserve, _SOON, budget),
+            risk=Risk(part=one, is_following=jnp.array(False)),
+        )
+        path = Path(
+            is_first=jnp.array(True), reached=-one, start=start, stride=one, reserve=reserve
+        )
+        return attempt, path
+
+    def review(self, note: Path, situation: Situation) -> Proposal:
+        latest, risk = situation.latest, situation.attempt.risk
+        assert risk is not None
+        is_solved = has_status(latest, Status.SOLVED)
+        is_stuck = has_status(latest, Status.STALLED) & is_above_rounding(latest)
+        is_stuck |= has_status(latest, Status.MAX_ITERATIONS)
+        is_on_the_way = (risk.part < 1) | (risk.is_following & ~is_solved)
+
+        path = self._advance(note, situation, part=risk.part, is_solved=is_solved)
+        has_lost_path = ~note.is_first & ((path.reached < 0) | (path.stride < _SHORTEST_STRIDE))
+        is_last = has_lost_path | (situation.left <= path.reserve)
+        part = jnp.where(note.is_first, 0, jnp.minimum(path.reached + path.stride, 1))
+        part = jnp.where(is_last, 1, part)
+
+        # With no game solved, the last attempt goes on from where the first one ended.
+        resumes_first = is_last & (path.reached < 0)
+        default = situation.default
+        attempt = default._replace(
+            start=choose(resumes_first, self.start_at(situation.total), path.start),
+            max_iterations=jnp.where(is_last, situation.left, _SOON),
+            tol=jnp.where(part == 1, default.tol, jnp.maximum(default.tol, _TOL_ON_THE_WAY)),
+            risk=Risk(part=part, is_following=~is_last & ~note.is_first),
+        )
+        is_made = jnp.where(note.is_first, is_stuck & (situation.left > 0), is_on_the_way)
+        return Proposal(is_made=is_made, attempt=attempt, note=path, total=situation.total)
+
+    def _advance(self, path: Path, situation: Situation, *, part: Scalar, is_solved: Flag) -> Path:
+        """The path after an attempt with this part of the risk."""
+        here, is_neutral = self.start_at(situation.latest), part == 0
+        # The neutral game leaves the thresholds of the CVaRs undetermined.
+        x = jnp.where(is_neutral, with_thresholds(self.problem, here.x, here.y), here.x)
+        reached, start = choose(is_solved, (part, here._replace(x=x)), (path.reached, path.start))
+        stride = jnp.where(is_solved, _GROWTH * path.stride, (part - reached) / 2)
+        return path._replace(
+            is_first=jnp.array(False),
+            reached=reached,
+            start=start,
+            stride=jnp.where(is_neutral, _FIRST_STRIDE, stride),
+        )

@@ -1,0 +1,49 @@
+"""All that one solve is given, as one pytree."""
+
+import dataclasses
+
+from .._admm.method import ADMM
+from .._loop.inputs import Attempt, Settings, SolverKind
+from .._problem.problem import Problem
+from .._reformulate.lifted import Staged
+from .._reformulate.member_blocks import SharedConstraints
+from .._runtime.arrays import pytree, static
+
+
+@pytree
+class Job:
+    """A problem, and how to solve it.
+
+    Attributes:
+        problem: The sampled game.
+        settings: What steers every attempt. Its solver is that of the first.
+        first: The first attempt, as the user asked for it. Its `max_iterations` is the budget for
+            all attempts together.
+        has_fallback: Whether ADMM goes on if the first solver fails. It is `None` until it is known
+            whether the call is a plain one.
+        lifted_kinks: The game with its kinks lifted, if that is to be solved only when needed. It
+            has no scenarios of its own, so that they are not copied to the device twice.
+        shared_constraints: Those of an aggregative game, if its problem imposes only some.
+    """
+
+    problem: Problem
+    settings: Settings
+    first: Attempt
+    has_fallback: bool | None = static()
+    lifted_kinks: Staged | None = None
+    shared_constraints: SharedConstraints | None = None
+
+    @property
+    def lifted_problem(self) -> Staged:
+        """`lifted_kinks`, with the scenarios."""
+        assert self.lifted_kinks is not None
+        return dataclasses.replace(self.lifted_kinks, each=self.problem.each)
+
+
+def first_solver(method: ADMM, problem: Problem) -> SolverKind:
+    """The solver with which a method begins. A lifted game has no working set."""
+    if method.screening and method.polish:
+        return SolverKind.NEWTON
+    if method.screening and not isinstance(problem, Staged):
+        return SolverKind.ADMM_ON_WORKING_SET
+    return SolverKind.ADMM_ON_ALL

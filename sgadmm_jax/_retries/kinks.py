@@ -1,0 +1,105 @@
+"""The retry rule for functions whose values or slopes may jump: leave a kink if a player gains.
+
+The residual sees the derivative of only one side of a switch. So `sides` probes around each answer,
+and if a player gains on another side, the solve starts again from there.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._kkt.tiles import Both
+from .._loop.inputs import Attempt
+from .._problem.start import Start
+from .._reformulate.lifted import Staged, lifted_of
+from .._results.result import Result
+from .._results.status import Status
+from .._runtime.mesh import agree
+from .._runtime.precision import Precision
+from .._runtime.scalars import Count, Flag
+from .job import Job
+from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
+from .sides import Answer, Sides
+
+# How many lengths along a gainful side each new start lies. A gain may be too slight to hold
+# Newton's method on that side, or too narrow for it to find.
+_NUDGES = (0.01, 0.01, 0.1, 0.001, 0.01, 0.1)
+_SAME_COSTS = 100  # In default tolerances.
+
+
+class Departures(NamedTuple):
+    """The kinks that have been left so far.
+
+    Attributes:
+        count: How many.
+        was_doubtful: Whether a constraint may forbid the gain that was seen at the last one.
+        costs: The players' costs there.
+    """
+
+    count: Count  # type: ignore[assignment]
+    was_doubtful: Flag
+    costs: Float[Array, " players"]
+
+
+class LeaveKink(Rule):
+    """See the module."""
+
+    @staticmethod
+    def applies_to(job: Job) -> bool:
+        """The residual sees all sides of a kink that has been lifted."""
+        if isinstance(job.problem, Staged):
+            return job.problem.lifted.jumps
+        lifted = lifted_of(job.problem.model)
+        return lifted.jumps or lifted.slopes > 0
+
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Departures]:
+        problem = self.problem
+        players = (
+            len(problem.lifted.averse) if isinstance(problem, Staged) else problem.model.players
+        )
+        costs = jnp.zeros(players, problem.dtype)
+        return attempt, Departures(count=jnp.int32(0), was_doubtful=jnp.array(False), costs=costs)
+
+    def review(self, note: Departures, situation: Situation) -> Proposal:
+        problem, total = self.problem, situation.total
+        sides = Sides(problem, self._answer(total))
+        is_answer = has_status(total, Status.SOLVED)
+        if situation.attempt.risk is not None:
+            is_answer &= situation.attempt.risk.part == 1
+        finding = sides.probe(is_answer)
+
+        # A start on a side that the constraints forbid leads back to an answer as good as the last.
+        costs = total.best.answer.values.costs
+        slack = _SAME_COSTS * Precision.of(problem.dtype).tol * jnp.abs(costs)
+        slack += sides.total(sides.least)
+        has_same_costs = agree((jnp.abs(costs - note.costs) <= slack).all(), problem.axes)
+        gains = finding.gains & (finding.proven | ~(note.was_doubtful & has_same_costs))
+
+        nudge = jnp.take(np.array(_NUDGES, problem.dtype), note.count, mode="clip")
+        x, y = sides.moved(finding.direction, nudge)
+        recourse = y if isinstance(problem, Staged) else None
+        start = Start.of(x=x, y=recourse, multipliers=jnp.zeros_like(sides.multipliers))
+
+        total = without_claim(with_status(total, Status.STALLED, where=gains), where=gains)
+        return Proposal(
+            is_made=gains & (note.count < len(_NUDGES)),
+            attempt=situation.default._replace(start=start),
+            note=Departures(
+                count=note.count + 1, was_doubtful=finding.gains & ~finding.proven, costs=costs
+            ),
+            total=total._replace(is_on_kink=finding.kinked),
+        )
+
+    def _answer(self, result: Result) -> Answer:
+        """A result's best point, as `Sides` takes it. A game of one stage has an empty y."""
+        start, units = self.start_at(result), result.best.units
+        y = start.multipliers[:, :0] if start.y is None else start.y
+        n, k = len(start.x), y.shape[1]
+        return Answer(
+            z=Both(start.x, y),
+            multipliers=start.multipliers,
+            length=Both(units.point[:n], units.point[None, n : n + k]),
+            force=Both(units.values[:n], units.values[None, n : n + k]),
+        )

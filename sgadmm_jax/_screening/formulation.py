@@ -1,0 +1,412 @@
+"""The formulation of a smooth game of one stage: a working set, and a sample of the costs.
+
+Few scenarios bind at an equilibrium. So each round opens with one pass over all scenarios, which
+gives the true residual and picks the working set. The round then solves the `WorkingGame`, with
+costs that a sample estimates. This is constraint generation, with Clarkson's choice of newcomers.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._kkt.system import Vector
+from .._newton.linearisation import Linearisation
+from .._newton.scaling import Units
+from .._newton.stopping import Errors, relative
+from .._problem.formulation import Answer, Evaluation, Formulation, Query, Values
+from .._problem.problem import Problem
+from .._problem.start import Start
+from .._problem.survey import NOWHERE, Fault, first_fault, load, survey
+from .._runtime.arrays import finite_part, take_rows
+from .._runtime.control import branch, choose
+from .._runtime.mesh import Each, agree
+from .._runtime.precision import Precision
+from .._runtime.reductions import reduced
+from .._runtime.scalars import AnyFlag, Flag, Scalar
+from .memory import ConstraintScales, CostModel, Memory, Round
+from .outside import own_violations
+from .sample import Costs, LastGood, review_sample, sample_step, sampled
+from .screening import Held, WorkingSet, screen, working_rows
+from .selection import Selection
+from .working_game import WorkingGame
+from .working_rows import WorkingRows, merge_duplicates
+
+
+class _Snapshot(NamedTuple):
+    """What belongs with the best point: its working set, its costs and any multipliers of ADMM."""
+
+    index: Int[Array, " k"]  # type: ignore[assignment]
+    selection: Selection
+    costs: Float[Array, " players"]
+    multipliers: Float[Array, "S m"] | None
+
+
+class _Constraints(NamedTuple):
+    """The selected constraints at a point.
+
+    Attributes:
+        rows: Their values, which are NaN where a derivative that is needed is not finite.
+        jacobian: Their gradients.
+        curvature: The Jacobian of the force of their multipliers.
+        is_enabled: Whether each is the first copy of its constraint.
+        multipliers: Those of all copies, on the first.
+        fault: The first scenario in which a derivative that is needed is not finite.
+    """
+
+    rows: Float[Array, " r"]
+    jacobian: Float[Array, "r n"]
+    curvature: Float[Array, "n n"]
+    is_enabled: Bool[Array, " r"] | bool
+    multipliers: Float[Array, " r"]
+    fault: Fault
+
+
+class Screened(Formulation):
+    """A point has x, and then the multipliers of the selected constraints.
+
+    Args:
+        problem: The game.
+        centres: The two made-up scenarios of `sample.centres`.
+        has_all_multipliers: Whether scenarios outside the working set may have multipliers too,
+            as they do under ADMM over all scenarios.
+        has_long_rounds: Whether the solver evaluates the game several times in one round.
+    """
+
+    def __init__(
+        self, problem: Problem, centres: PyTree, *, has_all_multipliers: bool, has_long_rounds: bool
+    ) -> None:
+        model, n, selected = problem.model, problem.variables, working_rows(problem)
+        self.problem = problem
+        self.centres = centres
+        self.has_all_multipliers = has_all_multipliers
+        self.samples_costs = sample_step(problem) > 1
+        self.omits_constraints = selected < problem.count * problem.rows
+
+        self.num_variables = n
+        self.block_size = n + selected
+        self.history_layout = model.decisions
+        self.is_affine = model.quadratic_costs and model.affine_rows
+        self.is_convex = model.linear_costs and model.affine_rows
+        self.is_elastic = np.arange(n + selected) >= n
+        self.is_screened = self.omits_constraints or self.samples_costs
+        # If nothing is left out, a pass costs no more than any other evaluation.
+        self.always_passes = self.is_affine or not has_long_rounds or not self.is_screened
+
+    def first_point(self, start: Start) -> tuple[Vector, Memory]:
+        problem, model = self.problem, self.problem.model
+        working = WorkingSet.first(problem)
+        multipliers = jnp.zeros(self.block_size - self.num_variables, problem.dtype)
+        if start.multipliers is not None:
+            working, multipliers = working.holding(Held.heaviest(problem, start.multipliers))
+
+        all_multipliers = None
+        if self.has_all_multipliers:
+            all_multipliers = start.multipliers
+            if all_multipliers is None:
+                all_multipliers = jnp.zeros((problem.scenarios.padded, problem.rows), problem.dtype)
+        x = jnp.clip(start.x, model.lower, model.upper)
+        return jnp.concatenate([x, multipliers]), Memory.first(problem, working, all_multipliers)
+
+    def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
+        if self.always_passes:
+            is_complete: AnyFlag = True
+            point, this_round = self._open_round(point, memory, query)
+        else:
+            is_complete = query.opens_round
+            point, this_round = branch(
+                query.opens_round,
+                lambda _: self._open_round(point, memory, query),
+                (point, memory.round),
+            )
+        x, multipliers = jnp.split(point, [self.num_variables])
+        multipliers = jnp.where(query.resets_multipliers, 0, multipliers)
+        memory = memory._replace(round=this_round)
+        memory = memory._replace(cost_model=self._model_costs(memory, x, is_complete))
+
+        working = this_round.working
+        game = WorkingGame(self.problem, working.index, working.selection)
+        is_new = is_complete & this_round.is_newly_screened
+        constraints = self._linearise_constraints(game, memory, x, multipliers, query, is_new)
+        if memory.jacobian is not None:
+            memory = memory._replace(jacobian=constraints.jacobian)
+        linearisation = self._assemble(game, memory, x, constraints, query)
+        if self.has_all_multipliers:
+            linearisation, memory = self._add_all_multipliers(linearisation, memory)
+
+        cost_fault = this_round.survey.fault
+        whole_sample = self.problem.scenarios.within(sample_step(self.problem))
+        return Evaluation(
+            linearisation=self._with_evaluator(linearisation, game, memory, query),
+            memory=memory,
+            fault=jnp.where(cost_fault[0] < NOWHERE, cost_fault, constraints.fault),
+            is_complete=is_complete,
+            is_rejected=this_round.is_rejected,
+            last_good=memory.last_good.x if self.is_screened else None,
+            has_sampled_costs=self.samples_costs and this_round.sample_size < whole_sample,
+            has_new_constraints=self.omits_constraints and this_round.is_newly_screened,
+            owner=game.frame.owner,
+        )
+
+    def _open_round(self, point: Vector, memory: Memory, query: Query) -> tuple[Vector, Round]:
+        """Pass over all scenarios, and choose the next working set and the next sample."""
+        problem, last = self.problem, memory.round
+        x, multipliers = jnp.split(point, [self.num_variables])
+        working, sample_size, is_rejected = last.working, last.sample_size, last.is_rejected
+        found, ranking = survey(problem, x, memory.scales.weight)
+        if self.samples_costs:
+            is_astray, wanted_size = review_sample(
+                problem,
+                size=sample_size,
+                last_good=memory.last_good,
+                x=x,
+                gradient=found.gradient,
+                expected=memory.cost_model.gradient_at(x),
+                has_failed=query.follows_failure,
+            )
+            is_rejected = query.follows_step & is_astray
+            sample_size = jnp.where(query.follows_step, wanted_size, sample_size)
+
+        tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.scale
+        is_violated = ~(found.worst <= tolerated) | last.is_overlooked
+        # A working set stays if a step on it has kept all scenarios feasible.
+        has_fallen_short = self.omits_constraints & (query.follows_failure | is_violated.any())
+        screens_anew = (~query.follows_step | has_fallen_short) & ~query.keeps_constraints
+        screens_anew = agree(screens_anew, problem.axes)
+
+        def screen_anew(old: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+            held = Held(index=old[0].index, multipliers=old[0].selection.spread(old[1]))
+            weight = memory.scales.weight
+            return screen(problem, x, old[0], held, found, ranking, weight, is_violated)
+
+        if self.omits_constraints:
+            working, multipliers = branch(screens_anew, screen_anew, (working, multipliers))
+        new_round = Round(
+            working=working,
+            survey=found,
+            sample_size=sample_size,
+            is_newly_screened=screens_anew,
+            is_rejected=is_rejected,
+            is_overlooked=jnp.zeros_like(last.is_overlooked),
+        )
+        return agree((jnp.concatenate([x, multipliers]), new_round), problem.axes)
+
+    def _model_costs(self, memory: Memory, x: Array, is_complete: AnyFlag) -> CostModel:
+        """The sample's costs at x. After a complete pass, their gradient is the true one."""
+        old, found, size = memory.cost_model, memory.round.survey, memory.round.sample_size
+        is_finite, shift = found.fault[0] == NOWHERE, old.shift
+
+        def sample_anew(costs: Costs) -> Costs:
+            return sampled(self.problem, self.centres, size, x, is_complete, costs)
+
+        if self.problem.model.quadratic_costs:
+            costs = branch(size != old.sample_size, sample_anew, old.costs)
+            gradient = old.gradient_at(x)
+            kept_size = jnp.where(is_finite, size, 0)
+        else:
+            costs = sample_anew(old.costs)
+            if not self.always_passes:
+                shift = jnp.where(is_complete, found.gradient - costs.gradient, shift)
+            gradient = costs.gradient + shift
+            kept_size = size
+        # A cost's gradient may be finite outside its domain, which the line search must not leave.
+        true_gradient = jnp.where(is_finite, found.gradient, jnp.nan)
+        if not self.always_passes:
+            true_gradient = jnp.where(is_complete, true_gradient, gradient)
+        costs = costs._replace(gradient=true_gradient)
+        return CostModel(costs=costs, x=x, shift=shift, sample_size=kept_size)
+
+    def _linearise_constraints(
+        self,
+        game: WorkingGame,
+        memory: Memory,
+        x: Array,
+        multipliers: Array,
+        query: Query,
+        is_new: Flag,
+    ) -> _Constraints:
+        """Differentiate the selected constraints. A kept Jacobian serves unless they are new."""
+        model, selection = self.problem.model, game.selection
+        constraints = WorkingRows(self.problem, game.scenarios, selection, multipliers)
+        constraints.skip_what_is_not_needed(x, old=memory.jacobian, is_new=is_new)
+        rows, jacobian, curvature = constraints.linearised(x, joint=query.is_costless)
+
+        # A slack constraint needs no derivative: a norm at zero has none.
+        needs_derivative = (multipliers != 0) | (game.frame.violations(rows) > 0)
+        is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
+        scenario = take_rows(memory.round.working.index, jnp.asarray(selection.scenario))
+        derivative = len(model.structure.names) + model.players + model.outputs.part_of_entry
+        source = selection.by_row(jnp.asarray(derivative.astype(np.int32)))
+
+        rows, jacobian = jnp.where(is_broken, jnp.nan, rows), finite_part(jacobian)
+        is_enabled, multipliers = merge_duplicates(selection, rows, jacobian, multipliers)
+        return _Constraints(
+            rows=rows,
+            jacobian=jacobian,
+            curvature=curvature,
+            is_enabled=is_enabled,
+            multipliers=multipliers,
+            fault=first_fault(jnp.where(is_broken, scenario, NOWHERE), source),
+        )
+
+    def _assemble(
+        self, game: WorkingGame, memory: Memory, x: Array, constraints: _Constraints, query: Query
+    ) -> Linearisation:
+        """The working game's linearisation, with the costs of the model or with none."""
+        costs, found = memory.cost_model.costs, memory.round.survey
+        cancelled = jnp.maximum(found.gradient_size - jnp.abs(found.gradient), 0)
+        gradient = jnp.where(query.is_costless, 0, costs.gradient)
+        gradient_size = jnp.where(query.is_costless, 0, jnp.abs(costs.gradient) + cancelled)
+        curvature = jnp.where(query.is_costless, 0, costs.curvature)
+
+        def with_curvature(cost_curvature: Float[Array, "n n"]) -> Linearisation:
+            return game.frame.linearisation(
+                jnp.concatenate([x, constraints.multipliers]),
+                gradient=gradient,
+                gradient_size=gradient_size,
+                curvature=cost_curvature + constraints.curvature,
+                rows=constraints.rows,
+                jacobian=constraints.jacobian,
+                is_enabled=constraints.is_enabled,
+                shares_multipliers=query.is_costless,
+            )
+
+        linearisation = with_curvature(curvature)
+        if not self.samples_costs:
+            return linearisation
+        # The stopping test may lean only on the curvature that the sample is sure of.
+        return linearisation._replace(sizes=with_curvature(costs.sure[:, None] * curvature).sizes)
+
+    def _add_all_multipliers(
+        self, linearisation: Linearisation, memory: Memory
+    ) -> tuple[Linearisation, Memory]:
+        """Count the forces of all scenarios' multipliers, and the errors of their constraints."""
+        n, point, found = self.num_variables, linearisation.point, memory.round.survey
+        force, force_size, gap = load(self.problem, point[:n], memory.multipliers)
+        outside_size = jnp.maximum(force_size - linearisation.sizes.force(jnp.abs(point[n:])), 0)
+        linearisation = linearisation._replace(
+            values=linearisation.values.at[:n].set(linearisation.gradient + force),
+            size=linearisation.size.at[:n].add(outside_size),
+        )
+        found = found._replace(worst=jnp.maximum(found.worst, jnp.where(gap > 0, gap, -jnp.inf)))
+        return linearisation, memory._replace(round=memory.round._replace(survey=found))
+
+    def _with_evaluator(
+        self, linearisation: Linearisation, game: WorkingGame, memory: Memory, query: Query
+    ) -> Linearisation:
+        """Add what the stopping test needs in order to probe the KKT function nearby."""
+        here, multipliers = game.split(linearisation.point)
+        curvature = jnp.where(query.is_costless, 0, memory.cost_model.costs.curvature)
+
+        def evaluate(x: Float[Array, " n"], needs_costs: Flag) -> Vector:
+            predicted = linearisation.gradient + curvature @ (x - here)
+            needs_costs = agree(needs_costs, self.problem.axes)
+            gradient = branch(needs_costs, lambda _: game.mean_gradient(x), predicted)
+            if self.has_all_multipliers:  # Add the force of those outside the working set.
+                inside = linearisation.gradient + linearisation.system.force(multipliers)
+                gradient += linearisation.values[: len(x)] - inside
+            return game.kkt_function(jnp.concatenate([x, multipliers]), gradient)
+
+        return linearisation._replace(
+            evaluate=evaluate,
+            is_held=query.is_held,
+            is_affine=self.is_affine,
+            has_affine_rows=self.problem.model.affine_rows,
+        )
+
+    def check_omitted(
+        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+    ) -> tuple[Memory, Scalar]:
+        memory, linearisation, n = evaluation.memory, evaluation.linearisation, self.num_variables
+        working, found = memory.round.working, memory.round.survey
+        is_good = evaluation.is_complete & ~memory.round.is_rejected & ~query.is_costless
+        is_good &= evaluation.fault[0] == NOWHERE
+        if self.is_screened:
+            here = LastGood(
+                x=linearisation.point[:n], gradient=found.gradient, unit=units.values[:n]
+            )
+            memory = memory._replace(last_good=choose(is_good, here, memory.last_good))
+
+        sizes = (units.values, errors.scale, errors.rounding)
+        unit, scale, rounding = reduced([working.selection.spread(a[n:]) for a in sizes], axis=0)
+        weight = working.row_weight(units.values[n:])
+        memory = memory._replace(scales=ConstraintScales(unit=unit, scale=scale, weight=weight))
+        if not (self.omits_constraints or self.has_all_multipliers):
+            return memory, jnp.zeros((), scale.dtype)
+
+        scale = jnp.maximum(scale, Precision.of(scale.dtype).scale(jnp.abs(found.worst)))
+        omitted = jnp.where(evaluation.is_complete, relative(found.worst, scale), 0)
+        # The working set's scale is no measure for a scenario whose constraints are far smaller.
+        may_stop = is_good & (jnp.maximum(errors.residual, omitted.max(initial=0)) <= query.tol)
+        omitted = branch(
+            agree(may_stop & (found.worst > 0).any(), self.problem.axes),
+            lambda old: jnp.maximum(old, own_violations(self.problem, linearisation, rounding)),
+            omitted,
+        )
+        is_overlooked = memory.round.is_overlooked | (may_stop & (omitted > query.tol))
+        memory = memory._replace(round=memory.round._replace(is_overlooked=is_overlooked))
+        return memory, omitted.max(initial=0)
+
+    def snapshot(self, memory: Memory) -> _Snapshot:
+        return _Snapshot(
+            index=memory.round.working.index,
+            selection=memory.round.working.selection,
+            costs=memory.round.survey.costs,
+            multipliers=memory.multipliers,
+        )
+
+    def answer(
+        self,
+        point: Vector,
+        bound_duals: Vector,
+        snapshot: _Snapshot,
+        memory: Memory,
+        is_infeasible: Flag,
+    ) -> Answer:
+        n, scenarios = self.num_variables, self.problem.scenarios
+        if snapshot.multipliers is None:
+            table = snapshot.selection.spread(point[n:])
+            multipliers = scenarios.scatter(snapshot.index, table)
+            has_multiplier = scenarios.scatter(snapshot.index, table.any(1, keepdims=True))
+        else:
+            multipliers = snapshot.multipliers
+            has_multiplier = multipliers != 0
+        values = values_of(
+            self.problem,
+            x=point[:n],
+            costs=snapshot.costs,
+            lower=jnp.maximum(bound_duals[:n], 0),
+            upper=jnp.maximum(-bound_duals[:n], 0),
+            multipliers=multipliers,
+        )
+        return Answer(
+            values=values,
+            binding=Each(has_multiplier.any(1)),
+            for_derivatives=(snapshot.index, snapshot.selection),
+        )
+
+    def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
+        return point[: self.num_variables]
+
+    def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
+        point, shared = agree((point, memory._replace(multipliers=None)), self.problem.axes)
+        return point, shared._replace(multipliers=memory.multipliers)
+
+
+def values_of(
+    problem: Problem, *, x: Array, costs: Array, lower: Array, upper: Array, multipliers: Array
+) -> Values:
+    """Values as the user wrote them, from flat vectors and each scenario's multipliers."""
+    decisions, outputs = problem.model.decisions, problem.model.outputs
+    if problem.data is None:
+        constraints = outputs.unflatten(multipliers[0])
+    else:
+        constraints = Each(outputs.unflatten(multipliers))
+    return Values(
+        x=decisions.unflatten(x),
+        costs=costs,
+        lower=decisions.unflatten(lower),
+        upper=decisions.unflatten(upper),
+        constraints=constraints,
+    )

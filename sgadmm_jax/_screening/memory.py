@@ -1,0 +1,131 @@
+"""What the screened formulation carries from one point to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._problem.problem import Problem
+from .._problem.survey import NOWHERE, Survey
+from .._runtime.scalars import Count, Flag
+from .sample import Costs, LastGood
+from .screening import WorkingSet, working_rows
+from .working_rows import WorkingRows
+
+_FIRST_SCALE = 1e-11  # Before any constraint has been measured, any violation counts.
+
+
+class Round(NamedTuple):
+    """What is settled when a round opens.
+
+    Attributes:
+        working: The working set.
+        survey: The pass over all scenarios with which the round opened.
+        sample_size: How many strides through the scenarios the sample of the costs takes.
+        is_newly_screened: Whether the working set was chosen anew.
+        is_rejected: Whether the round before is best undone.
+        is_overlooked: The constraints that some scenario violates, but only by its own small scale.
+    """
+
+    working: WorkingSet
+    survey: Survey
+    sample_size: Count
+    is_newly_screened: Flag
+    is_rejected: Flag
+    is_overlooked: Bool[Array, " m"]
+
+
+class CostModel(NamedTuple):
+    """The estimate of the mean costs that a round works with.
+
+    Attributes:
+        costs: The sample's costs at `x`, with a gradient that is shifted to be exact where the
+            round opened. If they are quadratic, their curvature is kept while the sample is.
+        x: The last point that was evaluated.
+        shift: That shift.
+        sample_size: The size of the sample that gave the curvature, or zero if it is not to be
+            kept.
+    """
+
+    costs: Costs
+    x: Float[Array, " n"]
+    shift: Float[Array, " n"]
+    sample_size: Count
+
+    def gradient_at(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The pseudogradient that the model predicts at another point."""
+        return self.costs.gradient + self.costs.curvature @ (x - self.x)
+
+
+class ConstraintScales(NamedTuple):
+    """For each of a scenario's constraints, its largest sizes in the working set.
+
+    Attributes:
+        unit: That in which Newton's method measures it.
+        scale: That by which the stopping test divides its violation.
+        weight: The factor that makes its violation comparable with the others', in screening.
+    """
+
+    unit: Float[Array, " m"]
+    scale: Float[Array, " m"]
+    weight: Float[Array, " m"]
+
+
+class Memory(NamedTuple):
+    """The whole of it.
+
+    Attributes:
+        round: The present round.
+        cost_model: Its estimate of the costs.
+        last_good: The last opening of a round at which all was well.
+        scales: The sizes of the constraints.
+        jacobian: That of the selected constraints, if they are affine and it is worth keeping.
+        multipliers: Those of all scenarios, if ADMM works on all of them.
+    """
+
+    round: Round
+    cost_model: CostModel
+    last_good: LastGood
+    scales: ConstraintScales
+    jacobian: Float[Array, "r n"] | None
+    multipliers: Float[Array, "S m"] | None
+
+    @classmethod
+    def first(cls, problem: Problem, working: WorkingSet, multipliers: Array | None) -> "Memory":
+        """Placeholders of the right shapes, which the first evaluation fills in."""
+        n, dtype, no = problem.variables, problem.dtype, jnp.array(False)
+        per_variable = jnp.ones(n, dtype)
+        per_constraint = jnp.ones(problem.rows, dtype)
+        keeps_jacobian = problem.model.affine_rows and WorkingRows.goes_by_row(problem)
+        survey = Survey(
+            costs=jnp.full(problem.model.players, jnp.nan, dtype),
+            gradient=per_variable,
+            gradient_size=per_variable,
+            worst=per_constraint,
+            fault=jnp.full(2, NOWHERE),
+        )
+        costs = Costs(
+            gradient=per_variable,
+            curvature=jnp.zeros((n, n), dtype),
+            sure=per_variable,
+            controlled=no,
+        )
+        return cls(
+            round=Round(
+                working=working,
+                survey=survey,
+                sample_size=jnp.int32(1),
+                is_newly_screened=no,
+                is_rejected=no,
+                is_overlooked=jnp.zeros(problem.rows, bool),
+            ),
+            cost_model=CostModel(
+                costs=costs, x=per_variable, shift=per_variable, sample_size=jnp.int32(0)
+            ),
+            last_good=LastGood(x=per_variable, gradient=per_variable, unit=per_variable),
+            scales=ConstraintScales(
+                unit=per_constraint, scale=_FIRST_SCALE * per_constraint, weight=per_constraint
+            ),
+            jacobian=jnp.zeros((working_rows(problem), n), dtype) if keeps_jacobian else None,
+            multipliers=multipliers,
+        )

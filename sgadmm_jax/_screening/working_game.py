@@ -1,0 +1,78 @@
+"""The working game: all the costs, under only the selected constraints of a few scenarios.
+
+If the constraints that are left out are slack, its equilibrium is that of the whole game. So
+`formulation` solves it, with an estimate of the costs, and `tangents` differentiates it.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._kkt.system import Vector
+from .._newton.complementarity import ComplementarityProblem
+from .._newton.linearisation import Linearisation, box_of
+from .._problem.problem import Problem
+from .._runtime.arrays import finite_part
+from .selection import Selection
+from .working_rows import WorkingRows
+
+
+class WorkingGame(ComplementarityProblem):
+    """A point has x, and then a multiplier for each selected constraint.
+
+    Args:
+        problem: The whole game.
+        index: The working scenarios.
+        selection: The constraints of those scenarios that the working game has.
+        has_gradient: Whether `linearise` gives the pseudogradient. A caller that needs only the
+            Jacobian saves a pass over the scenarios without it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        index: Int[Array, " k"],
+        selection: Selection,
+        *,
+        has_gradient: bool = True,
+    ) -> None:
+        self.has_gradient = has_gradient
+        self.problem = problem
+        self.selection = selection
+        self.frame = problem.model.frame.with_rows(selection.row)
+        (self.scenarios,) = problem.scenarios.take(index)
+
+    def split(self, point: Vector) -> list[Array]:
+        """x and the multipliers."""
+        return jnp.split(point, [self.problem.variables])
+
+    def mean_gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The pseudogradient, as a mean over all scenarios."""
+        problem = self.problem
+        return problem.scenarios.mean(lambda theta: problem.model.gradient(x, theta), problem.width)
+
+    def bounds(self, point: Vector) -> tuple[Vector, Vector]:
+        return box_of(self.frame.lower, self.frame.upper, self.frame.is_equality, np.True_)
+
+    def kkt_function(self, point: Vector, gradient: Float[Array, " n"] | None = None) -> Vector:
+        """G. A `gradient` that is given stands in for the mean pseudogradient."""
+        x, multipliers = self.split(point)
+        if gradient is None:
+            gradient = self.mean_gradient(x)
+        table = self.selection.spread(multipliers)
+        rows, force = self.problem.model.rows_and_force(x, self.scenarios.data, table)
+        return jnp.concatenate([gradient + force, -self.selection.take(rows)])
+
+    def linearise(self, point: Vector) -> Linearisation:
+        x, multipliers = self.split(point)
+        constraints = WorkingRows(self.problem, self.scenarios, self.selection, multipliers)
+        rows, jacobian, constraint_curvature = constraints.linearised(x, joint=False)
+        gradient = self.mean_gradient(x) if self.has_gradient else 0 * x
+        return self.frame.linearisation(
+            point,
+            gradient=gradient,
+            gradient_size=jnp.abs(gradient),
+            curvature=finite_part(self.problem.mean_jacobian(x)) + constraint_curvature,
+            rows=rows,
+            jacobian=finite_part(jacobian),
+        )
