@@ -34,7 +34,7 @@ class Solution(SolutionFields):
         residual: The KKT residual of the whole game at `x`.
         iterations: How many updates visited every scenario, over all attempts together. Such an
             update is a round on the working set, a Newton step of a game that has a block for each
-            scenario, or an iteration of ADMM over all scenarios.
+            scenario, an iteration of ADMM over all scenarios, or a return from a bad point.
         costs: Each player's mean cost.
         multipliers: See `Multipliers`.
         binding: Whether each scenario has a nonzero multiplier. If the status is `INFEASIBLE`,

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::sgadmm_jax.S
 
 
 def screened_crowd():
-    """Ten members want more than a disc allows. Its tangents at the answer are slack at the start."""
+    """Ten members want more than a disc allows. The tangents that bind are slack at x0."""
     rng = np.random.default_rng(0)
     angle = rng.uniform(0, 2 * np.pi, 20_000)
     normal = np.c_[np.cos(angle), np.sin(angle)]
