@@ -56,7 +56,7 @@ def splitting_for(formulation: Formulation, evaluation: Evaluation, units: Units
     return by_scenario(formulation, evaluation, units)
 
 
-def with_invariants_hoisted(run: Runner, problem: Problem) -> Problem:
+def with_work_hoisted(run: Runner, problem: Problem) -> Problem:
     """The same game, with the costly work that depends on a scenario alone done beforehand."""
     if isinstance(problem, Staged) or not gains_by_hoisting(problem):
         return problem

@@ -4,6 +4,9 @@ Each turn evaluates the game at a point, checks that point, and then stops or mo
 the game only as a `Formulation`, and the method only as a `Solver`. `_retries.loop` calls
 `run_loop` once for each attempt.
 
+A *round* is one Newton search or one run of ADMM's iterations, and may last for several turns. A
+*phase* says which problem the rounds are solving: the game, or for example its least violation.
+
 `run_loop` does no arithmetic itself. It makes every call through a runner, which either traces it
 into one program or runs it from Python: see `_runtime.runner`.
 """
@@ -19,7 +22,7 @@ from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag, Count
 from .check import check, keep_if_best
 from .ends import finish, hurry, init
-from .formulations import formulation_for, with_invariants_hoisted
+from .formulations import formulation_for, with_work_hoisted
 from .history import record
 from .inputs import Attempt, Inputs, Settings
 from .iterate import evaluate
@@ -33,14 +36,16 @@ from .transitions import enter_next_phase, point_without_step, synchronise
 
 def run_loop(run: Runner, problem: Problem, settings: Settings, attempt: Attempt) -> Result:
     """Take turns until the KKT residual is within tolerance, or there is a reason to stop."""
-    problem = with_invariants_hoisted(run, problem)
+    problem = with_work_hoisted(run, problem)
     invariants, state = run(_INIT, Inputs(problem=problem, settings=settings, attempt=attempt))
+    # Without the start, cold and warm solves share the programs of all later steps.
     inputs = Inputs(problem, settings, attempt._replace(start=None), invariants)
 
     def is_running(state: State) -> AnyFlag:
         return run.read(state.progress.status) == RUNNING
 
     def advance(state: State) -> State:
+        # The pace is the number of turns between two looks at the clock.
         state = run(_TAKE_TURNS, state, inputs, run.pace())
         if settings.shows_progress:
             progress = state.progress
@@ -48,15 +53,19 @@ def run_loop(run: Runner, problem: Problem, settings: Settings, attempt: Attempt
             run.show(problem.axes, iterations, residual, progress.status)
         return state
 
-    state = run.loop(is_running, advance, state)
+    state = run.loop(is_running, advance, state)  # From Python, it also ends when the time is up.
     if state.solver.can_pause and is_running(state):
-        # The time is up in the midst of a step. One turn ends that step, and one checks its point.
+        # A long step was paused. One more turn cuts it short, and another checks its point.
         state = advance(advance(run(_HURRY, state)))
     return run(_FINISH, state, inputs)
 
 
 def take_turn(state: State, inputs: Inputs) -> State:
-    """Evaluate the game at the state's point, check the point, and move on from it."""
+    """Evaluate the game at the state's point, check the point, and move on from it.
+
+    A turn has no branches. The solver is called whatever the `Move`, and does no work unless that
+    is `STEP`. The point for any other move is computed beside it, and one of the two is selected.
+    """
     formulation = formulation_for(inputs)
     solver = solver_for(formulation, inputs)
 
@@ -79,8 +88,8 @@ def take_turn(state: State, inputs: Inputs) -> State:
     state = enter_next_phase(formulation, iterate, findings, state, step)
 
     # A turn that takes no step has visited every scenario too, so it counts against the limit.
-    is_idle = findings.opens_round & (move != Move.STOP) & ~step.has_moved
-    work = step.counts.plus(Counts(iterations=is_idle, passes=iterate.evaluation.is_complete))
+    took_no_step = findings.opens_round & (move != Move.STOP) & ~step.has_moved
+    work = step.counts.plus(Counts(iterations=took_no_step, passes=iterate.evaluation.is_complete))
     progress = state.progress._replace(counts=state.progress.counts.plus(work))
     return synchronise(formulation, state._replace(progress=progress))
 
@@ -90,6 +99,7 @@ def take_turns(state: State, inputs: Inputs, most: Count | None) -> State:
 
     def turn(old: State) -> State:
         new = take_turn(old, inputs)
+        # A carry must keep its types, but a constant such as `False` comes back weakly typed.
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), new, old)
 
     if most is None:

@@ -26,13 +26,11 @@ class Runs(NamedTuple):
 
     Attributes:
         length: The iterations that the last run was allowed.
-        has_begun: Whether there has been any.
         residual_before: The best residual before the last run.
         was_laboured: Whether the subgames of the last run took very many steps.
     """
 
     length: Count
-    has_begun: Flag
     residual_before: Scalar
     was_laboured: Flag
 
@@ -44,7 +42,7 @@ class AlternateWithAdmm(Rule):
     the polish there is no Newton's method, so the fallback is one run of unlimited length.
     """
 
-    starts_over = False
+    restarts_inner_rules = False
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -62,7 +60,6 @@ class AlternateWithAdmm(Rule):
     def begin(self, attempt: Attempt) -> tuple[Attempt, Runs]:
         runs = Runs(
             length=jnp.int32(_FIRST_RUN),
-            has_begun=jnp.array(not self.is_fallback),
             residual_before=jnp.full((), jnp.inf, self.problem.dtype),
             was_laboured=jnp.array(False),
         )
@@ -92,12 +89,11 @@ class AlternateWithAdmm(Rule):
         )
 
     def _after_other(self, runs: Runs, situation: Situation) -> Proposal:
-        """The first run starts from the best point of all, and later ones from the latest."""
-        total, left = situation.total, situation.left
-        result = choose(runs.has_begun, situation.latest, total)
-        residual = result.best.residual
-        is_stuck = has_status(total, Status.STALLED, Status.NONFINITE)
-        is_stuck &= is_above_rounding(result) & (residual < jnp.inf)
+        """ADMM goes on from wherever the other solver has got stuck."""
+        latest, left = situation.latest, situation.left
+        residual = latest.best.residual
+        is_stuck = has_status(latest, Status.STALLED, Status.NONFINITE)
+        is_stuck &= is_above_rounding(latest) & (residual < jnp.inf)
         is_cheap = (runs.length < _LONG_RUN) & ~runs.was_laboured
         is_promising = is_cheap | (residual < runs.residual_before / 2)
 
@@ -105,14 +101,14 @@ class AlternateWithAdmm(Rule):
         return Proposal(
             is_made=is_stuck & is_promising & (left > 0),
             attempt=situation.default._replace(
-                start=self.start_at(result),
+                start=self.start_at(latest),
                 solver=jnp.int32(SolverKind.ADMM_ON_ALL),
                 max_iterations=length if self.has_newton else left,
             ),
             note=runs._replace(
-                length=length, has_begun=jnp.array(True), residual_before=total.best.residual
+                length=length, residual_before=jnp.minimum(residual, runs.residual_before)
             ),
-            total=total,
+            total=situation.total,
         )
 
 
@@ -125,7 +121,7 @@ class ProveInfeasibility(Rule):
 
     solvers = (SolverKind.NEWTON,)
     is_passive = True
-    starts_over = False
+    restarts_inner_rules = False
 
     @staticmethod
     def applies_to(job: Job) -> bool:
@@ -138,6 +134,7 @@ class ProveInfeasibility(Rule):
     def review(self, note: None, situation: Situation) -> Proposal:
         latest, total = situation.latest, situation.total
         was_proof = jnp.asarray(situation.attempt.solver == int(SolverKind.NEWTON))
+        is_discarded = was_proof & ~has_status(latest, Status.INFEASIBLE)
         as_admm_left_it = total._replace(
             status=jnp.int32(Status.STALLED), best=situation.earlier.best
         )
@@ -147,7 +144,5 @@ class ProveInfeasibility(Rule):
                 start=self.start_at(latest), solver=jnp.int32(SolverKind.NEWTON)
             ),
             note=None,
-            total=choose(
-                was_proof & ~has_status(latest, Status.INFEASIBLE), as_admm_left_it, total
-            ),
+            total=choose(is_discarded, as_admm_left_it, total),
         )

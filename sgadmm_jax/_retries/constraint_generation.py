@@ -16,7 +16,7 @@ from .._results.result import Result
 from .._results.status import Status
 from .._runtime.mesh import agree
 from .._runtime.precision import Precision
-from .._runtime.scalars import Count
+from .._runtime.scalars import Count, Scalar
 from .._screening.ranking import tightest, tightness
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
@@ -43,19 +43,22 @@ class AddSharedConstraints(Rule):
         working = tightest(self.all_constraints, self._total(attempt.start), self.members.scenarios)
         return attempt._replace(working_scenarios=agree(working, self.problem.axes)), jnp.int32(0)
 
+    def complete(self, latest: Result) -> Result:
+        """The residual must count the scenarios that were left out."""
+        _, worst_omitted = self._violations(latest)
+        residual = jnp.maximum(latest.best.residual, worst_omitted)
+        return latest._replace(best=latest.best._replace(residual=residual))
+
     def review(self, note: Count, situation: Situation) -> Proposal:
         """A working game that diverges may lack only the constraints that would hold it."""
-        total, tol = situation.total, situation.default.tol
+        total = situation.total
         start, working = self.start_at(total), total.best.working_scenarios
         assert working is not None
-        in_default_tols = tightness(self.all_constraints, self._total(start))
-        violation = agree(Precision.of(tol.dtype).tol * in_default_tols, self.problem.axes)
-        worst_omitted = violation.at[working].set(0).max()
+        violation, worst_omitted = self._violations(total)
         is_solved = has_status(total, Status.SOLVED)
-        falls_short = (worst_omitted > tol) & (is_solved | has_status(total, Status.DIVERGED))
+        falls_short = worst_omitted > situation.default.tol
+        falls_short &= is_solved | has_status(total, Status.DIVERGED)
 
-        residual = jnp.maximum(total.best.residual, worst_omitted)
-        total = total._replace(best=total.best._replace(residual=residual))
         total = with_status(total, Status.MAX_ITERATIONS, where=falls_short & is_solved)
         attempt = situation.default._replace(
             start=Start.of(
@@ -70,6 +73,12 @@ class AddSharedConstraints(Rule):
             note=note + 1,
             total=without_claim(total, where=falls_short),
         )
+
+    def _violations(self, result: Result) -> tuple[Float[Array, " S"], Scalar]:
+        """Each scenario's scaled violation at a result, and the worst outside its working set."""
+        in_default_tols = tightness(self.all_constraints, self._total(self.start_at(result)))
+        violation = agree(Precision.of(self.problem.dtype).tol * in_default_tols, self.problem.axes)
+        return violation, violation.at[result.best.working_scenarios].set(0).max()
 
     def _total(self, start: Start) -> Float[Array, " d"]:
         """The sum of the members' decisions. The first stage has the price, and then their mean."""

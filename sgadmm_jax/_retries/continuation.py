@@ -34,6 +34,7 @@ class Path(NamedTuple):
         is_first: Whether the present attempt is the first one, on the game itself.
         reached: The part of the risk in the last game that was solved, or minus one if none was.
         start: The solution of that game, or else the first start.
+        first_end: Where the first attempt ended, once it has.
         stride: By how much the present attempt raises the risk.
         reserve: The iterations that are kept for the last attempt.
     """
@@ -41,6 +42,7 @@ class Path(NamedTuple):
     is_first: Flag
     reached: Scalar
     start: Start
+    first_end: Start
     stride: Scalar
     reserve: Count
 
@@ -68,7 +70,12 @@ class RaiseRisk(Rule):
             risk=Risk(part=one, is_following=jnp.array(False)),
         )
         path = Path(
-            is_first=jnp.array(True), reached=-one, start=start, stride=one, reserve=reserve
+            is_first=jnp.array(True),
+            reached=-one,
+            start=start,
+            first_end=start,
+            stride=one,
+            reserve=reserve,
         )
         return attempt, path
 
@@ -90,7 +97,7 @@ class RaiseRisk(Rule):
         resumes_first = is_last & (path.reached < 0)
         default = situation.default
         attempt = default._replace(
-            start=choose(resumes_first, self.start_at(situation.total), path.start),
+            start=choose(resumes_first, path.first_end, path.start),
             max_iterations=jnp.where(is_last, situation.left, _SOON),
             tol=jnp.where(part == 1, default.tol, jnp.maximum(default.tol, _TOL_ON_THE_WAY)),
             risk=Risk(part=part, is_following=~is_last & ~note.is_first),
@@ -109,5 +116,6 @@ class RaiseRisk(Rule):
             is_first=jnp.array(False),
             reached=reached,
             start=start,
+            first_end=choose(path.is_first, here, path.first_end),
             stride=jnp.where(is_neutral, _FIRST_STRIDE, stride),
         )

@@ -14,6 +14,7 @@ from .._kkt.tiles import Both
 from .._loop.inputs import Attempt
 from .._problem.start import Start
 from .._reformulate.lifted import Staged, lifted_of
+from .._reformulate.member_blocks import with_working_scenarios
 from .._results.result import Result
 from .._results.status import Status
 from .._runtime.mesh import agree
@@ -63,10 +64,11 @@ class LeaveKink(Rule):
         return attempt, Departures(count=jnp.int32(0), was_doubtful=jnp.array(False), costs=costs)
 
     def review(self, note: Departures, situation: Situation) -> Proposal:
-        problem, total = self.problem, situation.total
+        total = situation.total
+        problem = with_working_scenarios(self.problem, total.best.working_scenarios)
         sides = Sides(problem, self._answer(total))
         is_answer = has_status(total, Status.SOLVED)
-        if situation.attempt.risk is not None:
+        if situation.attempt.risk is not None:  # The probe is costly, and would be discarded.
             is_answer &= situation.attempt.risk.part == 1
         finding = sides.probe(is_answer)
 

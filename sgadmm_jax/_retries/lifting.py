@@ -103,9 +103,9 @@ def _hand_over(job: Job, first: Result) -> Attempt:
 
 
 def _join(first: Result, second: Result) -> Conclusion:
-    """The second pass decides. If it stalls and the first has failed, the better point stays."""
-    have_both_failed = has_status(second, Status.STALLED) & ~has_status(first, Status.SOLVED)
-    is_taken = ~(have_both_failed & (first.best.residual < second.best.residual))
+    """The second pass gives the status. Unless that is a verdict, the better point stays."""
+    has_verdict = has_status(second, Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED)
+    is_taken = has_verdict | ~(first.best.residual < second.best.residual)
 
     lifted = second.best.answer
     answer = first.best.answer._replace(

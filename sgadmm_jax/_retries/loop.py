@@ -1,7 +1,13 @@
 """The retry loop, which makes attempts until no rule asks for another.
 
-It owns the budget of iterations, the history and the best point of the whole solve. The runner that
-it is given owns the clock. So `max_iterations` and `time_limit` hold for all attempts together.
+An *attempt* is one run of the solver's loop. A *rule* looks at its result and may propose another.
+For example, `DropWarmStart` proposes a start from x0 if a warm start got stuck. The rules are asked
+in the order of `rules`, and the first to propose wins. So they nest like loops, with the first rule
+innermost: when an outer rule proposes an attempt, the inner ones begin anew with it.
+
+This loop owns the budget of iterations, the history and the best point of the whole solve. The
+runner that it is given owns the clock. So `max_iterations` and `time_limit` hold for all attempts
+together.
 
 Like `_loop.loop.run_loop`, `run_attempts` does no arithmetic itself, so that it can be traced into
 one program or be run from Python.
@@ -10,10 +16,9 @@ one program or be run from Python.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._loop.formulations import start_of
 from .._loop.inputs import Attempt, Risk, SolverKind
@@ -53,24 +58,28 @@ def run_attempts(run: Runner, job: Job) -> Result:
         settings = dataclasses.replace(job.settings, solver=solver)
         return run_loop(run, job.problem, settings, attempt)
 
+    def review_attempt(agenda: Agenda, earlier: Result | None, latest: Result) -> Any:
+        # After the first attempt, `earlier` is ignored. Any result will do, and saves a program.
+        return run(_REVIEW, job, agenda, latest if earlier is None else earlier, latest)
+
     if not rules:
         return attempt_by(job.settings.solver, job.first)
 
     if run.is_plain and all(rule.is_passive for rule in rules):
-        # Most solves end here, and so never compile the rules.
-        total = attempt_by(job.settings.solver, job.first)
-        if run.read(total.status) == Status.SOLVED:
-            return total
-        agenda, total = run(_REVIEW, job, run(_BEGIN, job), total, total)
+        # These rules act only after a failure. Run from Python, a success never compiles them.
+        first = attempt_by(job.settings.solver, job.first)
+        if run.read(first.status) == Status.SOLVED:
+            return first
+        agenda, total = review_attempt(run(_BEGIN, job), None, first)
         make_attempt, _ = _by_chosen_solver(run, attempt_by, solvers, agenda.attempt)
     else:
         agenda = run(_BEGIN, job)
+        # There is no total yet. It is `None` in Python, and zeros for the carry of a traced loop.
         make_attempt, total = _by_chosen_solver(run, attempt_by, solvers, agenda.attempt)
 
-    def try_once(carry: tuple[Agenda, Result | None]) -> tuple[Agenda, Result]:
+    def try_once(carry: tuple[Agenda, Result]) -> tuple[Agenda, Result]:
         agenda, earlier = carry
-        latest = make_attempt(agenda.attempt)
-        return run(_REVIEW, job, agenda, earlier or latest, latest)
+        return review_attempt(agenda, earlier, make_attempt(agenda.attempt))
 
     _, total = run.loop(lambda carry: run.read(carry[0].is_due), try_once, (agenda, total))
     return total
@@ -86,7 +95,7 @@ def begin(job: Job) -> Agenda:
         is_warm=jnp.array(first.start is not None),
     )
     notes: list[Note] = []
-    for rule in reversed(rules_for(job)):
+    for rule in reversed(rules_for(job)):  # An inner rule amends what the outer ones want.
         attempt, note = rule.begin(attempt)
         notes.insert(0, note)
     yes = jnp.array(True)
@@ -96,6 +105,8 @@ def begin(job: Job) -> Agenda:
 def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[Agenda, Result]:
     """Add the `latest` attempt to the `earlier` ones, and ask the rules for the next."""
     rules, attempt = rules_for(job), agenda.attempt
+    for rule in rules:
+        latest = rule.complete(latest)
     total = add_attempt(earlier, latest, attempt=attempt, is_first=agenda.is_first)
     left = job.first.max_iterations - total.counts.iterations
     default = _ordinary_attempt(job, attempt, left)
@@ -114,7 +125,8 @@ def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[A
         is_open &= ~proposal.is_made
     following, notes = _start_inner_rules_over(rules, proposers, following, notes)
 
-    # Until the attempt that is wanted has been made, only a limit can be why the solve ends.
+    # If another attempt is wanted, only a limit can end the solve here. An attempt that is due
+    # will replace the status TIME_LIMIT, so the user sees it only if the clock ends the loop first.
     is_wanted = functools.reduce(jnp.logical_or, proposers)
     is_due = is_wanted & (left > 0)
     total = with_status(total, Status.MAX_ITERATIONS, where=is_wanted)
@@ -126,7 +138,7 @@ def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[A
 
 
 def _ordinary_attempt(job: Job, last: Attempt, left: Count) -> Attempt:
-    """An attempt on the game itself, by the job's first solver, with all that is left."""
+    """An attempt by the job's first solver, with all of the players' risk and all that is left."""
     whole_risk = Risk(part=jnp.ones_like(job.first.tol), is_following=jnp.array(False))
     return last._replace(
         max_iterations=left,
@@ -141,14 +153,12 @@ def _start_inner_rules_over(
     rules: list[Rule], proposers: list[Flag], attempt: Attempt, notes: list[Note]
 ) -> tuple[Attempt, list[Note]]:
     """Let the rules before the one that has proposed this attempt begin anew with it."""
-    notes, starts_over = list(notes), None
-    for index, rule in reversed(list(enumerate(rules))):
-        if starts_over is not None:
-            attempt, notes[index] = choose(
-                starts_over, rule.begin(attempt), (attempt, notes[index])
-            )
-        if rule.starts_over:
-            starts_over = proposers[index] | (np.False_ if starts_over is None else starts_over)
+    notes, must_restart = list(notes), jnp.array(False)
+    for index in reversed(range(len(rules) - 1)):  # From the outside in.
+        outer = index + 1
+        must_restart |= proposers[outer] & rules[outer].restarts_inner_rules
+        begun = rules[index].begin(attempt)
+        attempt, notes[index] = choose(must_restart, begun, (attempt, notes[index]))
     return attempt, notes
 
 

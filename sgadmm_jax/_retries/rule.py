@@ -51,7 +51,8 @@ class Proposal(NamedTuple):
         is_made: Whether the rule wants another attempt.
         attempt: That attempt.
         note: What the rule wants to remember.
-        total: The result of all attempts so far, with what the rule has learnt of it.
+        total: The result of all attempts so far. A rule may correct it, whether or not it wants
+            another attempt: for example, a point at which a player can gain is no solution.
     """
 
     is_made: Flag
@@ -66,12 +67,13 @@ class Rule(abc.ABC):
     Attributes:
         solvers: Those that the rule may ask for, beside the job's first.
         is_passive: Whether it neither changes the first attempt, nor looks at one that succeeds.
-        starts_over: Whether the rules before it begin anew with an attempt that it proposes.
+        restarts_inner_rules: Whether the rules before it begin anew with an attempt that it
+            proposes.
     """
 
     solvers: tuple[SolverKind, ...] = ()
     is_passive: bool = False
-    starts_over: bool = True
+    restarts_inner_rules: bool = True
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -85,6 +87,10 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def begin(self, attempt: Attempt) -> tuple[Attempt, Note]:
         """The first attempt, as the rule wants it, and the rule's first note."""
+
+    def complete(self, latest: Result) -> Result:
+        """An attempt's own result, with what the loop could not know. Every attempt is shown."""
+        return latest
 
     @abc.abstractmethod
     def review(self, note: Note, situation: Situation) -> Proposal:

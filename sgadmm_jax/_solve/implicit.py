@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -135,8 +136,11 @@ def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Valu
         needs_mask = is_zero_on_failure or not is_always_taken
         if needs_mask:  # Masking the input, too, keeps another lane's NaNs out of reverse mode.
             moving = _or_zero(is_solved & request.is_taken, moving)
-        problem = with_working_scenarios(request.problem, request.working_scenarios)
-        changes, has_derivative = tangents_of(problem, moving, request.answer, request.barrier)
+        problem, answer = request.problem, request.answer
+        if not is_always_taken:  # A second derivative must not reach them through these either.
+            problem, answer = _or_frozen(request.is_taken, (problem, answer))
+        problem = with_working_scenarios(problem, request.working_scenarios)
+        changes, has_derivative = tangents_of(problem, moving, answer, request.barrier)
         is_valid = is_solved & has_derivative
         return _or_zero(is_valid & request.is_taken, changes) if needs_mask else changes, is_valid
 
@@ -162,3 +166,14 @@ def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Valu
 
 def _or_zero(is_kept: AnyFlag, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(is_kept, leaf, 0), tree)
+
+
+def _or_frozen(is_kept: AnyFlag, tree: Any) -> Any:
+    """The same values, which have derivatives only if a condition holds."""
+
+    def or_frozen(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(is_kept, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(or_frozen, tree)

@@ -81,6 +81,14 @@ def test_the_time_limit_holds_for_all_attempts(example, clock):
     assert clock.now - began <= limit + 7
 
 
+def test_a_crowd_that_runs_out_of_time_counts_the_scenarios_that_it_left_out(clock):
+    game, normals, x0 = screened_crowd()
+    for seconds in range(1, 16):
+        solution = sg.solve(game, normals, x0, time_limit=seconds)
+        violation = (normals @ solution.x.sum(0) - 1).max()
+        assert violation < 1e-6 or solution.residual > 1e-8
+
+
 @pytest.mark.parametrize(("fallback", "copies"), [(None, 1), (True, 2)])
 def test_admm_on_the_working_set_traces_a_fallback_only_if_asked(monkeypatch, fallback, copies):
     traced, run = [], algorithm.run

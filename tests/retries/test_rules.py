@@ -122,6 +122,14 @@ def test_a_stuck_warm_start_is_dropped_once_and_the_better_point_is_kept():
     assert solve.total.best.answer.values.x == (3.0,)
 
 
+def test_the_fallback_after_a_cold_start_does_not_return_to_the_warm_point():
+    solve = Solve(CURVED, warm=True, method=sg.ADMM(fallback=True))
+    assert solve.ends(Status.INFEASIBLE, residual=0.1, x=3.0)
+    assert solve.ends(Status.STALLED, residual=0.2, x=4.0)
+    assert solve.attempt.solver == ADMM
+    assert solve.attempt.start.x == 4
+
+
 @pytest.mark.parametrize(("game", "is_dropped"), [(SMOOTH, False), (CURVED, True)])
 def test_a_warm_proof_of_infeasibility_is_doubted_only_if_it_may_be_local(game, is_dropped):
     assert Solve(game, warm=True).ends(Status.INFEASIBLE) == is_dropped
