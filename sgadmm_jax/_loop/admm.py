@@ -85,7 +85,7 @@ class AdmmOnAll(Solver):
 
     def meets_stop_rule(self, state: State) -> AnyFlag:
         """The paper stops once the squared norm of w(k+1) - M x(k) is small."""
-        admm = _own(state).admm
+        admm = _admm_state(state).admm
         if self.method.stop_below is None or admm is None:
             return np.False_
         has_begun = state.progress.counts.full_iterations > 0
@@ -93,20 +93,22 @@ class AdmmOnAll(Solver):
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
         """Once under way, ADMM goes on from its own iterates even if the last was not sound."""
-        progress, own, axes = state.progress, _own(state), self.formulation.problem.axes
+        progress, carried, axes = state.progress, _admm_state(state), self.formulation.problem.axes
         splitting = splitting_for(self.formulation, iterate.evaluation, iterate.units)
         blocks, is_sound = splitting.blocks(), move == int(Move.STEP)
         is_fresh = progress.counts.full_iterations == 0
         takes_step = is_sound | ((move == int(Move.BACKTRACK)) & ~is_fresh)
-        assert own.admm is not None
+        assert carried.admm is not None
 
         scales = splitting.scales(state.memory)
-        if own.admm.penalty.stiffness is not None:
+        if carried.admm.penalty.stiffness is not None:
             softening = _softening(iterate.errors, progress.stall.idle_rounds)
             scales = scales._replace(force=scales.force * softening)
         scales = agree(scales, axes)
         starts_afresh = is_fresh | progress.resets_multipliers
-        before = when(starts_afresh, lambda _: self._start(splitting, scales, own), own.admm)
+        before = when(
+            starts_afresh, lambda _: self._start(splitting, scales, carried), carried.admm
+        )
         are_scales_finite = is_sound & jnp.isfinite(sum(part.sum() for part in scales))
         before = before.rescaled(choose(are_scales_finite, scales, before.scales))
 
@@ -123,7 +125,7 @@ class AdmmOnAll(Solver):
         return Step(
             has_moved=takes_step,
             point=point,
-            state=own._replace(admm=after),
+            state=carried._replace(admm=after),
             memory=choose(takes_step, memory, state.memory),
             counts=Counts(
                 iterations=iterations,
@@ -201,17 +203,18 @@ class AdmmOnWorkingSet(Solver):
         )
 
 
-def _softening(errors: Errors, idle_rounds: Scalar) -> Scalar:
+def _softening(errors: Errors, idle_rounds: Count) -> Scalar:
     """The factor on the forces from which adaptive penalties take their least value.
 
     Those forces include the multipliers, which stiff penalties inflate in turn. ADMM then crawls,
     with the constraints met and the costs far from stationary. This balances the two residuals.
     """
-    factor = _SOFTENING ** jnp.maximum(idle_rounds - _IDLE_BEFORE_SOFTENING, 0)
+    rounds = jnp.maximum(idle_rounds - _IDLE_BEFORE_SOFTENING, 0)
+    factor = _SOFTENING ** rounds.astype(errors.residual.dtype)
     is_too_stiff = errors.residual > _UNBALANCED * errors.violation
     return jnp.where(is_too_stiff, jnp.maximum(factor, _SOFTEST), 1)
 
 
-def _own(state: State) -> AdmmState:
+def _admm_state(state: State) -> AdmmState:
     assert isinstance(state.solver, AdmmState)
     return state.solver

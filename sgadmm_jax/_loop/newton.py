@@ -1,7 +1,15 @@
 """Newton's method as the loop's solver.
 
-The method itself is Josephy's, in `_newton.search`. One round is one search. This module decides
-what to ask of each search, from the phase and from how the rounds before it went.
+The method is Josephy's, and is in `_newton.search`. Its work nests like this:
+
+    a round       is one search, which goes on until it converges or gives up
+      a turn      evaluates the game at one trial point. If the line search accepts that point,
+                  the turn solves the game linearised there, which gives the next trial
+        a step    is one factorisation, by the interior-point method that solves the linearised game
+
+An affine game equals its linearisation, so each of its rounds is a single turn. This module decides
+what to ask of each search, from the phase and from how the rounds before it went. *Restoration* is
+the phase that leaves out the costs and minimises the violation of the constraints.
 """
 
 from collections.abc import Callable
@@ -12,26 +20,28 @@ import numpy as np
 
 from .._kkt.system import Vector
 from .._newton import affine
-from .._newton.scaling import Scheme, Units
+from .._newton.scaling import Scheme
 from .._newton.search import Outcome, Search, Task, advance, first_iterate
 from .._newton.stopping import Errors
 from .._newton.terms import LONGEST
 from .._problem.formulation import Evaluation, Formulation, Query
 from .._problem.start import Start
 from .._results.result import Counts
-from .._runtime.precision import Precision
 from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar
 from . import safeguards
 from .findings import Findings
 from .inputs import Inputs
 from .phases import Move, RoundEnd, is_on_game
-from .schedule import FIRST_TO_HOLD, Try, try_after
+from .schedule import FIRST_TO_HOLD, Tactics, tactics_after
 from .solver import Solver, Step, patience_in_rounds, zeros_like_result
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
 
+# The factors by which a round aims to reduce its error.
 _SAMPLED_REDUCTION = 1e-3  # There is no use in following sampled costs more closely.
 _RESTORATION_REDUCTION = 1e-12  # Farkas's test needs multipliers that are nearly exact.
+_FINEST_REDUCTION = 1e-14
+_COARSEST_REDUCTION = {np.dtype(np.float64): 1e-4, np.dtype(np.float32): 1e-2}
 _MARGIN = 0.03  # A round that may be the last aims at this part of the tolerance.
 
 
@@ -39,17 +49,15 @@ class NewtonState(NamedTuple):
     """What Newton's method carries.
 
     Attributes:
-        search: The present search. The loop's own state has its point and its outcome.
+        search: The present search. The loop's own state has its trial point and its outcome.
         softness: How far restoration may violate each constraint for a unit of its multiplier.
-            It is kept for a whole search, or `None` if a search is one step.
-        is_refining: Whether the present round has tight units, for the sake of small terms.
-        tolerates_errors: Whether constraints that are met within tolerance are taken as exact.
+            It is kept for a whole round, or is `None` if the game is affine.
+        is_refining: Whether the present round measures each equation by its own terms.
     """
 
     search: Search
     softness: Vector | None
     is_refining: Flag
-    tolerates_errors: Flag
 
     @property
     def can_pause(self) -> bool:
@@ -57,7 +65,11 @@ class NewtonState(NamedTuple):
 
 
 class Newton(Solver):
-    """Each turn takes one Newton step, or one trial of the line search that follows it."""
+    """See the module.
+
+    In a plain call on a large game, the solve of one linearised game can take long. It then
+    *pauses* after some steps, so that the loop can look at the clock, and goes on in the next turn.
+    """
 
     can_restore = True
     can_sharpen = True
@@ -76,11 +88,9 @@ class Newton(Solver):
         formulation = self.formulation
         search = Search.at(point, formulation.num_variables, formulation.is_affine)
         state = NewtonState(
-            search=_without_place(search),
+            search=_without_trial(search),
             softness=None if formulation.is_affine else jnp.ones_like(point),
             is_refining=jnp.array(False),
-            # With x held, no step can mend the error that an earlier solve has left.
-            tolerates_errors=self.settings.is_held,
         )
         if formulation.steps_between_pauses is None:
             return state
@@ -92,103 +102,159 @@ class Newton(Solver):
         return state._replace(search=state.search._replace(paused=zeros_like_result(paused)))
 
     def scaling(self, state: State, query: Query, evaluation: Evaluation, errors: Errors) -> Scheme:
-        formulation, own, stall = self.formulation, _own(state), state.progress.stall
-        # The round that has just ended is counted only after this point has been checked.
-        failures = stall.failures + (query.opens_round & query.follows_failure)
-        row, is_costless = self._try_after(failures), query.is_costless
+        """How to choose the units in which the search works. `Scheme` explains each choice.
 
+        They are generous at first, tight after a round that left small terms inexact, and follow
+        the schedule after a failure. Restoration has no costs, and always takes generous ones.
+        """
+        formulation, newton = self.formulation, _newton_state(state)
+        # The round that has just ended is counted only after this point has been checked.
+        failures = state.progress.stall.failures + (query.opens_round & query.follows_failure)
+        tactics, has_costs = self._tactics_after(failures), ~query.is_costless
         needs_refining = safeguards.needs_refining(state.progress, query, evaluation)
-        is_refining = jnp.where(query.opens_round, needs_refining, own.is_refining)
-        is_tight = jnp.where(is_costless, row.restores_tightly, row.has_tight_lengths)
+        is_refining = jnp.where(query.opens_round, needs_refining, newton.is_refining)
+
         unmet = None
         if formulation.has_blocks:
             unmet = errors.scaled[: formulation.num_variables] > query.tol
-            unmet &= row.holds_ancestors & ~is_costless
+            unmet &= tactics.holds_ancestors & has_costs
         trust = None
-        if not formulation.is_affine:
-            trust = jnp.where(is_costless, 1, jnp.clip(1 / own.search.damping, 1, LONGEST))
+        if not formulation.is_affine:  # The more a search is damped, the less a length may grow.
+            trust = jnp.where(has_costs, jnp.clip(1 / newton.search.damping, 1, LONGEST), 1)
         return Scheme(
-            has_tight_lengths=is_refining | is_tight,
-            has_long_lengths=row.has_long_lengths & ~is_costless,
-            follows_curvature=row.follows_curvature,
+            has_tight_lengths=is_refining | (tactics.has_tight_lengths & has_costs),
+            has_long_lengths=tactics.has_long_lengths & has_costs,
             has_own_forces=is_refining,
             unmet=unmet,
             trust=trust,
             is_wary=failures > 0,
-            is_idle=stall.idle_rounds >= 2,
-            is_costless=is_costless,
+            is_costless=query.is_costless,
         )
 
     def may_have_drowned_costs(self, state: State) -> AnyFlag:
+        """The tactic `holds_ancestors` can make multipliers so vast that the costs round away."""
         return self.formulation.has_blocks & (state.progress.stall.failures >= FIRST_TO_HOLD)
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
-        formulation, progress, query = self.formulation, state.progress, iterate.query
-        own, row = _own(state), self._try_after(progress.stall.failures)
-        takes_step = move == int(Move.STEP)
+        """Open a round if the last has ended, and advance its search by one trial.
 
-        damping = safeguards.opening_damping(
-            formulation, iterate, findings, progress, row, own.search
-        )
-        search = own.search._replace(trial=iterate.linearisation.point, outcome=progress.outcome)
+        For any move but `STEP` the search is allowed no steps, and its round is over.
+        """
+        formulation, progress, query = self.formulation, state.progress, iterate.query
+        newton, takes_step = _newton_state(state), move == int(Move.STEP)
+        tactics = self._tactics_after(progress.stall.failures)
+
+        damping = safeguards.opening_damping(formulation, query, findings, progress)
+        search = newton.search._replace(trial=iterate.linearisation.point, outcome=progress.outcome)
         search = search.opened(query.opens_round, damping)
         is_first_trial = search.trials == 0
-
-        is_elastic = iterate.linearisation.system.spread(jnp.asarray(formulation.is_elastic))
-        softness = jnp.where(is_elastic, iterate.units.values**2, 0)
-        if own.softness is not None:  # Constraints keep the units that weigh their violations.
-            softness = jnp.where(is_first_trial, softness, own.softness)
-        tolerates_errors = own.tolerates_errors | safeguards.is_stuck_near_tol(progress, query.tol)
-        values = safeguards.with_push(formulation, iterate, progress, is_first_trial)
-        values = safeguards.without_tolerated_errors(formulation, iterate, values, tolerates_errors)
-        emphasis = safeguards.emphasis(formulation, iterate, row)
-
-        task = self._task(iterate, findings, state, row, is_first_trial)
-        task = task._replace(
+        softness = self._softness(iterate, newton, is_first_trial)
+        task = self._task(iterate, findings, state, tactics, is_first_trial)._replace(
             softness=jnp.where(query.is_costless, softness, 0),
             most=jnp.where(takes_step, self._most_steps(state), 0),
         )
-        search = advance(
-            self.method.subgame,
-            search,
-            iterate.linearisation._replace(values=values),
-            Units(point=iterate.units.point * emphasis, values=iterate.units.values),
-            iterate.terms.present + iterate.terms.linear,
-            task,
-        )
+        search = self._advance(search, task, iterate, state, tactics)
 
         gives_up = safeguards.is_price_running_away(formulation, iterate, findings, state, search)
         outcome = jnp.where(gives_up, Outcome.FAILED, search.outcome)
         outcome = jnp.where(takes_step, outcome, Outcome.CONVERGED)
         has_failed = outcome == Outcome.FAILED
-        is_refining = iterate.scheme.has_own_forces
-        is_on_the_game = takes_step & is_on_game(progress.phase)
+        has_finished = takes_step & (outcome != Outcome.RUNNING) & ~has_failed
+        is_newton_on_game = takes_step & is_on_game(progress.phase)
+        drops_multipliers = safeguards.drops_multipliers(formulation, findings, progress)
         return Step(
             has_moved=takes_step,
             point=search.trial,
             state=NewtonState(
-                search=_without_place(search),
-                softness=None if own.softness is None else softness,
-                is_refining=is_refining,
-                tolerates_errors=tolerates_errors,
+                search=_without_trial(search),
+                softness=None if newton.softness is None else softness,
+                is_refining=iterate.scheme.has_own_forces,
             ),
             memory=state.memory,
             counts=self._counts(search.steps, opens_round=takes_step & query.opens_round),
             outcome=outcome,
-            end=RoundEnd(
-                has_finished=takes_step & (outcome != Outcome.RUNNING) & ~has_failed,
-                has_failed=has_failed,
-                may_be_infeasible=safeguards.may_be_infeasible(findings, progress, is_refining),
-            ),
-            is_newton_on_game=is_on_the_game,
-            resets_multipliers=is_on_the_game
-            & safeguards.drops_multipliers(formulation, findings, progress),
+            end=RoundEnd(has_finished=has_finished, has_failed=has_failed),
+            is_newton_on_game=is_newton_on_game,
+            resets_multipliers=is_newton_on_game & drops_multipliers,
         )
 
-    def _try_after(self, failures: Count) -> Try:
+    def _advance(
+        self, search: Search, task: Task, iterate: Iterate, state: State, tactics: Tactics
+    ) -> Search:
+        """Advance the search, on the linearisation and the units as the safeguards amend them."""
+        formulation, units, terms = self.formulation, iterate.units, iterate.terms
+        values = safeguards.with_push(formulation, iterate, state.progress, search.trials == 0)
+        values = safeguards.without_tolerated_errors(formulation, iterate, values)
+        emphasis = safeguards.emphasis(formulation, iterate, tactics)
+        return advance(
+            self.method.subgame,
+            search,
+            iterate.linearisation._replace(values=values),
+            units._replace(point=units.point * emphasis),
+            terms.present + terms.linear,  # The size of each equation's terms sets its rounding.
+            task,
+        )
+
+    def _task(
+        self,
+        iterate: Iterate,
+        findings: Findings,
+        state: State,
+        tactics: Tactics,
+        is_first_trial: Flag,
+    ) -> Task:
+        """What is wanted of the search. `Task` explains each field."""
+        formulation, query, stall = self.formulation, iterate.query, state.progress.stall
+        is_restoring, is_screened = query.is_costless, formulation.is_screened
+        is_sampled = jnp.asarray(iterate.evaluation.has_sampled_costs)
+        finest = jnp.where(is_restoring, _RESTORATION_REDUCTION, _reduction_to(query.tol, findings))
+
+        # Rounds that are still finding constraints or costs are not idle for want of a better step.
+        is_still_screening = is_screened & (is_sampled | ~findings.is_feasible)
+        setbacks = jnp.maximum(stall.failures, jnp.where(is_still_screening, 0, stall.idle_rounds))
+        # Where the start is the equilibrium of a game with a little less risk, making each
+        # player's problem convex would only push the steps away from the new one.
+        convexifies = tactics.convexifies
+        if self.attempt.risk is not None:
+            convexifies &= ~self.attempt.risk.is_following
+        # A point at which a round has failed may be jammed against bounds that should be slack.
+        starts_far_inside = is_first_trial & (is_restoring | (stall.failures > 0))
+        return Task(
+            reduction=jnp.where(is_sampled & ~is_restoring, _SAMPLED_REDUCTION, finest),
+            finest=finest,
+            restoring=is_restoring,
+            cold=starts_far_inside,
+            partial=is_screened and ~is_restoring,
+            radius=safeguards.step_radius(formulation, iterate, findings),
+            convexify=None if formulation.is_convex else convexifies,
+            setbacks=setbacks,
+            pause=formulation.steps_between_pauses,
+        )
+
+    def _tactics_after(self, failures: Count) -> Tactics:
         formulation = self.formulation
         dtype = formulation.problem.dtype
-        return try_after(failures, has_blocks=formulation.has_blocks, dtype=dtype)
+        return tactics_after(failures, has_blocks=formulation.has_blocks, dtype=dtype)
+
+    def _softness(self, iterate: Iterate, newton: NewtonState, is_first_trial: Flag) -> Vector:
+        """The square of each constraint's unit, so that restoration minimises scaled violations.
+
+        The units are those of the round's first point, or its objective would change as it went.
+        """
+        is_elastic = iterate.linearisation.system.spread(jnp.asarray(self.formulation.is_elastic))
+        softness = jnp.where(is_elastic, iterate.units.values**2, 0)
+        if newton.softness is None:
+            return softness
+        return jnp.where(is_first_trial, softness, newton.softness)
+
+    def _most_steps(self, state: State) -> Count | int:
+        """The most steps for the present linearised game, with those before any pause."""
+        if not self.formulation.has_blocks:
+            return affine.MOST_STEPS
+        paused, progress = _newton_state(state).search.paused, state.progress
+        before_pause = 0 if paused is None else paused.steps
+        left = progress.limit - progress.counts.iterations
+        return jnp.minimum(affine.MOST_STEPS, before_pause + left)
 
     def _counts(self, steps: Count, *, opens_round: Flag) -> Counts:
         """With a block for each scenario, every step visits all of them. Otherwise a round does."""
@@ -196,62 +262,21 @@ class Newton(Solver):
             return Counts(iterations=steps, newton_steps=steps)
         return Counts(iterations=opens_round, rounds=opens_round, newton_steps=steps)
 
-    def _most_steps(self, state: State) -> Count | int:
-        """The most steps for the present linearised game, with those before any pause."""
-        if not self.formulation.has_blocks:
-            return affine.MOST_STEPS
-        paused, progress = _own(state).search.paused, state.progress
-        before_pause = 0 if paused is None else paused.steps
-        left = progress.limit - progress.counts.iterations
-        return jnp.minimum(affine.MOST_STEPS, before_pause + left)
-
-    def _task(
-        self, iterate: Iterate, findings: Findings, state: State, row: Try, is_first_trial: Flag
-    ) -> Task:
-        """What is wanted of the search."""
-        formulation, query, stall = self.formulation, iterate.query, state.progress.stall
-        is_restoring, is_screened = query.is_costless, formulation.is_screened
-        is_sampled = jnp.asarray(iterate.evaluation.has_sampled_costs)
-        finest = jnp.where(is_restoring, _RESTORATION_REDUCTION, _reduction_to(query.tol, findings))
-
-        # With all costs, a later round means that an earlier one was wrong to trust its last step.
-        is_first_round = state.progress.counts.rounds + query.opens_round == 1
-        # Rounds that are still finding constraints or costs are not idle for want of a better step.
-        is_still_screening = is_screened & (is_sampled | ~findings.is_feasible)
-        idle_rounds = jnp.where(is_still_screening, 0, stall.idle_rounds).astype(jnp.int32)
-
-        convexifies = row.convexifies
-        if self.attempt.risk is not None:  # The last equilibrium is near, and must not repel.
-            convexifies &= ~self.attempt.risk.is_following
-        starts_cold = is_first_trial & (is_restoring | (stall.failures > 0))
-        return Task(
-            reduction=jnp.where(is_sampled & ~is_restoring, _SAMPLED_REDUCTION, finest),
-            finest=finest,
-            restoring=is_restoring,
-            cold=jnp.where(starts_cold, row.least_distance, 0),
-            trusting=is_screened & (is_sampled | is_first_round) & ~is_restoring,
-            partial=is_screened and ~is_restoring,
-            radius=safeguards.step_radius(formulation, iterate, findings),
-            convexify=None if formulation.is_convex else convexifies,
-            attempt=jnp.maximum(stall.failures, idle_rounds),
-            pause=formulation.steps_between_pauses,
-        )
-
 
 def _reduction_to(tol: Scalar, findings: Findings) -> Scalar:
     """The factor by which a round must reduce the residual, if it is to be the last.
 
     A Newton step costs far less than a pass over the scenarios, so a round always aims high.
     """
-    is_double = Precision.of(tol.dtype).eps < np.finfo(np.float32).eps
-    return jnp.clip(_MARGIN * tol / findings.residual, 1e-14, 1e-4 if is_double else 1e-2)
+    wanted = _MARGIN * tol / findings.residual
+    return jnp.clip(wanted, _FINEST_REDUCTION, _COARSEST_REDUCTION[tol.dtype])
 
 
-def _own(state: State) -> NewtonState:
+def _newton_state(state: State) -> NewtonState:
     assert isinstance(state.solver, NewtonState)
     return state.solver
 
 
-def _without_place(search: Search) -> Search:
-    """A search without the two fields that the loop carries for it."""
+def _without_trial(search: Search) -> Search:
+    """A search without its trial point and its outcome, which the loop carries for it."""
     return search._replace(trial=None, outcome=None)  # type: ignore[arg-type]

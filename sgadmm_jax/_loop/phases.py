@@ -92,17 +92,15 @@ class RoundEnd(NamedTuple):
     Attributes:
         has_finished: Whether the round reached its goal.
         has_failed: Whether it gave up.
-        may_be_infeasible: Whether such a failure is a reason to doubt that the game is feasible.
     """
 
     has_finished: AnyFlag = np.False_
     has_failed: AnyFlag = np.False_
-    may_be_infeasible: AnyFlag = np.False_
 
 
 def next_phase(phase: Code, findings: Findings, end: RoundEnd) -> Code:
     """The `Phase` of the next turn."""
-    suspects_infeasibility = end.has_failed & end.may_be_infeasible
+    suspects_infeasibility = end.has_failed & ~findings.is_feasible
     transitions = [  # From, when, to. The first that applies is taken; otherwise the phase stays.
         (Phase.SOLVE, starts_recourse(phase, findings), Phase.RECOURSE),
         (Phase.SOLVE, suspects_infeasibility, Phase.RESTORE),

@@ -16,8 +16,6 @@ from .._runtime.scalars import Code, Count, Flag, Scalar
 from .findings import Findings
 from .phases import Phase, is_costless
 
-# A damped step of an affine game is short by design, so it counts as this part of an idle round.
-_DAMPED_ROUND = 0.2
 _GROWTH = 1.25  # A point grows along a ray if it is so many times as large as the last one.
 
 
@@ -34,7 +32,7 @@ class Stall(NamedTuple):
 
     reference: Scalar
     since: Count
-    idle_rounds: Scalar
+    idle_rounds: Count
     failures: Count
     nonfinite_points: Count
 
@@ -99,7 +97,7 @@ class Progress(NamedTuple):
             stall=Stall(
                 reference=infinity,
                 since=none,
-                idle_rounds=jnp.zeros((), dtype),
+                idle_rounds=none,
                 failures=none,
                 nonfinite_points=none,
             ),
@@ -127,8 +125,7 @@ def count_round(progress: Progress, findings: Findings) -> Progress:
     is_counted = has_ended & ~is_costless(progress.phase)
     has_halved = is_counted & findings.is_sound & (findings.residual < stall.reference / 2)
 
-    weight = jnp.where(findings.outcome == Outcome.DAMPED, _DAMPED_ROUND, 1)
-    idle_rounds = stall.idle_rounds + jnp.where(is_counted, weight, 0)
+    idle_rounds = stall.idle_rounds + is_counted
     failures = stall.failures + (has_ended & (findings.outcome == Outcome.FAILED))
     nonfinite_points = stall.nonfinite_points + (has_ended & ~findings.is_finite)
     stall = Stall(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._kkt.system import Vector
 from .._runtime.arrays import leading
 from .._runtime.control import choose, loop
+from .._runtime.scalars import table_row
 from .linearisation import Linearisation
 from .scaling import Units
 from .solver import Equations, Pairs, Sides, SubgameSolver
@@ -25,6 +26,32 @@ _CLEAR = 30
 _MULTIPLIER_NOISE = 20  # In multiples of epsilon times a multiplier's unit.
 
 
+class _Manner(NamedTuple):
+    """How the interior-point method steps.
+
+    Attributes:
+        is_bold: Whether a step may take slacks and their multipliers a little past zero. That is
+            quickest, but can cycle, or keep returning to the top of a concave kink.
+        give: The power of epsilon by which each constraint may yield to its multiplier. Stiff
+            constraints drown a weak force in rounding, and soft ones are slow. Zero stands for
+            the least give that leaves the matrix regular.
+    """
+
+    is_bold: Any
+    give: Any
+
+
+# After so many rounds that got nowhere. The table repeats, so that every mix is tried.
+_MANNERS = (
+    _Manner(is_bold=True, give=0.0),
+    _Manner(is_bold=False, give=0.5),
+    _Manner(is_bold=True, give=0.25),
+    _Manner(is_bold=False, give=0.0),
+    _Manner(is_bold=True, give=0.5),
+    _Manner(is_bold=False, give=0.25),
+)
+
+
 class Request(NamedTuple):
     """How to solve it.
 
@@ -35,7 +62,7 @@ class Request(NamedTuple):
         softness: How far each row may be violated for each unit of its multiplier.
         radius: A box of so many lengths gives the game a solution, even if it is unbounded.
         convexify: Whether to add the damping that makes each player's problem convex.
-        attempt: How many have got nowhere. Later ones step in other ways.
+        setbacks: How many rounds have got nowhere. Later ones step in other ways.
         most: The most steps to take.
     """
 
@@ -46,7 +73,7 @@ class Request(NamedTuple):
     softness: Vector | float
     radius: Float[Array, ""]
     convexify: Bool[Array, ""] | None
-    attempt: Int[Array, ""]
+    setbacks: Int[Array, ""]
     most: Int[Array, ""]
 
 
@@ -57,7 +84,7 @@ class Iterate(NamedTuple):
         step: From the point of the linearisation.
         imbalance: Each linear equation's error, `gaps` each slack's, and `error` the largest.
         shift: The damping that has been added for convexity.
-        answer: The point after the last step that was not spoilt, or the last exact one, if any.
+        answer: The point after the last step that was not spoilt.
         worst: The last unspoilt step's `error`, or that of complementarity if that is more.
         stride: Its longest move of a variable, and `surge` that of a multiplier.
         mark: The error that must be lowered, and `idle` the steps since it was.
@@ -100,7 +127,8 @@ class AffineGame:
         room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
         self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
         self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
-        self.zero_threshold = _zero_threshold(at, units, request.attempt)
+        self.zero_threshold = _zero_threshold(at, units)
+        self.manner = table_row(_MANNERS, request.setbacks % len(_MANNERS), size.dtype)
         self.convexify = request.convexify
         if self.convexify is not None:
             self.convexify &= ~self.system.is_convex()
@@ -174,16 +202,10 @@ class AffineGame:
         return jnp.where(self.free, net, 0), jnp.where(rounding, 0, gaps)
 
     def _proximal(self, now: Iterate) -> Vector:
-        """Terms that give linear programmes and repeated rows a step, and move no solution.
-
-        Stiff rows drown a weak force in rounding, and soft ones are slow, so attempts take turns.
-        """
+        """Terms that give linear programmes and repeated rows a step, and move no solution."""
         faint = self.eps ** (0.72 if self.eps < 1e-10 else 0.6)
-        gives = jnp.array([faint, self.eps**0.5, self.eps**0.25], self.values.dtype)
-        spring, give = (
-            faint * jnp.clip(self.terms, 1e-3, 1),
-            jnp.take(gives, self.request.attempt % 3),
-        )
+        spring = faint * jnp.clip(self.terms, 1e-3, 1)
+        give = jnp.where(self.manner.give == 0, faint, self.eps**self.manner.give)
         return jnp.where(self.at.is_variable, spring, give) / (1 + jnp.abs(now.step))
 
     def _stepped(self, solver: SubgameSolver, now: Iterate) -> Iterate:
@@ -204,8 +226,8 @@ class AffineGame:
             return solve
 
         given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
-        equations, bold = Equations(*given, self._reach, factor), self.request.attempt % 2 == 0
-        change, pairs, level = solver._step(equations, now.pairs, now.level, bold)
+        equations = Equations(*given, self._reach, factor)
+        change, pairs, level = solver._step(equations, now.pairs, now.level, self.manner.is_bold)
         step, shift = now.step + change, now.shift + shifts[0]
         values = self.values + self.system.times(step) + self._diagonal(shift) * step
         imbalance, gaps = self._errors(step, values, pairs)
@@ -233,27 +255,23 @@ class AffineGame:
         lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark
-        # From rounding level the error can creep up again, with no one step to blame.
-        has_relapsed = self.was_exact(now) & ~(new.worst < _FLOOR * self.eps)
-        answer = jnp.where(has_relapsed, now.answer, self._answer(new))
+        answer = self._answer(new)
         return choose(spoilt, now, new._replace(answer=answer))._replace(
             error=error, mark=jnp.where(gained, new.worst, now.mark),
             idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
         )  # fmt: skip
 
 
-def _zero_threshold(at: Linearisation, units: Units, attempt: Int[Array, ""]) -> Vector:
+def _zero_threshold(at: Linearisation, units: Units) -> Vector:
     """The size below which an entry of the answer is set to zero.
 
     The equation of a variable with neither slope nor curvature has only multipliers. If those
-    should be zero, it cannot hold while any noise is left in them. But a multiplier this small may
-    also be real, so every other attempt keeps it. In the other attempts, a multiplier that acts on
-    such a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
+    should be zero, it cannot hold while any noise is left in them. So a multiplier that acts on such
+    a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
     """
     n, eps = at.system.variables, jnp.finfo(at.point.dtype).eps
     cost_terms = at.size + at.sizes.along(at.magnitude)
     is_costless = (cost_terms <= eps * units.values) & (at.low < at.high)
     acts_on_costless = at.sizes.back_force(is_costless[:n].astype(at.point.dtype)) > 0
-    is_cleared = acts_on_costless & (attempt % 2 == 0)
-    noise = jnp.where(is_cleared, _MULTIPLIER_NOISE * eps * units.point[n:], 0)
+    noise = jnp.where(acts_on_costless, _MULTIPLIER_NOISE * eps * units.point[n:], 0)
     return jnp.pad(noise, (n, 0))

@@ -21,7 +21,6 @@ from .terms import LONGEST, NEGLIGIBLE, Terms, largest_energy
 
 _CLAMP = 1e4  # The most that the data stretch or shrink lengths by.
 _SWEEPS = 2  # Of Ruiz's method. Each carries a scale from one variable to its neighbours.
-_HELD_ENERGY = 1e-5  # The part of its energy that a variable on a bound keeps, in an idle round.
 
 
 class Units(NamedTuple):
@@ -45,8 +44,6 @@ class Scheme(NamedTuple):
     Attributes:
         has_tight_lengths: Whether lengths grow from the variables' own sizes, and not from one.
         has_long_lengths: Whether they stretch to the largest force, or the farthest constraint.
-        follows_curvature: Whether a long length is instead the distance over which curvature would
-            cancel a force, if there is one. Then a small block does not take a large one's lengths.
         has_own_forces: Whether each equation has its own terms as its unit. Otherwise all of a
             player's variables in one block take the largest energy among them.
         unmet: The equations that the blocks below them may have to mend, or `None`. However
@@ -54,18 +51,15 @@ class Scheme(NamedTuple):
         trust: A flat function suggests any length. It may have only this multiple of max(|x|, 1),
             or any if this is `None`.
         is_wary: Whether `trust` limits all lengths.
-        is_idle: Whether the last rounds got nowhere. A vast cost that a bound holds may be why.
         is_costless: Whether the costs have been left out, so that only constraints have a scale.
     """
 
     has_tight_lengths: Any = False
     has_long_lengths: Any = False
-    follows_curvature: Any = False
     has_own_forces: Any = False
     unmet: Bool[Array, " N"] | None = None
     trust: Float[Array, ""] | None = None
     is_wary: Any = False
-    is_idle: Any = False
     is_costless: Any = False
 
 
@@ -86,9 +80,7 @@ def equilibrate(at: Linearisation, terms: Terms, scheme: Scheme) -> Units:
     response = sizes.along(length)
     own = terms.present + terms.linear + response
 
-    is_inside = ((at.low < at.point) & (at.point < at.high))[:n]
-    energy = own[:n] * length * jnp.where(scheme.is_idle & ~is_inside, _HELD_ENERGY, 1)
-    energy = jnp.where(scheme.is_costless, 1, largest_energy(at, energy, terms))
+    energy = jnp.where(scheme.is_costless, 1, largest_energy(at, own[:n] * length, terms))
     generous = jnp.maximum(own[:n], energy / span)
     tight = positive_or((own + terms.floor)[:n], generous)
     force = jnp.where(scheme.has_own_forces, tight, generous)
@@ -141,7 +133,4 @@ def _lengths(at: Linearisation, terms: Terms, scheme: Scheme) -> Float[Array, " 
     counted = jnp.where(scheme.has_long_lengths, at.size + terms.linear, jnp.minimum(total, reach))
     needed = at.system.largest(jnp.maximum(counted, violation) / reach)
     gauge = jnp.where(is_tight, 1, jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch))
-    lever = sizes.largest_levers(positive_or(jnp.where(at.is_decision, at.size, 0), jnp.inf))
-    by_curvature = scheme.has_long_lengths & scheme.follows_curvature & (lever * scope > NEGLIGIBLE)
-    length = jnp.where(by_curvature, jnp.maximum(1 / lever, length), gauge * length)
-    return jnp.clip(length, jnp.minimum(size, width), most)
+    return jnp.clip(gauge * length, jnp.minimum(size, width), most)

@@ -22,7 +22,6 @@ from .solver import SubgameSolver
 WIDEST = 1e4 + math.pi
 _MOST_TRIALS = 100
 _BACKTRACK, _SHORTEST = 0.3, 1e-6
-_SHORT = 0.03  # In lengths.
 _FORCING = 0.3  # The most of its error that the solution of a linearised game may keep.
 _DAMPED = 30  # A damped step is short, and what is left of the barrier must not outweigh it.
 
@@ -46,7 +45,6 @@ class Task(NamedTuple):
         softness: Each row may be violated by this much for each unit of its multiplier. With no
             costs, the solution then minimises the squared violation.
         cold: The least distance to assume, where a small error may hide a distant solution.
-        trusting: Whether a step so short that it should reach the goal ends the search unchecked.
         partial: Whether rows are left out. If so, a long step out of the functions' domain ends a
             search that has already moved, since those rows may well forbid the step. It leaves the
             damping high.
@@ -59,11 +57,10 @@ class Task(NamedTuple):
     restoring: Any = False
     softness: Any = 0.0
     cold: Any = False
-    trusting: Any = False
     partial: Any = False
     radius: Any = WIDEST
     convexify: Any = None
-    attempt: Any = 0
+    setbacks: Any = 0
     most: Any = MOST_STEPS
     pause: int | None = None
 
@@ -149,7 +146,7 @@ def advance(
         softness=task.softness,
         radius=task.radius,
         convexify=task.convexify,
-        attempt=task.attempt,
+        setbacks=task.setbacks,
         most=jnp.where(going & accepted, task.most, 0),
     )
     game = AffineGame(at, units, terms, request)
@@ -171,9 +168,8 @@ def advance(
         change = at.system.times(target - at.point) + task.softness * (target - at.point)
         stride = jnp.minimum(last.stride, task.radius)
         line = Line(at.point, target, at.values, change, at.gradient, *units, error, stride)
-        sure = (stride < _SHORT) & ((stride + damping + last.shift + forcing) * error <= goal)
         new = new._replace(line=choose(accepted, line, old))
-        new = _along(new, verdict, going, accepted, solved, sure & task.trusting, damping)
+        new = _along(new, verdict, going, accepted, solved, damping)
         # A start at which the functions are not finite is left for the caller to report.
         on_line = search.running & (accepted | ~fresh)
         damping = jnp.where(escapes, jnp.maximum(new.damping, 1), new.damping)
@@ -197,7 +193,7 @@ def first_iterate(solver: SubgameSolver, at: Linearisation, units: Units) -> Ite
         softness=0.0,
         radius=one,
         convexify=None,
-        attempt=none,
+        setbacks=none,
         most=none,
     )
     return AffineGame(at, units, units.values, request).first(solver)
@@ -211,9 +207,8 @@ def _error(at: Linearisation, units: Units, terms: Vector) -> Float[Array, ""]:
 
 
 def _along(
-    search: Search, verdict: Verdict, going: Array, accepted: Array, solved: Array, sure: Array,
-    damping: Array,
-) -> Search:  # fmt: skip
+    search: Search, verdict: Verdict, going: Array, accepted: Array, solved: Array, damping: Array
+) -> Search:
     """With the next trial on the line: its end if the line is new, and otherwise a nearer one."""
     line = search.line
     assert line is not None
@@ -224,7 +219,7 @@ def _along(
     failed = going & (hopeless | (search.trials > _MOST_TRIALS))
     fraction = jnp.where(going & ~failed, fraction, 0)
     between = jnp.where(fraction > 0, line.base + fraction * (line.target - line.base), line.base)
-    outcome = jnp.where(going & ~(accepted & sure), Outcome.RUNNING, Outcome.CONVERGED)
+    outcome = jnp.where(going, Outcome.RUNNING, Outcome.CONVERGED)
     return search._replace(
         trial=jnp.where(fraction == 1, line.target, between),
         fraction=fraction,
@@ -251,7 +246,7 @@ def solve_subgame(
             reduction,
             cold=cold,
             convexify=jnp.array(True),
-            attempt=cold.astype(jnp.int32),
+            setbacks=cold.astype(jnp.int32),
         )
         search = advance(solver, search, at, units, units.values, task)
         again = (search.outcome == Outcome.FAILED) & ~cold

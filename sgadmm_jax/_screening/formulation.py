@@ -163,7 +163,6 @@ class Screened(Formulation):
                 x=x,
                 gradient=found.gradient,
                 expected=memory.cost_model.gradient_at(x),
-                has_failed=query.follows_failure,
             )
             is_rejected = query.follows_step & is_astray
             sample_size = jnp.where(query.follows_step, wanted_size, sample_size)

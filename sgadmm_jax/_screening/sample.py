@@ -19,6 +19,7 @@ _LEAST, _MOST = 12, 1024
 _FEW, _FEW_IF_KEPT = 2**13, 2**15
 _MANY_VARIABLES = 50
 _LOPSIDED = 8  # One half of a sample vouches for this many times its own curvature.
+_RUNAWAY = 1e6  # A distance, in multiples of x, that is no mere step out of a domain.
 _CHEAP = 16  # The exact Jacobian of quadratic costs is worth so many passes and factorisations.
 
 
@@ -162,7 +163,6 @@ def review_sample(
     x: Float[Array, " n"],
     gradient: Float[Array, " n"],
     expected: Float[Array, " n"],
-    has_failed: Flag,
 ) -> tuple[Flag, Count]:
     """Compare the true `gradient` after a round with the one that its sample `expected`.
 
@@ -176,8 +176,10 @@ def review_sample(
 
     # Where each scenario bends the cost in few directions, a small sample finds the others flat.
     is_astray = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
+    # It may follow such a direction until the true gradient overflows, and shows no error at all.
+    is_astray |= ~jnp.isfinite(error) & ~(distance < _RUNAWAY)
     # A sample that is far too stiff takes a step that is lost in rounding.
-    is_poor = has_failed | (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
+    is_poor = (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
     wanted = jnp.where(is_astray, 16 * size, jnp.where(is_poor, 4 * size, size))
     if problem.model.quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)

@@ -17,7 +17,6 @@ from .scalars import NOT_FINITE, PASSES, findings
 GOES_ON = RoundEnd()
 FINISHED = RoundEnd(has_finished=True)
 FAILED = RoundEnd(has_failed=True)
-FAILED_INFEASIBLE = RoundEnd(has_failed=True, may_be_infeasible=True)
 PASSES_WITH_NEGLIGIBLE = PASSES | {"has_negligible": True}
 
 
@@ -26,21 +25,20 @@ PASSES_WITH_NEGLIGIBLE = PASSES | {"has_negligible": True}
     [
         (Phase.SOLVE, {}, GOES_ON, Phase.SOLVE, False),
         (Phase.SOLVE, {}, FINISHED, Phase.SOLVE, False),
-        (Phase.SOLVE, {}, FAILED, Phase.SOLVE, False),
-        (Phase.SOLVE, {}, RoundEnd(may_be_infeasible=True), Phase.SOLVE, False),
-        (Phase.SOLVE, {}, FAILED_INFEASIBLE, Phase.RESTORE, True),
+        (Phase.SOLVE, {"is_feasible": True}, FAILED, Phase.SOLVE, False),
+        (Phase.SOLVE, {}, FAILED, Phase.RESTORE, True),
         (Phase.SOLVE, {"has_negligible": True}, FINISHED, Phase.SOLVE, False),
         (Phase.SOLVE, PASSES_WITH_NEGLIGIBLE, GOES_ON, Phase.RECOURSE, False),
         (Phase.RESTORE, {}, GOES_ON, Phase.RESTORE, False),
         (Phase.RESTORE, {}, FINISHED, Phase.CERTIFY, False),
-        (Phase.RESTORE, {}, FAILED_INFEASIBLE, Phase.SOLVE, True),
+        (Phase.RESTORE, {}, FAILED, Phase.SOLVE, True),
         (Phase.RESTORE, PASSES_WITH_NEGLIGIBLE, GOES_ON, Phase.RESTORE, False),
         (Phase.CERTIFY, {}, GOES_ON, Phase.SOLVE, True),
         (Phase.RECOURSE, {}, FINISHED, Phase.RECOURSE, False),
-        (Phase.RECOURSE, {}, FAILED_INFEASIBLE, Phase.RECOURSE, False),
+        (Phase.RECOURSE, {}, FAILED, Phase.RECOURSE, False),
         (Phase.RECOURSE, PASSES_WITH_NEGLIGIBLE, GOES_ON, Phase.CONFIRM, False),
         (Phase.CONFIRM, {}, FINISHED, Phase.SOLVE, False),
-        (Phase.CONFIRM, {}, FAILED_INFEASIBLE, Phase.RESTORE, True),
+        (Phase.CONFIRM, {}, FAILED, Phase.RESTORE, True),
     ],
 )
 def test_next_phase(phase, found, end, following, resets):

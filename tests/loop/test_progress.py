@@ -9,7 +9,7 @@ from sgadmm_jax._newton.search import Outcome
 
 from .scalars import NOT_FINITE, findings, progress
 
-BEFORE = {"idle_rounds": 2.0, "failures": 1, "nonfinite_points": 1}
+BEFORE = {"idle_rounds": 2, "failures": 1, "nonfinite_points": 1}
 
 
 @pytest.mark.parametrize(

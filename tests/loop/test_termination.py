@@ -38,19 +38,19 @@ CASES = {
     "it still only just passes": (
         NEWTON,
         BLUNT | {"follows_pass": True},
-        HAS_PASSED | stall(idle_rounds=1.0),
+        HAS_PASSED | stall(idle_rounds=1),
         Status.SOLVED,
     ),
     "sharpening has lost the answer for a while": (
         NEWTON,
         {"follows_pass": True},
-        HAS_PASSED | stall(idle_rounds=2.0),
+        HAS_PASSED | stall(idle_rounds=2),
         RUNNING,
     ),
     "sharpening has lost it for good": (
         NEWTON,
         {"follows_pass": True},
-        HAS_PASSED | stall(idle_rounds=3.0),
+        HAS_PASSED | stall(idle_rounds=3),
         Status.SOLVED,
     ),
     "the limit ends sharpening": (NEWTON, {}, HAS_PASSED | {"iterations": 100}, Status.SOLVED),
@@ -58,8 +58,8 @@ CASES = {
     "the limit": (NEWTON, {}, {"iterations": 100}, Status.MAX_ITERATIONS),
     "the limit within a round": (NEWTON, MID_ROUND, {"iterations": 100}, RUNNING),
     "the limit cuts a round": (BLOCKS, MID_ROUND, {"iterations": 100}, Status.MAX_ITERATIONS),
-    "patience remains": (NEWTON, {}, stall(idle_rounds=19.0, failures=5), RUNNING),
-    "too many idle rounds": (NEWTON, {}, stall(idle_rounds=20.0), Status.STALLED),
+    "patience remains": (NEWTON, {}, stall(idle_rounds=19, failures=5), RUNNING),
+    "too many idle rounds": (NEWTON, {}, stall(idle_rounds=20), Status.STALLED),
     "too many failures": (NEWTON, {}, stall(failures=6), Status.STALLED),
     "restoration is finished first": (
         NEWTON,
@@ -91,7 +91,7 @@ CASES = {
     "bad points cause a stall": (
         NEWTON,
         {},
-        stall(idle_rounds=20.0, nonfinite_points=3),
+        stall(idle_rounds=20, nonfinite_points=3),
         Status.NONFINITE,
     ),
     "a vast point": (NEWTON, {"has_diverged": True}, {}, Status.DIVERGED),
@@ -113,5 +113,5 @@ def test_status(rules, found, so_far, status):
 
 
 def test_a_tolerance_below_rounding_is_not_waited_for():
-    so_far = progress(best_residual=1e-15, stall={"idle_rounds": 4.0})
+    so_far = progress(best_residual=1e-15, stall={"idle_rounds": 4})
     assert status_at(so_far, findings(residual=1e-15), NEWTON, 1e-20) == Status.STALLED
