@@ -66,7 +66,6 @@ def check(
     size = _largest_unbounded_decision(formulation, iterate)
     is_far = size > _DIVERGENCE
     followed_costs = is_on_game(progress.phase) & ~query.resets_multipliers
-    followed_costs &= ~solver.may_have_drowned_costs(state)
     has_diverged = is_far & is_whole & followed_costs & ((violation <= tol) | ~is_finite)
 
     findings = Findings(

@@ -27,12 +27,12 @@ from .._newton.terms import LONGEST
 from .._problem.formulation import Evaluation, Formulation, Query
 from .._problem.start import Start
 from .._results.result import Counts
-from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar
+from .._runtime.scalars import Code, Count, Flag, Scalar
 from . import safeguards
 from .findings import Findings
 from .inputs import Inputs
 from .phases import Move, RoundEnd, is_on_game
-from .schedule import FIRST_TO_HOLD, Tactics, tactics_after
+from .schedule import Tactics, tactics_after
 from .solver import Solver, Step, patience_in_rounds, zeros_like_result
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
@@ -131,10 +131,6 @@ class Newton(Solver):
             is_costless=query.is_costless,
         )
 
-    def may_have_drowned_costs(self, state: State) -> AnyFlag:
-        """The tactic `holds_ancestors` can make multipliers so vast that the costs round away."""
-        return self.formulation.has_blocks & (state.progress.stall.failures >= FIRST_TO_HOLD)
-
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
         """Open a round if the last has ended, and advance its search by one trial.
 
@@ -209,9 +205,6 @@ class Newton(Solver):
         is_sampled = jnp.asarray(iterate.evaluation.has_sampled_costs)
         finest = jnp.where(is_restoring, _RESTORATION_REDUCTION, _reduction_to(query.tol, findings))
 
-        # Rounds that are still finding constraints or costs are not idle for want of a better step.
-        is_still_screening = is_screened & (is_sampled | ~findings.is_feasible)
-        setbacks = jnp.maximum(stall.failures, jnp.where(is_still_screening, 0, stall.idle_rounds))
         # Where the start is the equilibrium of a game with a little less risk, making each
         # player's problem convex would only push the steps away from the new one.
         convexifies = tactics.convexifies
@@ -227,7 +220,7 @@ class Newton(Solver):
             partial=is_screened and ~is_restoring,
             radius=safeguards.step_radius(formulation, iterate, findings),
             convexify=None if formulation.is_convex else convexifies,
-            setbacks=setbacks,
+            is_bold=safeguards.is_bold(formulation, iterate, findings, state.progress),
             pause=formulation.steps_between_pauses,
         )
 

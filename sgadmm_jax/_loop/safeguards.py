@@ -16,9 +16,9 @@ from .progress import Progress
 from .schedule import Tactics
 from .state import Iterate, State
 
-_GENEROUS_EVERY = 3  # Tight units can jam a round, so one in so many idle rounds is generous.
 _PROXIMAL_DAMPING = 1e-4
 _DAMPING_AFTER_FAILURE = 0.1
+_RESTORATION_DAMPING = 1e-3
 _PUSH = 1e-6  # In units of an equation.
 _IDLE_BEFORE_PUSH = 2
 _DROP_EVERY, _FIRST_DROP = 4, 2  # Idle rounds. Multipliers need a few to settle again.
@@ -34,8 +34,7 @@ def needs_refining(progress: Progress, query: Query, evaluation: Evaluation) -> 
     has_converged = query.follows_step & (progress.outcome == Outcome.CONVERGED)
     has_same_costs = jnp.logical_not(evaluation.has_sampled_costs) | (idle_rounds >= 1)
     has_same_constraints = jnp.logical_not(evaluation.has_new_constraints)
-    is_generous_turn = idle_rounds % _GENEROUS_EVERY == _GENEROUS_EVERY - 1
-    return has_converged & has_same_costs & has_same_constraints & ~is_generous_turn
+    return has_converged & has_same_costs & has_same_constraints
 
 
 def opening_damping(
@@ -44,15 +43,17 @@ def opening_damping(
     """The weight of Levenberg and Marquardt's proximal term with which a round opens.
 
     Among many equilibria of a working game, rounds could wander for ever. A little damping takes
-    the nearest. After a failure, a game that is not affine starts with shorter steps.
+    the nearest. After a failure, a game that is not affine starts with shorter steps. Its
+    restoration has no costs to resist `with_push`, so damping keeps that from driving x far away.
     """
     stall, zero = progress.stall, jnp.zeros_like(query.tol)
     is_wandering = formulation.is_screened & (stall.idle_rounds > 1) & ~findings.is_feasible
     damping = jnp.where(is_wandering, _PROXIMAL_DAMPING, zero)
-    if not formulation.is_affine:
-        retries = (stall.failures > 0) & (query.follows_failure | query.resets_multipliers)
-        damping = jnp.where(retries, _DAMPING_AFTER_FAILURE, damping)
-    return jnp.where(query.is_costless, zero, damping)
+    if formulation.is_affine:
+        return jnp.where(query.is_costless, zero, damping)
+    retries = (stall.failures > 0) & (query.follows_failure | query.resets_multipliers)
+    damping = jnp.where(retries, _DAMPING_AFTER_FAILURE, damping)
+    return jnp.where(query.is_costless, _RESTORATION_DAMPING, damping)
 
 
 def with_push(
@@ -101,6 +102,21 @@ def emphasis(formulation: Formulation, iterate: Iterate, tactics: Tactics) -> Ve
     favour = jnp.where(owner >= 0, jnp.cos(2.4 * owner.astype(formulation.problem.dtype)), 0)
     favour = jnp.pad(favour, (formulation.block_size - len(favour), 0))
     return iterate.linearisation.system.spread(10 ** (tactics.emphasis * favour))
+
+
+def is_bold(
+    formulation: Formulation, iterate: Iterate, findings: Findings, progress: Progress
+) -> Flag:
+    """Whether the interior-point method may take its pairs a little past zero.
+
+    That is quickest, but can cycle, or keep returning to the top of a concave kink. So rounds that
+    get nowhere are bold and cautious by turns. Those that are still finding constraints or costs do
+    not count, since it is not their steps that hold them up.
+    """
+    is_still_screening = iterate.evaluation.has_sampled_costs | ~findings.is_feasible
+    is_still_screening &= formulation.is_screened
+    idle_rounds = jnp.where(is_still_screening, 0, progress.stall.idle_rounds)
+    return jnp.maximum(progress.stall.failures, idle_rounds) % 2 == 0
 
 
 def step_radius(formulation: Formulation, iterate: Iterate, findings: Findings) -> Scalar:

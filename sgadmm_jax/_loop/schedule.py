@@ -51,8 +51,6 @@ _MANY_BLOCKS = (
     Tactics(has_tight_lengths=True, emphasis=2.0, holds_ancestors=True),
 )
 
-FIRST_TO_HOLD = next(index for index, row in enumerate(_MANY_BLOCKS) if row.holds_ancestors)
-
 
 def tactics_after(failures: Count, *, has_blocks: bool, dtype: DTypeLike) -> Tactics:
     """The tactics for a round that follows so many failures."""

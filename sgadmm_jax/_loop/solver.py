@@ -98,10 +98,6 @@ class Solver(abc.ABC):
         """Whether a stopping rule of the method's own holds."""
         return np.False_
 
-    def may_have_drowned_costs(self, state: State) -> AnyFlag:
-        """Whether the last round may have ignored the costs, so that its growth proves nothing."""
-        return np.False_
-
 
 def zeros_like_result(function: Callable[[], PyTree]) -> PyTree:
     """Zeros of the shapes that a function returns. The function is traced, but never run."""

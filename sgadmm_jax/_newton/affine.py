@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._kkt.system import Vector
 from .._runtime.arrays import leading
 from .._runtime.control import choose, loop
-from .._runtime.scalars import table_row
 from .linearisation import Linearisation
 from .scaling import Units
 from .solver import Equations, Pairs, Sides, SubgameSolver
@@ -26,32 +25,6 @@ _CLEAR = 30
 _MULTIPLIER_NOISE = 20  # In multiples of epsilon times a multiplier's unit.
 
 
-class _Manner(NamedTuple):
-    """How the interior-point method steps.
-
-    Attributes:
-        is_bold: Whether a step may take slacks and their multipliers a little past zero. That is
-            quickest, but can cycle, or keep returning to the top of a concave kink.
-        give: The power of epsilon by which each constraint may yield to its multiplier. Stiff
-            constraints drown a weak force in rounding, and soft ones are slow. Zero stands for
-            the least give that leaves the matrix regular.
-    """
-
-    is_bold: Any
-    give: Any
-
-
-# After so many rounds that got nowhere. The table repeats, so that every mix is tried.
-_MANNERS = (
-    _Manner(is_bold=True, give=0.0),
-    _Manner(is_bold=False, give=0.5),
-    _Manner(is_bold=True, give=0.25),
-    _Manner(is_bold=False, give=0.0),
-    _Manner(is_bold=True, give=0.5),
-    _Manner(is_bold=False, give=0.25),
-)
-
-
 class Request(NamedTuple):
     """How to solve it.
 
@@ -62,7 +35,7 @@ class Request(NamedTuple):
         softness: How far each row may be violated for each unit of its multiplier.
         radius: A box of so many lengths gives the game a solution, even if it is unbounded.
         convexify: Whether to add the damping that makes each player's problem convex.
-        setbacks: How many rounds have got nowhere. Later ones step in other ways.
+        is_bold: Whether a step may take slacks and their multipliers a little past zero.
         most: The most steps to take.
     """
 
@@ -73,7 +46,7 @@ class Request(NamedTuple):
     softness: Vector | float
     radius: Float[Array, ""]
     convexify: Bool[Array, ""] | None
-    setbacks: Int[Array, ""]
+    is_bold: Bool[Array, ""]
     most: Int[Array, ""]
 
 
@@ -128,7 +101,6 @@ class AffineGame:
         self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
         self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
         self.zero_threshold = _zero_threshold(at, units)
-        self.manner = table_row(_MANNERS, request.setbacks % len(_MANNERS), size.dtype)
         self.convexify = request.convexify
         if self.convexify is not None:
             self.convexify &= ~self.system.is_convex()
@@ -205,8 +177,7 @@ class AffineGame:
         """Terms that give linear programmes and repeated rows a step, and move no solution."""
         faint = self.eps ** (0.72 if self.eps < 1e-10 else 0.6)
         spring = faint * jnp.clip(self.terms, 1e-3, 1)
-        give = jnp.where(self.manner.give == 0, faint, self.eps**self.manner.give)
-        return jnp.where(self.at.is_variable, spring, give) / (1 + jnp.abs(now.step))
+        return jnp.where(self.at.is_variable, spring, faint) / (1 + jnp.abs(now.step))
 
     def _stepped(self, solver: SubgameSolver, now: Iterate) -> Iterate:
         shifts = []
@@ -227,7 +198,7 @@ class AffineGame:
 
         given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
         equations = Equations(*given, self._reach, factor)
-        change, pairs, level = solver._step(equations, now.pairs, now.level, self.manner.is_bold)
+        change, pairs, level = solver._step(equations, now.pairs, now.level, self.request.is_bold)
         step, shift = now.step + change, now.shift + shifts[0]
         values = self.values + self.system.times(step) + self._diagonal(shift) * step
         imbalance, gaps = self._errors(step, values, pairs)
@@ -266,8 +237,8 @@ def _zero_threshold(at: Linearisation, units: Units) -> Vector:
     """The size below which an entry of the answer is set to zero.
 
     The equation of a variable with neither slope nor curvature has only multipliers. If those
-    should be zero, it cannot hold while any noise is left in them. So a multiplier that acts on such
-    a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
+    should be zero, it cannot hold while any noise is left in them. So a multiplier that acts on
+    such a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
     """
     n, eps = at.system.variables, jnp.finfo(at.point.dtype).eps
     cost_terms = at.size + at.sizes.along(at.magnitude)

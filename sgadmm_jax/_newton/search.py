@@ -60,7 +60,7 @@ class Task(NamedTuple):
     partial: Any = False
     radius: Any = WIDEST
     convexify: Any = None
-    setbacks: Any = 0
+    is_bold: Any = True
     most: Any = MOST_STEPS
     pause: int | None = None
 
@@ -146,7 +146,7 @@ def advance(
         softness=task.softness,
         radius=task.radius,
         convexify=task.convexify,
-        setbacks=task.setbacks,
+        is_bold=task.is_bold,
         most=jnp.where(going & accepted, task.most, 0),
     )
     game = AffineGame(at, units, terms, request)
@@ -193,7 +193,7 @@ def first_iterate(solver: SubgameSolver, at: Linearisation, units: Units) -> Ite
         softness=0.0,
         radius=one,
         convexify=None,
-        setbacks=none,
+        is_bold=jnp.array(True),
         most=none,
     )
     return AffineGame(at, units, units.values, request).first(solver)
@@ -212,9 +212,7 @@ def _along(
     """With the next trial on the line: its end if the line is new, and otherwise a nearer one."""
     line = search.line
     assert line is not None
-    # A step that is still long after a cut was drawn by lengths that were too long.
-    redraw = ~accepted & verdict.long & (search.fraction < 1) & (search.damping < 1)
-    fraction = jnp.where(accepted, 1, jnp.where(redraw, 0, _BACKTRACK * search.fraction))
+    fraction = jnp.where(accepted, 1, _BACKTRACK * search.fraction)
     hopeless = jnp.where(accepted, ~solved, (fraction < _SHORTEST) & ~verdict.long)
     failed = going & (hopeless | (search.trials > _MOST_TRIALS))
     fraction = jnp.where(going & ~failed, fraction, 0)
@@ -223,7 +221,7 @@ def _along(
     return search._replace(
         trial=jnp.where(fraction == 1, line.target, between),
         fraction=fraction,
-        damping=jnp.where(accepted, damping, jnp.where(redraw, 1, search.damping)),
+        damping=jnp.where(accepted, damping, search.damping),
         outcome=jnp.where(failed, Outcome.FAILED, outcome).astype(jnp.int32),
     )
 
@@ -246,7 +244,7 @@ def solve_subgame(
             reduction,
             cold=cold,
             convexify=jnp.array(True),
-            setbacks=cold.astype(jnp.int32),
+            is_bold=~cold,
         )
         search = advance(solver, search, at, units, units.values, task)
         again = (search.outcome == Outcome.FAILED) & ~cold

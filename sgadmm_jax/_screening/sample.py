@@ -178,8 +178,7 @@ def review_sample(
     is_astray = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
     # It may follow such a direction until the true gradient overflows, and shows no error at all.
     is_astray |= ~jnp.isfinite(error) & ~(distance < _RUNAWAY)
-    # A sample that is far too stiff takes a step that is lost in rounding.
-    is_poor = (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
+    is_poor = ~(error <= 0.1 * change + 100 * eps)
     wanted = jnp.where(is_astray, 16 * size, jnp.where(is_poor, 4 * size, size))
     if problem.model.quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)
