@@ -4,7 +4,7 @@ import collections
 
 from tests.campaign import trials
 
-_FIRST_SEED = 2 * 10**9
+_FIRST_SEED = 3 * 10**9
 
 
 def family(name, precision, problems):
