@@ -105,7 +105,7 @@ class Newton(Solver):
         """How to choose the units in which the search works. `Scheme` explains each choice.
 
         They are generous at first, tight after a round that left small terms inexact, and follow
-        the schedule after a failure. Restoration has no costs, and always takes generous ones.
+        the schedule after a failure.
         """
         formulation, newton = self.formulation, _newton_state(state)
         # The round that has just ended is counted only after this point has been checked.
@@ -113,6 +113,7 @@ class Newton(Solver):
         tactics, has_costs = self._tactics_after(failures), ~query.is_costless
         needs_refining = safeguards.needs_refining(state.progress, query, evaluation)
         is_refining = jnp.where(query.opens_round, needs_refining, newton.is_refining)
+        is_tight = jnp.where(has_costs, tactics.has_tight_lengths, tactics.restores_tightly)
 
         unmet = None
         if formulation.has_blocks:
@@ -122,7 +123,7 @@ class Newton(Solver):
         if not formulation.is_affine:  # The more a search is damped, the less a length may grow.
             trust = jnp.where(has_costs, jnp.clip(1 / newton.search.damping, 1, LONGEST), 1)
         return Scheme(
-            has_tight_lengths=is_refining | (tactics.has_tight_lengths & has_costs),
+            has_tight_lengths=is_refining | is_tight,
             has_long_lengths=tactics.has_long_lengths & has_costs,
             has_own_forces=is_refining,
             unmet=unmet,

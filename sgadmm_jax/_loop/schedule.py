@@ -24,6 +24,8 @@ class Tactics(NamedTuple):
         convexifies: Make each player's problem convex. Blocks are made convex as a whole, which
             can push the steps away from the equilibrium of a game that is not monotone.
         emphasis: The power of ten by which some players' own multipliers are favoured.
+        restores_tightly: Give restoration tight lengths too, since the barrier of a failed round
+            may have pushed small variables far away.
     """
 
     has_tight_lengths: AnyFlag = False
@@ -31,24 +33,26 @@ class Tactics(NamedTuple):
     holds_ancestors: AnyFlag = False
     convexifies: AnyFlag = True
     emphasis: Scalar | float = 0.0
+    restores_tightly: AnyFlag = False
 
 
 _ONE_BLOCK = (
     Tactics(),
     Tactics(has_tight_lengths=True, emphasis=1.0),
     Tactics(has_long_lengths=True, emphasis=-1.0),
-    Tactics(has_tight_lengths=True, emphasis=2.0),
-    Tactics(emphasis=-2.0),
+    Tactics(has_tight_lengths=True, emphasis=2.0, restores_tightly=True),
+    Tactics(emphasis=-2.0, restores_tightly=True),
     Tactics(has_tight_lengths=True, emphasis=2.0),
 )
 
+# A game with a block for each scenario has the same rows, with these changes.
 _MANY_BLOCKS = (
-    Tactics(),
-    Tactics(has_tight_lengths=True, emphasis=1.0),
-    Tactics(has_long_lengths=True, emphasis=-1.0, holds_ancestors=True, convexifies=False),
-    Tactics(has_tight_lengths=True, emphasis=2.0, holds_ancestors=True, convexifies=False),
-    Tactics(has_long_lengths=True, emphasis=-2.0),
-    Tactics(has_tight_lengths=True, emphasis=2.0, holds_ancestors=True),
+    _ONE_BLOCK[0],
+    _ONE_BLOCK[1],
+    _ONE_BLOCK[2]._replace(holds_ancestors=True, convexifies=False),
+    _ONE_BLOCK[3]._replace(holds_ancestors=True, convexifies=False),
+    _ONE_BLOCK[4]._replace(has_long_lengths=True),
+    _ONE_BLOCK[5]._replace(holds_ancestors=True),
 )
 
 

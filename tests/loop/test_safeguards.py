@@ -4,7 +4,8 @@ These have their tests elsewhere:
 
     damping of wandering rounds    screening/test_minimax: several outputs do not cycle
     step_radius                    screening/test_minimax: unbounded working games
-    damping of restoration         verdicts/test_relations: other units in one block
+    restoration's damping and      verdicts/test_relations: other units in one block
+        its tight lengths
     emphasis                       newton/test_published: the game with own constraints
     is_bold, drops_multipliers     reformulate/lifting/test_kinks: a concave kink in a constraint
     convexifies, a start far       reformulate/lifting/test_kinks: a concave kink is left
