@@ -178,7 +178,8 @@ def review_sample(
     is_astray = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
     # It may follow such a direction until the true gradient overflows, and shows no error at all.
     is_astray |= ~jnp.isfinite(error) & ~(distance < _RUNAWAY)
-    is_poor = ~(error <= 0.1 * change + 100 * eps)
+    # A round that has not moved has no error to show, but its sample may be far too stiff.
+    is_poor = (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
     wanted = jnp.where(is_astray, 16 * size, jnp.where(is_poor, 4 * size, size))
     if problem.model.quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)

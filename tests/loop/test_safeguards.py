@@ -14,6 +14,7 @@ These have their tests elsewhere:
     errors in constant rows        verdicts/test_statuses: a constant constraint
     is_wary                        problem/test_scale: a failure prefers a feasible point
     partial                        solve/test_planted: float32 games that overflow their costs
+    growth of a stuck sample       screening/test_screening: least squares, rare and costly
     following a CVaR               reformulate/lifting/test_markets: strong risk aversion
 """
 
