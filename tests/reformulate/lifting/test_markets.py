@@ -14,7 +14,7 @@ from .forward import forward_market
 
 @pytest.fixture(scope="module")
 def page():
-    names, text = {}, (Path(__file__).parents[2] / "docs" / "markets.md").read_text()
+    names, text = {}, (Path(__file__).parents[3] / "docs" / "markets.md").read_text()
     exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", text)), names)
     return names
 
