@@ -7,7 +7,6 @@ and if a player gains on another side, the solve starts again from there.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._kkt.tiles import Both
@@ -19,27 +18,25 @@ from .._results.result import Result
 from .._results.status import Status
 from .._runtime.mesh import agree
 from .._runtime.precision import Precision
-from .._runtime.scalars import Count, Flag
+from .._runtime.scalars import Flag
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
 from .sides import Answer, Sides
 
-# How many lengths along a gainful side each new start lies. A gain may be too slight to hold
-# Newton's method on that side, or too narrow for it to find.
-_NUDGES = (0.01, 0.01, 0.1, 0.001, 0.01, 0.1)
+_NUDGE = 0.01  # The new start lies so many lengths along the gainful side.
 _SAME_COSTS = 100  # In default tolerances.
 
 
-class Departures(NamedTuple):
-    """The kinks that have been left so far.
+class Departure(NamedTuple):
+    """Whether a kink has been left. That is tried once.
 
     Attributes:
-        count: How many.
-        was_doubtful: Whether a constraint may forbid the gain that was seen at the last one.
+        has_left: Whether one has.
+        was_doubtful: Whether a constraint may forbid the gain that was seen there.
         costs: The players' costs there.
     """
 
-    count: Count  # type: ignore[assignment]
+    has_left: Flag
     was_doubtful: Flag
     costs: Float[Array, " players"]
 
@@ -55,15 +52,17 @@ class LeaveKink(Rule):
         lifted = lifted_of(job.problem.model)
         return lifted.jumps or lifted.slopes > 0
 
-    def begin(self, attempt: Attempt) -> tuple[Attempt, Departures]:
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Departure]:
         problem = self.problem
         players = (
             len(problem.lifted.averse) if isinstance(problem, Staged) else problem.model.players
         )
         costs = jnp.zeros(players, problem.dtype)
-        return attempt, Departures(count=jnp.int32(0), was_doubtful=jnp.array(False), costs=costs)
+        return attempt, Departure(
+            has_left=jnp.array(False), was_doubtful=jnp.array(False), costs=costs
+        )
 
-    def review(self, note: Departures, situation: Situation) -> Proposal:
+    def review(self, note: Departure, situation: Situation) -> Proposal:
         total = situation.total
         problem = with_working_scenarios(self.problem, total.best.working_scenarios)
         sides = Sides(problem, self._answer(total))
@@ -79,17 +78,16 @@ class LeaveKink(Rule):
         has_same_costs = agree((jnp.abs(costs - note.costs) <= slack).all(), problem.axes)
         gains = finding.gains & (finding.proven | ~(note.was_doubtful & has_same_costs))
 
-        nudge = jnp.take(np.array(_NUDGES, problem.dtype), note.count, mode="clip")
-        x, y = sides.moved(finding.direction, nudge)
+        x, y = sides.moved(finding.direction, _NUDGE)
         recourse = y if isinstance(problem, Staged) else None
         start = Start.of(x=x, y=recourse, multipliers=jnp.zeros_like(sides.multipliers))
 
         total = without_claim(with_status(total, Status.STALLED, where=gains), where=gains)
         return Proposal(
-            is_made=gains & (note.count < len(_NUDGES)),
+            is_made=gains & ~note.has_left,
             attempt=situation.default._replace(start=start),
-            note=Departures(
-                count=note.count + 1, was_doubtful=finding.gains & ~finding.proven, costs=costs
+            note=Departure(
+                has_left=jnp.array(True), was_doubtful=finding.gains & ~finding.proven, costs=costs
             ),
             total=total._replace(is_on_kink=finding.kinked),
         )
