@@ -21,6 +21,7 @@ from .._newton.stopping import Errors
 from .._problem.formulation import Formulation
 from .._problem.start import Start, multipliers_of
 from .._results.result import Counts
+from .._runtime.arrays import zeros_like_result
 from .._runtime.control import choose, when
 from .._runtime.mesh import agree
 from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar
@@ -28,7 +29,7 @@ from .findings import Findings
 from .formulations import splitting_for
 from .inputs import Inputs
 from .phases import Move, starts_recourse
-from .solver import Solver, Step, patience_in_rounds, zeros_like_result
+from .solver import Solver, Step, patience_in_rounds
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
 

@@ -21,7 +21,7 @@ from .state import Best, Iterate, SolverState, State
 
 def init(inputs: Inputs) -> tuple[PyTree, State]:
     """The formulation's invariants, and the state before the first turn."""
-    problem, settings, attempt, _ = inputs
+    problem, settings, attempt = inputs.problem, inputs.settings, inputs.attempt
     inputs = inputs._replace(invariants=invariants_of(problem))
     formulation = formulation_for(inputs)
     solver = solver_for(formulation, inputs)
@@ -30,9 +30,8 @@ def init(inputs: Inputs) -> tuple[PyTree, State]:
     point, memory = formulation.first_point(start)
     status = jnp.where(_is_in_range(inputs), np.int32(RUNNING), np.int32(Status.INVALID_INPUT))
     limit = attempt.max_iterations
-    if (
-        attempt.solver is not None
-    ):  # Under `vmap`, this solver also runs in lanes that want another.
+    # Under `vmap`, this solver also runs in lanes that want another.
+    if attempt.solver is not None:
         limit = jnp.where(attempt.solver == int(settings.solver), limit, 0)
 
     ones = jnp.ones(formulation.block_size, problem.dtype)

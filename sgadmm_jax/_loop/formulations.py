@@ -33,12 +33,15 @@ _HOIST = JittedStep(hoist)
 
 def formulation_for(inputs: Inputs) -> Formulation:
     """The game of this attempt, as the loop sees it."""
-    problem, settings, attempt, invariants = inputs
+    problem, settings, attempt = inputs.problem, inputs.settings, inputs.attempt
     is_newton = settings.solver == SolverKind.NEWTON
     if not isinstance(problem, Staged):
         has_all_multipliers = settings.solver == SolverKind.ADMM_ON_ALL
         return Screened(
-            problem, invariants, has_all_multipliers=has_all_multipliers, has_long_rounds=is_newton
+            problem,
+            inputs.invariants,
+            has_all_multipliers=has_all_multipliers,
+            has_long_rounds=is_newton,
         )
     if attempt.risk is not None:
         problem = problem.tempered(attempt.risk.part)

@@ -39,7 +39,12 @@ def run_loop(run: Runner, problem: Problem, settings: Settings, attempt: Attempt
     problem = with_work_hoisted(run, problem)
     invariants, state = run(_INIT, Inputs(problem=problem, settings=settings, attempt=attempt))
     # Without the start, cold and warm solves share the programs of all later steps.
-    inputs = Inputs(problem, settings, attempt._replace(start=None), invariants)
+    inputs = Inputs(
+        problem=problem,
+        settings=settings,
+        attempt=attempt._replace(start=None),
+        invariants=invariants,
+    )
 
     def is_running(state: State) -> AnyFlag:
         return run.read(state.progress.status) == RUNNING

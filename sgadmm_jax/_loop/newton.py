@@ -27,13 +27,14 @@ from .._newton.terms import LONGEST
 from .._problem.formulation import Evaluation, Formulation, Query
 from .._problem.start import Start
 from .._results.result import Counts
+from .._runtime.arrays import zeros_like_result
 from .._runtime.scalars import Code, Count, Flag, Scalar
 from . import safeguards
 from .findings import Findings
 from .inputs import Inputs
 from .phases import Move, RoundEnd, is_on_game
 from .schedule import Tactics, tactics_after
-from .solver import Solver, Step, patience_in_rounds, zeros_like_result
+from .solver import Solver, Step, patience_in_rounds
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
 

@@ -123,7 +123,8 @@ def step_radius(formulation: Formulation, iterate: Iterate, findings: Findings) 
     """The longest step, in lengths.
 
     Lengths follow x. So while constraints are missing, unbounded working games would drive x ever
-    faster, and lose its digits. The radius therefore shrinks as the lengths grow.
+    faster, and lose its digits. At an infeasible point of a screened game, the radius is therefore
+    `WIDEST` over the most that any length has grown since the start, and at least two.
     """
     lengths = iterate.units.point[: formulation.num_variables]
     shrunk = jnp.clip(WIDEST * (iterate.first_lengths / lengths).min(), 2, WIDEST)

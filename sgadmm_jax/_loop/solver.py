@@ -8,10 +8,8 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
 from .._newton.scaling import Scheme
@@ -97,11 +95,6 @@ class Solver(abc.ABC):
     def meets_stop_rule(self, state: State) -> AnyFlag:
         """Whether a stopping rule of the method's own holds."""
         return np.False_
-
-
-def zeros_like_result(function: Callable[[], PyTree]) -> PyTree:
-    """Zeros of the shapes that a function returns. The function is traced, but never run."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
 def patience_in_rounds(formulation: Formulation) -> int:

@@ -76,7 +76,8 @@ class LeaveKink(Rule):
         slack = _SAME_COSTS * Precision.of(problem.dtype).tol * jnp.abs(costs)
         slack += sides.total(sides.least)
         has_same_costs = agree((jnp.abs(costs - note.costs) <= slack).all(), problem.axes)
-        gains = finding.gains & (finding.proven | ~(note.was_doubtful & has_same_costs))
+        has_come_back = note.was_doubtful & has_same_costs
+        gains = finding.gains & (finding.proven | ~has_come_back)
 
         x, y = sides.moved(finding.direction, _NUDGE)
         recourse = y if isinstance(problem, Staged) else None

@@ -55,7 +55,7 @@ def run_job(run: Runner, job: Job) -> Conclusion:
     """Solve a job, in one pass or in two."""
     result = run_attempts(run, first_pass(job))
     if job.lifted_kinks is None:
-        return Conclusion(result)
+        return Conclusion(result=result)
 
     def lift(first: Result) -> Conclusion:
         second = run_attempts(run, second_pass(job, run(_HAND_OVER, job, first)))
@@ -63,7 +63,7 @@ def run_job(run: Runner, job: Job) -> Conclusion:
 
     lift_once, placeholder = run.with_placeholder(lift, result)
     is_needed = _needs_lifting(job, run.read(result.status), run.read(result.is_on_kink))
-    unlifted = Conclusion(result, placeholder and placeholder.lifted)
+    unlifted = Conclusion(result=result, lifted=placeholder and placeholder.lifted)
     return run.when(is_needed, lambda conclusion: lift_once(conclusion.result), unlifted)
 
 
@@ -113,7 +113,7 @@ def _join(first: Result, second: Result) -> Conclusion:
     )
     best = first.best._replace(answer=answer, residual=second.best.residual)
     result = with_earlier_work(second, first)._replace(best=choose(is_taken, best, first.best))
-    return Conclusion(result, LiftedAnswer(answer=lifted, is_taken=is_taken))
+    return Conclusion(result=result, lifted=LiftedAnswer(answer=lifted, is_taken=is_taken))
 
 
 _HAND_OVER = JittedStep(_hand_over)

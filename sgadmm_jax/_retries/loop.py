@@ -134,7 +134,8 @@ def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[A
     # Under `vmap`, a lane that is done still runs beside the others. It must take no steps.
     allowed = jnp.where(is_due, jnp.minimum(following.max_iterations, left), 0)
     following = following._replace(max_iterations=allowed)
-    return Agenda(following, is_due=is_due, is_first=jnp.array(False), notes=tuple(notes)), total
+    agenda = Agenda(attempt=following, is_due=is_due, is_first=jnp.array(False), notes=tuple(notes))
+    return agenda, total
 
 
 def _ordinary_attempt(job: Job, last: Attempt, left: Count) -> Attempt:

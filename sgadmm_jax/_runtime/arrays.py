@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -115,3 +116,8 @@ def cast(value: Any, dtype: np.dtype) -> Any:
     if value.dtype == dtype and not jax.typeof(value).weak_type:
         return value
     return jax.lax.convert_element_type(value, dtype)
+
+
+def zeros_like_result(function: Callable[[], PyTree]) -> PyTree:
+    """Zeros of the shapes that a function returns. The function is traced, but never run."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from . import control, progress
+from .arrays import zeros_like_result
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -82,8 +82,7 @@ class Runner:
             with jax.disable_jit(False):
                 return jitted(argument)
 
-        shapes = jax.eval_shape(call, example)
-        return call, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return call, zeros_like_result(lambda: call(example))
 
     def show(self, axes: tuple[str, ...], iteration: Any, residual: Any, status: Any) -> None:
         """Update the progress bar. A negative status is that of a solve that goes on."""

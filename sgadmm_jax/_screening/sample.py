@@ -166,7 +166,9 @@ def review_sample(
 ) -> tuple[Flag, Count]:
     """Compare the true `gradient` after a round with the one that its sample `expected`.
 
-    It returns whether the round is best undone, and the size of the next sample.
+    It returns whether the round is best undone, and the size of the next sample. A round is astray
+    if the sample missed much of the gradient's change, by an error that is large or that followed a
+    long step. The sample then grows sixteenfold. If it was merely poor, it grows fourfold.
     """
     whole, eps = problem.scenarios.within(sample_step(problem)), jnp.finfo(x.dtype).eps
     errors = jnp.abs(gradient - expected) / last_good.unit
@@ -175,7 +177,9 @@ def review_sample(
     error, change, distance = jnp.stack([errors, changes, distances]).max(1)
 
     # Where each scenario bends the cost in few directions, a small sample finds the others flat.
-    is_astray = (error > 0.3 * change) & ((error > 3) | ((distance > 1) & (error > 1e-3)))
+    has_missed_change = error > 0.3 * change
+    errs_after_long_step = (distance > 1) & (error > 1e-3)
+    is_astray = has_missed_change & ((error > 3) | errs_after_long_step)
     # It may follow such a direction until the true gradient overflows, and shows no error at all.
     is_astray |= ~jnp.isfinite(error) & ~(distance < _RUNAWAY)
     # A round that has not moved has no error to show, but its sample may be far too stiff.

@@ -83,7 +83,7 @@ def _run_jvp(
     def changes_for(request: _Request) -> Values:
         return _changes(request, is_zero_on_failure, mesh, keep_sharding=mesh is not None)
 
-    result, lifted = conclusion
+    result, lifted = conclusion.result, conclusion.lifted
     request = _Request(
         problem=job.problem,
         moving=moving.problem,

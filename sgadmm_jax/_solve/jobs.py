@@ -77,7 +77,8 @@ def unsolved(job: Job) -> Result:
     """The job's start as a result, with the status `MAX_ITERATIONS`. No solver is traced."""
     problem = dataclasses.replace(job.problem, axes=())
     settings = dataclasses.replace(job.settings, solver=SolverKind.NEWTON)
-    return _start_as_result(jax.lax.stop_gradient(Inputs(problem, settings, job.first)))
+    inputs = Inputs(problem=problem, settings=settings, attempt=job.first)
+    return _start_as_result(jax.lax.stop_gradient(inputs))
 
 
 @compiled
