@@ -32,7 +32,7 @@ def _training_step(games):
     return lambda batch: step(layer.weights, batch), layer.batch
 
 
-_ADMM_ALONE = sg.ADMM(screening=False, polish=False)
+_ADMM_ALONE = sg.ScenarioADMM()
 _CASES = {
     "Rendezvous, S = 1,000": lambda: _solve(sg.games.rendezvous(1000)),
     "Rendezvous, S = 1,000,000": lambda: _solve(sg.games.rendezvous(10**6)),

@@ -36,7 +36,7 @@ def compare(path, value, spread):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sg.SolveWarning)
-        solution = sg.solve(game, None, (np.zeros(n),), method=sg.ADMM(fallback=False))
+        solution = sg.solve(game, None, (np.zeros(n),), method=sg.Newton(fallback=False))
     z, constant = np.asarray(solution.x[0]) / unit, given["r"].item()
     beyond = np.maximum(low - matrix @ z, matrix @ z - high) / (1 + np.abs(matrix) @ np.abs(z))
     gap = abs(float(solution.costs[0]) + constant - value) / max(1, abs(value), abs(constant))

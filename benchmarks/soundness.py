@@ -23,7 +23,7 @@ def planted(shape, precision, games):
     for seed in range(_FIRST_SEED, _FIRST_SEED + games):
         game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, sum(shape[0])))
         game = game if seed % 4 else noisy(game, seed)
-        solution = game.solve(method=sg.ADMM(fallback=False))
+        solution = game.solve(method=sg.Newton(fallback=False))
         statuses[sg.Status(int(solution.status)).name] += 1
         residual = game.residual(solution.x, active=limit)
         if solution.success:
@@ -93,7 +93,7 @@ def lyapunov(count, iterations):
     example = sg.games.rendezvous(count, seed=7)  # As in the paper, S = 50 and 100 then bind.
     reference = sg.solve(*example, tol=1e-12)
     options = {"reference": reference, "max_iterations": iterations, "tol": 1e-13}
-    history = sg.solve(*example, method=sg.ADMM.paper(), **options).history
+    history = sg.solve(*example, method=sg.ScenarioADMM.paper(), **options).history
     value, step = np.asarray(history.lyapunov), np.asarray(history.consensus_residual)
     excess = np.nanmax((value[1:] - value[:-1] + 5 * step[1:] ** 2) / value[0])
     return {

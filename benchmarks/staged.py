@@ -63,7 +63,7 @@ def beside_peers(solve, data, leading, programme, peers):
 def race(problem, count, peers, gradient=False, hedging=False):
     game, scenarios, x0, y0, programme = _case(problem, count)
     scenarios = jax.device_put(scenarios)
-    method = sg.ADMM(screening=False, polish=False) if hedging else None
+    method = sg.ScenarioADMM() if hedging else None
 
     def solve(scenarios=scenarios):
         return sg.solve(game, scenarios, x0, y0=y0, method=method)

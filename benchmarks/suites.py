@@ -330,6 +330,21 @@ def campaign(budget):
             yield case | in_process("campaign.family", 1800, **case)
 
 
+def admm(budget):
+    games = budget.pick(["readme", "rendezvous", "market", "capacity"], ["readme"])
+    for game in games:
+        for method in ("newton", "admm"):
+            case = {"game": game, "count": 1000, "method": method}
+            yield case | in_process("admm.speed", 120, **case)
+
+
+def admm_campaign(budget):
+    """ADMM has no sparse matrices, so it is not meant for the sparse games."""
+    for name in budget.pick([name for name in FAMILIES if "sparse" not in name], ["poles"]):
+        case = {"name": name, "problems": budget.pick(100, 10), "seconds": 4 * budget.limit}
+        yield case | in_process("admm.family", 600, **case)
+
+
 def cutest(budget):
     parts = budget.pick(4, 1)  # So that no process holds too many programs.
     for part in range(parts):
@@ -382,6 +397,8 @@ SUITES = {
         lanes,
         planted,
         campaign,
+        admm,
+        admm_campaign,
         cutest,
         maros,
         bounds,

@@ -376,6 +376,28 @@ def _campaign(records):
     yield _table(["Family", "Precision", "Problems", "Right", "False", "Not right"], rows)
 
 
+def _admm(records):
+    rows = [
+        [
+            record["game"],
+            record["method"],
+            _time(record["first"]),
+            _time(record["seconds"]),
+            record["iterations"],
+            _time(record["clarabel"]) if "clarabel" in record else "",
+        ]
+        for record in _finished(records)
+    ]
+    yield _table(["Game", "Method", "First call", "Warm", "Iterations", "Clarabel"], rows)
+
+
+def _admm_campaign(records):
+    keys = ("name", "problems", "by_default", "by_both", "false", "iterations")
+    rows = [[record.get(key, 0) for key in keys] for record in _finished(records)]
+    head = ["Family", "Problems", "Solved by the default", "Also by ADMM", "False", "Iterations"]
+    yield _table(head, rows)
+
+
 def _bounds(records):
     for record in _finished(records):
         rows = [
@@ -432,6 +454,8 @@ _TABLES = {
     "lanes": _lanes,
     "planted": _planted,
     "campaign": _campaign,
+    "admm": _admm,
+    "admm_campaign": _admm_campaign,
     "bounds": _bounds,
     "lyapunov": _lyapunov,
 }

@@ -74,7 +74,7 @@ def averse(tail, weight, seeds):
     statuses, steps, regrets = collections.Counter(), [], [0.0]
     for seed in range(seeds):
         game, scenarios, x0, y0 = forward_market(tail, weight, seed)
-        solution = sg.solve(game, scenarios, x0, y0=y0, method=sg.ADMM(fallback=False))
+        solution = sg.solve(game, scenarios, x0, y0=y0, method=sg.Newton(fallback=False))
         statuses[sg.Status(int(solution.status)).name] += 1
         steps.append(int(solution.iterations))
         if solution.success:

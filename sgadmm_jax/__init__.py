@@ -1,7 +1,6 @@
 """Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX."""
 
-from . import games, guarantees, plot
-from ._admm.method import ADMM
+from . import admm, games, guarantees, plot
 from ._analysis.certify import certify
 from ._analysis.diagnose import diagnose
 from ._analysis.discard import discard
@@ -21,6 +20,7 @@ from ._model.tree import ScenarioTree
 from ._newton.fischer_burmeister import FischerBurmeister
 from ._newton.interior_point import InteriorPoint
 from ._results.status import SolveWarning, Status
+from ._solve.methods import ADMM, Newton, ScenarioADMM
 from ._solve.solution import Solution
 from ._solve.solve import respond, solve
 from ._storage import old_names as _old_names
@@ -38,13 +38,16 @@ __all__ = [
     "InteriorPoint",
     "LinearDynamics",
     "MultistageGame",
+    "Newton",
     "Player",
+    "ScenarioADMM",
     "ScenarioTree",
     "Solution",
     "SolveWarning",
     "Status",
     "TrajectoryGame",
     "TwoStageGame",
+    "admm",
     "assess_risk",
     "certify",
     "diagnose",

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import ADMM, Solution, games, plot, solve, study
+from . import Newton, ScenarioADMM, Solution, games, plot, solve, study
 
 # Each game, and for those with trajectories its model and the entries of a state's position.
 _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int, int]]] = {
@@ -24,10 +24,13 @@ _GAMES: dict[str, tuple[Callable[..., Any], Callable[[], Any] | None, tuple[int,
 }
 
 # Each method's title, and the method for so many scenarios.
-_METHODS: dict[str, tuple[str, Callable[[int], ADMM]]] = {
-    "default": ("The default: Newton's method", lambda _: ADMM()),
-    "admm": ("Scenario-Game ADMM", lambda _: ADMM(screening=False, polish=False)),
-    "paper": ("Algorithm 1 as printed, with rho = 5/S", lambda count: ADMM.paper(5 / count)),
+_METHODS: dict[str, tuple[str, Callable[[int], Newton | ScenarioADMM]]] = {
+    "default": ("The default: Newton's method", lambda _: Newton()),
+    "admm": ("Scenario-Game ADMM", lambda _: ScenarioADMM()),
+    "paper": (
+        "Algorithm 1 as printed, with rho = 5/S",
+        lambda count: ScenarioADMM.paper(5 / count),
+    ),
 }
 
 

@@ -153,7 +153,7 @@ def risk_interval(S: int, *, support: int, beta: float) -> tuple[float, float]:
 
 
 def suggested_penalty(S: int, *, monotonicity: float, lipschitz: float) -> float:
-    """The `rho` for `ADMM.paper` with the best `linear_rate`: sqrt(mL) / S.
+    """The `rho` for `ScenarioADMM.paper` with the best `linear_rate`: sqrt(mL) / S.
 
     `monotonicity` (m) and `lipschitz` (L) are those of one scenario's pseudogradient, as
     `diagnose` estimates them. The factor 1/S comes from the f/S in each subgame.

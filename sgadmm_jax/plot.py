@@ -37,7 +37,7 @@ def lyapunov(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     if np.isnan(history.lyapunov).all():
         raise ValueError(
             "solution: expected one from solve(..., reference=...) with ADMM over all scenarios, "
-            "as in ADMM.paper, got one with no Lyapunov function"
+            "as in ScenarioADMM.paper, got one with no Lyapunov function"
         )
     curves = {
         "V(k)": history.lyapunov,

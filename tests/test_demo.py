@@ -45,7 +45,7 @@ def test_demo_refuses_bad_options(arguments, capsys):
 
 def test_curves_show_the_history():
     reference = sg.solve(*binding())
-    method = sg.ADMM.paper(0.3, stop_below=1e-300)
+    method = sg.ScenarioADMM.paper(0.3, stop_below=1e-300)
     solution = quietly(sg.solve, *binding(), method=method, reference=reference, max_iterations=60)
     first, second = Figure().subplots(2)
     assert sg.plot.convergence(solution, ax=first) is first and len(first.lines) == 4

@@ -6,64 +6,54 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
-from sgadmm_jax._admm.algorithm import Admm, algorithm_1
-from sgadmm_jax._admm.blocks import Blocks
-from sgadmm_jax._admm.penalty import Scales
+from sgadmm_jax._admm import driver
+from sgadmm_jax._admm.variables import scenario_blocks
 from sgadmm_jax._kkt.dense import Dense
 from sgadmm_jax._loop.ends import init
 from sgadmm_jax._loop.inputs import Inputs
 from sgadmm_jax._loop.loop import take_turns
 from sgadmm_jax._newton.linearisation import Linearisation, box_of
 from sgadmm_jax._newton.scaling import Scheme, equilibrate
-from sgadmm_jax._newton.search import solve_subgame
+from sgadmm_jax._newton.search import Search, Task, advance
 from sgadmm_jax._newton.terms import terms_of
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
 from sgadmm_jax._runtime.compile import compiled
+from sgadmm_jax._runtime.control import loop
 from sgadmm_jax._runtime.plain import Plain
 from sgadmm_jax._runtime.runner import JittedStep
 from sgadmm_jax._solve.dispatch import reformulate_problem
 from sgadmm_jax._solve.jobs import job_for
-from sgadmm_jax._solve.options import Options
+from sgadmm_jax._solve.options import Options, method_of
 
 
 def flattened(example):
     return jax.device_put(prepare(*example))
 
 
-def _paper_step(state, problem, method):
-    return algorithm_1(Blocks(problem.model, problem.scenarios), method, state)
+def paper(problem, x, rho):
+    """The iterations of `ScenarioADMM.paper`, without the residual that `solve` takes."""
+    blocks, method = scenario_blocks(problem), method_of(sg.ScenarioADMM.paper(rho))
+    run = _paper_start(blocks, method, x)
+    while True:
+        run = _PAPER_STEP(blocks, method, run)
+        yield np.array(run.iterate.x)
 
 
 @compiled
-def _paper_start(problem, method, x):
-    length = (problem.model.upper - problem.model.lower) / 10
-    force = jnp.abs(_mean_gradient(problem, x)) + jnp.abs(problem.mean_jacobian(x)) @ length
-    row = (
-        jnp.abs(problem.scenarios.map(lambda theta: problem.model.row_jacobian(x, theta))) @ length
-    )
-    scales = Scales(length, force, row.max(0) + 1e-3, jnp.eye(len(x)))
-    return Admm.start(Blocks(problem.model, problem.scenarios), method, x, None, scales)
+def _paper_start(blocks, method, x):
+    run = driver.blank_run(blocks, method, adaptive=None)
+    copies = run.iterate.copies
+    run = driver.begun_at(blocks, run, copies.decisions + x[None], copies.multipliers)
+    return driver.started(blocks, run, balances_duals=False, keeps_layers=False)
 
 
-_STEPS = {}
-
-
-def paper(problem, x, rho):
-    """The iterations of `ADMM.paper`, without the residual that `solve` takes now and then."""
-    method = sg.ADMM.paper(rho)
-    state = _paper_start(problem, method, x)
-    if problem.count not in _STEPS:
-        lowered = jax.jit(_paper_step, donate_argnums=0).lower(state, problem, method)
-        _STEPS[problem.count] = lowered.compile()
-    while True:
-        state = _STEPS[problem.count](state, problem, method)
-        yield np.array(state.x)
+_PAPER_STEP = jax.jit(driver.iterate_once, donate_argnums=2)
 
 
 def alone(problem, x):
-    """One run of `ADMM(screening=False, polish=False)`, seen wherever it takes its residual."""
-    options = Options(method=sg.ADMM(screening=False, polish=False), max_iterations=10**6)
+    """One run of `ScenarioADMM()`, seen wherever it takes its residual."""
+    options = Options(method=sg.ScenarioADMM(), max_iterations=10**6)
     job = job_for(*reformulate_problem(problem, x, options))
     inputs = Inputs(job.problem, job.settings, job.first)
     run, take_turn = Plain(None, None, None), JittedStep(take_turns, donate=(0,))
@@ -151,5 +141,10 @@ def centralised(problem, x, reduction):
         at = Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
         return at, equilibrate(at, terms_of(at), Scheme())
 
-    start, active = jnp.pad(x, (0, count * problem.rows)), jnp.array(True)
-    return solve_subgame(sg.InteriorPoint(), linearise, start, n, reduction, active)[0].base[:n]
+    def advance_once(search):
+        at, units = linearise(search.trial)
+        task = Task(reduction=reduction, finest=reduction, convexify=jnp.array(True))
+        return advance(sg.InteriorPoint(), search, at, units, units.values, task)
+
+    first = Search.at(jnp.pad(x, (0, count * problem.rows)), n, affine=False).opened(True, 0)
+    return loop(lambda search: search.running, advance_once, first).line.base[:n]

@@ -1,1 +1,1 @@
-"""Scenario-Game ADMM: Algorithm 1, its penalties, its acceleration and its history."""
+"""Scenario-Game ADMM. `algorithm` is Algorithm 1, and `driver` loops around it and its layers."""

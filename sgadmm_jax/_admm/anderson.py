@@ -1,76 +1,137 @@
-"""Anderson acceleration of ADMM's fixed-point map, with a safeguard that keeps it convergent."""
+"""Anderson acceleration, with a safeguard that takes back a step if it fails.
+
+An iteration maps (x, lambda) to a new pair, and its residual is w - M x. This layer remembers the
+last few pairs, and starts the next iteration from that mix of them whose residual is least. It is
+Walker and Ni's method, in the metric of the penalties.
+
+No mix helps while ADMM *drifts*, which is to take the same step again and again. It does so as x
+slides along a face of a linear programme, or as a multiplier drains away. The layer then takes ever
+longer *strides* along that step, as in the line search of Giselsson, Fält and Boyd.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._problem.scenarios import Scenarios
+from .._runtime.control import branch
 from .._runtime.linear import solve
+from .._runtime.scalars import Count, Flag, Scalar
+from .consensus import Consensus, PerBlock, Shared
+from .penalty import Penalty
 
-MEMORY = 10
-# A mixed point stands only if it lowers the residual by this factor. Plain steps never raise it,
-# so either it falls to zero, or in the end all steps are plain.
+HISTORY_SIZE = 10
+# A mixed point stands only if it lowers the residual by this factor. Plain steps never raise it.
 _SUFFICIENT = 0.999
+_RIDGE = 0.7  # As a power of epsilon. Residuals become nearly dependent as they converge.
+# ADMM is drifting if, with so many earlier outcomes, the best mix keeps this part of the residual.
+_LEAST_HISTORY, _NO_GAIN = 2, 0.95
+# A stride is meant to end past the next change of the active set, so the residual may rise by this
+# factor. After a larger rise it is refused, and later strides are so many times shorter.
+_MOST_RISE, _RETREAT = 5, 8
+_LONGEST_STRIDE = 1e6  # In plain steps.
+
+
+class Outcome(NamedTuple):
+    """What an iteration led to.
+
+    Attributes:
+        x: The new consensus, and `x_step` its change.
+        duals: The new duals.
+        residual: w - M x, with the x at which the iteration began.
+    """
+
+    x: Shared
+    x_step: Shared
+    duals: PerBlock
+    residual: PerBlock
 
 
 class Anderson(NamedTuple):
-    """The last few results of the map, in a ring, with their residuals.
+    """The last few iterations.
 
     Attributes:
-        gram: The residuals' inner products, in the penalties' metric.
-        count: How many were entered since the last restart.
+        ring: Their outcomes, each flattened into a row.
+        gram: The inner products of their residuals.
+        entered: How many have been entered since the last restart.
+        stride: The length of the last stride or, after a refusal, half that of the next.
+        has_strode: Whether the present iteration began after a stride.
     """
 
-    x: Float[Array, "M n"]
-    duals: Float[Array, "M S*n"]
-    residuals: Float[Array, "M S*n"]
-    gram: Float[Array, "M M"]
-    count: Int[Array, ""]  # type: ignore[assignment]
+    ring: Outcome
+    gram: Float[Array, "H H"]
+    entered: Count
+    stride: Scalar
+    has_strode: Flag
 
     @classmethod
-    def empty(cls, x: Float[Array, " n"], duals: Float[Array, "S n"]) -> "Anderson":
-        sizes = (len(x), duals.size, duals.size, MEMORY)
-        xs, ring, residuals, gram = (jnp.zeros((MEMORY, size), duals.dtype) for size in sizes)
-        return cls(xs, ring, residuals, gram, jnp.int32(0))
+    def blank(cls, x: Shared, duals: PerBlock) -> "Anderson":
+        like = Outcome(x=x, x_step=x, duals=duals, residual=duals)
+        return cls(
+            ring=jax.tree.map(lambda part: jnp.zeros((HISTORY_SIZE, part.size), x.dtype), like),
+            gram=jnp.zeros((HISTORY_SIZE, HISTORY_SIZE), x.dtype),
+            entered=jnp.int32(0),
+            stride=jnp.zeros((), x.dtype),
+            has_strode=jnp.array(False),
+        )
+
+    def restarted(self, if_so: Flag) -> "Anderson":
+        return self._replace(
+            entered=jnp.where(if_so, 0, self.entered), stride=jnp.where(if_so, 0, self.stride)
+        )
 
     def mix(
-        self,
-        scenarios: Scenarios,
-        x: Float[Array, " n"],
-        duals: Float[Array, "S n"],
-        residual: Float[Array, "S n"],
-        weighted: Float[Array, "S n"],
-    ) -> tuple["Anderson", Float[Array, " n"], Float[Array, "S n"]]:
-        """The next x and duals to try. `weighted` is the residual times the penalties."""
-        count = self.count
-        slot, last, slots = count % MEMORY, (count - 1) % MEMORY, np.arange(MEMORY, dtype=np.int32)
-        xs, ring, residuals = (
-            jax.lax.dynamic_update_index_in_dim(old, new.ravel(), slot, 0)
-            for old, new in zip(self[:3], (x, duals, residual), strict=True)
-        )
-        products = scenarios.sum((residuals @ weighted.ravel())[None])
-        new = slots == slot
-        gram = jnp.where(new[:, None], products[None, :], self.gram)
-        gram = jnp.where(new[None, :], products[:, None], gram)
-        squares, used = jnp.diagonal(gram), slots <= count
-        refused = (count > 1) & ~(squares[slot] <= _SUFFICIENT**2 * squares[last])
+        self, consensus: Consensus, rho: Penalty, outcome: Outcome, pull: PerBlock
+    ) -> tuple["Anderson", Shared, PerBlock]:
+        """Enter an iteration's outcome, and give the x and the duals for the next to start from.
 
-        # The mix of least residual whose weights sum to one.
-        scale = jnp.where(used & (squares > 0), jax.lax.rsqrt(squares), 0)
-        ridge = np.eye(MEMORY, dtype=x.dtype) * float(jnp.finfo(x.dtype).eps) ** 0.7
-        cosines = jnp.where(
-            used[:, None] & used[None, :], gram * scale[:, None] * scale[None, :], 0
+        `pull` is the penalty times the residual. If this iteration began at a point that is
+        refused, the next begins at the plain outcome before it, with an empty history.
+        """
+        slots = np.arange(HISTORY_SIZE, dtype=np.int32)
+        latest, previous = self.entered % HISTORY_SIZE, (self.entered - 1) % HISTORY_SIZE
+        is_latest = slots == latest
+        ring = jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row.ravel(), latest, 0),
+            self.ring,
+            outcome._replace(residual=consensus.without_padding(outcome.residual)),
         )
-        weights = scale * solve(cosines + ridge, scale / scale.max())
-        weights /= weights.sum()
-        weights = jnp.where(jnp.isfinite(weights).all(), weights, new)
-        weights = jnp.where(refused, slots == last, weights)
-        mixed = (weights @ ring).reshape(duals.shape)
-        return (
-            Anderson(xs, ring, residuals, gram, jnp.where(refused, 0, count + 1)),
-            weights @ xs,
-            mixed,
-        )
+        products = consensus.scenarios.sum((ring.residual @ pull.ravel())[None])
+        gram = jnp.where(is_latest[:, None], products[None, :], self.gram)
+        gram = jnp.where(is_latest[None, :], products[:, None], gram)
+
+        squares = jnp.diagonal(gram)
+        allowed = jnp.where(self.has_strode, _MOST_RISE, _SUFFICIENT) ** 2 * squares[previous]
+        is_refused = (self.entered > 1) & ~(squares[latest] <= allowed)
+        weights = _least_residual_weights(gram, is_used=slots <= self.entered)
+        weights = jnp.where(jnp.isfinite(weights).all(), weights, is_latest)
+        is_drifting = weights @ gram @ weights > _NO_GAIN**2 * squares[latest]
+        strides = is_drifting & (self.entered >= _LEAST_HISTORY) & ~is_refused
+        stride = jnp.where(strides, jnp.clip(2 * self.stride, 2, _LONGEST_STRIDE), self.stride)
+        stride = jnp.where(is_refused, stride / _RETREAT, stride)
+        weights = jnp.where(is_refused, slots == previous, weights)
+
+        def take_stride(start: tuple[Shared, PerBlock]) -> tuple[Shared, PerBlock]:
+            x_step = stride * (weights @ ring.x_step)
+            residual = stride * (weights @ ring.residual).reshape(pull.shape)
+            return start[0] + x_step, start[1] + rho.times(residual - consensus.broadcast(x_step))
+
+        mixed = weights @ ring.x, (weights @ ring.duals).reshape(pull.shape)
+        entered = jnp.where(is_refused, 0, self.entered + 1)
+        new = Anderson(ring=ring, gram=gram, entered=entered, stride=stride, has_strode=strides)
+        return new, *branch(strides, take_stride, mixed)
+
+
+def _least_residual_weights(
+    gram: Float[Array, "H H"], *, is_used: Array | np.ndarray
+) -> Float[Array, " H"]:
+    """The weights a that minimise a' gram a, and sum to one. Unused slots get zero."""
+    squares, eps = jnp.diagonal(gram), float(jnp.finfo(gram.dtype).eps)
+    scale = jnp.where(is_used & (squares > 0), jax.lax.rsqrt(squares), 0)
+    cosines = gram * scale[:, None] * scale[None, :]
+    cosines = jnp.where(is_used[:, None] & is_used[None, :], cosines, 0)
+    ridge = eps**_RIDGE * np.eye(HISTORY_SIZE, dtype=gram.dtype)
+    weights = scale * solve(cosines + ridge, scale / scale.max())
+    return weights / weights.sum()

@@ -1,142 +1,224 @@
-"""The blocks that ADMM brings to consensus: one for each scenario."""
+"""The blocks that ADMM brings to consensus, and their functions without ADMM's own terms.
 
-from typing import Any, NamedTuple
+A *block* is the game of one scenario, of one member of a crowd, or of one path through a tree. Its
+*shared* variables are copies of x, which the paper calls w. Its other variables, such as a second
+stage, are its own. A `Splitting` builds the blocks, and `subgame` adds ADMM's terms to them.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.model import Model
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import finite_part, take_rows
+from .._reformulate.stages import pick
+from .._results.status import Status
+from .._runtime.arrays import finite_part, pytree, static
+from .._runtime.scalars import AnyFlag, Scalar
+from .consensus import Consensus, PerBlock
+
+_MARGIN = 0.01  # Times max(|x|, 1).
+_LEAST_ACTIVE = 4  # Inequalities that one block has room for, or a fifth as many as variables.
 
 
 class Copies(NamedTuple):
-    """Each block's copy of x (the paper's w) and its multipliers, with its functions there.
+    """Each block's variables and multipliers, with its functions at them.
 
     Attributes:
-        gradient: The scenario's pseudogradient.
-        force: That of its multipliers.
-        cost: Not finite if the copy lies outside the domain of a cost.
+        decisions: All of the block's variables, shared or not.
+        multipliers: Those of its constraints.
+        stationarity: Its weighted pseudogradient, plus the forces of its multipliers.
+        constraints: The values of its constraints.
+        status: The `Status` of the subgame that these solve.
+        newton_steps: The steps that this subgame took.
     """
 
     decisions: Float[Array, "S n"]
     multipliers: Float[Array, "S m"]
-    gradient: Float[Array, "S n"]
-    force: Float[Array, "S n"]
-    rows: Float[Array, "S m"]
-    cost: Float[Array, "S 1"]
-
-    def own(self, weights: Float[Array, " *S"]) -> Float[Array, "*S n"]:
-        """The block's part of the stationarity condition, without ADMM's terms."""
-        return weights[..., None] * self.gradient + self.force
+    stationarity: Float[Array, "S n"]
+    constraints: Float[Array, "S m"]
+    status: Int[Array, " S"]
+    newton_steps: Int[Array, " S"]
 
 
-class Local(NamedTuple):
-    """One block's pseudogradient and rows at a point, and the Jacobians of its conditions."""
+class Functions(NamedTuple):
+    """One block's functions at a point.
+
+    Attributes:
+        gradient: The pseudogradient.
+        force: That of the multipliers.
+        constraints: The values of the constraints.
+        cost: The sum of the players' costs. The derivative of a logarithm is finite below zero, so
+            only this shows that a point lies outside the domain.
+    """
 
     gradient: Float[Array, " n"]
-    rows: Float[Array, " m"]
+    force: Float[Array, " n"]
+    constraints: Float[Array, " m"]
+    cost: Scalar
+
+
+class Derivatives(NamedTuple):
+    """One block's functions at a point, with their Jacobians.
+
+    Attributes:
+        gradient: The weighted pseudogradient.
+        constraints: The values of the constraints.
+        curvature: The Jacobian of the stationarity conditions.
+        jacobian: That of the constraints.
+    """
+
+    gradient: Float[Array, " n"]
+    constraints: Float[Array, " m"]
     curvature: Float[Array, "n n"]
     jacobian: Float[Array, "m n"]
 
 
-class Blocks(NamedTuple):
-    """With a `shift` for the pseudogradient, a scenario is a pair: for the costs, and the rows.
+@pytree
+class Blocks:
+    """See the module.
 
-    In a game of two stages only the `shared` variables have a consensus, a penalty and duals.
-    On a tree, blocks copy different entries of x: `places` has those, and the size of x.
+    Attributes:
+        model: The functions of one block.
+        consensus: Which entries of x each block copies. It has the scenarios and their weights.
+        shared: Where the copies of those entries lie among a block's variables, node by node.
+        is_affine: Whether a block is known to equal its linearisation.
+        can_prove_infeasible: Whether to apply Farkas's test to a block whose subgame fails.
+        gradient_shift: If given, it is added to every pseudogradient. Each scenario is then a pair,
+            with the data for the costs and the data for the constraints.
     """
 
     model: Model
-    scenarios: Scenarios
-    shift: Float[Array, " n"] | None = None
-    shared: np.ndarray | None = None
-    places: tuple[Int[Array, "S n"], int] | None = None
-
-    def seen(self, x: Float[Array, " x"]) -> Float[Array, "#S n"]:
-        """What each block's copy is a copy of."""
-        return x[None, :] if self.places is None else take_rows(x, self.places[0])
-
-    def summed(self, values: Float[Array, "S #n"]) -> Float[Array, " x"]:
-        """The transpose of `seen`."""
-        if self.places is None:
-            return self.scenarios.sum(values)
-        places, size = self.places
-        return jnp.zeros(size, values.dtype).at[places].add(jnp.broadcast_to(values, places.shape))
-
-    def mean(self, values: Float[Array, "S n"]) -> Float[Array, " x"]:
-        """Over the blocks that copy each entry."""
-        copies = self.summed(self.scenarios.real[:, None].astype(values.dtype))
-        return self.summed(values) / jnp.maximum(copies, 1)
-
-    def restricted(self, values: Float[Array, "S n"]) -> Float[Array, "S n"]:
-        """Zero for padding, and for variables that have no consensus."""
-        counts = self.scenarios.real[:, None]
-        return jnp.where(
-            counts if self.shared is None else counts & self.shared[None, :], values, 0
-        )
+    consensus: Consensus
+    shared: tuple[int, ...] = static()
+    is_affine: bool = static()
+    can_prove_infeasible: bool = static()
+    gradient_shift: Float[Array, " n"] | None = None
 
     @property
-    def slots(self) -> int:
-        """How many rows can be active in a block's kept inverse, and stiff in its penalty."""
-        model = self.model
-        if self.shared is not None:  # A second stage is often decided by its constraints.
-            return min(model.outputs.size, model.decisions.size)
-        return min(
-            model.outputs.size, int(model.is_equality.sum()) + max(4, model.decisions.size // 5)
-        )
+    def scenarios(self) -> Scenarios:
+        return self.consensus.scenarios
 
     @property
-    def entries(self) -> int:
-        """Those of one block's matrices."""
-        return (n := self.model.decisions.size) * (n + self.model.outputs.size)
+    def num_variables(self) -> int:
+        return self.model.decisions.size
 
-    def terms(self, z: Array, multipliers: Array, theta: Any) -> tuple[Array, ...]:
-        """One block's pseudogradient, its multipliers' force, its rows and its cost."""
-        for_costs, for_rows = (theta, theta) if self.shift is None else theta
+    @property
+    def num_constraints(self) -> int:
+        return self.model.outputs.size
+
+    @property
+    def matrix_entries(self) -> int:
+        """Those of one block's Jacobians."""
+        return self.num_variables * (self.num_variables + self.num_constraints)
+
+    @property
+    def most_active(self) -> int:
+        """How many active constraints the chord method and the penalties have room for in a block.
+
+        Few constraints of any one scenario bind, unless they decide later stages.
+        """
+        n, m = self.num_variables, self.num_constraints
+        if len(self.shared) < n or self.consensus.nodes is not None:
+            return min(m, n)
+        return min(m, int(self.model.is_equality.sum()) + max(_LEAST_ACTIVE, n // 5))
+
+    def shared_part(self, values: Float[Array, "*S n"]) -> Float[Array, "*S c"]:
+        """The entries that belong to the copies of x."""
+        return pick(values, np.array(self.shared, int))
+
+    def embed(self, values: Float[Array, "*S c"]) -> Float[Array, "*S n"]:
+        """The transpose of `shared_part`, which is zero for a block's own variables."""
+        own = np.setdiff1d(np.arange(self.num_variables), self.shared)
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(own))])
+        return pick(padded, np.argsort(np.append(np.array(self.shared, int), own)))
+
+    def off_bounds(self, decisions: Float[Array, "S n"]) -> Float[Array, "S n"]:
+        """The variables, moved a little inside any bound that they lie on.
+
+        A bound often marks the pole of a logarithm, whose curvature says nothing of the game.
+        """
+        if self.is_affine:
+            return decisions
+        lower, upper = self.model.lower[None, :], self.model.upper[None, :]
+        margin = jnp.minimum(_MARGIN * jnp.maximum(jnp.abs(decisions), 1), (upper - lower) / 4)
+        return decisions + jnp.where(
+            decisions <= lower, margin, jnp.where(decisions >= upper, -margin, 0)
+        )
+
+    def functions(
+        self, z: Array, multipliers: Array, theta: PyTree, is_joint: AnyFlag = False
+    ) -> Functions:
+        """One block. If `is_joint`, every multiplier acts on all players, whoever owns it."""
+        for_costs, for_constraints = (theta, theta) if self.gradient_shift is None else theta
         costs, gradients = self.model.costs_and_gradients(z, for_costs)
         gradient, start = z, 0
         for leaf in jax.tree.leaves(gradients):  # XLA's fused concatenation is ten times slower.
             gradient = jax.lax.dynamic_update_slice(gradient, leaf.ravel(), (start,))
             start += leaf.size
-        gradient = gradient if self.shift is None else gradient + self.shift
-        rows, force = self.model.rows_and_force(z, for_rows, multipliers)
-        # A slack row needs no derivative: a norm at zero has none.
-        return gradient, jnp.where((multipliers != 0).any(), force, 0), rows, costs.sum()[None]
+        if self.gradient_shift is not None:
+            gradient += self.gradient_shift
+
+        constraints, force = self.model.rows_and_force(z, for_constraints, multipliers, is_joint)
+        # A slack constraint needs no derivative: a norm at zero has none.
+        force = jnp.where((multipliers != 0).any(), force, 0)
+        return Functions(gradient=gradient, force=force, constraints=constraints, cost=costs.sum())
 
     def evaluate(self, decisions: Float[Array, "S n"], multipliers: Float[Array, "S m"]) -> Copies:
-        """All blocks at once, each at its own point."""
+        """All blocks at once. The status is `NONFINITE` outside a cost's domain, else `SOLVED`."""
 
         def visit(chunk: Scenarios, z: Array, mu: Array) -> tuple[None, tuple[Array, ...]]:
-            return None, jax.vmap(self.terms)(z, mu, chunk.data)
+            gradient, force, constraints, cost = jax.vmap(self.functions)(z, mu, chunk.data)
+            return None, (chunk.weights[:, None] * gradient + force, constraints, cost)
 
-        width = decisions.shape[1] + multipliers.shape[1]
-        _, values = self.scenarios.sweep(visit, decisions, multipliers, width=width)
-        return Copies(decisions, multipliers, *values)
+        width = self.num_variables + self.num_constraints
+        _, (stationarity, constraints, cost) = self.scenarios.sweep(
+            visit, decisions, multipliers, width=width
+        )
+        return Copies(
+            decisions=decisions,
+            multipliers=multipliers,
+            stationarity=stationarity,
+            constraints=constraints,
+            status=jnp.where(
+                jnp.isfinite(cost), np.int32(Status.SOLVED), np.int32(Status.NONFINITE)
+            ),
+            newton_steps=jnp.zeros(len(decisions), jnp.int32),
+        )
 
-    def linearise(self, z: Array, multipliers: Array, theta: Any, weight: Array) -> Local:
-        """One block, without ADMM's terms."""
+    def differentiate(
+        self, z: Array, multipliers: Array, theta: PyTree, weight: Scalar, is_joint: AnyFlag = False
+    ) -> Derivatives:
+        """One block, whose costs have this weight."""
 
-        def terms(z: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-            gradient, force, rows, cost = self.terms(z, multipliers, theta)
-            return (weight * gradient + force, rows), (weight * gradient + 0 * cost, rows)
+        def conditions(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            gradient, force, constraints, cost = self.functions(z, multipliers, theta, is_joint)
+            values = weight * gradient + 0 * cost, constraints
+            return (weight * gradient + force, constraints), values
 
-        derivatives, values = jax.jacfwd(terms, has_aux=True)(z)
-        return Local(*values, *map(finite_part, derivatives))
+        (curvature, jacobian), (gradient, constraints) = jax.jacfwd(conditions, has_aux=True)(z)
+        return Derivatives(
+            gradient=gradient,
+            constraints=constraints,
+            curvature=finite_part(curvature),
+            jacobian=finite_part(jacobian),
+        )
 
-    def constraint_derivatives(
-        self, z: Array, multipliers: Array, theta: Any
-    ) -> tuple[Array, Array]:
-        """One block's Jacobian, and the curvature that its multipliers add."""
-        theta = theta if self.shift is None else theta[1]
-        return jax.jacfwd(self.model.rows_and_force)(z, theta, multipliers)
+    def differentiate_constraints(
+        self, z: Array, multipliers: Array, theta: PyTree
+    ) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
+        """The Jacobian of one block's constraints, and the curvature that their multipliers add."""
+        theta = theta if self.gradient_shift is None else theta[1]
+        jacobian, bending = jax.jacfwd(self.model.rows_and_force)(z, theta, multipliers)
+        return finite_part(jacobian), finite_part(bending)
 
-    def balancing_duals(self, copies: Copies) -> Float[Array, "S n"]:
+    def balancing_duals(self, copies: Copies) -> PerBlock:
         """The duals with which every block would stay put, if the copies were at equilibrium.
 
         What does not balance is the force of the bounds, which the blocks share evenly.
         """
-        own = self.restricted(finite_part(copies.own(self.scenarios.weights)))
-        return self.restricted(self.seen(self.mean(own)) - own)
+        forces = finite_part(self.shared_part(copies.stationarity))
+        return self.consensus.broadcast(self.consensus.mean(forces)) - forces

@@ -2,39 +2,40 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .algorithm import Admm
+from .._runtime.scalars import Flag
+from .algorithm import lyapunov
 from .blocks import Blocks
+from .consensus import PerBlock, Shared
+from .driver import Run
 
 
 class Reference(NamedTuple):
     """An equilibrium and its duals: the paper's x* and lambda*."""
 
-    x: Float[Array, " n"]
-    duals: Float[Array, "S n"]
+    x: Shared
+    duals: PerBlock
 
     @classmethod
-    def at(cls, blocks: Blocks, x: Array, multipliers: Float[Array, "S m"]) -> "Reference":
+    def at(cls, blocks: Blocks, x: Shared, multipliers: Float[Array, "S m"]) -> "Reference":
+        """From an equilibrium of a game of one stage, and the multipliers of its constraints."""
         copies = jnp.broadcast_to(x[None, :], (len(multipliers), len(x)))
-        return cls(x, blocks.balancing_duals(blocks.evaluate(copies, multipliers)))
+        return cls(x=x, duals=blocks.balancing_duals(blocks.evaluate(copies, multipliers)))
 
 
-def admm_entries(blocks: Blocks, state: Admm, reference: Reference | None) -> Float[Array, "5"]:
-    """The last five fields of a `History`, for one iteration."""
-    scenarios, penalty, nan = blocks.scenarios, state.penalty, jnp.nan * state.report.primal
-    norms = [jnp.where(state.iterations > 0, norm, nan) for norm in state.report[:3]]
+def history_entries(
+    blocks: Blocks, run: Run, reference: Reference | None, *, has_residuals: Flag
+) -> Float[Array, "5"]:
+    """The primal, dual and consensus residuals, and the two terms of the Lyapunov function.
+
+    An entry that is not known is NaN.
+    """
+    iterate, residuals = run.iterate, run.residuals
+    norms = jnp.stack([residuals.primal, residuals.dual, residuals.consensus])
+    norms = jnp.where(has_residuals, norms, jnp.nan)
     if reference is None:
-        return jnp.stack([*norms, nan, nan])
-    apart = jnp.broadcast_to((state.x - reference.x)[None, :], state.duals.shape)
-    error = state.duals - reference.duals
-    share = penalty.share + ~scenarios.real[:, None]
-    if penalty.normals is None:
-        scaled = error / (share * penalty.base[None, :])
-    else:
-        matrices = jax.vmap(penalty.matrix)(share, penalty.normals)
-        scaled = jnp.linalg.solve(matrices, error[:, :, None])[:, :, 0]
-    parts = [apart * penalty.times(apart), error * scaled]
-    return jnp.stack([*norms, *(scenarios.sum(part).sum() for part in parts)])
+        return jnp.pad(norms, (0, 2), constant_values=jnp.nan)
+    x_error, dual_error = iterate.x - reference.x, iterate.duals - reference.duals
+    return jnp.append(norms, jnp.stack(lyapunov(blocks.consensus, x_error, dual_error, run.rho)))

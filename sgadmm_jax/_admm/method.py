@@ -1,71 +1,51 @@
-"""The settings of the method."""
+"""The method of a solve, as the solver reads it.
 
-from typing import Any
+Users give a `Newton`, a `ScenarioADMM` or an `ADMM`. `_solve.methods` has those classes, and turns
+each of them into this one record.
+"""
 
-import equinox as eqx
-import numpy as np
-
-from .._model.scalars import positive_scalar
-from .._newton.interior_point import InteriorPoint
 from .._newton.solver import SubgameSolver
+from .._runtime.arrays import pytree, static
+from .._runtime.scalars import Scalar
 
 
-class ADMM(eqx.Module):
-    """Scenario-Game ADMM. The defaults need no tuning; each shortcut can be switched off.
+@pytree
+class Method:
+    """See the module.
 
-    Args:
-        subgame: `InteriorPoint()`, the default, or `FischerBurmeister()`.
-        screening: Work on the few scenarios that bind. Otherwise start with ADMM over all.
-        polish: Solve the working set's KKT system directly by Newton's method. Otherwise
-            ADMM solves the working set.
-        rho: A fixed penalty. By default penalties are scaled to the game, and adapt.
-        stop_below: The paper's stopping rule: stop once the squared norm of
-            w(k+1) - M x(k) is at most this. The KKT residual still decides `success`.
-        fallback: Go on by ADMM over all scenarios if Newton's method fails. By default only a plain
-            call does, since a traced one would have to compile it whether or not it runs.
+    Attributes:
+        subgame: The solver of a linearised game, for Newton's method and for ADMM's subgames.
+        rho: A fixed penalty, or `None` for penalties that adapt.
+        stop_below: The bound of the paper's stopping rule, if that applies.
+        screening: Whether to begin on a working set. Otherwise ADMM begins on all scenarios.
+        polish: Whether Newton's method takes part.
+        reuse_factors: Whether the chord method goes before the subgame solver.
+        fallback: Whether the other method may go on after a failure, or `None` if only in a plain
+            call.
+        is_older_spelling: Whether the user wrote `ADMM(polish=False)`. Two things that programs
+            could rely on then stay as they were: see `ProveInfeasibility` and `jobs`.
     """
 
     subgame: SubgameSolver
-    screening: bool = eqx.field(static=True)
-    polish: bool = eqx.field(static=True)
-    rho: Any
-    stop_below: Any
-    fallback: bool | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        *,
-        subgame: SubgameSolver | None = None,
-        screening: bool = True,
-        polish: bool = True,
-        rho: Any = None,
-        stop_below: Any = None,
-        fallback: bool | None = None,
-    ) -> None:
-        self.subgame = InteriorPoint() if subgame is None else subgame
-        if not isinstance(self.subgame, SubgameSolver):
-            raise TypeError(
-                f"subgame: expected InteriorPoint() or FischerBurmeister(), got {subgame!r}"
-            )
-        for name, switch in (("screening", screening), ("polish", polish)):
-            if not isinstance(switch, bool):
-                raise TypeError(f"{name}: expected True or False, got {switch!r}")
-        if fallback is not None and not isinstance(fallback, bool):
-            raise TypeError(f"fallback: expected True, False or None, got {fallback!r}")
-        self.screening, self.polish, self.fallback = screening, polish, fallback
-        self.rho, self.stop_below = (
-            None if value is None else positive_scalar(value, name, np.dtype(float))
-            for name, value in (("rho", rho), ("stop_below", stop_below))
-        )
-
-    @classmethod
-    def paper(
-        cls, rho: Any = 5.0, subgame: SubgameSolver | None = None, *, stop_below: Any = None
-    ) -> "ADMM":
-        """Algorithm 1 as printed: f/S in the subgame, multipliers from zero, nothing added."""
-        rho = positive_scalar(rho, "rho", np.dtype(float))
-        return cls(subgame=subgame, screening=False, polish=False, rho=rho, stop_below=stop_below)
+    rho: Scalar | None = None
+    stop_below: Scalar | None = None
+    screening: bool = static(default=True)
+    polish: bool = static(default=True)
+    reuse_factors: bool = static(default=True)
+    fallback: bool | None = static(default=None)
+    is_older_spelling: bool = static(default=False)
 
     @property
-    def _as_printed(self) -> bool:
-        return not (self.screening or self.polish or self.rho is None)
+    def is_newton(self) -> bool:
+        """Whether ADMM has no part, unless as a fallback."""
+        return self.screening and self.polish
+
+    @property
+    def is_admm_alone(self) -> bool:
+        """Whether ADMM over all scenarios does all the work."""
+        return not self.screening and not self.polish
+
+    @property
+    def is_as_printed(self) -> bool:
+        """Whether that is Algorithm 1 with one fixed penalty, and nothing added."""
+        return self.is_admm_alone and self.rho is not None

@@ -1,45 +1,53 @@
 """The interface between ADMM and a formulation of a game.
 
 ADMM works on blocks that each have a copy of some variables. The loop works on one flat point. A
-*splitting* translates between the two, at one point. `_screening` and `_extensive` implement it.
+*splitting* translates between the two. `_screening` and `_extensive` implement it.
 """
 
 import abc
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._kkt.arrow import Arrow
-from .._kkt.dense import Dense
-from .._kkt.system import System, Vector
-from .._problem.formulation import Memory
-from .algorithm import Admm
-from .blocks import Blocks
-from .method import ADMM
-from .penalty import Scales
+from .._kkt.system import Vector
+from .._newton.scaling import Units
+from .._problem.formulation import Evaluation, Memory
+from .._results.status import Status
+from .algorithm import Iterate
+from .blocks import Blocks, Copies
+from .penalty import AdaptivePenalty, Scales
 
 
 class Splitting(abc.ABC):
-    """A game split into blocks, at the point of one evaluation."""
+    """A game split into blocks. It holds no state, and is built anew for each trace.
+
+    Attributes:
+        blocks: Those that are brought to consensus.
+    """
+
+    blocks: Blocks
 
     @abc.abstractmethod
-    def blocks(self) -> Blocks:
-        """The blocks that are brought to consensus."""
+    def blank_penalty(self) -> AdaptivePenalty | None:
+        """The kind of adaptive penalty that suits these blocks, or `None` if they share nothing."""
 
     @abc.abstractmethod
-    def scales(self, memory: Memory) -> Scales:
-        """The sizes at the point, from which ADMM chooses its penalties."""
+    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+        """The sizes at a point that the loop has checked."""
 
     @abc.abstractmethod
-    def start(self, method: ADMM, scales: Scales) -> Admm:
-        """ADMM's state at the point, with the duals that balance the point's multipliers."""
+    def copies_at(
+        self, point: Vector, memory: Memory
+    ) -> tuple[Float[Array, "S n"], Float[Array, "S m"]]:
+        """Each block's variables and multipliers at one of the loop's points."""
 
     @abc.abstractmethod
-    def adopt(self, memory: Memory, admm: Admm) -> tuple[Vector, Memory]:
-        """The point and the formulation's memory that stand for ADMM's latest iterate."""
+    def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
+        """The loop's point for an iterate, and the formulation's memory that goes with it."""
 
+    @abc.abstractmethod
+    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+        """An iterate in the user's own shapes, as the first two fields of an `AdmmResult`."""
 
-def variable_columns(system: System) -> Float[Array, "n+m n"]:
-    """The variables' columns of a KKT matrix, or of its mean block. ADMM has no sparse matrix."""
-    matrix = system.mean_block() if isinstance(system, Arrow) else system
-    assert isinstance(matrix, Dense)
-    return matrix.columns.T
+    def scenarios_in_conflict(self, copies: Copies) -> Bool[Array, " scenarios"]:
+        """Those of the problem's scenarios that an infeasible subgame blames."""
+        return copies.status == int(Status.INFEASIBLE)

@@ -1,119 +1,67 @@
-"""The subgames of one iteration, and their solution by the subgame solver."""
-
-from typing import Any, NamedTuple
+"""The subgames of one iteration, solved side by side with a `vmap` of the subgame solver."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._newton.linearisation import Linearisation
-from .._newton.scaling import Units
-from .._newton.search import solve_subgame
 from .._newton.solver import SubgameSolver
-from .._runtime.arrays import positive_or, take_rows
+from .._runtime.arrays import pytree, take_rows
 from .batches import batch_size, in_batches, put_rows
-from .blocks import Blocks, Copies, Local
-from .penalty import Penalty, Scales
+from .blocks import Blocks, Copies
+from .consensus import PerBlock, Shared
+from .penalty import Penalty
+from .subgame import Subgame
+from .subgame_solver import Accuracy, solve_subgame
+
+# A batch takes as long as its slowest subgame, and as if it were full. So the few that the chord
+# method leaves are taken in batches of this part of all blocks, and of at least so many.
+_PART_FOR_LEFTOVERS, _LEAST_BATCH = 128, 4
 
 
-class Lane(NamedTuple):
-    """All that belongs to one block."""
-
-    theta: Any
-    weight: Array
-    dual: Array
-    share: Array
-    normals: Array | None
-    copy: Copies
-    centre: Array
-
-
-class Subgames(NamedTuple):
-    """Block j's costs gain duals[j]' w, and half the square of w - x in its penalty."""
+@pytree
+class Subgames:
+    """All blocks, with the x, the duals and the penalty of one iteration."""
 
     blocks: Blocks
-    x: Float[Array, "#S n"]
-    duals: Float[Array, "S n"]
-    penalty: Penalty
-    scales: Scales
+    x: Shared
+    duals: PerBlock
+    rho: Penalty
+
+    def of_block(self, block: Int[Array, ""]) -> Subgame:
+        return Subgame(self.blocks, self.x, self.duals, self.rho, block)
+
+    def admm_forces(self, copies: Copies) -> PerBlock:
+        """lambda_j + rho_j (w_j - x). At a solution it balances all the block's own forces."""
+        w = self.blocks.shared_part(copies.decisions)
+        return self.duals + self.rho.times(w - self.blocks.consensus.broadcast(self.x))
 
     def stationarity(self, copies: Copies) -> Float[Array, "S n"]:
-        pull = self.penalty.times(copies.decisions - self.x)
-        return copies.own(self.blocks.scenarios.weights) + self.duals + pull
+        """The subgames' stationarity conditions, without the forces of the bounds."""
+        return copies.stationarity + self.blocks.embed(self.admm_forces(copies))
 
-    def force_units(self) -> Float[Array, "S n"]:
-        own = self.blocks.scenarios.weights[:, None] * self.scales.force[None, :]
-        return self.penalty.size(self.scales.length) + own + jnp.abs(self.duals)
 
-    def lanes(self, copies: Copies, at: Int[Array, " k"]) -> Lane:
-        scenarios, penalty = self.blocks.scenarios, self.penalty
-        each = (
-            scenarios.data,
-            scenarios.weights,
-            self.duals,
-            penalty.share,
-            penalty.normals,
-            copies,
-            self.x,
-        )
-        return Lane(*take_rows(each, at))
+def solve_subgames(
+    subgames: Subgames,
+    start: Copies,
+    solver: SubgameSolver,
+    accuracy: Accuracy,
+    only: Bool[Array, " S"] | None = None,
+) -> Copies:
+    """Solve all subgames from `start`, or `only` a few, while the others keep their start.
 
-    def linearise(self, lane: Lane, z: Array, multipliers: Array) -> Local:
-        """One block's subgame at a point."""
-        at = self.blocks.linearise(z, multipliers, lane.theta, lane.weight)
-        matrix = self.penalty.matrix(lane.share, lane.normals)
-        gradient = at.gradient + lane.dual + matrix @ (z - lane.centre)
-        return at._replace(gradient=gradient, curvature=at.curvature + matrix)
+    The `vmap` takes as many at once as fit in a CPU's cache, or in an accelerator's lanes.
+    """
+    blocks = subgames.blocks
+    count = blocks.scenarios.padded
 
-    def by_solver(
-        self,
-        solver: SubgameSolver,
-        start: Copies,
-        solved: Copies,
-        unsolved: Bool[Array, " S"],
-        reduction: float,
-        fraction: int,
-    ) -> tuple[Copies, Int[Array, ""]]:
-        """Solve the `unsolved` subgames from `start`, a `fraction` of all blocks at a time.
+    def solve_one(block: Int[Array, ""]) -> Copies:
+        subgame, own_start = subgames.of_block(block), take_rows(start, block)
+        return solve_subgame(subgame, own_start, solver, accuracy, is_wanted=block < count)
 
-        The others keep their `solved` copies. It also returns the steps of the slowest.
-        """
+    def solve_batch(copies: Copies, batch: Int[Array, " lanes"]) -> Copies:
+        return put_rows(copies, batch, jax.vmap(solve_one)(batch))
 
-        def some(carry: tuple[Copies, Array], at: Array) -> tuple[Copies, Array]:
-            each = (self.lanes(start, at), at < len(unsolved))
-            copies, steps = jax.vmap(lambda lane, real: self._solve(solver, lane, real, reduction))(
-                *each
-            )
-            return put_rows(carry[0], at, copies), jnp.maximum(carry[1], steps.max())
-
-        lanes = batch_size(len(unsolved), self.blocks.entries, fraction, 4)
-        return in_batches(unsolved, lanes, some, (solved, jnp.int32(0)))
-
-    def _solve(
-        self, solver: SubgameSolver, lane: Lane, active: Array, reduction: float
-    ) -> tuple[Copies, Array]:
-        frame, length, n = self.blocks.model.frame, self.scales.length, self.x.shape[1]
-        matrix = self.penalty.matrix(lane.share, lane.normals)
-        size = jnp.abs(matrix) @ length + lane.weight * self.scales.force + jnp.abs(lane.dual)
-
-        def linearise(point: Array) -> tuple[Linearisation, Units]:
-            gradient, rows, curvature, jacobian = self.linearise(lane, point[:n], point[n:])
-            at = frame.linearisation(
-                point,
-                gradient=gradient,
-                gradient_size=size,
-                curvature=curvature,
-                rows=rows,
-                jacobian=jacobian,
-            )
-            force = size + at.sizes.force(jnp.abs(point[n:]))
-            row = positive_or(jnp.abs(rows) + jnp.abs(jacobian) @ length, 1)
-            normals = frame.normals(jacobian)
-            price = 1 / positive_or((jnp.abs(normals) / force[None, :]).max(1), 1)
-            return at, Units(point=jnp.append(length, price), values=jnp.append(force, row))
-
-        start = jnp.concatenate(lane.copy[:2])
-        line, steps = solve_subgame(solver, linearise, start, n, reduction, active)
-        (z, multipliers), values = jnp.split(line.base, [n]), line.values
-        own = values[:n] - lane.dual - matrix @ (z - lane.centre)
-        return Copies(z, multipliers, 0 * z, own, -values[n:], 0 * z[:1]), steps
+    part = 1 if only is None else _PART_FOR_LEFTOVERS
+    lanes = batch_size(count, blocks.matrix_entries, part=part, least=_LEAST_BATCH)
+    wanted = blocks.scenarios.real if only is None else only
+    return in_batches(jnp.asarray(wanted), lanes, solve_batch, start)

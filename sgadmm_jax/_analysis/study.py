@@ -20,12 +20,12 @@ from .._model.scalars import whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.lifted import lifted_of
-from .._results.status import SolveWarning, Status
+from .._results.status import SolveWarning, Status, tally
 from .._runtime.arrays import repeat_last
 from .._runtime.compile import compiled, is_eager
 from .._runtime.summary import Summary
 from .._solve.dispatch import checked_pattern
-from .._solve.options import Options
+from .._solve.options import Options, method_of
 from .._solve.size import check_entries
 from .._solve.solve import solve_quietly
 from .gains import Answer, answer_prices, fresh_sample, gains, with_zero_rows
@@ -47,6 +47,7 @@ class Study(Summary):
         costs: Each player's mean on the fresh scenarios, like the `violation_rate`.
         regret: What each player gains by its best response to those. It errs on the high side.
         seconds: A solve's part of its batch's time, without compiling.
+        iterations: Those of the solve, and `newton_steps` its Newton steps, as in `Solution`.
     """
 
     counts: tuple[int, ...] = eqx.field(static=True)
@@ -56,6 +57,8 @@ class Study(Summary):
     violation_rate: Float[Array, "counts repeats"]
     regret: Float[Array, "counts repeats players"]
     seconds: Float[Array, "counts repeats"]
+    iterations: Int[Array, "counts repeats"]
+    newton_steps: Int[Array, "counts repeats"]
 
     @property
     def success(self) -> Bool[Array, "counts repeats"]:
@@ -73,20 +76,26 @@ class Study(Summary):
             "violations",
             "regret",
             "seconds",
+            "iterations",
+            "Newton steps",
         )
         lines, success = ["".join(f"{title:>13}" for title in titles)], np.asarray(self.success)
         x = np.concatenate(
             [np.reshape(a, (*success.shape, -1)) for a in jax.tree.leaves(self.x)], 2
         )
-        figures = (np.sum(self.costs, 2), self.violation_rate, np.max(self.regret, 2), self.seconds)
+        figures: tuple[Any, ...] = (
+            np.sum(self.costs, 2),
+            self.violation_rate,
+            np.max(self.regret, 2),
+        )
+        figures += (self.seconds, self.iterations, self.newton_steps)
         for k, (count, solved) in enumerate(zip(self.counts, success, strict=True)):
             means = [np.asarray(a)[k, solved].mean() if solved.any() else np.nan for a in figures]
             spread = x[k, solved].std(0, ddof=1).max() if solved.sum() > 1 else np.nan
             cells = (f"{a:13.{6 if j == 1 else 3}g}" for j, a in enumerate([spread, *means]))
             lines.append(f"{count:13,}{f'{solved.sum()} of {len(solved)}':>13}{''.join(cells)}")
         lines.append("Means of the solved repeats. Spread and regret are the largest entry's.")
-        codes, tally = np.unique(np.asarray(self.status)[~success], return_counts=True)
-        failed = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, tally, strict=True))
+        failed = tally(np.asarray(self.status)[~success])
         return lines + [f"Failed: {failed}."] * bool(failed)
 
 
@@ -179,10 +188,10 @@ def study(
                     jax.block_until_ready(solve(data, live, np.array(False)))
                     compiled_for.add(length)
                 start = time.perf_counter()
-                x, status, prices = jax.block_until_ready(solve(data, live, np.array(True)))
+                x, status, work, prices = jax.block_until_ready(solve(data, live, np.array(True)))
                 seconds = jnp.full(size, (time.perf_counter() - start) / size)
                 figures = judge(whole, x, _padded(prices, longest), others)
-                found.append(jax.block_until_ready((x, status, *figures, seconds)))
+                found.append(jax.block_until_ready((x, status, *figures, seconds, *work)))
                 bar.set_postfix_str(f"{count:,} scenarios", refresh=False)
                 bar.update(size)
 
@@ -204,8 +213,7 @@ def _check_solve_size(problem: Problem, options: Options, count: int) -> None:
 
 def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> bool:
     """Only screening can pass over the padding. Other views would solve for it."""
-    method = options.method
-    if not isinstance(game, Game) or (method and not (method.screening and method.polish)):
+    if not isinstance(game, Game) or not method_of(options.method).is_newton:
         return False
     problem = prepare(game, data, x0, y=y0)[0]
     lifted = lifted_of(problem.model)
@@ -221,17 +229,18 @@ def _solve(
     data: PyTree,
     live: Any,
     working: Array,
-) -> tuple[Any, Array, Any]:
-    """The decisions, the status and any prices for each of a batch of samples.
+) -> tuple[Any, Array, tuple[Array, Array], Any]:
+    """For a batch of samples: the decisions, the status, the work and any prices of each.
 
     Unless `working` it takes no step, so that a call can compile it and do no more.
     """
     options = options._replace(live=live, takes_steps=working)
 
-    def one(data: PyTree) -> tuple[Any, Array, Any]:
+    def one(data: PyTree) -> tuple[Any, Array, tuple[Array, Array], Any]:
         solution = solve_quietly(game, data, x0, y0, None, options)
         prices = answer_prices(game, data, solution) if price_taking else None
-        return solution.x, solution.status, prices
+        work = solution.iterations, solution.work.newton_steps
+        return solution.x, solution.status, work, prices
 
     return jax.vmap(one)(data)
 

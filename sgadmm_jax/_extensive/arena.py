@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._kkt.parts import Parts, Places
 from .._kkt.tiles import Both, Tiles, both, shape_for, tiled
+from .._problem.scenarios import LEAST_PROBABILITY
 from .._reformulate.lifted import Staged
 from .._reformulate.stages import places
 from .colours import colours_of
 from .terms import parts_of
 
-_FAINTEST = 1e-12  # The least probability to count on, as a part of an even one.
-_UNLIKELY = 1e-3  # Likewise for a node, in sums and means over the nodes.
+_UNLIKELY = 1e-3  # A node's least weight in sums and means, as a part of an even one.
 _SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros are not worth finding.
 
 
@@ -144,7 +144,7 @@ def _weights(problem: Staged, shape: tuple[int, int]) -> tuple[Array, Array, Arr
         real &= tiled(scenarios.real[:, None], shape)
     if problem.weights is None:
         return real, ones / problem.count, ones, None
-    chance = tiled(scenarios.weights[:, None] + _FAINTEST / problem.count, shape)
+    chance = tiled(scenarios.weights[:, None] + LEAST_PROBABILITY / problem.count, shape)
     # An unlikely scenario may still hold x back, so its barrier has an even weight.
     worth = jax.lax.stop_gradient(jnp.maximum(chance, 1 / problem.count))
     return real, worth, chance / worth, None

@@ -71,9 +71,12 @@ class NegligibleScenarios(Recourse):
         y = jnp.where(self.arena.hinge & self.has_lone_averse_player, 0.5, y)
         return self.arena.tiles.join(x, y, multipliers)
 
-    def separate(self, point: Vector, units: Units) -> Vector:
+    def at_full_weight(self, point: Vector) -> Vector:
         x, y, multipliers = self.arena.split(self.with_even_tail(point))
-        at_full_weight = multipliers / self.arena.cost
+        return self.arena.tiles.join(x, y, multipliers / self.arena.cost)
+
+    def separate(self, point: Vector, units: Units) -> Vector:
+        x, y, at_full_weight = self.arena.split(self.at_full_weight(point))
         # Multipliers far above their units were holding x back, which is now fixed.
         unit = self.arena.split(units.point)[2]
         are_moderate = (jnp.abs(at_full_weight) < unit).all(1, keepdims=True)

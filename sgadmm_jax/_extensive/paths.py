@@ -1,4 +1,8 @@
-"""The subgames of progressive hedging: one for each path from the root to a leaf."""
+"""The blocks of progressive hedging on a tree: one for each path from the root to a leaf.
+
+All paths must have the same shapes, so a short one repeats its leaf until it is as long as the
+longest. Those repeats have no costs and no constraints. `splitting.ByPath` uses this module.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._admm.blocks import Blocks
+from .._admm.consensus import Consensus
+from .._admm.variables import can_prove_infeasible
 from .._problem.layout import Layout, flatten
 from .._problem.model import Model, Structure
 from .._problem.scenarios import Scenarios
@@ -17,88 +23,141 @@ from .._runtime.arrays import positive_or, take_rows
 from .._tracing.traced import Form
 
 
-class _Functions(NamedTuple):
-    """A node's functions, over a path. Beyond its leaf they are the leaf's, and do not count."""
+class _PathFunctions(NamedTuple):
+    """The functions of a path: the sums of its nodes' costs, and all of their constraints.
+
+    Attributes:
+        node: The structure of one node, whose variables are its parent's and its own.
+        is_own: Which of those are its own.
+        linked: Those of its own variables that its children see.
+        depth: The number of nodes in a path.
+    """
 
     node: Structure
-    later: tuple[bool, ...]
+    is_own: tuple[bool, ...]
     linked: tuple[int, ...]
     depth: int
 
     def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
+        """A path's data are those of its nodes, and their stages. A repeat has its leaf's stage."""
         (numbers, initial), (decisions, (data, stage)) = numbers, arguments
-        table = jnp.hstack([own.reshape(self.depth, -1) for own in decisions])
-        above = jnp.vstack([initial[None], pick(table, np.array(self.linked))])
-        order = np.argsort(np.argsort(self.later, stable=True))
-        z, live = (
-            pick(take_rows(jnp.hstack([above[:-1], table]), stage), order),
-            stage == np.arange(self.depth),
-        )
+        own = jnp.hstack([of_player.reshape(self.depth, -1) for of_player in decisions])
+        of_parent = jnp.vstack([initial[None], pick(own, np.array(self.linked))])[:-1]
+        model_order = np.argsort(np.argsort(self.is_own, stable=True))
+        variables = pick(take_rows(jnp.hstack([of_parent, own]), stage), model_order)
 
-        def node(z: Array, theta: PyTree) -> Array:
-            own = self.node.decisions.unflatten(z)
-            return flatten(self.node.functions.call(which, numbers, own, theta), z.dtype)
+        def at_node(z: Array, theta: PyTree) -> Array:
+            result = self.node.functions.call(
+                which, numbers, self.node.decisions.unflatten(z), theta
+            )
+            return flatten(result, z.dtype)
 
-        values, part = jax.vmap(node)(z, data), which - len(decisions)
-        if part < 0:
-            return jnp.where(live[:, None], values, 0).sum()
-        slack = np.where(self.node.is_equality[self.node.outputs.part_of_entry == part], 0, -1)
-        return jnp.where(live[:, None], values, slack[None].astype(z.dtype)).ravel()
+        values, is_real = jax.vmap(at_node)(variables, data), stage == np.arange(self.depth)
+        part = which - len(decisions)
+        if part < 0:  # It is a cost.
+            return jnp.where(is_real[:, None], values, 0).sum()
+        is_equality = self.node.is_equality[self.node.outputs.part_of_entry == part]
+        always_met = np.where(is_equality, 0, -1).astype(values.dtype)
+        return jnp.where(is_real[:, None], values, always_met[None]).ravel()
 
 
 class Paths:
-    """A path's variables go player by player, and its rows function by function."""
+    """Translates between tables with a row for each node, and those with one for each path.
+
+    A `Model` needs a path's variables player by player, and its constraints function by function.
+    That is the *block order*. In the *stage order* they go node by node.
+
+    Attributes:
+        slots: The nodes along each path.
+        is_real: Which of those are no repeats of a leaf.
+        weights: The probability of each path.
+        variable_order: For each variable in block order, its place in stage order.
+        constraint_order: Likewise for the constraints.
+    """
 
     def __init__(self, problem: Staged) -> None:
-        assert problem.links is not None and problem.links.paths is not None
-        self.problem, self.linked, model = problem, problem.links.linked, problem.model
-        self.slots, self.later = jnp.asarray(problem.links.paths), problem.lifted.roles.later
+        links, model = problem.links, problem.model
+        assert links is not None and links.paths is not None
+        self.problem = problem
+        self.linked = links.linked
+        self.slots = jnp.asarray(links.paths)
         self.depth = self.slots.shape[1]
-        self.live = jnp.diff(self.slots, prepend=-1) != 0
-        self.groups = model.player_of_variable[self.later], model.outputs.part_of_entry
-        self.orders = [np.argsort(np.tile(own, self.depth), stable=True) for own in self.groups]
-        chances = jnp.where(self.live, take_rows(problem.links.slots.weight, self.slots), 1).prod(1)
+        self.is_real = jnp.diff(self.slots, prepend=-1) != 0
+
+        chances = jnp.where(self.is_real, take_rows(links.slots.weight, self.slots), 1).prod(1)
         self.weights = jnp.maximum(chances / chances.sum(), jnp.finfo(chances.dtype).tiny ** 0.5)
 
-    def tiled(self, values: Any, kind: int = 0) -> Any:
-        """One node's variables, or for kind 1 its rows, at each stage of a path."""
-        return values[self.orders[kind] % len(self.groups[kind])]
+        self.is_own = problem.lifted.roles.later
+        self.player = model.player_of_variable[self.is_own]
+        self.function = model.outputs.part_of_entry
+        self.variable_order = np.argsort(np.tile(self.player, self.depth), stable=True)
+        self.constraint_order = np.argsort(np.tile(self.function, self.depth), stable=True)
 
     def blocks(self, initial: Float[Array, " n"]) -> Blocks:
-        model, count, k = self.problem.model, len(self.slots), len(self.groups[0])
-        sizes = (model.players, len(model.outputs.part_sizes))
-        decisions, outputs = (
-            Layout.of(tuple(Form((self.depth * int((own == i).sum()),), None) for i in range(size)))
-            for own, size in zip(self.groups, sizes, strict=True)
+        """The repeats of the leaves have their consensus on one spare node, which comes last."""
+        problem, count = self.problem, len(self.slots)
+        scenarios = Scenarios(
+            data=(take_rows(problem.data, self.slots), self.is_real.cumsum(1) - 1),
+            weights=self.weights,
+            index=jnp.arange(count, dtype=jnp.int32),
+            count=count,
         )
-        functions = _Functions(model.structure, tuple(self.later), self.linked, self.depth)
-        equal = tuple(self.tiled(model.is_equality, 1))
-        structure = Structure(functions, decisions, outputs, model.structure.names, False, equal)
-        lower, upper = (self.tiled(jnp.asarray(a)[self.later]) for a in (model.lower, model.upper))
-        whole = Model((model.numbers, initial), lower, upper, model.shares, (), structure)
-        data = (take_rows(self.problem.data, self.slots), self.live.cumsum(1) - 1)
-        scenarios = Scenarios(data, self.weights, jnp.arange(count, dtype=jnp.int32), count)
-        # What lies beyond a leaf has its consensus on a spare node.
-        node = jnp.where(self.live, self.slots, self.problem.count)
-        places = (node[:, :, None] * k + np.arange(k)[None, None]).reshape(count, -1)
-        shared, size = np.ones(self.depth * k, bool), (self.problem.count + 1) * k
-        return Blocks(whole, scenarios, None, shared, (places[:, self.orders[0]], size))
+        nodes = jnp.where(self.is_real, self.slots, problem.count)
+        return Blocks(
+            model=self._model(initial),
+            consensus=Consensus(scenarios, nodes=nodes, num_nodes=problem.count + 1),
+            shared=tuple(np.argsort(self.variable_order).tolist()),
+            is_affine=problem.lifted.affine,
+            can_prove_infeasible=can_prove_infeasible(problem),
+        )
 
-    def copies(
-        self, y: Float[Array, "N k"], multipliers: Float[Array, "N m"]
-    ) -> tuple[Array, Array]:
-        """Each path's variables, and its share of the multipliers."""
-        share = jnp.where(self.live, self.weights[:, None], 0)[:, :, None]
-        tables = take_rows(y, self.slots), share * take_rows(multipliers, self.slots)
-        own, prices = (jax.lax.collapse(a, 1, 3) for a in tables)
-        return own[:, self.orders[0]], prices[:, self.orders[1]]
+    def _model(self, initial: Float[Array, " n"]) -> Model:
+        node = self.problem.model
 
-    def by_node(self, consensus: Array, multipliers: Array) -> tuple[Array, Array]:
-        """The reverse of `copies`."""
-        count, (k, m) = self.problem.count, map(len, self.groups)
-        table = multipliers[:, np.argsort(self.orders[1])].reshape(*self.slots.shape, m)
-        share = jnp.broadcast_to(self.weights[:, None, None], (*self.slots.shape, 1))
-        node = jnp.where(self.live, self.slots, count)
-        sums = jnp.zeros((count, m + 1), table.dtype)
-        sums = sums.at[node].add(jnp.concatenate([table, share], 2), mode="drop")
-        return consensus.reshape(-1, k)[:count], sums[:, :m] / positive_or(sums[:, m:], 1)
+        def layout(part_of_entry: np.ndarray, parts: int) -> Layout:
+            sizes = self.depth * np.bincount(part_of_entry, minlength=parts)
+            return Layout.of(tuple(Form((int(size),), None) for size in sizes))
+
+        def along_path(bound: Array) -> Array:
+            return jnp.asarray(bound)[self.is_own][self.variable_order % len(self.player)]
+
+        structure = Structure(
+            functions=_PathFunctions(node.structure, tuple(self.is_own), self.linked, self.depth),
+            decisions=layout(self.player, node.players),
+            outputs=layout(self.function, len(node.outputs.part_sizes)),
+            names=node.structure.names,
+            two_stage=False,
+            equal=tuple(np.tile(node.is_equality, self.depth)[self.constraint_order]),
+        )
+        return Model(
+            numbers=(node.numbers, initial),
+            lower=along_path(node.lower),
+            upper=along_path(node.upper),
+            shares=node.shares,
+            risk=(),
+            structure=structure,
+        )
+
+    def variables(self, by_node: Float[Array, "N k"]) -> Float[Array, "S n"]:
+        """Each path's variables, in block order."""
+        return jax.lax.collapse(take_rows(by_node, self.slots), 1, 3)[:, self.variable_order]
+
+    def multipliers(self, by_node: Float[Array, "N m"]) -> Float[Array, "S rows"]:
+        """Each path's share of the nodes' conditional multipliers, in block order."""
+        share = jnp.where(self.is_real, self.weights[:, None], 0)[:, :, None]
+        by_stage = share * take_rows(by_node, self.slots)
+        return jax.lax.collapse(by_stage, 1, 3)[:, self.constraint_order]
+
+    def by_stage(self, multipliers: Float[Array, "S rows"]) -> Float[Array, "S depth m"]:
+        """The paths' multipliers, from block order to stage order."""
+        in_stage_order = multipliers[:, np.argsort(self.constraint_order)]
+        return in_stage_order.reshape(*self.slots.shape, len(self.function))
+
+    def multipliers_by_node(self, multipliers: Float[Array, "S rows"]) -> Float[Array, "N m"]:
+        """The reverse of `multipliers`: the sum over a node's paths, over their probability."""
+        count, table = self.problem.count, self.by_stage(multipliers)
+        chances = jnp.broadcast_to(self.weights[:, None, None], (*self.slots.shape, 1))
+        nodes = jnp.where(self.is_real, self.slots, count)
+        sums = jnp.zeros((count, table.shape[2] + 1), table.dtype)
+        sums = sums.at[nodes].add(jnp.concatenate([table, chances], 2), mode="drop")
+        return sums[:, :-1] / positive_or(sums[:, -1:], 1)

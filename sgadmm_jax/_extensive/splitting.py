@@ -1,141 +1,122 @@
 """Split a game with a second stage for ADMM, which is then progressive hedging.
 
-The blocks agree on the first stage alone, and the penalties are diagonal. This follows Rockafellar
-and Wets, with Watson and Woodruff's choice of penalties.
+The blocks agree on the first stage alone. On a tree they are the paths from the root to a leaf, and
+agree at every node that they have in common. This follows Rockafellar and Wets.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._admm.algorithm import Admm
-from .._admm.blocks import Blocks
-from .._admm.method import ADMM
-from .._admm.penalty import Penalty, Scales
-from .._admm.splitting import Splitting, variable_columns
+from .._admm.algorithm import Iterate
+from .._admm.blocks import Copies
+from .._admm.penalty import Scales
+from .._admm.response_penalty import ResponsePenalty
+from .._admm.splitting import Splitting
+from .._admm.variables import UserVariables, scenario_blocks
 from .._kkt.system import Vector
 from .._newton.scaling import Units
 from .._problem.formulation import Evaluation
+from .._reformulate.lifted_points import among, stage_layouts
 from .._reformulate.stages import joined, pick
+from .._results.status import Status
 from .._runtime.arrays import positive_or
 from .formulation import Extensive
 from .memory import Memory
 from .paths import Paths
 
 
-class ByScenario(Splitting):
+class _Hedging(Splitting):
+    """What both splittings of such a game share."""
+
+    formulation: Extensive
+
+    def blank_penalty(self) -> ResponsePenalty | None:
+        if not self.blocks.shared:
+            return None
+        return ResponsePenalty.blank(self.blocks, self.formulation.num_prices)
+
+    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+        return Scales(
+            length=self._variables_of(units.point),
+            force=self._variables_of(units.values),
+            curvature=None,
+        )
+
+    def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
+        """Each block's entries of a vector that is laid out like the loop's point."""
+        x, y, _ = self.formulation.by_scenario(vector)
+        return joined(self.formulation.problem, x, y)
+
+
+class ByScenario(_Hedging):
     """A block for each scenario, with a copy of x and that scenario's y."""
 
-    def __init__(self, formulation: Extensive, evaluation: Evaluation, units: Units) -> None:
+    def __init__(self, formulation: Extensive) -> None:
         self.formulation = formulation
-        self.problem = formulation.problem
-        self.arena = formulation.arena
-        self.linearisation = evaluation.linearisation
-        self.units = Units(*map(self.linearisation.system.pool, units))  # Those of the mean block.
+        self.blocks = scenario_blocks(formulation.problem)
+        # The loop's multipliers are those of the game with mean costs, over this.
+        self.share = formulation.untile(formulation.arena.share)
 
-    def blocks(self) -> Blocks:
-        problem, arena = self.problem, self.arena
-        weights = self.formulation.untile(arena.tiles.weight * arena.cost)[:, 0]
-        scenarios = dataclasses.replace(problem.scenarios, weights=weights)
-        return Blocks(problem.model, scenarios, shared=~problem.lifted.roles.later)
+    def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
+        _, _, multipliers = self.formulation.by_scenario(point)
+        return self._variables_of(point), self.share * multipliers
 
-    def scales(self, memory: Memory) -> Scales:
-        n, k, _ = self.arena.sizes
-        stiffness = self._stiffness()
-        if prices := self.formulation.num_prices:
-            # The members' mean is as stiff as a member, and its price is the reverse.
-            members = slice(n, n + prices)
-            through_mean = variable_columns(self.linearisation.sizes)[members, prices : 2 * prices]
-            of_mean = stiffness[members] + through_mean.sum(1)
-            stiffness = jnp.concatenate([1 / of_mean, of_mean, stiffness[2 * prices :]])
-
-        def in_model_order(values: Array) -> Array:
-            return joined(self.problem, values[:n], values[n : n + k])
-
-        return Scales(
-            length=in_model_order(self.units.point),
-            force=in_model_order(self.units.values),
-            row=self.units.values[n + k :],
-            curvature=jnp.diag(in_model_order(stiffness)),
+    def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
+        point = self.formulation.as_point(
+            x=iterate.x,
+            y=pick(iterate.copies.decisions, self.formulation.arena.places.y),
+            multipliers=iterate.copies.multipliers / positive_or(self.share, jnp.inf),
         )
+        return point, memory
 
-    def start(self, method: ADMM, scales: Scales) -> Admm:
-        """The duals are zero unless the point has multipliers."""
-        (copies, multipliers), blocks = self._copies(), self.blocks()
-        if method.rho is None:
-            penalty = Penalty.diagonal(blocks, scales)
-        else:
-            penalty = Penalty.fixed(blocks.scenarios, method.rho, len(scales.length))
-        assert blocks.shared is not None
-        penalty = penalty._replace(base=jnp.where(blocks.shared, penalty.base, 0))
-        admm = Admm.of_copies(blocks, method, copies, multipliers, penalty, scales)
-        is_warm = blocks.scenarios.max(multipliers.any(1))
-        return admm._replace(duals=jnp.where(is_warm, admm.duals, 0))
+    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+        return UserVariables(self.formulation.problem).show(self.blocks, iterate)
 
-    def adopt(self, memory: Memory, admm: Admm) -> tuple[Vector, Memory]:
-        formulation, places = self.formulation, self.arena.places
-        share = positive_or(formulation.untile(self.arena.share), jnp.inf)
-        point = formulation.as_point(
-            x=pick(admm.answer, places.x),
-            y=pick(admm.copies.decisions, places.y),
-            multipliers=admm.copies.multipliers / share,
+
+class ByPath(_Hedging):
+    """A block for each path. The loop's x is the tree's `initial` state, which never moves."""
+
+    def __init__(self, formulation: Extensive) -> None:
+        self.formulation = formulation
+        self.paths = Paths(formulation.problem)
+        self.initial = pick(
+            jnp.asarray(formulation.problem.model.lower), formulation.arena.places.x
         )
-        return self._within_bounds(point), memory
+        self.blocks = self.paths.blocks(self.initial)
 
-    def _copies(self) -> tuple[Float[Array, "S n"], Float[Array, "S m"]]:
-        """Each block's variables and multipliers at the point."""
-        x, y, multipliers = self.formulation.by_scenario(self.linearisation.point)
-        share = self.formulation.untile(self.arena.share)
-        return joined(self.problem, x, y), share * multipliers
+    def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
+        return self.paths.variables(self.formulation.by_scenario(vector)[1])
 
-    def _within_bounds(self, point: Vector) -> Vector:
-        return jnp.clip(point, self.linearisation.low, self.linearisation.high)
+    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+        """A node's equations are conditional on reaching it, and a path's costs are not."""
+        scales = super().scales(evaluation, units)
+        return scales._replace(force=scales.force * self.paths.weights[:, None])
 
-    def _stiffness(self) -> Float[Array, " n+k"]:
-        """Each variable's cost, over the range that its constraints give it, plus its curvature.
+    def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
+        _, _, multipliers = self.formulation.by_scenario(point)
+        return self._variables_of(point), self.paths.multipliers(multipliers)
 
-        That range is the geometric mean, over those constraints, of the distance that changes each
-        by its unit. The units of Newton's method alone are generous, and would make hedging crawl.
-        """
-        linearisation, units = self.linearisation, self.units
-        columns = variable_columns(linearisation.sizes)
-        n = columns.shape[1]
-        curvature, slopes = jnp.diagonal(columns[:n]), columns[n:]
+    def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
+        y = iterate.x.reshape(self.blocks.consensus.num_nodes, -1)[:-1]
+        multipliers = self.paths.multipliers_by_node(iterate.copies.multipliers)
+        return self.formulation.as_point(self.initial, y, multipliers), memory
 
-        log_ranges = jnp.log(units.values[n:, None] / positive_or(slopes, 1))
-        constraints = jnp.maximum((slopes > 0).sum(0), 1).astype(slopes.dtype)
-        mean_range = jnp.exp(jnp.where(slopes > 0, log_ranges, 0).sum(0) / constraints)
-        length = jnp.maximum(jnp.where((slopes > 0).any(0), mean_range, 0), units.point[:n])
+    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+        """Everything has two leading axes, for the paths and for the stages along them."""
+        problem, blocks = self.formulation.problem, self.blocks
+        layout, outputs = stage_layouts(problem).y, problem.lifted.base.outputs
 
-        cost = linearisation.system.pool(linearisation.size)[:n]
-        return positive_or(cost / length + curvature, units.values[:n] / length)
+        def by_stage(values: Float[Array, "S c"]) -> PyTree:
+            table = values.reshape(*self.paths.slots.shape, -1)
+            return layout.unflatten(pick(table, among(problem, original=True).y))
 
+        multipliers = self.paths.by_stage(iterate.copies.multipliers)[:, :, : outputs.size]
+        copies = by_stage(blocks.shared_part(iterate.copies.decisions))
+        per_block = (copies, by_stage(iterate.duals), outputs.unflatten(multipliers), None)
+        return by_stage(blocks.consensus.broadcast(iterate.x)), per_block
 
-class ByPath(ByScenario):
-    """On a tree, each path is a block, and the paths through a node agree on its variables."""
-
-    def __init__(self, formulation: Extensive, evaluation: Evaluation, units: Units) -> None:
-        super().__init__(formulation, evaluation, units)
-        self.paths = Paths(self.problem)
-        self.initial = self.linearisation.point[: self.arena.sizes[0]]
-
-    def blocks(self) -> Blocks:
-        return self.paths.blocks(self.initial)
-
-    def scales(self, memory: Memory) -> Scales:
-        (n, k, _), along_path = self.arena.sizes, self.paths.tiled
-        return Scales(
-            length=along_path(self.units.point[n : n + k]),
-            force=along_path(self.units.values[n : n + k]),
-            row=along_path(self.units.values[n + k :], 1),
-            curvature=jnp.diag(along_path(self._stiffness()[n : n + k])),
-        )
-
-    def adopt(self, memory: Memory, admm: Admm) -> tuple[Vector, Memory]:
-        y, multipliers = self.paths.by_node(admm.answer, admm.copies.multipliers)
-        return self._within_bounds(self.formulation.as_point(self.initial, y, multipliers)), memory
-
-    def _copies(self) -> tuple[Float[Array, "S n"], Float[Array, "S m"]]:
-        _, y, multipliers = self.formulation.by_scenario(self.linearisation.point)
-        return self.paths.copies(y, multipliers)
+    def scenarios_in_conflict(self, copies: Copies) -> Bool[Array, " nodes"]:
+        """The nodes whose constraints have multipliers in the proof of some path."""
+        is_infeasible = copies.status == int(Status.INFEASIBLE)
+        proofs = jnp.where(is_infeasible[:, None], jnp.abs(copies.multipliers), 0)
+        return (self.paths.multipliers_by_node(proofs) > 0).any(1)

@@ -1,34 +1,34 @@
 """ADMM as the loop's solver: over all scenarios, or over the working set.
 
-The iteration itself is in `_admm.algorithm`, and a `Splitting` says what its blocks are. This
-module decides how many iterations to take before the loop checks the point again.
+The iterations are in `_admm.driver`, and a `Splitting` says what their blocks are. This module
+starts or resumes a run of them, and decides how many to take before the loop checks the point.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._admm import algorithm
-from .._admm.algorithm import Admm
-from .._admm.blocks import Blocks
-from .._admm.history import Reference, admm_entries
-from .._admm.penalty import Scales
-from .._admm.splitting import Splitting
+from .._admm import driver
+from .._admm.driver import Run
+from .._admm.history import Reference, history_entries
+from .._admm.penalty import AdaptivePenalty
+from .._admm.saved import restore, save
 from .._kkt.system import Vector
-from .._newton.stopping import Errors
-from .._problem.formulation import Formulation
-from .._problem.start import Start, multipliers_of
+from .._problem.formulation import Answer, Formulation, Memory
+from .._problem.start import Start, WarmStart, multipliers_of
+from .._results.admm_state import AdmmResult
 from .._results.result import Counts
-from .._runtime.arrays import zeros_like_result
 from .._runtime.control import choose, when
-from .._runtime.mesh import agree
-from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar
+from .._runtime.mesh import Each, agree
+from .._runtime.scalars import AnyFlag, Code, Count, Flag
+from .._screening.splitting import WorkingScenarios
 from .findings import Findings
 from .formulations import splitting_for
 from .inputs import Inputs
-from .phases import Move, starts_recourse
+from .phases import Move
 from .solver import Solver, Step, patience_in_rounds
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
@@ -38,26 +38,30 @@ from .termination import StoppingRules
 _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
 _MOST_WORK_BETWEEN_CHECKS = 2**24  # Entries of all copies, times iterations. The clock waits too.
+_AGREEMENT = 1e-3  # Along a ray, the copies differ by at most this part of their step.
 
 _MOST_ON_WORKING_SET = 200  # Iterations in one round.
 _REDUCTION_ON_WORKING_SET = 1e-3  # Of ADMM's own residual, in one round.
 
-# After so many idle rounds, each further one softens the penalties by a factor, down to a limit.
-_IDLE_BEFORE_SOFTENING, _SOFTENING, _SOFTEST = 5, 0.8, 1e-4
-_UNBALANCED = 100  # The residual is so many times the violation, if the penalties are too stiff.
-
 
 class AdmmState(NamedTuple):
-    """What ADMM carries from one turn to the next.
+    """What ADMM over all scenarios carries from one turn to the next.
 
     Attributes:
-        admm: The state of the iteration. It is `None` if every round starts afresh.
-        printed_start: The user's own start, for the paper's algorithm. The loop's first point may
-            differ from it, since that lies within the bounds.
+        run: The state of the iterations.
+        has_started: Whether the blocks have been evaluated at its copies. The first turn does that.
+        is_warm: Whether the start has the multipliers of an earlier solve.
+        is_resumed: Whether the run itself comes from an earlier solve.
+        has_layers: Whether its penalties and its acceleration do too.
+        was_feasible: Whether any point that the loop has checked was feasible.
     """
 
-    admm: Admm | None = None
-    printed_start: Start | None = None
+    run: Run
+    has_started: Flag
+    is_warm: Flag
+    is_resumed: Flag
+    has_layers: Flag
+    was_feasible: Flag
 
     @property
     def can_pause(self) -> bool:
@@ -69,100 +73,209 @@ class AdmmOnAll(Solver):
 
     def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
         super().__init__(formulation, inputs)
-        self.stopping_rules = StoppingRules(patience=None, is_as_printed=self.method._as_printed)
+        self.stopping_rules = StoppingRules(patience=None, is_as_printed=self.method.is_as_printed)
+        self.splitting = splitting_for(formulation)
+        self.blocks = self.splitting.blocks
 
     def init(
-        self, start: Start, point: Vector, evaluate: Callable[[SolverState], Iterate]
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
     ) -> AdmmState:
-        keeps_start = self.method._as_printed and not self.formulation.has_blocks
-        state = AdmmState(printed_start=start if keeps_start else None)
+        """The loop's point lies within the bounds, but the paper's x(0) is the user's own."""
+        blank = driver.blank_run(self.blocks, self.method, self.splitting.blank_penalty())
+        run = driver.begun_at(self.blocks, blank, *self.splitting.copies_at(point, memory))
+        if self.method.is_as_printed and not self.formulation.has_blocks:
+            run = run._replace(iterate=run.iterate._replace(x=start.x))
 
-        def first() -> Admm:
-            iterate = evaluate(state)
-            splitting = splitting_for(self.formulation, iterate.evaluation, iterate.units)
-            return self._start(splitting, splitting.scales(iterate.evaluation.memory), state)
+        is_resumed, layers_fit = jnp.array(False), False
+        if (resumption := self.attempt.resumption) is not None:
+            resumed, layers_fit = restore(blank, resumption.saved)
+            if resumed is not None:
+                is_resumed = resumption.is_wanted & resumption.saved.has_started
+                is_resumed &= jnp.isfinite(resumed.iterate.x).all()
+                run = choose(is_resumed, resumed, run)
+        return AdmmState(
+            run=run,
+            has_started=jnp.array(False),
+            is_warm=jnp.asarray(start.multipliers is not None and self._starts_from_solution()),
+            is_resumed=is_resumed,
+            has_layers=is_resumed & layers_fit,
+            was_feasible=jnp.array(False),
+        )
 
-        return state._replace(admm=zeros_like_result(first))
+    def _starts_from_solution(self) -> AnyFlag:
+        given = self.attempt.start
+        if isinstance(given, WarmStart):
+            return given.is_solved
+        return False if self.attempt.is_warm is None else self.attempt.is_warm
 
     def meets_stop_rule(self, state: State) -> AnyFlag:
         """The paper stops once the squared norm of w(k+1) - M x(k) is small."""
-        admm = _admm_state(state).admm
-        if self.method.stop_below is None or admm is None:
+        if self.method.stop_below is None:
             return np.False_
         has_begun = state.progress.counts.full_iterations > 0
-        return has_begun & (admm.report.consensus**2 <= self.method.stop_below)
+        residual = _admm_state(state).run.residuals.consensus
+        return has_begun & (residual**2 <= self.method.stop_below)
+
+    def has_proved_infeasible(self, state: State) -> AnyFlag:
+        """A block that is infeasible makes the game so.
+
+        For constraints that are not convex the proof is local, and a feasible point refutes it.
+        """
+        admm = _admm_state(state)
+        return driver.has_infeasible_subgame(self.blocks, admm.run) & ~admm.was_feasible
+
+    def confirms_divergence(self, state: State) -> AnyFlag:
+        """The adaptive method can itself fling x far away, and then restarts.
+
+        So the game is to blame only if that happens again, and the copies agree on their way.
+        """
+        run = _admm_state(state).run
+        if run.restarts is None:
+            return np.True_
+        copies_agree = run.residuals.primal <= _AGREEMENT * run.residuals.consensus
+        return copies_agree & (run.restarts.number > 0)
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
         """Once under way, ADMM goes on from its own iterates even if the last was not sound."""
-        progress, carried, axes = state.progress, _admm_state(state), self.formulation.problem.axes
-        splitting = splitting_for(self.formulation, iterate.evaluation, iterate.units)
-        blocks, is_sound = splitting.blocks(), move == int(Move.STEP)
-        is_fresh = progress.counts.full_iterations == 0
-        takes_step = is_sound | ((move == int(Move.BACKTRACK)) & ~is_fresh)
-        assert carried.admm is not None
+        progress, admm, axes = state.progress, _admm_state(state), self.formulation.problem.axes
+        is_sound = move == int(Move.STEP)
+        is_under_way = admm.is_resumed | (progress.counts.full_iterations > 0)
+        takes_step = is_sound | ((move == int(Move.BACKTRACK)) & is_under_way)
 
-        scales = splitting.scales(state.memory)
-        if carried.admm.penalty.stiffness is not None:
-            softening = _softening(iterate.errors, progress.stall.idle_rounds)
-            scales = scales._replace(force=scales.force * softening)
-        scales = agree(scales, axes)
-        starts_afresh = is_fresh | progress.resets_multipliers
-        before = when(
-            starts_afresh, lambda _: self._start(splitting, scales, carried), carried.admm
-        )
-        are_scales_finite = is_sound & jnp.isfinite(sum(part.sum() for part in scales))
-        before = before.rescaled(choose(are_scales_finite, scales, before.scales))
+        if self.method.is_as_printed:
+            before, is_elsewhere = self._ready_as_printed(admm), admm.is_resumed & ~admm.has_started
+        else:
+            before, is_elsewhere = self._ready(iterate, findings, state, is_under_way, takes_step)
+        scales = agree(self.splitting.scales(iterate.evaluation, iterate.units), axes)
+        has_scales = is_sound & ~is_elsewhere & jnp.isfinite(scales.force).all()
+        before = driver.rescaled(self.blocks, before, scales, if_so=has_scales)
 
-        wanted = jnp.where(is_sound, self._iterations_before_check(blocks, findings), 1)
-        allowed = jnp.minimum(wanted, progress.limit - progress.counts.iterations) * takes_step
-        stop_below = self.method.stop_below
-        after = algorithm.run(blocks, self.method, before, agree(allowed, axes), stop_below)
+        # A run that is elsewhere takes no iteration, so that the loop first checks where it stands.
+        wanted = jnp.where(is_sound, self._iterations_before_check(before, findings), 1)
+        allowed = jnp.minimum(wanted, progress.limit - progress.counts.iterations)
+        allowed = jnp.where(takes_step & ~is_elsewhere, allowed, 0)
+        after = driver.run(self.blocks, self.method, before, agree(allowed, axes))
 
-        point, memory = splitting.adopt(state.memory, after)
-        iterations = after.iterations - before.iterations
-        entries = None
-        if state.history is not None:
-            entries = admm_entries(blocks, before, self._reference(blocks))
+        point, memory = self.splitting.point_at(after.iterate, state.memory)
+        iterations = after.iterate.iteration - before.iterate.iteration
         return Step(
             has_moved=takes_step,
-            point=point,
-            state=carried._replace(admm=after),
+            point=self._for_phase(point, iterate),
+            state=admm._replace(
+                run=after,
+                has_started=jnp.array(True),
+                was_feasible=admm.was_feasible | (findings.is_sound & findings.is_feasible),
+            ),
             memory=choose(takes_step, memory, state.memory),
             counts=Counts(
                 iterations=iterations,
                 full_iterations=iterations,
                 newton_steps=after.newton_steps - before.newton_steps,
             ),
-            # The duals of the whole game do not suit the second stages by themselves.
-            resets_multipliers=starts_recourse(progress.phase, findings),
-            admm_entries=entries,
+            admm_entries=None if state.history is None else self._history_entries(before, state),
         )
 
-    def _start(self, splitting: Splitting, scales: Scales, state: AdmmState) -> Admm:
-        """ADMM's first state. The paper's duals are zero, unless it has a warm start."""
-        start = state.printed_start
-        if start is None:
-            return splitting.start(self.method, scales)
-        return Admm.start(splitting.blocks(), self.method, start.x, start.multipliers, scales)
+    def amend_answer(self, answer: Answer, state: State) -> Answer:
+        """After a proof of infeasibility, `binding` marks the scenarios that it blames."""
+        in_conflict = self.splitting.scenarios_in_conflict(_admm_state(state).run.iterate.copies)
+        is_proved = self.has_proved_infeasible(state) & ~self.settings.is_held
+        return answer._replace(binding=Each(jnp.where(is_proved, in_conflict, answer.binding.rows)))
 
-    def _iterations_before_check(self, blocks: Blocks, findings: Findings) -> Count:
+    def admm_result(self, state: State) -> AdmmResult | None:
+        if not self.settings.returns_admm_state:
+            return None
+        admm = _admm_state(state)
+        x, per_block = self.splitting.show(admm.run.iterate)
+        saved = save(admm.run, has_started=admm.has_started | admm.is_resumed)
+        return AdmmResult(x=x, per_block=Each(per_block), saved=saved)
+
+    def _ready_as_printed(self, admm: AdmmState) -> Run:
+        """The run, which the first turn starts. The paper's duals are zero, unless it is warm."""
+
+        def start(run: Run) -> Run:
+            balances = admm.is_warm & ~admm.is_resumed
+            return driver.started(self.blocks, run, balances_duals=balances, keeps_layers=False)
+
+        return when(~admm.has_started, start, admm.run)
+
+    def _ready(
+        self, iterate: Iterate, findings: Findings, state: State, is_under_way: Flag, goes_on: Flag
+    ) -> tuple[Run, Flag]:
+        """The adaptive run, started or restarted if need be, and whether it is now elsewhere.
+
+        It is elsewhere if it does not stand at the point that the loop has just checked. Until its
+        first iteration it follows the loop, which moves off an x0 that is not finite.
+        """
+        admm, run = _admm_state(state), _admm_state(state).run
+        assert run.restarts is not None
+        iteration = run.iterate.iteration
+        residual = jnp.where(run.age > 0, run.residuals.weighted, jnp.inf)
+        restarts = run.restarts.after_check(residual, iteration)
+        is_lost = findings.is_far | ~jnp.isfinite(run.residuals.consensus)
+        is_due = (restarts.is_due(iteration) | is_lost) & goes_on & admm.has_started & (run.age > 0)
+        run = run._replace(restarts=choose(is_due, restarts.one_more(iteration), restarts))
+
+        point = jnp.where(is_due & is_lost, state.best.point, iterate.linearisation.point)
+        decisions, multipliers = self.splitting.copies_at(point, state.memory)
+        is_cold = is_due | ~(admm.has_started | admm.is_warm | admm.is_resumed)
+        inside = self.blocks.off_bounds(decisions)
+        is_nudged = is_cold & self.blocks.scenarios.max((inside != decisions).any(1))
+        begins = is_due | ~is_under_way
+
+        def start(run: Run) -> Run:
+            copies = jnp.where(is_cold, inside, decisions), jnp.where(is_due, 0, multipliers)
+            fresh = driver.begun_at(self.blocks, run, *copies).iterate
+            run = run._replace(iterate=choose(begins, fresh, run.iterate))
+            keeps_layers = admm.has_layers & ~begins
+            return driver.started(
+                self.blocks, run, balances_duals=begins, keeps_layers=keeps_layers
+            )
+
+        is_elsewhere = is_due | is_nudged | (admm.is_resumed & ~admm.has_started)
+        return when(begins | ~admm.has_started, start, run), is_elsewhere
+
+    def _for_phase(self, point: Vector, iterate: Iterate) -> Vector:
+        """ADMM always solves the whole game. This is its point as the present phase needs it."""
+        if (recourse := self.formulation.recourse) is not None:
+            point = jnp.where(iterate.query.is_recourse_only, recourse.at_full_weight(point), point)
+        if not self.formulation.has_blocks:
+            return point
+        return jnp.clip(point, iterate.linearisation.low, iterate.linearisation.high)
+
+    def _iterations_before_check(self, run: Run, findings: Findings) -> Count:
         """A check costs about as much as an iteration, so it waits for as long as is safe."""
         missing_digits = jnp.log10(findings.residual / self.attempt.tol)
-        per_digit = _ITERATIONS_PER_DIGIT_AS_PRINTED if self.method._as_printed else 1
-        work = blocks.scenarios.padded * self.formulation.problem.width
+        per_digit = _ITERATIONS_PER_DIGIT_AS_PRINTED if self.method.is_as_printed else 1
+        work = self.blocks.scenarios.padded * self.formulation.problem.width
         most = min(max(_MOST_WORK_BETWEEN_CHECKS // work, 1), _MOST_BETWEEN_CHECKS)
         if self.settings.history_length:
             most = 1
-        return jnp.clip(per_digit * missing_digits, 1, most).astype(jnp.int32)
+        wanted = jnp.clip(per_digit * missing_digits, 1, most).astype(jnp.int32)
+        if not isinstance(run.rho, AdaptivePenalty):
+            return wanted
+        return jnp.where(run.rho.awaits_scales() & (run.age > 0), 1, wanted)
 
-    def _reference(self, blocks: Blocks) -> Reference | None:
-        """The equilibrium to which the Lyapunov function measures the distance, if there is one."""
-        given, problem = self.settings.reference, self.formulation.problem
-        if given is None:
-            return None
-        multipliers = multipliers_of(problem, given._replace(is_solved=True))
-        assert multipliers is not None
-        return Reference.at(blocks, problem.model.flatten(given.x), multipliers)
+    def _history_entries(self, run: Run, state: State) -> Vector:
+        """The Lyapunov function needs a reference, and the residuals need an iteration."""
+        given, problem, reference = self.settings.reference, self.formulation.problem, None
+        if given is not None:
+            multipliers = multipliers_of(problem, given._replace(is_solved=True))
+            assert multipliers is not None
+            reference = Reference.at(self.blocks, problem.model.flatten(given.x), multipliers)
+        has_residuals = state.progress.counts.full_iterations > 0
+        return history_entries(self.blocks, run, reference, has_residuals=has_residuals)
+
+
+class NoState(NamedTuple):
+    """The state of a solver that carries nothing."""
+
+    @property
+    def can_pause(self) -> bool:
+        return False
 
 
 class AdmmOnWorkingSet(Solver):
@@ -173,23 +286,29 @@ class AdmmOnWorkingSet(Solver):
         self.stopping_rules = StoppingRules(patience=patience_in_rounds(formulation))
 
     def init(
-        self, start: Start, point: Vector, evaluate: Callable[[SolverState], Iterate]
-    ) -> AdmmState:
-        return AdmmState()
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
+    ) -> NoState:
+        return NoState()
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
-        splitting = splitting_for(self.formulation, iterate.evaluation, iterate.units)
-        takes_step: Flag = move == int(Move.STEP)
-        scales = agree(splitting.scales(state.memory), self.formulation.problem.axes)
-        admm = algorithm.run(
-            splitting.blocks(),
-            self.method,
-            splitting.start(self.method, scales),
-            steps=_MOST_ON_WORKING_SET * takes_step,
-            stop_below=None,
-            reduction=_REDUCTION_ON_WORKING_SET,
-        )
-        point, memory = splitting.adopt(state.memory, admm)
+        problem, linearisation = self.formulation.problem, iterate.linearisation
+        splitting = WorkingScenarios(problem, iterate.evaluation)
+        blocks, takes_step = splitting.blocks, move == int(Move.STEP)
+        method = dataclasses.replace(self.method, stop_below=None)
+
+        run = driver.blank_run(blocks, method, splitting.blank_penalty())
+        run = driver.begun_at(blocks, run, *splitting.copies_at(linearisation.point, state.memory))
+        run = driver.started(blocks, run, balances_duals=True, keeps_layers=False)
+        scales = agree(splitting.scales(iterate.evaluation, iterate.units), problem.axes)
+        run = driver.rescaled(blocks, run, scales, if_so=takes_step)
+        most = _MOST_ON_WORKING_SET * takes_step
+        run = driver.run(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
+
+        point, memory = splitting.point_at(run.iterate, state.memory)
         return Step(
             has_moved=takes_step,
             point=point,
@@ -198,22 +317,34 @@ class AdmmOnWorkingSet(Solver):
             counts=Counts(
                 iterations=takes_step,
                 rounds=takes_step,
-                working_iterations=admm.iterations,
-                newton_steps=admm.newton_steps,
+                working_iterations=run.iterate.iteration,
+                newton_steps=run.newton_steps,
             ),
         )
 
 
-def _softening(errors: Errors, idle_rounds: Count) -> Scalar:
-    """The factor on the forces from which adaptive penalties take their least value.
+class CheckOnly(Solver):
+    """Never moves. The loop then only judges a point at which any scenario may have multipliers."""
 
-    Those forces include the multipliers, which stiff penalties inflate in turn. ADMM then crawls,
-    with the constraints met and the costs far from stationary. This balances the two residuals.
-    """
-    rounds = jnp.maximum(idle_rounds - _IDLE_BEFORE_SOFTENING, 0)
-    factor = _SOFTENING ** rounds.astype(errors.residual.dtype)
-    is_too_stiff = errors.residual > _UNBALANCED * errors.violation
-    return jnp.where(is_too_stiff, jnp.maximum(factor, _SOFTEST), 1)
+    stopping_rules = StoppingRules(patience=None, is_as_printed=True)
+
+    def init(
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
+    ) -> NoState:
+        return NoState()
+
+    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
+        return Step(
+            has_moved=jnp.array(False),
+            point=state.point,
+            state=state.solver,
+            memory=state.memory,
+            counts=Counts(),
+        )
 
 
 def _admm_state(state: State) -> AdmmState:

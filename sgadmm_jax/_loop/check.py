@@ -59,7 +59,7 @@ def check(
 
     # With x held, the scenarios in conflict are set aside, and the others are solved first.
     are_others_solved = is_solved & is_on_game(progress.phase) & ~has_negligible
-    is_infeasible = is_proof & ~query.is_held
+    is_infeasible = (is_proof | solver.has_proved_infeasible(state)) & ~query.is_held
     is_infeasible |= are_others_solved & formulation.has_conflicts(memory)
 
     # Restoration has no costs to hold it, so where it ends says nothing of the game.
@@ -67,6 +67,7 @@ def check(
     is_far = size > _DIVERGENCE
     followed_costs = is_on_game(progress.phase) & ~query.resets_multipliers
     has_diverged = is_far & is_whole & followed_costs & ((violation <= tol) | ~is_finite)
+    has_diverged &= solver.confirms_divergence(state)
 
     findings = Findings(
         opens_round=query.opens_round,
@@ -82,6 +83,7 @@ def check(
         has_negligible=has_negligible,
         is_proof=is_proof,
         is_infeasible=is_infeasible,
+        is_far=is_far,
         has_diverged=has_diverged,
         meets_stop_rule=solver.meets_stop_rule(state),
     )
@@ -127,7 +129,7 @@ def keep_if_best(
     """
     progress, query, linearisation = state.progress, iterate.query, iterate.linearisation
     merit, is_candidate = merit_of(findings, query.tol), is_on_game(progress.phase)
-    is_better = (merit <= progress.best_merit) | inputs.settings.method._as_printed
+    is_better = (merit <= progress.best_merit) | inputs.settings.method.is_as_printed
     is_kept = (is_candidate & findings.is_sound & is_better) | (findings.is_proof & ~query.is_held)
 
     residual = jnp.where(is_candidate, findings.residual, findings.violation)

@@ -58,7 +58,7 @@ def init(inputs: Inputs) -> tuple[PyTree, State]:
     def first_iterate(solver_state: SolverState) -> Iterate:
         return evaluate(formulation, solver, state_with(solver_state), inputs)
 
-    return inputs.invariants, state_with(solver.init(start, point, first_iterate))
+    return inputs.invariants, state_with(solver.init(start, point, memory, first_iterate))
 
 
 def _is_in_range(inputs: Inputs) -> Flag:
@@ -86,10 +86,11 @@ def finish(state: State, inputs: Inputs) -> Result:
     answer = formulation.answer(
         best.point, best.bound_duals, best.snapshot, state.memory, is_infeasible
     )
+    solver = solver_for(formulation, inputs)
     return Result(
         status=status,
         best=BestPoint(
-            answer=answer,
+            answer=solver.amend_answer(answer, state),
             residual=progress.best_residual,
             merit=progress.best_merit,
             units=best.units,
@@ -98,4 +99,5 @@ def finish(state: State, inputs: Inputs) -> Result:
         counts=progress.counts,
         history=history_of(formulation, state.history, progress.counts.iterations),
         fault=state.fault,
+        admm=solver.admm_result(state),
     )

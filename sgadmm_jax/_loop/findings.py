@@ -27,7 +27,8 @@ class Findings(NamedTuple):
         has_negligible: Whether some second stages have yet to be solved by themselves.
         is_proof: Whether the point's multipliers pass Farkas's test.
         is_infeasible: Whether the solve can end with the verdict that the game is infeasible.
-        has_diverged: Whether the decisions are beyond any plausible size.
+        is_far: Whether the decisions are beyond any plausible size.
+        has_diverged: Whether moreover it is the game that has driven them there.
         meets_stop_rule: Whether the paper's stopping rule holds.
     """
 
@@ -44,5 +45,6 @@ class Findings(NamedTuple):
     has_negligible: AnyFlag
     is_proof: AnyFlag
     is_infeasible: Flag
+    is_far: Flag
     has_diverged: Flag
     meets_stop_rule: AnyFlag

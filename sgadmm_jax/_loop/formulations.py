@@ -10,9 +10,8 @@ from .._admm.splitting import Splitting
 from .._extensive import tangents as extensive_tangents
 from .._extensive.formulation import Extensive
 from .._extensive.splitting import ByPath, ByScenario
-from .._newton.scaling import Units
 from .._newton.sensitivity import Barrier
-from .._problem.formulation import Answer, Evaluation, Formulation, Values
+from .._problem.formulation import Answer, Formulation, Values
 from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
 from .._problem.layout import flatten
 from .._problem.problem import Problem
@@ -25,7 +24,7 @@ from .._runtime.scalars import AnyFlag
 from .._screening import tangents as screened_tangents
 from .._screening.formulation import Screened
 from .._screening.sample import centres
-from .._screening.splitting import AllScenarios, WorkingScenarios
+from .._screening.splitting import AllScenarios
 from .inputs import Inputs, SolverKind
 
 _HOIST = JittedStep(hoist)
@@ -36,7 +35,7 @@ def formulation_for(inputs: Inputs) -> Formulation:
     problem, settings, attempt = inputs.problem, inputs.settings, inputs.attempt
     is_newton = settings.solver == SolverKind.NEWTON
     if not isinstance(problem, Staged):
-        has_all_multipliers = settings.solver == SolverKind.ADMM_ON_ALL
+        has_all_multipliers = settings.solver in (SolverKind.ADMM_ON_ALL, SolverKind.CHECK_ONLY)
         return Screened(
             problem,
             inputs.invariants,
@@ -49,14 +48,11 @@ def formulation_for(inputs: Inputs) -> Formulation:
     return Extensive(problem, may_pause=settings.may_pause and is_newton)
 
 
-def splitting_for(formulation: Formulation, evaluation: Evaluation, units: Units) -> Splitting:
-    """The blocks that ADMM brings to consensus."""
-    if isinstance(formulation, Extensive):
-        by_block = ByScenario if formulation.problem.links is None else ByPath
-        return by_block(formulation, evaluation, units)
-    assert isinstance(formulation, Screened)
-    by_scenario = AllScenarios if formulation.has_all_multipliers else WorkingScenarios
-    return by_scenario(formulation, evaluation, units)
+def splitting_for(formulation: Formulation) -> Splitting:
+    """The blocks that ADMM over all scenarios brings to consensus."""
+    if not isinstance(formulation, Extensive):
+        return AllScenarios(formulation.problem)
+    return ByScenario(formulation) if formulation.problem.links is None else ByPath(formulation)
 
 
 def with_work_hoisted(run: Runner, problem: Problem) -> Problem:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._admm.method import ADMM
+from .._admm.method import Method
 from .._problem.problem import Problem
 from .._problem.start import Start, WarmStart
+from .._results.admm_state import Saved
 from .._runtime.arrays import pytree, static
 from .._runtime.scalars import Code, Count, Flag, Scalar
 
@@ -22,6 +23,7 @@ class SolverKind(enum.IntEnum):
     NEWTON = 0
     ADMM_ON_WORKING_SET = 1
     ADMM_ON_ALL = 2
+    CHECK_ONLY = 3
 
 
 @pytree
@@ -37,16 +39,25 @@ class Settings:
         history_length: The number of entries to record, or zero.
         shows_progress: Whether to update the progress bar.
         may_pause: Whether a long Newton solve should return to Python now and then.
+        returns_admm_state: Whether the result is to have the last state of ADMM.
     """
 
     x0: Float[Array, " n"]
-    method: ADMM
+    method: Method
     reference: WarmStart | None
     is_held: Flag
     solver: SolverKind = static()
     history_length: int = static()
     shows_progress: bool = static()
     may_pause: bool = static(default=False)
+    returns_admm_state: bool = static(default=False)
+
+
+class Resumption(NamedTuple):
+    """The state of an earlier solve by ADMM, and whether to go on from it."""
+
+    saved: Saved
+    is_wanted: Flag
 
 
 class Risk(NamedTuple):
@@ -72,6 +83,7 @@ class Attempt(NamedTuple):
         is_warm: Whether the start comes from the solution of another game.
         risk: How much of the risk aversion applies.
         working_scenarios: In an aggregative game, those whose shared constraints are imposed.
+        resumption: What ADMM over all scenarios may go on from, in place of the start.
     """
 
     start: Start | WarmStart | None
@@ -81,6 +93,7 @@ class Attempt(NamedTuple):
     is_warm: Flag | None = None
     risk: Risk | None = None
     working_scenarios: Int[Array, " k"] | None = None
+    resumption: Resumption | None = None
 
 
 class Inputs(NamedTuple):

@@ -42,7 +42,7 @@ def run_loop(run: Runner, problem: Problem, settings: Settings, attempt: Attempt
     inputs = Inputs(
         problem=problem,
         settings=settings,
-        attempt=attempt._replace(start=None),
+        attempt=attempt._replace(start=None, resumption=None),
         invariants=invariants,
     )
 

@@ -24,7 +24,7 @@ from .._newton.scaling import Scheme
 from .._newton.search import Outcome, Search, Task, advance, first_iterate
 from .._newton.stopping import Errors
 from .._newton.terms import LONGEST
-from .._problem.formulation import Evaluation, Formulation, Query
+from .._problem.formulation import Evaluation, Formulation, Memory, Query
 from .._problem.start import Start
 from .._results.result import Counts
 from .._runtime.arrays import zeros_like_result
@@ -84,7 +84,11 @@ class Newton(Solver):
         )
 
     def init(
-        self, start: Start, point: Vector, evaluate: Callable[[SolverState], Iterate]
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
     ) -> NewtonState:
         formulation = self.formulation
         search = Search.at(point, formulation.num_variables, formulation.is_affine)

@@ -15,8 +15,9 @@ from .._kkt.system import Vector
 from .._newton.scaling import Scheme
 from .._newton.search import Outcome
 from .._newton.stopping import Errors
-from .._problem.formulation import Evaluation, Formulation, Memory, Query
+from .._problem.formulation import Answer, Evaluation, Formulation, Memory, Query
 from .._problem.start import Start
+from .._results.admm_state import AdmmResult
 from .._results.result import Counts
 from .._runtime.scalars import AnyFlag, Code, Flag
 from .findings import Findings
@@ -77,9 +78,13 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def init(
-        self, start: Start, point: Vector, evaluate: Callable[[SolverState], Iterate]
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
     ) -> SolverState:
-        """The state before the first turn, which is at this `point`.
+        """The state before the first turn, which is at this `point` with this `memory`.
 
         `evaluate` gives that turn's iterate. It serves only to find the shapes of what is carried.
         """
@@ -95,6 +100,22 @@ class Solver(abc.ABC):
     def meets_stop_rule(self, state: State) -> AnyFlag:
         """Whether a stopping rule of the method's own holds."""
         return np.False_
+
+    def has_proved_infeasible(self, state: State) -> AnyFlag:
+        """Whether the method has found a proof of its own that the game is infeasible."""
+        return np.False_
+
+    def confirms_divergence(self, state: State) -> AnyFlag:
+        """Whether it is the game's doing, and not the method's, if the point is far away."""
+        return np.True_
+
+    def amend_answer(self, answer: Answer, state: State) -> Answer:
+        """The answer with which the run ends, with what only the method knows."""
+        return answer
+
+    def admm_result(self, state: State) -> AdmmResult | None:
+        """The state from which a later solve can resume, if there is one."""
+        return None
 
 
 def patience_in_rounds(formulation: Formulation) -> int:

@@ -1,7 +1,7 @@
 """Build the `Solver` that the settings name."""
 
 from .._problem.formulation import Formulation
-from .admm import AdmmOnAll, AdmmOnWorkingSet
+from .admm import AdmmOnAll, AdmmOnWorkingSet, CheckOnly
 from .inputs import Inputs, SolverKind
 from .newton import Newton
 from .solver import Solver
@@ -10,6 +10,7 @@ _SOLVERS: dict[SolverKind, type[Solver]] = {
     SolverKind.NEWTON: Newton,
     SolverKind.ADMM_ON_WORKING_SET: AdmmOnWorkingSet,
     SolverKind.ADMM_ON_ALL: AdmmOnAll,
+    SolverKind.CHECK_ONLY: CheckOnly,
 }
 
 

@@ -4,14 +4,13 @@ The caller linearises the game at `Search.trial`, and `advance` answers with the
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.system import Vector
-from .._runtime.control import choose, loop
+from .._runtime.control import choose
 from .affine import MOST_STEPS, NOISE, AffineGame, Iterate, Request
 from .line_search import Line, Verdict, judge_trial, natural_residual, next_damping
 from .linearisation import Linearisation
@@ -224,33 +223,3 @@ def _along(
         damping=jnp.where(accepted, damping, search.damping),
         outcome=jnp.where(failed, Outcome.FAILED, outcome).astype(jnp.int32),
     )
-
-
-def solve_subgame(
-    solver: SubgameSolver,
-    linearise: Callable[[Vector], tuple[Linearisation, Units]],
-    start: Vector,
-    variables: int,
-    reduction: float,
-    active: Bool[Array, ""],
-) -> tuple[Line, Int[Array, ""]]:
-    """A whole search as one loop, and its steps. The answer is the base, where all is finite."""
-
-    def step(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        search, steps, cold = carry
-        at, units = linearise(search.trial)
-        task = Task(
-            reduction,
-            reduction,
-            cold=cold,
-            convexify=jnp.array(True),
-            is_bold=~cold,
-        )
-        search = advance(solver, search, at, units, units.values, task)
-        again = (search.outcome == Outcome.FAILED) & ~cold
-        return search.opened(again, 0.1), steps + search.steps, cold | again
-
-    first = Search.at(start, variables, affine=False).opened(active, 0)
-    search, steps, _ = loop(lambda c: c[0].running, step, (first, jnp.int32(0), jnp.array(False)))
-    assert search.line is not None
-    return search.line, steps

@@ -132,6 +132,10 @@ class Recourse(abc.ABC):
         """Note which scenarios are negligible at this point, if that is due. Say whether any is."""
 
     @abc.abstractmethod
+    def at_full_weight(self, point: Vector) -> Vector:
+        """A point of the game, with the multipliers that its scenarios would have by themselves."""
+
+    @abc.abstractmethod
     def separate(self, point: Vector, units: Units) -> Vector:
         """From a solution of the game, a start for those second stages by themselves."""
 

@@ -12,6 +12,7 @@ from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
 from .._runtime.control import repeat, staged
 from .._runtime.platform import by_chunk
 
+LEAST_PROBABILITY = 1e-12  # That a scenario with a second stage has, as a part of an even one.
 _FINER = 4  # So many more chunks, if those of padding can be skipped.
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.start import WarmStart
+from .._results.admm_state import AdmmResult, State
 from .._results.fields import Multipliers, SolutionFields, Work, assemble
 from .._results.result import Result
 from .._runtime.mesh import Each
@@ -124,6 +125,34 @@ class AsWritten(Reformulation):
             _jumps=self.lifted.suspects + (self.lifted.kinked if self.ignores_kinks else ()),
             _sampled=self.problem.data is not None,
             _row="scenario",
+            admm=None if result.admm is None else self.admm_state(result.admm),
+        )
+
+    def admm_state(self, result: AdmmResult) -> State:
+        """The state of ADMM, with the players in the user's container."""
+        container, saved = self.container, result.saved
+        copies, duals, (shared, equalities, *private), y = result.per_block.rows
+        *_, status = saved.per_block.rows
+        multipliers = assemble(
+            Multipliers,
+            constraints=shared,
+            equalities=equalities,
+            player_constraints=self._with_shares(jnp.multiply, private, tuple),
+            lower=None,
+            upper=None,
+            recourse_lower=None,
+            recourse_upper=None,
+        )
+        return assemble(
+            State,
+            x=container(result.x),
+            copies=container(copies),
+            duals=container(duals),
+            multipliers=multipliers,
+            iteration=saved.iteration,
+            status=status,
+            y=None if y is None else container(y),
+            _saved=saved.as_tuples(),
         )
 
     def _with_shares(

@@ -90,7 +90,7 @@ class CrowdAsBlocks(Reformulation):
             multipliers=multipliers,
             binding=binding,
             history=history,
-            _hidden=dataclasses.replace(by_block, history=None),
+            _hidden=dataclasses.replace(by_block, history=None, admm=None),
             _row="member",
         )
 

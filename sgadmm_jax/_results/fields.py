@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.survey import Fault
 from .._runtime.summary import Summary
+from .admm_state import State
 from .status import Status
 
 M = TypeVar("M", bound=eqx.Module)
@@ -123,6 +124,7 @@ class SolutionFields(Summary):
     _jumps: tuple[str, ...] = eqx.field(static=True, default=())
     _sampled: bool = eqx.field(static=True, default=True)
     _row: str = eqx.field(static=True, default="scenario")
+    admm: State | None = None
 
     @property
     def success(self) -> Bool[Array, ""]:

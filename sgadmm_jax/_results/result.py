@@ -11,6 +11,7 @@ from .._newton.scaling import Units
 from .._problem.formulation import Answer
 from .._problem.survey import Fault
 from .._runtime.scalars import AnyFlag, Code, Scalar
+from .admm_state import AdmmResult
 from .fields import History
 
 Tally: TypeAlias = Any  # A `Count`. In work that is yet to be added, it may be a number or a flag.
@@ -63,6 +64,7 @@ class Result(NamedTuple):
         history: Its iterations, if they were recorded.
         fault: Where a function of the user's was last not finite, if anywhere.
         is_on_kink: Whether a derivative jumps beside the answer. Only a probe can find that.
+        admm: The last state of ADMM over all scenarios, if that is the method.
     """
 
     status: Code
@@ -71,3 +73,4 @@ class Result(NamedTuple):
     history: History | None
     fault: Fault
     is_on_kink: AnyFlag = np.False_
+    admm: AdmmResult | None = None

@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `solution.status == Status.SOLVED` works inside and outside `jit`."""
@@ -17,6 +19,14 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 8
 
 
+def tally(statuses: np.ndarray) -> str:
+    """How many there are of each, by name, as in "3 SOLVED, 1 STALLED"."""
+    codes, counts = np.unique(statuses, return_counts=True)
+    return ", ".join(
+        f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+    )
+
+
 class SolveWarning(RuntimeWarning):
     """Issued when a solve outside `jit` ends with any status but `SOLVED`."""
 
@@ -30,7 +40,7 @@ _KINK = (
 
 FALLBACK = (
     " ADMM has not been tried, and may help if the game is monotone: give"
-    " method=ADMM(fallback=True)."
+    " method=Newton(fallback=True)."
 )
 
 ADVICE = {

@@ -12,7 +12,7 @@ from .._loop.inputs import Attempt, SolverKind
 from .._reformulate.lifted import Staged
 from .._results.status import Status
 from .._runtime.control import choose
-from .._runtime.scalars import Count, Flag, Scalar
+from .._runtime.scalars import Code, Count, Flag, Scalar
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
 
@@ -113,10 +113,13 @@ class AlternateWithAdmm(Rule):
 
 
 class ProveInfeasibility(Rule):
-    """If progressive hedging stalls, let Newton's method try to prove that the game is infeasible.
+    """If ADMM stalls, let Newton's method try to prove that the game is infeasible.
 
-    ADMM has no such proof of its own. The user has asked for no polish, so any other end of that
-    attempt is discarded.
+    ADMM finds a scenario that is infeasible by itself, but not scenarios that conflict with each
+    other. The user has asked for ADMM, so Newton's attempt is discarded unless it finds the game
+    infeasible or unbounded. Like the
+    fallback, this rule is left out of a traced program. Only `ADMM(polish=False)` always has it for
+    a game with a second stage, since it was released so.
     """
 
     solvers = (SolverKind.NEWTON,)
@@ -126,23 +129,28 @@ class ProveInfeasibility(Rule):
     @staticmethod
     def applies_to(job: Job) -> bool:
         method = job.settings.method
-        return isinstance(job.problem, Staged) and not method.polish and not method._as_printed
+        if job.settings.solver != SolverKind.ADMM_ON_ALL or method.polish or method.is_as_printed:
+            return False
+        return bool(job.has_fallback) or (
+            method.is_older_spelling and isinstance(job.problem, Staged)
+        )
 
-    def begin(self, attempt: Attempt) -> tuple[Attempt, None]:
-        return attempt, None
+    def begin(self, attempt: Attempt) -> tuple[Attempt, Code]:
+        """The note is the status with which ADMM ended."""
+        return attempt, jnp.int32(Status.STALLED)
 
-    def review(self, note: None, situation: Situation) -> Proposal:
+    def review(self, note: Code, situation: Situation) -> Proposal:
         latest, total = situation.latest, situation.total
         was_proof = jnp.asarray(situation.attempt.solver == int(SolverKind.NEWTON))
-        is_discarded = was_proof & ~has_status(latest, Status.INFEASIBLE)
-        as_admm_left_it = total._replace(
-            status=jnp.int32(Status.STALLED), best=situation.earlier.best
-        )
+        is_discarded = was_proof & ~has_status(latest, Status.INFEASIBLE, Status.DIVERGED)
+        as_admm_left_it = total._replace(status=note, best=situation.earlier.best)
+        is_stuck = has_status(latest, Status.STALLED, Status.NONFINITE)
+        is_stuck &= is_above_rounding(latest) & (latest.best.residual < jnp.inf)
         return Proposal(
-            is_made=~was_proof & has_status(latest, Status.STALLED) & (situation.left > 0),
+            is_made=~was_proof & is_stuck & (situation.left > 0),
             attempt=situation.default._replace(
                 start=self.start_at(latest), solver=jnp.int32(SolverKind.NEWTON)
             ),
-            note=None,
+            note=latest.status,
             total=choose(is_discarded, as_admm_left_it, total),
         )

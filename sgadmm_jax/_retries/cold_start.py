@@ -22,7 +22,7 @@ class DropWarmStart(Rule):
     def applies_to(job: Job) -> bool:
         """The rounds of a screened aggregative game start warm, each from the one before."""
         may_start_warm = job.first.start is not None or job.shared_constraints is not None
-        return may_start_warm and not job.settings.method._as_printed
+        return may_start_warm and not job.settings.method.is_as_printed
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Flag]:
         assert attempt.is_warm is not None

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from .._admm.method import ADMM
+from .._admm.method import Method
 from .._loop.inputs import Attempt, Settings, SolverKind
 from .._problem.problem import Problem
 from .._reformulate.lifted import Staged
@@ -40,9 +40,9 @@ class Job:
         return dataclasses.replace(self.lifted_kinks, each=self.problem.each)
 
 
-def first_solver(method: ADMM, problem: Problem) -> SolverKind:
+def first_solver(method: Method, problem: Problem) -> SolverKind:
     """The solver with which a method begins. A lifted game has no working set."""
-    if method.screening and method.polish:
+    if method.is_newton:
         return SolverKind.NEWTON
     if method.screening and not isinstance(problem, Staged):
         return SolverKind.ADMM_ON_WORKING_SET

@@ -78,7 +78,8 @@ def first_pass(job: Job) -> Job:
 def second_pass(job: Job, first: Attempt) -> Job:
     """The job for the lifted game."""
     problem = job.lifted_problem
-    settings = dataclasses.replace(job.settings, solver=first_solver(job.settings.method, problem))
+    solver = first_solver(job.settings.method, problem)
+    settings = dataclasses.replace(job.settings, solver=solver, returns_admm_state=False)
     return Job(problem=problem, settings=settings, first=first, has_fallback=job.has_fallback)
 
 
@@ -112,7 +113,8 @@ def _join(first: Result, second: Result) -> Conclusion:
         values=lifted.values._replace(lifted=None), binding=lifted.binding
     )
     best = first.best._replace(answer=answer, residual=second.best.residual)
-    result = with_earlier_work(second, first)._replace(best=choose(is_taken, best, first.best))
+    result = with_earlier_work(second, first)
+    result = result._replace(best=choose(is_taken, best, first.best), admm=first.admm)
     return Conclusion(result=result, lifted=LiftedAnswer(answer=lifted, is_taken=is_taken))
 
 

@@ -147,6 +147,7 @@ def _ordinary_attempt(job: Job, last: Attempt, left: Count) -> Attempt:
         solver=jnp.int32(job.settings.solver),
         is_warm=jnp.array(False),
         risk=None if last.risk is None else whole_risk,
+        resumption=last.resumption and last.resumption._replace(is_wanted=jnp.array(False)),
     )
 
 
@@ -180,14 +181,21 @@ def _by_chosen_solver(
     if len(solvers) == 1:
         return functions[0], placeholders[0]
 
+    # The solvers are sorted, so any that returns a state of ADMM comes last.
+    placeholder = placeholders[-1]
+
+    def run_instead(function: Callable[[Attempt], Result], attempt: Attempt, old: Result) -> Result:
+        new = function(attempt)
+        return new if old is None or new.admm is not None else new._replace(admm=old.admm)
+
     def make_attempt(attempt: Attempt) -> Result:
-        result = placeholders[0]
+        result = placeholder
         for solver, function in zip(solvers, functions, strict=True):
             is_chosen: AnyFlag = run.read(attempt.solver) == int(solver)
-            result = run.when(is_chosen, lambda _, function=function: function(attempt), result)  # type: ignore[misc]
+            result = run.when(is_chosen, functools.partial(run_instead, function, attempt), result)
         return result
 
-    return make_attempt, placeholders[0]
+    return make_attempt, placeholder
 
 
 _BEGIN = JittedStep(begin)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._loop.inputs import Attempt
+from .._loop.inputs import Attempt, SolverKind
 from .._results.fields import History
 from .._results.result import Result
 from .._results.status import Status
@@ -16,7 +16,8 @@ def add_attempt(earlier: Result, latest: Result, *, attempt: Attempt, is_first: 
     """The result of all attempts, from that of the `earlier` ones and that of the `latest`.
 
     It has the latest status. It has the latest point too, unless that attempt reached no verdict on
-    the game itself and an earlier point is better.
+    the game itself and an earlier point is better. Any state of ADMM is that of ADMM's last
+    attempt.
     """
     best, has_verdict = latest.best, is_among(latest.status, Status.SOLVED, Status.INFEASIBLE)
     if attempt.risk is not None:  # A game with less risk only gives a start.
@@ -28,7 +29,10 @@ def add_attempt(earlier: Result, latest: Result, *, attempt: Attempt, is_first: 
         )
     keeps_earlier = ~is_first & ~has_verdict & (earlier.best.merit < best.merit)
     total = with_earlier_work(latest, earlier, is_counted=~is_first)
-    return total._replace(best=choose(keeps_earlier, earlier.best, best))
+    admm = earlier.admm
+    if latest.admm is not None:
+        admm = choose(jnp.asarray(attempt.solver == int(SolverKind.ADMM_ON_ALL)), latest.admm, admm)
+    return total._replace(best=choose(keeps_earlier, earlier.best, best), admm=admm)
 
 
 def with_earlier_work(later: Result, earlier: Result, is_counted: AnyFlag = True) -> Result:

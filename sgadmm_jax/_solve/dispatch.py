@@ -143,7 +143,7 @@ def checked_pattern(problem: Problem, options: Options, *, is_plain: bool) -> Pa
 def _is_newton_alone(options: Options) -> bool:
     """Whether the user has not asked for ADMM in any role."""
     method = options.method
-    return bool(method.screening and method.polish and not method.fallback)
+    return bool(method.is_newton and not method.fallback)
 
 
 def _refuse_reference(options: Options, reason: str) -> None:

@@ -118,7 +118,9 @@ def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> 
     answer, iterations = result.best.answer, concrete(result.counts.full_iterations)
     if isinstance(job.problem, Staged):
         return answer
-    if iterations is None:
+    if job.settings.solver in (SolverKind.ADMM_ON_ALL, SolverKind.CHECK_ONLY):
+        may_be_by_admm = True
+    elif iterations is None:
         traced = dataclasses.replace(job, has_fallback=bool(job.has_fallback))
         may_be_by_admm = SolverKind.ADMM_ON_ALL in solvers_for(first_pass(traced))
     else:

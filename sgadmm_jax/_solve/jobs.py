@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._admm.method import ADMM
 from .._loop.ends import finish, init
 from .._loop.formulations import with_costs
-from .._loop.inputs import Attempt, Inputs, Settings, SolverKind
+from .._loop.inputs import Attempt, Inputs, Resumption, Settings, SolverKind
+from .._problem.problem import Problem
 from .._problem.start import WarmStart
 from .._reformulate.reformulation import Reformulation
-from .._results.fields import assemble
+from .._results.admm_state import Saved
 from .._results.result import Result
 from .._results.status import Status
 from .._retries.job import Job, first_solver
 from .._runtime.arrays import cast
-from .._runtime.compile import compiled
+from .._runtime.compile import compiled, is_eager
 from .._runtime.mesh import Each
+from .._runtime.scalars import is_among
 from .options import Options
 from .size import check_history_size
 
@@ -32,16 +33,18 @@ def job_for(reformulation: Reformulation, options: Options) -> Job:
         start=_warm_start(reformulation, options),
         max_iterations=cast(options.max_iterations * options.takes_steps, np.dtype(np.int32)),
         tol=options.tol,
+        resumption=_resumption(options, problem),
     )
     settings = Settings(
         x0=reformulation.x0,
         # The loop does not depend on the fallback, so its programs must not be keyed on it.
-        method=assemble(ADMM, **vars(method) | {"fallback": None}),
+        method=dataclasses.replace(method, fallback=None),
         reference=_reference(reformulation, options),
         is_held=cast(options.is_held, np.dtype(bool)),
         solver=first_solver(method, problem),
         history_length=history_length,
         shows_progress=options.progress,
+        returns_admm_state=_returns_admm_state(options),
     )
     lifted_kinks = reformulation.lifted_kinks
     return Job(
@@ -62,6 +65,33 @@ def _warm_start(reformulation: Reformulation, options: Options) -> WarmStart | N
     return None
 
 
+def _resumption(options: Options, problem: Problem) -> Resumption | None:
+    """The warm start's state of ADMM, if this solve is by ADMM too.
+
+    The paper's method always goes on from it. The adaptive one does so only if it was cut short.
+    After a success, duals that balance the present data are the better start.
+    """
+    earlier, method = options.warm_start, options.method
+    if earlier is None or earlier.admm is None or not method.is_admm_alone:
+        return None
+    if options.mesh is not None and len(earlier.admm.status) != problem.count:
+        return None  # Its arrays could not be shared out with these scenarios.
+    unfinished = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED_EARLY)
+    is_wanted = is_among(earlier.status, *unfinished, *[Status.SOLVED] * method.is_as_printed)
+    return Resumption(saved=Saved.from_tuples(earlier.admm._saved), is_wanted=is_wanted)
+
+
+def _returns_admm_state(options: Options) -> bool:
+    """Whether the solution is to have the state of ADMM.
+
+    A program for an earlier release may carry a solution that has none through a `scan`, whose
+    carry cannot change its structure. So `ADMM(...)` adds none to a traced warm start.
+    """
+    earlier, method = options.warm_start, options.method
+    keeps_structure = earlier is not None and earlier.admm is None and not is_eager(earlier)
+    return method.is_admm_alone and not (method.is_older_spelling and keeps_structure)
+
+
 def _reference(reformulation: Reformulation, options: Options) -> WarmStart | None:
     if options.reference is None:
         return None
@@ -76,7 +106,8 @@ def _reference(reformulation: Reformulation, options: Options) -> WarmStart | No
 def unsolved(job: Job) -> Result:
     """The job's start as a result, with the status `MAX_ITERATIONS`. No solver is traced."""
     problem = dataclasses.replace(job.problem, axes=())
-    settings = dataclasses.replace(job.settings, solver=SolverKind.NEWTON)
+    solver = job.settings.solver if job.settings.returns_admm_state else SolverKind.NEWTON
+    settings = dataclasses.replace(job.settings, solver=solver)
     inputs = Inputs(problem=problem, settings=settings, attempt=job.first)
     return _start_as_result(jax.lax.stop_gradient(inputs))
 

@@ -6,14 +6,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._admm.method import ADMM
+from .._admm.method import Method
 from .._model.scalars import SIZE_LIMIT, positive_number, positive_scalar, whole_number
 from .._results.fields import SolutionFields
 from .._runtime.precision import Precision
 from .._runtime.scalars import AnyFlag, Count
 from .._tracing.integers import LIMIT
+from .methods import AnyMethod, Newton
 
-_DEFAULT_METHOD = ADMM()
+_DEFAULT_METHOD = Newton()
 _INTERNAL = ("is_held", "recourse", "takes_steps", "live")
 
 
@@ -56,7 +57,6 @@ class Options(NamedTuple):
 
     def checked(self, dtype: np.dtype) -> "Options":
         """The same options, with the defaults filled in, and each number in its proper type."""
-        _check_instance("method", self.method, ADMM, "ADMM")
         _check_instance("mesh", self.mesh, Mesh, "Mesh")
         _check_instance("warm_start", self.warm_start, SolutionFields, "Solution")
         _check_instance("reference", self.reference, SolutionFields, "Solution")
@@ -76,7 +76,7 @@ class Options(NamedTuple):
         return self._replace(
             tol=positive_scalar(tol, "tol", dtype),
             max_iterations=min(whole_number(self.max_iterations, "max_iterations", 0), LIMIT),
-            method=self.method or _DEFAULT_METHOD,
+            method=method_of(self.method),
             progress=bool(self.progress),
             history=bool(self.history) or self.reference is not None,
             smoothing=smoothing,
@@ -84,6 +84,14 @@ class Options(NamedTuple):
             size_limit=whole_number(self.size_limit, "size_limit"),
             time_limit=None if seconds is None else positive_number(seconds, "time_limit"),
         )
+
+
+def method_of(given: Any) -> Method:
+    """The `method=` of a call, as the solver reads it."""
+    if isinstance(given, Method):  # The options have been checked before.
+        return given
+    _check_instance("method", given, AnyMethod, "ADMM, Newton or ScenarioADMM")
+    return (_DEFAULT_METHOD if given is None else given)._for_solver()
 
 
 def _check_instance(name: str, value: object, kind: type, kind_name: str) -> None:

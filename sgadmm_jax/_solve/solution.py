@@ -1,7 +1,9 @@
 """What a user gets back from `solve`, and how it explains itself in words."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -9,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._problem.layout import flatten
 from .._problem.survey import NOWHERE
 from .._results.fields import SolutionFields
-from .._results.status import ADVICE, FALLBACK, SolveWarning, Status
+from .._results.status import ADVICE, FALLBACK, SolveWarning, Status, tally
 from .._runtime.arrays import concrete
 from .._runtime.precision import Precision
 from .._runtime.summary import numbers
@@ -25,7 +27,8 @@ _STUCK = (Status.NONFINITE, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_L
 class Solution(SolutionFields):
     """The result of `solve`: a pytree, which prints as a short summary.
 
-    To keep one, pickle it. Every later release can load the pickle.
+    Under `vmap` it is a batch, and `solution[i]` is one of its solutions. To keep one, pickle it.
+    Every later release can load the pickle.
 
     Attributes:
         x: The decisions, like `x0`, behind a leading axis of any nodes or members. After a failure,
@@ -42,6 +45,7 @@ class Solution(SolutionFields):
         work: How much each stage of the method did.
         history: Every iteration, if `history=True` was given.
         y: For a `TwoStageGame`, the second stage: like `y0`, behind a leading axis of scenarios.
+        admm: The last `admm.State` if the method was `ScenarioADMM`, and otherwise `None`.
     """
 
     @classmethod
@@ -64,6 +68,28 @@ class Solution(SolutionFields):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(fields_from(state))
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some solutions of a batch. The index applies to the axes of `status`, as in NumPy."""
+        shape = self.status.shape
+        if not shape:
+            raise TypeError("index: expected a batch of solutions, such as vmap returns, got one")
+        positions = np.arange(math.prod(shape)).reshape(shape)
+        # NumPy refuses an index that is out of range, which also ends a loop over the batch.
+        is_traced = any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index))
+        chosen = (jnp.asarray(positions) if is_traced else positions)[index]
+
+        def pick(leaf: Array) -> Array:
+            rows = leaf.reshape(positions.size, *leaf.shape[len(shape) :])
+            return (jnp.asarray(rows) if is_traced else rows)[chosen, ...]
+
+        return jax.tree.map(pick, self)
+
+    @property
+    def status_name(self) -> Any:
+        """The name of the `Status`, or for a batch an array of names. Not for use inside `jit`."""
+        names = np.array([status.name for status in Status])[np.asarray(self.status)]
+        return names if names.ndim else str(names)
+
     @property
     def binding_scenarios(self) -> Int[Array, " k"]:
         """The indices at which `binding` is true. Not for use inside `jit`."""
@@ -77,9 +103,11 @@ class Solution(SolutionFields):
         if status == Status.NONFINITE:
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
-            cause = f"{self._case.capitalize()}s in conflict: {self._list_binding()}. "
-            if self._row == "member":
-                cause = f"A member's own constraints cannot hold, or else: {cause}"
+            cause = self._describe_conflict()
+        if status in _STUCK and (failed := self._subgames_with(Status.STALLED, Status.NONFINITE)):
+            cause += f"In the last iteration, the subgame solver failed in {failed}. "
+        if status in _STUCK and (infeasible := self._subgames_with(Status.INFEASIBLE)):
+            cause += f"The solver found no feasible point for the subgame in {infeasible}. "
         if status in _STUCK and self._jumps:
             cause += (
                 f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
@@ -95,6 +123,22 @@ class Solution(SolutionFields):
         """What each entry of `binding` stands for."""
         return "node" if self._row == "node" else "scenario"
 
+    def _describe_conflict(self) -> str:
+        if self._row != "node" and (alone := self._subgames_with(Status.INFEASIBLE)):
+            return f"The subgame is infeasible by itself in {alone}. "
+        conflict = f"{self._case.capitalize()}s in conflict: {_listed(self.binding)}. "
+        if self._row == "member":
+            return f"A member's own constraints cannot hold, or else: {conflict}"
+        return conflict
+
+    def _subgames_with(self, *statuses: Status) -> str:
+        """In words, the blocks of ADMM whose last subgames ended so. It is empty if none did."""
+        known = None if self.admm is None else concrete(self.admm.status)
+        if known is None or not (is_among := np.isin(known, statuses)).any():
+            return ""
+        kind = "path" if self._row == "node" else self._row
+        return f"{kind}{'s' if is_among.sum() > 1 else ''} {_listed(is_among)}"
+
     def _describe_fault(self) -> str:
         scenario, source = map(int, self._fault)
         if scenario == NOWHERE:
@@ -109,10 +153,6 @@ class Solution(SolutionFields):
             "jnp.where. "
         )
 
-    def _list_binding(self) -> str:
-        index = np.flatnonzero(self.binding).tolist()
-        return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
-
     def _key(self) -> Array:
         return self.status
 
@@ -121,7 +161,7 @@ class Solution(SolutionFields):
         binding = "spread over several processes"
         if concrete(self.binding) is not None:
             count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} {self._case}s"
-            binding = f"{count}: {self._list_binding()}".rstrip(": ")
+            binding = f"{count}: {_listed(self.binding)}".rstrip(": ")
         return [
             f"Solution: {Status.SOLVED.name if self.success else self.message}",
             f"  residual    {float(self.residual):.2e}",
@@ -132,9 +172,13 @@ class Solution(SolutionFields):
         ]
 
     def _batch_line(self) -> str:
-        codes, counts = np.unique(self.status, return_counts=True)
-        tally = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True))
-        return f"Solution batch of shape {self.status.shape}: {tally}"
+        return f"Solution batch of shape {self.status.shape}: {tally(np.asarray(self.status))}"
+
+
+def _listed(flags: Any) -> str:
+    """The first few indices at which a flag is set."""
+    index = np.flatnonzero(flags).tolist()
+    return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
 
 
 def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> None:

@@ -14,7 +14,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._admm.method import ADMM
 from .._model.crowd import AggregativeGame
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.scalars import SIZE_LIMIT
@@ -22,10 +21,12 @@ from .._newton.sensitivity import Barrier
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.reformulation import Reformulation
+from .._retries.job import Job
 from .._runtime.compile import is_eager
 from .dispatch import reformulate, reformulate_problem
 from .implicit import run_differentiably
 from .jobs import job_for
+from .methods import AnyMethod
 from .options import Options
 from .program import run_plainly
 from .solution import Solution, warn_on_failure
@@ -39,7 +40,7 @@ def solve(
     y0: Any = None,
     tol: Any = None,
     max_iterations: int = 2000,
-    method: ADMM | None = None,
+    method: AnyMethod | None = None,
     warm_start: Solution | None = None,
     weights: Any = None,
     mesh: Mesh | None = None,
@@ -66,9 +67,10 @@ def solve(
         y0: For a `TwoStageGame`, the start of one scenario's second stage, likewise.
         tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
         max_iterations: The most iterations to take, in all attempts together.
-        method: `ADMM()` by default.
+        method: `Newton()`, the default, or `ScenarioADMM()`.
         warm_start: An earlier solution to start from. Its multipliers are used if it succeeded
             and has as many scenarios. If the solve from there gets stuck, it starts again at `x0`.
+            `ScenarioADMM` resumes from the state in which an unfinished solve has left it.
         weights: The scenarios' probabilities in the costs; they are scaled to sum to one.
         mesh: Devices to shard the scenarios over.
         progress: Show a progress bar.
@@ -120,7 +122,11 @@ def solve_problem(
 
 def solve_reformulated(reformulation: Reformulation, options: Options) -> Solution:
     """Solve a reformulated game, with the checked options that came with it."""
-    job = job_for(reformulation, options)
+    return solve_job(job_for(reformulation, options), reformulation, options)
+
+
+def solve_job(job: Job, reformulation: Reformulation, options: Options) -> Solution:
+    """Run a job, plainly or under its derivative rule, and give its result as the user's."""
     barrier = Barrier(smoothing=options.smoothing, relaxation=options.relaxation)
     if is_eager((job, barrier)):
         conclusion = run_plainly(job, options.mesh, options.time_limit)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._results.admm_state import State as AdmmState
 from .._results.fields import History, Multipliers, SolutionFields, Work
 from .._runtime.arrays import concrete
 from .._runtime.mesh import Each
@@ -30,6 +31,9 @@ def state_of(solution: SolutionFields) -> State:
     fields["work"] = _fields(fields["work"])
     if fields["history"] is not None:
         fields["history"] = _fields(fields["history"])
+    if fields["admm"] is not None:
+        admm = _fields(fields["admm"])
+        fields["admm"] = admm | {"multipliers": _fields(admm["multipliers"])}
     if isinstance(fields["_hidden"], tuple):  # For a crowd it is a `Solution`, which stores itself.
         shared, per_scenario = fields["_hidden"]
         fields["_hidden"] = (shared, per_scenario.rows)
@@ -44,6 +48,8 @@ def fields_from(state: State) -> dict[str, Any]:
     fields["work"] = Work(**fields["work"])
     if fields["history"] is not None:
         fields["history"] = History(**fields["history"])
+    if (admm := fields["admm"]) is not None:
+        fields["admm"] = AdmmState(**admm | {"multipliers": Multipliers(**admm["multipliers"])})
     if isinstance(fields["_hidden"], tuple):
         shared, per_scenario = fields["_hidden"]
         fields["_hidden"] = (shared, Each(per_scenario))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._problem.survey import NOWHERE
 
-VERSION = 4
+VERSION = 5
 
 State = dict[str, Any]
 
@@ -92,8 +92,14 @@ def _from_version_3(state: State) -> State:
     return {"version": 4, "has_jax_arrays": False, "fields": fields}
 
 
+def _from_version_4(state: State) -> State:
+    """Version 5 added the state of ADMM."""
+    return state | {"version": 5, "fields": state["fields"] | {"admm": None}}
+
+
 _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
+    4: _from_version_4,
 }

@@ -9,7 +9,7 @@ from benchmarks import reference
 from ..planted import plant, wide_options
 from ..quadratic import flat, quietly
 
-ALONE = sg.ADMM(screening=False, polish=False)
+ALONE = sg.ScenarioADMM()
 
 
 @pytest.mark.slow
@@ -31,13 +31,18 @@ def test_planted_games(seed):
 
 
 @pytest.mark.slow
-def test_kept_inverses_leave_algorithm_1_as_it_is(monkeypatch):
-    """On costs that are not quadratic, beside the subgame solver taking every subgame."""
-    example, options = sg.games.market(20), {"method": sg.ADMM.paper(0.1), "history": True}
-    kept = quietly(sg.solve, *example, max_iterations=15, **options)
-    monkeypatch.setattr("sgadmm_jax._admm.algorithm._MOST_KEPT", 0)
-    solved = quietly(sg.solve, *example, max_iterations=16, **options)  # A program of its own.
-    assert kept.binding.any() and kept.work.newton_steps != solved.work.newton_steps
-    np.testing.assert_allclose(
-        np.hstack(kept.history.x), np.hstack(solved.history.x)[:16], atol=1e-8
-    )
+def test_reusing_factors_changes_the_work_and_not_the_iterates():
+    """On costs that are not quadratic. Without it, each subgame solver does all the work itself."""
+    example = sg.games.market(20)
+    methods = [
+        sg.ScenarioADMM.paper(0.1),
+        sg.ScenarioADMM.paper(0.1, reuse_factors=False),
+        sg.ScenarioADMM.paper(0.1, sg.FischerBurmeister(), reuse_factors=False),
+    ]
+    solutions = [
+        quietly(sg.solve, *example, method=method, max_iterations=15) for method in methods
+    ]
+    assert solutions[0].binding.any()
+    assert len({int(solution.work.newton_steps) for solution in solutions}) == 3
+    for solution in solutions[1:]:
+        np.testing.assert_allclose(flat(solution.x), flat(solutions[0].x), atol=1e-8)

@@ -42,6 +42,22 @@ def run(name, precision, warm, seeds):
         return [_trial(name, precision, warm, seed) for seed in seeds]
 
 
+def solver(name, method):
+    """A function that solves a `Case` in float64 by this method, with no derivative.
+
+    It returns the outcome and the solution.
+    """
+    solve = jax.jit(lambda data, start: FAMILIES[name].solve(data, start, 0.0, method=method))
+
+    def judged(case):
+        solution, x = solve(*jax.tree.map(lambda a: np.asarray(a, float), (case.data, case.start)))
+        is_feasible = case.answer is not None
+        error = np.abs((np.asarray(x) - case.answer) / case.unit).max() if is_feasible else np.nan
+        return _outcome(sg.Status(int(solution.status)), is_feasible, error, 0, "float64"), solution
+
+    return judged
+
+
 def _trial(name, precision, warm, seed):
     rng = np.random.default_rng(seed)
     case = FAMILIES[name].draw(rng)
@@ -93,7 +109,7 @@ def _programs(name):
     """Jitted solves in forward and reverse mode. Each gives the solution, x and a derivative."""
 
     def solve(data, start, parameter, warm_start=None):
-        options = {"method": sg.ADMM(fallback=False), "warm_start": warm_start}
+        options = {"method": sg.Newton(fallback=False), "warm_start": warm_start}
         solution, x = FAMILIES[name].solve(data, start, parameter, **options)
         return x, solution
 

@@ -28,7 +28,7 @@ def test_float32_without_x64_is_never_wrong():
     with jax.enable_x64(False):
         for seed in range(20):
             planted = plant(seed, 12)
-            solution = quietly(planted.solve, np.float32, method=sg.ADMM(fallback=False))
+            solution = quietly(planted.solve, np.float32, method=sg.Newton(fallback=False))
             assert solution.x[0].dtype == solution.y[0].dtype == np.float32
             solved += bool(solution.success)
             if solution.success and planted.unique:

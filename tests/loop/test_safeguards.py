@@ -29,7 +29,7 @@ from ..campaign import trials
 
 pytestmark = pytest.mark.slow
 
-ALONE = sg.ADMM(fallback=False)
+ALONE = sg.Newton(fallback=False)
 FIRST_SEED = 2 * 10**9
 
 # A family of the campaign, a precision, and seeds that stall without the heuristic.

@@ -13,7 +13,7 @@ from ..quadratic import COUNT, SOLVER_NAMES, SOLVERS, arguments, binding, flat, 
 @pytest.fixture(params=SOLVERS, ids=SOLVER_NAMES)
 def solve(request):
     def solve(*args, **options):
-        solution = sg.solve(*args, method=sg.ADMM(subgame=request.param), **options)
+        solution = sg.solve(*args, method=sg.Newton(request.param), **options)
         assert solution.success
         return solution
 
@@ -153,5 +153,5 @@ def test_a_tolerated_error_in_a_row_of_fixed_variables_blocks_no_step():
 @pytest.mark.parametrize("start", [2.001, 9.0, 1e3])
 def test_steps_stay_in_a_domain_that_no_bound_marks(start):
     game = sg.Game([lambda x, floor: x[0] - jnp.log(x[0] - floor)])
-    solution = sg.solve(game, np.array([2.0]), (start,), method=sg.ADMM(fallback=False))
+    solution = sg.solve(game, np.array([2.0]), (start,), method=sg.Newton(fallback=False))
     assert solution.x[0] == pytest.approx(3)

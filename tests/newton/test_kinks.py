@@ -49,7 +49,7 @@ MISSES = sg.Game([miss(0), miss(1)])
 @pytest.mark.parametrize("subgame", SOLVERS, ids=SOLVER_NAMES)
 def test_absolute_errors(subgame, width, unit, distance):
     aim = np.array([7.0, -2.0])
-    x = solve(MISSES, {"aim": aim[None]}, 1, width, unit, distance, method=sg.ADMM(subgame=subgame))
+    x = solve(MISSES, {"aim": aim[None]}, 1, width, unit, distance, method=sg.Newton(subgame))
     np.testing.assert_allclose(x, np.linalg.solve([[1, 0.3], [-0.3, 1]], aim), atol=1e-6)
 
 

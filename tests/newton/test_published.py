@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("solver", SOLVERS, ids=S
 
 
 def solve(game, x0, solver):
-    solution = sg.solve(game, None, x0, method=sg.ADMM(subgame=solver))
+    solution = sg.solve(game, None, x0, method=sg.Newton(solver))
     assert solution.success
     return solution
 

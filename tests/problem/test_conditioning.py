@@ -10,7 +10,7 @@ import sgadmm_jax as sg
 
 from ..quadratic import quietly
 
-NEWTON = sg.ADMM(fallback=False)
+NEWTON = sg.Newton(fallback=False)
 
 
 @pytest.mark.parametrize("tiny", [0.1 + 0.2 - 0.3, 1e-12, 1e-10, 1e-7, 1e-5])

@@ -102,9 +102,7 @@ def test_a_unicycle_with_states_as_variables(atol):
     np.testing.assert_allclose(controls.ravel(), expected, atol=max(atol, 1e-5))
 
 
-@pytest.mark.parametrize(
-    "method", [sg.ADMM(), sg.ADMM(screening=False, polish=False)], ids=["default", "admm"]
-)
+@pytest.mark.parametrize("method", [sg.Newton(), sg.ScenarioADMM()], ids=["default", "admm"])
 def test_a_variable_held_at_zero(method):
     game = sg.Game(
         [lambda x, theta: (x[0][0] - theta) ** 2 + x[0][1] ** 2],

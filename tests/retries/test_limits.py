@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sgadmm_jax as sg
-from sgadmm_jax._admm import algorithm
+from sgadmm_jax._admm import driver
 from sgadmm_jax._runtime import plain
 
 from ..quadratic import binding
@@ -91,13 +91,13 @@ def test_a_crowd_that_runs_out_of_time_counts_the_scenarios_that_it_left_out(clo
 
 @pytest.mark.parametrize(("fallback", "copies"), [(None, 1), (True, 2)])
 def test_admm_on_the_working_set_traces_a_fallback_only_if_asked(monkeypatch, fallback, copies):
-    traced, run = [], algorithm.run
+    traced, run = [], driver.run
 
     def watched(blocks, *arguments, **options):
         traced.append(blocks.scenarios.count)
         return run(blocks, *arguments, **options)
 
-    monkeypatch.setattr(algorithm, "run", watched)
+    monkeypatch.setattr(driver, "run", watched)
     game, data, x0 = binding()
     data = {name: values[:37] for name, values in data.items()}  # No other test has traced it.
     method = sg.ADMM(polish=False, fallback=fallback)

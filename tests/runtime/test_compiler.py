@@ -7,7 +7,7 @@ import pytest
 
 import sgadmm_jax as sg
 
-NO_FALLBACK = sg.ADMM(fallback=False)
+NO_FALLBACK = sg.Newton(fallback=False)
 DATA = np.random.default_rng(0).normal(size=(21, 2))
 MEAN = DATA.mean(0)
 
@@ -61,7 +61,7 @@ def sparse(data):
 def by_admm(data):
     game, method = (
         sg.Game([lambda x, t: (x[0] - t[0]) ** 2]),
-        sg.ADMM(screening=False, polish=False),
+        sg.ScenarioADMM(),
     )
     return sg.solve(game, data, (0.0,), method=method)
 

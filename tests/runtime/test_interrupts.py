@@ -16,7 +16,7 @@ from ..quadratic import binding, flat
 pytestmark = pytest.mark.slow
 
 # It would take millions of iterations.
-ENDLESS = {"method": sg.ADMM.paper(rho=1e4), "max_iterations": 10**9}
+ENDLESS = {"method": sg.ScenarioADMM.paper(rho=1e4), "max_iterations": 10**9}
 
 
 @pytest.fixture

@@ -51,7 +51,10 @@ def test_explicit_axes_and_fewer_scenarios_than_devices():
 
 
 def test_papers_method_takes_the_same_steps():
-    planted, options = plant(2, count=10), {"method": sg.ADMM.paper(0.5), "max_iterations": 15}
+    planted, options = (
+        plant(2, count=10),
+        {"method": sg.ScenarioADMM.paper(0.5), "max_iterations": 15},
+    )
     sharded = quietly(planted.solve, mesh=jax.make_mesh((4,), ("scenarios",)), **options)
     np.testing.assert_allclose(
         np.concatenate(sharded.x), np.concatenate(quietly(planted.solve, **options).x), atol=1e-10

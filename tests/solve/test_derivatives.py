@@ -69,7 +69,7 @@ def test_forward_mode(expected):
 
 
 def test_reverse_mode_around_jit_with_fischer_burmeister(expected):
-    method = sg.ADMM(subgame=sg.FischerBurmeister())
+    method = sg.Newton(sg.FischerBurmeister())
     jacobian = jax.jacrev(jax.jit(lambda p: outputs(p, method=method)))(POINT)
     np.testing.assert_allclose(jacobian, expected[0], atol=2e-6)
 
@@ -83,7 +83,7 @@ def test_hessian(expected):
 
 @pytest.mark.slow
 def test_papers_method_has_the_same_derivative(expected):
-    options = {"method": sg.ADMM.paper(rho=0.3), "tol": 1e-9, "max_iterations": 20_000}
+    options = {"method": sg.ScenarioADMM.paper(rho=0.3), "tol": 1e-9, "max_iterations": 20_000}
     direction = np.linspace(1, 2, len(POINT))
     _, change = jax.jvp(lambda p: outputs(p, **options), (POINT,), (direction,))
     np.testing.assert_allclose(change[:8], expected[0][:8] @ direction, atol=1e-5)

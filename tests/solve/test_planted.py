@@ -19,7 +19,7 @@ seeded = settings(max_examples=40, deadline=None, derandomize=True, database=Non
 @given(seed=st.integers(0, 10**6))
 def test_random_games_are_solved(solver, seed):
     planted = plant(seed, (2, 3, 1), 100, 2, 1, **random_options(seed, 6))
-    solution = planted.solve(method=sg.ADMM(subgame=solver))
+    solution = planted.solve(method=sg.Newton(solver))
     assert solution.success
     assert planted.residual(solution.x, active=1e-6) < 1e-6
 
@@ -50,7 +50,7 @@ def test_noisy_coefficients_and_tiny_starts(x64, limit, seed):
     dtype = np.float64 if x64 else np.float32
     planted = noisy(plant(seed, equalities=1, dtype=dtype, **wide_options(seed, 5)), seed)
     with jax.enable_x64(x64):
-        solution = planted.solve(max_iterations=30, method=sg.ADMM(fallback=False))
+        solution = planted.solve(max_iterations=30, method=sg.Newton(fallback=False))
     assert solution.success and planted.residual(solution.x, active=limit) < limit
 
 
@@ -68,7 +68,7 @@ def test_a_binding_row_whose_variables_are_all_on_their_bounds(seed):
     planted = plant(seed, (1, 1), 1, 3, 0, dtype=np.float32, **wide_options(seed, 2))
     planted = planted if seed % 4 else noisy(planted, seed)
     with jax.enable_x64(False):
-        solution = planted.solve(method=sg.ADMM(fallback=False))
+        solution = planted.solve(method=sg.Newton(fallback=False))
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 
 
@@ -78,7 +78,7 @@ def test_float32_games_that_overflow_their_costs_or_spoil_a_factorisation(seed):
     planted = plant(seed, (8, 7, 5), 500, 3, 2, dtype=np.float32, **wide_options(seed, 20))
     with jax.enable_x64(False):
         solution = (planted if seed % 4 else noisy(planted, seed)).solve(
-            method=sg.ADMM(fallback=False)
+            method=sg.Newton(fallback=False)
         )
     assert solution.success and planted.residual(solution.x, active=1e-3) < 1e-3
 

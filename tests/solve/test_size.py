@@ -35,7 +35,9 @@ CALLS = {
     "a dense Hessian": lambda: sg.solve(DENSE, None, (np.zeros(30_000),)),
     "all pairs": lambda: sg.solve(PAIRS, None, (np.zeros(30_000),)),
     "multipliers": lambda: sg.solve(MANY_ROWS, np.ones(10**6), (0.0,)),
-    "copies": lambda: sg.solve(SMALL, np.ones(10**7), (np.zeros(500),), method=sg.ADMM.paper()),
+    "copies": lambda: sg.solve(
+        SMALL, np.ones(10**7), (np.zeros(500),), method=sg.ScenarioADMM.paper()
+    ),
     "second stages": lambda: sg.solve(TWO_STAGES, np.ones(10**7), (0.0,), y0=(np.zeros(50),)),
     "a sparse crowd": lambda: crowd(10_000, 1000, lower=0.0),
     "members' bounds": lambda: crowd(10**6, 10**5, upper=np.ones((10**6, 1))),

@@ -30,17 +30,17 @@ def test_a_batch_of_256_games():
 
 
 def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
-    from sgadmm_jax._admm import algorithm
+    from sgadmm_jax._admm import driver
 
-    calls, step = [], algorithm.iterate
+    calls, step = [], driver.iterate_once
 
     def counted(*args):
-        jax.debug.callback(calls.append, args[-1].iterations)
+        jax.debug.callback(calls.append, args[-1].iterate.iteration)
         return step(*args)
 
-    monkeypatch.setattr(algorithm, "iterate", counted)
+    monkeypatch.setattr(driver, "iterate_once", counted)
     game = sg.Game([lambda x, theta: (x[0] - 1) ** 2 + theta * hidden_abs(x[0])])
-    options = {"max_iterations": 60, "progress": True, "method": sg.ADMM(fallback=True)}
+    options = {"max_iterations": 60, "progress": True, "method": sg.Newton(fallback=True)}
     solve = jax.jit(jax.vmap(lambda data: sg.solve(game, data, (2.0,), **options)))
 
     def beside(other):
@@ -56,9 +56,9 @@ def test_the_fallback_runs_only_if_a_lane_needs_it(monkeypatch, capfd):
 
 
 def test_a_traced_program_holds_no_fallback_by_default(monkeypatch):
-    from sgadmm_jax._admm import algorithm
+    from sgadmm_jax._admm import driver
 
-    monkeypatch.delattr(algorithm, "iterate")
+    monkeypatch.delattr(driver, "iterate_once")
     game = sg.Game([lambda x, theta: (x[0] - theta) ** 4 + x[0] ** 2])
     assert jax.eval_shape(lambda data: sg.solve(game, data, (2.0,)).x, np.ones(3))[0].shape == ()
 

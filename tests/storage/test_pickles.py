@@ -46,7 +46,7 @@ def test_a_released_pickle_keeps_its_multipliers_history_and_work(version):
 @pytest.mark.parametrize(("version", "name"), STORED)
 def test_a_released_pickle_is_a_warm_start_that_needs_no_step(version, name):
     stored = load(version)[name]
-    solution = getattr(examples, name)(warm_start=stored, method=sg.ADMM(fallback=False))
+    solution = getattr(examples, name)(warm_start=stored, method=sg.Newton(fallback=False))
     assert solution.success
     assert solution.work.newton_steps == 0
     chex.assert_trees_all_equal_shapes_and_dtypes(solution, stored)

@@ -10,7 +10,7 @@ import pytest
 import sgadmm_jax as sg
 from tests.campaign import textbook
 
-ALONE = sg.ADMM(fallback=False)
+ALONE = sg.Newton(fallback=False)
 both_precisions = pytest.mark.parametrize("precision", ["float64", "float32"])
 
 

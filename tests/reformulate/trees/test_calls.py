@@ -107,7 +107,7 @@ def test_a_mesh_shares_out_the_subtrees():
     np.testing.assert_allclose(slopes, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("method", [sg.ADMM(polish=False), sg.ADMM.paper(rho=0.5)])
+@pytest.mark.parametrize("method", [sg.ADMM(polish=False), sg.ScenarioADMM.paper(rho=0.5)])
 def test_progressive_hedging(method):
     solution = sg.solve(game_of(), tree_of(), X0, method=method, history=True)
     assert solution.work.full_iterations == solution.iterations > 0

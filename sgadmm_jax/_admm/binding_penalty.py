@@ -1,0 +1,241 @@
+"""Adaptive penalties for a smooth game of one stage, in which few scenarios bind.
+
+ADMM is quickest if each block's penalty is as stiff as the block itself. A slack scenario has about
+its share of the game's curvature. A scenario that binds is far stiffer than the whole game across
+its active constraints, and along them it is as stiff as they are bent. So block j has
+
+    rho_j = share_j base + normals_j' normals_j,
+
+where the base is the curvature of the mean costs, made symmetric and positive definite. The normals
+are the scaled gradients of the block's active constraints, and zero for nearly all blocks. Unlike
+`response_penalty`, this never has to differentiate a slack scenario.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._results.status import Status
+from .._runtime.arrays import positive_or, pytree, take_rows
+from .._runtime.control import branch, choose
+from .._runtime.linear import invert
+from .._runtime.scalars import Count, Flag
+from .active_set import fill_slots, one_hot
+from .batches import batch_size, in_batches, put_rows
+from .blocks import Blocks, Copies
+from .consensus import Consensus, PerBlock, Shared
+from .coupling import without_lopsided_coupling
+from .penalty import FREE_ITERATIONS, AdaptivePenalty, Scales, may_change
+
+# Stiffnesses are in units of the whole game's force over length.
+_ACROSS_CONSTRAINT = 20.0
+_FLOOR_IF_CURVED, _FLOOR_IF_LINEAR = 0.1, 1.0  # The least that the base has in any direction.
+_MOST_BENDING = 10.0  # In multiples of the base. Bending and multipliers would feed each other.
+_ALONE = 1e-3  # The share of a lone block, which has no other to agree with.
+_OUTGROWN = 3  # A block is measured anew once a multiplier has grown so many times.
+_OUTDATED = 2  # The base is replaced once it is wrong by this factor in some variable,
+_PATIENCE = 1.25  # but later on only each time that the iterations grow by this factor.
+_PART_TO_MEASURE, _LEAST_BATCH = 64, 8  # One batch, as a part of all blocks.
+
+
+class Base(NamedTuple):
+    """The matrix that all blocks have a share of.
+
+    Attributes:
+        matrix: The matrix, and `inverse` its inverse.
+        inverse_of_sum: The inverse of the sum of all blocks' penalties.
+        compliance: Each variable's length over its force.
+        since: The iteration at which it was made.
+        is_new: Whether the blocks have yet to adapt to it.
+    """
+
+    matrix: Float[Array, "n n"]
+    inverse: Float[Array, "n n"]
+    inverse_of_sum: Float[Array, "n n"]
+    compliance: Float[Array, " n"]
+    since: Count
+    is_new: Flag
+
+
+class Stiffness(NamedTuple):
+    """What each block has of its own.
+
+    Attributes:
+        share: Its multiple of the base.
+        normals: The scaled gradients of its active constraints.
+        multipliers: The size of those for which the normals were made, and zero for all others.
+    """
+
+    share: Float[Array, " S"]
+    normals: Float[Array, "S k n"]
+    multipliers: Float[Array, "S m"]
+
+
+@pytree
+class BindingPenalty(AdaptivePenalty):
+    """See the module."""
+
+    common: Base
+    per_block: Stiffness
+
+    @classmethod
+    def blank(cls, blocks: Blocks) -> Self:
+        count, n, dtype = blocks.scenarios.padded, blocks.num_variables, blocks.model.lower.dtype
+        base = Base(
+            matrix=jnp.zeros((n, n), dtype),
+            inverse=jnp.zeros((n, n), dtype),
+            inverse_of_sum=jnp.zeros((n, n), dtype),
+            compliance=jnp.zeros(n, dtype),
+            since=jnp.int32(0),
+            is_new=jnp.array(False),
+        )
+        stiffness = Stiffness(
+            share=jnp.zeros(count, dtype),
+            normals=jnp.zeros((count, blocks.most_active, n), dtype),
+            multipliers=jnp.zeros((count, blocks.num_constraints), dtype),
+        )
+        return cls(common=base, per_block=stiffness)
+
+    def times(self, vectors: PerBlock) -> PerBlock:
+        share, normals, _ = self.per_block
+        across = jnp.einsum("skn,sn->sk", normals, vectors)
+        stiff_part = jnp.einsum("skn,sk->sn", normals, across)
+        return share[:, None] * (vectors @ self.common.matrix) + stiff_part
+
+    def solve_sum(self, consensus: Consensus, vector: Shared) -> Shared:
+        return self.common.inverse_of_sum @ vector
+
+    def matrix(self, block: Int[Array, ""], size: int) -> Float[Array, "n n"]:
+        share, normals, _ = take_rows(self.per_block, block)
+        return share * self.common.matrix + normals.T @ normals
+
+    def rescaled(self, blocks: Blocks, scales: Scales, iteration: Count) -> Self:
+        old, new = self.common, _base(scales, blocks.model.player_of_variable, iteration)
+        ratios = jnp.concatenate(
+            [
+                jnp.diagonal(new.matrix) / jnp.diagonal(old.matrix),
+                jnp.diagonal(new.inverse) / jnp.diagonal(old.inverse),
+            ]
+        )
+        is_outdated = (jnp.maximum(ratios, 1 / ratios) > _OUTDATED).any()
+        has_waited = (iteration < FREE_ITERATIONS) | (iteration >= _PATIENCE * old.since)
+        return dataclasses.replace(self, common=choose(is_outdated & has_waited, new, old))
+
+    def awaits_scales(self) -> Flag:
+        return self.common.is_new
+
+    def adapted(
+        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count
+    ) -> tuple[Self, Bool[Array, " S"]]:
+        base = self.common
+        if blocks.scenarios.count == 1:
+            stiffness, has_changed = _for_lone_block(self.per_block, copies)
+        else:
+            stiffness, has_changed = _for_many_blocks(
+                blocks, base, self.per_block, copies, iteration
+            )
+        has_changed |= base.is_new
+
+        inverse_of_sum = branch(
+            blocks.scenarios.max(has_changed),
+            lambda _: _inverse_of_sum(blocks.consensus, base, stiffness),
+            base.inverse_of_sum,
+        )
+        base = base._replace(inverse_of_sum=inverse_of_sum, is_new=jnp.array(False))
+        return dataclasses.replace(self, common=base, per_block=stiffness), has_changed
+
+
+def _for_lone_block(old: Stiffness, copies: Copies) -> tuple[Stiffness, Bool[Array, " S"]]:
+    """A lone block needs a proximal term only once its subgame has proved too hard without."""
+    has_failed = copies.status != int(Status.SOLVED)
+    share = jnp.where(has_failed, 1, jnp.maximum(old.share, _ALONE))
+    return old._replace(share=share), share != old.share
+
+
+def _for_many_blocks(
+    blocks: Blocks, base: Base, old: Stiffness, copies: Copies, iteration: Count
+) -> tuple[Stiffness, Bool[Array, " S"]]:
+    """Measure the blocks whose active constraints or multipliers have changed, and say which."""
+    slack_share = _slack_share(blocks)
+    old = old._replace(share=positive_or(old.share, slack_share))
+    size = blocks.consensus.without_padding(jnp.abs(copies.multipliers))
+    has_normal, is_active = old.multipliers > 0, size > 0
+    is_outdated = (has_normal != is_active) | (size > _OUTGROWN * old.multipliers)
+    is_due = (is_outdated.any(1) & may_change(iteration)) | (is_active.any(1) & base.is_new)
+
+    # A new multiplier is about to grow as its penalty does, unless many scenarios share the load.
+    load_per_share = jnp.maximum(blocks.scenarios.sum(is_active), 1)[None, :] * old.share[:, None]
+    growth = jnp.where(has_normal, 1, jnp.maximum(1 / load_per_share, 1))
+    given = (copies.decisions, growth * copies.multipliers, blocks.scenarios.data, slack_share)
+
+    def measure(block: Int[Array, ""]) -> Stiffness:
+        return _stiffness(blocks, base, *take_rows(given, block))
+
+    def measure_batch(stiffness: Stiffness, batch: Int[Array, " lanes"]) -> Stiffness:
+        return put_rows(stiffness, batch, jax.vmap(measure)(batch))
+
+    lanes = batch_size(
+        len(is_due), blocks.matrix_entries, part=_PART_TO_MEASURE, least=_LEAST_BATCH
+    )
+    return in_batches(is_due, lanes, measure_batch, old), is_due
+
+
+def _inverse_of_sum(consensus: Consensus, base: Base, stiffness: Stiffness) -> Float[Array, "n n"]:
+    share, normals, _ = stiffness
+    by_block = consensus.without_padding(normals.reshape(len(share), -1))
+    all_normals = by_block.reshape(-1, len(base.matrix))
+    total = consensus.total(share[:, None]) * base.matrix
+    total += consensus.scenarios.sum((all_normals.T @ all_normals)[None])
+    root = jnp.sqrt(jnp.diagonal(total))
+    unit = root[:, None] * root[None, :]
+    return invert(total / unit) / unit
+
+
+def _stiffness(
+    blocks: Blocks, base: Base, z: Array, multipliers: Array, theta: object, slack_share: Array
+) -> Stiffness:
+    """One block's row of the `Stiffness`, for the constraints that have these multipliers."""
+    jacobian, bending = blocks.differentiate_constraints(z, multipliers, theta)
+    slots = fill_slots(multipliers != 0, blocks.most_active)
+    gradients = one_hot(slots, len(multipliers)).astype(z.dtype) @ jacobian
+    compliance = positive_or(gradients**2 @ base.compliance, jnp.inf)
+    relative_bending = base.inverse @ bending
+    bending_share = jnp.sqrt(jnp.abs((relative_bending * relative_bending.T).sum()))
+    return Stiffness(
+        share=slack_share + jnp.minimum(bending_share, _MOST_BENDING),
+        normals=gradients * jnp.sqrt(_ACROSS_CONSTRAINT / compliance)[:, None],
+        multipliers=jnp.abs(multipliers),
+    )
+
+
+def _base(scales: Scales, player: np.ndarray, iteration: Count) -> Base:
+    """The positive definite matrix with the singular values of the curvature, above a floor."""
+    assert scales.curvature is not None
+    root = jnp.sqrt(scales.force[0]) / jnp.sqrt(scales.length[0])
+    unit = root[:, None] * root[None, :]
+    scaled = without_lopsided_coupling(scales.curvature / unit, player)
+    squares, vectors = jnp.linalg.eigh(scaled.T @ scaled)
+    values = jnp.sqrt(jnp.maximum(squares, 0))
+
+    # The floor rises as the largest curvature falls below it, and the game becomes linear.
+    linearity = 1 - values[-1] / _FLOOR_IF_CURVED
+    values = jnp.maximum(values, jnp.maximum(_FLOOR_IF_CURVED, linearity * _FLOOR_IF_LINEAR))
+    matrix, inverse = (vectors[None] * jnp.stack([values, 1 / values])[:, None, :]) @ vectors.T
+    return Base(
+        matrix=matrix * unit,
+        inverse=inverse / unit,
+        inverse_of_sum=inverse / unit,
+        compliance=1 / root**2,
+        since=iteration,
+        is_new=jnp.array(True),
+    )
+
+
+def _slack_share(blocks: Blocks) -> Float[Array, " S"]:
+    """Halfway from a block's weight to the mean weight, so that none is zero."""
+    scenarios = blocks.scenarios
+    return (scenarios.weights + 1 / scenarios.count) / 2

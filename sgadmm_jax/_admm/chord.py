@@ -1,0 +1,288 @@
+"""The chord method: solve nearly all subgames with inverses that are kept between iterations.
+
+From one iteration to the next a subgame hardly changes. So each block keeps the inverse of its
+Newton matrix for its active constraints. A *pass* multiplies that inverse by the block's errors,
+takes the step, and evaluates the true functions again. A block whose inverse converges slowly
+guesses its active constraints anew, and gets another.
+
+This is the layer that `reuse_factors` switches. It leaves what it cannot solve to `subgames`.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._newton.solver import SubgameSolver
+from .._results.status import Status
+from .._runtime.arrays import take_rows
+from .._runtime.control import loop
+from .._runtime.linear import invert_all
+from .._runtime.scalars import Count
+from .active_set import BlockUnits, fill_slots, newton_matrix, units_of
+from .batches import batch_size, in_batches, put_rows
+from .blocks import Blocks, Copies
+from .subgame_solver import ROUNDING, Accuracy
+from .subgames import Subgames, solve_subgames
+
+T = TypeVar("T")
+
+_MOST_ENTRIES = 2**27  # Of all blocks' inverses on one device: a GiB in float64.
+_MOST_PASSES = 16
+_PART_TO_REFRESH, _LEAST_BATCH = 32, 8  # One batch of new inverses, as a part of all blocks.
+_STEPS_TO_GOAL = 4  # An inverse is kept if it needs no more, or if it gains a digit in each.
+# As powers of epsilon. Inverses are taken without pivoting, so their matrices are regularised. The
+# passes remove that error again, until they meet the rounding of the block's own functions.
+_REGULARISATION, _STAGNATION = 0.6, 0.8
+
+
+class Factors(NamedTuple):
+    """What each block keeps.
+
+    Attributes:
+        inverse: That of its Newton matrix.
+        side: -1 for a variable that its lower bound holds, 1 for the upper bound, and otherwise 0.
+        slots: Its active constraints, as in `active_set`.
+        force: The unit of each stationarity condition.
+        constraint: That of each constraint.
+        is_valid: Whether the rest is still of use.
+    """
+
+    inverse: Float[Array, "S n+k n+k"]
+    side: Int[Array, "S n"]
+    slots: Int[Array, "S k"]
+    force: Float[Array, "S n"]
+    constraint: Float[Array, "S m"]
+    is_valid: Bool[Array, " S"]
+
+    @classmethod
+    def blank(cls, blocks: Blocks) -> "Factors | None":
+        """Factors that are not valid, or `None` if they would take too much memory."""
+        count, dtype = blocks.scenarios.padded, blocks.model.lower.dtype
+        n, k = blocks.num_variables, blocks.most_active
+        if count * (n + k) ** 2 > _MOST_ENTRIES:
+            return None
+        return cls(
+            inverse=jnp.zeros((count, n + k, n + k), dtype),
+            side=jnp.zeros((count, n), jnp.int8),
+            slots=jnp.zeros((count, k), jnp.int32),
+            force=jnp.ones((count, n), dtype),
+            constraint=jnp.ones((count, blocks.num_constraints), dtype),
+            is_valid=jnp.zeros(count, bool),
+        )
+
+    def without(self, blocks: Bool[Array, " S"]) -> "Factors":
+        """With those of these blocks no longer valid."""
+        return self._replace(is_valid=self.is_valid & ~blocks)
+
+
+class _Passes(NamedTuple):
+    """The carry of the loop.
+
+    Attributes:
+        stationarity: That of the subgames, at the copies.
+        goal: The error that each block is to reach. The first pass sets it.
+    """
+
+    copies: Copies
+    stationarity: Float[Array, "S n"]
+    factors: Factors
+    goal: Float[Array, " S"]
+    is_unsolved: Bool[Array, " S"]
+    number: Count
+
+
+def solve_with_factors(
+    subgames: Subgames,
+    start: Copies,
+    solver: SubgameSolver,
+    accuracy: Accuracy,
+    factors: Factors,
+    length: Float[Array, "#S n"],
+) -> tuple[Copies, Factors]:
+    """Like `solve_subgames`, but by the chord method wherever that works."""
+    no_steps = jnp.zeros_like(start.newton_steps)
+    first = _Passes(
+        copies=start._replace(status=no_steps, newton_steps=no_steps),
+        stationarity=subgames.stationarity(start),
+        factors=factors,
+        goal=jnp.zeros(len(no_steps), length.dtype),
+        is_unsolved=subgames.blocks.scenarios.real,
+        number=jnp.int32(0),
+    )
+
+    def is_worth_a_pass(passes: _Passes) -> Array:
+        return _can_go_on(passes).any() & (passes.number < _MOST_PASSES)
+
+    last = loop(
+        is_worth_a_pass, lambda passes: _take_pass(subgames, passes, accuracy, length), first
+    )
+
+    # The solver sets out from the old copies, since passes that failed may have led anywhere.
+    is_left = last.is_unsolved
+    copies = _where_rows(is_left, start, last.copies)
+    return solve_subgames(subgames, copies, solver, accuracy, is_left), last.factors.without(
+        is_left
+    )
+
+
+def _can_go_on(passes: _Passes) -> Bool[Array, " S"]:
+    """The blocks that are unsolved, and have not left the domain of their functions."""
+    return passes.is_unsolved & (passes.copies.status == int(Status.SOLVED))
+
+
+def _where_rows(flags: Bool[Array, " S"], chosen: T, other: T) -> T:
+    """For each block, its rows of one pytree if its flag is set, and otherwise of the other."""
+
+    def select(first: Array, second: Array) -> Array:
+        return jnp.where(jnp.expand_dims(flags, range(1, second.ndim)), first, second)
+
+    return jax.tree.map(select, chosen, other)
+
+
+def _take_pass(
+    subgames: Subgames, old: _Passes, accuracy: Accuracy, length: Float[Array, "#S n"]
+) -> _Passes:
+    """One step for every unsolved block, with a new inverse if its own is not valid."""
+    blocks, eps = subgames.blocks, float(jnp.finfo(length.dtype).eps)
+    takes_step = _can_go_on(old)
+    factors = _refresh(subgames, old, takes_step & ~old.factors.is_valid, length)
+    # A step may land beside a pole, where new units would be so large as to hide any error.
+    is_first = old.number == 0
+    factors = factors._replace(
+        force=jnp.minimum(factors.force, jnp.where(is_first, jnp.inf, old.factors.force)),
+    )
+    error_before, _ = _errors(blocks, old.copies, old.stationarity, factors, length)
+    first_goal = jnp.maximum(accuracy.reduction * error_before, ROUNDING * eps)
+    goal = jnp.where(is_first, first_goal, old.goal)
+
+    equations = _equations(blocks, old.copies, old.stationarity, factors)
+    change = -jnp.einsum("sij,sj->si", factors.inverse, equations)
+    change = jnp.where(takes_step[:, None], change, 0)
+    copies = blocks.evaluate(*_moved(blocks, old.copies, factors, change))
+    stationarity = subgames.stationarity(copies)
+
+    error, lacks_constraint = _errors(blocks, copies, stationarity, factors, length)
+    contraction = max(0.1, accuracy.reduction ** (1 / _STEPS_TO_GOAL))
+    is_slow = ~(error <= contraction * error_before)
+    is_solved = (error <= goal) | (is_slow & (error < eps**_STAGNATION))
+    is_unsolved = old.is_unsolved & ~(is_solved & (copies.status == int(Status.SOLVED)))
+    return _Passes(
+        copies=copies._replace(newton_steps=old.copies.newton_steps + takes_step),
+        stationarity=stationarity,
+        factors=factors.without(is_unsolved & (is_slow | lacks_constraint)),
+        goal=goal,
+        is_unsolved=is_unsolved,
+        number=old.number + 1,
+    )
+
+
+def _equations(
+    blocks: Blocks, copies: Copies, stationarity: Array, factors: Factors
+) -> Float[Array, "S n+k"]:
+    """What is zero at the solution, if the active constraints and bounds are guessed right."""
+    model, constraints, m = blocks.model, copies.constraints, blocks.num_constraints
+    bound = jnp.where(factors.side < 0, model.lower[None, :], model.upper[None, :])
+    for_variables = jnp.where(factors.side == 0, stationarity, copies.decisions - bound)
+    if blocks.most_active < m:
+        constraints = jnp.take_along_axis(constraints, factors.slots, 1, mode="clip")
+    return jnp.hstack([for_variables, jnp.where(factors.slots < m, constraints, 0)])
+
+
+def _moved(blocks: Blocks, copies: Copies, factors: Factors, change: Array) -> tuple[Array, Array]:
+    """The variables and the multipliers after a step, kept within their bounds."""
+    model, n = blocks.model, blocks.num_variables
+    decisions = copies.decisions + change[:, :n]
+    decisions = jnp.clip(decisions, model.lower[None, :], model.upper[None, :])
+    block = jax.lax.broadcasted_iota(jnp.int32, factors.slots.shape, 0)
+    multipliers = copies.multipliers.at[block, factors.slots].add(change[:, n:], mode="drop")
+    multipliers = jnp.where(model.is_equality[None, :], multipliers, jnp.maximum(multipliers, 0))
+    return decisions, multipliers
+
+
+def _errors(
+    blocks: Blocks, copies: Copies, stationarity: Array, factors: Factors, length: Array
+) -> tuple[Float[Array, " S"], Bool[Array, " S"]]:
+    """Each block's KKT error, and whether most of it is in a constraint that has no multiplier."""
+    model, z = blocks.model, copies.decisions
+    length = _magnitude(z, length)
+    above, below = (z - model.upper[None, :]) / length, (z - model.lower[None, :]) / length
+    imbalance = jnp.abs(jnp.clip(stationarity / factors.force, above, below)).max(1)
+
+    constraints = copies.constraints / factors.constraint
+    must_bind = (copies.multipliers != 0) | model.is_equality[None, :]
+    constraint_error = jnp.where(must_bind, jnp.abs(constraints), constraints).max(1, initial=0)
+    overlooked = jnp.where(must_bind, 0, constraints).max(1, initial=0)
+    return jnp.maximum(imbalance, constraint_error), overlooked > imbalance
+
+
+def _magnitude(z: Array, length: Array) -> Array:
+    """The size of each variable. One that is exactly zero tells nothing, and has its length."""
+    return jnp.where(z == 0, length, jnp.abs(z) + jnp.finfo(z.dtype).eps ** 0.5 * length)
+
+
+def _refresh(
+    subgames: Subgames, passes: _Passes, is_due: Bool[Array, " S"], length: Array
+) -> Factors:
+    """The factors, with new ones at the present copies for the blocks that are due."""
+    blocks = subgames.blocks
+
+    def for_block(block: Int[Array, ""]) -> tuple[Factors, Array]:
+        own = take_rows((passes.copies, passes.stationarity, length), block)
+        return _uninverted_factors(subgames, block, *own)
+
+    def refresh_batch(factors: Factors, batch: Int[Array, " lanes"]) -> Factors:
+        fresh, unscaling = jax.vmap(for_block)(batch)
+        fresh = fresh._replace(inverse=invert_all(fresh.inverse) * unscaling)
+        return put_rows(factors, batch, fresh)
+
+    lanes = batch_size(
+        len(is_due), blocks.matrix_entries, part=_PART_TO_REFRESH, least=_LEAST_BATCH
+    )
+    return in_batches(is_due, lanes, refresh_batch, passes.factors)
+
+
+def _uninverted_factors(
+    subgames: Subgames, block: Int[Array, ""], copy: Copies, stationarity: Array, length: Array
+) -> tuple[Factors, Array]:
+    """One block's factors, with the scaled matrix for the inverse, and what unscales the inverse.
+
+    Like a dual active-set method, it adds one constraint at a time, which is the most violated.
+    """
+    subgame, model = subgames.of_block(block), subgames.blocks.model
+    z, eps = copy.decisions, float(jnp.finfo(length.dtype).eps)
+    derivatives = subgame.differentiate(z, copy.multipliers)
+    normals = model.frame.normals(derivatives.jacobian)
+
+    def units_over(length: Array) -> BlockUnits:
+        return units_of(derivatives, length, jnp.abs(subgame.rho) @ length + jnp.abs(subgame.dual))
+
+    # Beside a pole the curvature is vast, and over a whole length it would dwarf any error.
+    units, tight_units = units_over(length), units_over(_magnitude(z, length))
+
+    violation = derivatives.constraints / tight_units.constraint
+    is_worst = (violation == violation.max(initial=0)) & (violation > ROUNDING * eps)
+    stays_active = (copy.multipliers != 0) | model.is_equality
+    slots = fill_slots(jnp.where(stays_active, 2, is_worst), subgames.blocks.most_active)
+    pushed_to = z - stationarity * length / units.force
+    side = jnp.where(pushed_to <= model.lower, -1, jnp.where(pushed_to >= model.upper, 1, 0))
+
+    scaled = newton_matrix(
+        curvature=derivatives.curvature + subgame.rho,
+        jacobian=derivatives.jacobian,
+        normals=normals,
+        slots=slots,
+        is_held=side != 0,
+        units=units,
+        regularisation=eps**_REGULARISATION,
+    )
+    factors = Factors(
+        inverse=scaled.matrix,
+        side=side.astype(jnp.int8),
+        slots=slots,
+        force=tight_units.force,
+        constraint=tight_units.constraint,
+        is_valid=jnp.array(True),
+    )
+    return factors, scaled.unknowns[:, None] * scaled.equations[None, :]

@@ -1,0 +1,77 @@
+"""One block's subgame, which is line 4 of Algorithm 1.
+
+Under the block's own constraints, each player minimises its part of
+
+    weight f(w)  +  lambda' (w - x)  +  (w - x)' rho (w - x) / 2.
+
+`subgame_solver` solves these conditions, `chord` approximates them, and `derivative` differentiates
+them.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._kkt.system import Vector
+from .._newton.complementarity import ComplementarityProblem
+from .._newton.linearisation import Linearisation, box_of
+from .._runtime.arrays import take_rows
+from .._runtime.scalars import Flag
+from .blocks import Blocks, Derivatives
+from .consensus import PerBlock, Shared
+from .penalty import Penalty
+
+
+class Subgame(ComplementarityProblem):
+    """The subgame of one `block`. A point has all its variables, and then its multipliers."""
+
+    def __init__(
+        self, blocks: Blocks, x: Shared, duals: PerBlock, rho: Penalty, block: Int[Array, ""]
+    ) -> None:
+        self.blocks = blocks
+        scenarios, targets = blocks.scenarios, blocks.consensus.broadcast(x)
+        self.theta, self.weight = take_rows((scenarios.data, scenarios.weights), block)
+        self.target = blocks.embed(targets[0] if len(targets) == 1 else take_rows(targets, block))
+        self.dual = blocks.embed(take_rows(duals, block))
+        self.rho = blocks.embed(blocks.embed(rho.matrix(block, len(blocks.shared))).T)
+
+    def split(self, point: Vector) -> list[Array]:
+        """The variables and the multipliers."""
+        return jnp.split(point, [self.blocks.num_variables])
+
+    def admm_force(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """What ADMM adds to the stationarity conditions: lambda + rho (w - x)."""
+        return self.dual + self.rho @ (z - self.target)
+
+    def differentiate(self, z: Array, multipliers: Array) -> Derivatives:
+        """The block's functions and their Jacobians, without ADMM's terms."""
+        return self.blocks.differentiate(z, multipliers, self.theta, self.weight)
+
+    def bounds(self, point: Vector) -> tuple[Vector, Vector]:
+        model = self.blocks.model
+        return box_of(model.lower, model.upper, model.is_equality, np.True_)
+
+    def kkt_function(self, point: Vector) -> Vector:
+        z, multipliers = self.split(point)
+        gradient, force, constraints, _ = self.blocks.functions(z, multipliers, self.theta)
+        return jnp.concatenate([self.weight * gradient + force + self.admm_force(z), -constraints])
+
+    def linearise(self, point: Vector, is_costless: Flag | None = None) -> Linearisation:
+        """If `is_costless`, only the constraints are left, and their multipliers act on all."""
+        z, multipliers = self.split(point)
+        has_costs = 1 if is_costless is None else jnp.where(is_costless, 0, 1).astype(z.dtype)
+        is_joint = False if is_costless is None else is_costless
+        block = self.blocks.differentiate(
+            z, multipliers, self.theta, has_costs * self.weight, is_joint
+        )
+        added = has_costs * self.admm_force(z)
+        linearisation = self.blocks.model.frame.linearisation(
+            point,
+            gradient=block.gradient + added,
+            gradient_size=jnp.abs(block.gradient) + jnp.abs(added) + has_costs * jnp.abs(self.dual),
+            curvature=block.curvature + has_costs * self.rho,
+            rows=block.constraints,
+            jacobian=block.jacobian,
+            shares_multipliers=is_costless,
+        )
+        return linearisation._replace(has_affine_rows=self.blocks.model.affine_rows)

@@ -1,0 +1,84 @@
+"""The blocks of a game's scenarios, and where the user's own variables lie in them.
+
+A block of a lifted game also has the variables that lifting adds, such as the slopes of kinks.
+Users never see those. `sgadmm_jax.admm` and the splittings both translate through `UserVariables`.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._problem.layout import Layout
+from .._problem.problem import Problem
+from .._problem.scenarios import LEAST_PROBABILITY
+from .._reformulate.lifted import Staged
+from .._reformulate.lifted_points import stage_layouts
+from .._reformulate.stages import pick
+from .algorithm import Iterate
+from .blocks import Blocks
+from .consensus import Consensus
+
+
+def scenario_blocks(problem: Problem) -> Blocks:
+    """A block for each scenario. They agree on all variables, or on those of the first stage."""
+    model, scenarios = problem.model, problem.scenarios
+    if not isinstance(problem, Staged):
+        return Blocks(
+            model=model,
+            consensus=Consensus(scenarios),
+            shared=tuple(range(problem.variables)),
+            is_affine=model.quadratic_costs and model.affine_rows,
+            can_prove_infeasible=problem.rows > 0,
+        )
+    if problem.weights is not None:  # A second stage with no cost at all would be undecided.
+        weights = scenarios.weights + LEAST_PROBABILITY / problem.count
+        scenarios = dataclasses.replace(scenarios, weights=weights)
+    return Blocks(
+        model=model,
+        consensus=Consensus(scenarios),
+        shared=tuple(np.flatnonzero(~problem.lifted.roles.later).tolist()),
+        is_affine=problem.lifted.affine,
+        can_prove_infeasible=can_prove_infeasible(problem),
+    )
+
+
+def can_prove_infeasible(problem: Staged) -> bool:
+    """Farkas's test needs true subgradients, and a block with no costs leaves its slopes free."""
+    return problem.lifted.base.outputs.size > 0 and not problem.lifted.in_rows
+
+
+class UserVariables:
+    """Translates between a block's flat vectors and the pytrees that the user wrote.
+
+    Attributes:
+        x: The layout of the user's first stage, and `x_in_block` where it lies in a block.
+        y: That of the second stage, or `None` if there is none. It lies at `y_in_block`.
+        constraints: That of the user's constraints, which come first among a block's.
+    """
+
+    y: Layout | None
+
+    def __init__(self, problem: Problem) -> None:
+        if isinstance(problem, Staged):
+            base, roles, layouts = problem.lifted.base, problem.lifted.roles, stage_layouts(problem)
+            self.x, self.x_in_block = layouts.x, np.flatnonzero(roles.original & ~roles.later)
+            self.y = layouts.y if base.two_stage else None
+            self.y_in_block = np.flatnonzero(roles.original & roles.later)
+            self.constraints = base.outputs
+        else:
+            self.x, self.x_in_block = problem.model.decisions, np.arange(problem.variables)
+            self.y, self.y_in_block = None, np.arange(0)
+            self.constraints = problem.model.outputs
+
+    def show(self, blocks: Blocks, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+        """The consensus, and then the copies, the duals, the multipliers and the second stage."""
+        x_in_consensus = np.searchsorted(blocks.shared, self.x_in_block)
+        decisions, multipliers = iterate.copies.decisions, iterate.copies.multipliers
+        per_block = (
+            self.x.unflatten(pick(decisions, self.x_in_block)),
+            self.x.unflatten(pick(iterate.duals, x_in_consensus)),
+            self.constraints.unflatten(multipliers[:, : self.constraints.size]),
+            None if self.y is None else self.y.unflatten(pick(decisions, self.y_in_block)),
+        )
+        return self.x.unflatten(pick(iterate.x, x_in_consensus)), per_block

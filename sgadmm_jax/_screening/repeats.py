@@ -1,0 +1,49 @@
+"""Even out the multipliers that ADMM gives to an equality which several scenarios repeat.
+
+Only the sum of those multipliers is determined, so ADMM can leave them vast and of opposite signs.
+They would then enlarge the terms of the stationarity conditions, and hide real errors from the
+stopping test. Newton's method merges the repeats within its working set instead.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.problem import Problem
+from .._runtime.arrays import irregular
+
+
+def with_even_repeats(
+    problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, "S m"]
+) -> Float[Array, "S m"]:
+    """The multipliers, with those of each repeated equality replaced by their mean.
+
+    Scenarios repeat an equality if it has the same slope in them, along a direction with no
+    pattern.
+    """
+    model, scenarios = problem.model, problem.scenarios
+    equalities = np.flatnonzero(model.is_equality)
+    if not len(equalities) or problem.count == 1:
+        return multipliers
+    direction = irregular(x) * jnp.where(x == 0, 1, jnp.abs(x))
+
+    def slopes_in(theta: PyTree) -> Float[Array, " e"]:
+        return jax.jvp(lambda x: model.rows(x, theta)[equalities], (x,), (direction,))[1]
+
+    _, slopes = scenarios.sweep(lambda chunk: (None, chunk.map(slopes_in)), width=problem.width)
+    own, is_real = multipliers[:, equalities], scenarios.real
+    if scenarios.axes:
+        own, slopes, is_real = jax.lax.all_gather(
+            (own, slopes, is_real), scenarios.axes, tiled=True
+        )
+    means = jax.vmap(_mean_among_equals, (1, 1, None), 1)(own, slopes, is_real)
+    return multipliers.at[:, equalities].set(means[scenarios.original] * scenarios.real[:, None])
+
+
+def _mean_among_equals(values: Array, keys: Array, is_real: Array) -> Float[Array, " S"]:
+    """For each scenario, the mean of the values of the real ones that have the same key."""
+    group = jnp.searchsorted(jnp.sort(keys), keys)
+    terms = jnp.stack([values, is_real.astype(values.dtype)], 1)
+    total, count = jax.ops.segment_sum(terms, group, len(keys))[group].T
+    return total / jnp.maximum(count, 1)

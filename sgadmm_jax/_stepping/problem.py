@@ -1,0 +1,201 @@
+"""The `Problem` of `sgadmm_jax.admm`: a traced game, and the translation of its iterates."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._admm.algorithm import Iterate
+from .._admm.blocks import Blocks, Copies
+from .._admm.variables import UserVariables, scenario_blocks
+from .._loop.formulations import start_of
+from .._problem import problem as sampled
+from .._problem.start import Start
+from .._reformulate.as_written import AsWritten
+from .._reformulate.lifted import Staged
+from .._reformulate.stages import joined, pick, places
+from .._results.admm_state import AdmmResult, Saved, State
+from .._results.status import Status
+from .._runtime.arrays import pytree, static
+from .._runtime.mesh import Each
+from .._solve.dispatch import reformulate_problem
+from .._solve.methods import ScenarioADMM
+from .._solve.options import Options
+from .arguments import flat
+
+
+class SubgameResult(NamedTuple):
+    """The solutions of all subgames. Every array has a leading axis of scenarios.
+
+    Attributes:
+        copies: Each scenario's w, shaped like `x0`. After a failure it is the solver's last point.
+        multipliers: Those of its constraints, as in `Solution.multipliers`, without the bounds'.
+        status: `SOLVED`, `INFEASIBLE` if its constraints are proved to conflict, `NONFINITE` if its
+            functions are not finite at the start, and otherwise `STALLED`.
+        newton_steps: The factorisations that it took.
+        y: For a `TwoStageGame`, its second stage.
+        flat: The solver's own variables and multipliers, from which it can start again.
+    """
+
+    copies: Any
+    multipliers: Any
+    status: Int[Array, " S"]
+    newton_steps: Int[Array, " S"]
+    y: Any
+    flat: tuple[Float[Array, "S n"], Float[Array, "S m"]]
+
+    @property
+    def success(self) -> Bool[Array, " S"]:
+        return self.status == Status.SOLVED.value
+
+
+@pytree
+class Problem:
+    """A game with its scenarios and its start, as `split` returns it. It is a pytree of arrays."""
+
+    _game: sampled.Problem
+    _x0: Float[Array, " n"]
+    _container: type = static()
+
+    def __repr__(self) -> str:
+        game = self._game
+        return (
+            f"Problem: {game.count:,} subgames of {game.variables:,} variables "
+            f"and {game.rows:,} constraints"
+        )
+
+
+class Translator:
+    """Between the pytrees of a `Problem` and the flat arrays of `_admm`.
+
+    A kink's slopes are variables of each block, and have no consensus. So the blocks share exactly
+    the user's own x.
+
+    Attributes:
+        reformulation: The game as the solver has it.
+        options: Those for judging one of its points.
+        game: The reformulation's problem.
+        variables: Where the user's variables lie in a block.
+    """
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"problem: expected what admm.split returns, got {type(problem).__name__}"
+            )
+        given = Options(method=ScenarioADMM.paper(), max_iterations=0, **options)
+        reformulation, self.options = reformulate_problem(
+            problem._game, problem._x0, given, problem._container
+        )
+        assert isinstance(reformulation, AsWritten)
+        self.reformulation = reformulation
+        self.game = dataclasses.replace(reformulation.problem, axes=())
+        self.variables = UserVariables(self.game)
+
+    def blocks(self) -> Blocks:
+        shared = tuple(self.variables.x_in_block.tolist())
+        return dataclasses.replace(scenario_blocks(self.game), shared=shared)
+
+    def flat_x(self, x: Any, name: str) -> Float[Array, " c"]:
+        return flat(x, self.variables.x, (), self.game.dtype, name)
+
+    def flat_copies(self, copies: Any, name: str) -> Float[Array, "S c"]:
+        return flat(copies, self.variables.x, (self.game.count,), self.game.dtype, name)
+
+    def first_x(self) -> Float[Array, " c"]:
+        """x0, even if it breaks the bounds."""
+        x0, game = jnp.asarray(self.reformulation.x0), self.game
+        return pick(x0, np.flatnonzero(~game.lifted.base.later)) if isinstance(game, Staged) else x0
+
+    def copies_at(self, x: Float[Array, " c"]) -> Copies:
+        """Every block at x, with y0 and no multipliers."""
+        game, count = self.game, self.game.count
+        start = start_of(game, self.reformulation.x0, None)
+        if isinstance(game, Staged):
+            decisions = joined(game, start.x, start.y)
+        else:
+            decisions = jnp.broadcast_to(start.x[None], (count, game.variables))
+        decisions = decisions.at[:, self.variables.x_in_block].set(x[None])
+        return self._copies(decisions, jnp.zeros((count, game.rows), game.dtype))
+
+    def copies_of(self, given: Any, name: str) -> Copies:
+        """The blocks' variables and multipliers in a `State` or a `SubgameResult`."""
+        if not isinstance(given, State | SubgameResult):
+            raise TypeError(
+                f"{name}: expected a State or the result of solve_subgames, "
+                f"got {type(given).__name__}"
+            )
+        game, w = self.game, self.flat_copies(given.copies, f"{name}.copies")
+        if isinstance(given, State):
+            decisions, multipliers, *_ = Saved.from_tuples(given._saved).per_block.rows
+        else:
+            decisions, multipliers = given.flat
+        if decisions.shape[1:] + multipliers.shape[1:] != (game.variables, game.rows):
+            raise ValueError(f"{name}: expected one of this problem, got one of another game")
+        decisions = jnp.asarray(decisions, game.dtype).at[:, self.variables.x_in_block].set(w)
+        return self._copies(decisions, jnp.asarray(multipliers, game.dtype))
+
+    def _copies(self, decisions: Array, multipliers: Array) -> Copies:
+        """Within the bounds. The subgame solver needs only the variables and the multipliers."""
+        model, zeros = self.game.model, jnp.zeros(self.game.count, jnp.int32)
+        return Copies(
+            decisions=jnp.clip(decisions, model.lower[None], model.upper[None]),
+            multipliers=multipliers,
+            stationarity=jnp.zeros_like(decisions),
+            constraints=jnp.zeros_like(multipliers),
+            status=zeros,
+            newton_steps=zeros,
+        )
+
+    def state(self, iterate: Iterate) -> State:
+        x, per_block = self.variables.show(self.blocks(), iterate)
+        copies = iterate.copies
+        saved = Saved(
+            has_started=jnp.array(True),
+            iteration=iterate.iteration,
+            x=iterate.x,
+            per_block=Each((copies.decisions, copies.multipliers, iterate.duals, copies.status)),
+            layers=(),
+            layers_per_block=Each(()),
+        )
+        return self.reformulation.admm_state(
+            AdmmResult(x=x, per_block=Each(per_block), saved=saved)
+        )
+
+    def result(self, copies: Copies) -> SubgameResult:
+        w = self.blocks().shared_part(copies.decisions)
+        shown = self.state(Iterate(x=w[0], copies=copies, duals=w, iteration=jnp.int32(0)))
+        return SubgameResult(
+            copies=shown.copies,
+            multipliers=shown.multipliers,
+            status=copies.status,
+            newton_steps=copies.newton_steps,
+            y=shown.y,
+            flat=(copies.decisions, copies.multipliers),
+        )
+
+    def state_of(
+        self, result: State | SubgameResult, *, x: Any, duals: Any, iteration: Array
+    ) -> State:
+        """The state with the copies of a result."""
+        iterate = Iterate(
+            x=self.flat_x(x, "state.x"),
+            copies=self.copies_of(result, "state")._replace(status=result.status),
+            duals=self.flat_copies(duals, "state.duals"),
+            iteration=iteration,
+        )
+        return self.state(iterate)
+
+    def point_of(self, state: State) -> Start:
+        """The point of the whole game that a state stands for. Slopes take their mean."""
+        game, x = self.game, self.flat_x(state.x, "state.x")
+        copies = self.copies_of(state, "state")
+        if not isinstance(game, Staged):
+            return Start.of(x=x, y=None, multipliers=copies.multipliers)
+        mean = (game.scenarios.weights @ copies.decisions).at[self.variables.x_in_block].set(x)
+        mean = jnp.clip(mean, game.model.lower, game.model.upper)
+        stages = places(game)
+        y = pick(copies.decisions, stages.y)
+        return Start.of(x=pick(mean, stages.x), y=y, multipliers=copies.multipliers)
