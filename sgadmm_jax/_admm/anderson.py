@@ -26,8 +26,7 @@ HISTORY_SIZE = 10
 # A mixed point stands only if it lowers the residual by this factor. Plain steps never raise it.
 _SUFFICIENT = 0.999
 _RIDGE = 0.7  # As a power of epsilon. Residuals become nearly dependent as they converge.
-# ADMM is drifting if, with so many earlier outcomes, the best mix keeps this part of the residual.
-_LEAST_HISTORY, _NO_GAIN = 2, 0.95
+_NO_GAIN = 0.95  # ADMM is drifting if even the best mix keeps this part of the residual.
 # A stride is meant to end past the next change of the active set, so the residual may rise by this
 # factor. After a larger rise it is refused, and later strides are so many times shorter.
 _MOST_RISE, _RETREAT = 5, 8
@@ -108,7 +107,7 @@ class Anderson(NamedTuple):
         weights = _least_residual_weights(gram, is_used=slots <= self.entered)
         weights = jnp.where(jnp.isfinite(weights).all(), weights, is_latest)
         is_drifting = weights @ gram @ weights > _NO_GAIN**2 * squares[latest]
-        strides = is_drifting & (self.entered >= _LEAST_HISTORY) & ~is_refused
+        strides = is_drifting & (self.entered > 0) & ~is_refused
         stride = jnp.where(strides, jnp.clip(2 * self.stride, 2, _LONGEST_STRIDE), self.stride)
         stride = jnp.where(is_refused, stride / _RETREAT, stride)
         weights = jnp.where(is_refused, slots == previous, weights)

@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float
 from .blocked import Blocked
 from .blocks import LOWER, UPPER, Factors, eliminated, factorise
 from .coupling import Coupling
-from .dense import Dense
 from .parts import Parts, Places
 from .system import Factorisation, Vector
 from .tiles import Both, Tiles, across, both, each_tile, stored, times
@@ -104,19 +103,6 @@ class Arrow(Blocked):
         names = ("tiles", "xx", "xy", "yx", "yy", "slopes", "normals", "units")
         own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
         return dataclasses.replace(self, **own)
-
-    def _mean(self, a: Float[Array, "T i j c"]) -> Float[Array, "i j"]:
-        return self.tiles.total(jax.lax.collapse(a, 1, 3)).reshape(a.shape[1:3])
-
-    def mean_block(self) -> Dense:
-        """The matrix of x and one block, averaged over the blocks. ADMM sets penalties by it."""
-        mean = self._mean
-
-        def of_rows(x: Coupling, y: Array) -> Array:
-            return jnp.hstack([x.spread(mean(x.values)[None, :, :, None])[0, :, :, 0], mean(y)])
-
-        top = jnp.block([[self.xx[0, ..., 0], mean(self.xy)], [mean(self.yx), mean(self.yy)]])
-        return Dense.of(top, -of_rows(*self.slopes), of_rows(*self.normals), self.owner)
 
     def _unscaled(self, diagonal: Vector) -> tuple[Both[Array], Both[Array], Both[Array], Array]:
         """The variables' diagonal, which of them are free, its unit, and the rows' stiffness."""

@@ -18,7 +18,6 @@ from .._runtime.control import branch, linear
 from .arrow import Arrow
 from .blocks import LOWER, UPPER, Factors, eliminated, through
 from .coupling import Coupling
-from .dense import Dense
 from .links import Links, Window
 from .parts import Places
 from .system import Factorisation, Vector
@@ -92,20 +91,6 @@ class Tree(Arrow):
 
     def frozen(self) -> "Tree":
         return dataclasses.replace(super().frozen(), links=self.links.frozen())  # type: ignore[return-value, call-arg]
-
-    def mean_block(self) -> Dense:
-        """A variable has its terms as a block's y, and as its children's x."""
-        (n, k, _), mean = self.sizes, self._mean
-
-        def wide(values: Array, *axes: int) -> Array:
-            return self.links.embedded(mean(values), k, *axes)
-
-        def of_rows(x: Any, y: Array) -> Array:
-            return jnp.pad(wide(x.values, 1) + mean(y), ((0, 0), (n, 0)))
-
-        curvature = wide(self.xx, 0, 1) + wide(self.xy, 0) + wide(self.yx, 1) + mean(self.yy)
-        jacobian, normals = -of_rows(*self.slopes), of_rows(*self.normals)
-        return Dense.of(jnp.pad(curvature, (n, 0)), jacobian, normals, self.owner)
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         n, k = len(self.states), self.sizes[1]

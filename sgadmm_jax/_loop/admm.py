@@ -1,10 +1,9 @@
-"""ADMM as the loop's solver: over all scenarios, or over the working set.
+"""ADMM over all scenarios, as the loop's solver.
 
 The iterations are in `_admm.driver`, and a `Splitting` says what their blocks are. This module
 starts or resumes a run of them, and decides how many to take before the loop checks the point.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,12 +23,11 @@ from .._results.result import Counts
 from .._runtime.control import choose, when
 from .._runtime.mesh import Each, agree
 from .._runtime.scalars import AnyFlag, Code, Count, Flag
-from .._screening.splitting import WorkingScenarios
 from .findings import Findings
 from .formulations import splitting_for
 from .inputs import Inputs
 from .phases import Move
-from .solver import Solver, Step, patience_in_rounds
+from .solver import Solver, Step
 from .state import Iterate, SolverState, State
 from .termination import StoppingRules
 
@@ -39,9 +37,6 @@ _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
 _MOST_WORK_BETWEEN_CHECKS = 2**24  # Entries of all copies, times iterations. The clock waits too.
 _AGREEMENT = 1e-3  # Along a ray, the copies differ by at most this part of their step.
-
-_MOST_ON_WORKING_SET = 200  # Iterations in one round.
-_REDUCTION_ON_WORKING_SET = 1e-3  # Of ADMM's own residual, in one round.
 
 
 class AdmmState(NamedTuple):
@@ -268,83 +263,6 @@ class AdmmOnAll(Solver):
             reference = Reference.at(self.blocks, problem.model.flatten(given.x), multipliers)
         has_residuals = state.progress.counts.full_iterations > 0
         return history_entries(self.blocks, run, reference, has_residuals=has_residuals)
-
-
-class NoState(NamedTuple):
-    """The state of a solver that carries nothing."""
-
-    @property
-    def can_pause(self) -> bool:
-        return False
-
-
-class AdmmOnWorkingSet(Solver):
-    """Each turn is a round: a fresh run of ADMM on the scenarios of the working set."""
-
-    def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
-        super().__init__(formulation, inputs)
-        self.stopping_rules = StoppingRules(patience=patience_in_rounds(formulation))
-
-    def init(
-        self,
-        start: Start,
-        point: Vector,
-        memory: Memory,
-        evaluate: Callable[[SolverState], Iterate],
-    ) -> NoState:
-        return NoState()
-
-    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
-        problem, linearisation = self.formulation.problem, iterate.linearisation
-        splitting = WorkingScenarios(problem, iterate.evaluation)
-        blocks, takes_step = splitting.blocks, move == int(Move.STEP)
-        method = dataclasses.replace(self.method, stop_below=None)
-
-        run = driver.blank_run(blocks, method, splitting.blank_penalty())
-        run = driver.begun_at(blocks, run, *splitting.copies_at(linearisation.point, state.memory))
-        run = driver.started(blocks, run, balances_duals=True, keeps_layers=False)
-        scales = agree(splitting.scales(iterate.evaluation, iterate.units), problem.axes)
-        run = driver.rescaled(blocks, run, scales, if_so=takes_step)
-        most = _MOST_ON_WORKING_SET * takes_step
-        run = driver.run(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
-
-        point, memory = splitting.point_at(run.iterate, state.memory)
-        return Step(
-            has_moved=takes_step,
-            point=point,
-            state=state.solver,
-            memory=choose(takes_step, memory, state.memory),
-            counts=Counts(
-                iterations=takes_step,
-                rounds=takes_step,
-                working_iterations=run.iterate.iteration,
-                newton_steps=run.newton_steps,
-            ),
-        )
-
-
-class CheckOnly(Solver):
-    """Never moves. The loop then only judges a point at which any scenario may have multipliers."""
-
-    stopping_rules = StoppingRules(patience=None, is_as_printed=True)
-
-    def init(
-        self,
-        start: Start,
-        point: Vector,
-        memory: Memory,
-        evaluate: Callable[[SolverState], Iterate],
-    ) -> NoState:
-        return NoState()
-
-    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
-        return Step(
-            has_moved=jnp.array(False),
-            point=state.point,
-            state=state.solver,
-            memory=state.memory,
-            counts=Counts(),
-        )
 
 
 def _admm_state(state: State) -> AdmmState:

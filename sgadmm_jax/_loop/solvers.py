@@ -1,7 +1,9 @@
 """Build the `Solver` that the settings name."""
 
 from .._problem.formulation import Formulation
-from .admm import AdmmOnAll, AdmmOnWorkingSet, CheckOnly
+from .admm import AdmmOnAll
+from .admm_on_working_set import AdmmOnWorkingSet
+from .check_only import CheckOnly
 from .inputs import Inputs, SolverKind
 from .newton import Newton
 from .solver import Solver

@@ -22,6 +22,14 @@ class SolverState(Protocol):
         """Whether a turn may end in the midst of a step, whose point has yet to be checked."""
 
 
+class NoState(NamedTuple):
+    """The state of a solver that carries nothing."""
+
+    @property
+    def can_pause(self) -> bool:
+        return False
+
+
 class Best(NamedTuple):
     """The best point that has been checked. `Progress` has its residual and its merit.
 

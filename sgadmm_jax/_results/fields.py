@@ -31,7 +31,7 @@ class Work(Summary):
     Attributes:
         passes: Evaluations of every scenario's pseudogradient and constraints.
         rounds: Solves of the working set.
-        working_iterations: ADMM iterations within those, if the polish is off.
+        working_iterations: ADMM iterations within those, for `ADMM(polish=False)`.
         full_iterations: ADMM iterations over all scenarios.
         newton_steps: Newton steps, counting a batch of subgames by its slowest.
     """

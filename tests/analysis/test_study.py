@@ -67,6 +67,18 @@ def test_two_stages_and_a_crowd(staged):
     np.testing.assert_allclose(found.regret.ravel(), (np.array(means) - fresh) ** 2 / 2, atol=1e-7)
 
 
+@pytest.mark.slow
+def test_a_study_counts_the_work_of_each_solve():
+    """With the cost x^2/2 - x, all copies agree, and the error shrinks by rho S / (1 + rho S)."""
+    game, method = sg.Game([lambda x, t: x[0] ** 2 / 2 - x[0]]), sg.ScenarioADMM.paper(0.25)
+    options = {"key": KEY, "fresh": 2, "progress": False, "method": method}
+    found = sg.study(game, Recorder(), (0.0,), [4, 16], 2, **options)
+    needed = np.log(1e-8) / np.log([[1 / 2] * 2, [4 / 5] * 2])
+    assert ((needed <= found.iterations) & (found.iterations < 1.5 * needed)).all()
+    assert (found.newton_steps >= found.iterations).all()
+    assert "iterations Newton steps" in repr(found)
+
+
 def test_a_bad_study_is_refused():
     game = sg.Game([lambda x, t: x[0] ** 2])
     for words, sampler, more in [

@@ -15,7 +15,6 @@ These have their tests elsewhere:
     is_wary                        problem/test_scale: a failure prefers a feasible point
     partial                        solve/test_planted: float32 games that overflow their costs
     growth of a stuck sample       screening/test_screening: least squares, rare and costly
-    softening of ADMM's penalties  admm/test_acceleration: planted games
     following a CVaR               reformulate/lifting/test_markets: strong risk aversion
 """
 

@@ -1,0 +1,72 @@
+"""ADMM as the loop's solver on the working set, which is `ADMM(polish=False)`.
+
+It takes the place of Newton's method in the rounds of a screened game. The iterations are in
+`_admm.driver`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+from .._admm import driver
+from .._kkt.system import Vector
+from .._problem.formulation import Formulation, Memory
+from .._problem.start import Start
+from .._results.result import Counts
+from .._runtime.control import choose
+from .._runtime.mesh import agree
+from .._runtime.scalars import Code
+from .._screening.splitting import WorkingScenarios
+from .findings import Findings
+from .inputs import Inputs
+from .phases import Move
+from .solver import Solver, Step, patience_in_rounds
+from .state import Iterate, NoState, SolverState, State
+from .termination import StoppingRules
+
+_MOST_ON_WORKING_SET = 200  # Iterations in one round.
+_REDUCTION_ON_WORKING_SET = 1e-3  # Of ADMM's own residual, in one round.
+
+
+class AdmmOnWorkingSet(Solver):
+    """Each turn is a round: a fresh run of ADMM on the scenarios of the working set."""
+
+    def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
+        super().__init__(formulation, inputs)
+        self.stopping_rules = StoppingRules(patience=patience_in_rounds(formulation))
+
+    def init(
+        self,
+        start: Start,
+        point: Vector,
+        memory: Memory,
+        evaluate: Callable[[SolverState], Iterate],
+    ) -> NoState:
+        return NoState()
+
+    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
+        problem, linearisation = self.formulation.problem, iterate.linearisation
+        splitting = WorkingScenarios(problem, iterate.evaluation)
+        blocks, takes_step = splitting.blocks, move == int(Move.STEP)
+        method = dataclasses.replace(self.method, stop_below=None)
+
+        run = driver.blank_run(blocks, method, splitting.blank_penalty())
+        run = driver.begun_at(blocks, run, *splitting.copies_at(linearisation.point, state.memory))
+        run = driver.started(blocks, run, balances_duals=True, keeps_layers=False)
+        scales = agree(splitting.scales(iterate.evaluation, iterate.units), problem.axes)
+        run = driver.rescaled(blocks, run, scales, if_so=takes_step)
+        most = _MOST_ON_WORKING_SET * takes_step
+        run = driver.run(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
+
+        point, memory = splitting.point_at(run.iterate, state.memory)
+        return Step(
+            has_moved=takes_step,
+            point=point,
+            state=state.solver,
+            memory=choose(takes_step, memory, state.memory),
+            counts=Counts(
+                iterations=takes_step,
+                rounds=takes_step,
+                working_iterations=run.iterate.iteration,
+                newton_steps=run.newton_steps,
+            ),
+        )
