@@ -34,6 +34,8 @@ from ._solve.jobs import job_for
 from ._solve.methods import checked_solver
 from ._solve.solution import Solution
 from ._solve.solve import solve_job
+
+# `Translator` and `Shapes` check the user's pytrees, and turn them into the flat arrays of `_admm`.
 from ._stepping.arguments import Shapes, penalty
 from ._stepping.problem import Problem, SubgameResult, Translator
 
@@ -114,7 +116,7 @@ def solve_subgames(
     subgame: SubgameSolver | None = None,
     tol: Any = None,
 ) -> SubgameResult:
-    """Line 4: the equilibria of all scenarios' subgames, by one `vmap` of the `subgame` solver.
+    """The first update: the equilibria of all scenarios' subgames, by one `vmap` of the `subgame` solver.
 
     With `weights`, a scenario's probability takes the place of 1/S. The derivative of each subgame
     comes from the implicit rule, and is NaN if it has failed.
@@ -126,8 +128,9 @@ def solve_subgames(
         rho: The penalty.
         start: A `State` or an earlier result to set out from. By default the solver starts at x.
         subgame: `InteriorPoint()`, the default, or `FischerBurmeister()`.
-        tol: The error of each equation, over its own terms, at which a subgame is solved. By
-            default the solver goes on nearly to rounding, and must reach the `tol` of `solve`.
+        tol: A subgame is solved once the error of each KKT equation is at most this part of the
+            size of its terms. By default the solver goes on nearly to rounding, and must at least
+            reach the default `tol` of `solve`.
 
     Returns:
         A record with `copies`, `multipliers`, `success`, `status`, `newton_steps` and `y`, each for
@@ -149,18 +152,19 @@ def solve_subgames(
 
 
 def update_consensus(copies: Any, duals: Any, rho: Any) -> Any:
-    """Line 5: the mean of w_j + lambda_j / rho.
+    """The second update: the mean of w_j + lambda_j / rho.
 
     If each scenario has its own rho_j, it is sum_j (rho_j w_j + lambda_j) / sum_j rho_j.
     """
     shapes = Shapes(copies)
     w, flat_duals = shapes.like_copies(copies, "copies"), shapes.like_copies(duals, "duals")
+    # Any copy is near the consensus, and the mean of the differences from it loses fewer digits.
     x = algorithm.update_consensus(shapes.consensus, w, flat_duals, shapes.penalty(rho), near=w[0])
     return shapes.unflatten(x)
 
 
 def update_duals(duals: Any, copies: Any, x: Any, rho: Any) -> Any:
-    """Line 6: lambda_j + rho (w_j - x), with the new x."""
+    """The third update: lambda_j + rho (w_j - x), with the new x."""
     shapes = Shapes(copies)
     w, flat_duals = shapes.like_copies(copies, "copies"), shapes.like_copies(duals, "duals")
     flat_x, flat_rho = shapes.like_x(x, "x"), shapes.penalty(rho)
@@ -186,15 +190,16 @@ def lyapunov(state: State, reference: State, rho: Any) -> Scalar:
     return primal + dual
 
 
-def solution(problem: Problem, state: State, *, tol: Any = None) -> Solution:
+def solution(problem: Problem, state: State, tol: Any = None) -> Solution:
     """The state as a `Solution`, judged by the same test as any other, with no further step.
 
     Its status is `SOLVED` if the KKT residual over all scenarios is within `tol`, and otherwise
-    `MAX_ITERATIONS`. It issues no warning. As a `warm_start`, it lets `ScenarioADMM` go on from
-    here.
+    `MAX_ITERATIONS` or `NONFINITE`. It issues no warning. As a `warm_start`, it lets `ScenarioADMM`
+    go on from here.
     """
     _check_state(state, "state")
     translator = Translator(problem, tol=tol)
+    # This is the job of an ordinary solve, which starts at the state and is never allowed to move.
     job = job_for(translator.reformulation, translator.options)
     job = dataclasses.replace(
         job,

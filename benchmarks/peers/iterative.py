@@ -44,8 +44,8 @@ def paper(problem, x, rho):
 def _paper_start(blocks, method, x):
     run = driver.blank_run(blocks, method, adaptive=None)
     copies = run.iterate.copies
-    run = driver.begun_at(blocks, run, copies.decisions + x[None], copies.multipliers)
-    return driver.started(blocks, run, balances_duals=False, keeps_layers=False)
+    run = driver.place_copies(blocks, run, copies.decisions + x[None], copies.multipliers)
+    return driver.start(blocks, run, balances_duals=False, keeps_layers=False)
 
 
 _PAPER_STEP = jax.jit(driver.iterate_once, donate_argnums=2)

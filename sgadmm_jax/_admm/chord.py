@@ -154,7 +154,8 @@ def _take_pass(
         force=jnp.minimum(factors.force, jnp.where(is_first, jnp.inf, old.factors.force)),
     )
     error_before, _ = _errors(blocks, old.copies, old.stationarity, factors, length)
-    first_goal = jnp.maximum(accuracy.reduction * error_before, ROUNDING * eps)
+    # After a long step of ADMM, an error can be many times its unit. Its goal must still be small.
+    first_goal = jnp.maximum(accuracy.reduction * jnp.minimum(error_before, 1), ROUNDING * eps)
     goal = jnp.where(is_first, first_goal, old.goal)
 
     equations = _equations(blocks, old.copies, old.stationarity, factors)

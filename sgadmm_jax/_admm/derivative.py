@@ -44,7 +44,10 @@ def _solve(solver: SubgameSolver, subgames: Subgames, start: Copies, tol: Scalar
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _solve_jvp(solver: SubgameSolver, primals: Any, tangents: Any) -> tuple[Copies, Copies]:
-    subgames, copies = primals[0], solve_differentiably(solver, *primals)
+    # When JAX hoists work out of a `scan`, it drops a custom rule unless a checkpoint guards it.
+    # A second derivative would then meet the solver's loops.
+    solve = jax.checkpoint(functools.partial(solve_differentiably, solver), prevent_cse=False)
+    subgames, copies = primals[0], jax.checkpoint(solve, prevent_cse=False)(*primals)
     still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), copies)
     moving = jax.tree.map(
         lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents[0]

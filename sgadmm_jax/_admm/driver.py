@@ -1,13 +1,15 @@
 """The loop that runs Algorithm 1, and the layers that speed it up.
 
-`iterate_once` calls `algorithm.step`, with three optional layers around it:
+A *block* is one subgame's scenario, as in `blocks`, and a *force* is any term of a stationarity
+condition. `iterate_once` calls `algorithm.step`, with three optional layers around it:
 
     before the step    adaptive penalties, from `binding_penalty` or `response_penalty`
     within it          the chord method goes before the subgame solver, in `chord`
     after it           Anderson acceleration chooses where the next step starts, in `anderson`
 
 The paper's method has only the second, which changes the work and not the iterates. `_loop.admm`
-calls `run` between its checks of the KKT residual.
+calls `take_iterations` between its checks of the KKT residual, and `start` again if `restarts`
+asks.
 """
 
 from typing import NamedTuple
@@ -57,7 +59,8 @@ class Acceleration(NamedTuple):
 
     Attributes:
         x: The consensus, and `duals` the duals.
-        forces: Those that ADMM put on the last copies, and which the blocks' own forces balanced.
+        forces: lambda_j + rho_j (w_j - x) in the last subgames. That is minus the block's own
+            pseudogradient and constraint forces at w_j, so it does not depend on the penalty.
         anderson: The results from which x and the duals were mixed.
     """
 
@@ -76,7 +79,7 @@ class Run(NamedTuple):
         acceleration: It is `None` for the paper's method.
         restarts: Likewise.
         factors: What the chord method keeps, if that is in use.
-        length: The units of the blocks' variables.
+        length: A typical size for each of the blocks' variables.
         residuals: Those of the last iteration.
         newton_steps: The sum over the iterations of the steps of their slowest subgames.
     """
@@ -97,12 +100,13 @@ class Run(NamedTuple):
 
 
 def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) -> Run:
-    """A state of zeros, which has yet to be `started` and `rescaled`.
+    """A state of zeros, which has yet to go through `start` and `rescale`.
 
     It has the `adaptive` penalty unless the method has a fixed one, or the blocks share nothing.
     """
     count, consensus, dtype = blocks.scenarios.padded, blocks.consensus, blocks.model.lower.dtype
-    x = jnp.zeros(len(blocks.shared) // consensus.depth * consensus.num_nodes, dtype)
+    entries_per_node = len(blocks.shared) // consensus.depth
+    x = jnp.zeros(consensus.num_nodes * entries_per_node, dtype)
     duals = jnp.zeros((count, len(blocks.shared)), dtype)
     like_variables = jnp.zeros((count, blocks.num_variables), dtype)
     like_constraints = jnp.zeros((count, blocks.num_constraints), dtype)
@@ -132,7 +136,7 @@ def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) 
     )
 
 
-def begun_at(blocks: Blocks, run: Run, decisions: Array, multipliers: Array) -> Run:
+def place_copies(blocks: Blocks, run: Run, decisions: Array, multipliers: Array) -> Run:
     """The run at these copies, which agree wherever they must, and with zero duals."""
     w = blocks.shared_part(decisions)
     iterate = run.iterate._replace(
@@ -143,7 +147,7 @@ def begun_at(blocks: Blocks, run: Run, decisions: Array, multipliers: Array) -> 
     return run._replace(iterate=iterate)
 
 
-def started(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: AnyFlag) -> Run:
+def start(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: AnyFlag) -> Run:
     """The run, ready for an iteration from its x and its copies.
 
     Its duals stay unless they are to balance the blocks' forces at the copies. Its penalties and
@@ -151,6 +155,8 @@ def started(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: 
     """
     iterate, begins_anew = run.iterate, jnp.logical_not(keeps_layers)
     copies = blocks.evaluate(iterate.copies.decisions, iterate.copies.multipliers)
+    is_finite = jnp.isfinite(jnp.hstack([copies.stationarity, copies.constraints])).all(1)
+    copies = copies._replace(status=jnp.where(is_finite, copies.status, int(Status.NONFINITE)))
     duals = jnp.where(balances_duals, blocks.balancing_duals(copies), iterate.duals)
     run = run._replace(iterate=iterate._replace(copies=copies, duals=duals))
     if isinstance(run.rho, AdaptivePenalty):
@@ -167,7 +173,7 @@ def started(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: 
     return run._replace(acceleration=acceleration)
 
 
-def rescaled(blocks: Blocks, run: Run, scales: Scales, *, if_so: Flag) -> Run:
+def rescale(blocks: Blocks, run: Run, scales: Scales, *, if_so: Flag) -> Run:
     """The run with the scales of the whole game at its latest point, if a condition holds."""
     run = run._replace(length=jnp.where(if_so, scales.length, run.length))
     if not isinstance(run.rho, AdaptivePenalty):
@@ -179,9 +185,9 @@ def rescaled(blocks: Blocks, run: Run, scales: Scales, *, if_so: Flag) -> Run:
 def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
     """One step of Algorithm 1, with its layers."""
     run = _with_adapted_penalty(blocks, run)
-    start, rho, accuracy = run.iterate, run.rho, EXACT if method.is_as_printed else _INEXACT
+    before, rho, accuracy = run.iterate, run.rho, EXACT if method.is_as_printed else _INEXACT
     if run.acceleration is not None:
-        start = start._replace(x=run.acceleration.x, duals=run.acceleration.duals)
+        before = before._replace(x=run.acceleration.x, duals=run.acceleration.duals)
 
     def solve(subgames: Subgames, copies: Copies) -> tuple[Copies, Factors | None]:
         if run.factors is None:
@@ -190,15 +196,18 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
             subgames, copies, method.subgame, accuracy, run.factors, run.length
         )
 
-    result, factors = algorithm.step(blocks, start, rho, solve)
+    result, factors = algorithm.step(blocks, before, rho, solve)
 
     consensus = blocks.consensus
-    residual = blocks.shared_part(result.copies.decisions) - consensus.broadcast(start.x)
-    change = jnp.broadcast_to(consensus.broadcast(result.x - start.x), residual.shape)
+    residual = blocks.shared_part(result.copies.decisions) - consensus.broadcast(before.x)
+    change = jnp.broadcast_to(consensus.broadcast(result.x - before.x), residual.shape)
     pull = rho.times(residual)
+    pull_of_change = pull - (
+        result.duals - before.duals
+    )  # By line 6, this is rho times the change.
     residuals = Residuals(
         primal=jnp.sqrt(consensus.total((residual - change) ** 2)),
-        dual=jnp.sqrt(consensus.total((pull - (result.duals - start.duals)) ** 2)),
+        dual=jnp.sqrt(consensus.total(pull_of_change**2)),
         consensus=jnp.sqrt(consensus.total(residual**2)),
         weighted=jnp.sqrt(consensus.total(residual * pull)),
     )
@@ -206,10 +215,10 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
     acceleration = run.acceleration
     if acceleration is not None:
         outcome = Outcome(
-            x=result.x, x_step=result.x - start.x, duals=result.duals, residual=residual
+            x=result.x, x_step=result.x - before.x, duals=result.duals, residual=residual
         )
         anderson, x, duals = acceleration.anderson.mix(consensus, rho, outcome, pull)
-        acceleration = Acceleration(x=x, duals=duals, forces=start.duals + pull, anderson=anderson)
+        acceleration = Acceleration(x=x, duals=duals, forces=before.duals + pull, anderson=anderson)
     return run._replace(
         iterate=result,
         acceleration=acceleration,
@@ -248,26 +257,38 @@ def _with_adapted_penalty(blocks: Blocks, run: Run) -> Run:
     )
 
 
-def run(blocks: Blocks, method: Method, first: Run, most: Count, reduction: float = 0) -> Run:
+class _Carry(NamedTuple):
+    """The run, the largest residual that it has had in this loop, and whether it goes on."""
+
+    run: Run
+    peak: Scalar
+    goes_on: Flag
+
+
+def take_iterations(
+    blocks: Blocks, method: Method, first: Run, most: Count, reduction: float | None = None
+) -> Run:
     """Take at `most` so many iterations, in a `lax.while_loop`.
 
-    It ends early at a breakdown, at a subgame that is infeasible, by the paper's stopping rule, or
-    once its residual is `reduction` times the largest that it has been.
+    It ends early at a breakdown, at a subgame that is infeasible, or by the paper's stopping rule.
+    With a `reduction`, it also ends once its residual is that part of the largest that it has been.
     """
 
-    def body(carry: tuple[Run, Scalar, Flag]) -> tuple[Run, Scalar, Flag]:
-        new = iterate_once(blocks, method, carry[0])
-        peak, residuals = jnp.maximum(carry[1], new.residuals.weighted), new.residuals
-        goes_on = new.iterate.iteration - first.iterate.iteration < most
-        goes_on &= jnp.isfinite(residuals.consensus) & (residuals.weighted >= reduction * peak)
-        goes_on &= ~has_infeasible_subgame(blocks, new)
+    def body(carry: _Carry) -> _Carry:
+        run = iterate_once(blocks, method, carry.run)
+        residuals, peak = run.residuals, jnp.maximum(carry.peak, run.residuals.weighted)
+        goes_on = run.iterate.iteration - first.iterate.iteration < most
+        goes_on &= jnp.isfinite(residuals.consensus) & ~has_infeasible_subgame(blocks, run)
         if method.stop_below is not None:
             goes_on &= residuals.consensus**2 > method.stop_below
-        x, goes_on = agree((new.iterate.x, goes_on), blocks.scenarios.axes)
-        return new._replace(iterate=new.iterate._replace(x=x)), peak, goes_on
+        if reduction is not None:
+            goes_on &= residuals.weighted >= reduction * peak
+        x, goes_on = agree((run.iterate.x, goes_on), blocks.scenarios.axes)
+        run = run._replace(iterate=run.iterate._replace(x=x))
+        return _Carry(run=run, peak=peak, goes_on=goes_on)
 
-    no_peak = jnp.zeros_like(first.residuals.weighted)
-    return loop(lambda carry: carry[2], body, (first, no_peak, most > 0))[0]
+    carry = _Carry(run=first, peak=jnp.zeros_like(first.residuals.weighted), goes_on=most > 0)
+    return loop(lambda carry: carry.goes_on, body, carry).run
 
 
 def has_infeasible_subgame(blocks: Blocks, run: Run) -> Flag:

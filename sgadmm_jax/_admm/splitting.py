@@ -12,6 +12,7 @@ from .._kkt.system import Vector
 from .._newton.scaling import Units
 from .._problem.formulation import Evaluation, Memory
 from .._results.status import Status
+from .._runtime.scalars import Flag
 from .algorithm import Iterate
 from .blocks import Blocks, Copies
 from .penalty import AdaptivePenalty, Scales
@@ -47,6 +48,10 @@ class Splitting(abc.ABC):
     @abc.abstractmethod
     def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
         """An iterate in the user's own shapes, as the first two fields of an `AdmmResult`."""
+
+    def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:
+        """The memory, told to leave out the scenarios whose subgames are infeasible, if it can."""
+        return memory
 
     def scenarios_in_conflict(self, copies: Copies) -> Bool[Array, " scenarios"]:
         """Those of the problem's scenarios that an infeasible subgame blames."""

@@ -14,12 +14,14 @@ from .._admm.response_penalty import ResponsePenalty
 from .._admm.splitting import Splitting
 from .._admm.variables import UserVariables, scenario_blocks
 from .._kkt.system import Vector
+from .._kkt.tiles import tiled
 from .._newton.scaling import Units
 from .._problem.formulation import Evaluation
 from .._reformulate.lifted_points import among, stage_layouts
 from .._reformulate.stages import joined, pick
 from .._results.status import Status
 from .._runtime.arrays import positive_or
+from .._runtime.scalars import Flag
 from .formulation import Extensive
 from .memory import Memory
 from .paths import Paths
@@ -68,6 +70,12 @@ class ByScenario(_Hedging):
             multipliers=iterate.copies.multipliers / positive_or(self.share, jnp.inf),
         )
         return point, memory
+
+    def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:
+        arena = self.formulation.arena
+        is_infeasible = tiled(self.scenarios_in_conflict(copies)[:, None], arena.tiles.shape)
+        newly = if_so & is_infeasible & arena.real
+        return memory._replace(is_in_conflict=memory.is_in_conflict | newly)
 
     def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
         return UserVariables(self.formulation.problem).show(self.blocks, iterate)

@@ -1,7 +1,8 @@
 """ADMM over all scenarios, as the loop's solver.
 
-The iterations are in `_admm.driver`, and a `Splitting` says what their blocks are. This module
-starts or resumes a run of them, and decides how many to take before the loop checks the point.
+In each *turn* the loop checks the KKT residual at one point. This solver then takes some iterations
+with `_admm.driver`, and hands back their point. A `Splitting` translates between the loop's points
+and ADMM's blocks, and `admm_start` says where each turn's iterations set out from.
 """
 
 from collections.abc import Callable
@@ -20,42 +21,41 @@ from .._problem.formulation import Answer, Formulation, Memory
 from .._problem.start import Start, WarmStart, multipliers_of
 from .._results.admm_state import AdmmResult
 from .._results.result import Counts
-from .._runtime.control import choose, when
+from .._runtime.control import choose
 from .._runtime.mesh import Each, agree
 from .._runtime.scalars import AnyFlag, Code, Count, Flag
+from .admm_start import Origin, choose_case, start_adaptive, start_as_printed
 from .findings import Findings
 from .formulations import splitting_for
 from .inputs import Inputs
 from .phases import Move
 from .solver import Solver, Step
-from .state import Iterate, SolverState, State
+from .state import Iterate as CheckedPoint
+from .state import SolverState, State
 from .termination import StoppingRules
 
 # Between two checks, ADMM takes an iteration for each digit that is missing. As printed it gains
 # digits more slowly, and takes so many.
 _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
-_MOST_WORK_BETWEEN_CHECKS = 2**24  # Entries of all copies, times iterations. The clock waits too.
+# Entries of all copies, times iterations. A time limit and Ctrl-C are noticed only at a check.
+_MOST_WORK_BETWEEN_CHECKS = 2**24
 _AGREEMENT = 1e-3  # Along a ray, the copies differ by at most this part of their step.
 
 
-class AdmmState(NamedTuple):
-    """What ADMM over all scenarios carries from one turn to the next.
+class Carry(NamedTuple):
+    """What this solver carries from one turn to the next.
 
     Attributes:
         run: The state of the iterations.
-        has_started: Whether the blocks have been evaluated at its copies. The first turn does that.
-        is_warm: Whether the start has the multipliers of an earlier solve.
-        is_resumed: Whether the run itself comes from an earlier solve.
-        has_layers: Whether its penalties and its acceleration do too.
+        origin: What the solve began with.
+        is_first_turn: Whether no turn has been taken.
         was_feasible: Whether any point that the loop has checked was feasible.
     """
 
     run: Run
-    has_started: Flag
-    is_warm: Flag
-    is_resumed: Flag
-    has_layers: Flag
+    origin: Origin
+    is_first_turn: Flag
     was_feasible: Flag
 
     @property
@@ -77,12 +77,14 @@ class AdmmOnAll(Solver):
         start: Start,
         point: Vector,
         memory: Memory,
-        evaluate: Callable[[SolverState], Iterate],
-    ) -> AdmmState:
-        """The loop's point lies within the bounds, but the paper's x(0) is the user's own."""
+        evaluate: Callable[[SolverState], CheckedPoint],
+    ) -> Carry:
+        """A run at the loop's first point, or else the run that the attempt wants to resume."""
         blank = driver.blank_run(self.blocks, self.method, self.splitting.blank_penalty())
-        run = driver.begun_at(self.blocks, blank, *self.splitting.copies_at(point, memory))
-        if self.method.is_as_printed and not self.formulation.has_blocks:
+        run = driver.place_copies(self.blocks, blank, *self.splitting.copies_at(point, memory))
+        is_one_stage = not self.formulation.has_blocks
+        if self.method.is_as_printed and is_one_stage:
+            # The loop's point lies within the bounds, but the paper's x(0) is the user's own.
             run = run._replace(iterate=run.iterate._replace(x=start.x))
 
         is_resumed, layers_fit = jnp.array(False), False
@@ -92,13 +94,13 @@ class AdmmOnAll(Solver):
                 is_resumed = resumption.is_wanted & resumption.saved.has_started
                 is_resumed &= jnp.isfinite(resumed.iterate.x).all()
                 run = choose(is_resumed, resumed, run)
-        return AdmmState(
-            run=run,
-            has_started=jnp.array(False),
+        origin = Origin(
             is_warm=jnp.asarray(start.multipliers is not None and self._starts_from_solution()),
             is_resumed=is_resumed,
             has_layers=is_resumed & layers_fit,
-            was_feasible=jnp.array(False),
+        )
+        return Carry(
+            run=run, origin=origin, is_first_turn=jnp.array(True), was_feasible=jnp.array(False)
         )
 
     def _starts_from_solution(self) -> AnyFlag:
@@ -112,58 +114,61 @@ class AdmmOnAll(Solver):
         if self.method.stop_below is None:
             return np.False_
         has_begun = state.progress.counts.full_iterations > 0
-        residual = _admm_state(state).run.residuals.consensus
+        residual = _carry_of(state).run.residuals.consensus
         return has_begun & (residual**2 <= self.method.stop_below)
 
     def has_proved_infeasible(self, state: State) -> AnyFlag:
-        """A block that is infeasible makes the game so.
+        """Whether a block is infeasible by itself, which makes the game so.
 
         For constraints that are not convex the proof is local, and a feasible point refutes it.
         """
-        admm = _admm_state(state)
-        return driver.has_infeasible_subgame(self.blocks, admm.run) & ~admm.was_feasible
+        carry = _carry_of(state)
+        return driver.has_infeasible_subgame(self.blocks, carry.run) & ~carry.was_feasible
 
     def confirms_divergence(self, state: State) -> AnyFlag:
-        """The adaptive method can itself fling x far away, and then restarts.
+        """Whether a point that is far away shows that the game is unbounded.
 
-        So the game is to blame only if that happens again, and the copies agree on their way.
+        The adaptive method can itself fling x far away, and then restarts. So the game is to blame
+        only if that happens after a restart, and the copies agree on their way.
         """
-        run = _admm_state(state).run
+        run = _carry_of(state).run
         if run.restarts is None:
             return np.True_
         copies_agree = run.residuals.primal <= _AGREEMENT * run.residuals.consensus
         return copies_agree & (run.restarts.number > 0)
 
-    def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
-        """Once under way, ADMM goes on from its own iterates even if the last was not sound."""
-        progress, admm, axes = state.progress, _admm_state(state), self.formulation.problem.axes
-        is_sound = move == int(Move.STEP)
-        is_under_way = admm.is_resumed | (progress.counts.full_iterations > 0)
-        takes_step = is_sound | ((move == int(Move.BACKTRACK)) & is_under_way)
+    def step(self, iterate: CheckedPoint, findings: Findings, state: State, move: Code) -> Step:
+        """Take as many iterations as are worth taking before the next check.
 
-        if self.method.is_as_printed:
-            before, is_elsewhere = self._ready_as_printed(admm), admm.is_resumed & ~admm.has_started
-        else:
-            before, is_elsewhere = self._ready(iterate, findings, state, is_under_way, takes_step)
+        The loop would backtrack from a point at which a function is not finite. But the copies may
+        well be finite, so once ADMM has begun, it goes on from its own iterates instead.
+        """
+        progress, carry, axes = state.progress, _carry_of(state), self.formulation.problem.axes
+        is_point_usable = move == int(Move.STEP)
+        has_begun = carry.origin.is_resumed | (progress.counts.full_iterations > 0)
+        takes_step = is_point_usable | ((move == int(Move.BACKTRACK)) & has_begun)
+
+        before, needs_check = self._start(iterate, findings, state, may_iterate=takes_step)
         scales = agree(self.splitting.scales(iterate.evaluation, iterate.units), axes)
-        has_scales = is_sound & ~is_elsewhere & jnp.isfinite(scales.force).all()
-        before = driver.rescaled(self.blocks, before, scales, if_so=has_scales)
+        has_scales = is_point_usable & ~needs_check & jnp.isfinite(scales.force).all()
+        before = driver.rescale(self.blocks, before, scales, if_so=has_scales)
 
-        # A run that is elsewhere takes no iteration, so that the loop first checks where it stands.
-        wanted = jnp.where(is_sound, self._iterations_before_check(before, findings), 1)
+        wanted = jnp.where(is_point_usable, self._iterations_before_check(before, findings), 1)
         allowed = jnp.minimum(wanted, progress.limit - progress.counts.iterations)
-        allowed = jnp.where(takes_step & ~is_elsewhere, allowed, 0)
-        after = driver.run(self.blocks, self.method, before, agree(allowed, axes))
+        allowed = jnp.where(takes_step & ~needs_check, allowed, 0)
+        after = driver.take_iterations(self.blocks, self.method, before, agree(allowed, axes))
 
         point, memory = self.splitting.point_at(after.iterate, state.memory)
+        # If the user holds x, as `respond` does, the other scenarios are still to be solved.
+        memory = self.splitting.set_aside(memory, after.iterate.copies, if_so=self.settings.is_held)
         iterations = after.iterate.iteration - before.iterate.iteration
         return Step(
             has_moved=takes_step,
             point=self._for_phase(point, iterate),
-            state=admm._replace(
+            state=carry._replace(
                 run=after,
-                has_started=jnp.array(True),
-                was_feasible=admm.was_feasible | (findings.is_sound & findings.is_feasible),
+                is_first_turn=jnp.array(False),
+                was_feasible=carry.was_feasible | (findings.is_sound & findings.is_feasible),
             ),
             memory=choose(takes_step, memory, state.memory),
             counts=Counts(
@@ -176,65 +181,44 @@ class AdmmOnAll(Solver):
 
     def amend_answer(self, answer: Answer, state: State) -> Answer:
         """After a proof of infeasibility, `binding` marks the scenarios that it blames."""
-        in_conflict = self.splitting.scenarios_in_conflict(_admm_state(state).run.iterate.copies)
+        in_conflict = self.splitting.scenarios_in_conflict(_carry_of(state).run.iterate.copies)
         is_proved = self.has_proved_infeasible(state) & ~self.settings.is_held
         return answer._replace(binding=Each(jnp.where(is_proved, in_conflict, answer.binding.rows)))
 
     def admm_result(self, state: State) -> AdmmResult | None:
         if not self.settings.returns_admm_state:
             return None
-        admm = _admm_state(state)
-        x, per_block = self.splitting.show(admm.run.iterate)
-        saved = save(admm.run, has_started=admm.has_started | admm.is_resumed)
+        carry = _carry_of(state)
+        x, per_block = self.splitting.show(carry.run.iterate)
+        saved = save(carry.run, has_started=~carry.is_first_turn | carry.origin.is_resumed)
         return AdmmResult(x=x, per_block=Each(per_block), saved=saved)
 
-    def _ready_as_printed(self, admm: AdmmState) -> Run:
-        """The run, which the first turn starts. The paper's duals are zero, unless it is warm."""
-
-        def start(run: Run) -> Run:
-            balances = admm.is_warm & ~admm.is_resumed
-            return driver.started(self.blocks, run, balances_duals=balances, keeps_layers=False)
-
-        return when(~admm.has_started, start, admm.run)
-
-    def _ready(
-        self, iterate: Iterate, findings: Findings, state: State, is_under_way: Flag, goes_on: Flag
+    def _start(
+        self, iterate: CheckedPoint, findings: Findings, state: State, *, may_iterate: Flag
     ) -> tuple[Run, Flag]:
-        """The adaptive run, started or restarted if need be, and whether it is now elsewhere.
+        """The run, ready to iterate, and whether the loop must check its point before it does."""
+        run, origin, is_first_turn, _ = _carry_of(state)
+        if self.method.is_as_printed:
+            return start_as_printed(self.splitting, run, origin, is_first_turn=is_first_turn)
+        case, run = choose_case(
+            run, origin, findings, is_first_turn=is_first_turn, may_iterate=may_iterate
+        )
+        return start_adaptive(
+            self.splitting,
+            run,
+            origin,
+            agree(case, self.formulation.problem.axes),
+            latest=iterate.linearisation.point,
+            best=state.best.point,
+            memory=state.memory,
+        )
 
-        It is elsewhere if it does not stand at the point that the loop has just checked. Until its
-        first iteration it follows the loop, which moves off an x0 that is not finite.
+    def _for_phase(self, point: Vector, iterate: CheckedPoint) -> Vector:
+        """ADMM's point, as the loop wants to check it.
+
+        The loop may be checking the second stages of negligible scenarios by themselves, with x
+        fixed and their costs at full weight. ADMM goes on with the whole game all the same.
         """
-        admm, run = _admm_state(state), _admm_state(state).run
-        assert run.restarts is not None
-        iteration = run.iterate.iteration
-        residual = jnp.where(run.age > 0, run.residuals.weighted, jnp.inf)
-        restarts = run.restarts.after_check(residual, iteration)
-        is_lost = findings.is_far | ~jnp.isfinite(run.residuals.consensus)
-        is_due = (restarts.is_due(iteration) | is_lost) & goes_on & admm.has_started & (run.age > 0)
-        run = run._replace(restarts=choose(is_due, restarts.one_more(iteration), restarts))
-
-        point = jnp.where(is_due & is_lost, state.best.point, iterate.linearisation.point)
-        decisions, multipliers = self.splitting.copies_at(point, state.memory)
-        is_cold = is_due | ~(admm.has_started | admm.is_warm | admm.is_resumed)
-        inside = self.blocks.off_bounds(decisions)
-        is_nudged = is_cold & self.blocks.scenarios.max((inside != decisions).any(1))
-        begins = is_due | ~is_under_way
-
-        def start(run: Run) -> Run:
-            copies = jnp.where(is_cold, inside, decisions), jnp.where(is_due, 0, multipliers)
-            fresh = driver.begun_at(self.blocks, run, *copies).iterate
-            run = run._replace(iterate=choose(begins, fresh, run.iterate))
-            keeps_layers = admm.has_layers & ~begins
-            return driver.started(
-                self.blocks, run, balances_duals=begins, keeps_layers=keeps_layers
-            )
-
-        is_elsewhere = is_due | is_nudged | (admm.is_resumed & ~admm.has_started)
-        return when(begins | ~admm.has_started, start, run), is_elsewhere
-
-    def _for_phase(self, point: Vector, iterate: Iterate) -> Vector:
-        """ADMM always solves the whole game. This is its point as the present phase needs it."""
         if (recourse := self.formulation.recourse) is not None:
             point = jnp.where(iterate.query.is_recourse_only, recourse.at_full_weight(point), point)
         if not self.formulation.has_blocks:
@@ -255,7 +239,7 @@ class AdmmOnAll(Solver):
         return jnp.where(run.rho.awaits_scales() & (run.age > 0), 1, wanted)
 
     def _history_entries(self, run: Run, state: State) -> Vector:
-        """The Lyapunov function needs a reference, and the residuals need an iteration."""
+        """ADMM's columns of the history. The Lyapunov function is NaN without a reference."""
         given, problem, reference = self.settings.reference, self.formulation.problem, None
         if given is not None:
             multipliers = multipliers_of(problem, given._replace(is_solved=True))
@@ -265,6 +249,6 @@ class AdmmOnAll(Solver):
         return history_entries(self.blocks, run, reference, has_residuals=has_residuals)
 
 
-def _admm_state(state: State) -> AdmmState:
-    assert isinstance(state.solver, AdmmState)
+def _carry_of(state: State) -> Carry:
+    assert isinstance(state.solver, Carry)
     return state.solver

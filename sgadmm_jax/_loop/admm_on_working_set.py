@@ -50,12 +50,14 @@ class AdmmOnWorkingSet(Solver):
         method = dataclasses.replace(self.method, stop_below=None)
 
         run = driver.blank_run(blocks, method, splitting.blank_penalty())
-        run = driver.begun_at(blocks, run, *splitting.copies_at(linearisation.point, state.memory))
-        run = driver.started(blocks, run, balances_duals=True, keeps_layers=False)
+        run = driver.place_copies(
+            blocks, run, *splitting.copies_at(linearisation.point, state.memory)
+        )
+        run = driver.start(blocks, run, balances_duals=True, keeps_layers=False)
         scales = agree(splitting.scales(iterate.evaluation, iterate.units), problem.axes)
-        run = driver.rescaled(blocks, run, scales, if_so=takes_step)
+        run = driver.rescale(blocks, run, scales, if_so=takes_step)
         most = _MOST_ON_WORKING_SET * takes_step
-        run = driver.run(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
+        run = driver.take_iterations(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
 
         point, memory = splitting.point_at(run.iterate, state.memory)
         return Step(

@@ -67,13 +67,13 @@ def check(
     is_far = size > _DIVERGENCE
     followed_costs = is_on_game(progress.phase) & ~query.resets_multipliers
     has_diverged = is_far & is_whole & followed_costs & ((violation <= tol) | ~is_finite)
-    has_diverged &= solver.confirms_divergence(state)
+    is_flung = is_far & ~is_solved & jnp.logical_not(solver.confirms_divergence(state))
 
     findings = Findings(
         opens_round=query.opens_round,
         outcome=progress.outcome,
         is_finite=is_finite,
-        is_sound=is_finite & is_whole,
+        is_sound=is_finite & is_whole & ~is_flung,
         residual=residual,
         violation=violation,
         is_feasible=violation <= tol,
@@ -84,7 +84,7 @@ def check(
         is_proof=is_proof,
         is_infeasible=is_infeasible,
         is_far=is_far,
-        has_diverged=has_diverged,
+        has_diverged=has_diverged & ~is_flung,
         meets_stop_rule=solver.meets_stop_rule(state),
     )
     growth = track_growth(progress.growth, size=size, is_on_ray=errors.is_on_ray)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._problem.start import WarmStart
+from .._results.admm_state import State
 from .._results.fields import Multipliers, SolutionFields, assemble
 from .._results.result import Result
 from .._results.status import Status
@@ -119,7 +120,10 @@ def _by_member(
     shared, binding = jax.tree.map(by_scenario, shared), jnp.zeros(count, bool)
     for leaf in jax.tree.leaves(shared):
         binding |= (leaf != 0).reshape(count, -1).any(1)
-    in_conflict = jnp.zeros(count, bool).at[dealt].max(by_block.binding[:, None])
+    is_blamed = jnp.broadcast_to(by_block.binding[:, None], dealt.shape)
+    if by_block.admm is not None:
+        is_blamed &= _may_be_in_proof(by_block.admm, dealt.shape)
+    in_conflict = jnp.zeros(count, bool).at[dealt].max(is_blamed)
 
     multipliers = assemble(
         Multipliers,
@@ -137,6 +141,14 @@ def _by_member(
         multipliers,
         jnp.where(by_block.status == Status.INFEASIBLE, in_conflict, binding),
     )
+
+
+def _may_be_in_proof(admm: State, shape: tuple[int, ...]) -> Bool[Array, "members turns"]:
+    """Of the scenarios dealt to an infeasible subgame, only those with a multiplier in its proof."""
+    flags = jnp.broadcast_to((admm.status != Status.INFEASIBLE)[:, None], shape)
+    for multipliers in jax.tree.leaves(admm.multipliers.constraints[0]):
+        flags |= (multipliers != 0).reshape(*shape, -1).any(2)
+    return flags
 
 
 def _members_costs(

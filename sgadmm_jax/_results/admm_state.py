@@ -90,6 +90,8 @@ class State(Summary):
         return self.iteration
 
     def _lines(self) -> list[str]:
+        if self.iteration == 0:
+            return [f"State before the first iteration, with {len(self.status)} subgames"]
         return [
             f"State after {self.iteration} iterations. Subgames: {tally(np.asarray(self.status))}"
         ]

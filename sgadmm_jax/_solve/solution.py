@@ -84,6 +84,15 @@ class Solution(SolutionFields):
 
         return jax.tree.map(pick, self)
 
+    def __len__(self) -> int:
+        if not self.status.shape:
+            raise TypeError("len: expected a batch of solutions, such as vmap returns, got one")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        """A solution is always true, whatever its length or status. Ask for `success` instead."""
+        return True
+
     @property
     def status_name(self) -> Any:
         """The name of the `Status`, or for a batch an array of names. Not for use inside `jit`."""
@@ -115,7 +124,8 @@ class Solution(SolutionFields):
             )
         untried = status == Status.STALLED and not self.work.full_iterations
         worth = untried and self.residual > Precision.of(self.residual.dtype).tol
-        advice = ADVICE[status].replace("scenario", self._case)
+        blames_rows = status == Status.INFEASIBLE and self._subgames_with(Status.INFEASIBLE)
+        advice = ADVICE[status].replace("scenario", self._row if blames_rows else self._case)
         return f"{status.name}: {cause}{advice}{FALLBACK if worth else ''}"
 
     @property

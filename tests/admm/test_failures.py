@@ -49,16 +49,32 @@ def test_an_infeasible_member_is_named_under_jit():
         game = sg.AggregativeGame(
             lambda own, total, cap, _: (own - 3) ** 2 + own * total / 10,
             caps,
-            None,
+            lambda total, cap: total - cap,
             lambda own, cap: own - cap,
             lower=0.0,
         )
-        return sg.solve(game, None, 0.0, method=ADAPTIVE)
+        return sg.solve(game, np.array([8.0, 9.0, 50.0]), 0.0, method=ADAPTIVE)
 
     solution = jax.jit(solve)(np.array([1.0, 2.0, -1.0, 4.0]))
+    assert not solution.binding.any()
     assert solution.message.startswith(
         "INFEASIBLE: The subgame is infeasible by itself in member 2."
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [sg.ScenarioADMM.paper(1.0), ADAPTIVE], ids=["paper", "adaptive"]
+)
+def test_respond_sets_infeasible_scenarios_aside_and_solves_the_others(method):
+    game = sg.TwoStageGame(
+        [lambda x, y, d: (y[0] - 2 * d) ** 2], lambda x, y, d: jnp.stack([d - y[0], y[0] - x[0]])
+    )
+    solution = quietly(sg.respond, game, np.array([1.0, 9.0, 4.0]), (5.0,), (0.0,), method=method)
+    assert solution.status == Status.INFEASIBLE
+    assert solution.binding_scenarios.tolist() == [1]
+    assert solution.iterations < 20
+    np.testing.assert_allclose(solution.y[0][::2], [2, 5], atol=1e-7)
 
 
 @pytest.mark.slow

@@ -45,6 +45,14 @@ def test_affine_games_with_little_or_no_curvature():
     np.testing.assert_array_less(errors, 1e-6)
 
 
+def test_a_linear_programme_whose_answer_is_far_from_the_start():
+    """Strides overshoot it, and the subgames must then still be solved to their own scale."""
+    game = sg.Game([lambda x, cap: -x[0]], lambda x, cap: x[0] - cap)
+    caps = np.geomspace(1, 1e6, 25)
+    found = [sg.solve(game, cap * np.arange(1, 4), (0.0,), method=ADAPTIVE).x[0] for cap in caps]
+    np.testing.assert_allclose(found, caps, rtol=1e-7)
+
+
 @jax.jit
 def solve_crowd(members, congestion, caps):
     def cost(own, total, member, _):

@@ -122,6 +122,24 @@ def test_unrolled_steps_have_derivatives_in_rho_and_in_the_data():
 
 
 @pytest.mark.slow
+def test_steps_in_a_scan_have_second_derivatives():
+    """With the cost x^2/2 - x, each step leaves rho S / (1 + rho S) of the distance to one."""
+    problem = admm.split(sg.Game([lambda x, d: x[0] ** 2 / 2 - x[0]]), DEMAND, (0.0,))
+    found = jax.hessian(lambda rho: run(problem, rho, 3)[0].x[0])(0.4)
+    np.testing.assert_allclose(
+        found, jax.hessian(lambda rho: -((3 * rho / (1 + 3 * rho)) ** 3))(0.4)
+    )
+
+
+@pytest.mark.slow
+def test_steps_leave_a_start_on_the_edge_of_a_domain():
+    problem = admm.split(
+        sg.Game([lambda x, d: x[0] - d * jnp.log(x[0])], lower=0.0), DEMAND, (0.0,)
+    )
+    np.testing.assert_allclose(run(problem, 0.05, 100)[0].x, [DEMAND.mean()])
+
+
+@pytest.mark.slow
 def test_a_batch_of_penalties_in_float32():
     rhos = np.array([0.02, 0.2], np.float32)
     with jax.enable_x64(False):

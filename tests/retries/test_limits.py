@@ -91,13 +91,13 @@ def test_a_crowd_that_runs_out_of_time_counts_the_scenarios_that_it_left_out(clo
 
 @pytest.mark.parametrize(("fallback", "copies"), [(None, 1), (True, 2)])
 def test_admm_on_the_working_set_traces_a_fallback_only_if_asked(monkeypatch, fallback, copies):
-    traced, run = [], driver.run
+    traced, run = [], driver.take_iterations
 
     def watched(blocks, *arguments, **options):
         traced.append(blocks.scenarios.count)
         return run(blocks, *arguments, **options)
 
-    monkeypatch.setattr(driver, "run", watched)
+    monkeypatch.setattr(driver, "take_iterations", watched)
     game, data, x0 = binding()
     data = {name: values[:37] for name, values in data.items()}  # No other test has traced it.
     method = sg.ADMM(polish=False, fallback=fallback)

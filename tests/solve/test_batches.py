@@ -42,6 +42,7 @@ def test_an_index_applies_to_the_axes_of_the_batch_alone():
 
 
 def test_a_loop_over_a_batch_ends():
+    assert len(BATCH) == 3
     assert [solution.status_name for solution in BATCH] == ["SOLVED", "STALLED", "SOLVED"]
 
 
@@ -49,6 +50,7 @@ def test_an_index_may_be_traced():
     assert jax.jit(lambda batch, index: batch[index].status)(BATCH, 1) == Status.STALLED
 
 
-def test_a_single_solution_takes_no_index():
+def test_a_single_solution_is_true_and_takes_no_index():
+    assert FAILED
     with pytest.raises(TypeError, match="expected a batch of solutions"):
         ONE[0]
