@@ -116,7 +116,7 @@ def solve_subgames(
     subgame: SubgameSolver | None = None,
     tol: Any = None,
 ) -> SubgameResult:
-    """The first update: the equilibria of all scenarios' subgames, by one `vmap` of the `subgame` solver.
+    """The first update: the equilibria of all subgames, by one `vmap` of the `subgame` solver.
 
     With `weights`, a scenario's probability takes the place of 1/S. The derivative of each subgame
     comes from the implicit rule, and is NaN if it has failed.

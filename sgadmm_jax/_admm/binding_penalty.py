@@ -29,7 +29,7 @@ from .batches import batch_size, in_batches, put_rows
 from .blocks import Blocks, Copies
 from .consensus import Consensus, PerBlock, Shared
 from .coupling import without_lopsided_coupling
-from .penalty import FREE_ITERATIONS, AdaptivePenalty, Scales, may_change
+from .penalty import FREE_ITERATIONS, AdaptivePenalty, Scales
 
 # Stiffnesses are in units of the whole game's force over length.
 _ACROSS_CONSTRAINT = 20.0
@@ -129,14 +129,14 @@ class BindingPenalty(AdaptivePenalty):
         return self.common.is_new
 
     def adapted(
-        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count
+        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count, may_change: Flag
     ) -> tuple[Self, Bool[Array, " S"]]:
         base = self.common
         if blocks.scenarios.count == 1:
             stiffness, has_changed = _for_lone_block(self.per_block, copies)
         else:
             stiffness, has_changed = _for_many_blocks(
-                blocks, base, self.per_block, copies, iteration
+                blocks, base, self.per_block, copies, may_change
             )
         has_changed |= base.is_new
 
@@ -157,7 +157,7 @@ def _for_lone_block(old: Stiffness, copies: Copies) -> tuple[Stiffness, Bool[Arr
 
 
 def _for_many_blocks(
-    blocks: Blocks, base: Base, old: Stiffness, copies: Copies, iteration: Count
+    blocks: Blocks, base: Base, old: Stiffness, copies: Copies, may_change: Flag
 ) -> tuple[Stiffness, Bool[Array, " S"]]:
     """Measure the blocks whose active constraints or multipliers have changed, and say which."""
     slack_share = _slack_share(blocks)
@@ -165,7 +165,7 @@ def _for_many_blocks(
     size = blocks.consensus.without_padding(jnp.abs(copies.multipliers))
     has_normal, is_active = old.multipliers > 0, size > 0
     is_outdated = (has_normal != is_active) | (size > _OUTGROWN * old.multipliers)
-    is_due = (is_outdated.any(1) & may_change(iteration)) | (is_active.any(1) & base.is_new)
+    is_due = (is_outdated.any(1) & may_change) | (is_active.any(1) & base.is_new)
 
     # A new multiplier is about to grow as its penalty does, unless many scenarios share the load.
     load_per_share = jnp.maximum(blocks.scenarios.sum(is_active), 1)[None, :] * old.share[:, None]

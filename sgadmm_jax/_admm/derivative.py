@@ -45,7 +45,8 @@ def _solve(solver: SubgameSolver, subgames: Subgames, start: Copies, tol: Scalar
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _solve_jvp(solver: SubgameSolver, primals: Any, tangents: Any) -> tuple[Copies, Copies]:
     # When JAX hoists work out of a `scan`, it drops a custom rule unless a checkpoint guards it.
-    # A second derivative would then meet the solver's loops.
+    # A second derivative would then meet the solver's loops. The first derivative uses one
+    # checkpoint up, so there are two.
     solve = jax.checkpoint(functools.partial(solve_differentiably, solver), prevent_cse=False)
     subgames, copies = primals[0], jax.checkpoint(solve, prevent_cse=False)(*primals)
     still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), copies)

@@ -29,7 +29,7 @@ from .blocks import Blocks, Copies
 from .chord import Factors, solve_with_factors
 from .consensus import PerBlock, Shared
 from .method import Method
-from .penalty import AdaptivePenalty, Penalty, ScalarPenalty, Scales
+from .penalty import AdaptivePenalty, Penalty, ScalarPenalty, Scales, allows_change
 from .restarts import Restarts
 from .subgame_solver import EXACT, Accuracy
 from .subgames import Subgames, solve_subgames
@@ -202,9 +202,8 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
     residual = blocks.shared_part(result.copies.decisions) - consensus.broadcast(before.x)
     change = jnp.broadcast_to(consensus.broadcast(result.x - before.x), residual.shape)
     pull = rho.times(residual)
-    pull_of_change = pull - (
-        result.duals - before.duals
-    )  # By line 6, this is rho times the change.
+    # By line 6, this is rho times the change.
+    pull_of_change = pull - (result.duals - before.duals)
     residuals = Residuals(
         primal=jnp.sqrt(consensus.total((residual - change) ** 2)),
         dual=jnp.sqrt(consensus.total(pull_of_change**2)),
@@ -238,7 +237,9 @@ def _with_adapted_penalty(blocks: Blocks, run: Run) -> Run:
     iterate, old = run.iterate, run.acceleration
     if not isinstance(run.rho, AdaptivePenalty) or old is None:
         return run
-    rho, has_changed = run.rho.adapted(blocks, iterate.copies, run.length, run.age)
+    assert run.restarts is not None
+    may_change = allows_change(run.age, run.restarts.number)
+    rho, has_changed = run.rho.adapted(blocks, iterate.copies, run.length, run.age, may_change)
     has_any_changed = blocks.scenarios.max(has_changed)
 
     def project(_: tuple[Shared, PerBlock]) -> tuple[Shared, PerBlock]:

@@ -96,20 +96,31 @@ class AdaptivePenalty(Penalty):
 
     @abc.abstractmethod
     def adapted(
-        self, blocks: Blocks, copies: Copies, length: Float[Array, "S n"], iteration: Count
+        self,
+        blocks: Blocks,
+        copies: Copies,
+        length: Float[Array, "S n"],
+        iteration: Count,
+        may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
-        """The penalties that suit these copies, and which blocks' have changed."""
+        """The penalties that suit these copies, and which blocks' have changed.
+
+        They follow a change of the active constraints only if they `may_change`.
+        """
 
     def awaits_scales(self) -> AnyFlag:
         """Whether the last check found the game much changed, so that the next should be soon."""
         return False
 
 
-def may_change(iteration: Count) -> Flag:
-    """Whether penalties may change before this iteration.
+def allows_change(iteration: Count, restarts: Count) -> Flag:
+    """Whether penalties may change so many iterations after the last restart.
 
     That grows rarer with each doubling of the iterations. So there are ever longer runs with fixed
     penalties, in which acceleration can work and plain steps cannot move away from the answer.
+
+    Penalties and active constraints can chase each other in a circle, which a restart alone would
+    only enter again. So each restart counts as a doubling too.
     """
-    doublings = jnp.log2((iteration + 1.0) * 2 / FREE_ITERATIONS).astype(jnp.int32)
-    return iteration % (1 << jnp.maximum(doublings, 0)) == 0
+    doublings = jnp.log2((iteration + 1.0) * 2 / FREE_ITERATIONS) + restarts
+    return iteration % (1 << jnp.maximum(doublings.astype(jnp.int32), 0)) == 0

@@ -28,7 +28,7 @@ from .batches import batch_size, in_batches, put_rows
 from .blocks import Blocks, Copies, Derivatives
 from .consensus import Consensus, PerBlock, Shared
 from .coupling import without_lopsided_coupling
-from .penalty import AdaptivePenalty, Scales, may_change
+from .penalty import AdaptivePenalty, Scales
 
 _MOST_STIFFNESS = 3.0  # Of one block, in multiples of the total.
 _LEAST_STIFFNESS = 0.05  # Of all blocks together, likewise.
@@ -141,13 +141,13 @@ class ResponsePenalty(AdaptivePenalty):
         return dataclasses.replace(self, common=self.common._replace(total=total))
 
     def adapted(
-        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count
+        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count, may_change: Flag
     ) -> tuple[Self, Bool[Array, " S"]]:
         consensus, survey, old = blocks.consensus, self.common, self.per_block
         is_active = _active_set(blocks, copies, has_solved=iteration > 0)
         are_all_due = iteration >= survey.next_due
         is_unsettled = (is_active != old.is_active).any(1) | old.has_changed
-        is_due = (are_all_due | (is_unsettled & may_change(iteration))) & blocks.scenarios.real
+        is_due = (are_all_due | (is_unsettled & may_change)) & blocks.scenarios.real
         given = _Given(
             copy=copies,
             length=length,
@@ -174,7 +174,7 @@ class ResponsePenalty(AdaptivePenalty):
         ).any()
         later = (_PATIENCE * iteration).astype(jnp.int32) + 1
         next_due = jnp.where(are_all_due, later, survey.next_due)
-        next_due = jnp.where(was_total_wrong & may_change(iteration), iteration + 1, next_due)
+        next_due = jnp.where(was_total_wrong & may_change, iteration + 1, next_due)
         adapted = dataclasses.replace(self, common=Survey(total, next_due), per_block=new)
         return adapted, is_due & new.has_changed
 

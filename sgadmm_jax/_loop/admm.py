@@ -40,7 +40,7 @@ _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
 # Entries of all copies, times iterations. A time limit and Ctrl-C are noticed only at a check.
 _MOST_WORK_BETWEEN_CHECKS = 2**24
-_AGREEMENT = 1e-3  # Along a ray, the copies differ by at most this part of their step.
+_AGREEMENT = 0.1  # Along a ray, the copies differ by at most this part of their step.
 
 
 class Carry(NamedTuple):

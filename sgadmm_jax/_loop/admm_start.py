@@ -138,7 +138,7 @@ def start_adaptive(
 def start_as_printed(
     splitting: Splitting, run: Run, origin: Origin, *, is_first_turn: Flag
 ) -> tuple[Run, Flag]:
-    """The same for the paper's method, which never restarts, and has zero duals unless it is warm."""
+    """The same for the paper's method. It never restarts, and only a warm start has duals."""
 
     def prepare(run: Run) -> Run:
         balances = origin.is_warm & ~origin.is_resumed

@@ -17,8 +17,8 @@ class Findings(NamedTuple):
             run of ADMM's iterations.
         outcome: How that round ended, as an `Outcome`.
         is_finite: Whether the user's functions and the residual are finite.
-        is_sound: Whether moreover all scenarios were visited, the round is not to be undone, and the
-            method has not flung the point far away.
+        is_sound: Whether moreover all scenarios were visited, the round is not to be undone, and
+            the method has not flung the point far away.
         residual: The KKT residual.
         violation: The largest scaled violation of a constraint.
         is_feasible: Whether that is within tolerance.

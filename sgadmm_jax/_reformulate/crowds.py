@@ -144,7 +144,7 @@ def _by_member(
 
 
 def _may_be_in_proof(admm: State, shape: tuple[int, ...]) -> Bool[Array, "members turns"]:
-    """Of the scenarios dealt to an infeasible subgame, only those with a multiplier in its proof."""
+    """Of an infeasible subgame's scenarios, only those with a multiplier in its proof."""
     flags = jnp.broadcast_to((admm.status != Status.INFEASIBLE)[:, None], shape)
     for multipliers in jax.tree.leaves(admm.multipliers.constraints[0]):
         flags |= (multipliers != 0).reshape(*shape, -1).any(2)
