@@ -105,8 +105,10 @@ class Anderson(NamedTuple):
         allowed = jnp.where(self.has_strode, _MOST_RISE, _SUFFICIENT) ** 2 * squares[previous]
         is_refused = (self.entered > 1) & ~(squares[latest] <= allowed)
         weights = _least_residual_weights(gram, is_used=slots <= self.entered)
-        weights = jnp.where(jnp.isfinite(weights).all(), weights, is_latest)
-        is_drifting = weights @ gram @ weights > _NO_GAIN**2 * squares[latest]
+        part_kept = weights @ gram @ weights / squares[latest]  # Of the residual's square.
+        # If the residuals differ only by noise, the weights are vast and mean nothing.
+        weights = jnp.where(part_kept < _SUFFICIENT**2, weights, is_latest)
+        is_drifting = part_kept > _NO_GAIN**2
         strides = is_drifting & (self.entered > 0) & ~is_refused
         stride = jnp.where(strides, jnp.clip(2 * self.stride, 2, _LONGEST_STRIDE), self.stride)
         stride = jnp.where(is_refused, stride / _RETREAT, stride)

@@ -33,8 +33,9 @@ _MOST_PASSES = 16
 _PART_TO_REFRESH, _LEAST_BATCH = 32, 8  # One batch of new inverses, as a part of all blocks.
 _STEPS_TO_GOAL = 4  # An inverse is kept if it needs no more, or if it gains a digit in each.
 # As powers of epsilon. Inverses are taken without pivoting, so their matrices are regularised. The
-# passes remove that error again, until they meet the rounding of the block's own functions.
-_REGULARISATION, _STAGNATION = 0.6, 0.8
+# passes remove that error again, until they meet the rounding of the block's own functions. In
+# float64 it is below the reduction that `EXACT` asks for, so one pass can solve an affine subgame.
+_REGULARISATION, _STAGNATION = 0.7, 0.8
 
 
 class Factors(NamedTuple):
