@@ -71,7 +71,8 @@ def split(
             "game: expected one without risk, since the threshold of a CVaR needs a consensus that "
             "x has no place for. Use solve(..., method=ScenarioADMM())."
         )
-    problem = Problem(sampled, start, list if isinstance(x0, list) else tuple)
+    container = list if isinstance(x0, list) else tuple
+    problem = Problem(_game=sampled, _x0=start, _container=container)
     Translator(problem)  # It refuses a game that is too large.
     return problem
 
@@ -221,5 +222,7 @@ def solution(problem: Problem, state: State, tol: Any = None) -> Solution:
 
 def _check_state(state: Any, name: str) -> None:
     if not isinstance(state, State):
-        hint = " Give its .admm, after a solve by ScenarioADMM." * isinstance(state, Solution)
+        hint = ""
+        if isinstance(state, Solution):
+            hint = " Give its .admm, after a solve by ScenarioADMM."
         raise TypeError(f"{name}: expected an admm.State, got {type(state).__name__}.{hint}")

@@ -88,7 +88,7 @@ def newton_matrix(
     `regularisation` makes the matrix quasi-definite, even if constraints repeat each other or a
     variable has no curvature.
     """
-    length, force, constraint = units
+    length, force, constraint = units.length, units.force, units.constraint
     n, k = len(length), len(slots)
     in_slot = one_hot(slots, len(constraint)).astype(length.dtype)
 

@@ -101,7 +101,7 @@ class BindingPenalty(AdaptivePenalty):
         return cls(common=base, per_block=stiffness)
 
     def times(self, vectors: PerBlock) -> PerBlock:
-        share, normals, _ = self.per_block
+        share, normals = self.per_block.share, self.per_block.normals
         across = jnp.einsum("skn,sn->sk", normals, vectors)
         stiff_part = jnp.einsum("skn,sk->sn", normals, across)
         return share[:, None] * (vectors @ self.common.matrix) + stiff_part
@@ -110,7 +110,7 @@ class BindingPenalty(AdaptivePenalty):
         return self.common.inverse_of_sum @ vector
 
     def matrix(self, block: Int[Array, ""], size: int) -> Float[Array, "n n"]:
-        share, normals, _ = take_rows(self.per_block, block)
+        share, normals = take_rows((self.per_block.share, self.per_block.normals), block)
         return share * self.common.matrix + normals.T @ normals
 
     def rescaled(self, blocks: Blocks, scales: Scales, iteration: Count) -> Self:
@@ -185,7 +185,7 @@ def _for_many_blocks(
 
 
 def _inverse_of_sum(consensus: Consensus, base: Base, stiffness: Stiffness) -> Float[Array, "n n"]:
-    share, normals, _ = stiffness
+    share, normals = stiffness.share, stiffness.normals
     by_block = consensus.without_padding(normals.reshape(len(share), -1))
     all_normals = by_block.reshape(-1, len(base.matrix))
     total = consensus.total(share[:, None]) * base.matrix

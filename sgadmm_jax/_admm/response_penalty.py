@@ -175,7 +175,8 @@ class ResponsePenalty(AdaptivePenalty):
         later = (_PATIENCE * iteration).astype(jnp.int32) + 1
         next_due = jnp.where(are_all_due, later, survey.next_due)
         next_due = jnp.where(was_total_wrong & may_change, iteration + 1, next_due)
-        adapted = dataclasses.replace(self, common=Survey(total, next_due), per_block=new)
+        survey = Survey(total=total, next_due=next_due)
+        adapted = dataclasses.replace(self, common=survey, per_block=new)
         return adapted, is_due & new.has_changed
 
 

@@ -37,6 +37,7 @@ class Restarts(NamedTuple):
         return cls(number=zero, latest=zero, reference=infinity, progressed_at=zero)
 
     def after_check(self, residual: Scalar, iteration: Count) -> "Restarts":
+        """A check counts as progress if the residual has halved since the last progress."""
         has_halved = residual < self.reference / 2
         return self._replace(
             reference=jnp.where(has_halved, residual, self.reference),
@@ -44,6 +45,7 @@ class Restarts(NamedTuple):
         )
 
     def is_due(self, iteration: Count) -> Flag:
+        """A restart is due after `_FIRST_WAIT` times 2^number iterations without progress."""
         return iteration - self.progressed_at >= _FIRST_WAIT * 2.0**self.number
 
     def one_more(self, iteration: Count) -> "Restarts":

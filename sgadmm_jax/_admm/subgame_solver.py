@@ -192,11 +192,10 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
     point = jnp.where(drops_multipliers & is_multiplier, 0, search.trial)
     # A start at which a function is not finite often lies on a bound, at the edge of the domain.
     z, multipliers = subgame.split(point)
-    inside, has_been_finite = (
-        jnp.append(blocks.off_bounds(z[None]), multipliers),
-        old.best.residual < jnp.inf,
-    )
-    point = jnp.where(opens_round & (old.kind == int(Kind.RETRY)) & ~has_been_finite, inside, point)
+    inside = jnp.append(blocks.off_bounds(z[None]), multipliers)
+    has_been_finite = old.best.residual < jnp.inf
+    leaves_bounds = opens_round & (old.kind == int(Kind.RETRY)) & ~has_been_finite
+    point = jnp.where(leaves_bounds, inside, point)
     at = subgame.linearise(point, is_costless if blocks.can_prove_infeasible else None)
     terms = terms_of(at)
     units = _units(at, terms, this_round, None if blocks.is_affine else search.damping)

@@ -87,8 +87,10 @@ class Study(Summary):
             np.sum(self.costs, 2),
             self.violation_rate,
             np.max(self.regret, 2),
+            self.seconds,
+            self.iterations,
+            self.newton_steps,
         )
-        figures += (self.seconds, self.iterations, self.newton_steps)
         for k, (count, solved) in enumerate(zip(self.counts, success, strict=True)):
             means = [np.asarray(a)[k, solved].mean() if solved.any() else np.nan for a in figures]
             spread = x[k, solved].std(0, ddof=1).max() if solved.sum() > 1 else np.nan

@@ -197,7 +197,8 @@ class AdmmOnAll(Solver):
         self, iterate: CheckedPoint, findings: Findings, state: State, *, may_iterate: Flag
     ) -> tuple[Run, Flag]:
         """The run, ready to iterate, and whether the loop must check its point before it does."""
-        run, origin, is_first_turn, _ = _carry_of(state)
+        carry = _carry_of(state)
+        run, origin, is_first_turn = carry.run, carry.origin, carry.is_first_turn
         if self.method.is_as_printed:
             return start_as_printed(self.splitting, run, origin, is_first_turn=is_first_turn)
         case, run = choose_case(

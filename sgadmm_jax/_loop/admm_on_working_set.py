@@ -5,12 +5,9 @@ It takes the place of Newton's method in the rounds of a screened game. The iter
 """
 
 import dataclasses
-from collections.abc import Callable
 
 from .._admm import driver
-from .._kkt.system import Vector
-from .._problem.formulation import Formulation, Memory
-from .._problem.start import Start
+from .._problem.formulation import Formulation
 from .._results.result import Counts
 from .._runtime.control import choose
 from .._runtime.mesh import agree
@@ -20,7 +17,7 @@ from .findings import Findings
 from .inputs import Inputs
 from .phases import Move
 from .solver import Solver, Step, patience_in_rounds
-from .state import Iterate, NoState, SolverState, State
+from .state import Iterate, State
 from .termination import StoppingRules
 
 _MOST_ON_WORKING_SET = 200  # Iterations in one round.
@@ -33,15 +30,6 @@ class AdmmOnWorkingSet(Solver):
     def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
         super().__init__(formulation, inputs)
         self.stopping_rules = StoppingRules(patience=patience_in_rounds(formulation))
-
-    def init(
-        self,
-        start: Start,
-        point: Vector,
-        memory: Memory,
-        evaluate: Callable[[SolverState], Iterate],
-    ) -> NoState:
-        return NoState()
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
         problem, linearisation = self.formulation.problem, iterate.linearisation

@@ -23,7 +23,7 @@ from .._runtime.scalars import AnyFlag, Code, Flag
 from .findings import Findings
 from .inputs import Inputs
 from .phases import RoundEnd
-from .state import Iterate, SolverState, State
+from .state import Iterate, NoState, SolverState, State
 from .termination import StoppingRules
 
 
@@ -76,7 +76,6 @@ class Solver(abc.ABC):
         self.method = inputs.settings.method
         self.attempt = inputs.attempt
 
-    @abc.abstractmethod
     def init(
         self,
         start: Start,
@@ -87,7 +86,9 @@ class Solver(abc.ABC):
         """The state before the first turn, which is at this `point` with this `memory`.
 
         `evaluate` gives that turn's iterate. It serves only to find the shapes of what is carried.
+        By default a solver carries nothing.
         """
+        return NoState()
 
     @abc.abstractmethod
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:

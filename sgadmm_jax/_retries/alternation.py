@@ -117,9 +117,8 @@ class ProveInfeasibility(Rule):
 
     ADMM finds a scenario that is infeasible by itself, but not scenarios that conflict with each
     other. The user has asked for ADMM, so Newton's attempt is discarded unless it finds the game
-    infeasible or unbounded. Like the
-    fallback, this rule is left out of a traced program. Only `ADMM(polish=False)` always has it for
-    a game with a second stage, since it was released so.
+    infeasible or unbounded. Like the fallback, this rule is left out of a traced program. Only
+    `ADMM(polish=False)` always has it for a game with a second stage, since it was released so.
     """
 
     solvers = (SolverKind.NEWTON,)
@@ -129,11 +128,11 @@ class ProveInfeasibility(Rule):
     @staticmethod
     def applies_to(job: Job) -> bool:
         method = job.settings.method
-        if job.settings.solver != SolverKind.ADMM_ON_ALL or method.polish or method.is_as_printed:
+        is_admm_alone = job.settings.solver == SolverKind.ADMM_ON_ALL and not method.polish
+        if not is_admm_alone or method.is_as_printed:
             return False
-        return bool(job.has_fallback) or (
-            method.is_older_spelling and isinstance(job.problem, Staged)
-        )
+        was_released_with_it = method.is_older_spelling and isinstance(job.problem, Staged)
+        return bool(job.has_fallback) or was_released_with_it
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Code]:
         """The note is the status with which ADMM ended."""
