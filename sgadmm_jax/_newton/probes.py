@@ -98,10 +98,14 @@ def rounding(probes: Probes) -> Vector:
 
 
 def _downhill_step(at: Linearisation) -> Float[Array, " N"]:
-    """A step against each force, which leads away from any pole, in proportion to each decision."""
+    """A step against each force, which leads away from any pole, in proportion to each decision.
+
+    The proportions differ. With equal ones, the changes on the two sides of a kink such as
+    x_1 - |x_0| would cancel exactly, and that would be mistaken for a curvature that has vanished.
+    """
     n, precision = at.system.variables, Precision.of(at.point.dtype)
     x, direction = at.point[:n], jnp.where(at.values[:n] > 0, -1, 1)
-    length = _DISTANCE * precision.tol * at.magnitude
+    length = _DISTANCE * precision.tol * at.magnitude * jnp.abs(at.generic_direction[:n])
     return jnp.clip(x + direction * length, at.low[:n], at.high[:n]) - x
 
 

@@ -155,7 +155,7 @@ def test_a_squared_kink_is_smooth_on_it_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [0.0, 0.3])
+@pytest.mark.parametrize("start", [0.0, 0.3, -1.0])
 def test_the_top_of_a_concave_kink_in_a_constraint_is_left(start):
     def limit(x, _):
         return x[0][1] - jnp.maximum(x[0][0], -x[0][0])
