@@ -12,7 +12,7 @@ from .speed import ours
 
 def _spoilt_centres(problem):
     """Made-up scenarios that are not finite are ignored."""
-    return jax.tree.map(lambda a: a * float("nan"), sample.centres(problem))
+    return jax.tree.map(lambda a: a * float("nan"), sample.mean_scenarios(problem))
 
 
 _PATCHES = {

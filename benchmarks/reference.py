@@ -84,7 +84,7 @@ def generate_constraints(model, solve_on, tolerance=1e-9):
     index = np.zeros(1, int)
     while True:
         x = solve_on(index)
-        rows = model.rows(x)
+        rows = model.constraints(x)
         new = np.setdiff1d(rows.argmax(0)[rows.max(0) > tolerance], index)
         if not len(new):
             return x
@@ -105,7 +105,9 @@ def _interior_point(model, index):
     x, n = model.start.copy(), model.size
 
     def rows_at(x):
-        return np.concatenate([model.rows(x, index).ravel(), model.lower - x, x - model.upper])
+        return np.concatenate(
+            [model.constraints(x, index).ravel(), model.lower - x, x - model.upper]
+        )
 
     slack = np.maximum(-rows_at(x), 1e-2)
     multipliers = 1e-2 / slack

@@ -11,7 +11,7 @@ from ._analysis.risk import assess_risk
 from ._analysis.study import study
 from ._analysis.validate import validate
 from ._analysis.verify import verify
-from ._model.crowd import AggregativeGame
+from ._model.aggregative import AggregativeGame
 from ._model.dynamics import LinearDynamics
 from ._model.game import Game, MultistageGame, TwoStageGame
 from ._model.risk import CVaR

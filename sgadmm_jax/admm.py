@@ -81,7 +81,7 @@ def init(problem: Problem, duals: Any = None) -> State:
     """The state before the first step. x and all copies are `x0`, and the duals zero by default."""
     translator = Translator(problem)
     x = translator.first_x()
-    zeros = jnp.zeros((translator.game.count, len(x)), x.dtype)
+    zeros = jnp.zeros((translator.game.num_scenarios, len(x)), x.dtype)
     iterate = algorithm.Iterate(
         x=x,
         copies=translator.copies_at(x),
@@ -138,7 +138,7 @@ def solve_subgames(
         every scenario.
     """
     translator, solver = Translator(problem), checked_solver(subgame, "subgame")
-    count, dtype = translator.game.count, translator.game.dtype
+    count, dtype = translator.game.num_scenarios, translator.game.dtype
     subgames = Subgames(
         blocks=translator.blocks(),
         x=translator.flat_x(x, "x"),

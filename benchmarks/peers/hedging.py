@@ -22,13 +22,13 @@ def by_mpi_sppy(demand, iterations=150):
         model, plants, modes = pyo.ConcreteModel(), range(4), range(3)
         model.x = x = pyo.Var(plants, bounds=(0, 20))
         model.y = y = pyo.Var(plants, modes, bounds=(0, None))
-        building, model.rows = sum(BUILD[i] * x[i] for i in plants), pyo.ConstraintList()
-        model.rows.add(sum(x[i] for i in plants) >= 12)
-        model.rows.add(building <= 120)
+        building, model.constraints = sum(BUILD[i] * x[i] for i in plants), pyo.ConstraintList()
+        model.constraints.add(sum(x[i] for i in plants) >= 12)
+        model.constraints.add(building <= 120)
         for i in plants:
-            model.rows.add(sum(y[i, j] for j in modes) <= x[i])
+            model.constraints.add(sum(y[i, j] for j in modes) <= x[i])
         for j in modes:
-            model.rows.add(sum(y[i, j] for i in plants) >= demand[int(name[1:]), j])
+            model.constraints.add(sum(y[i, j] for i in plants) >= demand[int(name[1:]), j])
         model.cost = pyo.Objective(expr=building + sum(OUTPUT[at] * y[at] for at in y))
         sputils.attach_root_node(model, building, [x])
         model._mpisppy_probability = 1 / len(demand)

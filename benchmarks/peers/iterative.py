@@ -12,15 +12,15 @@ from sgadmm_jax._kkt.dense import Dense
 from sgadmm_jax._loop.ends import init
 from sgadmm_jax._loop.inputs import Inputs
 from sgadmm_jax._loop.loop import take_turns
-from sgadmm_jax._newton.linearisation import Linearisation, box_of
-from sgadmm_jax._newton.scaling import Scheme, equilibrate
+from sgadmm_jax._newton.linearisation import Linearisation, point_bounds
+from sgadmm_jax._newton.scaling import ScalingScheme, equilibrate
 from sgadmm_jax._newton.search import Search, Task, advance
 from sgadmm_jax._newton.terms import terms_of
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
 from sgadmm_jax._runtime.compile import compiled
-from sgadmm_jax._runtime.control import loop
-from sgadmm_jax._runtime.plain import Plain
+from sgadmm_jax._runtime.control import while_loop
+from sgadmm_jax._runtime.plain import PlainRunner
 from sgadmm_jax._runtime.runner import JittedStep
 from sgadmm_jax._solve.dispatch import reformulate_problem
 from sgadmm_jax._solve.jobs import job_for
@@ -56,7 +56,7 @@ def alone(problem, x):
     options = Options(method=sg.ScenarioADMM(), max_iterations=10**6)
     job = job_for(*reformulate_problem(problem, x, options))
     inputs = Inputs(job.problem, job.settings, job.first)
-    run, take_turn = Plain(None, None, None), JittedStep(take_turns, donate=(0,))
+    run, take_turn = PlainRunner(None, None, None), JittedStep(take_turns, donate=(0,))
     invariants, state = run(JittedStep(init), inputs)
     while state.progress.status < 0:
         state = run(take_turn, state, inputs._replace(invariants=invariants), None)
@@ -65,11 +65,13 @@ def alone(problem, x):
 
 def _all_rows(problem, x):
     model = problem.model
-    return problem.scenarios.map(lambda theta: model.rows(x, theta)).ravel()
+    return problem.scenarios.map(lambda theta: model.constraints(x, theta)).ravel()
 
 
 def _mean_gradient(problem, x):
-    return problem.scenarios.mean(lambda theta: problem.model.gradient(x, theta), problem.width)
+    return problem.scenarios.mean(
+        lambda theta: problem.model.gradient(x, theta), problem.outputs_per_scenario
+    )
 
 
 @compiled
@@ -123,28 +125,30 @@ def acvi(problem, x, beta, inner):
 @compiled
 def centralised(problem, x, reduction):
     """Our interior-point solver on the KKT system of all scenarios at once, in PATH's role."""
-    model, count, n = problem.model, problem.count, len(x)
-    frame = model.frame.with_rows(np.tile(np.arange(problem.rows), count))
-    box = box_of(model.lower, model.upper, frame.is_equality, np.True_)
+    model, count, n = problem.model, problem.num_scenarios, len(x)
+    frame = model.frame.with_constraints(np.tile(np.arange(problem.num_constraints), count))
+    box = point_bounds(model.lower, model.upper, frame.is_equality, np.True_)
 
     def linearise(point):
         def terms(z):
             table = point[n:].reshape(count, -1)
-            rows, force = model.rows_and_force(z, problem.data, table)
+            rows, force = model.constraints_and_multiplier_term(z, problem.data, table)
             return (force, rows.ravel()), rows.ravel()
 
         z = point[:n]
         (bending, jacobian), rows = jax.jacfwd(terms, has_aux=True)(z)
         gradient = _mean_gradient(problem, z)
         curvature = problem.mean_jacobian(z) + bending
-        system = Dense.of(curvature, jacobian, frame.normals(jacobian), frame.player)
+        system = Dense.of(curvature, jacobian, frame.multiplier_jacobian(jacobian), frame.player)
         at = Linearisation.of(point, box, gradient, jnp.abs(gradient), rows, system)
-        return at, equilibrate(at, terms_of(at), Scheme())
+        return at, equilibrate(at, terms_of(at), ScalingScheme())
 
     def advance_once(search):
         at, units = linearise(search.trial)
-        task = Task(reduction=reduction, finest=reduction, convexify=jnp.array(True))
-        return advance(sg.InteriorPoint(), search, at, units, units.values, task)
+        task = Task(reduction=reduction, finest_reduction=reduction, convexify=jnp.array(True))
+        return advance(sg.InteriorPoint(), search, at, units, units.equations, task)
 
-    first = Search.at(jnp.pad(x, (0, count * problem.rows)), n, affine=False).opened(True, 0)
-    return loop(lambda search: search.running, advance_once, first).line.base[:n]
+    first = Search.starting_at(
+        jnp.pad(x, (0, count * problem.num_constraints)), n, affine=False
+    ).reopen_if(True, 0)
+    return while_loop(lambda search: search.is_running, advance_once, first).line.base[:n]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.control import branch
+from .._runtime.control import update_small_if
 from .._runtime.linear import solve
 from .._runtime.scalars import Count, Flag, Scalar
 from .consensus import Consensus, PerBlock, Shared
@@ -122,7 +122,7 @@ class Anderson(NamedTuple):
         mixed = weights @ ring.x, (weights @ ring.duals).reshape(pull.shape)
         entered = jnp.where(is_refused, 0, self.entered + 1)
         new = Anderson(ring=ring, gram=gram, entered=entered, stride=stride, has_strode=strides)
-        return new, *branch(strides, take_stride, mixed)
+        return new, *update_small_if(strides, take_stride, mixed)
 
 
 def _least_residual_weights(

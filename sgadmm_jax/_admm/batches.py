@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._runtime.control import repeat, staged
-from .._runtime.platform import by_chunk
+from .._runtime.control import fori_loop, keep_rolled
+from .._runtime.platform import by_chunk_budget
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ T = TypeVar("T")
 def batch_size(count: int, entries: int, *, part: int, least: int) -> int:
     """One in `part` of `count` blocks, as far as matrices of so many `entries` fit in a chunk."""
     wanted = min(count, max(count // part, least))
-    return by_chunk(lambda budget: max(min(wanted, budget // entries), 1))
+    return by_chunk_budget(lambda budget: max(min(wanted, budget // entries), 1))
 
 
 def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array], T], state: T) -> T:
@@ -30,13 +30,15 @@ def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array],
     The last batch is filled up with the index S, which lies past the end.
     """
     rank = jnp.cumsum(flags, dtype=jnp.int32)
-    method = by_chunk(lambda budget: "compare_all" if size * len(flags) <= budget else "scan")
+    method = by_chunk_budget(
+        lambda budget: "compare_all" if size * len(flags) <= budget else "scan"
+    )
 
     def take_batch(number: Array, state: T) -> T:
         wanted_ranks = number * size + np.arange(1, size + 1, dtype=np.int32)
-        return update(state, staged(jnp.searchsorted, rank, wanted_ranks, method=method))
+        return update(state, keep_rolled(jnp.searchsorted, rank, wanted_ranks, method=method))
 
-    return repeat((rank[-1] + size - 1) // size, take_batch, state, flags)
+    return fori_loop((rank[-1] + size - 1) // size, take_batch, state, flags)
 
 
 def put_rows(tree: T, indices: Int[Array, " k"], rows: T) -> T:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._results.status import Status
 from .._runtime.arrays import positive_or, pytree, take_rows
-from .._runtime.control import branch, choose
+from .._runtime.control import select, update_small_if
 from .._runtime.linear import invert
 from .._runtime.scalars import Count, Flag
 from .active_set import fill_slots, one_hot
@@ -84,7 +84,11 @@ class BindingPenalty(AdaptivePenalty):
 
     @classmethod
     def blank(cls, blocks: Blocks) -> Self:
-        count, n, dtype = blocks.scenarios.padded, blocks.num_variables, blocks.model.lower.dtype
+        count, n, dtype = (
+            blocks.scenarios.padded_count,
+            blocks.num_variables,
+            blocks.model.lower.dtype,
+        )
         base = Base(
             matrix=jnp.zeros((n, n), dtype),
             inverse=jnp.zeros((n, n), dtype),
@@ -123,7 +127,7 @@ class BindingPenalty(AdaptivePenalty):
         )
         is_outdated = (jnp.maximum(ratios, 1 / ratios) > _OUTDATED).any()
         has_waited = (iteration < FREE_ITERATIONS) | (iteration >= _PATIENCE * old.since)
-        return dataclasses.replace(self, common=choose(is_outdated & has_waited, new, old))
+        return dataclasses.replace(self, common=select(is_outdated & has_waited, new, old))
 
     def awaits_scales(self) -> Flag:
         return self.common.is_new
@@ -140,7 +144,7 @@ class BindingPenalty(AdaptivePenalty):
             )
         has_changed |= base.is_new
 
-        inverse_of_sum = branch(
+        inverse_of_sum = update_small_if(
             blocks.scenarios.max(has_changed),
             lambda _: _inverse_of_sum(blocks.consensus, base, stiffness),
             base.inverse_of_sum,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.model import Model
 from .._problem.scenarios import Scenarios
-from .._reformulate.stages import pick
+from .._reformulate.stages import take_entries
 from .._results.status import Status
 from .._runtime.arrays import finite_part, pytree, static
 from .._runtime.scalars import AnyFlag, Scalar
@@ -128,13 +128,13 @@ class Blocks:
 
     def shared_part(self, values: Float[Array, "*S n"]) -> Float[Array, "*S c"]:
         """The entries that belong to the copies of x."""
-        return pick(values, np.array(self.shared, int))
+        return take_entries(values, np.array(self.shared, int))
 
     def embed(self, values: Float[Array, "*S c"]) -> Float[Array, "*S n"]:
         """The transpose of `shared_part`, which is zero for a block's own variables."""
         own = np.setdiff1d(np.arange(self.num_variables), self.shared)
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(own))])
-        return pick(padded, np.argsort(np.append(np.array(self.shared, int), own)))
+        return take_entries(padded, np.argsort(np.append(np.array(self.shared, int), own)))
 
     def off_bounds(self, decisions: Float[Array, "S n"]) -> Float[Array, "S n"]:
         """The variables, moved a little inside any bound that they lie on.
@@ -162,7 +162,9 @@ class Blocks:
         if self.gradient_shift is not None:
             gradient += self.gradient_shift
 
-        constraints, force = self.model.rows_and_force(z, for_constraints, multipliers, is_joint)
+        constraints, force = self.model.constraints_and_multiplier_term(
+            z, for_constraints, multipliers, is_joint
+        )
         # A slack constraint needs no derivative: a norm at zero has none.
         force = jnp.where((multipliers != 0).any(), force, 0)
         return Functions(gradient=gradient, force=force, constraints=constraints, cost=costs.sum())
@@ -212,7 +214,9 @@ class Blocks:
     ) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
         """The Jacobian of one block's constraints, and the curvature that their multipliers add."""
         theta = theta if self.gradient_shift is None else theta[1]
-        jacobian, bending = jax.jacfwd(self.model.rows_and_force)(z, theta, multipliers)
+        jacobian, bending = jax.jacfwd(self.model.constraints_and_multiplier_term)(
+            z, theta, multipliers
+        )
         return finite_part(jacobian), finite_part(bending)
 
     def balancing_duals(self, copies: Copies) -> PerBlock:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._newton.solver import SubgameSolver
 from .._results.status import Status
 from .._runtime.arrays import take_rows
-from .._runtime.control import loop
+from .._runtime.control import while_loop
 from .._runtime.linear import invert_all
 from .._runtime.scalars import Count
 from .active_set import BlockUnits, fill_slots, newton_matrix, units_of
@@ -60,7 +60,7 @@ class Factors(NamedTuple):
     @classmethod
     def blank(cls, blocks: Blocks) -> "Factors | None":
         """Factors that are not valid, or `None` if they would take too much memory."""
-        count, dtype = blocks.scenarios.padded, blocks.model.lower.dtype
+        count, dtype = blocks.scenarios.padded_count, blocks.model.lower.dtype
         n, k = blocks.num_variables, blocks.most_active
         if count * (n + k) ** 2 > _MOST_ENTRIES:
             return None
@@ -109,14 +109,14 @@ def solve_with_factors(
         stationarity=subgames.stationarity(start),
         factors=factors,
         goal=jnp.zeros(len(no_steps), length.dtype),
-        is_unsolved=subgames.blocks.scenarios.real,
+        is_unsolved=subgames.blocks.scenarios.is_real,
         number=jnp.int32(0),
     )
 
     def is_worth_a_pass(passes: _Passes) -> Array:
         return _can_go_on(passes).any() & (passes.number < _MOST_PASSES)
 
-    last = loop(
+    last = while_loop(
         is_worth_a_pass, lambda passes: _take_pass(subgames, passes, accuracy, length), first
     )
 
@@ -255,7 +255,7 @@ def _uninverted_factors(
     subgame, model = subgames.of_block(block), subgames.blocks.model
     z, eps = copy.decisions, float(jnp.finfo(length.dtype).eps)
     derivatives = subgame.differentiate(z, copy.multipliers)
-    normals = model.frame.normals(derivatives.jacobian)
+    normals = model.frame.multiplier_jacobian(derivatives.jacobian)
 
     def units_over(length: Array) -> BlockUnits:
         return units_of(derivatives, length, jnp.abs(subgame.rho) @ length + jnp.abs(subgame.dual))

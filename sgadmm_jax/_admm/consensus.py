@@ -67,4 +67,4 @@ class Consensus:
         """Zero for the blocks that only fill up a device's share."""
         if not self.scenarios.axes:
             return values
-        return jnp.where(self.scenarios.real[:, None], values, 0)
+        return jnp.where(self.scenarios.is_real[:, None], values, 0)

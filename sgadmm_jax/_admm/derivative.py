@@ -77,7 +77,7 @@ def _changes(subgames: Subgames, moving: Subgames, copies: Copies) -> Float[Arra
             bound_duals=jnp.pad(bound_duals, (0, len(copy.multipliers))),
             barrier=Barrier(smoothing=None, relaxation=None),
         )
-        is_valid = (copy.status == int(Status.SOLVED)) & tangent.found
+        is_valid = (copy.status == int(Status.SOLVED)) & tangent.is_found
         return tangent.change * jnp.where(is_valid, 1, jnp.nan).astype(tangent.change.dtype)
 
     return jax.vmap(change_of)(jnp.arange(len(bound_duals)), copies, bound_duals)

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._results.status import Status
-from .._runtime.control import branch, choose, loop
-from .._runtime.mesh import agree
+from .._runtime.control import select, update_small_if, while_loop
+from .._runtime.mesh import from_first_device
 from .._runtime.scalars import AnyFlag, Count, Flag, Scalar
 from . import algorithm
 from .algorithm import Iterate
@@ -104,7 +104,11 @@ def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) 
 
     It has the `adaptive` penalty unless the method has a fixed one, or the blocks share nothing.
     """
-    count, consensus, dtype = blocks.scenarios.padded, blocks.consensus, blocks.model.lower.dtype
+    count, consensus, dtype = (
+        blocks.scenarios.padded_count,
+        blocks.consensus,
+        blocks.model.lower.dtype,
+    )
     entries_per_node = len(blocks.shared) // consensus.depth
     x = jnp.zeros(consensus.num_nodes * entries_per_node, dtype)
     duals = jnp.zeros((count, len(blocks.shared)), dtype)
@@ -161,7 +165,7 @@ def start(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: An
     run = run._replace(iterate=iterate._replace(copies=copies, duals=duals))
     if isinstance(run.rho, AdaptivePenalty):
         blank = jax.tree.map(jnp.zeros_like, run.rho)
-        run = run._replace(rho=choose(begins_anew, blank, run.rho))
+        run = run._replace(rho=select(begins_anew, blank, run.rho))
     if (old := run.acceleration) is None:
         return run
     acceleration = old._replace(
@@ -179,7 +183,7 @@ def rescale(blocks: Blocks, run: Run, scales: Scales, *, if_so: Flag) -> Run:
     if not isinstance(run.rho, AdaptivePenalty):
         return run
     rho = run.rho.rescaled(blocks, scales, run.age)
-    return run._replace(rho=choose(if_so, rho, run.rho))
+    return run._replace(rho=select(if_so, rho, run.rho))
 
 
 def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
@@ -248,7 +252,7 @@ def _with_adapted_penalty(blocks: Blocks, run: Run) -> Run:
         excess = consensus.broadcast(rho.solve_sum(consensus, consensus.sum(old.forces)))
         return x, old.forces - rho.times(jnp.broadcast_to(excess, w.shape))
 
-    x, duals = branch(has_any_changed, project, (old.x, old.duals))
+    x, duals = update_small_if(has_any_changed, project, (old.x, old.duals))
     return run._replace(
         rho=rho,
         acceleration=old._replace(
@@ -284,15 +288,15 @@ def take_iterations(
             goes_on &= residuals.consensus**2 > method.stop_below
         if reduction is not None:
             goes_on &= residuals.weighted >= reduction * peak
-        x, goes_on = agree((run.iterate.x, goes_on), blocks.scenarios.axes)
+        x, goes_on = from_first_device((run.iterate.x, goes_on), blocks.scenarios.axes)
         run = run._replace(iterate=run.iterate._replace(x=x))
         return _Carry(run=run, peak=peak, goes_on=goes_on)
 
     carry = _Carry(run=first, peak=jnp.zeros_like(first.residuals.weighted), goes_on=most > 0)
-    return loop(lambda carry: carry.goes_on, body, carry).run
+    return while_loop(lambda carry: carry.goes_on, body, carry).run
 
 
 def has_infeasible_subgame(blocks: Blocks, run: Run) -> Flag:
     """Whether the constraints of some block have been proved to conflict among themselves."""
     is_infeasible = run.iterate.copies.status == int(Status.INFEASIBLE)
-    return blocks.scenarios.max(is_infeasible & blocks.scenarios.real)
+    return blocks.scenarios.max(is_infeasible & blocks.scenarios.is_real)

@@ -54,7 +54,7 @@ class ScalarPenalty(Penalty):
     def solve_sum(self, consensus: Consensus, vector: Shared) -> Shared:
         size = len(vector) // consensus.num_nodes * consensus.depth
         total = consensus.sum(
-            self.times(jnp.ones((consensus.scenarios.padded, size), vector.dtype))
+            self.times(jnp.ones((consensus.scenarios.padded_count, size), vector.dtype))
         )
         return vector / positive_or(total, jnp.inf)
 

@@ -105,7 +105,7 @@ class ResponsePenalty(AdaptivePenalty):
     @classmethod
     def blank(cls, blocks: Blocks, num_prices: int) -> Self:
         consensus, dtype = blocks.consensus, blocks.model.lower.dtype
-        count, k = blocks.scenarios.padded, len(blocks.shared) // consensus.depth
+        count, k = blocks.scenarios.padded_count, len(blocks.shared) // consensus.depth
         responses = Responses(
             matrices=jnp.zeros((count, consensus.depth, k, k), dtype),
             stiffness=jnp.zeros((count, len(blocks.shared)), dtype),
@@ -147,7 +147,7 @@ class ResponsePenalty(AdaptivePenalty):
         is_active = _active_set(blocks, copies, has_solved=iteration > 0)
         are_all_due = iteration >= survey.next_due
         is_unsettled = (is_active != old.is_active).any(1) | old.has_changed
-        is_due = (are_all_due | (is_unsettled & may_change)) & blocks.scenarios.real
+        is_due = (are_all_due | (is_unsettled & may_change)) & blocks.scenarios.is_real
         given = _Given(
             copy=copies,
             length=length,
@@ -270,7 +270,7 @@ def _compliance(
     scaled = newton_matrix(
         curvature=derivatives.curvature + jnp.diag(springs),
         jacobian=derivatives.jacobian,
-        normals=blocks.model.frame.normals(derivatives.jacobian),
+        normals=blocks.model.frame.multiplier_jacobian(derivatives.jacobian),
         slots=fill_slots(is_active[n:], blocks.most_active),
         is_held=is_active[:n],
         units=units_of(derivatives, length, springs * length),

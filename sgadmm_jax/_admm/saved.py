@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._results.admm_state import Saved
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.scalars import Flag
 from .anderson import HISTORY_SIZE, Outcome
 from .driver import Acceleration, Run
@@ -24,9 +24,9 @@ def save(run: Run, *, has_started: Flag) -> Saved:
         has_started=has_started,
         iteration=iterate.iteration,
         x=iterate.x,
-        per_block=Each((copies.decisions, copies.multipliers, iterate.duals, copies.status)),
+        per_block=PerScenario((copies.decisions, copies.multipliers, iterate.duals, copies.status)),
         layers=tuple(jax.tree.leaves(common)),
-        layers_per_block=Each(tuple(jax.tree.leaves(per_block))),
+        layers_per_block=PerScenario(tuple(jax.tree.leaves(per_block))),
     )
 
 
@@ -41,7 +41,7 @@ def restore(blank: Run, saved: Saved) -> tuple[Run | None, bool]:
         saved = saved._replace(layers=wanted.layers, layers_per_block=wanted.layers_per_block)
     saved = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), saved, wanted)
 
-    decisions, multipliers, duals, _ = saved.per_block.rows
+    decisions, multipliers, duals, _ = saved.per_block.arrays
     copies = blank.iterate.copies._replace(decisions=decisions, multipliers=multipliers)
     iterate = blank.iterate._replace(
         x=saved.x, copies=copies, duals=duals, iteration=saved.iteration
@@ -65,7 +65,7 @@ def _with_layers(run: Run, saved: Saved) -> Run:
     """The reverse of `_layers`."""
     if run.acceleration is None:
         return run
-    leaves = [*saved.layers, *saved.layers_per_block.rows]
+    leaves = [*saved.layers, *saved.layers_per_block.arrays]
     common, per_block = jax.tree.unflatten(jax.tree.structure(_layers(run)), leaves)
     rho_common, x, anderson, restarts = common
     rho_per_block, duals, forces, rings = per_block

@@ -9,7 +9,7 @@ import abc
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kkt.system import Vector
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation, Memory
 from .._results.status import Status
 from .._runtime.scalars import Flag
@@ -32,7 +32,7 @@ class Splitting(abc.ABC):
         """The kind of adaptive penalty that suits these blocks, or `None` if they share nothing."""
 
     @abc.abstractmethod
-    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         """The sizes at a point that the loop has checked."""
 
     @abc.abstractmethod

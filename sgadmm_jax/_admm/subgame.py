@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._kkt.system import Vector
 from .._newton.complementarity import ComplementarityProblem
-from .._newton.linearisation import Linearisation, box_of
+from .._newton.linearisation import Linearisation, point_bounds
 from .._runtime.arrays import take_rows
 from .._runtime.scalars import Flag
 from .blocks import Blocks, Derivatives
@@ -49,7 +49,7 @@ class Subgame(ComplementarityProblem):
 
     def bounds(self, point: Vector) -> tuple[Vector, Vector]:
         model = self.blocks.model
-        return box_of(model.lower, model.upper, model.is_equality, np.True_)
+        return point_bounds(model.lower, model.upper, model.is_equality, np.True_)
 
     def kkt_function(self, point: Vector) -> Vector:
         z, multipliers = self.split(point)
@@ -74,4 +74,6 @@ class Subgame(ComplementarityProblem):
             jacobian=block.jacobian,
             shares_multipliers=is_costless,
         )
-        return linearisation._replace(has_affine_rows=self.blocks.model.affine_rows)
+        return linearisation._replace(
+            has_affine_constraints=self.blocks.model.has_affine_constraints
+        )

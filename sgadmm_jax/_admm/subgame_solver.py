@@ -15,13 +15,13 @@ from .._kkt.system import Vector
 from .._newton.affine import MOST_STEPS
 from .._newton.infeasibility import proves_infeasible
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Scheme, Units, equilibrate
+from .._newton.scaling import Scaling, ScalingScheme, equilibrate
 from .._newton.search import Outcome, Search, Task, advance
 from .._newton.solver import SubgameSolver
-from .._newton.terms import LONGEST, Terms, terms_of
+from .._newton.terms import LARGEST_SCALE, Terms, terms_of
 from .._results.status import Status
 from .._runtime.arrays import positive_or
-from .._runtime.control import choose, loop
+from .._runtime.control import select, while_loop
 from .._runtime.precision import Precision
 from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar, first_that_applies, table_row
 from .blocks import Copies
@@ -144,7 +144,7 @@ def solve_subgame(
     blocks, point = subgame.blocks, jnp.concatenate([start.decisions, start.multipliers])
     infinity = jnp.full((), jnp.inf, point.dtype)
     first = _State(
-        search=Search.at(point, blocks.num_variables, blocks.is_affine),
+        search=Search.starting_at(point, blocks.num_variables, blocks.is_affine),
         kind=jnp.int32(Kind.FIRST),
         softness=jnp.zeros_like(point),
         least_terms=jnp.full_like(point, jnp.inf),
@@ -154,7 +154,7 @@ def solve_subgame(
         is_infeasible=jnp.array(False),
         is_running=is_wanted,
     )
-    last = loop(
+    last = while_loop(
         lambda state: state.is_running,
         lambda state: _take_turn(subgame, solver, accuracy, state),
         first,
@@ -181,10 +181,10 @@ def solve_subgame(
 def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old: _State) -> _State:
     """Evaluate the subgame at the search's trial, and advance unless there is a reason to stop."""
     blocks, dtype = subgame.blocks, old.goal.dtype
-    precision, opens_round = Precision.of(dtype), ~old.search.running
+    precision, opens_round = Precision.of(dtype), ~old.search.is_running
     this_round = table_row(_table(blocks.can_prove_infeasible), old.kind, dtype)
     is_costless = jnp.asarray(this_round.is_costless)
-    search = old.search.opened(opens_round, 0 if blocks.is_affine else this_round.damping)
+    search = old.search.reopen_if(opens_round, 0 if blocks.is_affine else this_round.damping)
 
     # Multipliers with costs and multipliers without them belong to different problems.
     drops_multipliers = opens_round & (old.kind == int(Kind.RESTORE))
@@ -200,7 +200,9 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
     terms = terms_of(at)
     units = _units(at, terms, this_round, None if blocks.is_affine else search.damping)
 
-    least_terms = at.sizes.along(jnp.full(blocks.num_variables, precision.smallest, dtype))
+    least_terms = at.absolute_system.times_variables(
+        jnp.full(blocks.num_variables, precision.least_magnitude, dtype)
+    )
     least_terms = jnp.minimum(least_terms, old.least_terms)
     residual = _residual(at, terms, least_terms)
     least_goal = ROUNDING * precision.eps if accuracy.tol is None else accuracy.tol
@@ -215,25 +217,25 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
         opens_round & (old.best.residual > _acceptable(accuracy, goal)) & (residual < jnp.inf)
     )
     is_best = (~is_costless & (supersedes | (residual <= old.best.residual))) | is_infeasible
-    best = choose(is_best, _Best(point=point, values=at.values, residual=residual), old.best)
+    best = select(is_best, _Best(point=point, values=at.kkt_values, residual=residual), old.best)
 
     # Once one round has refined the point, rounding may be all that keeps it from the goal.
     has_refined = opens_round & (old.kind > int(Kind.REFINE))
     is_done = best.residual <= jnp.where(has_refined, _acceptable(accuracy, goal), goal)
     is_running = ~is_done & ~jnp.asarray(this_round.is_last)
 
-    softness = jnp.where(opens_round, jnp.where(is_multiplier, units.values**2, 0), old.softness)
+    softness = jnp.where(opens_round, jnp.where(is_multiplier, units.equations**2, 0), old.softness)
     wanted = jnp.where(is_costless, 0, _MARGIN * goal / residual)
     reduction = jnp.clip(wanted, _FINEST_REDUCTION, _COARSEST_REDUCTION)
     task = Task(
         reduction=reduction,
-        finest=reduction,
-        restoring=is_costless,
+        finest_reduction=reduction,
+        is_restoring=is_costless,
         softness=jnp.where(is_costless, softness, 0),
-        cold=this_round.is_cold & opens_round,
+        starts_far_inside=this_round.is_cold & opens_round,
         convexify=jnp.array(True),
-        is_bold=~jnp.asarray(this_round.is_cold),
-        most=jnp.where(is_running, MOST_STEPS, 0),
+        may_overshoot=~jnp.asarray(this_round.is_cold),
+        max_steps=jnp.where(is_running, MOST_STEPS, 0),
     )
     search = advance(solver, search, at, units, terms.present + terms.linear, task)
 
@@ -241,7 +243,7 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
     next_kind = jnp.where(has_failed, this_round.after_failure, this_round.after_success)
     return _State(
         search=search,
-        kind=jnp.where(search.running, old.kind, next_kind.astype(jnp.int32)),
+        kind=jnp.where(search.is_running, old.kind, next_kind.astype(jnp.int32)),
         softness=softness,
         least_terms=jnp.where(is_costless, old.least_terms, positive_or(least_terms, jnp.inf)),
         goal=goal,
@@ -258,14 +260,14 @@ def _table(can_restore: bool) -> list[Round]:
     return [rounds[kind] for kind in Kind]
 
 
-def _units(at: Linearisation, terms: Terms, this_round: Round, damping: Scalar | None) -> Units:
+def _units(at: Linearisation, terms: Terms, this_round: Round, damping: Scalar | None) -> Scaling:
     """The subgame's own units. The more a search is damped, the less a length may grow."""
     trust = None
     if damping is not None:
-        trust = jnp.where(this_round.is_costless, 1, jnp.clip(1 / damping, 1, LONGEST))
-    scheme = Scheme(
-        has_tight_lengths=this_round.is_tight,
-        has_own_forces=this_round.is_tight,
+        trust = jnp.where(this_round.is_costless, 1, jnp.clip(1 / damping, 1, LARGEST_SCALE))
+    scheme = ScalingScheme(
+        has_tight_scales=this_round.is_tight,
+        scales_by_own_terms=this_round.is_tight,
         trust=trust,
         is_costless=this_round.is_costless,
     )
@@ -277,13 +279,18 @@ def _residual(at: Linearisation, terms: Terms, least_terms: Vector) -> Scalar:
 
     It is NaN if a function is not finite.
     """
-    n = at.system.variables
-    total = terms.present + at.sizes.along(jnp.abs(at.point[:n])) + terms.floor + least_terms
-    unbalanced = jnp.where(at.values == 0, 0, jnp.abs(at.values) / total)
-    room = jnp.where(at.values > 0, at.point - at.low, at.high - at.point)
+    n = at.system.num_variables
+    total = (
+        terms.present
+        + at.absolute_system.times_variables(jnp.abs(at.point[:n]))
+        + terms.floor
+        + least_terms
+    )
+    unbalanced = jnp.where(at.kkt_values == 0, 0, jnp.abs(at.kkt_values) / total)
+    room = jnp.where(at.kkt_values > 0, at.point - at.lower, at.upper - at.point)
     # A multiplier is on its bound only if it is exactly zero.
     from_bound = jnp.append(room[:n] / at.magnitude, jnp.where(room[n:] > 0, jnp.inf, 0))
-    return (jnp.minimum(unbalanced, from_bound) + 0 * at.values).max()
+    return (jnp.minimum(unbalanced, from_bound) + 0 * at.kkt_values).max()
 
 
 def _acceptable(accuracy: Accuracy, goal: Scalar) -> Scalar:

@@ -52,7 +52,7 @@ def solve_subgames(
     The `vmap` takes as many at once as fit in a CPU's cache, or in an accelerator's lanes.
     """
     blocks = subgames.blocks
-    count = blocks.scenarios.padded
+    count = blocks.scenarios.padded_count
 
     def solve_one(block: Int[Array, ""]) -> Copies:
         subgame, own_start = subgames.of_block(block), take_rows(start, block)
@@ -63,5 +63,5 @@ def solve_subgames(
 
     part = 1 if only is None else _PART_FOR_LEFTOVERS
     lanes = batch_size(count, blocks.matrix_entries, part=part, least=_LEAST_BATCH)
-    wanted = blocks.scenarios.real if only is None else only
+    wanted = blocks.scenarios.is_real if only is None else only
     return in_batches(jnp.asarray(wanted), lanes, solve_batch, start)

@@ -12,9 +12,9 @@ from jaxtyping import PyTree
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.scenarios import LEAST_PROBABILITY
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import stage_layouts
-from .._reformulate.stages import pick
+from .._reformulate.stages import take_entries
 from .algorithm import Iterate
 from .blocks import Blocks
 from .consensus import Consensus
@@ -23,29 +23,29 @@ from .consensus import Consensus
 def scenario_blocks(problem: Problem) -> Blocks:
     """A block for each scenario. They agree on all variables, or on those of the first stage."""
     model, scenarios = problem.model, problem.scenarios
-    if not isinstance(problem, Staged):
+    if not isinstance(problem, TwoStageProblem):
         return Blocks(
             model=model,
             consensus=Consensus(scenarios),
-            shared=tuple(range(problem.variables)),
-            is_affine=model.quadratic_costs and model.affine_rows,
-            can_prove_infeasible=problem.rows > 0,
+            shared=tuple(range(problem.num_variables)),
+            is_affine=model.has_quadratic_costs and model.has_affine_constraints,
+            can_prove_infeasible=problem.num_constraints > 0,
         )
     if problem.weights is not None:  # A second stage with no cost at all would be undecided.
-        weights = scenarios.weights + LEAST_PROBABILITY / problem.count
+        weights = scenarios.weights + LEAST_PROBABILITY / problem.num_scenarios
         scenarios = dataclasses.replace(scenarios, weights=weights)
     return Blocks(
         model=model,
         consensus=Consensus(scenarios),
-        shared=tuple(np.flatnonzero(~problem.lifted.roles.later).tolist()),
-        is_affine=problem.lifted.affine,
+        shared=tuple(np.flatnonzero(~problem.lifted.roles.is_recourse).tolist()),
+        is_affine=problem.lifted.is_affine,
         can_prove_infeasible=can_prove_infeasible(problem),
     )
 
 
-def can_prove_infeasible(problem: Staged) -> bool:
+def can_prove_infeasible(problem: TwoStageProblem) -> bool:
     """Farkas's test needs true subgradients, and a block with no costs leaves its slopes free."""
-    return problem.lifted.base.outputs.size > 0 and not problem.lifted.in_rows
+    return problem.lifted.base.outputs.size > 0 and not problem.lifted.constraint_subgradients
 
 
 class UserVariables:
@@ -60,14 +60,17 @@ class UserVariables:
     y: Layout | None
 
     def __init__(self, problem: Problem) -> None:
-        if isinstance(problem, Staged):
+        if isinstance(problem, TwoStageProblem):
             base, roles, layouts = problem.lifted.base, problem.lifted.roles, stage_layouts(problem)
-            self.x, self.x_in_block = layouts.x, np.flatnonzero(roles.original & ~roles.later)
-            self.y = layouts.y if base.two_stage else None
-            self.y_in_block = np.flatnonzero(roles.original & roles.later)
+            self.x, self.x_in_block = (
+                layouts.x,
+                np.flatnonzero(roles.is_original & ~roles.is_recourse),
+            )
+            self.y = layouts.y if base.has_two_stages else None
+            self.y_in_block = np.flatnonzero(roles.is_original & roles.is_recourse)
             self.constraints = base.outputs
         else:
-            self.x, self.x_in_block = problem.model.decisions, np.arange(problem.variables)
+            self.x, self.x_in_block = problem.model.decisions, np.arange(problem.num_variables)
             self.y, self.y_in_block = None, np.arange(0)
             self.constraints = problem.model.outputs
 
@@ -76,9 +79,9 @@ class UserVariables:
         x_in_consensus = np.searchsorted(blocks.shared, self.x_in_block)
         decisions, multipliers = iterate.copies.decisions, iterate.copies.multipliers
         per_block = (
-            self.x.unflatten(pick(decisions, self.x_in_block)),
-            self.x.unflatten(pick(iterate.duals, x_in_consensus)),
+            self.x.unflatten(take_entries(decisions, self.x_in_block)),
+            self.x.unflatten(take_entries(iterate.duals, x_in_consensus)),
             self.constraints.unflatten(multipliers[:, : self.constraints.size]),
-            None if self.y is None else self.y.unflatten(pick(decisions, self.y_in_block)),
+            None if self.y is None else self.y.unflatten(take_entries(decisions, self.y_in_block)),
         )
-        return self.x.unflatten(pick(iterate.x, x_in_consensus)), per_block
+        return self.x.unflatten(take_entries(iterate.x, x_in_consensus)), per_block

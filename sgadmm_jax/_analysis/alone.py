@@ -27,9 +27,9 @@ from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._reformulate.nodes import prepare_nodes
-from .._reformulate.stages import pick
-from .._runtime.arrays import finite_part, irregular, positive_or
-from .._runtime.compile import compiled, is_eager, own_settings
+from .._reformulate.stages import take_entries
+from .._runtime.arrays import finite_part, generic_direction, positive_or
+from .._runtime.compile import compiled, is_eager, package_settings
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
 from .deviation import DeviatingGame
@@ -118,7 +118,7 @@ def game_in_stages(
 ) -> DeviatingGame:
     """The deviating game of a player in a `Game` or a `TwoStageGame`."""
     problem = judged.problem
-    is_recourse = problem.model.structure.later
+    is_recourse = problem.model.structure.is_recourse
     xp = array_module((judged, task, start))
     x, y = map(xp.asarray, judged.point)
     lower, upper = xp.asarray(problem.model.lower), xp.asarray(problem.model.upper)
@@ -127,7 +127,7 @@ def game_in_stages(
     x_lower, x_upper = radius_bounds(x, lower[~is_recourse], upper[~is_recourse], judged.radius, xp)
     x_lower = xp.where(alone.owns_x, x_lower, x)
     x_upper = xp.where(alone.owns_x, x_upper, x)
-    nudge = task.nudge * irregular(x) * length_of(x, (upper - lower)[~is_recourse], xp)
+    nudge = task.nudge * generic_direction(x) * length_of(x, (upper - lower)[~is_recourse], xp)
     x0 = alone.by_player(xp.clip(xp.asarray(start.x) + nudge, x_lower, x_upper))
 
     arguments = alone.common_arguments()
@@ -147,7 +147,7 @@ def game_in_stages(
     data = Situation(x=None, y=y, tariff=tariff, theta=tuple(jax.tree.leaves(problem.data)))
     keeps_weights = tariff is None or problem.weights is None
     weights = problem.weights if keeps_weights else _positive_weights(problem)
-    with own_settings():
+    with package_settings():
         deviating_problem, flat_start = prepare(game, data, x0, weights, y=y0)
 
     def read_response(solution: Solution) -> Point:
@@ -170,7 +170,7 @@ def game_on_tree(judged: Judged, task: Task, start: Point, tariff: Tariff | None
     assert tree is not None
     model, initial = problem.model, point.x[0]
     alone = _Alone.of(judged, task, None)
-    is_own, is_at_node = alone.owns_y, model.structure.later
+    is_own, is_at_node = alone.owns_y, model.structure.is_recourse
     game = MultistageGame(
         initial=alone.by_player(initial),
         lower=alone.by_player(jnp.where(is_own, jnp.asarray(model.lower)[is_at_node], 0)),
@@ -183,7 +183,7 @@ def game_on_tree(judged: Judged, task: Task, start: Point, tariff: Tariff | None
     deviating_tree.data = Situation(x=point.x, y=point.y, tariff=tariff, theta=theta)
     recourse = alone.recourse_start(start.y)
     at_root = [per_node[0] for per_node in recourse]
-    with own_settings():
+    with package_settings():
         deviating_problem, flat_start = prepare_nodes(game, deviating_tree, at_root, None)
 
     def read_response(solution: Solution) -> Point:
@@ -230,7 +230,7 @@ def _positive_weights(problem: Problem) -> Float[Array, " S"]:
 
     A scenario of probability zero still has a price if it binds, and a cost must carry that.
     """
-    negligible = Precision.of(problem.dtype).tol / problem.count
+    negligible = Precision.of(problem.dtype).tol / problem.num_scenarios
     return positive_or(problem.scenarios.weights, negligible)
 
 
@@ -273,12 +273,12 @@ class _Alone(NamedTuple):
     @property
     def owns_x(self) -> Bool[Array | np.ndarray, " n"]:
         """Which variables of the first stage, or of a node's parent, are the player's."""
-        return self.model.player_of_variable[~self.model.structure.later] == self.task.player
+        return self.model.player_of_variable[~self.model.structure.is_recourse] == self.task.player
 
     @property
     def owns_y(self) -> Bool[Array | np.ndarray, " k"]:
         """Which variables of the second stage, or of a node, are the player's."""
-        return self.model.player_of_variable[self.model.structure.later] == self.task.player
+        return self.model.player_of_variable[self.model.structure.is_recourse] == self.task.player
 
     def by_player(self, of_player: PyTree, of_cashier: PyTree = None) -> tuple[PyTree, ...]:
         """An argument of the deviating game that has one entry for each of its players."""
@@ -314,7 +314,7 @@ class _Alone(NamedTuple):
         z, origin = self._variables(*arguments)
         decisions = model.decisions.unflatten(z)
         costs = [
-            lambda i=i: model.call(i, decisions, situation.theta) for i in range(model.players)
+            lambda i=i: model.call(i, decisions, situation.theta) for i in range(model.num_players)
         ]
         cost = jax.lax.switch(jnp.asarray(self.task.player)[0], costs)
         if not self.takes_prices or self.has_cashier:
@@ -332,18 +332,18 @@ class _Alone(NamedTuple):
         """All the user's constraints after the deviation, less their error at the point."""
         model, theta = self.model, arguments[-1].theta
         z, origin = self._variables(*arguments)
-        values, at_point = model.rows(z, theta), model.rows(origin, theta)
+        values, at_point = model.constraints(z, theta), model.constraints(origin, theta)
         return without_error_at_point(values, at_point, model.is_equality)
 
     def _inequalities(self, *arguments: PyTree) -> list[Array]:
         """The user's inequalities that bind the player, then the radius, then the cashier's."""
         model, situation = self.model, arguments[-1]
         values = self._constraint_values(*arguments)
-        if (model.owner_of_row >= 0).any():
+        if (model.owner_of_constraint >= 0).any():
             # The player is traced, so its rivals' constraints cannot be left out. They are slack.
             values = jnp.where(applies_to(model, self.task.player), values, -1)
         is_kept = may_bind(model, takes_prices=self.takes_prices) & ~model.is_equality
-        inequalities = [pick(values, np.flatnonzero(is_kept))]
+        inequalities = [take_entries(values, np.flatnonzero(is_kept))]
 
         has_second_stage = len(arguments) == 3
         if self.radius is not None and has_second_stage:
@@ -357,7 +357,7 @@ class _Alone(NamedTuple):
     def _equalities(self, *arguments: PyTree) -> Array:
         """The equalities that bind the player. All are shared, so a price taker has none."""
         is_kept = may_bind(self.model, takes_prices=self.takes_prices) & self.model.is_equality
-        return pick(self._constraint_values(*arguments), np.flatnonzero(is_kept))
+        return take_entries(self._constraint_values(*arguments), np.flatnonzero(is_kept))
 
 
 def _cashier_cost(x: tuple[Array, ...], y: tuple[Array, ...], situation: Situation) -> Scalar:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._model.arguments import Arguments, check
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import Arguments, check_arguments
 from .._model.game import Game
 from .._model.scalars import SIZE_LIMIT, probability, whole_number
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._reformulate.crowd import Crowd
+from .._reformulate.aggregative_problem import AggregativeProblem
 from .._runtime.compile import compiled
 from .._runtime.summary import Summary
 from .._solve.solution import Solution
@@ -129,11 +129,11 @@ def certify(
         if discard:
             raise ValueError(f"discard: expected 0 for an AggregativeGame, got {discard}")
         return _certify_crowd(game, sampler, x0, keys, epsilon, beta, options)
-    variables = len(check(game, None, x0).lower)
+    variables = len(check_arguments(game, None, x0).lower)
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
 
     def draw(key: PRNGKeyArray, count: int) -> Arguments:
-        return check(game, sampler(key, count), x0, scenarios_name="sampler(...)")
+        return check_arguments(game, sampler(key, count), x0, scenarios_name="sampler(...)")
 
     _check_size(lambda count: draw(keys[0], count).scenarios, count, options)
     samples = [draw(key, count) for key in keys]
@@ -152,11 +152,11 @@ def _certify_crowd(
     options: dict[str, Any],
 ) -> Certified:  # fmt: skip
     """The shared rows push on the total alone, so by Caratheodory few of them give that push."""
-    variables = Crowd.of(game, None, x0, None).dimension
+    variables = AggregativeProblem.of(game, None, x0, None).dimension
     count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta)
 
     def draw(key: PRNGKeyArray, count: int) -> PyTree:
-        return Crowd.of(game, sampler(key, count), x0, None, "sampler(...)").scenarios
+        return AggregativeProblem.of(game, sampler(key, count), x0, None, "sampler(...)").scenarios
 
     _check_size(lambda count: draw(keys[0], count), count, options)
     samples = [draw(key, count) for key in keys]
@@ -179,7 +179,9 @@ def _involves_rivals(problem: Problem, x: Array) -> Bool[Array, ""]:
     model = problem.model
 
     def visit(chunk: Scenarios) -> tuple[Array, None]:
-        moves = (chunk.map(lambda theta: model.row_jacobian(x, theta)) != 0).any(0)
-        return (moves != model.frame.normals(moves)).any(), None
+        moves = (chunk.map(lambda theta: model.constraint_jacobian(x, theta)) != 0).any(0)
+        return (moves != model.frame.multiplier_jacobian(moves)).any(), None
 
-    return problem.scenarios.sweep(visit, width=problem.variables * problem.width)[0].any()
+    return problem.scenarios.sweep(
+        visit, width=problem.num_variables * problem.outputs_per_scenario
+    )[0].any()

@@ -94,7 +94,9 @@ def _diagnose(
     where_key, which_key = jax.random.split(key)
     shares = jax.random.uniform(where_key, (samples, len(x)), x.dtype)
     points = low[None, :] + shares * (high - low)[None, :]
-    which = jax.random.choice(which_key, problem.count, (samples,), replace=samples > problem.count)
+    which = jax.random.choice(
+        which_key, problem.num_scenarios, (samples,), replace=samples > problem.num_scenarios
+    )
     ends = np.cumsum([0, *model.decisions.part_sizes])
 
     def inspect(pair: tuple[Array, Any]) -> tuple[Array, tuple[Array, ...], Array, Array]:
@@ -103,7 +105,7 @@ def _diagnose(
         rounding = _rounding(jacobian)
 
         def convex_row(row: Array) -> Array:
-            hessian = jax.hessian(lambda z: model.rows(z, theta)[row])(z)
+            hessian = jax.hessian(lambda z: model.constraints(z, theta)[row])(z)
             affine = _is_monotone(-hessian) | ~jnp.asarray(model.is_equality)[row]
             return (_is_monotone(hessian) & affine) | ~jnp.isfinite(hessian).all()
 
@@ -111,8 +113,8 @@ def _diagnose(
             _is_monotone(jacobian),
             (jnp.abs(jacobian - jacobian.T) <= rounding).all(),
             jnp.stack([_is_monotone(jacobian[a:b, a:b]) for a, b in pairwise(ends)]),
-            jax.lax.map(convex_row, jnp.arange(problem.rows)).all()
-            if problem.rows
+            jax.lax.map(convex_row, jnp.arange(problem.num_constraints)).all()
+            if problem.num_constraints
             else jnp.array(True),
         )
         finite = jnp.isfinite(jacobian).all() & jnp.isfinite(model.costs(z, theta)).all()

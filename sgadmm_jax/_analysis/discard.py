@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from .._model.arguments import check, count_of
+from .._model.arguments import check_arguments, count_scenarios
 from .._model.game import Game
 from .._model.scalars import whole_number
-from .._problem.margins import examine_all
+from .._problem.margins import all_constraint_margins
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._results.status import SolveWarning
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.compile import compiled, is_eager
-from .._runtime.control import loop
+from .._runtime.control import while_loop
 from .._runtime.summary import Summary
-from .._solve.solution import Solution, row_multipliers, warn_on_failure
+from .._solve.solution import Solution, constraint_multipliers, warn_on_failure
 from .._solve.solve import solve
 from ..guarantees import risk_bound
 from .scope import require_one_stage_and_mean_costs
@@ -73,8 +73,8 @@ def discard(game: Game, scenarios: Any, x0: Any, *, count: int, **options: Any) 
     The costs still average over all scenarios. `options` go to `solve`.
     """
     require_one_stage_and_mean_costs(game, "discard")
-    given = check(game, scenarios, x0, options.get("weights"))
-    count, total = whole_number(count, "count", least=0), count_of(given.scenarios)
+    given = check_arguments(game, scenarios, x0, options.get("weights"))
+    count, total = whole_number(count, "count", least=0), count_scenarios(given.scenarios)
     if count >= total:
         raise ValueError(f"count: expected fewer than the {total} scenarios, got {count}")
     options["weights"] = given.weights
@@ -85,7 +85,7 @@ def discard_split(
     game: Game, for_costs: Any, for_constraints: Any, x0: Any, count: int, options: dict[str, Any]
 ) -> Discarded:
     """`discard`, where costs and constraints each have their own sample."""
-    keep = jnp.ones(count_of(for_constraints), bool)
+    keep = jnp.ones(count_scenarios(for_constraints), bool)
     data = Split(for_costs, for_constraints, keep)
     if not count:
         solution = solve(split_game(game), data, x0, **options)
@@ -123,15 +123,17 @@ def _search(game: Game, data: Split, x0: Any, count: int, options: dict[str, Any
     search = _Search(start, none, none, jnp.int32(0), jnp.array(False))
     if is_eager():  # Plain solves compile faster, and reverse mode can follow them.
         search = step(search)
-        while (done := concrete(search.done)) is not None and not done:
+        while (done := concrete_or_none(search.done)) is not None and not done:
             search = step(search)
     if isinstance(search.done, Tracer) or search.solution is start:
         shapes = jax.eval_shape(lambda: solve_without(none, None))
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        x = check(game, data.constraints, x0 if start is None else start.x).x
+        x = check_arguments(game, data.constraints, x0 if start is None else start.x).x
         first = dataclasses.replace(blank, x=type(blank.x)(jax.tree.map(jnp.asarray, x)))
         search = _Search(first, none, none, jnp.int32(0), jnp.array(False))
-        search = loop(lambda search: ~search.done, step, search, like=prepare(split, data, x0))
+        search = while_loop(
+            lambda search: ~search.done, step, search, like=prepare(split, data, x0)
+        )
     valid = search.solution.success & (search.violated.sum() == count)
     return Discarded(search.solution, search.violated, valid, count)
 
@@ -141,17 +143,19 @@ def _next_to_drop(
     problem: Problem, x: Array, solution: Solution, tried: Array, solves: Array, count: int
 ) -> tuple[Array, ...]:
     """The fields of `_Search` after its solution."""
-    rows = examine_all(problem, x)
+    rows = all_constraint_margins(problem, x)
     # A dropped scenario that the solution has since moved away from was dropped in vain.
     dropped = tried & (rows.violation >= -rows.margin).any(1)
     # Dropping a scenario does not remove a row that all the others have too.
     varies = ((rows.violation != rows.violation[:1]) | (rows.slope != rows.slope[:1])).any(0)
-    worth = jnp.abs(row_multipliers(solution)) @ jnp.where(varies, _spread(rows.violation), 0)
+    worth = jnp.abs(constraint_multipliers(solution)) @ jnp.where(
+        varies, _spread(rows.violation), 0
+    )
     missing = count - dropped.sum()
     worth, index = jax.lax.top_k(jnp.where(dropped, 0, worth), count // 8 + 1)
     chosen = (worth > 0) & (jnp.arange(len(index)) < jnp.minimum(missing, missing // 8 + 1))
     done = ~solution.success | ~chosen.any() | (solves >= 4 * count + 10)
-    return dropped.at[index].max(chosen), tried & rows.violated.any(1), solves + 1, done
+    return dropped.at[index].max(chosen), tried & rows.is_violated.any(1), solves + 1, done
 
 
 def _spread(rows: Array) -> Array:

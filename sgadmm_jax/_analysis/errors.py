@@ -10,12 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._model.arguments import count_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import count_scenarios
 from .._model.game import Game, TwoStageGame
 from .._problem.layout import flatten
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd
+from .._reformulate.aggregative_problem import AggregativeProblem
 from .._reformulate.lifted import lifted_of
 from .._reformulate.member_blocks import as_two_stages
 from .._runtime.arrays import take_rows
@@ -95,7 +95,7 @@ def _resampled(solve: Callable[[Any], Solution], data: Any, keys: PRNGKeyArray) 
     """A row of decisions for each resample that was solved."""
 
     def one(key: PRNGKeyArray) -> tuple[Array, Array]:
-        index = jax.random.randint(key, (count_of(data),), 0, count_of(data))
+        index = jax.random.randint(key, (count_scenarios(data),), 0, count_scenarios(data))
         solution = solve(take_rows(data, index))
         return ravel_pytree(solution.x)[0], solution.success
 
@@ -172,11 +172,13 @@ def _is_extreme(game: Any, solved: Solved, solution: Solution) -> bool:
 def _is_smooth(game: Any, solved: Solved) -> bool:
     problem = solved.problem
     if isinstance(game, AggregativeGame):
-        problem = as_two_stages(Crowd.of(game, solved.data, solved.x0, None), working_size=1)[0]
+        problem = as_two_stages(
+            AggregativeProblem.of(game, solved.data, solved.x0, None), working_size=1
+        )[0]
     model, lifted = problem.model, lifted_of(problem.model)
-    if lifted.slopes or lifted.jumps or model.linear_costs:
+    if lifted.num_subgradients or lifted.may_jump or model.has_linear_costs:
         return False
-    if not isinstance(game, TwoStageGame) or not (later := model.structure.later.sum()):
+    if not isinstance(game, TwoStageGame) or not (later := model.structure.is_recourse.sum()):
         return True
     if later > _LARGEST_BLOCK:
         return False
@@ -192,5 +194,5 @@ def _is_smooth(game: Any, solved: Solved) -> bool:
 @compiled
 def _bend(problem: Problem, point: Point) -> Float[Array, "k k"]:
     model, theta = problem.model, jax.tree.map(lambda a: a[0], problem.data)
-    later = np.flatnonzero(model.structure.later)
+    later = np.flatnonzero(model.structure.is_recourse)
     return jax.jacfwd(lambda y: model.gradient(joined(model, point.x, y), theta)[later])(point.y[0])

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._model.arguments import count_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import count_scenarios
 from .._model.game import Game, named_constraints
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd
+from .._reformulate.aggregative_problem import AggregativeProblem
 from .._runtime.arrays import repeat_last
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
@@ -90,7 +90,9 @@ def fresh_sample(game: Any, fresh: PyTree, answer: Answer, reaction: Solution | 
     solved, _ = prepare(game, answer.scenarios, answer.x, y=y0)
     point = Point.of(problem, z, reaction.y, "y")
     prices = on_fresh_scenarios(problem, point, prices_of(problem, reaction), solved, answer.prices)
-    return Sample(scenarios=fresh, y=y, prices=jax.tree.map(lambda a: a * problem.count, prices))
+    return Sample(
+        scenarios=fresh, y=y, prices=jax.tree.map(lambda a: a * problem.num_scenarios, prices)
+    )
 
 
 def gains(game: Any, answer: Answer, sample: Sample, levels: Any = ()) -> Float[Array, " players"]:
@@ -100,15 +102,15 @@ def gains(game: Any, answer: Answer, sample: Sample, levels: Any = ()) -> Float[
     of the answer's own scenarios. With two, all are the sample's.
     """
     if isinstance(game, AggregativeGame):
-        crowd = Crowd.of(game, sample.scenarios, answer.x0, None)
-        limits = Crowd.of(game, answer.scenarios, answer.x0, None)
+        crowd = AggregativeProblem.of(game, sample.scenarios, answer.x0, None)
+        limits = AggregativeProblem.of(game, answer.scenarios, answer.x0, None)
         return verify_members(
             crowd, answer.x, tol=_tol(crowd.dtype), limits=limits, multipliers=answer.prices
         ).regret
-    data, size, weights = sample.scenarios, count_of(sample.scenarios), None
+    data, size, weights = sample.scenarios, count_scenarios(sample.scenarios), None
     prices = jax.tree.map(lambda a: a / size, sample.prices)
     if isinstance(game, Game) and any(rows is not None for _, rows in named_constraints(game)):
-        length = max(size, count_of(answer.scenarios))
+        length = max(size, count_scenarios(answer.scenarios))
         weights = None if length == size else (np.arange(length) < size) * 1.0
         game = split_game(game)
         data = Split(

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._problem.margins import Rows
+from .._problem.margins import ConstraintMargins
 from .._problem.model import Model
-from .._runtime.arrays import finite_part, irregular
+from .._runtime.arrays import finite_part, generic_direction
 from .._runtime.precision import Precision
 from .rules import Scalar
 from .verification import length_of
@@ -104,7 +104,9 @@ def cost_changes(model: Model, z: Float[Array, " n"], theta: PyTree) -> Float[Ar
     (|g| + |the change in g over a length|) . length, where the lengths are those of `length_of`.
     """
     length = length_of(z, model.upper - model.lower)
-    derivatives = jax.jvp(lambda z: model.gradient(z, theta), (z,), (length * irregular(z),))
+    derivatives = jax.jvp(
+        lambda z: model.gradient(z, theta), (z,), (length * generic_direction(z),)
+    )
     gradient, gradient_change = (jnp.abs(finite_part(a)) for a in derivatives)
     by_variable = jnp.stack([gradient * jnp.abs(z), (gradient + gradient_change) * length])
     return sum_by_player(model, by_variable)
@@ -112,22 +114,25 @@ def cost_changes(model: Model, z: Float[Array, " n"], theta: PyTree) -> Float[Ar
 
 def sum_by_player(model: Model, values: Float[Array, "*k n"]) -> Float[Array, "*k players"]:
     """For each player, the sum of the entries that belong to its variables."""
-    is_owner = model.player_of_variable[:, None] == np.arange(model.players)
+    is_owner = model.player_of_variable[:, None] == np.arange(model.num_players)
     return values @ is_owner.astype(values.dtype)
 
 
-def tolerated_violation(constraints: Rows, tol: Scalar) -> Float[Array, "*k m"]:
+def tolerated_violation(constraints: ConstraintMargins, tol: Scalar) -> Float[Array, "*k m"]:
     """How far each constraint may be from zero at the tolerance `tol`, and still count as zero."""
     return tol / Precision.of(tol.dtype).tol * constraints.margin
 
 
-def is_satisfied(constraints: Rows, tol: Scalar) -> Bool[Array, "*k m"]:
+def is_satisfied(constraints: ConstraintMargins, tol: Scalar) -> Bool[Array, "*k m"]:
     """Whether each constraint holds to the tolerance `tol`. One that is NaN does not."""
     return constraints.violation <= tolerated_violation(constraints, tol)
 
 
 def has_no_regret(
-    regrets: Regrets, constraints: Rows, prices: Float[Array, "S m"] | None, tol: Scalar
+    regrets: Regrets,
+    constraints: ConstraintMargins,
+    prices: Float[Array, "S m"] | None,
+    tol: Scalar,
 ) -> Bool[Array, ""]:
     """Whether every regret is within its allowance, and any prices of the constraints are due.
 

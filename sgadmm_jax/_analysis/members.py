@@ -16,10 +16,15 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.game import TwoStageGame
 from .._problem.layout import Layout, flatten
-from .._problem.margins import Rows, examine, examine_all, examine_bounds
+from .._problem.margins import (
+    ConstraintMargins,
+    all_constraint_margins,
+    bound_margins,
+    constraint_margins,
+)
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd, total_of
+from .._reformulate.aggregative_problem import AggregativeProblem, total_of
 from .._reformulate.member_blocks import SharedConstraints
 from .._results.status import Status
 from .._runtime.arrays import finite_part, largest
@@ -45,36 +50,40 @@ from .verification import Verification
 _MOST_CONSTRAINTS = 2**17  # For the shared constraints in the deviating game.
 _COSTS_AT_ONCE = 2**20  # For costs alone.
 
-# One scenario of the deviating game: a member's slice of `Crowd.each`, its decision at the point,
+# One scenario of the deviating game: a member's slice of `AggregativeProblem.per_member`, its
+decision at the point,
 # and the stiffness of its proximal term if it has one.
 _MemberData = tuple[PyTree, PyTree, Float[Array, " k"] | None]
 
 
 def over_members(
-    crowd: Crowd, x: PyTree, summary: Callable[[Float[Array, " S"]], PyTree]
+    crowd: AggregativeProblem, x: PyTree, summary: Callable[[Float[Array, " S"]], PyTree]
 ) -> PyTree:
     """The `summary` of each member's costs in all scenarios, with a leading axis of members."""
     total = total_of(x)
-    batch_size = max(1, _COSTS_AT_ONCE // (crowd.count * crowd.dimension))
+    batch_size = max(1, _COSTS_AT_ONCE // (crowd.num_scenarios * crowd.dimension))
 
     def summarise(member: tuple[PyTree, PyTree]) -> PyTree:
         decision, data = member
         return summary(crowd.costs(decision, total, data))
 
-    return jax.lax.map(summarise, (x, crowd.each[0]), batch_size=min(batch_size, crowd.size))
+    return jax.lax.map(
+        summarise, (x, crowd.per_member[0]), batch_size=min(batch_size, crowd.num_members)
+    )
 
 
-def own_violations(crowd: Crowd, x: PyTree) -> Float[Array, "members k"]:
+def own_violations(crowd: AggregativeProblem, x: PyTree) -> Float[Array, "members k"]:
     """The violations of each member's private constraints and bounds, in default tolerances."""
     _, constraints = _evaluate(*_members_problem(crowd, x))
     return constraints.violation / constraints.margin
 
 
-def shared_multipliers(crowd: Crowd, solution: Solution) -> PyTree:
+def shared_multipliers(crowd: AggregativeProblem, solution: Solution) -> PyTree:
     """The multipliers of the shared constraints in a solution, with a leading axis of scenarios."""
-    if len(solution.binding) != crowd.count:
+    if len(solution.binding) != crowd.num_scenarios:
         raise ValueError(
-            f"x: expected a solution for {crowd.count} scenarios, since price_taking takes the "
+            f"x: expected a solution for {crowd.num_scenarios} scenarios, since price_taking
+            takes the "
             f"prices from it, got one for {len(solution.binding)}"
         )
     multipliers = solution.multipliers.constraints
@@ -84,12 +93,12 @@ def shared_multipliers(crowd: Crowd, solution: Solution) -> PyTree:
 
 
 def verify_members(
-    crowd: Crowd,
+    crowd: AggregativeProblem,
     x: PyTree,
     *,
     tol: Scalar,
     radius: Scalar | None = None,
-    limits: Crowd | None = None,
+    limits: AggregativeProblem | None = None,
     multipliers: PyTree = None,
 ) -> Verification:
     """`verify` for an aggregative game.
@@ -104,7 +113,9 @@ def verify_members(
             pays them as prices, and is not bound by the constraints.
     """
     limits, total = limits or crowd, total_of(x)
-    shared = examine_all(*prepare(limits.on_total(), limits.scenarios, (total,), name="x"))
+    shared = all_constraint_margins(
+        *prepare(limits.on_total(), limits.scenarios, (total,), name="x")
+    )
     as_written, point = _members_problem(crowd, x)
     _, private = _evaluate(as_written, point)
 
@@ -124,7 +135,7 @@ def verify_members(
 
     proximal, prices, price_of_total = None, None, None
     if multipliers is not None:
-        prices = flatten(multipliers, crowd.dtype, (limits.count,))
+        prices = flatten(multipliers, crowd.dtype, (limits.num_scenarios,))
         price_of_total = flatten(jax.grad(limits.payment)(total, multipliers), crowd.dtype)
         slopes = _slopes(as_written, point, price_of_total)
         proximal = Proximal(problem=as_written, slopes=slopes, tol=tol, is_one_player=False)
@@ -149,13 +160,16 @@ class _Terms(NamedTuple):
         multipliers: The prices of the shared constraints, or `None` if those bind instead.
     """
 
-    limits: Crowd
+    limits: AggregativeProblem
     radius: Scalar | None
     multipliers: PyTree
 
 
 def _members_problem(
-    crowd: Crowd, x: PyTree, terms: _Terms | None = None, stiffness: Stiffness | None = None
+    crowd: AggregativeProblem,
+    x: PyTree,
+    terms: _Terms | None = None,
+    stiffness: Stiffness | None = None,
 ) -> tuple[Problem, Point]:
     """The game whose scenarios are the members' own problems, and `x` as a point of it.
 
@@ -184,8 +198,10 @@ def _members_problem(
         member_and_bounds, at_point, _ = data
         shared = None
         if terms is not None and binding_scenarios is not None:
-            shared = terms.limits.shared_rows(total_after(decision, at_point), binding_scenarios)
-        return shared, crowd.own_rows(decision, member_and_bounds)
+            shared = terms.limits.shared_constraints(
+                total_after(decision, at_point), binding_scenarios
+            )
+        return shared, crowd.member_constraints(decision, member_and_bounds)
 
     def constraints(_: PyTree, y: tuple[PyTree], data: _MemberData) -> PyTree:
         (decision,), (_, at_point, _) = y, data
@@ -198,14 +214,16 @@ def _members_problem(
         moves = jax.tree.leaves(jax.tree.map(jnp.subtract, decision, at_point))
         return values, [radius_constraints(move, terms.radius) for move in moves]
 
-    lower, upper = crowd.common
+    lower, upper = crowd.common_bounds
     game = TwoStageGame([cost], constraints, recourse_lower=(lower,), recourse_upper=(upper,))
-    data = (crowd.each, x, stiffness)
+    data = (crowd.per_member, x, stiffness)
     problem, z = prepare(game, data, (None,), y=(crowd.start,), scenarios_name="members")
     return problem, Point.of(problem, z, x, "x")
 
 
-def _binding_scenarios(crowd: Crowd, terms: _Terms, total: PyTree) -> Int[Array, " kept"] | None:
+def _binding_scenarios(
+    crowd: AggregativeProblem, terms: _Terms, total: PyTree
+) -> Int[Array, " kept"] | None:
     """The scenarios whose shared constraints bind a member who deviates, or `None` if none do.
 
     Every member has its own copy of these constraints. If all scenarios would be too many, the
@@ -213,8 +231,8 @@ def _binding_scenarios(crowd: Crowd, terms: _Terms, total: PyTree) -> Int[Array,
     """
     if crowd.game.constraints is None or terms.multipliers is not None:
         return None
-    affordable = _MOST_CONSTRAINTS // (crowd.size * crowd.dimension)
-    count = min(max(2 * crowd.dimension + 2, affordable), terms.limits.count)
+    affordable = _MOST_CONSTRAINTS // (crowd.num_members * crowd.dimension)
+    count = min(max(2 * crowd.dimension + 2, affordable), terms.limits.num_scenarios)
     all_constraints = SharedConstraints.of(terms.limits).problem
     return compiled(tightest)(all_constraints, flatten(total, crowd.dtype), count)
 
@@ -229,12 +247,14 @@ def _slopes(
 
 
 @compiled
-def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"], Rows]:
+def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"], ConstraintMargins]:
     """Each member's cost, and its constraints followed by its bounds."""
     model = problem.model
 
-    def of_member(z: Array, data: _MemberData) -> tuple[Scalar, Rows]:
-        constraints = jax.tree.map(jnp.append, examine(model, z, data), examine_bounds(model, z))
+    def of_member(z: Array, data: _MemberData) -> tuple[Scalar, ConstraintMargins]:
+        constraints = jax.tree.map(
+            jnp.append, constraint_margins(model, z, data), bound_margins(model, z)
+        )
         return model.costs(z, data)[0], constraints
 
     return in_each(problem, point, of_member)

@@ -16,10 +16,10 @@ from scipy.sparse.csgraph import structural_rank
 from .._extensive.sparsity import MOST_VARIABLES
 from .._problem.layout import flatten
 from .._problem.problem import Problem
-from .._runtime.compile import own_settings
+from .._runtime.compile import package_settings
 from .._runtime.control import varying_axes
 from .._runtime.warn import warn_at_caller
-from .._tracing.dependence import dependence
+from .._tracing.dependence import jacobian_pattern
 
 
 def warn_if_pinned(problem: Problem, *, on_tree: bool = False) -> None:
@@ -39,12 +39,12 @@ def _pinned_players(problem: Problem, on_tree: bool) -> list[int]:
     variables are fixed if their columns have full structural rank.
     """
     model = problem.model
-    could_be_pinned = model.players > 1 and model.is_equality.any()
-    has_pattern = problem.variables <= MOST_VARIABLES and not varying_axes(problem)
+    could_be_pinned = model.num_players > 1 and model.is_equality.any()
+    has_pattern = problem.num_variables <= MOST_VARIABLES and not varying_axes(problem)
     if not (could_be_pinned and has_pattern):
         return []
     # On a tree, the first stage is the parent's decision, which is judged at its own node.
-    is_decided = model.structure.later if on_tree else np.ones(problem.variables, bool)
+    is_decided = model.structure.is_recourse if on_tree else np.ones(problem.num_variables, bool)
     pattern = _equality_pattern(problem)[:, np.flatnonzero(is_decided)]
     owners = model.player_of_variable[is_decided]
 
@@ -54,7 +54,7 @@ def _pinned_players(problem: Problem, on_tree: bool) -> list[int]:
         linked = np.flatnonzero(own[np.flatnonzero(involves_rival)].sum(axis=0))
         return linked.size > 0 and structural_rank(sparse.csr_matrix(own[:, linked])) == linked.size
 
-    return [player for player in range(model.players) if is_pinned(player)]
+    return [player for player in range(model.num_players) if is_pinned(player)]
 
 
 def _equality_pattern(problem: Problem) -> sparse.csr_array:
@@ -62,10 +62,10 @@ def _equality_pattern(problem: Problem) -> sparse.csr_array:
     model = problem.model
 
     def equalities(z: Array, theta: Any) -> Array:
-        values = model.call(model.players + 1, model.decisions.unflatten(z), theta)
+        values = model.call(model.num_players + 1, model.decisions.unflatten(z), theta)
         return flatten(values, z.dtype)
 
-    z = jax.ShapeDtypeStruct((problem.variables,), problem.dtype)
+    z = jax.ShapeDtypeStruct((problem.num_variables,), problem.dtype)
     theta = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), problem.data)
-    with own_settings():
-        return dependence(equalities, z, theta, indexed=True)
+    with package_settings():
+        return jacobian_pattern(equalities, z, theta, indexed=True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._problem.margins import Rows, examine, examine_bounds
+from .._problem.margins import ConstraintMargins, bound_margins, constraint_margins
 from .._problem.problem import Problem
 from .._results.status import Status
 from .._runtime.arrays import finite_part, largest
@@ -103,7 +103,7 @@ def _best_responses(
             responses = [jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(tasks))]
         for k, player in enumerate(players):
             by_player[player] = _stack(responses[k * len(nudges) : (k + 1) * len(nudges)])
-    return _stack([by_player[player] for player in range(model.players)])
+    return _stack([by_player[player] for player in range(model.num_players)])
 
 
 def _stack(trees: list[PyTree]) -> PyTree:
@@ -167,17 +167,19 @@ def _conclude(
         success=success,
         regret=regrets.regret,
         violation=largest(constraints.violation, bounds.violation),
-        best_responses=tuple(map(best_of, range(problem.model.players))),
+        best_responses=tuple(map(best_of, range(problem.model.num_players))),
         _foreign=is_foreign,
     )
 
 
-def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, "S players"], Rows, Rows]:
+def _evaluate(
+    problem: Problem, point: Point
+) -> tuple[Float[Array, "S players"], ConstraintMargins, ConstraintMargins]:
     """The costs, the constraints and the bounds at a point, in every scenario."""
     model = problem.model
 
-    def in_one(z: Array, theta: PyTree) -> tuple[Array, Rows, Rows]:
-        return model.costs(z, theta), examine(model, z, theta), examine_bounds(model, z)
+    def in_one(z: Array, theta: PyTree) -> tuple[Array, ConstraintMargins, ConstraintMargins]:
+        return model.costs(z, theta), constraint_margins(model, z, theta), bound_margins(model, z)
 
     return in_each(problem, point, in_one)
 
@@ -209,7 +211,7 @@ def _attempts(
     status: Int[Array, "players starts"],
     *,
     cost: PerPlayer,
-    at_point: Rows,
+    at_point: ConstraintMargins,
 ) -> Attempts:
     """Value every response in the user's game, given the costs and constraints at the point."""
     model, (players, starts) = judged.problem.model, status.shape
@@ -270,7 +272,7 @@ def _decisions_of(judged: Judged, point: Point, player: int) -> PyTree:
         _, at_nodes = unflatten(jax.vmap(join)(point.x, point.y))[player]
         return at_nodes
     in_first_scenario = unflatten(join(point.x, point.y[0]))[player]
-    if not model.structure.two_stage or judged.problem.data is None:
+    if not model.structure.has_two_stages or judged.problem.data is None:
         return in_first_scenario
     _, recourse = unflatten(jax.vmap(lambda y: join(point.x, y))(point.y))[player]
     return in_first_scenario[0], recourse

@@ -15,8 +15,8 @@ from .._problem.layout import flatten
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._reformulate.stages import pick
-from .._runtime.arrays import irregular
+from .._reformulate.stages import take_entries
+from .._runtime.arrays import generic_direction
 from .._runtime.compile import compiled
 from .verification import FOREIGN
 
@@ -33,14 +33,16 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, z: Array, y: PyTree, name: str) -> "Point":
         """From the first stage of `z`, and a second like the user's `y`."""
-        later, leaves = problem.model.structure.later, jax.tree.leaves(y)
-        leading = () if problem.data is None else (problem.count,)
+        later, leaves = problem.model.structure.is_recourse, jax.tree.leaves(y)
+        leading = () if problem.data is None else (problem.num_scenarios,)
         if any(np.shape(leaf)[: len(leading)] != leading for leaf in leaves):
             raise ValueError(
-                f"{name}: expected a leading axis of {problem.count} scenarios, "
+                f"{name}: expected a leading axis of {problem.num_scenarios} scenarios, "
                 f"got {jax.tree.map(np.shape, y)}. {FOREIGN}"
             )
-        return cls(z[np.flatnonzero(~later)], flatten(leaves, problem.dtype, (problem.count,)))
+        return cls(
+            z[np.flatnonzero(~later)], flatten(leaves, problem.dtype, (problem.num_scenarios,))
+        )
 
     @classmethod
     def on(cls, tree: ScenarioTree, initial: Array, y: Float[Array, "nodes k"]) -> "Point":
@@ -49,7 +51,9 @@ class Point(NamedTuple):
 
 def joined(model: Model, x: Array, y: Array) -> Float[Array, " n+k"]:
     """One scenario's variables, in the model's order."""
-    return pick(jnp.concatenate([x, y]), np.argsort(np.argsort(model.structure.later, stable=True)))
+    return take_entries(
+        jnp.concatenate([x, y]), np.argsort(np.argsort(model.structure.is_recourse, stable=True))
+    )
 
 
 def in_each(problem: Problem, point: Point, function: Any, *per_scenario: PyTree) -> Any:
@@ -65,7 +69,9 @@ def in_each(problem: Problem, point: Point, function: Any, *per_scenario: PyTree
         return None, chunk.map(one, *own)
 
     above = point.x if point.x.ndim > 1 else None
-    return problem.scenarios.sweep(visit, above, point.y, *per_scenario, width=3 * problem.width)[1]
+    return problem.scenarios.sweep(
+        visit, above, point.y, *per_scenario, width=3 * problem.outputs_per_scenario
+    )[1]
 
 
 @compiled
@@ -80,7 +86,7 @@ def moves_with_recourse(problem: Problem, point: Point) -> Bool[Array, " m"]:
     model = problem.model
 
     def has_slope(z: Array, theta: Any) -> Array:
-        step = irregular(z) * model.structure.later
-        return jax.jvp(lambda z: model.rows(z, theta), (z,), (step,))[1] != 0
+        step = generic_direction(z) * model.structure.is_recourse
+        return jax.jvp(lambda z: model.constraints(z, theta), (z,), (step,))[1] != 0
 
     return in_each(problem, point, has_slope).any(0)

@@ -19,9 +19,9 @@ from jaxtyping import Array, Float
 
 from .._problem.model import Model
 from .._problem.problem import Problem
-from .._runtime.arrays import finite_part, irregular
+from .._runtime.arrays import finite_part, generic_direction
 from .._runtime.compile import compiled
-from .._solve.solution import Solution, row_multipliers
+from .._solve.solution import Solution, constraint_multipliers
 from .point import Point, in_each, moves_with_recourse
 from .verification import length_of
 
@@ -42,7 +42,9 @@ class Prices(NamedTuple):
 
     def payment(self, model: Model, z: Array, origin: Array, theta: Any) -> Float[Array, ""]:
         """What moving from `origin` to `z` costs in one scenario."""
-        paid = (self.constraints * (model.rows(z, theta) - model.rows(origin, theta))).sum()
+        paid = (
+            self.constraints * (model.constraints(z, theta) - model.constraints(origin, theta))
+        ).sum()
         return paid if self.variables is None else paid + (self.variables * (z - origin)).sum()
 
     def times(self, factors: Float[Array, " S"]) -> "Prices":
@@ -58,28 +60,29 @@ def price_error_slopes(model: Model, z: Array, theta: Any) -> Float[Array, " n+k
     own change. The slope is that of a payment at `_PRICE_FLOOR` times those prices.
     """
     length = length_of(z, model.upper - model.lower)
-    step = length * irregular(z)
-    rows, pull = jax.vjp(lambda z: model.rows(z, theta), z)
-    signs = irregular(rows, turn=1) * (model.owner_of_row < 0)
+    step = length * generic_direction(z)
+    rows, pull = jax.vjp(lambda z: model.constraints(z, theta), z)
+    signs = generic_direction(rows, turn=1) * (model.owner_of_constraint < 0)
     is_traded = pull(signs)[0] != 0
     gradient, bend = jax.jvp(lambda z: model.gradient(z, theta), (z,), (step,))
     money = (finite_part(jnp.abs(gradient) + jnp.abs(bend)) * length * is_traded).sum()
-    changes = jnp.abs(jax.jvp(lambda z: model.rows(z, theta), (z,), (step,))[1])
-    changes += jnp.abs(jax.jvp(lambda z: model.rows(z, theta), (z,), (length,))[1])
+    changes = jnp.abs(jax.jvp(lambda z: model.constraints(z, theta), (z,), (step,))[1])
+    changes += jnp.abs(jax.jvp(lambda z: model.constraints(z, theta), (z,), (length,))[1])
     typical_prices = finite_part(money / changes)
     return _PRICE_FLOOR * finite_part(jnp.abs(pull(signs * typical_prices)[0]))
 
 
 def prices_of(problem: Problem, solution: Solution) -> Prices:
     """The multipliers of the shared constraints and equalities in a solution of this problem."""
-    multipliers = row_multipliers(solution).astype(problem.dtype)
-    if multipliers.shape != (problem.count, problem.rows):
+    multipliers = constraint_multipliers(solution).astype(problem.dtype)
+    if multipliers.shape != (problem.num_scenarios, problem.num_constraints):
         raise ValueError(
-            f"x: expected a solution with multipliers for {problem.count} scenarios of "
-            f"{problem.rows} constraints, since price_taking takes the prices from it, got "
+            f"x: expected a solution with multipliers for {problem.num_scenarios} scenarios of "
+            f"{problem.num_constraints} constraints, since price_taking takes the prices from
+            it, got "
             f"{multipliers.shape[0]} of {multipliers.shape[1]}"
         )
-    is_shared = problem.model.owner_of_row < 0
+    is_shared = problem.model.owner_of_constraint < 0
     return Prices(constraints=jnp.where(is_shared[None, :], multipliers, 0))
 
 
@@ -101,16 +104,16 @@ def on_fresh_scenarios(
     model, is_reactive = solved.model, moves_with_recourse(fresh, reaction)[None, :]
 
     def gradient(z: Array, theta: Any, multipliers: Array) -> Array:
-        return jax.grad(lambda z: (multipliers * model.rows(z, theta)).sum())(z)
+        return jax.grad(lambda z: (multipliers * model.constraints(z, theta)).sum())(z)
 
     # These constraints do not depend on the second stage, so any reaction serves for it.
-    any_reaction = jnp.broadcast_to(reaction.y[:1], (solved.count, reaction.y.shape[1]))
+    any_reaction = jnp.broadcast_to(reaction.y[:1], (solved.num_scenarios, reaction.y.shape[1]))
     of_first_stage = jnp.where(is_reactive, 0, solved_prices.constraints)
     gradients = in_each(solved, Point(x=reaction.x, y=any_reaction), gradient, of_first_stage)
-    in_each_fresh = gradients.sum(0, keepdims=True) / fresh.count
+    in_each_fresh = gradients.sum(0, keepdims=True) / fresh.num_scenarios
     return Prices(
         constraints=jnp.where(is_reactive, reaction_prices.constraints, 0),
-        variables=jnp.broadcast_to(in_each_fresh, (fresh.count, fresh.variables)),
+        variables=jnp.broadcast_to(in_each_fresh, (fresh.num_scenarios, fresh.num_variables)),
     )
 
 

@@ -28,7 +28,7 @@ from .._problem.problem import Problem
 from .._results.status import Status
 from .._runtime.arrays import positive_or
 from .._runtime.compile import is_eager
-from .._runtime.control import loop
+from .._runtime.control import while_loop
 from .point import Point, variables_in_each
 from .verification import length_of
 
@@ -121,13 +121,13 @@ def proximal_rounds(
     rounds = Rounds(
         point=point,
         status=jnp.int32(Status.MAX_ITERATIONS),
-        is_unbounded=jnp.zeros(problem.count, bool),
+        is_unbounded=jnp.zeros(problem.num_scenarios, bool),
         lengths=tol * sizes,
-        is_unsettled=jnp.ones(problem.count, bool),
+        is_unsettled=jnp.ones(problem.num_scenarios, bool),
         completed=jnp.int32(0),
     )
     if not is_eager((problem, point, slopes, tol)):
-        return loop(needs_round, next_round, rounds)
+        return while_loop(needs_round, next_round, rounds)
     while needs_round(rounds):  # A plain call keeps its fallback, and reuses its programs.
         rounds = next_round(rounds)
     return rounds

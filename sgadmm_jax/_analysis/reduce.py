@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._model.arguments import checked_weights, count_of
+from .._model.arguments import checked_weights, count_scenarios
 from .._model.clusters import clustered, features_of, generator_of, on_host, representatives
 from .._model.data import Reader
 from .._model.scalars import whole_number
@@ -38,7 +38,7 @@ def reduce_scenarios(
         )
     count, reader, rng = whole_number(count, "count"), Reader(), generator_of(key)
     data = reader.read_table(scenarios, "scenarios")
-    data, rows = on_host(data, "scenarios"), count_of(data)
+    data, rows = on_host(data, "scenarios"), count_scenarios(data)
     if count > rows:
         raise ValueError(f"count: expected at most the {rows} scenarios, got {count}")
     chances = np.ones(rows)

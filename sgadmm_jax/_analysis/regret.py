@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
-from .._model.arguments import count_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import count_scenarios
 from .._model.data import dimensions_in
 from .._model.game import Game, TwoStageGame
 from .._model.labels import check_same_order
 from .._model.scalars import probability
 from .._problem.prepare import prepare
-from .._reformulate.crowd import Crowd
+from .._reformulate.aggregative_problem import AggregativeProblem
 from .._results.status import Status
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.compile import is_eager
-from .._runtime.summary import Summary, numbers
+from .._runtime.summary import Summary, format_vector
 from .._solve.solution import Solution
 from .gains import Answer, Sample, answer_prices, fresh_sample, gains
 from .members import over_members
@@ -50,8 +50,8 @@ class Regret(Summary):
     def _lines(self) -> list[str]:
         return [
             f"Regret in the true game, with confidence 1 - {self.beta:g} in the limit",
-            f"  estimate     {numbers(self.estimate, 3)}",
-            f"  upper bound  {numbers(self.upper_bound, 3)}",
+            f"  estimate     {format_vector(self.estimate, 3)}",
+            f"  upper bound  {format_vector(self.upper_bound, 3)}",
         ]
 
 
@@ -102,12 +102,12 @@ def regret(
     sample = fresh_sample(game, fresh, answer, reaction)
     levels: Any = ()
     if isinstance(game, AggregativeGame):
-        crowd = Crowd.of(game, fresh, solved.x0, None)
-        _check_finite(over_members(crowd, solution.x, _first_nonfinite).min(), crowd.count)
+        crowd = AggregativeProblem.of(game, fresh, solved.x0, None)
+        _check_finite(over_members(crowd, solution.x, _first_nonfinite).min(), crowd.num_scenarios)
     else:
         problem, z = prepare(game, fresh, solved.x0, y=solved.y0)
         costs = outcomes(problem, Point.of(problem, z, sample.y, "y"))[0]
-        _check_finite(_first_nonfinite(costs.sum(1)), problem.count)
+        _check_finite(_first_nonfinite(costs.sum(1)), problem.num_scenarios)
         pairs = zip(problem.model.risk, costs.T, strict=True)
         levels = [risk and jnp.quantile(own, 1 - risk[0]) for risk, own in pairs]
 
@@ -133,7 +133,7 @@ def regret(
 def _reaction(game: TwoStageGame, fresh: PyTree, solved: Solved) -> Solution:
     """The players' reactions to the solution in the fresh scenarios. All must have one."""
     reaction = reactions(*prepare(game, fresh, solved.x0, y=solved.y0))
-    status = concrete(reaction.status)
+    status = concrete_or_none(reaction.status)
     if status is None or status == Status.SOLVED:
         return reaction
     if status == Status.NONFINITE:
@@ -152,7 +152,7 @@ def _first_nonfinite(costs: Float[Array, " S"]) -> Int[Array, ""]:
 
 def _check_finite(first_nonfinite: Int[Array, ""], count: int) -> None:
     """Name a fresh scenario with a cost that is not finite. Under `jit` the regret is NaN."""
-    scenario = concrete(first_nonfinite)
+    scenario = concrete_or_none(first_nonfinite)
     if scenario is not None and scenario < count:
         raise ValueError(
             f"fresh: expected finite costs, got NaN or infinity in scenario {scenario}. Check that "
@@ -170,8 +170,8 @@ def _check_fresh(fresh: PyTree, data: PyTree) -> None:
     if not pairs or any(a.shape[1:] != b.shape[1:] for a, b in pairs):
         forms = [jax.tree.map(lambda a: a.shape[1:], own) for own in (data, fresh)]
         raise ValueError(f"fresh: expected fields like the scenarios', {forms[0]}, got {forms[1]}")
-    if count_of(data) >= _LEAST and is_eager((fresh, data)):
-        common = min(count_of(data), count_of(fresh))
+    if count_scenarios(data) >= _LEAST and is_eager((fresh, data)):
+        common = min(count_scenarios(data), count_scenarios(fresh))
         is_same = all(_are_equal(a[:common], b[:common]) for a, b in pairs)
         if is_same and any((a != a[:1]).any() for a, _ in pairs):
             raise ValueError(

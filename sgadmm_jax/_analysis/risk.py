@@ -7,10 +7,10 @@ import numpy as np
 
 from .._model.game import Game
 from .._model.scalars import probability
-from .._problem.margins import cost_margin, examine_all
+from .._problem.margins import all_constraint_margins, cost_margin
 from .._problem.prepare import prepare
 from .._runtime.precision import Precision
-from .._solve.solution import Solution, row_multipliers
+from .._solve.solution import Solution, constraint_multipliers
 from ..guarantees import risk_interval
 from .scope import require_one_stage_and_mean_costs
 
@@ -47,8 +47,8 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
     if not solution.success:
         raise ValueError(f"solution: expected a successful one, got {solution.message}")
     problem, x = prepare(game, scenarios, solution.x, name="solution.x")
-    violation, slope, margin = map(np.asarray, examine_all(problem, x))
-    multipliers = np.asarray(row_multipliers(jax.device_get(solution)))
+    violation, slope, margin = map(np.asarray, all_constraint_margins(problem, x))
+    multipliers = np.asarray(constraint_multipliers(jax.device_get(solution)))
     if multipliers.shape != violation.shape:
         raise ValueError(
             f"solution: expected one with {violation.shape} scenarios and rows, as in this game, "
@@ -62,9 +62,9 @@ def assess_risk(game: Game, scenarios: Any, solution: Solution, *, beta: float =
     signature = np.column_stack([row, violation[scenario, row], slope[scenario, row]])
     _, first = np.unique(signature, axis=0, return_index=True)
     support = len(np.unique(scenario[first]))
-    variables = problem.variables
+    variables = problem.num_variables
     work = np.abs(multipliers) * margin / Precision.of(problem.dtype).tol
     firm = (work > _GENEROSITY * cost_margin(problem, x)).sum()
     degenerate = len(first) < len(row) or firm < len(row) or len(row) > variables
-    low, high = risk_interval(problem.count, support=support, beta=beta)
+    low, high = risk_interval(problem.num_scenarios, support=support, beta=beta)
     return Risk(0.0 if degenerate else low, high, support, bool(degenerate))

@@ -25,13 +25,13 @@ PlayerIndex = Int[Array | np.ndarray, "*one"]  # It may be traced, and may have 
 
 def may_bind(model: Model, *, takes_prices: bool) -> Bool[np.ndarray, " m"]:
     """Which constraints bind some player who deviates: all, or with prices only private ones."""
-    is_private = model.owner_of_row >= 0
+    is_private = model.owner_of_constraint >= 0
     return is_private | (not takes_prices)
 
 
 def applies_to(model: Model, player: PlayerIndex) -> Bool[Array | np.ndarray, " m"]:
     """Which constraints are shared or belong to this player, and so are not a rival's."""
-    owner = model.owner_of_row
+    owner = model.owner_of_constraint
     return (owner < 0) | (owner == player)
 
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._model.arguments import check, count_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import check_arguments, count_scenarios
 from .._model.game import MultistageGame
-from .._problem.margins import Rows, examine
+from .._problem.margins import ConstraintMargins, constraint_margins
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd, one_of, total_of
+from .._reformulate.aggregative_problem import AggregativeProblem, one_of, total_of
 from .._results.status import Status
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.compile import compiled
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
@@ -38,20 +38,22 @@ def refuse_trees(game: Any, call: str) -> None:
 def read(game: Any, scenarios: Any, x0: Any, y0: Any, name: str) -> PyTree:
     """The scenarios as `solve` would hold them."""
     if isinstance(game, AggregativeGame):
-        return Crowd.of(game, scenarios, x0, None, name).scenarios
-    return check(game, scenarios, x0, scenarios_name=name, y=y0).scenarios
+        return AggregativeProblem.of(game, scenarios, x0, None, name).scenarios
+    return check_arguments(game, scenarios, x0, scenarios_name=name, y=y0).scenarios
 
 
 def at_least(least: int, data: PyTree, name: str) -> int:
     """The number of scenarios."""
-    if (count := 0 if data is None else count_of(data)) < least:
+    if (count := 0 if data is None else count_scenarios(data)) < least:
         raise ValueError(f"{name}: expected at least {least} scenarios, got {count}")
     return count
 
 
 def batch_size(samples: int, data: PyTree, count: int | None = None) -> int:
     """A divisor of `samples`: how many to solve at once, with `count` scenarios like these."""
-    numbers = sum(a.size // len(a) for a in jax.tree.leaves(data)) * (count or count_of(data))
+    numbers = sum(a.size // len(a) for a in jax.tree.leaves(data)) * (
+        count or count_scenarios(data)
+    )
     return max(k for k in range(1, min(max(_BATCH // numbers, 1), samples) + 1) if samples % k == 0)
 
 
@@ -69,13 +71,13 @@ class Solved(NamedTuple):
     y0: Any
     problem: Problem
     point: Point
-    rows: Rows
+    rows: ConstraintMargins
 
     @classmethod
     def of(cls, game: Any, scenarios: Any, solution: Solution, least: int) -> "Solved":
         if not isinstance(solution, Solution):
             raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")
-        if (status := concrete(solution.status)) is not None and status.ndim:
+        if (status := concrete_or_none(solution.status)) is not None and status.ndim:
             raise ValueError(f"solution: expected one, got a batch of shape {status.shape}")
         if status is not None and status != Status.SOLVED:
             raise ValueError(f"solution: expected a successful one, got {solution.message}")
@@ -90,7 +92,7 @@ class Solved(NamedTuple):
             )
         means = None
         if isinstance(game, AggregativeGame):
-            crowd = Crowd.of(game, data, x0, None)
+            crowd = AggregativeProblem.of(game, data, x0, None)
             problem, z = prepare(crowd.on_total(), data, (total_of(solution.x),))
             means = over_members(crowd, solution.x, lambda a: (a.mean(), jnp.abs(a).mean()))
         else:
@@ -102,13 +104,15 @@ class Solved(NamedTuple):
 
 
 @compiled
-def outcomes(problem: Problem, point: Point) -> tuple[Float[Array, "S players"], Rows]:
+def outcomes(problem: Problem, point: Point) -> tuple[Float[Array, "S players"], ConstraintMargins]:
     model = problem.model
-    return in_each(problem, point, lambda z, t: (model.costs(z, t), examine(model, z, t)))
+    return in_each(
+        problem, point, lambda z, t: (model.costs(z, t), constraint_margins(model, z, t))
+    )
 
 
-def _check_fit(solution: Solution, rows: Rows, means: Array, sizes: Array) -> None:
-    known = jax.tree.map(concrete, (solution.costs, solution.residual, rows, means, sizes))
+def _check_fit(solution: Solution, rows: ConstraintMargins, means: Array, sizes: Array) -> None:
+    known = jax.tree.map(concrete_or_none, (solution.costs, solution.residual, rows, means, sizes))
     if len(jax.tree.leaves(known)) < 7:
         return
     claimed, residual, rows, means, sizes = known

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._model.arguments import count_of
+from .._model.arguments import count_scenarios
 from .._solve.size import check_entries
 
 # A sample of up to this many scenarios is simply drawn. For a larger one, a few scenarios are
@@ -31,8 +31,8 @@ def keys_for(sampler: Any, key: Any, shape: Any) -> PRNGKeyArray:
 
 
 def check_count(scenarios: PyTree, count: int) -> None:
-    if scenarios is None or count_of(scenarios) != count:
-        raise ValueError(f"sampler: expected {count} scenarios, got {count_of(scenarios)}")
+    if scenarios is None or count_scenarios(scenarios) != count:
+        raise ValueError(f"sampler: expected {count} scenarios, got {count_scenarios(scenarios)}")
 
 
 def check_sample_size(example: PyTree, count: int, *, limit: int, remedy: str) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._extensive.sparsity import sparsity_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import Game, TwoStageGame
 from .._model.scalars import whole_number
 from .._problem.prepare import prepare
@@ -209,7 +209,7 @@ def study(
 
 def _check_solve_size(problem: Problem, options: Options, count: int) -> None:
     """Refuse now what `solve` would refuse once this game has `count` scenarios."""
-    largest = dataclasses.replace(problem, count=count)
+    largest = dataclasses.replace(problem, num_scenarios=count)
     checked_pattern(largest, options.checked(problem.dtype), is_plain=False)
 
 
@@ -219,7 +219,7 @@ def _can_pad(game: Any, data: PyTree, x0: Any, y0: Any, options: Options) -> boo
         return False
     problem = prepare(game, data, x0, y=y0)[0]
     lifted = lifted_of(problem.model)
-    return not (lifted.slopes or lifted.jumps or sparsity_of(problem).pattern)
+    return not (lifted.num_subgradients or lifted.may_jump or sparsity_of(problem).pattern)
 
 
 def _solve(
@@ -236,7 +236,7 @@ def _solve(
 
     Unless `working` it takes no step, so that a call can compile it and do no more.
     """
-    options = options._replace(live=live, takes_steps=working)
+    options = options._replace(num_live=live, takes_steps=working)
 
     def one(data: PyTree) -> tuple[Any, Array, tuple[Array, Array], Any]:
         solution = solve_quietly(game, data, x0, y0, None, options)

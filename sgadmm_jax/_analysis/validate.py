@@ -8,20 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy import special
 
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import Game, TwoStageGame
 from .._model.scalars import probability
-from .._problem.margins import examine, examine_bounds
+from .._problem.margins import bound_margins, constraint_margins
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._reformulate.crowd import Crowd, one_of, total_of
+from .._reformulate.aggregative_problem import AggregativeProblem, one_of, total_of
 from .._results.status import Status
 from .._runtime.compile import compiled
-from .._runtime.summary import Summary, numbers
+from .._runtime.summary import Summary, format_vector
 from .._solve.options import Options
 from .._solve.solution import Solution, warn_on_failure
-from .._solve.solve import holding, solve_problem, stages_of
+from .._solve.solve import solve_problem, stages_of, with_first_stage_held
 from .members import over_members, own_violations
 from .objectives import objectives
 from .point import Point, joined
@@ -86,8 +86,8 @@ class Validation(Summary):
         return [
             f"Validation: {self.violations} of {self.count} scenarios violated",
             f"  violation rate  {float(self.violation_rate):.3g}, {bound}",
-            f"  costs           {numbers(self.costs)}",
-            f"  standard errors {numbers(self.cost_errors, 2)}",
+            f"  costs           {format_vector(self.costs)}",
+            f"  standard errors {format_vector(self.cost_errors, 2)}",
         ]
 
 
@@ -115,9 +115,11 @@ def validate(
     beta, name = probability(beta, "beta"), "fresh_scenarios"
     if isinstance(game, AggregativeGame):
         x, first = one_of(game, x)
-        return _validate_crowd(Crowd.of(game, fresh_scenarios, first, weights, name), x, beta)
+        return _validate_crowd(
+            AggregativeProblem.of(game, fresh_scenarios, first, weights, name), x, beta
+        )
     problem, z = prepare(game, fresh_scenarios, x, weights, name="x", scenarios_name=name, y=y0)
-    if not problem.model.structure.two_stage:
+    if not problem.model.structure.has_two_stages:
         return _validate(problem, z, None, beta)
     reaction = reactions(problem, z)
     warn_on_failure(reaction, expected=Status.INFEASIBLE)
@@ -126,7 +128,7 @@ def validate(
 
 def reactions(problem: Problem, z: Array) -> Solution:
     """The second stages, with the first held where `z` has it."""
-    return solve_problem(holding(problem, z), z, Options(is_held=True))
+    return solve_problem(with_first_stage_held(problem, z), z, Options(is_held=True))
 
 
 def validate_reaction(problem: Problem, z: Array, reaction: Solution, beta: float) -> Validation:
@@ -134,15 +136,17 @@ def validate_reaction(problem: Problem, z: Array, reaction: Solution, beta: floa
     return _validate(problem, z, (points, reaction.binding, reaction.status), beta)
 
 
-def _validate_crowd(crowd: Crowd, x: PyTree, beta: float) -> Validation:
+def _validate_crowd(crowd: AggregativeProblem, x: PyTree, beta: float) -> Validation:
     problem, z = prepare(crowd.on_total(), crowd.scenarios, (total_of(x),), crowd.weights, "x")
     found, shares = _validate(problem, z, None, beta), problem.scenarios.weights
     means, errors = over_members(crowd, x, lambda costs: _estimates(costs[:, None], shares))
     broken = ~(own_violations(crowd, x) <= 1).all() | jnp.isnan(means).any()
     rate = None if crowd.weights is None else jnp.where(broken, 1, found.violation_rate)
-    count = jnp.where(broken, crowd.count, found.violations)
+    count = jnp.where(broken, crowd.num_scenarios, found.violations)
     rates = found.rates._replace(player_constraints=())
-    return Validation(count, rates, means[:, 0], errors[:, 0], crowd.count, beta, means[:, 0], rate)
+    return Validation(
+        count, rates, means[:, 0], errors[:, 0], crowd.num_scenarios, beta, means[:, 0], rate
+    )
 
 
 def _estimates(costs: Float[Array, "S players"], shares: Float[Array, " S"]) -> tuple[Array, Array]:
@@ -153,8 +157,8 @@ def _estimates(costs: Float[Array, "S players"], shares: Float[Array, " S"]) -> 
 
 @compiled
 def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: float) -> Validation:
-    model, count, even = problem.model, problem.count, problem.weights is None
-    outside = (examine_bounds(model, x).violated & ~model.structure.later).any()
+    model, count, even = problem.model, problem.num_scenarios, problem.weights is None
+    outside = (bound_margins(model, x).is_violated & ~model.structure.is_recourse).any()
     points, doubted, counted = None, jnp.ones(count, bool), jnp.ones(count, x.dtype)
     if reaction is not None:
         points, binding, status = reaction
@@ -164,15 +168,17 @@ def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: floa
 
     def visit(chunk: Scenarios, points: Array | None, doubted: Array) -> tuple[Any, Any]:
         def one(theta: Any, y: Array | None) -> tuple[Array, Array]:
-            z = x if y is None else joined(model, x[~model.structure.later], y)
-            return examine(model, z, theta).violated, model.costs(z, theta)
+            z = x if y is None else joined(model, x[~model.structure.is_recourse], y)
+            return constraint_margins(model, z, theta).is_violated, model.costs(z, theta)
 
         violated, costs = chunk.map(one, points)
-        violated &= (chunk.real & doubted)[:, None]
+        violated &= (chunk.is_real & doubted)[:, None]
         mass = violated.sum(0) if even else chunk.weights @ violated.astype(x.dtype)
         return mass, (violated.any(1), costs)
 
-    each, (joint, costs) = problem.scenarios.sweep(visit, points, doubted, width=3 * problem.width)
+    each, (joint, costs) = problem.scenarios.sweep(
+        visit, points, doubted, width=3 * problem.outputs_per_scenario
+    )
     joint |= jnp.isnan(costs).any(1) | outside | (counted == 0)
     each = each.sum(0).astype(x.dtype) / (count if even else 1)
     shared, equalities, *own = model.outputs.unflatten(each)

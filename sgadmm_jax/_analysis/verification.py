@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.summary import Summary, numbers
+from .._runtime.summary import Summary, format_vector
 
 FOREIGN = (
     "The solution's y may belong to other scenarios. For new ones, call respond first, or "
@@ -38,7 +38,7 @@ class Verification(Summary):
     def _lines(self) -> list[str]:
         return [
             f"Verification: {'an equilibrium' if self.success else 'no equilibrium confirmed'}",
-            f"  regret     {numbers(self.regret, 3)}",
+            f"  regret     {format_vector(self.regret, 3)}",
             f"  violation  {float(self.violation):.3g}",
             *([f"  {FOREIGN}"] if self._foreign else []),
         ]

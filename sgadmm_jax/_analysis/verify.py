@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.scalars import positive_scalar
 from .._problem.layout import flatten
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.crowd import Crowd, one_of
+from .._reformulate.aggregative_problem import AggregativeProblem, one_of
 from .._reformulate.nodes import prepare_nodes
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.placement import unsharded
 from .._runtime.precision import Precision
 from .._solve.solution import Solution
@@ -80,7 +80,7 @@ def verify(
         x, y = solution.x, solution.y if y is None else y
     if isinstance(game, AggregativeGame):
         x, first = one_of(game, x)
-        crowd = Crowd.of(game, scenarios, first, weights)
+        crowd = AggregativeProblem.of(game, scenarios, first, weights)
         multipliers = None if priced_by is None else shared_multipliers(crowd, priced_by)
         tol, radius = _checked(tol, radius, crowd.dtype)
         return verify_members(crowd, x, tol=tol, radius=radius, multipliers=multipliers)
@@ -97,9 +97,9 @@ def verify(
     prices = None if priced_by is None else prices_of(problem, priced_by)
     judged = Judged(problem=problem, point=point, tol=tol, radius=radius, tree=tree, prices=prices)
     model = problem.model
-    is_plain_game = not model.structure.two_stage and all(risk is None for risk in model.risk)
+    is_plain_game = not model.structure.has_two_stages and all(risk is None for risk in model.risk)
     found = verify_players(judged, with_nudges=is_plain_game, claim=claim)
-    if claim is not None and concrete(found._foreign):
+    if claim is not None and concrete_or_none(found._foreign):
         warnings.warn(FOREIGN, stacklevel=2)
     return found
 
@@ -118,12 +118,13 @@ def _on_tree(
         raise TypeError("y: expected None, since on a tree x has every node's decisions")
     root = jax.tree.map(lambda a: a[0] if np.ndim(a) else a, x)
     problem, _ = prepare_nodes(game, tree, root, weights, "x")
-    if any(np.shape(leaf)[:1] != (problem.count,) for leaf in jax.tree.leaves(x)):
+    if any(np.shape(leaf)[:1] != (problem.num_scenarios,) for leaf in jax.tree.leaves(x)):
         raise ValueError(
-            f"x: expected a leading axis of {problem.count} nodes, got {jax.tree.map(np.shape, x)}"
+            f"x: expected a leading axis of {problem.num_scenarios} nodes, got
+            {jax.tree.map(np.shape, x)}"
         )
-    model, later = problem.model, problem.model.structure.later
-    rows = flatten(unsharded(x), problem.dtype, (problem.count,))
+    model, later = problem.model, problem.model.structure.is_recourse
+    rows = flatten(unsharded(x), problem.dtype, (problem.num_scenarios,))
     point = Point.on(tree, jnp.asarray(model.lower)[~later], rows)
     # A parent's decisions are checked at its own node.
     lower, upper = jnp.where(later, model.lower, -np.inf), jnp.where(later, model.upper, np.inf)

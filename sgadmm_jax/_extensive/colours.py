@@ -48,7 +48,7 @@ class Colours(NamedTuple):
 @functools.lru_cache(8)
 def colours_of(pattern: Pattern) -> Colours:
     """Greedily. A row needs as many colours as it has entries, so the longest may be left out."""
-    matrix, (down, along) = pattern.columns, (pattern.down, pattern.along)
+    matrix, (down, along) = pattern.columns, (pattern.entry_equations, pattern.entry_variables)
     (rows, columns), lengths = matrix.shape, np.diff(matrix.indptr)
     longest = np.argsort(-lengths, stable=True)
     count = np.argmin(_REVERSE * np.arange(rows + 1) + np.append(lengths[longest], 0))

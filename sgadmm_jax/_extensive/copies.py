@@ -12,26 +12,26 @@ from jaxtyping import Array, Bool, Float
 from .._kkt.arrow import Arrow
 from .._kkt.system import Vector
 from .._runtime.arrays import positive_or
-from .arena import Arena
+from .block_layout import BlockLayout
 
 
 def with_even_copies(
-    arena: Arena, system: Arrow, point: Vector, rows: Float[Array, "T m c"], is_live: Array
+    arena: BlockLayout, system: Arrow, point: Vector, rows: Float[Array, "T m c"], is_live: Array
 ) -> Vector:
     """The point with each such multiplier replaced by the mean over the scenarios that are live."""
     tiles, (x, y, multipliers) = arena.tiles, arena.split(point)
 
     def is_same_everywhere(values: Float[Array, "#T d #c"]) -> Bool[Array, "1 d 1"]:
-        highest = tiles.highest(jnp.where(arena.real, values, -jnp.inf))
-        lowest = -tiles.highest(jnp.where(arena.real, -values, -jnp.inf))
+        highest = tiles.max_over_scenarios(jnp.where(arena.real, values, -jnp.inf))
+        lowest = -tiles.max_over_scenarios(jnp.where(arena.real, -values, -jnp.inf))
         return highest == lowest
 
-    slopes = system.slopes.x.values
+    slopes = system.minus_jacobian.x.values
     flat_slopes = slopes.reshape(len(slopes), -1, slopes.shape[3])
     has_same_slopes = is_same_everywhere(flat_slopes).reshape(1, *slopes.shape[1:3], 1).all(2)
-    has_no_recourse = tiles.highest(jnp.abs(system.slopes.y).sum(2)) == 0
+    has_no_recourse = tiles.max_over_scenarios(jnp.abs(system.minus_jacobian.y).sum(2)) == 0
     is_copy = arena.is_equality & has_no_recourse & has_same_slopes & is_same_everywhere(rows)
 
-    live_weight = tiles.total(is_live.astype(multipliers.dtype))
-    mean = tiles.total(multipliers) / positive_or(live_weight, 1)
+    live_weight = tiles.weighted_sum(is_live.astype(multipliers.dtype))
+    mean = tiles.weighted_sum(multipliers) / positive_or(live_weight, 1)
     return tiles.join(x, y, jnp.where(is_copy & is_live, mean, multipliers))

@@ -12,26 +12,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import Vector
-from .._kkt.tiles import tiled, untiled
+from .._kkt.tiles import from_tiles, to_tiles
 from .._newton.affine import MOST_STEPS
-from .._newton.scaling import Units
-from .._newton.stopping import Errors, relative
+from .._newton.scaling import Scaling
+from .._newton.stopping import Errors, relative_error
 from .._problem.formulation import Answer, Evaluation, Formulation, Query, Violations
 from .._problem.start import Start
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import (
     LiftedMultipliers,
     WithBounds,
-    among,
+    indices_in_stages,
     mean_costs,
     stage_layouts,
     values_of,
 )
-from .._reformulate.stages import pick
-from .._runtime.arrays import leading
-from .._runtime.mesh import Each, agree
+from .._reformulate.stages import take_entries
+from .._runtime.arrays import leading_mask
+from .._runtime.mesh import PerScenario, from_first_device
 from .._runtime.scalars import Flag, Scalar
-from .arena import Arena
+from .block_layout import BlockLayout
 from .game import ExtensiveGame
 from .memory import Memory
 from .negligible import NegligibleScenarios
@@ -51,9 +51,9 @@ class BoundDuals(NamedTuple):
     """
 
     x: Float[Array, " n"]
-    y: Each
-    y_alone: Each
-    is_negligible: Each
+    y: PerScenario
+    y_alone: PerScenario
+    is_negligible: PerScenario
 
 
 class Extensive(Formulation):
@@ -65,35 +65,35 @@ class Extensive(Formulation):
             look at the clock.
     """
 
-    problem: Staged
+    problem: TwoStageProblem
     recourse: NegligibleScenarios | None
     has_blocks = True
 
-    def __init__(self, problem: Staged, *, may_pause: bool = False) -> None:
+    def __init__(self, problem: TwoStageProblem, *, may_pause: bool = False) -> None:
         self.problem = problem
-        self.arena = Arena(problem)
-        (n, k, m), blocks, lifted = self.arena.sizes, self.arena.tiles.weight.size, problem.lifted
+        self.layout = BlockLayout(problem)
+        (n, k, m), blocks, lifted = self.layout.sizes, self.layout.tiles.weight.size, problem.lifted
 
         self.num_variables = n + k * blocks
         self.block_size = n + k + m
         self.history_layout = stage_layouts(problem).x
-        self.is_affine = lifted.affine
-        self.is_convex = lifted.linear
-        self.is_elastic = np.pad(self.arena.written, (n + k, 0))
-        self.num_prices = lifted.base.crowd.size if lifted.base.crowd else 0
-        self.recourse = NegligibleScenarios.of(problem, self.arena)
+        self.is_affine = lifted.is_affine
+        self.is_convex = lifted.has_linear_costs
+        self.is_elastic = np.pad(self.layout.written, (n + k, 0))
+        self.num_prices = lifted.base.members.decision_size if lifted.base.members else 0
+        self.recourse = NegligibleScenarios.of(problem, self.layout)
 
         work_per_step = blocks * (n + k + m + 20) * (n + k + 20)
         steps = max(3, _WORK_BETWEEN_PAUSES // work_per_step)
         self.steps_between_pauses = steps if may_pause and steps < MOST_STEPS // 2 else None
 
     def first_point(self, start: Start) -> tuple[Vector, Memory]:
-        arena, tiles = self.arena, self.arena.tiles
+        arena, tiles = self.layout, self.layout.tiles
         multipliers = jnp.zeros((1, arena.sizes[2], 1), start.y.dtype)
         if start.multipliers is not None:
-            scaled = tiled(start.multipliers, tiles.shape) / arena.worth
+            scaled = to_tiles(start.multipliers, tiles.shape) / arena.worth
             multipliers = jnp.where(arena.real, scaled, 0)
-        point = tiles.join(start.x[None, :, None], tiled(start.y, tiles.shape), multipliers)
+        point = tiles.join(start.x[None, :, None], to_tiles(start.y, tiles.shape), multipliers)
 
         none = jnp.zeros_like(arena.real)
         absent: Any = None
@@ -104,7 +104,7 @@ class Extensive(Formulation):
         )
 
     def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
-        arena = self.arena.with_even_weights(query.is_costless)
+        arena = self.layout.with_even_weights(query.is_costless)
         is_live = arena.real & ~memory.is_in_conflict
         if self.recourse:
             is_live &= memory.is_negligible | ~query.is_recourse_only
@@ -134,8 +134,8 @@ class Extensive(Formulation):
                 evaluate=evaluate,
                 is_held=query.is_held,
                 is_affine=self.is_affine,
-                has_affine_rows=self.problem.model.affine_rows,
-                is_price=leading(self.num_variables, prices) if prices else False,
+                has_affine_constraints=self.problem.model.has_affine_constraints,
+                is_price=leading_mask(self.num_variables, prices) if prices else False,
             ),
             memory=memory,
             fault=fault,
@@ -143,11 +143,11 @@ class Extensive(Formulation):
         )
 
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
         """A price's equation says that the members add up to the total, which is a constraint."""
-        imbalance = jnp.abs(evaluation.linearisation.values)[: self.num_prices]
-        violation = relative(imbalance, errors.scale[: self.num_prices]).max(initial=0)
+        imbalance = jnp.abs(evaluation.linearisation.kkt_values)[: self.num_prices]
+        violation = relative_error(imbalance, errors.divisor[: self.num_prices]).max(initial=0)
         return evaluation.memory, violation
 
     def blame(
@@ -157,11 +157,11 @@ class Extensive(Formulation):
 
         A constraint that is the same in all of them, such as a budget, blames none while others do.
         """
-        tiles = self.arena.tiles
-        rows, unit, scaled = (self.arena.split(vector)[2] for vector in violations)
+        tiles = self.layout.tiles
+        rows, unit, scaled = (self.layout.split(vector)[2] for vector in violations)
         size = jnp.where(scaled > query.tol, jnp.abs(rows) / unit, 0)
         is_violated = size > _MINOR * tiles.largest(size)
-        varies = tiles.highest(rows) != -tiles.highest(-rows)
+        varies = tiles.max_over_scenarios(rows) != -tiles.max_over_scenarios(-rows)
 
         is_blamed = (is_violated & varies).any(1, keepdims=True)
         blames_any_violation = (tiles.largest(is_blamed) == 0) | query.is_held
@@ -170,21 +170,23 @@ class Extensive(Formulation):
         return memory, is_proof & (tiles.largest(is_blamed) > 0)
 
     def has_conflicts(self, memory: Memory) -> Flag:
-        return self.arena.tiles.largest(memory.is_in_conflict) > 0
+        return self.layout.tiles.largest(memory.is_in_conflict) > 0
 
     def by_scenario(self, point: Vector) -> tuple[Array, Array, Array]:
         """x, and a row of y and a row of multipliers for each scenario."""
-        x, y, multipliers = self.arena.split(point)
+        x, y, multipliers = self.layout.split(point)
         return x[0, :, 0], self.untile(y), self.untile(multipliers)
 
     def as_point(self, x: Array, y: Array, multipliers: Array) -> Vector:
         """The reverse of `by_scenario`."""
-        tiles = self.arena.tiles
-        return tiles.join(x[None, :, None], tiled(y, tiles.shape), tiled(multipliers, tiles.shape))
+        tiles = self.layout.tiles
+        return tiles.join(
+            x[None, :, None], to_tiles(y, tiles.shape), to_tiles(multipliers, tiles.shape)
+        )
 
     def untile(self, tiles: Float[Array, "T d c"] | Bool[Array, "T d c"]) -> Array:
         """The same numbers, with a row for each scenario."""
-        return untiled(tiles, self.problem.scenarios.padded)
+        return from_tiles(tiles, self.problem.scenarios.padded_count)
 
     def answer(
         self,
@@ -197,8 +199,8 @@ class Extensive(Formulation):
         problem, written = self.problem, self.problem.lifted.base.outputs.size
         x, y, scaled = self.by_scenario(point)
         x_duals, y_duals, _ = self.by_scenario(bound_duals)
-        x, x_duals = agree((x, x_duals), problem.axes)
-        share = self.untile(self.arena.share)
+        x, x_duals = from_first_device((x, x_duals), problem.axes)
+        share = self.untile(self.layout.share)
         multipliers = share * scaled
 
         is_negligible = y_duals_alone = multipliers_alone = None
@@ -206,9 +208,12 @@ class Extensive(Formulation):
             is_negligible = self.untile(memory.is_negligible)
             _, y_duals_alone, multipliers_alone = self.by_scenario(memory.multipliers_alone)
         added = None
-        if not problem.lifted.roles.original.all():
-            places = among(problem, original=False)
-            added = pick(x, places.x), Each((pick(y, places.y), multipliers[:, written:]))
+        if not problem.lifted.roles.is_original.all():
+            places = indices_in_stages(problem, original=False)
+            added = (
+                take_entries(x, places.x),
+                PerScenario((take_entries(y, places.y), multipliers[:, written:])),
+            )
 
         has_multiplier = (multipliers[:, :written] != 0).any(1)
         is_in_conflict = self.untile(memory.is_in_conflict)[:, 0]
@@ -222,26 +227,26 @@ class Extensive(Formulation):
                     for_users=multipliers, scaled=scaled, alone=multipliers_alone
                 ),
             ),
-            binding=Each(jnp.where(is_infeasible, is_in_conflict, has_multiplier)),
+            binding=PerScenario(jnp.where(is_infeasible, is_in_conflict, has_multiplier)),
             for_derivatives=BoundDuals(
                 x=x_duals,
-                y=Each(y_duals),
-                y_alone=Each(y_duals_alone),
-                is_negligible=Each(is_negligible),
+                y=PerScenario(y_duals),
+                y_alone=PerScenario(y_duals_alone),
+                is_negligible=PerScenario(is_negligible),
             ),
             added=added,
         )
 
     def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
         """On a tree, they are those of the root."""
-        x, y, _ = self.arena.split(point)
-        places = among(self.problem, original=True)
+        x, y, _ = self.layout.split(point)
+        places = indices_in_stages(self.problem, original=True)
         if self.problem.links is None:
-            return pick(x[0, :, 0], places.x)
-        return pick(y[0, :, 0], places.y)
+            return take_entries(x[0, :, 0], places.x)
+        return take_entries(y[0, :, 0], places.y)
 
     def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
         if not self.problem.axes:
             return point, memory
-        n = self.arena.sizes[0]
-        return point.at[:n].set(agree(point[:n], self.problem.axes)), memory
+        n = self.layout.sizes[0]
+        return point.at[:n].set(from_first_device(point[:n], self.problem.axes)), memory

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool
 from .._kkt.system import Vector
 from .._newton.complementarity import ComplementarityProblem
 from .._newton.linearisation import Linearisation
-from .._problem.survey import Fault
-from .._reformulate.lifted import Staged
+from .._problem.full_pass import Fault
+from .._reformulate.lifted import TwoStageProblem
 from .._runtime.scalars import AnyFlag
-from .arena import Arena
+from .block_layout import BlockLayout
 from .linearise import linearise, values_at
 
 
@@ -32,8 +32,8 @@ class ExtensiveGame(ComplementarityProblem):
 
     def __init__(
         self,
-        problem: Staged,
-        arena: Arena | None = None,
+        problem: TwoStageProblem,
+        arena: BlockLayout | None = None,
         *,
         is_live: Bool[Array, "T 1 c"] | None = None,
         is_costless: AnyFlag = False,
@@ -41,7 +41,7 @@ class ExtensiveGame(ComplementarityProblem):
         fixed_at: Vector | None = None,
     ) -> None:
         self.problem = problem
-        self.arena = Arena(problem) if arena is None else arena
+        self.arena = BlockLayout(problem) if arena is None else arena
         self.is_live = self.arena.real if is_live is None else is_live
         self.is_costless = is_costless
         self.is_recourse_only = is_recourse_only

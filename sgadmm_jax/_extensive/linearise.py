@@ -12,14 +12,14 @@ from .._kkt.arrow import Arrow
 from .._kkt.coupling import Coupling
 from .._kkt.sparse import Sparse
 from .._kkt.system import System, Vector
-from .._kkt.tiles import Both, cut, each_tile
+from .._kkt.tiles import ByStage, map_tiles, split_into_tiles
 from .._kkt.tree import Tree
 from .._newton.linearisation import Linearisation
-from .._problem.survey import NOWHERE, Fault, first_fault, first_faulty
-from .._reformulate.lifted import Staged
+from .._problem.full_pass import NO_FAULT, Fault, first_fault, first_faulty
+from .._reformulate.lifted import TwoStageProblem
 from .._runtime.arrays import finite_part
-from .._runtime.control import vmap_sparingly
-from .arena import Arena
+from .._runtime.control import vmap_keeping_constants
+from .block_layout import BlockLayout
 from .colours import colours_of
 from .concave import force_ranges
 from .copies import with_even_copies
@@ -27,11 +27,16 @@ from .terms import Terms, decisions_of, states_of, terms_at
 
 
 def linearise(
-    problem: Staged, arena: Arena, point: Vector, box: Any, cost: Float[Array, "T 1 c"], joint: Any
+    problem: TwoStageProblem,
+    arena: BlockLayout,
+    point: Vector,
+    box: Any,
+    cost: Float[Array, "T 1 c"],
+    joint: Any,
 ) -> tuple[Linearisation, Fault]:
     """With these weights of the costs. `joint` shares every multiplier among all players."""
     tiles, model, (first, y, multipliers) = arena.tiles, problem.model, arena.split(point)
-    players, functions = len(problem.lifted.averse), len(problem.lifted.base.names)
+    players, functions = len(problem.lifted.is_risk_averse), len(problem.lifted.base.names)
     shared, links, pattern = first[0, :, 0], arena.links, problem.pattern
     owners = functions + np.minimum(arena.player, players - 1)
     source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
@@ -41,7 +46,7 @@ def linearise(
 
         def at(x: Array, y: Array) -> tuple[Any, Terms]:
             even = cost[0, 0, 0] if problem.weights is None or links else weight
-            terms = terms_at(problem, Both(x, y), multipliers, even, theta, joint)
+            terms = terms_at(problem, ByStage(x, y), multipliers, even, theta, joint)
             return (*terms.stationarity, terms.rows), terms
 
         def flat(z: Array) -> tuple[Array, Terms]:
@@ -62,19 +67,21 @@ def linearise(
         return terms or again, (xx, xy, yx, yy, in_x, in_y)
 
     def exact_rows(x: Any, y: Array, theta: PyTree) -> Array:
-        return model.rows_at(decisions_of(problem, shared if x is None else x, y), theta)
+        return model.constraints_at(decisions_of(problem, shared if x is None else x, y), theta)
 
     def tile(x: Any, y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
         theta, index = jax.tree.map(lambda a: a[0], data)
         x = None if x is None else x[0].T
-        terms, matrices = vmap_sparingly(scenario, x, y[0].T, multipliers[0].T, cost[0, 0], theta)
+        terms, matrices = vmap_keeping_constants(
+            scenario, x, y[0].T, multipliers[0].T, cost[0, 0], theta
+        )
         xx, *others = map(finite_part, matrices)
         if links is None and pattern is None:
             xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[None]
         values = (terms.costs[:, :players], terms.rows, *terms.gradient)
         where = first_faulty(jnp.isfinite(jnp.hstack(values)), index)
         exact = None
-        if problem.lifted.in_rows:
+        if problem.lifted.constraint_subgradients:
             exact = jax.vmap(exact_rows, axis_size=y.shape[2])(x, y[0].T, theta)
         each = jax.tree.map(
             lambda a: jnp.moveaxis(a, 0, -1)[None], [exact, *values[1:], xx, *others]
@@ -83,14 +90,14 @@ def linearise(
             each[-2] = Coupling.of(each[-2], arena.parts and arena.parts.columns)
         return where[None], *each
 
-    data = cut((problem.data, problem.scenarios.original), tiles.shape)
-    where, exact, rows, in_x, in_y, *matrices = each_tile(
+    data = split_into_tiles((problem.data, problem.scenarios.original_index), tiles.shape)
+    where, exact, rows, in_x, in_y, *matrices = map_tiles(
         tile, arena.above(first, y), y, multipliers, cost, tiles.weight, data
     )
     system = _system(problem, arena, matrices, joint)
-    fault = first_fault(tiles.combined(where, jnp.min)[0], source.astype(np.int32))
+    fault = first_fault(tiles.reduce_over_tiles(where, jnp.min)[0], source.astype(np.int32))
     # A cost's gradient may be finite outside its domain.
-    gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NOWHERE, jnp.nan, 0)
+    gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NO_FAULT, jnp.nan, 0)
     size = arena.equations(jnp.abs(in_x), jnp.abs(in_y))
     if links is None and isinstance(system, Arrow) and arena.is_equality.any():
         is_live = arena.split(box[1])[2] > 0
@@ -101,18 +108,24 @@ def linearise(
     if arena.is_nested_risk.any():
         at = at._replace(is_linear=arena.for_variables(arena.is_nested_risk))
     if exact is not None:
-        at = at._replace(exact=jnp.concatenate([at.values[: len(gradient)], -exact.ravel()]))
-    if problem.lifted.slopes and pattern is None:  # A sparse game has no kinks but those of CVaR.
-        at = at._replace(ranges=functools.partial(force_ranges, arena, at))
+        at = at._replace(
+            exact_values=jnp.concatenate([at.kkt_values[: len(gradient)], -exact.ravel()])
+        )
+    if (
+        problem.lifted.num_subgradients and pattern is None
+    ):  # A sparse game has no kinks but those of CVaR.
+        at = at._replace(concave_kink_changes=functools.partial(force_ranges, arena, at))
     return at, fault
 
 
-def values_at(problem: Staged, arena: Arena, point: Vector, cost: Float[Array, "T 1 c"]) -> Vector:
+def values_at(
+    problem: TwoStageProblem, arena: BlockLayout, point: Vector, cost: Float[Array, "T 1 c"]
+) -> Vector:
     """The KKT function alone, with these weights of the costs."""
     x, y, multipliers = arena.split(point)
 
     def scenario(above: Any, y: Array, multipliers: Array, cost: Array, theta: PyTree) -> Any:
-        decisions = Both(x[0, :, 0] if above is None else above, y)
+        decisions = ByStage(x[0, :, 0] if above is None else above, y)
         terms = terms_at(problem, decisions, multipliers, cost, theta, False)
         return *terms.stationarity, terms.rows
 
@@ -121,51 +134,56 @@ def values_at(problem: Staged, arena: Arena, point: Vector, cost: Float[Array, "
         found = jax.vmap(scenario)(None if above is None else above[0].T, *given)
         return [part.T[None] for part in found]
 
-    data = cut(problem.data, arena.tiles.shape)
-    in_x, in_y, rows = each_tile(
+    data = split_into_tiles(problem.data, arena.tiles.shape)
+    in_x, in_y, rows = map_tiles(
         jax.checkpoint(tile), arena.above(x, y), y, multipliers, cost, data
     )
     return arena.equations(in_x, in_y, -rows)
 
 
-def _system(problem: Staged, arena: Arena, matrices: list[Any], joint: Any) -> System:
+def _system(
+    problem: TwoStageProblem, arena: BlockLayout, matrices: list[Any], joint: Any
+) -> System:
     tiles, pattern, links = arena.tiles, problem.pattern, arena.links
     first, *others = jax.tree.map(lambda a: a[:1] if a.shape[-1] < tiles.shape[1] else a, matrices)
     if pattern is not None:
         (variables, rows), (curvature, slopes) = (
-            pattern.normals,
-            jnp.split(first, [pattern.curved], 1),
+            pattern.multiplier_entries,
+            jnp.split(first, [pattern.num_hessian_entries], 1),
         )
-        faces = arena.faces(rows - pattern.variables, variables, joint)
+        faces = arena.faces(rows - pattern.num_variables, variables, joint)
         pushes = slopes if faces is None else jnp.where(faces[None, :, None], slopes, 0)
         columns = jnp.hstack([curvature, -slopes])
-        return Sparse(tiles, pattern, columns, pushes, arena.player, problem.capped)
+        return Sparse(tiles, pattern, columns, pushes, arena.player, problem.y_has_upper_bounds)
     xy, yx, yy, *jacobian = others
-    normals, slopes = _normals(arena, Both(*jacobian), joint), jax.tree.map(jnp.negative, jacobian)
+    normals, slopes = (
+        _normals(arena, ByStage(*jacobian), joint),
+        jax.tree.map(jnp.negative, jacobian),
+    )
     shared: dict[str, Any] = {
         "tiles": tiles,
         "xy": xy,
         "yx": yx,
         "yy": yy,
-        "slopes": Both(*slopes),
-        "normals": normals,
+        "minus_jacobian": ByStage(*slopes),
+        "multiplier_jacobian": normals,
         "parts": arena.parts,
         "elimination_order": arena.elimination_order,
-        "owner": arena.player,
-        "y_capped": problem.capped,
+        "player_of_variable": arena.player,
+        "y_has_upper_bounds": problem.y_has_upper_bounds,
     }
     if links is not None:
         return Tree(xx=first, links=links, states=states_of(problem), **shared)
-    return Arrow(xx=tiles.combined(matrices[0]), **shared)
+    return Arrow(xx=tiles.reduce_over_tiles(matrices[0]), **shared)
 
 
-def _normals(arena: Arena, jacobian: Both[Any], joint: Any) -> Both[Any]:
+def _normals(arena: BlockLayout, jacobian: ByStage[Any], joint: Any) -> ByStage[Any]:
     """Each row's gradient, kept to the variables that its multiplier acts on."""
 
     n, k, m = arena.sizes
     rows, variables = np.arange(m)[None, :, None, None], np.arange(n + k)[None, None, :, None]
     first, second = (arena.faces(rows, own, joint) for own in np.split(variables, [n], 2))
-    return Both(
+    return ByStage(
         jacobian.x if first is None else jacobian.x.where(first),
         jacobian.y if second is None else jnp.where(second, jacobian.y, 0),
     )

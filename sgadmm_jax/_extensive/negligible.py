@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._newton.terms import terms_of
 from .._problem.formulation import Recourse
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._runtime.precision import Precision
 from .._runtime.scalars import Flag, Scalar
-from .arena import Arena
+from .block_layout import BlockLayout
 from .memory import Memory
 
 _NEGLIGIBLE = 1e-2  # The weight of a scenario's costs, as a part of an even one.
@@ -27,13 +27,13 @@ _UNNOTICED = 1 / 30  # The part of x's tolerance that a change of multipliers ma
 class NegligibleScenarios(Recourse):
     """See the module."""
 
-    def __init__(self, problem: Staged, arena: Arena) -> None:
+    def __init__(self, problem: TwoStageProblem, arena: BlockLayout) -> None:
         self.problem = problem
         self.arena = arena
-        self.has_lone_averse_player = problem.lifted.averse == (True,)
+        self.has_lone_averse_player = problem.lifted.is_risk_averse == (True,)
 
     @classmethod
-    def of(cls, problem: Staged, arena: Arena) -> "NegligibleScenarios | None":
+    def of(cls, problem: TwoStageProblem, arena: BlockLayout) -> "NegligibleScenarios | None":
         """Those of a game, or `None` if it can have none. A tree's equations are conditional."""
         scenarios = cls(problem, arena)
         has_uneven_weights = problem.weights is not None or scenarios.has_lone_averse_player
@@ -48,7 +48,7 @@ class NegligibleScenarios(Recourse):
         x, _, multipliers = arena.split(linearisation.point)
         in_y = (is_negligible & ~arena.variables.y.slope).astype(x.dtype)
         terms = terms_of(linearisation)
-        typical = system.spread(system.pool(terms.present + terms.unit_response))
+        typical = system.broadcast(system.block_mean(terms.present + terms.unit_response))
         return arena.tiles.join(0 * x, in_y, 0 * multipliers) * typical
 
     @staticmethod
@@ -75,15 +75,15 @@ class NegligibleScenarios(Recourse):
         x, y, multipliers = self.arena.split(self.with_even_tail(point))
         return self.arena.tiles.join(x, y, multipliers / self.arena.cost)
 
-    def separate(self, point: Vector, units: Units) -> Vector:
+    def separate(self, point: Vector, units: Scaling) -> Vector:
         x, y, at_full_weight = self.arena.split(self.at_full_weight(point))
         # Multipliers far above their units were holding x back, which is now fixed.
-        unit = self.arena.split(units.point)[2]
+        unit = self.arena.split(units.unknowns)[2]
         are_moderate = (jnp.abs(at_full_weight) < unit).all(1, keepdims=True)
         return self.arena.tiles.join(x, y, at_full_weight * are_moderate)
 
     def merge(
-        self, memory: Memory, *, game: Vector, game_units: Units, alone: Vector, tol: Scalar
+        self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
         """The game's own multipliers stay wherever x would notice the difference."""
         arena, (n, k, _) = self.arena, self.arena.sizes
@@ -91,9 +91,9 @@ class NegligibleScenarios(Recourse):
         _, y_alone, multipliers_alone = arena.split(alone)
         multipliers_alone = arena.cost * multipliers_alone
 
-        unit, force = game_units.point[None, n + k :, None], game_units.values[:n]
+        unit, force = game_units.unknowns[None, n + k :, None], game_units.equations[:n]
         change = arena.tiles.weight * jnp.abs(multipliers_alone - multipliers) / unit
-        noticed = tol * (Precision.of(tol.dtype).scale(force) / force).min(initial=1)
+        noticed = tol * (Precision.of(tol.dtype).error_divisor(force) / force).min(initial=1)
         is_harmless = change.max(1, keepdims=True, initial=0) <= _UNNOTICED * noticed
         takes_multipliers = memory.is_negligible & is_harmless & (not arena.hinge.any())
         return arena.tiles.join(

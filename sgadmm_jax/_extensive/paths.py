@@ -17,10 +17,10 @@ from .._admm.variables import can_prove_infeasible
 from .._problem.layout import Layout, flatten
 from .._problem.model import Model, Structure
 from .._problem.scenarios import Scenarios
-from .._reformulate.lifted import Staged
-from .._reformulate.stages import pick
+from .._reformulate.lifted import TwoStageProblem
+from .._reformulate.stages import take_entries
 from .._runtime.arrays import positive_or, take_rows
-from .._tracing.traced import Form
+from .._tracing.traced import ArraySpec
 
 
 class _PathFunctions(NamedTuple):
@@ -42,9 +42,9 @@ class _PathFunctions(NamedTuple):
         """A path's data are those of its nodes, and their stages. A repeat has its leaf's stage."""
         (numbers, initial), (decisions, (data, stage)) = numbers, arguments
         own = jnp.hstack([of_player.reshape(self.depth, -1) for of_player in decisions])
-        of_parent = jnp.vstack([initial[None], pick(own, np.array(self.linked))])[:-1]
+        of_parent = jnp.vstack([initial[None], take_entries(own, np.array(self.linked))])[:-1]
         model_order = np.argsort(np.argsort(self.is_own, stable=True))
-        variables = pick(take_rows(jnp.hstack([of_parent, own]), stage), model_order)
+        variables = take_entries(take_rows(jnp.hstack([of_parent, own]), stage), model_order)
 
         def at_node(z: Array, theta: PyTree) -> Array:
             result = self.node.functions.call(
@@ -75,7 +75,7 @@ class Paths:
         constraint_order: Likewise for the constraints.
     """
 
-    def __init__(self, problem: Staged) -> None:
+    def __init__(self, problem: TwoStageProblem) -> None:
         links, model = problem.links, problem.model
         assert links is not None and links.paths is not None
         self.problem = problem
@@ -84,10 +84,10 @@ class Paths:
         self.depth = self.slots.shape[1]
         self.is_real = jnp.diff(self.slots, prepend=-1) != 0
 
-        chances = jnp.where(self.is_real, take_rows(links.slots.weight, self.slots), 1).prod(1)
+        chances = jnp.where(self.is_real, take_rows(links.table.weight, self.slots), 1).prod(1)
         self.weights = jnp.maximum(chances / chances.sum(), jnp.finfo(chances.dtype).tiny ** 0.5)
 
-        self.is_own = problem.lifted.roles.later
+        self.is_own = problem.lifted.roles.is_recourse
         self.player = model.player_of_variable[self.is_own]
         self.function = model.outputs.part_of_entry
         self.variable_order = np.argsort(np.tile(self.player, self.depth), stable=True)
@@ -102,12 +102,12 @@ class Paths:
             index=jnp.arange(count, dtype=jnp.int32),
             count=count,
         )
-        nodes = jnp.where(self.is_real, self.slots, problem.count)
+        nodes = jnp.where(self.is_real, self.slots, problem.num_scenarios)
         return Blocks(
             model=self._model(initial),
-            consensus=Consensus(scenarios, nodes=nodes, num_nodes=problem.count + 1),
+            consensus=Consensus(scenarios, nodes=nodes, num_nodes=problem.num_scenarios + 1),
             shared=tuple(np.argsort(self.variable_order).tolist()),
-            is_affine=problem.lifted.affine,
+            is_affine=problem.lifted.is_affine,
             can_prove_infeasible=can_prove_infeasible(problem),
         )
 
@@ -116,17 +116,17 @@ class Paths:
 
         def layout(part_of_entry: np.ndarray, parts: int) -> Layout:
             sizes = self.depth * np.bincount(part_of_entry, minlength=parts)
-            return Layout.of(tuple(Form((int(size),), None) for size in sizes))
+            return Layout.of(tuple(ArraySpec((int(size),), None) for size in sizes))
 
         def along_path(bound: Array) -> Array:
             return jnp.asarray(bound)[self.is_own][self.variable_order % len(self.player)]
 
         structure = Structure(
             functions=_PathFunctions(node.structure, tuple(self.is_own), self.linked, self.depth),
-            decisions=layout(self.player, node.players),
+            decisions=layout(self.player, node.num_players),
             outputs=layout(self.function, len(node.outputs.part_sizes)),
             names=node.structure.names,
-            two_stage=False,
+            has_two_stages=False,
             equal=tuple(np.tile(node.is_equality, self.depth)[self.constraint_order]),
         )
         return Model(
@@ -155,7 +155,7 @@ class Paths:
 
     def multipliers_by_node(self, multipliers: Float[Array, "S rows"]) -> Float[Array, "N m"]:
         """The reverse of `multipliers`: the sum over a node's paths, over their probability."""
-        count, table = self.problem.count, self.by_stage(multipliers)
+        count, table = self.problem.num_scenarios, self.by_stage(multipliers)
         chances = jnp.broadcast_to(self.weights[:, None, None], (*self.slots.shape, 1))
         nodes = jnp.where(self.is_real, self.slots, count)
         sums = jnp.zeros((count, table.shape[2] + 1), table.dtype)

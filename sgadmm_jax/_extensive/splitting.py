@@ -14,11 +14,11 @@ from .._admm.response_penalty import ResponsePenalty
 from .._admm.splitting import Splitting
 from .._admm.variables import UserVariables, scenario_blocks
 from .._kkt.system import Vector
-from .._kkt.tiles import tiled
-from .._newton.scaling import Units
+from .._kkt.tiles import to_tiles
+from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation
-from .._reformulate.lifted_points import among, stage_layouts
-from .._reformulate.stages import joined, pick
+from .._reformulate.lifted_points import indices_in_stages, stage_layouts
+from .._reformulate.stages import join_stages, take_entries
 from .._results.status import Status
 from .._runtime.arrays import positive_or
 from .._runtime.scalars import Flag
@@ -37,17 +37,17 @@ class _Hedging(Splitting):
             return None
         return ResponsePenalty.blank(self.blocks, self.formulation.num_prices)
 
-    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         return Scales(
-            length=self._variables_of(units.point),
-            force=self._variables_of(units.values),
+            length=self._variables_of(units.unknowns),
+            force=self._variables_of(units.equations),
             curvature=None,
         )
 
     def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
         """Each block's entries of a vector that is laid out like the loop's point."""
         x, y, _ = self.formulation.by_scenario(vector)
-        return joined(self.formulation.problem, x, y)
+        return join_stages(self.formulation.problem, x, y)
 
 
 class ByScenario(_Hedging):
@@ -57,7 +57,7 @@ class ByScenario(_Hedging):
         self.formulation = formulation
         self.blocks = scenario_blocks(formulation.problem)
         # The loop's multipliers are those of the game with mean costs, over this.
-        self.share = formulation.untile(formulation.arena.share)
+        self.share = formulation.untile(formulation.layout.share)
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
         _, _, multipliers = self.formulation.by_scenario(point)
@@ -66,14 +66,14 @@ class ByScenario(_Hedging):
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
         point = self.formulation.as_point(
             x=iterate.x,
-            y=pick(iterate.copies.decisions, self.formulation.arena.places.y),
+            y=take_entries(iterate.copies.decisions, self.formulation.layout.places.y),
             multipliers=iterate.copies.multipliers / positive_or(self.share, jnp.inf),
         )
         return point, memory
 
     def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:
-        arena = self.formulation.arena
-        is_infeasible = tiled(self.scenarios_in_conflict(copies)[:, None], arena.tiles.shape)
+        arena = self.formulation.layout
+        is_infeasible = to_tiles(self.scenarios_in_conflict(copies)[:, None], arena.tiles.shape)
         newly = if_so & is_infeasible & arena.real
         return memory._replace(is_in_conflict=memory.is_in_conflict | newly)
 
@@ -87,15 +87,15 @@ class ByPath(_Hedging):
     def __init__(self, formulation: Extensive) -> None:
         self.formulation = formulation
         self.paths = Paths(formulation.problem)
-        self.initial = pick(
-            jnp.asarray(formulation.problem.model.lower), formulation.arena.places.x
+        self.initial = take_entries(
+            jnp.asarray(formulation.problem.model.lower), formulation.layout.places.x
         )
         self.blocks = self.paths.blocks(self.initial)
 
     def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
         return self.paths.variables(self.formulation.by_scenario(vector)[1])
 
-    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         """A node's equations are conditional on reaching it, and a path's costs are not."""
         scales = super().scales(evaluation, units)
         return scales._replace(force=scales.force * self.paths.weights[:, None])
@@ -116,7 +116,9 @@ class ByPath(_Hedging):
 
         def by_stage(values: Float[Array, "S c"]) -> PyTree:
             table = values.reshape(*self.paths.slots.shape, -1)
-            return layout.unflatten(pick(table, among(problem, original=True).y))
+            return layout.unflatten(
+                take_entries(table, indices_in_stages(problem, original=True).y)
+            )
 
         multipliers = self.paths.by_stage(iterate.copies.multipliers)[:, :, : outputs.size]
         copies = by_stage(blocks.shared_part(iterate.copies.decisions))

@@ -10,36 +10,36 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
-from .._kkt.tiles import tiled
-from .._newton.sensitivity import Barrier, along, sensitivity
+from .._kkt.tiles import to_tiles
+from .._newton.sensitivity import Barrier, partial_jvp, sensitivity
 from .._problem.formulation import Answer, Values
 from .._problem.model import Members
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import LiftedMultipliers, WithBounds, mean_costs, values_of
 from .._runtime.scalars import AnyFlag
-from .arena import Arena
+from .block_layout import BlockLayout
 from .formulation import Extensive
 from .game import ExtensiveGame
 
 
 def tangents_of(
-    problem: Staged, moving: Staged, answer: Answer, barrier: Barrier
+    problem: TwoStageProblem, moving: TwoStageProblem, answer: Answer, barrier: Barrier
 ) -> tuple[Values, AnyFlag]:
     """The change of the answer's values when the problem changes by `moving`, and if it has one."""
     formulation, duals = Extensive(problem), answer.for_derivatives
     assert answer.values.lifted is not None
     x, per_scenario = answer.values.lifted
-    y, multipliers, multipliers_alone = per_scenario.rows
+    y, multipliers, multipliers_alone = per_scenario.arrays
     barrier = Barrier(
-        smoothing=_spread(problem, formulation.arena, barrier.smoothing, lifted=False),
-        relaxation=_spread(problem, formulation.arena, barrier.relaxation, lifted=True),
+        smoothing=_spread(problem, formulation.layout, barrier.smoothing, lifted=False),
+        relaxation=_spread(problem, formulation.layout, barrier.relaxation, lifted=True),
     )
     tangent = sensitivity(
         ExtensiveGame,
         data=problem,
         moving=moving,
         point=formulation.as_point(x, y, multipliers),
-        bound_duals=formulation.as_point(duals.x, duals.y.rows, 0 * multipliers),
+        bound_duals=formulation.as_point(duals.x, duals.y.arrays, 0 * multipliers),
         barrier=barrier,
     )
     x, y, _ = formulation.by_scenario(tangent.point)
@@ -49,9 +49,9 @@ def tangents_of(
     if formulation.recourse and barrier.relaxation is None:
         dy, d_alone = _move_negligible(formulation, moving, answer, barrier, dx=dx, dy=dy)
 
-    d_costs = along(lambda moved: mean_costs(moved, x, y), problem, moving)
+    d_costs = partial_jvp(lambda moved: mean_costs(moved, x, y), problem, moving)
     d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
-    share = formulation.untile(formulation.arena.share)
+    share = formulation.untile(formulation.layout.share)
     dx_lower, dy_lower, _ = formulation.by_scenario(tangent.bounds[0])
     dx_upper, dy_upper, _ = formulation.by_scenario(tangent.bounds[1])
     changes = values_of(
@@ -63,12 +63,12 @@ def tangents_of(
             for_users=share * d_multipliers, scaled=d_multipliers, alone=d_alone
         ),
     )
-    return changes, tangent.found
+    return changes, tangent.is_found
 
 
 def _move_negligible(
     formulation: Extensive,
-    moving: Staged,
+    moving: TwoStageProblem,
     answer: Answer,
     barrier: Barrier,
     *,
@@ -81,12 +81,12 @@ def _move_negligible(
     """
     negligible, duals, lifted = formulation.recourse, answer.for_derivatives, answer.values.lifted
     assert negligible is not None and lifted is not None
-    y, _, multipliers = lifted[1].rows
+    y, _, multipliers = lifted[1].arrays
     point = negligible.with_even_tail(formulation.as_point(lifted[0], y, multipliers))
-    is_hinge = formulation.arena.hinge[0].T
+    is_hinge = formulation.layout.hinge[0].T
     d_hinge = jnp.where(is_hinge & (not negligible.has_lone_averse_player), dy, 0)
 
-    def second_stages(data: tuple[Staged, Vector]) -> ExtensiveGame:
+    def second_stages(data: tuple[TwoStageProblem, Vector]) -> ExtensiveGame:
         return ExtensiveGame(data[0], is_recourse_only=True, fixed_at=data[1])
 
     tangent = sensitivity(
@@ -94,31 +94,31 @@ def _move_negligible(
         data=(formulation.problem, point),
         moving=(moving, formulation.as_point(dx, d_hinge, 0 * multipliers)),
         point=point,
-        bound_duals=formulation.as_point(duals.x, duals.y_alone.rows, 0 * multipliers),
+        bound_duals=formulation.as_point(duals.x, duals.y_alone.arrays, 0 * multipliers),
         barrier=barrier,
     )
     _, dy_alone, d_multipliers = formulation.by_scenario(tangent.change)
-    return jnp.where(duals.is_negligible.rows & ~is_hinge, dy_alone, dy), d_multipliers
+    return jnp.where(duals.is_negligible.arrays & ~is_hinge, dy_alone, dy), d_multipliers
 
 
 def _spread(
-    problem: Staged, arena: Arena, coefficient: Array | None, lifted: bool
+    problem: TwoStageProblem, arena: BlockLayout, coefficient: Array | None, lifted: bool
 ) -> Vector | None:
     """A barrier's coefficient for each entry. What lifting added has one only if `lifted`."""
     if coefficient is None:
         return None
     first, second = (jnp.where(own.slope & (not lifted), 0, coefficient) for own in arena.variables)
     rows = jnp.where(arena.written[None, :, None] | lifted, coefficient, 0)
-    if (crowd := problem.lifted.base.crowd) is not None:
+    if (crowd := problem.lifted.base.members) is not None:
         return arena.tiles.join(first, second, rows / _copies(problem, arena, crowd))
     return arena.tiles.join(first, second / arena.worth, rows / arena.worth)
 
 
-def _copies(problem: Staged, arena: Arena, crowd: Members) -> Float[Array, "T m c"]:
+def _copies(problem: TwoStageProblem, arena: BlockLayout, crowd: Members) -> Float[Array, "T m c"]:
     """How many members hold a copy of each constraint. The copies share one barrier."""
-    turn = np.array(crowd.turn_of_row, np.int32)[None, :]
+    turn = np.array(crowd.turn_of_constraint, np.int32)[None, :]
     turns = turn.max(initial=0) + 1
-    scenario = (problem.scenarios.original[:, None] * turns + turn) % crowd.scenarios
-    copies = (crowd.number * turns - 1 - scenario) // crowd.scenarios + 1
-    copies = jnp.pad(copies, ((0, 0), (0, problem.rows - turn.size)), constant_values=1)
-    return tiled(copies.astype(problem.dtype), arena.tiles.shape)
+    scenario = (problem.scenarios.original_index[:, None] * turns + turn) % crowd.num_scenarios
+    copies = (crowd.num_members * turns - 1 - scenario) // crowd.num_scenarios + 1
+    copies = jnp.pad(copies, ((0, 0), (0, problem.num_constraints - turn.size)), constant_values=1)
+    return to_tiles(copies.astype(problem.dtype), arena.tiles.shape)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.control import loop, repeat
+from .._runtime.control import fori_loop, while_loop
 from .parts import Parts
-from .tiles import Both, diagonal_of, product, stored, times
+from .tiles import ByStage, diagonal_of, matvec, product, stored
 
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-4, 8, 1e10
 LOWER, UPPER = np.greater, np.less
@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
     def apply(self, side: np.ufunc, vector: Float[Array, "T g d c"]) -> Float[Array, "T g d c"]:
         packed, flat = (jax.lax.collapse(a, 0, 2) for a in (self.packed, vector))
-        return times(_triangle(side, packed), flat).reshape(vector.shape)
+        return matvec(_triangle(side, packed), flat).reshape(vector.shape)
 
 
 def _triangle(side: np.ufunc, packed: Float[Array, "*T d d c"]) -> Float[Array, "*T d d c"]:
@@ -79,7 +79,7 @@ def factorise(
     def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
         shift, identity = carry[1], (down == along).astype(matrix.dtype)
         shifted = matrix + identity * stored(added + shift * unit)[:, :, None]
-        packed = repeat(down.size, eliminate, shifted)
+        packed = fori_loop(down.size, eliminate, shifted)
         pivots = trusted(diagonal_of(packed), noise)
         bent = wanted & (pivots <= 0).any(2, keepdims=True) & (shift < _LAST_SHIFT)
         shift = jnp.where(bent, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT), shift)
@@ -88,15 +88,15 @@ def factorise(
     first = (Factors(blank, blank[:, :, 0]), blank[:, :, :1, 0], jnp.array(True))
     if convexify is None:
         return attempt(first)[0]
-    return loop(lambda carry: carry[2], attempt, first, (convexify, matrix, diagonal))[0]
+    return while_loop(lambda carry: carry[2], attempt, first, (convexify, matrix, diagonal))[0]
 
 
 def eliminated(
     parts: Parts,
     convexify: Any,
     curvature: tuple[Array, Array, Array],
-    jacobian: Both[Any],
-    normals: Both[Any],
+    jacobian: ByStage[Any],
+    normals: ByStage[Any],
     stiffness: Array,
     diagonal: Array,
     free: Array,
@@ -105,7 +105,7 @@ def eliminated(
     """The factors of some blocks, and their links to x and from it after those."""
     (xy, yx, yy), (own, rows, *_) = curvature, parts
     jacobian, normals = (
-        Both(rows.split(x.spread(x.values)), rows.block(y, own)) for x, y in (jacobian, normals)
+        ByStage(rows.split(x.spread(x.values)), rows.block(y, own)) for x, y in (jacobian, normals)
     )
     stiffness, free = rows.split(stiffness) * rows.real, own.split(free) & own.real
     block = own.block(yy, own) + through(normals.y, stiffness, jacobian.y)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.arrays import pytree, static
-from .parts import Places
-from .tiles import Tiles, along_axis, each_tile, stored, times
+from .parts import IndexGroups
+from .tiles import Tiles, along_axis, map_tiles, matvec, stored
 
 
 @pytree
@@ -18,11 +18,11 @@ class Coupling:
     """Of each row only the w entries in its `columns`, or all n if that is `None`."""
 
     values: Float[Array, "#T m w #c"]
-    columns: Places | None = static(default=None)
+    columns: IndexGroups | None = static(default=None)
     size: int = static(default=0)
 
     @classmethod
-    def of(cls, whole: Float[Array, "#T m n #c"], columns: Places | None) -> "Coupling":
+    def of(cls, whole: Float[Array, "#T m n #c"], columns: IndexGroups | None) -> "Coupling":
         """One that all scenarios share is too small to gain anything."""
         if columns is None or whole.shape[3] == 1:
             return cls(whole)
@@ -44,7 +44,7 @@ class Coupling:
 
     def times(self, x: Float[Array, "1 n 1"]) -> Float[Array, "T m c"]:
         if self.columns is None:
-            return times(self.values, x)
+            return matvec(self.values, x)
         return along_axis(self.values * self.columns.split(x), 2)
 
     def total_across(self, tiles: Tiles, vector: Float[Array, "T m c"]) -> Float[Array, "1 n 1"]:
@@ -52,7 +52,7 @@ class Coupling:
         if self.columns is None:
             return tiles.total_across(vector, self.values)
         each = self.values @ (tiles.weight * vector)[..., None]
-        return tiles.combined(self.spread(each).sum(1))
+        return tiles.reduce_over_tiles(self.spread(each).sum(1))
 
     def summed(self, weights: Float[Array, "T m c"], other: "Coupling") -> Float[Array, "1 n n 1"]:
         """The sum over this device's scenarios of self' weights other."""
@@ -68,4 +68,4 @@ class Coupling:
             each = self.spread(jnp.einsum("tlic,tljc->tlij", a, b)).swapaxes(2, 3)
             return other.spread(each).sum(1).swapaxes(1, 2)[..., None]
 
-        return each_tile(one, a, weights, b).sum(0, keepdims=True)
+        return map_tiles(one, a, weights, b).sum(0, keepdims=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import maximum
-from .._runtime.control import either, loop
+from .._runtime.arrays import max_along_axis
+from .._runtime.control import cond, while_loop
 from .._runtime.linear import factorise
 from .system import Factorisation, System, Vector, reduce_by_player
 
@@ -41,33 +41,33 @@ class Dense(System):
         return cls(jnp.hstack([curvature.T, -jacobian.T]), normals, owner)
 
     @property
-    def variables(self) -> int:  # type: ignore[override]
+    def num_variables(self) -> int:  # type: ignore[override]
         return len(self.columns)
 
-    capped = variables  # type: ignore[assignment]
+    num_upper_bounded = num_variables  # type: ignore[assignment]
 
-    def along(self, step: Float[Array, " n"]) -> Vector:
+    def times_variables(self, step: Float[Array, " n"]) -> Vector:
         return step @ self.columns
 
-    def force(self, multipliers: Float[Array, " r"]) -> Float[Array, " n"]:
+    def times_multipliers(self, multipliers: Float[Array, " r"]) -> Float[Array, " n"]:
         return multipliers @ self.normals
 
-    def back_along(self, values: Vector) -> Float[Array, " n"]:
+    def transpose_for_variables(self, values: Vector) -> Float[Array, " n"]:
         return self.columns @ values
 
-    def back_force(self, values: Float[Array, " n"]) -> Float[Array, " r"]:
+    def transpose_for_multipliers(self, values: Float[Array, " n"]) -> Float[Array, " r"]:
         return self.normals @ values
 
     def largest_terms(self, step: Float[Array, " n"]) -> Vector:
-        return maximum(self.columns * step[:, None], 0)
+        return max_along_axis(self.columns * step[:, None], 0)
 
     def largest_levers(self, sizes: Vector) -> Float[Array, " n"]:
-        return maximum(self.columns / sizes[None, :], 1)
+        return max_along_axis(self.columns / sizes[None, :], 1)
 
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.columns), jnp.abs(self.normals), self.owner)
 
-    def frozen(self) -> "Dense":
+    def without_derivatives(self) -> "Dense":
         columns, normals, balance = jax.lax.stop_gradient(
             (self.columns, self.normals, self.balance)
         )
@@ -77,7 +77,7 @@ class Dense(System):
         return list(reduce_by_player(reduce, jnp.stack(arrays), self.owner, 1))
 
     def scaled(self, columns: Array, rows: Array) -> "Dense":
-        n = self.variables
+        n = self.num_variables
         return Dense(
             self.columns * columns[:n, None] / rows[None, :],
             self.normals * columns[n:, None] / rows[None, :n],
@@ -86,7 +86,7 @@ class Dense(System):
         )
 
     def is_convex(self) -> Bool[Array, ""]:
-        return ~_is_bent(self._own_blocks(self.columns[:, : self.variables]))
+        return ~_is_bent(self._own_blocks(self.columns[:, : self.num_variables]))
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         """The rows are eliminated, but for the tightest.
@@ -110,7 +110,7 @@ class Dense(System):
                 held = (slopes * jnp.minimum(1 / added[None, n:], eps**-0.3)) @ normals
                 return _shift(self._own_blocks(curvature - held + _diagonal(added[:n])), convexify)
 
-            shift = either(convexify, needed, lambda: jnp.zeros((), diagonal.dtype))
+            shift = cond(convexify, needed, lambda: jnp.zeros((), diagonal.dtype))
             added += jnp.where(np.arange(len(added)) < n, shift, 0)
         below = jnp.pad(normals, ((0, 0), (0, len(normals))))
         matrix = jnp.vstack([jnp.hstack([curvature, slopes]), below]).T
@@ -122,10 +122,14 @@ class Dense(System):
                 return jnp.where(diagonal < jnp.inf, inverse(right / (1 + added)), 0)
             top, bottom = jnp.split(right, [n])
             right = jnp.append(
-                top - self.force(stiffness * bottom), bottom.at[kept].get(**_DISTINCT)
+                top - self.times_multipliers(stiffness * bottom), bottom.at[kept].get(**_DISTINCT)
             )
             step, tight = jnp.split(inverse(right / (1 + added)), [n])
-            rows = (stiffness * (bottom - self.along(step)[n:])).at[kept].set(tight, **_DISTINCT)
+            rows = (
+                (stiffness * (bottom - self.times_variables(step)[n:]))
+                .at[kept]
+                .set(tight, **_DISTINCT)
+            )
             return jnp.where(diagonal < jnp.inf, jnp.append(step, rows), 0)
 
         return Factorisation(solve, shift)
@@ -150,7 +154,9 @@ def _shift(matrix: Float[Array, "n n"], wanted: Array) -> Float[Array, ""]:
         bent = _is_bent(matrix + _diagonal(jnp.full(len(matrix), shift))) & (shift < _LAST_SHIFT)
         return jnp.where(bent, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT), 2 * shift), bent
 
-    return loop(lambda carry: carry[1], attempt, (jnp.zeros((), matrix.dtype), wanted), matrix)[0]
+    return while_loop(
+        lambda carry: carry[1], attempt, (jnp.zeros((), matrix.dtype), wanted), matrix
+    )[0]
 
 
 def _diagonal(values: Array) -> Array:

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._runtime.arrays import pytree, static, take_rows
-from .._runtime.control import repeat
-from .._runtime.mesh import Each
+from .._runtime.control import fori_loop
+from .._runtime.mesh import PerScenario
 
 T = TypeVar("T")
 
 
-class Slots(NamedTuple):
+class BlockTable(NamedTuple):
     """What is known of each block.
 
     Attributes:
@@ -31,7 +31,7 @@ class Slots(NamedTuple):
     parent: Int[Array, " N"]
     weight: Float[Array, " N"]
     opens: Int[Array, " N"]
-    real: Bool[Array, " N"]
+    is_real: Bool[Array, " N"]
 
 
 class Window(NamedTuple):
@@ -63,7 +63,7 @@ class Links:
         paths: Each leaf's ancestors and then itself again and again, if ADMM needs them.
     """
 
-    each: Each
+    per_block: PerScenario
     paths: Int[Array, "leaves depth"] | None
     linked: tuple[int, ...] = static()
     width: int = static()
@@ -72,35 +72,37 @@ class Links:
     axes: tuple[str, ...] = static(default=())
 
     @property
-    def slots(self) -> Slots:
-        return jax.tree.map(jnp.asarray, self.each.rows)
+    def table(self) -> BlockTable:
+        return jax.tree.map(jnp.asarray, self.per_block.arrays)
 
     @property
-    def copies(self) -> Float[np.ndarray, " #N"]:
+    def devices_per_block(self) -> Float[np.ndarray, " #N"]:
         """On how many devices each block is."""
-        weight = self.each.rows.weight
+        weight = self.per_block.arrays.weight
         if not self.axes:
             return np.ones(1, weight.dtype)
         devices = jax.lax.axis_size(self.axes)
         return np.where(np.arange(len(weight)) < self.top, devices, 1).astype(weight.dtype)
 
-    def frozen(self) -> "Links":
-        return dataclasses.replace(self, each=jax.lax.stop_gradient(self.each))
+    def without_derivatives(self) -> "Links":
+        return dataclasses.replace(self, per_block=jax.lax.stop_gradient(self.per_block))
 
     def with_even_weights(self, wanted: Bool[Array, ""]) -> "Links":
         """If `wanted`, every block enters its parent's equations with a weight of one."""
-        slots = self.slots
-        weight = jnp.where(wanted, slots.real.astype(slots.weight.dtype), slots.weight)
-        return dataclasses.replace(self, each=Each(slots._replace(weight=weight)))
+        slots = self.table
+        weight = jnp.where(wanted, slots.is_real.astype(slots.weight.dtype), slots.weight)
+        return dataclasses.replace(self, per_block=PerScenario(slots._replace(weight=weight)))
 
-    def above(self, x: Float[Array, " n"], y: Float[Array, "N k"]) -> Float[Array, "N n"]:
+    def parent_decisions(
+        self, x: Float[Array, " n"], y: Float[Array, "N k"]
+    ) -> Float[Array, "N n"]:
         """Each block's x. The root has the one that is given."""
-        return take_rows(jnp.vstack([self.shown(y, 1), x[None]]), self.slots.parent)
+        return take_rows(jnp.vstack([self.shown(y, 1), x[None]]), self.table.parent)
 
-    def gathered(self, terms: Float[Array, "N n"], size: int) -> Float[Array, "N k"]:
+    def sum_from_children(self, terms: Float[Array, "N n"], size: int) -> Float[Array, "N k"]:
         """What each block's children add to its equations."""
-        parent, weight, *_ = self.slots
-        weight /= self.copies
+        parent, weight, *_ = self.table
+        weight /= self.devices_per_block
         terms = jnp.where(weight[:, None] > 0, weight[:, None] * terms, 0)
         return self.embedded(
             self.summed(jnp.zeros_like(terms).at[parent].add(terms, mode="drop")), size, 1
@@ -132,7 +134,7 @@ class Links:
         It gives a row of `size` numbers for each block, which is added to its parent's `sums`, and
         arrays of the shapes in `like`. Those of all windows are returned, to `load` from.
         """
-        (parent, weight, *_), (top, others) = self.slots, self.windows
+        (parent, weight, *_), (top, others) = self.table, self.windows
 
         def step(_: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
             number, sums, kept = carry[0] - 1, *carry[1:]
@@ -146,22 +148,22 @@ class Links:
 
         sums = jnp.zeros((len(parent), size), weight.dtype)
         kept = jax.tree.map(lambda a: jnp.zeros((top + others, *a.shape), a.dtype), like)
-        number, sums, kept = repeat(others, step, (jnp.int32(top + others), sums, kept))
-        return repeat(top, step, (number, self.summed(sums), kept))[2] if top else kept
+        number, sums, kept = fori_loop(others, step, (jnp.int32(top + others), sums, kept))
+        return fori_loop(top, step, (number, self.summed(sums), kept))[2] if top else kept
 
     def downward(self, visit: Callable[[Window, Array], Array], rows: Float[Array, "N k"]) -> Array:
         """From the root to the leaves, `visit(window, its parents' new rows)` gives new rows."""
 
         def step(number: Array, rows: Array) -> Array:
             window = self._window(number)
-            above = jnp.take(rows, window.read(self.slots.parent), 0, mode="fill", fill_value=0)
+            above = jnp.take(rows, window.read(self.table.parent), 0, mode="fill", fill_value=0)
             new = jnp.where(window.own[:, None], visit(window, above), window.read(rows, 0))
             return jax.lax.dynamic_update_slice_in_dim(rows, new, window.start, 0)
 
-        return repeat(sum(self.windows), step, rows)
+        return fori_loop(sum(self.windows), step, rows)
 
     def _window(self, number: Array) -> Window:
-        opens = self.slots.opens
+        opens = self.table.opens
         first = take_rows(opens, number)
         end = jnp.where(number + 1 < len(opens), take_rows(opens, number + 1), len(opens))
         start = jnp.minimum(first, len(opens) - self.width)

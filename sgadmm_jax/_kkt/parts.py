@@ -12,32 +12,32 @@ from scipy.sparse.csgraph import connected_components
 _WORTHWHILE = 0.6  # The most of a matrix's entries that a sparser form may keep.
 
 
-class Places(NamedTuple):
+class IndexGroups(NamedTuple):
     """Which entries of a vector each of g owners has. One with fewer is padded with -1."""
 
     table: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, masks: Iterable[Bool[np.ndarray, " d"]]) -> "Places":
+    def of(cls, masks: Iterable[Bool[np.ndarray, " d"]]) -> "IndexGroups":
         members = [np.flatnonzero(mask).tolist() for mask in masks]
         most = max(map(len, members))
         return cls(tuple((*own, *[-1] * (most - len(own))) for own in members))
 
     @classmethod
-    def whole(cls, size: int) -> "Places":
+    def whole(cls, size: int) -> "IndexGroups":
         """One owner has all the entries, in their order."""
         return cls((tuple(range(size)),))
 
-    def starting_with(self, is_first: Bool[np.ndarray, " d"]) -> "Places":
+    def starting_with(self, is_first: Bool[np.ndarray, " d"]) -> "IndexGroups":
         """The same owners, each with these of its entries moved to the front."""
 
         def is_later(entry: int) -> bool:
             return entry < 0 or not is_first[entry]
 
-        return Places(tuple(tuple(sorted(own, key=is_later)) for own in self.table))
+        return IndexGroups(tuple(tuple(sorted(own, key=is_later)) for own in self.table))
 
     def _is_whole(self, size: int) -> bool:
-        return self == Places.whole(size)
+        return self == IndexGroups.whole(size)
 
     @property
     def real(self) -> Bool[np.ndarray, "1 g b 1"]:
@@ -66,7 +66,7 @@ class Places(NamedTuple):
         return _entries(matrix, np.arange(len(self.table))[:, None], self._at)
 
     def block(
-        self, matrix: Float[Array, "T i j c"], columns: "Places"
+        self, matrix: Float[Array, "T i j c"], columns: "IndexGroups"
     ) -> Float[Array, "T g a b c"]:
         """Each owner's rows and columns."""
         if self._is_whole(matrix.shape[1]) and columns._is_whole(matrix.shape[2]):
@@ -95,14 +95,14 @@ class Parts(NamedTuple):
         mixed: Whether any row may have both x and y.
     """
 
-    variables: Places
-    rows: Places
-    columns: Places | None = None
+    variables: IndexGroups
+    rows: IndexGroups
+    columns: IndexGroups | None = None
     mixed: bool = True
 
     @classmethod
     def whole(cls, variables: int, rows: int) -> "Parts":
-        return cls(Places.whole(variables), Places.whole(rows))
+        return cls(IndexGroups.whole(variables), IndexGroups.whole(rows))
 
     @classmethod
     def of(cls, linked: Bool[np.ndarray, "k+m k+m"], coupling: Bool[np.ndarray, "m n"]) -> "Parts":
@@ -115,8 +115,8 @@ class Parts(NamedTuple):
             bins.append([label]) if room is None else room.append(label)
         if len(bins) * sizes.max() ** 2 <= _WORTHWHILE * count**2:
             kinds = (labels[:count], labels[count:])
-            variables, rows = (Places.of(np.isin(kind, own) for own in bins) for kind in kinds)
+            variables, rows = (IndexGroups.of(np.isin(kind, own) for own in bins) for kind in kinds)
             parts = cls(variables, rows)
         sparse = 0 < coupling.sum(1).max(initial=0) <= _WORTHWHILE * coupling.shape[1]
         mixed = bool((coupling.any(1) & linked[count:, :count].any(1)).any())
-        return parts._replace(columns=Places.of(coupling) if sparse else None, mixed=mixed)
+        return parts._replace(columns=IndexGroups.of(coupling) if sparse else None, mixed=mixed)

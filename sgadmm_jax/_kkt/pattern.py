@@ -23,15 +23,19 @@ class Pattern:
         sizes: Those of x, y and the rows.
 
     Attributes:
-        down: Each of those entries' equation, and `along` its variable. They go row by row.
-        curved: How many are in the variables' equations. The rest are the rows' slopes.
+        entry_equations: Each of those entries' equation, and `entry_variables` its variable.
+            They go row by row.
+        num_hessian_entries: How many are in the variables' equations. The rest are the rows'
+            slopes.
     """
 
     def __init__(self, columns: sparse.csr_array, sizes: tuple[int, int, int]) -> None:
-        self.columns, self.sizes, self.variables = columns, sizes, sizes[0] + sizes[1]
-        self.down, self.along = (own.astype(np.int32) for own in columns.nonzero())
-        self.curved = int((self.down < self.variables).sum())
-        given = np.concatenate([sizes, self.down, self.along])
+        self.columns, self.sizes, self.num_variables = columns, sizes, sizes[0] + sizes[1]
+        self.entry_equations, self.entry_variables = (
+            own.astype(np.int32) for own in columns.nonzero()
+        )
+        self.num_hessian_entries = int((self.entry_equations < self.num_variables).sum())
+        given = np.concatenate([sizes, self.entry_equations, self.entry_variables])
         self._digest = hashlib.sha256(given.tobytes()).digest()
 
     def __hash__(self) -> int:
@@ -41,15 +45,20 @@ class Pattern:
         return isinstance(other, Pattern) and self._digest == other._digest
 
     @property
-    def normals(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " e"]]:
+    def multiplier_entries(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " e"]]:
         """The equation and the unknown of each entry in the multipliers' columns."""
-        return self.along[self.curved :], self.down[self.curved :]
+        return self.entry_variables[self.num_hessian_entries :], self.entry_equations[
+            self.num_hessian_entries :
+        ]
 
     @functools.cached_property
     def graph(self) -> sparse.csr_array:
         """Which unknowns meet."""
         size = sum(self.sizes)
-        half = sparse.csr_array((np.ones(len(self.down)), (self.down, self.along)), (size, size))
+        half = sparse.csr_array(
+            (np.ones(len(self.entry_equations)), (self.entry_equations, self.entry_variables)),
+            (size, size),
+        )
         return half + half.T
 
     @functools.cached_property

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.control import linear
+from .._runtime.control import linear_with_transpose
 from .._runtime.host import call_on_host
 from .blocked import Blocked
 from .pattern import Pattern
 from .superlu import assembly_of
 from .system import Factorisation, Vector
-from .tiles import Both, Tiles
+from .tiles import ByStage, Tiles
 
 
 class Entries(NamedTuple):
@@ -50,19 +50,24 @@ class Sparse(Blocked):
     pattern: Pattern
     columns: Float[Array, "#T e #c"]
     pushes: Float[Array, "#T f #c"]
-    owner: np.ndarray
-    y_capped: bool
-    units: tuple[Array, Array] | None = None
+    player_of_variable: np.ndarray
+    y_has_upper_bounds: bool
+    scaling: tuple[Array, Array] | None = None
 
     @property
     def sizes(self) -> tuple[int, int, int]:
         return self.pattern.sizes
 
     def _matrices(self, columns: Array, pushes: Array) -> tuple[Entries, Entries]:
-        own, (equation, unknown), m = self.pattern, self.pattern.normals, self.sizes[2]
+        own, (equation, unknown), m = self.pattern, self.pattern.multiplier_entries, self.sizes[2]
         return (
-            Entries(columns, own.down, own.along, (own.variables + m, own.variables)),
-            Entries(pushes, equation, unknown - own.variables, (own.variables, m)),
+            Entries(
+                columns,
+                own.entry_equations,
+                own.entry_variables,
+                (own.num_variables + m, own.num_variables),
+            ),
+            Entries(pushes, equation, unknown - own.num_variables, (own.num_variables, m)),
         )
 
     def _product(self, side: int, vector: Array, transposed: bool = False) -> Array:
@@ -84,27 +89,27 @@ class Sparse(Blocked):
     def _in_parts(self, by_block: Float[Array, "T d c"]) -> list[Array]:
         """The reverse of `_by_block`, for equations: those of x add the terms of all blocks."""
         x, *others = jnp.split(by_block, np.cumsum(self.sizes[:2]), 1)
-        return [self.tiles.total(x), *others]
+        return [self.tiles.weighted_sum(x), *others]
 
-    def _moved(self, step: Both[Array]) -> list[Array]:
+    def _moved(self, step: ByStage[Array]) -> list[Array]:
         return self._in_parts(self._product(0, self._by_block(*step)))
 
-    def _push(self, multipliers: Float[Array, "T m c"]) -> Both[Array]:
-        return Both(*self._in_parts(self._product(1, multipliers))[:2])
+    def _push(self, multipliers: Float[Array, "T m c"]) -> ByStage[Array]:
+        return ByStage(*self._in_parts(self._product(1, multipliers))[:2])
 
-    def back_along(self, values: Vector) -> Float[Array, " N"]:
+    def transpose_for_variables(self, values: Vector) -> Float[Array, " N"]:
         found = self._product(0, self._by_block(*self.split(values)), transposed=True)
         return self._join(self._in_parts(found)[:2])
 
-    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+    def transpose_for_multipliers(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
         by_block = self._by_block(*self.tiles.split(values, self.sizes[:2]))
         return self._product(1, by_block, transposed=True).ravel()
 
     def absolute(self) -> "Sparse":
         return dataclasses.replace(self, columns=jnp.abs(self.columns), pushes=jnp.abs(self.pushes))
 
-    def frozen(self) -> "Sparse":
-        names = ("tiles", "columns", "pushes", "units")
+    def without_derivatives(self) -> "Sparse":
+        names = ("tiles", "columns", "pushes", "scaling")
         own = {name: jax.lax.stop_gradient(getattr(self, name)) for name in names}
         return dataclasses.replace(self, **own)
 
@@ -113,9 +118,13 @@ class Sparse(Blocked):
         parts = (self.columns, self.pushes)
         lanes = np.broadcast_shapes(*(own.shape[::2] for own in parts))
         entries = jnp.hstack([jnp.broadcast_to(a, (lanes[0], a.shape[1], lanes[1])) for a in parts])
-        if self.units is not None:
-            down, along = map(np.append, (pattern.down, pattern.along), pattern.normals)
-            columns, rows = (self._by_block(*self.split(unit)) for unit in self.units)
+        if self.scaling is not None:
+            down, along = map(
+                np.append,
+                (pattern.entry_equations, pattern.entry_variables),
+                pattern.multiplier_entries,
+            )
+            columns, rows = (self._by_block(*self.split(unit)) for unit in self.scaling)
             entries *= columns[:, along] / rows[:, down]
         given = (entries, self.tiles.weight, diagonal, False if convexify is None else convexify)
 
@@ -126,6 +135,6 @@ class Sparse(Blocked):
             return lambda right: call_on_host(call, right, *given)
 
         def solve(right: Vector) -> Vector:
-            return linear(solver(False), solver(True), right)
+            return linear_with_transpose(solver(False), solver(True), right)
 
         return Factorisation(solve, jnp.zeros((), diagonal.dtype))

@@ -68,7 +68,11 @@ class Assembly:
         self.order, self.shape = np.argsort(self.place), shape
         self.is_variable = self.order < n + k * count
 
-        down, along = map(np.append, (pattern.down, pattern.along), pattern.normals)
+        down, along = map(
+            np.append,
+            (pattern.entry_equations, pattern.entry_variables),
+            pattern.multiplier_entries,
+        )
         self.in_x = (down < n)[None, :, None]
         keys = (place[:, along].astype(np.int64) * size + place[:, down]).ravel()
         keys, slots = np.unique(np.append(keys, np.arange(size) * (size + 1)), return_inverse=True)

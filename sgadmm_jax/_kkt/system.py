@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.reductions import reduced
+from .._runtime.reductions import maxima_and_sums
 
 Vector = Float[Array, " N+M"]
 
@@ -37,29 +37,29 @@ class System(abc.ABC):
     """A KKT matrix. If it has many blocks alike, a *pooled* vector has entries for one of them.
 
     Attributes:
-        variables: N.
-        capped: Only so many leading variables can have an upper bound.
+        num_variables: N.
+        num_upper_bounded: Only so many leading variables can have an upper bound.
         axes: The axes of the mesh over which its blocks are spread.
     """
 
-    variables: int
-    capped: int
+    num_variables: int
+    num_upper_bounded: int
     axes: tuple[str, ...] = ()
 
     @abc.abstractmethod
-    def along(self, step: Float[Array, " N"]) -> Vector:
+    def times_variables(self, step: Float[Array, " N"]) -> Vector:
         """The matrix's first N columns times a vector."""
 
     @abc.abstractmethod
-    def force(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
+    def times_multipliers(self, multipliers: Float[Array, " M"]) -> Float[Array, " N"]:
         """Its other columns times one."""
 
     @abc.abstractmethod
-    def back_along(self, values: Vector) -> Float[Array, " N"]:
+    def transpose_for_variables(self, values: Vector) -> Float[Array, " N"]:
         """The transpose of `along` in the inner product of `total`, for an unscaled matrix."""
 
     @abc.abstractmethod
-    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+    def transpose_for_multipliers(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
         """Likewise the transpose of `force`."""
 
     @abc.abstractmethod
@@ -76,7 +76,7 @@ class System(abc.ABC):
         """The matrix of absolute values."""
 
     @abc.abstractmethod
-    def frozen(self) -> Self:
+    def without_derivatives(self) -> Self:
         """The same, with no derivatives."""
 
     @abc.abstractmethod
@@ -92,11 +92,11 @@ class System(abc.ABC):
 
         The sum of the terms may stand in for it, where that is much cheaper to find.
         """
-        return self.along(step)
+        return self.times_variables(step)
 
     def largest_levers(self, sizes: Vector) -> Float[Array, " N"]:
         """Likewise each variable's largest entry, with the equations divided by these sizes."""
-        return self.back_along(1 / sizes)
+        return self.transpose_for_variables(1 / sizes)
 
     def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
         """The energy that each block would need, to hold back this energy in it and above it."""
@@ -106,44 +106,46 @@ class System(abc.ABC):
         """Whether the curvature is known to need no correction, whatever the diagonal."""
         return np.False_
 
-    def pool(self, values: Vector) -> Array:
+    def block_mean(self, values: Vector) -> Array:
         """The mean over the blocks."""
         return values
 
-    def spread(self, pooled: Array) -> Vector:
+    def broadcast(self, pooled: Array) -> Vector:
         """The same in every block."""
         return pooled
 
-    def total(self, values: Vector) -> Float[Array, ""]:
+    def weighted_sum(self, values: Vector) -> Float[Array, ""]:
         """The sum, with each block weighted as it is in the matrix."""
-        return reduced([], [values])[0]
+        return maxima_and_sums([], [values])[0]
 
-    def reach(self, falls: Vector, order: Any) -> Vector | Float[Array, ""]:
+    def step_fractions(self, falls: Vector, order: Any) -> Vector | Float[Array, ""]:
         """The part of its step that each entry takes, if by itself it could take 1 / `falls`.
 
         Blocks may each go their own way. What they share is then slowed by a mean of this order.
         """
-        return 1 / reduced([falls], least=1)[0]
+        return 1 / maxima_and_sums([falls], least=1)[0]
 
     def times(self, vector: Vector) -> Vector:
-        step, multipliers = jnp.split(vector, [self.variables])
-        return self.along(step) + jnp.pad(self.force(multipliers), (0, len(multipliers)))
+        step, multipliers = jnp.split(vector, [self.num_variables])
+        return self.times_variables(step) + jnp.pad(
+            self.times_multipliers(multipliers), (0, len(multipliers))
+        )
 
     def largest(self, values: Array) -> Float[Array, ""]:
         """The largest entry on any device, and at least zero."""
-        return self.reduced([values])[0]
+        return self.maxima_and_sums([values])[0]
 
     def sum(self, values: Array) -> Float[Array, ""]:
         """Over all devices, each of which adds in the same order."""
-        return self.reduced([], [values])[0]
+        return self.maxima_and_sums([], [values])[0]
 
-    def reduced(self, largest: Sequence[Array], sums: Sequence[Array] = ()) -> list[Array]:
+    def maxima_and_sums(self, largest: Sequence[Array], sums: Sequence[Array] = ()) -> list[Array]:
         """`largest` of some arrays and `sum` of others, which have one shape, in one pass."""
-        found = reduced(largest, sums)
+        found = maxima_and_sums(largest, sums)
         if not self.axes:
             return found
         each = list(jax.lax.all_gather(jnp.stack(found), self.axes).T)
-        return reduced(each[: len(largest)], each[len(largest) :])
+        return maxima_and_sums(each[: len(largest)], each[len(largest) :])
 
 
 def reduce_by_player(reduce: Callable[..., Array], values: Array, owner: Any, axis: int) -> Array:

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._runtime.arrays import pytree, repeat_last, static
-from .._runtime.control import staged, unfused
-from .._runtime.platform import by_chunk, by_platform
-from .._runtime.reductions import reduced
+from .._runtime.control import fusion_barrier, keep_rolled
+from .._runtime.platform import by_chunk_budget, by_platform
+from .._runtime.reductions import maxima_and_sums
 
 T = TypeVar("T")
 
@@ -28,21 +28,23 @@ _TILE = 2**23  # Entries. A smaller tile would stay in a nearer cache, but be to
 _SMALL_PRODUCT = 2**13  # Multiplications. A larger one is faster a scenario at a time.
 
 
-class Both(NamedTuple, Generic[T]):
+class ByStage(NamedTuple, Generic[T]):
     """Something for the first stage, and for the second."""
 
     x: T
     y: T
 
 
-def both(function: Callable[..., T], *arguments: Any) -> Both[T]:
+def map_stages(function: Callable[..., T], *arguments: Any) -> ByStage[T]:
     """The function of each stage's own arguments."""
-    return Both(*(function(*own) for own in zip(*arguments, strict=True)))
+    return ByStage(*(function(*own) for own in zip(*arguments, strict=True)))
 
 
-def shape_for(count: int, entries: int) -> tuple[int, int]:
+def tile_shape(count: int, entries: int) -> tuple[int, int]:
     """How many tiles of what width, if a scenario's matrices have so many entries."""
-    return by_chunk(lambda budget: _shape(count, max(_TILE, 2 * budget) // max(entries, 512)))
+    return by_chunk_budget(
+        lambda budget: _shape(count, max(_TILE, 2 * budget) // max(entries, 512))
+    )
 
 
 def _shape(count: int, widest: int) -> tuple[int, int]:
@@ -55,22 +57,22 @@ def _shape(count: int, widest: int) -> tuple[int, int]:
     return -(-count // width), width
 
 
-def cut(tree: PyTree, shape: tuple[int, int]) -> PyTree:
+def split_into_tiles(tree: PyTree, shape: tuple[int, int]) -> PyTree:
     """Arrays with a row for each scenario, as T by c rows. Padding repeats the last."""
     whole = repeat_last(tree, shape[0] * shape[1])
     return jax.tree.map(lambda a: jnp.reshape(a, (*shape, *a.shape[1:])), whole)
 
 
-def tiled(rows: Float[Array, "S d"], shape: tuple[int, int]) -> Float[Array, "T d c"]:
-    return cut(rows, shape).transpose(0, 2, 1)
+def to_tiles(rows: Float[Array, "S d"], shape: tuple[int, int]) -> Float[Array, "T d c"]:
+    return split_into_tiles(rows, shape).transpose(0, 2, 1)
 
 
-def untiled(tiles: Float[Array, "T d c"], count: int) -> Float[Array, "S d"]:
+def from_tiles(tiles: Float[Array, "T d c"], count: int) -> Float[Array, "S d"]:
     number, size, width = tiles.shape
     return tiles.transpose(0, 2, 1).reshape(number * width, size)[:count]
 
 
-def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
+def map_tiles(function: Callable[..., T], *arguments: PyTree) -> T:
     """The function of one tile at a time. Its arguments and results keep their first axis."""
     leaves, structure = jax.tree.flatten(arguments)
     if all(len(leaf) == 1 for leaf in leaves):
@@ -80,7 +82,7 @@ def each_tile(function: Callable[..., T], *arguments: PyTree) -> T:
         given = [a if b is None else b[None] for a, b in zip(leaves, own, strict=True)]
         return jax.tree.map(lambda a: a[0], function(*jax.tree.unflatten(structure, given)))
 
-    return staged(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
+    return keep_rolled(jax.lax.map, one, [leaf if len(leaf) > 1 else None for leaf in leaves])
 
 
 def stored(values: Float[Array, "*T c"], serves: int = 0) -> Float[Array, "*T c"]:
@@ -89,7 +91,7 @@ def stored(values: Float[Array, "*T c"], serves: int = 0) -> Float[Array, "*T c"
     Few lanes are worth that only if they go into an array of many entries, which it `serves`.
     """
     worthwhile = values.shape[-1] >= _WIDE or serves >= _LARGE
-    return by_platform(unfused, lambda a: a, values) if worthwhile else values
+    return by_platform(fusion_barrier, lambda a: a, values) if worthwhile else values
 
 
 def along_axis(values: Array, axis: int, largest: bool = False) -> Array:
@@ -99,16 +101,16 @@ def along_axis(values: Array, axis: int, largest: bool = False) -> Array:
     return functools.reduce(jnp.maximum if largest else jnp.add, jnp.unstack(values, axis=axis))
 
 
-def times(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
+def matvec(matrix: Float[Array, "T i j c"], vector: Float[Array, "T j c"]) -> Float[Array, "T i c"]:
     # If all scenarios share the matrix, one matrix product is faster than the general form.
     if matrix.shape[0] == matrix.shape[3] == 1:
         return jnp.broadcast_to(matrix[..., 0], (len(vector), *matrix.shape[1:3])) @ vector
     return stored(along_axis(matrix * stored(vector)[:, None], 2))
 
 
-def across(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
+def vecmat(vector: Float[Array, "T i c"], matrix: Float[Array, "T i j c"]) -> Float[Array, "T j c"]:
     if matrix.shape[0] == matrix.shape[3] == 1:
-        return times(matrix.swapaxes(1, 2), vector)
+        return matvec(matrix.swapaxes(1, 2), vector)
     return stored(along_axis(stored(vector)[:, :, None] * matrix, 1))
 
 
@@ -140,38 +142,38 @@ class Tiles:
     def shape(self) -> tuple[int, int]:
         return len(self.weight), self.weight.shape[2]
 
-    def total(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+    def weighted_sum(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
         """The weighted sum."""
         if values.shape[0] == values.shape[2] == 1 < self.shape[1]:
-            return values * self.combined(self.weight.sum(2, keepdims=True))
+            return values * self.reduce_over_tiles(self.weight.sum(2, keepdims=True))
         values = jnp.broadcast_to(values, (self.shape[0], values.shape[1], self.shape[1]))
-        return self.combined(values @ self.weight.swapaxes(1, 2))
+        return self.reduce_over_tiles(values @ self.weight.swapaxes(1, 2))
 
     def total_times(self, matrix: Float[Array, "T i j c"], vector: Array) -> Float[Array, "1 i 1"]:
         """The weighted sum of each scenario's matrix times its vector."""
         if matrix.shape[0] == matrix.shape[3] == 1:
-            return times(matrix, self.total(vector))
+            return matvec(matrix, self.weighted_sum(vector))
         count, rows, columns, width = matrix.shape
         flat = (self.weight * vector).reshape(count, columns * width, 1)
-        return self.combined(matrix.reshape(count, rows, columns * width) @ flat)
+        return self.reduce_over_tiles(matrix.reshape(count, rows, columns * width) @ flat)
 
     def total_across(self, vector: Array, matrix: Float[Array, "T i j c"]) -> Float[Array, "1 j 1"]:
         """The weighted sum of each scenario's vector times its matrix."""
         if matrix.shape[0] == matrix.shape[3] == 1:
-            return across(self.total(vector), matrix)
-        return self.combined((matrix @ (self.weight * vector)[..., None]).sum(1))
+            return vecmat(self.weighted_sum(vector), matrix)
+        return self.reduce_over_tiles((matrix @ (self.weight * vector)[..., None]).sum(1))
 
-    def combined(self, parts: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
+    def reduce_over_tiles(self, parts: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
         """Reduce the first axis, and over all devices, each of which adds in the same order."""
         local = reduce(parts, 0, keepdims=True)
         return reduce(jax.lax.all_gather(local, self.axes), 0) if self.axes else local
 
-    def highest(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
-        return self.combined(values.max(2, keepdims=True), jnp.max)
+    def max_over_scenarios(self, values: Float[Array, "T d c"]) -> Float[Array, "1 d 1"]:
+        return self.reduce_over_tiles(values.max(2, keepdims=True), jnp.max)
 
     def largest(self, values: Array) -> Float[Array, ""]:
         """The largest entry, and at least zero."""
-        return self.combined(reduced([values])[0][None], jnp.max)[0]
+        return self.reduce_over_tiles(maxima_and_sums([values])[0][None], jnp.max)[0]
 
     def split(self, flat: Array, sizes: tuple[int, ...]) -> list[Array]:
         """A flat vector as the entries that all scenarios share, and then some that each has."""

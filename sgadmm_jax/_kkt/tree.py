@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.arrays import positive_or
-from .._runtime.control import branch, linear
+from .._runtime.control import linear_with_transpose, update_small_if
 from .arrow import Arrow
 from .blocks import LOWER, UPPER, Factors, eliminated, through
 from .coupling import Coupling
 from .links import Links, Window
-from .parts import Places
+from .parts import IndexGroups
 from .system import Factorisation, Vector
-from .tiles import Both, across, both, product, stored, times
+from .tiles import ByStage, map_stages, matvec, product, stored, vecmat
 
 # An inherited energy stays below this power of the largest number, so that products stay finite.
 _MOST_INHERITED = 0.7
@@ -38,46 +38,56 @@ class Tree(Arrow):
     links: Links
     states: tuple[int, ...]
 
-    def _above(self, step: Both[Array]) -> Float[Array, "1 n N"]:
-        return self.links.above(step.x[0, :, 0], step.y[0].T).T[None]
+    def _above(self, step: ByStage[Array]) -> Float[Array, "1 n N"]:
+        return self.links.parent_decisions(step.x[0, :, 0], step.y[0].T).T[None]
 
-    def _equations(self, in_x: Array, in_y: Array) -> Both[Array]:
-        gathered = self.links.gathered(in_x[0].T, self.sizes[1]).T[None]
-        return Both(jnp.zeros_like(in_x[:, :, :1]), in_y + gathered)
+    def _equations(self, in_x: Array, in_y: Array) -> ByStage[Array]:
+        gathered = self.links.sum_from_children(in_x[0].T, self.sizes[1]).T[None]
+        return ByStage(jnp.zeros_like(in_x[:, :, :1]), in_y + gathered)
 
-    def _bend(self, x: Array, y: Array) -> Both[Array]:
-        return Both(times(self.xx, x) + times(self.xy, y), times(self.yx, x) + times(self.yy, y))
+    def _bend(self, x: Array, y: Array) -> ByStage[Array]:
+        return ByStage(
+            matvec(self.xx, x) + matvec(self.xy, y), matvec(self.yx, x) + matvec(self.yy, y)
+        )
 
-    def _pushes(self, multipliers: Array) -> Both[Array]:
-        return Both(across(multipliers, self.normals.x.values), across(multipliers, self.normals.y))
+    def _pushes(self, multipliers: Array) -> ByStage[Array]:
+        return ByStage(
+            vecmat(multipliers, self.multiplier_jacobian.x.values),
+            vecmat(multipliers, self.multiplier_jacobian.y),
+        )
 
-    def bend(self, step: Both[Array]) -> Both[Array]:
+    def hessian_times(self, step: ByStage[Array]) -> ByStage[Array]:
         return self._equations(*self._bend(self._above(step), step.y))
 
-    def _fall(self, step: Both[Array]) -> Float[Array, "1 m N"]:
-        return times(self.slopes.x.values, self._above(step)) + times(self.slopes.y, step.y)
+    def _fall(self, step: ByStage[Array]) -> Float[Array, "1 m N"]:
+        return matvec(self.minus_jacobian.x.values, self._above(step)) + matvec(
+            self.minus_jacobian.y, step.y
+        )
 
-    def _push(self, multipliers: Float[Array, "1 m N"]) -> Both[Array]:
+    def _push(self, multipliers: Float[Array, "1 m N"]) -> ByStage[Array]:
         return self._equations(*self._pushes(multipliers))
 
-    def _forces(self, step: Both[Array], multipliers: Array) -> Both[Array]:
+    def _forces(self, step: ByStage[Array], multipliers: Array) -> ByStage[Array]:
         bent = self._bend(self._above(step), step.y)
-        return self._equations(*both(jnp.add, bent, self._pushes(multipliers)))
+        return self._equations(*map_stages(jnp.add, bent, self._pushes(multipliers)))
 
-    def back_force(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
+    def transpose_for_multipliers(self, values: Float[Array, " N"]) -> Float[Array, " M"]:
         """A multiplier acts on the parent's equations with the weight of its link."""
-        stages = Both(*self.tiles.split(values, self.sizes[:2]))
-        above = self._above(stages) * self.links.slots.weight[None, None]
-        return (times(self.normals.x.values, above) + times(self.normals.y, stages.y)).ravel()
+        stages = ByStage(*self.tiles.split(values, self.sizes[:2]))
+        above = self._above(stages) * self.links.table.weight[None, None]
+        return (
+            matvec(self.multiplier_jacobian.x.values, above)
+            + matvec(self.multiplier_jacobian.y, stages.y)
+        ).ravel()
 
-    def seen_by_blocks(self, pooled: Both[Array]) -> Float[Array, "1 n 1"]:
+    def first_stage_of_block(self, pooled: ByStage[Array]) -> Float[Array, "1 n 1"]:
         return self.links.shown(pooled.y, 1)
 
     def inherited(self, energy: Float[Array, " N"]) -> Float[Array, " N"]:
         """A child's terms count for its parent by the link's weight, so it divides by that."""
         x, y = self.tiles.split(energy, self.sizes[:2])
         most = float(jnp.finfo(energy.dtype).max) ** _MOST_INHERITED
-        weight = positive_or(self.links.slots.weight, 1)[:, None]
+        weight = positive_or(self.links.table.weight, 1)[:, None]
 
         def from_parents(own: Float[Array, "N 1"]) -> Float[Array, "N 1"]:
             def visit(window: Window, above: Array) -> Array:
@@ -86,11 +96,13 @@ class Tree(Arrow):
 
             return self.links.downward(visit, own)
 
-        needed = branch(self.largest(energy) > 0, from_parents, y[0].max(0)[:, None])
+        needed = update_small_if(self.largest(energy) > 0, from_parents, y[0].max(0)[:, None])
         return self._join((jnp.zeros_like(x), jnp.broadcast_to(needed.T[None], y.shape)))
 
-    def frozen(self) -> "Tree":
-        return dataclasses.replace(super().frozen(), links=self.links.frozen())  # type: ignore[return-value, call-arg]
+    def without_derivatives(self) -> "Tree":
+        return dataclasses.replace(
+            super().without_derivatives(), links=self.links.without_derivatives()
+        )  # type: ignore[return-value, call-arg]
 
     def factor(self, diagonal: Vector, convexify: Bool[Array, ""] | None) -> Factorisation:
         n, k = len(self.states), self.sizes[1]
@@ -98,7 +110,7 @@ class Tree(Arrow):
             self.links, linked=tuple(self.links.linked[i] for i in self.states)
         )
         own, free, unit, stiffness = self._unscaled(diagonal)
-        parts, weight = self.parts, links.slots.weight
+        parts, weight = self.parts, links.table.weight
         assert parts is not None
 
         def of_states(values: Array, axis: int = 2) -> Array:
@@ -106,7 +118,8 @@ class Tree(Arrow):
 
         curvature = (of_states(of_states(self.xx), 1), of_states(self.xy, 1), of_states(self.yx))
         rows = (
-            own._replace(x=Coupling(of_states(own.x.values))) for own in (self.slopes, self.normals)
+            own._replace(x=Coupling(of_states(own.x.values)))
+            for own in (self.minus_jacobian, self.multiplier_jacobian)
         )
         whole = (*curvature, self.yy, *rows, -stiffness)
 
@@ -139,14 +152,17 @@ class Tree(Arrow):
         def backward(right: Array) -> Array:
             """On a mesh, the copies of the top each get an equal part of what is due to it."""
             right = links.summed(right[0].T).T[None]
-            return sweeps(flipped, pull, push, ones, weight, right) / links.copies[None, None]
+            return (
+                sweeps(flipped, pull, push, ones, weight, right)
+                / links.devices_per_block[None, None]
+            )
 
         def solve(right: Vector) -> Vector:
             x, y, rows = self._scale(1, self.split(right))
             y = jnp.where(free.y, y - self._push(stiffness * rows).y, 0)
             # Transposed by JAX, each window would touch all blocks.
-            y = linear(forward, backward, y)
-            found = (0 * x, y, stiffness * (rows - self._fall(Both(0 * x, y))))
+            y = linear_with_transpose(forward, backward, y)
+            found = (0 * x, y, stiffness * (rows - self._fall(ByStage(0 * x, y))))
             return self._join(self._scale(0, found, power=-1))
 
         return Factorisation(solve, jnp.zeros((), diagonal.dtype))
@@ -154,7 +170,7 @@ class Tree(Arrow):
 
 def _sweeps(
     links: Links,
-    order: Places,
+    order: IndexGroups,
     blocks: Factors,
     push: Array,
     pull: Array,
@@ -169,13 +185,13 @@ def _sweeps(
         own = window.load(blocks)
         y = window.read(right) + links.embedded(sums.T[None], k, 1)
         y = own.pivots * own.apply(LOWER, order.split(y))
-        return -window.read(up)[:, None] * across(y[:, 0], window.load(pull)[:, 0])[0].T, y
+        return -window.read(up)[:, None] * vecmat(y[:, 0], window.load(pull)[:, 0])[0].T, y
 
     risen = links.upward(rise, n, blocks.pivots[0])
 
     def fall(window: Window, above: Array) -> Array:
         own, x = window.load(blocks), links.shown(above, 1) * window.read(down)[:, None]
-        pushed = times(window.load(push)[:, 0], stored(x.T[None]))[:, None]
+        pushed = matvec(window.load(push)[:, 0], stored(x.T[None]))[:, None]
         return order.join(own.apply(UPPER, window.load(risen) - own.pivots * pushed))[0].T
 
     return links.downward(fall, jnp.zeros_like(right[0].T)).T[None]

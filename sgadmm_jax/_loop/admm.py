@@ -21,8 +21,8 @@ from .._problem.formulation import Answer, Formulation, Memory
 from .._problem.start import Start, WarmStart, multipliers_of
 from .._results.admm_state import AdmmResult
 from .._results.result import Counts
-from .._runtime.control import choose
-from .._runtime.mesh import Each, agree
+from .._runtime.control import select
+from .._runtime.mesh import PerScenario, from_first_device
 from .._runtime.scalars import AnyFlag, Code, Count, Flag
 from .admm_start import Origin, choose_case, start_adaptive, start_as_printed
 from .findings import Findings
@@ -93,7 +93,7 @@ class AdmmOnAll(Solver):
             if resumed is not None:
                 is_resumed = resumption.is_wanted & resumption.saved.has_started
                 is_resumed &= jnp.isfinite(resumed.iterate.x).all()
-                run = choose(is_resumed, resumed, run)
+                run = select(is_resumed, resumed, run)
         origin = Origin(
             is_warm=jnp.asarray(start.multipliers is not None and self._starts_from_solution()),
             is_resumed=is_resumed,
@@ -149,14 +149,16 @@ class AdmmOnAll(Solver):
         takes_step = is_point_usable | ((move == int(Move.BACKTRACK)) & has_begun)
 
         before, needs_check = self._start(iterate, findings, state, may_iterate=takes_step)
-        scales = agree(self.splitting.scales(iterate.evaluation, iterate.units), axes)
+        scales = from_first_device(self.splitting.scales(iterate.evaluation, iterate.scaling), axes)
         has_scales = is_point_usable & ~needs_check & jnp.isfinite(scales.force).all()
         before = driver.rescale(self.blocks, before, scales, if_so=has_scales)
 
         wanted = jnp.where(is_point_usable, self._iterations_before_check(before, findings), 1)
         allowed = jnp.minimum(wanted, progress.limit - progress.counts.iterations)
         allowed = jnp.where(takes_step & ~needs_check, allowed, 0)
-        after = driver.take_iterations(self.blocks, self.method, before, agree(allowed, axes))
+        after = driver.take_iterations(
+            self.blocks, self.method, before, from_first_device(allowed, axes)
+        )
 
         point, memory = self.splitting.point_at(after.iterate, state.memory)
         # If the user holds x, as `respond` does, the other scenarios are still to be solved.
@@ -170,7 +172,7 @@ class AdmmOnAll(Solver):
                 is_first_turn=jnp.array(False),
                 was_feasible=carry.was_feasible | (findings.is_sound & findings.is_feasible),
             ),
-            memory=choose(takes_step, memory, state.memory),
+            memory=select(takes_step, memory, state.memory),
             counts=Counts(
                 iterations=iterations,
                 full_iterations=iterations,
@@ -183,7 +185,9 @@ class AdmmOnAll(Solver):
         """After a proof of infeasibility, `binding` marks the scenarios that it blames."""
         in_conflict = self.splitting.scenarios_in_conflict(_carry_of(state).run.iterate.copies)
         is_proved = self.has_proved_infeasible(state) & ~self.settings.is_held
-        return answer._replace(binding=Each(jnp.where(is_proved, in_conflict, answer.binding.rows)))
+        return answer._replace(
+            binding=PerScenario(jnp.where(is_proved, in_conflict, answer.binding.arrays))
+        )
 
     def admm_result(self, state: State) -> AdmmResult | None:
         if not self.settings.returns_admm_state:
@@ -191,7 +195,7 @@ class AdmmOnAll(Solver):
         carry = _carry_of(state)
         x, per_block = self.splitting.show(carry.run.iterate)
         saved = save(carry.run, has_started=~carry.is_first_turn | carry.origin.is_resumed)
-        return AdmmResult(x=x, per_block=Each(per_block), saved=saved)
+        return AdmmResult(x=x, per_block=PerScenario(per_block), saved=saved)
 
     def _start(
         self, iterate: CheckedPoint, findings: Findings, state: State, *, may_iterate: Flag
@@ -208,7 +212,7 @@ class AdmmOnAll(Solver):
             self.splitting,
             run,
             origin,
-            agree(case, self.formulation.problem.axes),
+            from_first_device(case, self.formulation.problem.axes),
             latest=iterate.linearisation.point,
             best=state.best.point,
             memory=state.memory,
@@ -224,13 +228,13 @@ class AdmmOnAll(Solver):
             point = jnp.where(iterate.query.is_recourse_only, recourse.at_full_weight(point), point)
         if not self.formulation.has_blocks:
             return point
-        return jnp.clip(point, iterate.linearisation.low, iterate.linearisation.high)
+        return jnp.clip(point, iterate.linearisation.lower, iterate.linearisation.upper)
 
     def _iterations_before_check(self, run: Run, findings: Findings) -> Count:
         """A check costs about as much as an iteration, so it waits for as long as is safe."""
         missing_digits = jnp.log10(findings.residual / self.attempt.tol)
         per_digit = _ITERATIONS_PER_DIGIT_AS_PRINTED if self.method.is_as_printed else 1
-        work = self.blocks.scenarios.padded * self.formulation.problem.width
+        work = self.blocks.scenarios.padded_count * self.formulation.problem.outputs_per_scenario
         most = min(max(_MOST_WORK_BETWEEN_CHECKS // work, 1), _MOST_BETWEEN_CHECKS)
         if self.settings.history_length:
             most = 1

@@ -9,8 +9,8 @@ import dataclasses
 from .._admm import driver
 from .._problem.formulation import Formulation
 from .._results.result import Counts
-from .._runtime.control import choose
-from .._runtime.mesh import agree
+from .._runtime.control import select
+from .._runtime.mesh import from_first_device
 from .._runtime.scalars import Code
 from .._screening.splitting import WorkingScenarios
 from .findings import Findings
@@ -42,7 +42,9 @@ class AdmmOnWorkingSet(Solver):
             blocks, run, *splitting.copies_at(linearisation.point, state.memory)
         )
         run = driver.start(blocks, run, balances_duals=True, keeps_layers=False)
-        scales = agree(splitting.scales(iterate.evaluation, iterate.units), problem.axes)
+        scales = from_first_device(
+            splitting.scales(iterate.evaluation, iterate.scaling), problem.axes
+        )
         run = driver.rescale(blocks, run, scales, if_so=takes_step)
         most = _MOST_ON_WORKING_SET * takes_step
         run = driver.take_iterations(blocks, method, run, most, reduction=_REDUCTION_ON_WORKING_SET)
@@ -52,7 +54,7 @@ class AdmmOnWorkingSet(Solver):
             has_moved=takes_step,
             point=point,
             state=state.solver,
-            memory=choose(takes_step, memory, state.memory),
+            memory=select(takes_step, memory, state.memory),
             counts=Counts(
                 iterations=takes_step,
                 rounds=takes_step,

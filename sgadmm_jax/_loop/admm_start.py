@@ -15,7 +15,7 @@ from .._admm.driver import Run
 from .._admm.splitting import Splitting
 from .._kkt.system import Vector
 from .._problem.formulation import Memory
-from .._runtime.control import choose, when
+from .._runtime.control import select, update_if
 from .._runtime.scalars import AnyFlag, Code, Flag, first_that_applies, table_row
 from .findings import Findings
 
@@ -103,7 +103,7 @@ def choose_case(
         (may_iterate & has_iterated & restarts.is_due(iteration), Case.RESTART),
     ]
     case = first_that_applies(cases, otherwise=int(Case.GO_ON))
-    restarts = choose(case >= int(Case.RESTART), restarts.one_more(iteration), restarts)
+    restarts = select(case >= int(Case.RESTART), restarts.one_more(iteration), restarts)
     return case, run._replace(restarts=restarts)
 
 
@@ -125,14 +125,14 @@ def start_adaptive(
 
     def prepare(run: Run) -> Run:
         moved = driver.place_copies(blocks, run, decisions, multipliers).iterate
-        run = run._replace(iterate=choose(jnp.asarray(start.takes_point), moved, run.iterate))
+        run = run._replace(iterate=select(jnp.asarray(start.takes_point), moved, run.iterate))
         keeps_layers = (case == int(Case.RESUME)) & origin.has_layers
         return driver.start(
             blocks, run, balances_duals=start.takes_point, keeps_layers=keeps_layers
         )
 
     has_left_bounds = blocks.scenarios.max((decisions != at_point).any(1))
-    return when(case != int(Case.GO_ON), prepare, run), has_left_bounds | start.needs_check
+    return update_if(case != int(Case.GO_ON), prepare, run), has_left_bounds | start.needs_check
 
 
 def start_as_printed(
@@ -144,4 +144,4 @@ def start_as_printed(
         balances = origin.is_warm & ~origin.is_resumed
         return driver.start(splitting.blocks, run, balances_duals=balances, keeps_layers=False)
 
-    return when(is_first_turn, prepare, run), is_first_turn & origin.is_resumed
+    return update_if(is_first_turn, prepare, run), is_first_turn & origin.is_resumed

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._newton.infeasibility import proves_infeasible
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._problem.formulation import Formulation, Violations
-from .._problem.survey import NOWHERE
-from .._runtime.arrays import leading
-from .._runtime.control import choose
-from .._runtime.mesh import agree
+from .._problem.full_pass import NO_FAULT
+from .._runtime.arrays import leading_mask
+from .._runtime.control import select
+from .._runtime.mesh import from_first_device
 from .._runtime.precision import Precision
 from .._runtime.scalars import AnyFlag, Scalar
 from .findings import Findings
@@ -31,10 +31,10 @@ def check(
     query, evaluation, errors = iterate.query, iterate.evaluation, iterate.errors
     linearisation, progress, tol = iterate.linearisation, state.progress, query.tol
 
-    memory, omitted = formulation.check_omitted(evaluation, query, iterate.units, errors)
+    memory, omitted = formulation.check_omitted(evaluation, query, iterate.scaling, errors)
     residual = jnp.maximum(errors.residual, omitted)
     violation = jnp.maximum(errors.violation, omitted)
-    is_finite = (evaluation.fault[0] == NOWHERE) & jnp.isfinite(residual)
+    is_finite = (evaluation.fault[0] == NO_FAULT) & jnp.isfinite(residual)
     is_whole = evaluation.is_complete & jnp.logical_not(evaluation.is_rejected)
     is_solved = is_finite & is_whole & (residual <= tol)
 
@@ -45,9 +45,11 @@ def check(
     is_proof: AnyFlag = np.False_
     if solver.can_restore:
         is_proof = (progress.phase == int(Phase.CERTIFY)) & is_finite
-        is_proof &= proves_infeasible(linearisation, iterate.units, iterate.terms, tol)
+        is_proof &= proves_infeasible(linearisation, iterate.scaling, iterate.terms, tol)
         violations = Violations(
-            values=linearisation.values, units=iterate.units.values, scaled=errors.broken
+            values=linearisation.kkt_values,
+            scales=iterate.scaling.equations,
+            scaled=errors.scaled_violations,
         )
         memory, is_proof = formulation.blame(memory, query, violations, is_proof)
 
@@ -89,14 +91,14 @@ def check(
     )
     growth = track_growth(progress.growth, size=size, is_on_ray=errors.is_on_ray)
     # So far out it is we who let the point overflow, and the user's function is not to blame.
-    has_new_fault = (evaluation.fault[0] != NOWHERE) & ~is_far
+    has_new_fault = (evaluation.fault[0] != NO_FAULT) & ~is_far
     state = state._replace(
         progress=progress._replace(growth=growth),
         memory=memory,
-        first_lengths=iterate.first_lengths,
+        first_scales=iterate.first_scales,
         fault=jnp.where(has_new_fault, evaluation.fault, state.fault),
     )
-    return agree(findings, inputs.problem.axes), state
+    return from_first_device(findings, inputs.problem.axes), state
 
 
 def _largest_unbounded_decision(formulation: Formulation, iterate: Iterate) -> Scalar:
@@ -105,9 +107,9 @@ def _largest_unbounded_decision(formulation: Formulation, iterate: Iterate) -> S
     A price is left out. It grows without limit if the game is infeasible, as a multiplier would.
     """
     linearisation, n = iterate.linearisation, formulation.num_variables
-    sizes = jnp.abs(linearisation.point[:n]) / jnp.maximum(iterate.first_lengths, 1)
-    is_unbounded = jnp.isinf(linearisation.high - linearisation.low)[:n]
-    is_unbounded &= ~leading(n, formulation.num_prices)
+    sizes = jnp.abs(linearisation.point[:n]) / jnp.maximum(iterate.first_scales, 1)
+    is_unbounded = jnp.isinf(linearisation.upper - linearisation.lower)[:n]
+    is_unbounded &= ~leading_mask(n, formulation.num_prices)
     return linearisation.system.largest(jnp.where(is_unbounded, sizes, 0))
 
 
@@ -137,8 +139,8 @@ def keep_if_best(
     residual = jnp.where(findings.is_solved & findings.has_negligible, 1, residual)
     here = Best(
         point=linearisation.point,
-        bound_duals=iterate.errors.held,
-        units=Units(*map(linearisation.system.pool, iterate.units)),
+        bound_duals=iterate.errors.bound_duals,
+        scaling=Scaling(*map(linearisation.system.block_mean, iterate.scaling)),
         snapshot=formulation.snapshot(state.memory),
     )
     progress = progress._replace(
@@ -147,4 +149,4 @@ def keep_if_best(
     )
     sets_aside = findings.is_proof & query.is_held
     progress = with_new_problem(progress, forgets_stall=sets_aside, forgets_best=sets_aside)
-    return state._replace(best=choose(is_kept, here, state.best), progress=progress)
+    return state._replace(best=select(is_kept, here, state.best), progress=progress)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._newton.scaling import Units
-from .._problem.survey import NOWHERE
+from .._newton.scaling import Scaling
+from .._problem.full_pass import NO_FAULT
 from .._results.result import BestPoint, Result
 from .._results.status import RUNNING, Status
 from .._runtime.scalars import Flag
@@ -38,7 +38,7 @@ def init(inputs: Inputs) -> tuple[PyTree, State]:
     best = Best(
         point=point,
         bound_duals=jnp.zeros_like(point),
-        units=Units(point=ones, values=ones),
+        scaling=Scaling(unknowns=ones, equations=ones),
         snapshot=formulation.snapshot(memory),
     )
 
@@ -49,8 +49,8 @@ def init(inputs: Inputs) -> tuple[PyTree, State]:
             best=best,
             memory=memory,
             solver=solver_state,
-            first_lengths=jnp.ones(formulation.num_variables, problem.dtype),
-            fault=jnp.full(2, NOWHERE),
+            first_scales=jnp.ones(formulation.num_variables, problem.dtype),
+            fault=jnp.full(2, NO_FAULT),
             history=empty_table(formulation, settings.history_length),
         )
         return jax.tree.map(jnp.asarray, state)
@@ -93,7 +93,7 @@ def finish(state: State, inputs: Inputs) -> Result:
             answer=solver.amend_answer(answer, state),
             residual=progress.best_residual,
             merit=progress.best_merit,
-            units=best.units,
+            scaling=best.scaling,
             working_scenarios=inputs.attempt.working_scenarios,
         ),
         counts=progress.counts,

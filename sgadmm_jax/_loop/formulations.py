@@ -1,6 +1,7 @@
 """Choose between the two formulations. This is the loop's only module that tells games apart.
 
-A smooth game of one stage is `Screened`. A game that lifting has made into a `Staged` problem, such
+A smooth game of one stage is `Screened`. A game that lifting has made into a `TwoStageProblem`
+problem, such
 as one with a second stage, kinks or risk, is `Extensive`.
 """
 
@@ -16,14 +17,14 @@ from .._problem.hoisting import gains_by_hoisting, hoist, with_hoisted
 from .._problem.layout import flatten
 from .._problem.problem import Problem
 from .._problem.start import Start, WarmStart, one_stage_start
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import lifted_start, start_at_lifted
 from .._reformulate.member_blocks import with_working_scenarios
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag
 from .._screening import tangents as screened_tangents
 from .._screening.formulation import Screened
-from .._screening.sample import centres
+from .._screening.sample import mean_scenarios
 from .._screening.splitting import AllScenarios
 from .inputs import Inputs, SolverKind
 
@@ -34,7 +35,7 @@ def formulation_for(inputs: Inputs) -> Formulation:
     """The game of this attempt, as the loop sees it."""
     problem, settings, attempt = inputs.problem, inputs.settings, inputs.attempt
     is_newton = settings.solver == SolverKind.NEWTON
-    if not isinstance(problem, Staged):
+    if not isinstance(problem, TwoStageProblem):
         has_all_multipliers = settings.solver in (SolverKind.ADMM_ON_ALL, SolverKind.CHECK_ONLY)
         return Screened(
             problem,
@@ -43,7 +44,7 @@ def formulation_for(inputs: Inputs) -> Formulation:
             has_long_rounds=is_newton,
         )
     if attempt.risk is not None:
-        problem = problem.tempered(attempt.risk.part)
+        problem = problem.with_part_of_risk(attempt.risk.part)
     problem = with_working_scenarios(problem, attempt.working_scenarios)
     return Extensive(problem, may_pause=settings.may_pause and is_newton)
 
@@ -57,21 +58,21 @@ def splitting_for(formulation: Formulation) -> Splitting:
 
 def with_work_hoisted(run: Runner, problem: Problem) -> Problem:
     """The same game, with the costly work that depends on a scenario alone done beforehand."""
-    if isinstance(problem, Staged) or not gains_by_hoisting(problem):
+    if isinstance(problem, TwoStageProblem) or not gains_by_hoisting(problem):
         return problem
     return with_hoisted(problem, run(_HOIST, problem))
 
 
 def invariants_of(problem: Problem) -> PyTree:
     """What the formulation computes once from the scenarios."""
-    return None if isinstance(problem, Staged) else centres(problem)
+    return None if isinstance(problem, TwoStageProblem) else mean_scenarios(problem)
 
 
 def start_of(problem: Problem, x0: Float[Array, " n"], given: Start | WarmStart | None) -> Start:
     """The start in the problem's own variables. Whatever is not `given` comes from x0."""
     if isinstance(given, Start):
         return given
-    if isinstance(problem, Staged):
+    if isinstance(problem, TwoStageProblem):
         return lifted_start(problem, x0, given)
     return one_stage_start(problem, x0, given)
 
@@ -79,15 +80,15 @@ def start_of(problem: Problem, x0: Float[Array, " n"], given: Start | WarmStart 
 def start_at(problem: Problem, answer: Answer) -> Start:
     """The start that continues from an earlier answer to this same problem."""
     values = answer.values
-    multipliers = flatten(values.constraints, problem.dtype, (problem.scenarios.padded,))
-    if isinstance(problem, Staged):
+    multipliers = flatten(values.constraints, problem.dtype, (problem.scenarios.padded_count,))
+    if isinstance(problem, TwoStageProblem):
         return start_at_lifted(answer, multipliers)
     return Start.of(x=problem.model.flatten(values.x), y=None, multipliers=multipliers)
 
 
 def with_costs(problem: Problem, answer: Answer) -> Answer:
     """An answer at which the loop has taken no turn, with its costs filled in."""
-    if isinstance(problem, Staged):  # That formulation evaluates them for every answer.
+    if isinstance(problem, TwoStageProblem):  # That formulation evaluates them for every answer.
         return answer
     costs = problem.mean_costs(problem.model.flatten(answer.values.x))
     return answer._replace(values=answer.values._replace(costs=costs))
@@ -97,7 +98,7 @@ def tangents_of(
     problem: Problem, moving: Problem, answer: Answer, barrier: Barrier
 ) -> tuple[Values, AnyFlag]:
     """The change of an answer's values when the problem changes by `moving`, and if it has one."""
-    if isinstance(problem, Staged):
-        assert isinstance(moving, Staged)
+    if isinstance(problem, TwoStageProblem):
+        assert isinstance(moving, TwoStageProblem)
         return extensive_tangents.tangents_of(problem, moving, answer, barrier)
     return screened_tangents.tangents_of(problem, moving, answer, barrier)

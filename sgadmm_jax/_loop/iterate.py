@@ -24,17 +24,17 @@ def evaluate(formulation: Formulation, solver: Solver, state: State, inputs: Inp
     may_stop = evaluation.is_complete & ~query.is_costless
     errors = errors_at(linearisation, terms, query.tol, may_stop=may_stop)
 
-    scheme = solver.scaling(state, query, evaluation, errors)
+    scheme = solver.scaling_scheme(state, query, evaluation, errors)
     units = equilibrate(linearisation, terms, scheme)
-    lengths = units.point[: formulation.num_variables]
+    lengths = units.unknowns[: formulation.num_variables]
     return Iterate(
         query=query,
         evaluation=evaluation,
         terms=terms,
         errors=errors,
         scheme=scheme,
-        units=units,
-        first_lengths=jnp.where(state.progress.has_finite_point, state.first_lengths, lengths),
+        scaling=units,
+        first_scales=jnp.where(state.progress.has_finite_point, state.first_scales, lengths),
     )
 
 

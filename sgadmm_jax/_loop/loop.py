@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from .._problem.problem import Problem
 from .._results.result import Counts, Result
 from .._results.status import RUNNING
-from .._runtime.control import loop
+from .._runtime.control import while_loop
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag, Count
 from .check import check, keep_if_best
@@ -109,7 +109,7 @@ def take_turns(state: State, inputs: Inputs, most: Count | None) -> State:
 
     if most is None:
         return turn(state)
-    _, state = loop(
+    _, state = while_loop(
         lambda carry: (carry[0] < most) & (carry[1].progress.status == RUNNING),
         lambda carry: (carry[0] + 1, turn(carry[1])),
         (jnp.int32(0), state),

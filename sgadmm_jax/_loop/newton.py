@@ -20,10 +20,10 @@ import numpy as np
 
 from .._kkt.system import Vector
 from .._newton import affine
-from .._newton.scaling import Scheme
+from .._newton.scaling import ScalingScheme
 from .._newton.search import Outcome, Search, Task, advance, first_iterate
 from .._newton.stopping import Errors
-from .._newton.terms import LONGEST
+from .._newton.terms import LARGEST_SCALE
 from .._problem.formulation import Evaluation, Formulation, Memory, Query
 from .._problem.start import Start
 from .._results.result import Counts
@@ -91,7 +91,7 @@ class Newton(Solver):
         evaluate: Callable[[SolverState], Iterate],
     ) -> NewtonState:
         formulation = self.formulation
-        search = Search.at(point, formulation.num_variables, formulation.is_affine)
+        search = Search.starting_at(point, formulation.num_variables, formulation.is_affine)
         state = NewtonState(
             search=_without_trial(search),
             softness=None if formulation.is_affine else jnp.ones_like(point),
@@ -100,14 +100,16 @@ class Newton(Solver):
         if formulation.steps_between_pauses is None:
             return state
 
-        def paused() -> affine.Iterate:
+        def paused() -> affine.AffineIterate:
             iterate = evaluate(state)
-            return first_iterate(self.method.subgame, iterate.linearisation, iterate.units)
+            return first_iterate(self.method.subgame, iterate.linearisation, iterate.scaling)
 
         return state._replace(search=state.search._replace(paused=zeros_like_result(paused)))
 
-    def scaling(self, state: State, query: Query, evaluation: Evaluation, errors: Errors) -> Scheme:
-        """How to choose the units in which the search works. `Scheme` explains each choice.
+    def scaling_scheme(
+        self, state: State, query: Query, evaluation: Evaluation, errors: Errors
+    ) -> ScalingScheme:
+        """How to choose the units in which the search works. `ScalingScheme` explains each choice.
 
         They are generous at first, tight after a round that left small terms inexact, and follow
         the schedule after a failure.
@@ -118,7 +120,7 @@ class Newton(Solver):
         tactics, has_costs = self._tactics_after(failures), ~query.is_costless
         needs_refining = safeguards.needs_refining(state.progress, query, evaluation)
         is_refining = jnp.where(query.opens_round, needs_refining, newton.is_refining)
-        is_tight = jnp.where(has_costs, tactics.has_tight_lengths, tactics.restores_tightly)
+        is_tight = jnp.where(has_costs, tactics.has_tight_scales, tactics.restores_tightly)
 
         unmet = None
         if formulation.has_blocks:
@@ -126,11 +128,11 @@ class Newton(Solver):
             unmet &= tactics.holds_ancestors & has_costs
         trust = None
         if not formulation.is_affine:  # The more a search is damped, the less a length may grow.
-            trust = jnp.where(has_costs, jnp.clip(1 / newton.search.damping, 1, LONGEST), 1)
-        return Scheme(
-            has_tight_lengths=is_refining | is_tight,
-            has_long_lengths=tactics.has_long_lengths & has_costs,
-            has_own_forces=is_refining,
+            trust = jnp.where(has_costs, jnp.clip(1 / newton.search.damping, 1, LARGEST_SCALE), 1)
+        return ScalingScheme(
+            has_tight_scales=is_refining | is_tight,
+            has_long_scales=tactics.has_long_scales & has_costs,
+            scales_by_own_terms=is_refining,
             unmet=unmet,
             trust=trust,
             is_wary=failures > 0,
@@ -148,12 +150,12 @@ class Newton(Solver):
 
         damping = safeguards.opening_damping(formulation, query, findings, progress)
         search = newton.search._replace(trial=iterate.linearisation.point, outcome=progress.outcome)
-        search = search.opened(query.opens_round, damping)
+        search = search.reopen_if(query.opens_round, damping)
         is_first_trial = search.trials == 0
         softness = self._softness(iterate, newton, is_first_trial)
         task = self._task(iterate, findings, state, tactics, is_first_trial)._replace(
             softness=jnp.where(query.is_costless, softness, 0),
-            most=jnp.where(takes_step, self._most_steps(state), 0),
+            max_steps=jnp.where(takes_step, self._most_steps(state), 0),
         )
         search = self._advance(search, task, iterate, state, tactics)
 
@@ -170,7 +172,7 @@ class Newton(Solver):
             state=NewtonState(
                 search=_without_trial(search),
                 softness=None if newton.softness is None else softness,
-                is_refining=iterate.scheme.has_own_forces,
+                is_refining=iterate.scheme.scales_by_own_terms,
             ),
             memory=state.memory,
             counts=self._counts(search.steps, opens_round=takes_step & query.opens_round),
@@ -184,15 +186,15 @@ class Newton(Solver):
         self, search: Search, task: Task, iterate: Iterate, state: State, tactics: Tactics
     ) -> Search:
         """Advance the search, on the linearisation and the units as the safeguards amend them."""
-        formulation, units, terms = self.formulation, iterate.units, iterate.terms
+        formulation, units, terms = self.formulation, iterate.scaling, iterate.terms
         values = safeguards.with_push(formulation, iterate, state.progress, search.trials == 0)
         values = safeguards.without_tolerated_errors(formulation, iterate, values)
         emphasis = safeguards.emphasis(formulation, iterate, tactics)
         return advance(
             self.method.subgame,
             search,
-            iterate.linearisation._replace(values=values),
-            units._replace(point=units.point * emphasis),
+            iterate.linearisation._replace(kkt_values=values),
+            units._replace(unknowns=units.unknowns * emphasis),
             terms.present + terms.linear,  # The size of each equation's terms sets its rounding.
             task,
         )
@@ -220,14 +222,14 @@ class Newton(Solver):
         starts_far_inside = is_first_trial & (is_restoring | (stall.failures > 0))
         return Task(
             reduction=jnp.where(is_sampled & ~is_restoring, _SAMPLED_REDUCTION, finest),
-            finest=finest,
-            restoring=is_restoring,
-            cold=starts_far_inside,
-            partial=is_screened and ~is_restoring,
+            finest_reduction=finest,
+            is_restoring=is_restoring,
+            starts_far_inside=starts_far_inside,
+            omits_constraints=is_screened and ~is_restoring,
             radius=safeguards.step_radius(formulation, iterate, findings),
             convexify=None if formulation.is_convex else convexifies,
-            is_bold=safeguards.is_bold(formulation, iterate, findings, state.progress),
-            pause=formulation.steps_between_pauses,
+            may_overshoot=safeguards.may_overshoot(formulation, iterate, findings, state.progress),
+            steps_between_pauses=formulation.steps_between_pauses,
         )
 
     def _tactics_after(self, failures: Count) -> Tactics:
@@ -240,8 +242,10 @@ class Newton(Solver):
 
         The units are those of the round's first point, or its objective would change as it went.
         """
-        is_elastic = iterate.linearisation.system.spread(jnp.asarray(self.formulation.is_elastic))
-        softness = jnp.where(is_elastic, iterate.units.values**2, 0)
+        is_elastic = iterate.linearisation.system.broadcast(
+            jnp.asarray(self.formulation.is_elastic)
+        )
+        softness = jnp.where(is_elastic, iterate.scaling.equations**2, 0)
         if newton.softness is None:
             return softness
         return jnp.where(is_first_trial, softness, newton.softness)

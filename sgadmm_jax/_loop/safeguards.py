@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._kkt.system import Vector
-from .._newton.search import WIDEST, Outcome, Search
+from .._newton.search import LARGEST_RADIUS, Outcome, Search
 from .._problem.formulation import Evaluation, Formulation, Query
 from .._runtime.scalars import AnyFlag, Flag, Scalar
 from .findings import Findings
@@ -65,13 +65,13 @@ def with_push(
     where restoration starts in the middle of an obstacle.
     """
     linearisation, idle_rounds = iterate.linearisation, progress.stall.idle_rounds
-    has_concave_kinks = bool(linearisation.ranges)
+    has_concave_kinks = bool(linearisation.concave_kink_changes)
     if formulation.is_convex or (formulation.is_affine and not has_concave_kinks):
-        return linearisation.values
+        return linearisation.kkt_values
     is_stuck = has_concave_kinks & (idle_rounds > _IDLE_BEFORE_PUSH)
     pushes = is_first_trial & (is_stuck | iterate.query.is_costless)
-    push = _PUSH * linearisation.generic_direction * iterate.units.values
-    return linearisation.values + jnp.where(pushes & linearisation.is_variable, push, 0)
+    push = _PUSH * linearisation.generic_direction * iterate.scaling.equations
+    return linearisation.kkt_values + jnp.where(pushes & linearisation.is_variable, push, 0)
 
 
 def without_tolerated_errors(formulation: Formulation, iterate: Iterate, values: Vector) -> Vector:
@@ -80,11 +80,15 @@ def without_tolerated_errors(formulation: Formulation, iterate: Iterate, values:
     No step may be able to mend such an error, and the linearised game would then have no solution.
     That is certain for a constraint that no variable moves, and likely if some variables are fixed.
     """
-    model, query, violation = formulation.problem.model, iterate.query, iterate.errors.broken
+    model, query, violation = (
+        formulation.problem.model,
+        iterate.query,
+        iterate.errors.scaled_violations,
+    )
     is_within_tol = (violation > 0) & (violation <= query.tol / 2) & ~query.is_costless
     is_constant = iterate.terms.unit_response == 0
     may_be_beyond_mending = is_constant | jnp.any(model.lower == model.upper)
-    is_inequality = iterate.linearisation.low == 0
+    is_inequality = iterate.linearisation.lower == 0
     as_if_met = jnp.where(is_constant & is_inequality, jnp.abs(values), 0)
     return jnp.where(is_within_tol & may_be_beyond_mending, as_if_met, values)
 
@@ -101,10 +105,10 @@ def emphasis(formulation: Formulation, iterate: Iterate, tactics: Tactics) -> Ve
     # Multiples of the golden angle spread evenly, for any number of players.
     favour = jnp.where(owner >= 0, jnp.cos(2.4 * owner.astype(formulation.problem.dtype)), 0)
     favour = jnp.pad(favour, (formulation.block_size - len(favour), 0))
-    return iterate.linearisation.system.spread(10 ** (tactics.emphasis * favour))
+    return iterate.linearisation.system.broadcast(10 ** (tactics.emphasis * favour))
 
 
-def is_bold(
+def may_overshoot(
     formulation: Formulation, iterate: Iterate, findings: Findings, progress: Progress
 ) -> Flag:
     """Whether the interior-point method may take its pairs a little past zero.
@@ -124,11 +128,11 @@ def step_radius(formulation: Formulation, iterate: Iterate, findings: Findings) 
 
     Lengths follow x. So while constraints are missing, unbounded working games would drive x ever
     faster, and lose its digits. At an infeasible point of a screened game, the radius is therefore
-    `WIDEST` over the most that any length has grown since the start, and at least two.
+    `LARGEST_RADIUS` over the most that any length has grown since the start, and at least two.
     """
-    lengths = iterate.units.point[: formulation.num_variables]
-    shrunk = jnp.clip(WIDEST * (iterate.first_lengths / lengths).min(), 2, WIDEST)
-    return jnp.where(formulation.is_screened & ~findings.is_feasible, shrunk, WIDEST)
+    lengths = iterate.scaling.unknowns[: formulation.num_variables]
+    shrunk = jnp.clip(LARGEST_RADIUS * (iterate.first_scales / lengths).min(), 2, LARGEST_RADIUS)
+    return jnp.where(formulation.is_screened & ~findings.is_feasible, shrunk, LARGEST_RADIUS)
 
 
 def is_price_running_away(
@@ -144,7 +148,9 @@ def is_price_running_away(
     query = iterate.query
     is_futile = query.opens_round & query.follows_step & (state.progress.stall.idle_rounds > 0)
     if search.line is not None:
-        is_futile |= (search.trials > _PRICE_TRIALS) & (search.line.stride >= WIDEST / 2)
+        is_futile |= (search.trials > _PRICE_TRIALS) & (
+            search.line.longest_move >= LARGEST_RADIUS / 2
+        )
     return is_futile & ~findings.is_feasible & ~query.is_costless
 
 

@@ -16,8 +16,8 @@ class Tactics(NamedTuple):
     """One row of the schedule.
 
     Attributes:
-        has_tight_lengths: Measure each variable by its own size, for those far below one.
-        has_long_lengths: Measure each by how far its force could take it, for those far above one.
+        has_tight_scales: Measure each variable by its own size, for those far below one.
+        has_long_scales: Measure each by how far its force could take it, for those far above one.
         holds_ancestors: Let unlikely blocks have multipliers large enough to hold back the blocks
             above them. In a deep tree those are so vast that the costs are lost in rounding, so
             not every row has this.
@@ -28,8 +28,8 @@ class Tactics(NamedTuple):
             may have pushed small variables far away.
     """
 
-    has_tight_lengths: AnyFlag = False
-    has_long_lengths: AnyFlag = False
+    has_tight_scales: AnyFlag = False
+    has_long_scales: AnyFlag = False
     holds_ancestors: AnyFlag = False
     convexifies: AnyFlag = True
     emphasis: Scalar | float = 0.0
@@ -38,11 +38,11 @@ class Tactics(NamedTuple):
 
 _ONE_BLOCK = (
     Tactics(),
-    Tactics(has_tight_lengths=True, emphasis=1.0),
-    Tactics(has_long_lengths=True, emphasis=-1.0),
-    Tactics(has_tight_lengths=True, emphasis=2.0, restores_tightly=True),
+    Tactics(has_tight_scales=True, emphasis=1.0),
+    Tactics(has_long_scales=True, emphasis=-1.0),
+    Tactics(has_tight_scales=True, emphasis=2.0, restores_tightly=True),
     Tactics(emphasis=-2.0, restores_tightly=True),
-    Tactics(has_tight_lengths=True, emphasis=2.0),
+    Tactics(has_tight_scales=True, emphasis=2.0),
 )
 
 # A game with a block for each scenario has the same rows, with these changes.
@@ -51,7 +51,7 @@ _MANY_BLOCKS = (
     _ONE_BLOCK[1],
     _ONE_BLOCK[2]._replace(holds_ancestors=True, convexifies=False),
     _ONE_BLOCK[3]._replace(holds_ancestors=True, convexifies=False),
-    _ONE_BLOCK[4]._replace(has_long_lengths=True),
+    _ONE_BLOCK[4]._replace(has_long_scales=True),
     _ONE_BLOCK[5]._replace(holds_ancestors=True),
 )
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
-from .._newton.scaling import Scheme
+from .._newton.scaling import ScalingScheme
 from .._newton.search import Outcome
 from .._newton.stopping import Errors
 from .._problem.formulation import Answer, Evaluation, Formulation, Memory, Query
@@ -94,9 +94,11 @@ class Solver(abc.ABC):
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
         """Take a step if the `Move` asks for one."""
 
-    def scaling(self, state: State, query: Query, evaluation: Evaluation, errors: Errors) -> Scheme:
+    def scaling_scheme(
+        self, state: State, query: Query, evaluation: Evaluation, errors: Errors
+    ) -> ScalingScheme:
         """How to choose the units at this point."""
-        return Scheme()
+        return ScalingScheme()
 
     def meets_stop_rule(self, state: State) -> AnyFlag:
         """Whether a stopping rule of the method's own holds."""
@@ -125,4 +127,4 @@ def patience_in_rounds(formulation: Formulation) -> int:
     The residual stays near one while binding scenarios are being found, a few in each round. There
     may be as many of those as variables.
     """
-    return 20 + formulation.problem.variables // 2
+    return 20 + formulation.problem.num_variables // 2

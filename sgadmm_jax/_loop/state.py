@@ -6,11 +6,11 @@ from jaxtyping import Array, Float
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Scheme, Units
+from .._newton.scaling import Scaling, ScalingScheme
 from .._newton.stopping import Errors
 from .._newton.terms import Terms
 from .._problem.formulation import Evaluation, Memory, Query, Snapshot
-from .._problem.survey import Fault
+from .._problem.full_pass import Fault
 from .progress import Progress
 
 
@@ -36,13 +36,13 @@ class Best(NamedTuple):
     Attributes:
         point: The variables and the multipliers.
         bound_duals: The net multipliers of the bounds, which are positive at a lower one.
-        units: The units of x and the mean units of a block, at that point.
+        scaling: The units of x and the mean units of a block, at that point.
         snapshot: What the formulation needs in order to make an answer of it.
     """
 
     point: Vector
     bound_duals: Vector
-    units: Units
+    scaling: Scaling
     snapshot: Snapshot
 
 
@@ -55,7 +55,7 @@ class State(NamedTuple):
         best: The best point so far.
         memory: What the formulation carries.
         solver: What the solver carries.
-        first_lengths: The variables' units at the first finite point. Growth is measured in them.
+        first_scales: The variables' units at the first finite point. Growth is measured in them.
         fault: Where a function of the user's was last not finite, if anywhere.
         history: The table that `history` describes, if one is recorded.
     """
@@ -65,7 +65,7 @@ class State(NamedTuple):
     best: Best
     memory: Memory
     solver: SolverState
-    first_lengths: Float[Array, " N"]
+    first_scales: Float[Array, " N"]
     fault: Fault
     history: Float[Array, "length columns"] | None
 
@@ -79,17 +79,17 @@ class Iterate(NamedTuple):
         terms: The sizes of each equation's terms.
         errors: What the stopping test finds.
         scheme: How the solver wants the units chosen.
-        units: The units that follow from that.
-        first_lengths: As in `State`.
+        scaling: The units that follow from that.
+        first_scales: As in `State`.
     """
 
     query: Query
     evaluation: Evaluation
     terms: Terms
     errors: Errors
-    scheme: Scheme
-    units: Units
-    first_lengths: Float[Array, " N"]
+    scheme: ScalingScheme
+    scaling: Scaling
+    first_scales: Float[Array, " N"]
 
     @property
     def linearisation(self) -> Linearisation:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._kkt.system import Vector
 from .._problem.formulation import Formulation
-from .._runtime.mesh import agree
+from .._runtime.mesh import from_first_device
 from .._runtime.scalars import Code
 from .findings import Findings
 from .inputs import Inputs
@@ -27,10 +27,10 @@ def point_without_step(
     if (recourse := formulation.recourse) is not None:
         best, tol = state.best, inputs.attempt.tol
         merged = recourse.merge(
-            state.memory, game=best.point, game_units=best.units, alone=here, tol=tol
+            state.memory, game=best.point, game_units=best.scaling, alone=here, tol=tol
         )
         phase, switches = state.progress.phase, move == int(Move.SWITCH)
-        separate = recourse.separate(here, iterate.units)
+        separate = recourse.separate(here, iterate.scaling)
         point = jnp.where(switches & (phase == int(Phase.SOLVE)), separate, point)
         point = jnp.where(switches & (phase == int(Phase.RECOURSE)), merged, point)
     return jnp.where(move == int(Move.BACKTRACK), backtrack(formulation, iterate, state), point)
@@ -46,7 +46,7 @@ def backtrack(formulation: Formulation, iterate: Iterate, state: State) -> Vecto
     """
     linearisation, evaluation, progress = iterate.linearisation, iterate.evaluation, state.progress
     n = formulation.num_variables
-    x, lower, upper = linearisation.point[:n], linearisation.low[:n], linearisation.high[:n]
+    x, lower, upper = linearisation.point[:n], linearisation.lower[:n], linearisation.upper[:n]
 
     last_good = state.best.point[:n] if evaluation.last_good is None else evaluation.last_good
     is_usable = jnp.isfinite(x) & jnp.logical_not(evaluation.is_rejected)
@@ -78,7 +78,9 @@ def enter_next_phase(
         progress = with_new_problem(progress, forgets_stall=starts | ends, forgets_best=ends)
         progress = progress._replace(merges=progress.merges + ends)
         linearisation = iterate.linearisation
-        duals = jnp.where(linearisation.is_variable, iterate.errors.held, linearisation.point)
+        duals = jnp.where(
+            linearisation.is_variable, iterate.errors.bound_duals, linearisation.point
+        )
         memory = formulation.recourse.remember(memory, duals, ends)
     return state._replace(progress=progress, memory=memory)
 
@@ -86,5 +88,5 @@ def enter_next_phase(
 def synchronise(formulation: Formulation, state: State) -> State:
     """Make all that the devices of a mesh share exactly the same on each."""
     point, memory = formulation.synchronise(state.point, state.memory)
-    progress, fault = agree((state.progress, state.fault), formulation.problem.axes)
+    progress, fault = from_first_device((state.progress, state.fault), formulation.problem.axes)
     return state._replace(point=point, memory=memory, progress=progress, fault=fault)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._runtime.arrays import cast, concrete
+from .._runtime.arrays import cast, concrete_or_none
 from .._tracing.integers import LIMIT
-from .crowd import AggregativeGame
+from .aggregative import AggregativeGame
 from .data import Reader
 from .fields import is_float
 from .game import AnyGame, MultistageGame, TwoStageGame
@@ -56,7 +56,7 @@ class _Stage(NamedTuple):
     bounds: tuple[str, str]
 
 
-def check(
+def check_arguments(
     game: AnyGame,
     scenarios: Any,
     x: Any,
@@ -126,7 +126,7 @@ def check(
     in_data = [*other_dimensions, *rows.labels.dimensions]
     check_same_order(in_data, _dimensions(readers))
     if weights is not None:
-        weights = checked_weights(weights, rows, count_of(scenarios), dtype)
+        weights = checked_weights(weights, rows, count_scenarios(scenarios), dtype)
     shares = None if game.shares is None else _shares(game.shares, players, dtype)
     risk = tuple(
         None if r is None else (cast(r.tail, dtype), cast(r.weight, dtype)) for r in game.risk
@@ -151,7 +151,7 @@ def _dimensions(readers: list[Reader]) -> list[Dimension]:
     return [dimension for reader in readers for dimension in reader.labels.dimensions]
 
 
-def count_of(scenarios: PyTree) -> int:
+def count_scenarios(scenarios: PyTree) -> int:
     """The number of scenarios, which is one for a deterministic game."""
     return 1 if scenarios is None else len(jax.tree.leaves(scenarios)[0])
 
@@ -179,7 +179,7 @@ def _check_start(stages: dict[str, PyTree]) -> None:
     if not sum(leaf.size for leaf in jax.tree.leaves(list(stages.values()))):
         raise ValueError(f"{' and '.join(stages)}: expected at least one variable, got none")
     for where, entry in stages.items():
-        for known in map(concrete, jax.tree.leaves(entry)):
+        for known in map(concrete_or_none, jax.tree.leaves(entry)):
             if known is not None and not np.isfinite(known).all():
                 raise ValueError(f"{where}: expected finite numbers, got NaN or infinity")
 
@@ -250,7 +250,7 @@ def _bound(bound: Any, stage: _Stage, free: float, name: str, dtype: np.dtype) -
         try:
             for limit, part in zip(limits, structure.flatten_up_to(x[i]), strict=True):
                 limit = cast(free if limit is None else limit, dtype)
-                known = concrete(limit)
+                known = concrete_or_none(limit)
                 for leaf in jax.tree.leaves(part):
                     xp, value = (jnp, limit) if known is None else (np, known)
                     pieces.append(xp.full(leaf.shape, value).ravel())
@@ -289,7 +289,7 @@ def checked_weights(weights: Any, rows: Reader, count: int, dtype: np.dtype) -> 
     shape = getattr(weights, "shape", type(weights).__name__)
     if shape != (count,):
         raise ValueError(f"weights: expected shape ({count},), one per scenario, got {shape}")
-    known = concrete(weights)
+    known = concrete_or_none(weights)
     if known is None:
         return cast(weights, dtype)
     wrong = np.flatnonzero(~(np.isfinite(known) & (known >= 0)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 
 _ROUNDING = 1e-5  # By how much the probabilities of a node's children may miss one.
 
@@ -17,7 +17,7 @@ class Branching:
     """Checked parents, which compare by value."""
 
     def __init__(self, parents: Any) -> None:
-        known = concrete(parents)
+        known = concrete_or_none(parents)
         if known is None:
             raise TypeError("parents: expected concrete numbers, since they shape the program")
         if known.ndim != 1 or not known.size or known.dtype.kind not in "iu":
@@ -93,7 +93,7 @@ class Branching:
                 f"probabilities: expected shape ({len(self)},), one for each node, "
                 f"got {probabilities.shape}"
             )
-        if (known := concrete(probabilities)) is None:
+        if (known := concrete_or_none(probabilities)) is None:
             return
         if (wrong := np.flatnonzero(~(np.isfinite(known) & (known >= 0)))).size:
             raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 from scipy.cluster.vq import kmeans2, vq
 
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .fields import is_float
 
 _SWEEPS = 20  # Of Lloyd's method.
@@ -30,7 +30,7 @@ def on_host(data: PyTree, name: str) -> PyTree:
             raise TypeError(f"{where}: expected concrete numbers, since SciPy clusters them")
         if _is_key(leaf):
             return leaf
-        array: Any = concrete(leaf)
+        array: Any = concrete_or_none(leaf)
         if is_float(array) and np.isnan(array).any():
             raise ValueError(
                 f"{where}: expected numbers, got NaN in row {np.argwhere(np.isnan(array))[0, 0]}"

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 
 
 class LinearDynamics(eqx.Module):
@@ -36,7 +36,7 @@ class LinearDynamics(eqx.Module):
         disturbance: Callable[[Any], Array] | None = None,
     ) -> None:
         a, b = (
-            jnp.asarray(m) if concrete(m) is None else np.asarray(m, float)
+            jnp.asarray(m) if concrete_or_none(m) is None else np.asarray(m, float)
             for m in (state_matrix, control_matrix)
         )
         if a.ndim != 2 or a.shape[0] != a.shape[1]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 
 
 class CVaR(eqx.Module):
@@ -34,7 +34,7 @@ def _fraction(value: Any, expected: str, zero: bool) -> Any:
         raise TypeError(f"{expected}, got {value!r}")
     if shape := getattr(value, "shape", ()):
         raise ValueError(f"{expected}, got shape {shape}")
-    known = concrete(value)
+    known = concrete_or_none(value)
     if known is not None and not (0 < known <= 1 or (zero and known == 0)):
         raise ValueError(f"{expected}, got {value}")
     return value

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime.arrays import cast, concrete
+from .._runtime.arrays import cast, concrete_or_none
 
 SIZE_LIMIT = 500_000_000  # The default of every `size_limit`. In float64, this is 4 GB.
 
@@ -19,7 +19,7 @@ def positive_scalar(value: Any, name: str, dtype: np.dtype, zero: bool = False) 
         raise TypeError(f"{expected}, got {value!r}")
     if np.shape(value):  # type: ignore[arg-type]
         raise ValueError(f"{expected}, got shape {np.shape(value)}")  # type: ignore[arg-type]
-    known = concrete(value)
+    known = concrete_or_none(value)
     if known is not None and not (np.isfinite(known) and (known > 0 or (zero and known == 0))):
         raise ValueError(f"{expected}, got {value}")
     return cast(value, dtype)
@@ -28,7 +28,7 @@ def positive_scalar(value: Any, name: str, dtype: np.dtype, zero: bool = False) 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """A Python integer of at least `least`. Whole floats such as `1e6` count."""
     expected = f"{name}: expected a whole number of at least {least}, got {value!r}"
-    known = None if isinstance(value, bool) else concrete(value)
+    known = None if isinstance(value, bool) else concrete_or_none(value)
     if known is None or known.shape or known.dtype.kind not in "iuf":
         raise TypeError(expected)
     if not (np.isfinite(known) and known >= least and known == int(known)):
@@ -47,7 +47,7 @@ def probability(value: Any, name: str) -> float:
 
 
 def _number_below(limit: float, value: Any, expected: str) -> float:
-    known = concrete(value)
+    known = concrete_or_none(value)
     if known is None or known.shape or known.dtype.kind not in "iuf":
         raise TypeError(f"{expected}, got {value!r}")
     if not 0 < known < limit:

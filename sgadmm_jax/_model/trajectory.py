@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .arguments import check
+from .arguments import check_arguments
 from .dynamics import Condensed, LinearDynamics, roll_out
 from .game import Game, TwoStageGame
 from .scalars import whole_number
@@ -151,7 +151,7 @@ class TrajectoryGame(eqx.Module):
         With branches, `y` is those of a solution for these scenarios.
         """
         one = y if scenarios is None else jax.tree.map(lambda a: a[0], y)
-        given = check(self.game, scenarios, x, name="x", y=one, y_name="y")
+        given = check_arguments(self.game, scenarios, x, name="x", y=one, y_name="y")
 
         def states(theta: Any, y: Any) -> tuple[PyTree, ...]:
             x = given.x if y is None else _joined([trunk for trunk, _ in given.x], y)

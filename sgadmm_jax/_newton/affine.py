@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.system import Vector
-from .._runtime.arrays import leading
-from .._runtime.control import choose, loop
+from .._runtime.arrays import leading_mask
+from .._runtime.control import select, while_loop
 from .linearisation import Linearisation
-from .scaling import Units
+from .scaling import Scaling
 from .solver import Equations, Pairs, Sides, SubgameSolver
 
 MOST_STEPS = 200
@@ -50,7 +50,7 @@ class Request(NamedTuple):
     most: Int[Array, ""]
 
 
-class Iterate(NamedTuple):
+class AffineIterate(NamedTuple):
     """The state of the solve.
 
     Attributes:
@@ -82,20 +82,25 @@ class Iterate(NamedTuple):
 class AffineGame:
     """Find a step within the box, at which the linearised values meet the KKT conditions."""
 
-    def __init__(self, at: Linearisation, units: Units, terms: Vector, request: Request) -> None:
+    def __init__(self, at: Linearisation, units: Scaling, terms: Vector, request: Request) -> None:
         self.at, self.request, self.eps = at, request, float(jnp.finfo(at.point.dtype).eps)
-        self.system, capped = at.system.scaled(units.point, units.values), at.system.capped
+        self.system, capped = (
+            at.system.scaled(units.unknowns, units.equations),
+            at.system.num_upper_bounded,
+        )
         self.unit, size = units
-        self.values, self.terms, self.free = at.values / size, terms / size, at.low < at.high
+        self.values, self.terms, self.free = at.kkt_values / size, terms / size, at.lower < at.upper
         # A row that no variable moves has no price if it is slack, however slightly.
-        is_free = self.free[: at.system.variables].astype(size.dtype)
-        constant = ~at.is_variable & (at.sizes.along(is_free) == 0) & (at.low == 0)
-        self.idle = constant & (at.values > request.softness * at.point)
+        is_free = self.free[: at.system.num_variables].astype(size.dtype)
+        constant = (
+            ~at.is_variable & (at.absolute_system.times_variables(is_free) == 0) & (at.lower == 0)
+        )
+        self.idle = constant & (at.kkt_values > request.softness * at.point)
         self.softness = request.softness * self.unit / size
-        self.boxed = leading(len(size), capped)
+        self.boxed = leading_mask(len(size), capped)
         box = jnp.where(self.boxed, request.radius * self.unit, jnp.inf)
-        self.low = jnp.maximum(at.low, at.point - box)
-        self.high = jnp.minimum(at.high, at.point + box)
+        self.low = jnp.maximum(at.lower, at.point - box)
+        self.high = jnp.minimum(at.upper, at.point + box)
         sides = [((self.high - at.point) / self.unit)[:capped], (at.point - self.low) / self.unit]
         room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
         self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
@@ -105,39 +110,39 @@ class AffineGame:
         if self.convexify is not None:
             self.convexify &= ~self.system.is_convex()
 
-    def first(self, solver: SubgameSolver) -> Iterate:
+    def first(self, solver: SubgameSolver) -> AffineIterate:
         level, none, step = self.request.level, jnp.int32(0), jnp.zeros_like(self.values)
         slack, force = solver._start(Pairs(self.room, self._sides(self.values)), level)
         pairs = Pairs(jnp.where(self.present, slack, 1), jnp.where(self.present, force, 0))
         zero, inf = jnp.zeros_like(level), jnp.full_like(level, jnp.inf)
         errors, measures = self._errors(step, self.values, pairs), (inf, zero, zero, inf)
-        return Iterate(
+        return AffineIterate(
             step, pairs, *errors, level, zero, level, self.at.point, *measures, none, none
         )
 
-    def solve(self, solver: SubgameSolver, start: Iterate, pause: Any) -> Iterate:
+    def solve(self, solver: SubgameSolver, start: AffineIterate, pause: Any) -> AffineIterate:
         """Go on from `start`, but for no more than `pause` steps in all."""
-        return loop(
+        return while_loop(
             lambda now: self.unfinished(now) & (now.steps < pause),
             lambda now: self._measured(self._stepped(solver, now)),
             start,
         )
 
-    def unfinished(self, now: Iterate) -> Bool[Array, ""]:
+    def unfinished(self, now: AffineIterate) -> Bool[Array, ""]:
         hopeful = (now.idle < _PATIENCE) & (now.steps < self.request.most) & ~self.is_ray(now)
         return (now.worst > self.request.goal) & hopeful
 
-    def was_exact(self, now: Iterate) -> Bool[Array, ""]:
+    def was_exact(self, now: AffineIterate) -> Bool[Array, ""]:
         """Whether some step has come as near to the solution as rounding may allow."""
         return now.mark < _FLOOR * self.eps
 
-    def is_ray(self, now: Iterate) -> Bool[Array, ""]:
+    def is_ray(self, now: AffineIterate) -> Bool[Array, ""]:
         """Whether variables that the box does not hold have run away, with no conflict to blame."""
-        if self.system.capped == self.system.variables:
+        if self.system.num_upper_bounded == self.system.num_variables:
             return jnp.array(False)
         return (now.stride > self.request.radius**2) & (now.surge < self.request.radius)
 
-    def _answer(self, now: Iterate) -> Vector:
+    def _answer(self, now: AffineIterate) -> Vector:
         """The point after the step. Near the solution, what a bound holds lies exactly on it."""
         at, ray = self.at, self.is_ray(now)
         step = now.step * jnp.where(ray, self.request.radius / now.stride, 1)
@@ -150,16 +155,20 @@ class AffineGame:
 
     def _sides(self, change: Vector) -> Sides:
         """What a change of the point does to the slacks. The upper sides come first."""
-        return jnp.where(self.present, jnp.concatenate([-change[: self.system.capped], change]), 0)
+        return jnp.where(
+            self.present, jnp.concatenate([-change[: self.system.num_upper_bounded], change]), 0
+        )
 
     def _fold(self, sides: Sides, join: Callable[..., Array] = jnp.subtract) -> Vector:
         """Each entry's lower side, joined with its upper one. XLA would not fuse a `pad`."""
         upper = jnp.where(self.boxed, sides[: len(self.values)], 0)
-        return join(sides[self.system.capped :], upper)
+        return join(sides[self.system.num_upper_bounded :], upper)
 
     def _reach(self, falls: Sides, order: Any) -> tuple[Array, Array]:
-        own = self.system.reach(self._fold(falls, jnp.maximum), order)
-        return own, jnp.concatenate([own[: self.system.capped], own]) if own.ndim else own
+        own = self.system.step_fractions(self._fold(falls, jnp.maximum), order)
+        return own, jnp.concatenate(
+            [own[: self.system.num_upper_bounded], own]
+        ) if own.ndim else own
 
     def _diagonal(self, shift: Array) -> Vector:
         """What damping and soft rows add to the matrix."""
@@ -173,13 +182,13 @@ class AffineGame:
         rounding = jnp.abs(gaps) <= NOISE * self.eps * (self.room + jnp.abs(moved))
         return jnp.where(self.free, net, 0), jnp.where(rounding, 0, gaps)
 
-    def _proximal(self, now: Iterate) -> Vector:
+    def _proximal(self, now: AffineIterate) -> Vector:
         """Terms that give linear programmes and repeated rows a step, and move no solution."""
         faint = self.eps ** (0.72 if self.eps < 1e-10 else 0.6)
         spring = faint * jnp.clip(self.terms, 1e-3, 1)
         return jnp.where(self.at.is_variable, spring, faint) / (1 + jnp.abs(now.step))
 
-    def _stepped(self, solver: SubgameSolver, now: Iterate) -> Iterate:
+    def _stepped(self, solver: SubgameSolver, now: AffineIterate) -> AffineIterate:
         shifts = []
 
         def factor(ratio: Sides, tether: Any) -> Callable[[Sides, Any], tuple[Vector, Sides]]:
@@ -206,13 +215,13 @@ class AffineGame:
             step=step, pairs=pairs, imbalance=imbalance, gaps=gaps, level=level, shift=shift
         )
 
-    def _measured(self, now: Iterate) -> Iterate:
+    def _measured(self, now: AffineIterate) -> AffineIterate:
         """`now` has a new step, and still the measures of the one before."""
         size, system, level = jnp.abs(now.step), self.system, self.request.level
         moves = [jnp.where(self.at.is_variable, size, 0), jnp.where(self.at.is_variable, 0, size)]
         imbalance = jnp.abs(now.imbalance) - NOISE * self.eps * (self.terms + size)
-        stride, surge, imbalance = system.reduced([*moves, imbalance])
-        gaps, gap = system.reduced([jnp.abs(now.gaps), jnp.abs(jnp.minimum(*now.pairs))])
+        stride, surge, imbalance = system.maxima_and_sums([*moves, imbalance])
+        gaps, gap = system.maxima_and_sums([jnp.abs(now.gaps), jnp.abs(jnp.minimum(*now.pairs))])
         error = jnp.maximum(imbalance - NOISE * self.eps * stride, gaps)
         new = now._replace(worst=jnp.maximum(error, gap), stride=stride, surge=surge)
         floor = jnp.maximum(self.eps**0.7 * level, jnp.minimum(_FLOOR * self.eps, level / 10))
@@ -227,22 +236,24 @@ class AffineGame:
         wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
         gained = new.worst < 0.9 * now.mark
         answer = self._answer(new)
-        return choose(spoilt, now, new._replace(answer=answer))._replace(
+        return select(spoilt, now, new._replace(answer=answer))._replace(
             error=error, mark=jnp.where(gained, new.worst, now.mark),
             idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
         )  # fmt: skip
 
 
-def _zero_threshold(at: Linearisation, units: Units) -> Vector:
+def _zero_threshold(at: Linearisation, units: Scaling) -> Vector:
     """The size below which an entry of the answer is set to zero.
 
     The equation of a variable with neither slope nor curvature has only multipliers. If those
     should be zero, it cannot hold while any noise is left in them. So a multiplier that acts on
     such a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
     """
-    n, eps = at.system.variables, jnp.finfo(at.point.dtype).eps
-    cost_terms = at.size + at.sizes.along(at.magnitude)
-    is_costless = (cost_terms <= eps * units.values) & (at.low < at.high)
-    acts_on_costless = at.sizes.back_force(is_costless[:n].astype(at.point.dtype)) > 0
-    noise = jnp.where(acts_on_costless, _MULTIPLIER_NOISE * eps * units.point[n:], 0)
+    n, eps = at.system.num_variables, jnp.finfo(at.point.dtype).eps
+    cost_terms = at.term_sizes + at.absolute_system.times_variables(at.magnitude)
+    is_costless = (cost_terms <= eps * units.equations) & (at.lower < at.upper)
+    acts_on_costless = (
+        at.absolute_system.transpose_for_multipliers(is_costless[:n].astype(at.point.dtype)) > 0
+    )
+    noise = jnp.where(acts_on_costless, _MULTIPLIER_NOISE * eps * units.unknowns[n:], 0)
     return jnp.pad(noise, (n, 0))

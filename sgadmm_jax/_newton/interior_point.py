@@ -51,7 +51,7 @@ class InteriorPoint(SubgameSolver):
             return change, changes, *equations.reach(falls, jnp.where(bold, order, 1e4))
 
         _, (d_slack, d_force), far, reach = towards(-force, 0, _PREDICTOR)
-        lack, after = equations.system.reduced(
+        lack, after = equations.system.maxima_and_sums(
             [-jnp.minimum(slack + d_slack, force + d_force)],
             [jnp.abs((slack + reach * d_slack) * (force + reach * d_force))],
         )

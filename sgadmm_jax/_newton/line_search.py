@@ -19,7 +19,7 @@ class Line(NamedTuple):
     Attributes:
         change: That of the values, as predicted at the target.
         unit: The units of the point, and `size` those of its values.
-        stride: The longest move of a variable on the way, in lengths.
+        longest_move: The longest move of a variable on the way, in lengths.
     """
 
     base: Vector
@@ -30,7 +30,7 @@ class Line(NamedTuple):
     unit: Vector
     size: Vector
     error: Float[Array, ""]
-    stride: Float[Array, ""]
+    longest_move: Float[Array, ""]
 
 
 class Verdict(NamedTuple):
@@ -48,7 +48,7 @@ class Verdict(NamedTuple):
 
 def natural_residual(at: Linearisation, values: Vector, unit: Array, size: Array) -> Vector:
     """Each value, or the distance to the bound that it pushes towards if that is less."""
-    return jnp.clip(values / size, (at.point - at.high) / unit, (at.point - at.low) / unit)
+    return jnp.clip(values / size, (at.point - at.upper) / unit, (at.point - at.lower) / unit)
 
 
 def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector) -> Verdict:
@@ -57,10 +57,10 @@ def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector
     A game has no one cost, so the work of the pseudogradient stands in for it.
     """
     system, is_variable = at.system, at.is_variable
-    actual = natural_residual(at, at.values, line.unit, line.size)
+    actual = natural_residual(at, at.kkt_values, line.unit, line.size)
     predicted = natural_residual(at, line.values + fraction * line.change, line.unit, line.size)
     step = jnp.where(is_variable, at.point - line.base, 0)
-    off, length = system.reduced(
+    off, length = system.maxima_and_sums(
         [jnp.abs(actual - predicted), jnp.abs(step) / jnp.maximum(jnp.abs(line.base), 1)]
     )
     misfit = off / (fraction * line.error + 100 * jnp.finfo(fraction.dtype).eps)
@@ -68,17 +68,17 @@ def judge_trial(at: Linearisation, line: Line, fraction: Array, softness: Vector
 
     before, after = (
         jnp.maximum(at.violations(values - softness * point), 0)
-        for point, values in ((line.base, line.values), (at.point, at.values))
+        for point, values in ((line.base, line.values), (at.point, at.kkt_values))
     )
     soft, price = (
         softness > 0,
         2 * jnp.abs(line.target) + jnp.minimum(0.01, line.error) * line.unit,
     )
     penalty = jnp.where(soft, (before + after) / softness, price)
-    penalty = jnp.where(is_variable | (at.high == 0), 0, penalty)
+    penalty = jnp.where(is_variable | (at.upper == 0), 0, penalty)
     old, new = (jnp.pad(a, (0, len(step) - len(a))) for a in (line.gradient, at.gradient))
-    slope = system.total(old * step - fraction * penalty * before * jnp.where(soft, 1e-3, 1))
-    change = system.total((old + new) / 2 * step + penalty * (after - before))
+    slope = system.weighted_sum(old * step - fraction * penalty * before * jnp.where(soft, 1e-3, 1))
+    change = system.weighted_sum((old + new) / 2 * step + penalty * (after - before))
     good = (misfit <= _MISFIT) | (~long & (slope < 0) & (change <= _ARMIJO * slope))
     return Verdict(good, misfit, long)
 
@@ -87,7 +87,7 @@ def next_damping(
     line: Line, fraction: Array, damping: Array, misfit: Array, restoring: Array
 ) -> Array:
     """Less after a full step, by how well it was predicted. Otherwise what would shorten it so."""
-    added = (1 / fraction - 1) * line.error / jnp.maximum(line.stride, line.error)
+    added = (1 / fraction - 1) * line.error / jnp.maximum(line.longest_move, line.error)
     # With no costs it only keeps a step from going far, which takes very little.
     faint = jnp.maximum(damping / 100, jnp.finfo(damping.dtype).eps ** 0.65)
     eased = jnp.where(restoring, faint, damping * jnp.clip(misfit, 0.01, 0.2))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import Vector
 from .._runtime.arrays import positive_or
-from .._runtime.control import loop
+from .._runtime.control import while_loop
 from .._runtime.precision import Precision
 from .linearisation import Linearisation
 
@@ -47,7 +47,7 @@ def probe(at: Linearisation, *, downhill: Any, row: Any, forces: Any) -> Probes:
 
     Unless the `forces` are asked for, only the constraints' values need be true.
     """
-    evaluate, x = at.evaluate, at.point[: at.system.variables]
+    evaluate, x = at.evaluate, at.point[: at.system.num_variables]
     assert evaluate is not None
     downhill_step, spacing = _downhill_step(at), _spacing(at)
 
@@ -58,7 +58,7 @@ def probe(at: Linearisation, *, downhill: Any, row: Any, forces: Any) -> Probes:
 
     first, last = jnp.where(downhill, 0, 1).astype(jnp.int32), jnp.where(row, _ROW, 0)
     blank = jnp.zeros((1 + _ROW, len(at.point)), x.dtype)
-    _, table = loop(lambda carry: carry[0] <= last, fill_in, (first, blank), (at.point, last))
+    _, table = while_loop(lambda carry: carry[0] <= last, fill_in, (first, blank), (at.point, last))
     return Probes(step=downhill_step, downhill=table[0], row=table[1:])
 
 
@@ -70,12 +70,12 @@ def curvature_holds(at: Linearisation, probes: Probes) -> Bool[Array, " N+M"]:
     """
     precision = Precision.of(at.point.dtype)
     tol = precision.tol
-    predicted, change = at.system.along(probes.step), probes.downhill - at.values
+    predicted, change = at.system.times_variables(probes.step), probes.downhill - at.kkt_values
     # Bounds may hold all of an equation's variables. Its value then changes by rounding alone.
     last_digits = _OWN_ROUNDING * precision.eps * at.magnitude
-    predicted_size = at.sizes.along(jnp.abs(probes.step) + last_digits)
+    predicted_size = at.absolute_system.times_variables(jnp.abs(probes.step) + last_digits)
     is_as_predicted = (predicted - change) * jnp.sign(predicted) <= predicted_size / 2
-    dwarfs_value = jnp.abs(at.values) <= _DWARFED * tol**0.5 * jnp.abs(change)
+    dwarfs_value = jnp.abs(at.kkt_values) <= _DWARFED * tol**0.5 * jnp.abs(change)
     is_moderate = jnp.abs(change) <= predicted_size / tol
     return (is_as_predicted | dwarfs_value) & is_moderate
 
@@ -103,10 +103,10 @@ def _downhill_step(at: Linearisation) -> Float[Array, " N"]:
     The proportions differ. With equal ones, the changes on the two sides of a kink such as
     x_1 - |x_0| would cancel exactly, and that would be mistaken for a curvature that has vanished.
     """
-    n, precision = at.system.variables, Precision.of(at.point.dtype)
-    x, direction = at.point[:n], jnp.where(at.values[:n] > 0, -1, 1)
+    n, precision = at.system.num_variables, Precision.of(at.point.dtype)
+    x, direction = at.point[:n], jnp.where(at.kkt_values[:n] > 0, -1, 1)
     length = _DISTANCE * precision.tol * at.magnitude * jnp.abs(at.generic_direction[:n])
-    return jnp.clip(x + direction * length, at.low[:n], at.high[:n]) - x
+    return jnp.clip(x + direction * length, at.lower[:n], at.upper[:n]) - x
 
 
 def _spacing(at: Linearisation) -> Float[Array, " N"]:
@@ -114,9 +114,9 @@ def _spacing(at: Linearisation) -> Float[Array, " N"]:
 
     It does not shrink with x, since a function may add a small x to a large constant.
     """
-    n, tol = at.system.variables, Precision.of(at.point.dtype).tol
+    n, tol = at.system.num_variables, Precision.of(at.point.dtype).tol
     x = at.point[:n]
-    above, below = (at.high[:n] - x) / _ROW, (x - at.low[:n]) / _ROW
+    above, below = (at.upper[:n] - x) / _ROW, (x - at.lower[:n]) / _ROW
     wanted = _DISTANCE * tol * jnp.maximum(jnp.abs(x), 1) * jnp.abs(at.generic_direction[:n])
     goes_up = jnp.where(above == below, at.generic_direction[:n] > 0, above > below)
     spacing = jnp.where(goes_up, jnp.minimum(wanted, above), -jnp.minimum(wanted, below))

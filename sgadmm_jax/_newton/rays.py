@@ -37,21 +37,25 @@ class Gap(NamedTuple):
 
     def along(self, at: Linearisation, row: Float[Array, "probes N+M"]) -> Float[Array, " probes"]:
         """v' G at each of some other points."""
-        return jax.vmap(lambda values: at.system.total(self.weights * values))(row)
+        return jax.vmap(lambda values: at.system.weighted_sum(self.weights * values))(row)
 
 
 def duality_gap(at: Linearisation, terms: Terms, errors: Vector, tol: Array) -> Gap:
     """The gap of these `errors`, which are G wherever a variable is not on its bound."""
-    system, precision, n = at.system, Precision.of(tol.dtype), at.system.variables
-    weights = jnp.where((at.low < at.point) & (at.point < at.high), at.point, 0)
+    system, precision, n = at.system, Precision.of(tol.dtype), at.system.num_variables
+    weights = jnp.where((at.lower < at.point) & (at.point < at.upper), at.point, 0)
     size = jnp.abs(weights)
-    linear = jnp.pad(jnp.abs(system.back_along(weights) * at.point[:n]), (0, len(size) - n))
-    allowed = jnp.sqrt(tol) * system.total(linear + size * (terms.present + terms.floor))
-    noticed = system.total(size * at.sizes.along(jnp.full(n, precision.noticed, size.dtype)))
-    rounding = precision.eps * system.total(size * terms.linear)
+    linear = jnp.pad(
+        jnp.abs(system.transpose_for_variables(weights) * at.point[:n]), (0, len(size) - n)
+    )
+    allowed = jnp.sqrt(tol) * system.weighted_sum(linear + size * (terms.present + terms.floor))
+    noticed = system.weighted_sum(
+        size * at.absolute_system.times_variables(jnp.full(n, precision.ray_resolution, size.dtype))
+    )
+    rounding = precision.eps * system.weighted_sum(size * terms.linear)
     return Gap(
         weights=weights,
-        size=jnp.abs(system.total(weights * errors)),
+        size=jnp.abs(system.weighted_sum(weights * errors)),
         allowed=allowed + precision.eps * rounding,
         erased=jnp.where(rounding > 0, rounding / (allowed + noticed), 0),
     )

@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import System, Vector
-from .._runtime.control import staged, vary, varying_axes
+from .._runtime.control import keep_rolled, mark_varying, varying_axes
 from .._runtime.precision import Precision
 
 # If the last step is this small, the error that is left is a few times as much.
@@ -36,7 +36,7 @@ class TangentEquations:
         # Rounding along a null space is divided by this term, so it cannot be much smaller.
         self.proximal = max(self.precision.eps**0.75, 1e-10)
         diagonal = jnp.where(pinned, jnp.inf, stop_gradient(stiffness) + self.proximal)
-        self.inverse = system.frozen().factor(diagonal, None).solve
+        self.inverse = system.without_derivatives().factor(diagonal, None).solve
 
     def solve(self, drive: Vector, given: Vector) -> Vector:
         """The change, which is linear in `drive` and in the `given` changes of pinned entries."""
@@ -52,23 +52,23 @@ class TangentEquations:
         told apart by the second step, which is then as small as the later ones.
         Only the variables whose derivatives are reported need to converge.
         """
-        system = self.system.frozen()
+        system = self.system.without_derivatives()
         stiffness = stop_gradient(self.stiffness)
         precision = self.precision
         answer = jnp.where(self.pinned, 0, self._varied_entries())
         drive = -(system.times(answer) + stiffness * answer)
         _, steps = self._refine(system, stiffness, drive, jnp.zeros_like(drive))
-        moves = jnp.where(is_reported[None], jnp.abs(steps[:, : system.variables]), 0)
-        last, after_first = system.reduced([moves[-1], moves[1:].max(0)])
+        moves = jnp.where(is_reported[None], jnp.abs(steps[:, : system.num_variables]), 0)
+        last, after_first = system.maxima_and_sums([moves[-1], moves[1:].max(0)])
         has_converged = last <= min(precision.tol**0.5, _CONVERGED)
         is_rounding = after_first <= _NULL_NOISE * precision.eps / self.proximal
         return has_converged | is_rounding
 
     def _varied_entries(self) -> Vector:
         """Numbers of order one, whose mean is not small, and of which no neighbours are alike."""
-        block = jax.eval_shape(self.system.pool, self.stiffness)
+        block = jax.eval_shape(self.system.block_mean, self.stiffness)
         entries = 2 * (np.arange(1, block.size + 1) * _GOLDEN_RATIO % 1) - 0.5
-        return self.system.spread(jnp.asarray(entries, block.dtype))
+        return self.system.broadcast(jnp.asarray(entries, block.dtype))
 
     def _refine(
         self, system: System, stiffness: Vector, drive: Vector, given: Vector
@@ -80,5 +80,5 @@ class TangentEquations:
             step = self.inverse(jnp.where(self.pinned, 0, -error))
             return change + step, step
 
-        start = vary(given, varying_axes((given, drive, stiffness, self.pinned)))
-        return staged(jax.lax.scan, refine, start, None, length=self.precision.refinements)
+        start = mark_varying(given, varying_axes((given, drive, stiffness, self.pinned)))
+        return keep_rolled(jax.lax.scan, refine, start, None, length=self.precision.refinements)

@@ -20,7 +20,7 @@ from .central import Sided, centred
 from .complementarity import ComplementarityProblem
 from .linearisation import Linearisation
 from .refinement import TangentEquations
-from .scaling import Scheme, Units, equilibrate
+from .scaling import Scaling, ScalingScheme, equilibrate
 from .terms import terms_of
 
 Data = TypeVar("Data")
@@ -43,16 +43,16 @@ class Tangent(NamedTuple):
     Attributes:
         point: Where that was taken.
         bounds: The changes of the lower and the upper bounds' multipliers.
-        found: Whether there is such a point.
+        is_found: Whether there is such a point.
     """
 
     point: Vector
     change: Vector
     bounds: Sided
-    found: Bool[Array, ""] | bool
+    is_found: Bool[Array, ""] | bool
 
 
-def along(function: Callable[[Data], Any], data: Data, moving: Data) -> Any:
+def partial_jvp(function: Callable[[Data], Any], data: Data, moving: Data) -> Any:
     """The change of `function(data)` when only the leaves that are present in `moving` move."""
     varied = jax.tree.map(
         lambda t, leaf: None if t is None else leaf, moving, data, is_leaf=lambda t: t is None
@@ -89,16 +89,18 @@ def sensitivity(
 
     found: Any = True
     if barrier.relaxation is not None:
-        units = _units_at(linearise(*stop_gradient((data, point))), bound_duals, Scheme())
+        units = _units_at(linearise(*stop_gradient((data, point))), bound_duals, ScalingScheme())
         point, slack, force, found = centred(linearise, data, point, units, barrier.relaxation)
     at = linearise(data, point)
-    d_values, d_lower, d_upper = along(conditions, data, moving)
-    unit, size = _units_at(at, bound_duals, Scheme(has_tight_lengths=True, has_own_forces=True))
+    d_values, d_lower, d_upper = partial_jvp(conditions, data, moving)
+    unit, size = _units_at(
+        at, bound_duals, ScalingScheme(has_tight_scales=True, scales_by_own_terms=True)
+    )
     system = at.system.scaled(unit, size)
     if barrier.relaxation is None:
         pinned, springs = _resistance(at, bound_duals, unit, size, barrier.smoothing)
     else:
-        pinned, springs = at.low == at.high, force / slack
+        pinned, springs = at.lower == at.upper, force / slack
 
     bounds = jnp.stack([d_lower, d_upper])
     drive = (d_values - (springs * bounds).sum(0)) / size
@@ -113,20 +115,20 @@ def sensitivity(
     forces = jnp.stack([jnp.where(bound_duals > 0, net, 0), jnp.where(bound_duals < 0, -net, 0)])
     if barrier.relaxation is not None:
         forces += springs * jnp.stack([d_lower - change * unit, change * unit - d_upper])
-    return Tangent(point=point, change=change * unit, bounds=forces, found=found)
+    return Tangent(point=point, change=change * unit, bounds=forces, is_found=found)
 
 
-def _units_at(at: Linearisation, bound_duals: Vector, scheme: Scheme) -> Units:
+def _units_at(at: Linearisation, bound_duals: Vector, scheme: ScalingScheme) -> Scaling:
     """Units from the answer alone, so that the derivative does not depend on the way there."""
     frozen = at._replace(
         point=stop_gradient(at.point),
-        values=stop_gradient(at.values),
-        low=stop_gradient(at.low),
-        high=stop_gradient(at.high),
+        kkt_values=stop_gradient(at.kkt_values),
+        lower=stop_gradient(at.lower),
+        upper=stop_gradient(at.upper),
         gradient=stop_gradient(at.gradient),
-        size=stop_gradient(at.size + jnp.abs(bound_duals)),
-        system=at.system.frozen(),
-        sizes=at.sizes.frozen(),
+        term_sizes=stop_gradient(at.term_sizes + jnp.abs(bound_duals)),
+        system=at.system.without_derivatives(),
+        absolute_system=at.absolute_system.without_derivatives(),
     )
     return equilibrate(frozen, terms_of(frozen), scheme)
 
@@ -137,15 +139,15 @@ def _resistance(
     """What stays on its bound, and the springs with which the bounds resist the rest."""
     weak, is_variable = min(_WEAK * Precision.of(bound_duals.dtype).tol, _WEAKEST), at.is_variable
     firm = jnp.abs(bound_duals) > weak * size
-    slack = (at.low == 0) & (at.point <= weak * unit)
-    pinned = jnp.where(is_variable, firm, slack) | (at.low == at.high)
+    slack = (at.lower == 0) & (at.point <= weak * unit)
+    pinned = jnp.where(is_variable, firm, slack) | (at.lower == at.upper)
     if smoothing is None:
         return pinned, jnp.zeros((2, len(bound_duals)), bound_duals.dtype)
-    give = 1 / _spring(smoothing, at.values, size)
-    yielding = ~is_variable & slack & (at.low < at.high) & (give * unit / size < jnp.inf)
+    give = 1 / _spring(smoothing, at.kkt_values, size)
+    yielding = ~is_variable & slack & (at.lower < at.upper) & (give * unit / size < jnp.inf)
     lower, upper = (
         jnp.where(is_variable & ~pinned, _spring(smoothing, at.point - bound, unit), 0)
-        for bound in (at.low, at.high)
+        for bound in (at.lower, at.upper)
     )
     return pinned & ~yielding, jnp.stack([jnp.where(yielding, give, lower), upper])
 

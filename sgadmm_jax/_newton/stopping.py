@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.system import Vector
-from .._runtime.control import branch
+from .._runtime.control import update_small_if
 from .._runtime.precision import Precision
 from . import probes
 from .linearisation import Linearisation
@@ -36,26 +36,26 @@ class Errors(NamedTuple):
     """What the stopping test finds at a point.
 
     Attributes:
-        scale: What each equation's error is divided by.
-        rounding: The part of `scale` that allows for measured rounding.
+        divisor: What each equation's error is divided by.
+        rounding: The part of `divisor` that allows for measured rounding.
         scaled: Each equation's error over its scale, and at most one.
         residual: The largest scaled error. The point passes if it is at most `tol`.
         is_sharp: Whether it would pass with only a small part of the linear terms. If not, another
             round is worth trying, although the point passes.
         is_on_ray: Whether every equation passes by itself, but the duality gap does not.
-        broken: Each constraint's scaled violation, and `violation` the largest.
-        held: The net multipliers of the variables' bounds, positive at a lower one.
+        scaled_violations: Each constraint's scaled violation, and `violation` the largest.
+        bound_duals: The net multipliers of the variables' bounds, positive at a lower one.
     """
 
-    scale: Vector
+    divisor: Vector
     rounding: Vector
     scaled: Vector
     residual: Float[Array, ""]
     is_sharp: Bool[Array, ""]
     is_on_ray: Bool[Array, ""]
-    broken: Vector
+    scaled_violations: Vector
     violation: Float[Array, ""]
-    held: Vector
+    bound_duals: Vector
 
 
 class _Checks(NamedTuple):
@@ -71,22 +71,30 @@ class _Checks(NamedTuple):
     gap: Float[Array, ""]
 
 
-def relative(error: Array, scale: Array) -> Array:
+def relative_error(error: Array, scale: Array) -> Array:
     """The scaled error: NaN, and never zero, if it is NaN or the scale has overflowed."""
     return jnp.where(error <= 0, 0, error / scale) + 0 * scale
 
 
 def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Errors:
     """Apply the test. The checks cost evaluations, so they run only if the solve `may_stop`."""
-    precision, rows = Precision.of(tol.dtype), len(at.point) - at.system.variables
-    values = at.values if at.exact is None else at.exact
+    precision, rows = Precision.of(tol.dtype), len(at.point) - at.system.num_variables
+    values = at.kkt_values if at.exact_values is None else at.exact_values
     # At a concave kink, the test must hold for every subgradient.
-    candidates = [values, *(values + change for change in (at.ranges(terms) if at.ranges else ()))]
-    nearness = jnp.pad(precision.scale(at.magnitude), (0, rows))
+    candidates = [
+        values,
+        *(
+            values + change
+            for change in (at.concave_kink_changes(terms) if at.concave_kink_changes else ())
+        ),
+    ]
+    nearness = jnp.pad(precision.error_divisor(at.magnitude), (0, rows))
 
     def from_bound(values: Vector) -> Vector:
         """A multiplier is on its bound only if it is exactly zero."""
-        return relative(jnp.where(values > 0, at.point - at.low, at.high - at.point), nearness)
+        return relative_error(
+            jnp.where(values > 0, at.point - at.lower, at.upper - at.point), nearness
+        )
 
     # Only an equation whose variable is not on its bound has an error to answer for.
     errors = jnp.stack([jnp.where(from_bound(own) <= tol, 0, own) for own in candidates])
@@ -94,20 +102,20 @@ def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Err
     scale = _scale(at, terms, checks.curvature_holds) + checks.rounding
 
     def scaled_error(values: Vector) -> Vector:
-        unbalanced = jnp.minimum(relative(jnp.abs(values), scale), 1) + 0 * values
+        unbalanced = jnp.minimum(relative_error(jnp.abs(values), scale), 1) + 0 * values
         return jnp.minimum(unbalanced, from_bound(values))
 
     scaled = jnp.stack([scaled_error(own) for own in candidates]).max(0)
-    broken = jnp.minimum(relative(at.violations(values), scale), 1)
-    broken = jnp.where(at.is_variable | (at.high == 0), 0, broken)
+    broken = jnp.minimum(relative_error(at.violations(values), scale), 1)
+    broken = jnp.where(at.is_variable | (at.upper == 0), 0, broken)
     is_held = from_bound(values) <= jnp.minimum(scaled_error(values), _ON_BOUND * precision.tol)
-    worst, violation = at.system.reduced([scaled, broken])
+    worst, violation = at.system.maxima_and_sums([scaled, broken])
     is_sharp = jnp.array(True)
     if precision.sharpness < 1:
         sharp_scale = scale - (1 - precision.sharpness) * terms.linear * checks.curvature_holds
         is_sharp = ~at.system.largest(jnp.abs(errors).max(0) > tol * sharp_scale)
     return Errors(
-        scale=scale,
+        divisor=scale,
         rounding=checks.rounding,
         scaled=scaled,
         residual=jnp.where(
@@ -115,9 +123,9 @@ def errors_at(at: Linearisation, terms: Terms, tol: Array, may_stop: Any) -> Err
         ),
         is_sharp=is_sharp,
         is_on_ray=(worst <= tol) & (checks.gap > 1),
-        broken=broken,
+        scaled_violations=broken,
         violation=violation,
-        held=jnp.where(is_held, values, 0),
+        bound_duals=jnp.where(is_held, values, 0),
     )
 
 
@@ -127,7 +135,7 @@ def _scale(at: Linearisation, terms: Terms, curvature_holds: Any) -> Vector:
     total += 0 if at.leeway is None else at.leeway
     # Held decisions cannot mend the error that an earlier solve has left in a constraint.
     has_no_headroom = at.is_held & ~at.is_variable
-    return jnp.where(has_no_headroom, total, Precision.of(total.dtype).scale(total))
+    return jnp.where(has_no_headroom, total, Precision.of(total.dtype).error_divisor(total))
 
 
 def _check_linearisation(
@@ -142,7 +150,7 @@ def _check_linearisation(
     most_rounding = _MOST_ROUNDING * precision.tol * precision.headroom * terms.unit_response
     allowed = tol * _scale(at, terms, curvature_holds=True)
     leans_on_curvature = error > tol * _scale(at, terms, curvature_holds=False)
-    is_hopeless, needs_rounding, needs_curvature, needs_forces = at.system.reduced(
+    is_hopeless, needs_rounding, needs_curvature, needs_forces = at.system.maxima_and_sums(
         [
             ~(error <= allowed + most_rounding),
             error > allowed,
@@ -172,7 +180,7 @@ def _check_linearisation(
             if at.is_affine
             else probes.curvature_holds(at, found),
             rounding=jnp.minimum(probes.rounding(found), most_rounding) / precision.tol,
-            gap=jnp.maximum(relative(gap.size, gap.allowed + gap_noise), gap.erased),
+            gap=jnp.maximum(relative_error(gap.size, gap.allowed + gap_noise), gap.erased),
         )
 
-    return branch(is_needed, check, passed)
+    return update_small_if(is_needed, check, passed)

@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-14
 # In a player's mean work, no variable counts for less than this part of the largest.
 _LEAST_WORK = 1e-5
 # A variable is taken to be at most so many times max(|x|, 1) in size.
-LONGEST = 1e8
+LARGEST_SCALE = 1e8
 # Along a ray on which the cost is constant, noise in a force is forgiven up to this distance.
 _FREE_RAY = 1e4
 
@@ -48,14 +48,14 @@ class Terms(NamedTuple):
 
 def terms_of(at: Linearisation) -> Terms:
     """The sizes of the terms at the point of a linearisation."""
-    n, precision = at.system.variables, Precision.of(at.point.dtype)
+    n, precision = at.system.num_variables, Precision.of(at.point.dtype)
     size, multipliers = jnp.split(jnp.abs(at.point), [n])
-    load = at.sizes.force(multipliers)
-    scope = jnp.where(at.low[:n] < at.high[:n], jnp.maximum(size, 1), 0)
+    load = at.absolute_system.times_multipliers(multipliers)
+    scope = jnp.where(at.lower[:n] < at.upper[:n], jnp.maximum(size, 1), 0)
     terms = Terms(
-        present=at.size + jnp.pad(load, (0, len(multipliers))),
-        linear=at.sizes.along(at.magnitude),
-        unit_response=at.sizes.along(scope),
+        present=at.term_sizes + jnp.pad(load, (0, len(multipliers))),
+        linear=at.absolute_system.times_variables(at.magnitude),
+        unit_response=at.absolute_system.times_variables(scope),
         floor=jnp.zeros_like(at.point),
     )
     # A constraint that no decision moves is a difference of data, which may itself be rounded.
@@ -72,13 +72,13 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
 
     Only the costs' terms count as work. Multipliers that cancel each other can be of any size.
     """
-    n, precision = at.system.variables, Precision.of(at.point.dtype)
-    x, lower, upper = at.point[:n], at.low[:n], at.high[:n]
+    n, precision = at.system.num_variables, Precision.of(at.point.dtype)
+    x, lower, upper = at.point[:n], at.lower[:n], at.upper[:n]
     scope, extent = jnp.maximum(jnp.abs(x), 1), _extent(at, terms)
 
     # Curved constraints add curvature in proportion to their multipliers.
-    is_cost_curvature = at.has_affine_rows | at.is_linear
-    here = at.size[:n] + jnp.where(is_cost_curvature, terms.linear[:n], 0)
+    is_cost_curvature = at.has_affine_constraints | at.is_linear
+    here = at.term_sizes[:n] + jnp.where(is_cost_curvature, terms.linear[:n], 0)
     mean_work = _geometric_mean(at, jnp.where((lower < x) & (x < upper), here * jnp.abs(x), 0))
     most_work = largest_energy(at, here * jnp.minimum(extent, scope), terms)
 
@@ -94,10 +94,12 @@ def _flat_floor(at: Linearisation, terms: Terms, load: Float[Array, " N"]) -> Fl
 
 def _extent(at: Linearisation, terms: Terms) -> Float[Array, " N"]:
     """Each variable's range: its box, or else how far it must move to matter in some equation."""
-    n = at.system.variables
-    width, scope = (at.high - at.low)[:n], jnp.maximum(jnp.abs(at.point[:n]), 1)
-    lever = at.sizes.largest_levers(positive_or(terms.present + terms.unit_response, jnp.inf))
-    to_matter = jnp.clip(1 / lever, scope, LONGEST * scope)
+    n = at.system.num_variables
+    width, scope = (at.upper - at.lower)[:n], jnp.maximum(jnp.abs(at.point[:n]), 1)
+    lever = at.absolute_system.largest_levers(
+        positive_or(terms.present + terms.unit_response, jnp.inf)
+    )
+    to_matter = jnp.clip(1 / lever, scope, LARGEST_SCALE * scope)
     unbounded = jnp.where(lever * scope > NEGLIGIBLE, to_matter, scope)
     return positive_or(jnp.where(width < jnp.inf, width, unbounded), 1)
 
@@ -110,7 +112,7 @@ def largest_energy(
     A player with no costs in a block has no scale of its own there. It takes the largest energy of
     those who do have costs, or one if nobody has.
     """
-    n = at.system.variables
+    n = at.system.num_variables
     has_cost = jnp.abs(at.gradient) + terms.unit_response[:n] > 0
     largest, has_costs = at.system.by_player(jnp.max, [energy, has_cost.astype(energy.dtype)])
     own = largest * has_costs

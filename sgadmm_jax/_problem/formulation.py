@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._newton.stopping import Errors
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.scalars import AnyFlag, Flag, Scalar
+from .full_pass import Fault
 from .layout import Layout
 from .problem import Problem
 from .start import Start
-from .survey import Fault
 
 # What a formulation carries from one point to the next. Only it looks inside.
 Memory: TypeAlias = PyTree
@@ -101,7 +101,7 @@ class Values(NamedTuple):
     upper: tuple[PyTree, ...]
     constraints: PyTree
     recourse: PyTree = None
-    lifted: tuple[Array, Each] | None = None
+    lifted: tuple[Array, PerScenario] | None = None
 
 
 class Answer(NamedTuple):
@@ -115,9 +115,9 @@ class Answer(NamedTuple):
     """
 
     values: Values
-    binding: Each
+    binding: PerScenario
     for_derivatives: PyTree
-    added: tuple[Array, Each] | None = None
+    added: tuple[Array, PerScenario] | None = None
 
 
 class Recourse(abc.ABC):
@@ -136,12 +136,12 @@ class Recourse(abc.ABC):
         """A point of the game, with the multipliers that its scenarios would have by themselves."""
 
     @abc.abstractmethod
-    def separate(self, point: Vector, units: Units) -> Vector:
+    def separate(self, point: Vector, units: Scaling) -> Vector:
         """From a solution of the game, a start for those second stages by themselves."""
 
     @abc.abstractmethod
     def merge(
-        self, memory: Memory, *, game: Vector, game_units: Units, alone: Vector, tol: Scalar
+        self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
         """The solution of the `game`, with the second stages that were solved `alone`."""
 
@@ -194,7 +194,7 @@ class Formulation(abc.ABC):
 
     @abc.abstractmethod
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
         """The new memory, and the largest scaled violation that the `errors` do not count."""
 
@@ -237,10 +237,10 @@ class Violations(NamedTuple):
 
     Attributes:
         values: The KKT function, whose last entries are minus the constraints.
-        units: The unit of each of those values.
+        scales: The unit of each of those values.
         scaled: Each constraint's violation, as the stopping test measures it.
     """
 
     values: Vector
-    units: Vector
+    scales: Vector
     scaled: Vector

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.dense import Dense
 from .._kkt.system import Vector
-from .._newton.linearisation import Linearisation, box_of
+from .._newton.linearisation import Linearisation, point_bounds
 from .._runtime.arrays import take_rows
 from .._runtime.scalars import AnyFlag, Flag
 
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
     is_equality: Bool[Array, " r"] | np.ndarray
     owner: Int[Array, " r"] | np.ndarray | None
 
-    def with_rows(self, rows: Any) -> "Frame":
+    def with_constraints(self, rows: Any) -> "Frame":
         """The frame of these rows, which may repeat."""
 
         def pick(values: Any) -> Any:
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
 
         return self._replace(is_equality=pick(self.is_equality), owner=pick(self.owner))
 
-    def normals(self, jacobian: Float[Array, "r n"]) -> Float[Array, "r n"]:
+    def multiplier_jacobian(self, jacobian: Float[Array, "r n"]) -> Float[Array, "r n"]:
         """Each row's gradient, kept to the variables that its multiplier acts on."""
         if self.owner is None:
             return jacobian
@@ -68,11 +68,11 @@ class Frame(NamedTuple):
             is_enabled: Which constraints count. The multipliers of the others are fixed at zero.
             shares_multipliers: Whether every multiplier acts on all players, whoever owns it.
         """
-        normals = self.normals(jacobian)
+        normals = self.multiplier_jacobian(jacobian)
         if shares_multipliers is not None:
             normals = jnp.where(shares_multipliers, jacobian, normals)
         system = Dense.of(curvature, jacobian, normals, self.player)
-        box = box_of(self.lower, self.upper, self.is_equality, is_enabled)
+        box = point_bounds(self.lower, self.upper, self.is_equality, is_enabled)
         return Linearisation.of(point, box, gradient, gradient_size, rows, system)
 
     def violations(self, rows: Float[Array, "*k r"]) -> Float[Array, "*k r"]:

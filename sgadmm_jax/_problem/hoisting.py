@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._tracing.evaluation import Evaluator
 from .._tracing.graph import Constant, Graph, Operand, Step
 from .._tracing.interpreter import Interpreter
-from .._tracing.traced import Form, Traced
+from .._tracing.traced import ArraySpec, Traced
 from .problem import Problem
 
 # A product with fewer terms in each entry is as quick to compute as to fetch from memory.
@@ -34,18 +34,18 @@ _MOST_ENTRIES = 2**26
 _ALWAYS_COSTLY = ("scan", "custom_linear_solve", "triangular_solve")
 
 # The values of one graph that are to be hoisted: the shape and the type of each, by its slot.
-_Hoisted = dict[int, Form]
+_Hoisted = dict[int, ArraySpec]
 
 
 def gains_by_hoisting(problem: Problem) -> bool:
     """Whether the functions do costly work on the scenario alone, and its results fit in memory."""
-    if problem.count == 1:
+    if problem.num_scenarios == 1:
         return False
     functions = _functions(problem)
     forms = [form for hoisted in _values_to_hoist(functions) for form in hoisted.values()]
     hoisted_size = sum(math.prod(form.shape) for form in forms)
     data_size = sum(map(math.prod, functions.data_shapes))
-    return 0 < hoisted_size <= min(_MOST_GROWTH * data_size, _MOST_ENTRIES // problem.count)
+    return 0 < hoisted_size <= min(_MOST_GROWTH * data_size, _MOST_ENTRIES // problem.num_scenarios)
 
 
 def hoist(problem: Problem) -> PyTree:
@@ -66,7 +66,7 @@ def hoist(problem: Problem) -> PyTree:
             return [of_function(graph, hoisted, theta) for graph, hoisted in pairs]
 
     _, results = problem.scenarios.sweep(
-        lambda chunk: (None, chunk.map(of_scenario)), width=problem.variables
+        lambda chunk: (None, chunk.map(of_scenario)), width=problem.num_variables
     )
     return results
 
@@ -78,7 +78,7 @@ def with_hoisted(problem: Problem, results: PyTree) -> Problem:
     return dataclasses.replace(
         problem,
         model=dataclasses.replace(problem.model, structure=structure),
-        each=Each(((problem.data, results), problem.weights)),
+        per_scenario=PerScenario(((problem.data, results), problem.weights)),
     )
 
 
@@ -135,7 +135,7 @@ class _HoistingSearch(Interpreter[_Origin]):
         source = max((operand.source for operand in operands), default=_Source.CONSTANTS)
         if source == _Source.SCENARIO and _is_costly(step, operands):
             for slot, result in enumerate(step.results, start=self.next_slot):
-                self.hoisted[slot] = Form(shape=result.shape, dtype=result.dtype)
+                self.hoisted[slot] = ArraySpec(shape=result.shape, dtype=result.dtype)
         return [_Origin(source=source, shape=result.shape) for result in step.results]
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._tracing.traced import Form
+from .._tracing.traced import ArraySpec
 
 
 class Layout(NamedTuple):
@@ -28,12 +28,12 @@ class Layout(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     @property
-    def blank(self) -> PyTree:
+    def specs(self) -> PyTree:
         """The pytree, with leaves that have only a shape."""
-        return self.structure.unflatten([Form(shape, None) for shape in self.shapes])
+        return self.structure.unflatten([ArraySpec(shape, None) for shape in self.shapes])
 
     @property
-    def leaf_places(self) -> list[np.ndarray]:
+    def leaf_indices(self) -> list[np.ndarray]:
         """Where each leaf lies in the flat vector."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return np.split(np.arange(self.size), ends[:-1])

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.arrays import finite_part, irregular, positive_or
+from .._runtime.arrays import finite_part, generic_direction, positive_or
 from .._runtime.compile import compiled
 from .._runtime.precision import Precision
 from .model import Model
 from .problem import Problem
 
 
-class Rows(NamedTuple):
+class ConstraintMargins(NamedTuple):
     """Rows at a point, in one scenario or many.
 
     Attributes:
@@ -27,45 +27,45 @@ class Rows(NamedTuple):
     margin: Float[Array, "*k m"]
 
     @property
-    def violated(self) -> Bool[Array, "*k m"]:
+    def is_violated(self) -> Bool[Array, "*k m"]:
         """A NaN counts as a violation."""
         return ~(self.violation <= self.margin)
 
 
-def examine(model: Model, x: Float[Array, " n"], theta: Any) -> Rows:
+def constraint_margins(model: Model, x: Float[Array, " n"], theta: Any) -> ConstraintMargins:
     """One scenario's rows. Two slopes stand in for the size of a row's terms."""
     precision, size = Precision.of(x.dtype), _size(x)
-    rows, along = jax.linearize(lambda x: model.rows(x, theta), jnp.asarray(x))
-    slopes = finite_part(jax.vmap(along)(jnp.stack([size * irregular(x), size])))
-    margin = precision.tol * precision.scale(jnp.abs(slopes).sum(0))
-    return Rows(model.frame.violations(rows), slopes[0], margin)
+    rows, along = jax.linearize(lambda x: model.constraints(x, theta), jnp.asarray(x))
+    slopes = finite_part(jax.vmap(along)(jnp.stack([size * generic_direction(x), size])))
+    margin = precision.tol * precision.error_divisor(jnp.abs(slopes).sum(0))
+    return ConstraintMargins(model.frame.violations(rows), slopes[0], margin)
 
 
 @compiled
-def examine_all(problem: Problem, x: Float[Array, " n"]) -> Rows:
+def all_constraint_margins(problem: Problem, x: Float[Array, " n"]) -> ConstraintMargins:
     """Every scenario's rows."""
     _, rows = problem.scenarios.sweep(
-        lambda chunk: (None, chunk.map(lambda theta: examine(problem.model, x, theta))),
-        width=3 * problem.width,
+        lambda chunk: (None, chunk.map(lambda theta: constraint_margins(problem.model, x, theta))),
+        width=3 * problem.outputs_per_scenario,
     )
     return rows
 
 
-def examine_bounds(model: Model, x: Float[Array, " n"]) -> Rows:
+def bound_margins(model: Model, x: Float[Array, " n"]) -> ConstraintMargins:
     """The bounds, as one row for each variable."""
     beyond = jnp.maximum(model.lower - x, x - model.upper)
-    return Rows(beyond, _size(x), Precision.of(x.dtype).tol * _size(x))
+    return ConstraintMargins(beyond, _size(x), Precision.of(x.dtype).tol * _size(x))
 
 
 def cost_slopes(problem: Problem, x: Array, length: Array) -> list[Float[Array, " n"]]:
     """The mean absolute pseudogradient, and its mean absolute change over `length`."""
 
     def slopes(theta: Any) -> Array:
-        step = length * irregular(x)
+        step = length * generic_direction(x)
         both = jax.jvp(lambda x: problem.model.gradient(x, theta), (x,), (step,))
         return jnp.abs(finite_part(jnp.concatenate(both)))
 
-    return jnp.split(problem.scenarios.mean(slopes, 2 * problem.width), 2)
+    return jnp.split(problem.scenarios.mean(slopes, 2 * problem.outputs_per_scenario), 2)
 
 
 @compiled

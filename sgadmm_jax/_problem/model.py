@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
-from .._runtime.control import either
+from .._runtime.control import cond
 from .._tracing.traced import Traced
 from .frame import Frame
 from .layout import Layout, flatten
@@ -26,17 +26,17 @@ class Members(NamedTuple):
     """What a game of two stages must know, if its scenarios are the members of a crowd.
 
     Attributes:
-        size: That of one member's decision.
-        scenarios: How many have their shared constraints dealt out to the members, in turn.
-        turn_of_row: For each shared constraint in a member's block, which of the member's
+        decision_size: That of one member's decision.
+        num_scenarios: How many have their shared constraints dealt out to the members, in turn.
+        turn_of_constraint: For each shared constraint in a member's block, which of the member's
             scenarios it belongs to. These rows come first.
     """
 
-    number: int
-    size: int
+    num_members: int
+    decision_size: int
     price_taking: bool
-    scenarios: int
-    turn_of_row: tuple[int, ...]
+    num_scenarios: int
+    turn_of_constraint: tuple[int, ...]
 
 
 class Structure(NamedTuple):
@@ -46,9 +46,9 @@ class Structure(NamedTuple):
     player's own inequalities. Rows are stacked in that order.
 
     Attributes:
-        two_stage: Whether each player's decision is a pair, whose second part is its recourse.
+        has_two_stages: Whether each player's decision is a pair, whose second part is its recourse.
         equal: Which rows are equalities, if not just those of the second function.
-        crowd: If there is one, the third player is a member, and the second player's decision is
+        members: If there is one, the third player is a member, and the second player's decision is
             the members' mean. The first player's is the price that makes it so.
     """
 
@@ -56,27 +56,29 @@ class Structure(NamedTuple):
     decisions: Layout
     outputs: Layout
     names: tuple[str, ...]
-    two_stage: bool
+    has_two_stages: bool
     equal: tuple[bool, ...] | None = None
-    crowd: Members | None = None
+    members: Members | None = None
 
     @property
     def is_equality(self) -> np.ndarray:
         return self.outputs.part_of_entry == 1 if self.equal is None else np.array(self.equal, bool)
 
     @property
-    def later(self) -> np.ndarray:
+    def is_recourse(self) -> np.ndarray:
         """Which variables each scenario has its own of."""
-        return self.decisions.in_second if self.two_stage else np.zeros(self.decisions.size, bool)
+        return (
+            self.decisions.in_second if self.has_two_stages else np.zeros(self.decisions.size, bool)
+        )
 
 
-def unlimited(dtype: Any) -> float:
+def unlimited_constraint_value(dtype: Any) -> float:
     """A row's value if its limit is infinite. It is finite, to survive a multiplier of zero."""
     return -(float(jnp.finfo(dtype).max) ** 0.4)
 
 
 def _finite(rows: Array) -> Array:
-    return jnp.where(rows == -jnp.inf, unlimited(rows.dtype), rows)
+    return jnp.where(rows == -jnp.inf, unlimited_constraint_value(rows.dtype), rows)
 
 
 # With it, a Jacobian that is the same in every scenario is seen to be so.
@@ -110,7 +112,7 @@ class Model:
         return self.structure.outputs
 
     @property
-    def players(self) -> int:
+    def num_players(self) -> int:
         return len(self.structure.names) // 2 - 1
 
     @property
@@ -118,7 +120,7 @@ class Model:
         return self.decisions.part_of_entry
 
     @property
-    def owner_of_row(self) -> np.ndarray:
+    def owner_of_constraint(self) -> np.ndarray:
         """The player whose multiplier a row has. Negative for shared rows."""
         return self.outputs.part_of_entry - 2
 
@@ -130,15 +132,15 @@ class Model:
     def _degree(self) -> float:
         if not isinstance(functions := self.structure.functions, Traced):
             return math.inf
-        return max(degree for (degree,) in functions.degrees[: self.players])
+        return max(degree for (degree,) in functions.degrees[: self.num_players])
 
     @property
-    def linear_costs(self) -> bool:
+    def has_linear_costs(self) -> bool:
         """Whether they are known to be."""
         return self._degree <= 1
 
     @property
-    def quadratic_costs(self) -> bool:
+    def has_quadratic_costs(self) -> bool:
         """Whether they are known to be, so that the pseudogradient's Jacobian never changes."""
         return self._degree <= 2
 
@@ -147,16 +149,16 @@ class Model:
         """The rows that are not known to be affine."""
         if not isinstance(functions := self.structure.functions, Traced):
             return np.ones(self.outputs.size, bool)
-        curved = [degree > 1 for own in functions.degrees[self.players :] for degree in own]
+        curved = [degree > 1 for own in functions.degrees[self.num_players :] for degree in own]
         return np.repeat(np.array(curved, bool), list(map(math.prod, self.outputs.shapes)))
 
     @property
-    def affine_rows(self) -> bool:
+    def has_affine_constraints(self) -> bool:
         return not self.is_curved.any()
 
     @property
     def frame(self) -> Frame:
-        owner = self.owner_of_row
+        owner = self.owner_of_constraint
         return Frame(
             self.lower,
             self.upper,
@@ -181,7 +183,7 @@ class Model:
 
     def costs(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         decisions = self.decisions.unflatten(x)
-        return jnp.stack([self.call(i, decisions, theta) for i in range(self.players)])
+        return jnp.stack([self.call(i, decisions, theta) for i in range(self.num_players)])
 
     def costs_and_gradient(
         self, x: Float[Array, " n"], theta: PyTree
@@ -201,8 +203,8 @@ class Model:
             return self.call(i, (*decisions[:i], own, *decisions[i + 1 :]), theta)
 
         results = [jax.value_and_grad(own_cost)(own, i) for i, own in enumerate(decisions)]
-        if (crowd := self.structure.crowd) and not crowd.price_taking:
-            own = self._with_own_effect(results[2][1], crowd.number, decisions, theta)
+        if (crowd := self.structure.members) and not crowd.price_taking:
+            own = self._with_own_effect(results[2][1], crowd.num_members, decisions, theta)
             results[2] = (results[2][0], own)
         gradients = [self.per_share(i, gradient) for i, (_, gradient) in enumerate(results)]
         return jnp.stack([cost for cost, _ in results]), gradients
@@ -231,7 +233,7 @@ class Model:
         return gradient + jax.lax.stop_gradient(jnp.where(jnp.isfinite(costs.sum()), 0, jnp.nan))
 
     def _rows_of(self, part: int, decisions: PyTree, theta: PyTree) -> PyTree:
-        return self._limited(part, self.call(self.players + part, decisions, theta))
+        return self._limited(part, self.call(self.num_players + part, decisions, theta))
 
     def _limited(self, part: int, rows: PyTree) -> PyTree:
         """With finite values for the inequalities whose limits are infinite."""
@@ -241,22 +243,22 @@ class Model:
         return jax.tree.map(_finite_with_same_slope if lifted else _finite, rows)
 
     @jax.jit
-    def rows(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
-        return self.rows_at(self.decisions.unflatten(x), theta)
+    def constraints(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
+        return self.constraints_at(self.decisions.unflatten(x), theta)
 
     def violations(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
         """The rows, with the equalities' absolute values."""
         shared, equalities, *own = self._parts(self.decisions.unflatten(x), theta)
         return flatten([shared, jax.tree.map(jnp.abs, equalities), *own], x.dtype)
 
-    def rows_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
+    def constraints_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         return flatten(self._parts(decisions, theta), self.lower.dtype)
 
     def _parts(self, decisions: PyTree, theta: PyTree) -> list[PyTree]:
-        return [self._rows_of(part, decisions, theta) for part in range(self.players + 2)]
+        return [self._rows_of(part, decisions, theta) for part in range(self.num_players + 2)]
 
     @jax.jit
-    def rows_and_force(
+    def constraints_and_multiplier_term(
         self,
         x: Float[Array, " n"],
         theta: PyTree,
@@ -290,28 +292,31 @@ class Model:
             return functools.reduce(jnp.add, pushes or [0 * x])
 
         rows = flatten([value for value, _ in found], x.dtype, leading)
-        return rows, force() if needed is None else either(needed, force, lambda: 0 * x)
+        return rows, force() if needed is None else cond(needed, force, lambda: 0 * x)
 
-    def rows_and_pullback(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
-        """The rows, and what `row_gradient` needs. That is a pytree of arrays."""
+    def constraints_and_pullback(self, x: Float[Array, " n"], theta: PyTree) -> tuple[Array, Any]:
+        """The rows, and what `constraint_gradient` needs. That is a pytree of arrays."""
 
         def rows(x: Array) -> tuple[list[Array], PyTree]:
             decisions = self.decisions.unflatten(x)
-            parts = [self.call(self.players + k, decisions, theta) for k in range(self.players + 2)]
+            parts = [
+                self.call(self.num_players + k, decisions, theta)
+                for k in range(self.num_players + 2)
+            ]
             return jax.tree.leaves(parts), parts
 
         _, pull, parts = jax.vjp(rows, x, has_aux=True)
         return flatten([self._limited(k, own) for k, own in enumerate(parts)], x.dtype), pull
 
-    def row_gradient(self, pull: Any, row: Array) -> Float[Array, " n"]:
+    def constraint_gradient(self, pull: Any, row: Array) -> Float[Array, " n"]:
         """Of one row, in reverse mode. Another row that has no derivative can make it NaN."""
-        places = zip(self.outputs.leaf_places, self.outputs.shapes, strict=True)
+        places = zip(self.outputs.leaf_indices, self.outputs.shapes, strict=True)
         seeds = [at.astype(np.int32).reshape(shape) == row for at, shape in places]
         return pull([seed.astype(self.lower.dtype) for seed in seeds])[0]
 
     @jax.jit
-    def row_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:
+    def constraint_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:
         if not self.outputs.size:
             return jnp.zeros((0, x.size), x.dtype)
         differentiate = jax.jacrev if self.outputs.size < x.size // 2 else jax.jacfwd
-        return differentiate(self.rows)(x, theta)
+        return differentiate(self.constraints)(x, theta)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.arguments import Arguments, check, count_of
+from .._model.arguments import Arguments, check_arguments, count_scenarios
 from .._model.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
 from .._model.labels import Dimension
 from .._model.unreadable import as_seen
-from .._runtime.control import vary, varying_axes
-from .._runtime.mesh import Each
+from .._runtime.control import mark_varying, varying_axes
+from .._runtime.mesh import PerScenario
 from .._runtime.versions import warn_once_if_jaxlib_is_faulty
 from .._tracing.graph import Numbers
-from .._tracing.integers import overflowing
-from .._tracing.traced import Form, Traced, trace
+from .._tracing.integers import overflowing_inputs
+from .._tracing.traced import ArraySpec, Traced, trace
 from .layout import Layout, flatten
 from .model import Model, Structure
 from .problem import Problem
@@ -40,18 +40,18 @@ def prepare(
 
     In a game of two stages, a player's decision is its pair of them in one scenario. At the
     `nodes` of a tree, the pair is the parent's decision and the node's own. The other arguments
-    are those of `check`.
+    are those of `check_arguments`.
     """
     warn_once_if_jaxlib_is_faulty()
-    given = check(
+    given = check_arguments(
         game, scenarios, x, weights, name, scenarios_name, y, y_name, nodes, other_dimensions
     )
     two_stage = isinstance(game, TwoStageGame) or nodes
     call = functools.partial(_call, signature(game), two_stage)
     named, players = named_costs(game) + named_constraints(game), len(game.costs)
     forms = (
-        jax.tree.map(lambda a: Form(a.shape, a.dtype), given.x),
-        jax.tree.map(lambda a: Form(a.shape[1:], a.dtype), given.scenarios),
+        jax.tree.map(lambda a: ArraySpec(a.shape, a.dtype), given.x),
+        jax.tree.map(lambda a: ArraySpec(a.shape[1:], a.dtype), given.scenarios),
     )
     # Inside a `shard_map`, all that the solver computes varies as any of its inputs does.
     axes = varying_axes(given)
@@ -73,9 +73,9 @@ def prepare(
         x = np.concatenate(leaves, axis=None)
     else:
         x = _flatten(leaves)
-    x, (lower, upper, data, weights, shares, risk) = vary((x, given[1:7]), axes)
+    x, (lower, upper, data, weights, shares, risk) = mark_varying((x, given[1:7]), axes)
     model = Model(numbers, lower, upper, shares, risk, structure)
-    return Problem(model, Each((data, weights)), count_of(given.scenarios)), x
+    return Problem(model, PerScenario((data, weights)), count_scenarios(given.scenarios)), x
 
 
 @jax.jit
@@ -106,7 +106,7 @@ def _call(form: str, staged: bool, _: int, named: tuple[str, Any], x: Any, theta
                 f"{name}: expected it to return real numbers, got dtype {kind}. "
                 "Write a <= b as a - b."
             )
-        return vary(jax.lax.convert_element_type(leaf, dtype), varying_axes(x))
+        return mark_varying(jax.lax.convert_element_type(leaf, dtype), varying_axes(x))
 
     return jax.tree.map(cast, result)
 
@@ -121,7 +121,7 @@ def _check_integers(
     for k, leaf in enumerate(jax.tree.leaves(given.scenarios)):
         inputs.append((*given.narrowed.get(k, (None, 1)), leaf.size // len(leaf)))
     for name, graph in zip(names, functions.graphs, strict=True):
-        if fields := overflowing(graph, numbers, inputs):
+        if fields := overflowing_inputs(graph, numbers, inputs):
             raise ValueError(
                 f"{' and '.join(fields)}: expected integers that stay within 32 bits, but the "
                 f"arithmetic in {name} may overflow them. Convert them to floats, or enable "

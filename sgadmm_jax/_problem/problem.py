@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import pytree, static
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .layout import Layout
 from .model import Model
 from .scenarios import Scenarios
@@ -19,48 +19,49 @@ class Problem:
     """Everything that an equilibrium depends on, as one pytree of arrays.
 
     Attributes:
-        each: The scenarios and their weights, either of which may be `None`.
-        count: The number of scenarios, which is one for a deterministic game.
-        axes: The axes of the mesh, if `each` is one device's share.
-        live: If given, only so many scenarios count. The rest repeat the last of them, and passes
+        per_scenario: The scenarios and their weights, either of which may be `None`.
+        num_scenarios: The number of scenarios, which is one for a deterministic game.
+        axes: The axes of the mesh, if `per_scenario` is one device's share.
+        num_live: If given, only so many scenarios count. The rest repeat the last of them, and
+            passes
             skip them, so that one program serves many counts. It is for screening with no mesh.
     """
 
     model: Model
-    each: Each
-    count: int = static()
+    per_scenario: PerScenario
+    num_scenarios: int = static()
     axes: tuple[str, ...] = static(default=())
-    live: Any = dataclasses.field(default=None, kw_only=True)
+    num_live: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def data(self) -> PyTree:
-        return self.each.rows[0]
+        return self.per_scenario.arrays[0]
 
     @property
     def weights(self) -> Float[Array, " S"] | None:
-        return self.each.rows[1]
+        return self.per_scenario.arrays[1]
 
     @property
     def scenarios(self) -> Scenarios:
-        whole = Scenarios.build(self.data, self.weights, self.count, self.axes, self.dtype)
-        return whole if self.live is None else whole.first(self.live)
+        whole = Scenarios.build(self.data, self.weights, self.num_scenarios, self.axes, self.dtype)
+        return whole if self.num_live is None else whole.first(self.num_live)
 
     @property
     def dtype(self) -> jnp.dtype:
         return self.model.lower.dtype
 
     @property
-    def variables(self) -> int:
+    def num_variables(self) -> int:
         return self.model.decisions.size
 
     @property
-    def rows(self) -> int:
+    def num_constraints(self) -> int:
         return self.model.outputs.size
 
     @property
-    def width(self) -> int:
+    def outputs_per_scenario(self) -> int:
         """The numbers that one scenario's pseudogradient and rows take."""
-        return self.variables + self.rows
+        return self.num_variables + self.num_constraints
 
     def range_checks(self) -> list[Bool[Array, "..."]]:
         """Whether the numbers that may be traced, and so could not be checked, are in range."""
@@ -73,7 +74,9 @@ class Problem:
         return checks
 
     def mean_costs(self, x: Float[Array, " n"]) -> Float[Array, " players"]:
-        return self.scenarios.mean(lambda theta: self.model.costs(x, theta), self.width)
+        return self.scenarios.mean(
+            lambda theta: self.model.costs(x, theta), self.outputs_per_scenario
+        )
 
     def mean_jacobian(self, x: Float[Array, " n"]) -> Float[Array, "n n"]:
         """The Jacobian of the mean pseudogradient over all scenarios.
@@ -95,5 +98,5 @@ class Problem:
 
         return self.scenarios.total(
             lambda chunk: jnp.vstack([rows_of(i, chunk) for i in range(len(decisions))]),
-            width=self.variables * max(model.decisions.part_sizes),
+            width=self.num_variables * max(model.decisions.part_sizes),
         )

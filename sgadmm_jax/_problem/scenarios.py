@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._runtime.arrays import places, pytree, repeat_last, static, take_rows
-from .._runtime.control import repeat, staged
-from .._runtime.platform import by_chunk
+from .._runtime.arrays import positions_among, pytree, repeat_last, static, take_rows
+from .._runtime.control import fori_loop, keep_rolled
+from .._runtime.platform import by_chunk_budget
 
 LEAST_PROBABILITY = 1e-12  # That a scenario with a second stage has, as a part of an even one.
 _FINER = 4  # So many more chunks, if those of padding can be skipped.
@@ -27,7 +27,7 @@ class Scenarios:
     Attributes:
         count: The real scenarios of all devices.
         axes: The mesh axes that they are spread over.
-        live: If given, all after so many are padding.
+        num_live: If given, all after so many are padding.
     """
 
     data: PyTree
@@ -35,7 +35,7 @@ class Scenarios:
     index: Int[Array, " padded"]
     count: int = static()
     axes: tuple[str, ...] = static(default=())
-    live: Int[Array, ""] | None = None
+    num_live: Int[Array, ""] | None = None
 
     @classmethod
     def build(
@@ -57,10 +57,12 @@ class Scenarios:
         """With only so many counting, if the others repeat the last of them."""
         weights = jnp.where(self.index < live, self.weights, 0)
         index = jnp.where(self.index < live, self.index, ~(live - 1))
-        return dataclasses.replace(self, weights=weights / weights.sum(), index=index, live=live)
+        return dataclasses.replace(
+            self, weights=weights / weights.sum(), index=index, num_live=live
+        )
 
     @property
-    def padded(self) -> int:
+    def padded_count(self) -> int:
         return len(self.weights)
 
     @property
@@ -68,12 +70,12 @@ class Scenarios:
         return jax.lax.axis_size(self.axes) if self.axes else 1
 
     @property
-    def original(self) -> Int[Array, " padded"]:
+    def original_index(self) -> Int[Array, " padded"]:
         """The index, and for padding that of the scenario it repeats."""
         return jnp.maximum(self.index, ~self.index)
 
     @property
-    def real(self) -> Array:
+    def is_real(self) -> Array:
         """Which scenarios are no padding."""
         return self.index >= 0
 
@@ -101,7 +103,9 @@ class Scenarios:
         caller to reduce, and the results joined. `width` is its working size per scenario.
         """
         width += _numbers_per_scenario(self.data)
-        chunks, size = _chunking(self.padded, width if self.live is None else _FINER * width)
+        chunks, size = _chunking(
+            self.padded_count, width if self.num_live is None else _FINER * width
+        )
         if chunks == 1:
             summary, results = function(self, *extras)
             return jax.tree.map(lambda a: a[None], summary), results
@@ -109,12 +113,12 @@ class Scenarios:
         cut = jax.tree.map(lambda a: a.reshape(chunks, size, *a.shape[1:]), whole)
         # Reverse mode then stores a chunk's inputs, and none of its intermediates.
         body = jax.checkpoint(lambda args: function(*args), prevent_cse=False)
-        if self.live is None:
-            summaries, results = staged(jax.lax.map, body, cut)
+        if self.num_live is None:
+            summaries, results = keep_rolled(jax.lax.map, body, cut)
         else:
-            summaries, results = _as_far_as(-(-self.live // size), body, cut)
+            summaries, results = _as_far_as(-(-self.num_live // size), body, cut)
         return summaries, jax.tree.map(
-            lambda a: a.reshape(chunks * size, *a.shape[2:])[: self.padded], results
+            lambda a: a.reshape(chunks * size, *a.shape[2:])[: self.padded_count], results
         )
 
     def total(self, function: Callable[..., Any], *extras: PyTree, width: int) -> Any:
@@ -128,27 +132,27 @@ class Scenarios:
 
     def map(self, function: Callable[..., Any], *extras: PyTree) -> Any:
         """`function(theta, *extras)` for all scenarios at once: meant for one chunk."""
-        return jax.vmap(function, axis_size=self.padded)(self.data, *extras)
+        return jax.vmap(function, axis_size=self.padded_count)(self.data, *extras)
 
     def stride(self, offset: Int[Array, ""], step: int, spare: int = 0) -> "Scenarios":
         """Every `step`-th scenario of each device, from `offset` on, for sums over them.
 
         The `spare` places at the end repeat the last scenario, with weight zero.
         """
-        at = jnp.arange(-(-self.padded // step) + spare, dtype=jnp.int32)
-        at = offset + self.within(step) * at
-        part = take_rows(dataclasses.replace(self, live=None), at)
-        return dataclasses.replace(part, weights=jnp.where(at < self.padded, part.weights, 0))
+        at = jnp.arange(-(-self.padded_count // step) + spare, dtype=jnp.int32)
+        at = offset + self.live_stride(step) * at
+        part = take_rows(dataclasses.replace(self, num_live=None), at)
+        return dataclasses.replace(part, weights=jnp.where(at < self.padded_count, part.weights, 0))
 
-    def within(self, step: int) -> Any:
+    def live_stride(self, step: int) -> Any:
         """The step that takes as many of the live scenarios, as this one would of all."""
-        return step if self.live is None else -(-self.live // -(-self.padded // step))
+        return step if self.num_live is None else -(-self.num_live // -(-self.padded_count // step))
 
     def top(self, priority: Float[Array, " padded"], k: int) -> tuple[Array, Int[Array, " k"]]:
         """The `k` highest priorities and their scenarios, in single precision for its fast sort."""
         real = jnp.where(self.index >= 0, priority.astype(jnp.float32), -jnp.inf)
-        values, at = jax.lax.top_k(real, min(k, self.padded))
-        index = self.original[at]
+        values, at = jax.lax.top_k(real, min(k, self.padded_count))
+        index = self.original_index[at]
         if self.axes:
             values, index = jax.lax.all_gather((values, index), self.axes, tiled=True)
             values, at = jax.lax.top_k(values, k)
@@ -157,30 +161,30 @@ class Scenarios:
 
     def take(self, index: Int[Array, " k"], *extras: PyTree) -> tuple[Any, ...]:
         """The given scenarios, on every device, and the matching rows of `extras`."""
-        here = index % self.padded if self.axes else index
+        here = index % self.padded_count if self.axes else index
         rows = take_rows((self.data, self.weights, extras), here)
         if self.axes:
-            owner = (index // self.padded, jnp.arange(len(index)))
+            owner = (index // self.padded_count, jnp.arange(len(index)))
             rows = jax.tree.map(lambda a: jax.lax.all_gather(a, self.axes)[owner], rows)
         return Scenarios(rows[0], rows[1], index, len(index)), *rows[2]
 
     def scatter(self, index: Int[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, "S m"]:
         """An array with a row for each of this device's scenarios, zero but for the given ones."""
-        line = places(self.local(index), self.padded + 1)[:-1]
+        line = positions_among(self.local_index(index), self.padded_count + 1)[:-1]
         return take_rows(jnp.pad(rows, ((0, 1), (0, 0))), line)
 
-    def local(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:
+    def local_index(self, index: Int[Array, "*k"]) -> Int[Array, "*k"]:
         """Where these scenarios are on this device, or a place past the end."""
         if not self.axes:
             return index
-        here = index // self.padded == jax.lax.axis_index(self.axes)
-        return jnp.where(here, index % self.padded, self.padded)
+        here = index // self.padded_count == jax.lax.axis_index(self.axes)
+        return jnp.where(here, index % self.padded_count, self.padded_count)
 
     def _padded_to(self, length: int) -> "Scenarios":
-        if length == self.padded:
-            return dataclasses.replace(self, live=None)
-        spare = length - self.padded
-        index = jnp.concatenate([self.index, jnp.full(spare, ~self.original[-1])])
+        if length == self.padded_count:
+            return dataclasses.replace(self, num_live=None)
+        spare = length - self.padded_count
+        index = jnp.concatenate([self.index, jnp.full(spare, ~self.original_index[-1])])
         weights = jnp.pad(self.weights, (0, spare))
         return Scenarios(repeat_last(self.data, length), weights, index, self.count, self.axes)
 
@@ -195,7 +199,7 @@ def _as_far_as(last: Int[Array, ""], function: Callable[[Any], Any], chunks: PyT
 
     like = jax.eval_shape(function, jax.tree.map(lambda a: a[0], chunks))
     blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), like)
-    found = repeat(jnp.minimum(last + 1, count), step, blank)
+    found = fori_loop(jnp.minimum(last + 1, count), step, blank)
     return take_rows(found, jnp.minimum(jnp.arange(count), last))
 
 
@@ -205,6 +209,6 @@ def _numbers_per_scenario(data: PyTree) -> int:
 
 def _chunking(count: int, width: int) -> tuple[int, int]:
     """How many chunks, of what size. One that divides `count` is preferred: it saves a copy."""
-    fewest = by_chunk(lambda budget: -(-count // max(1, budget // width)))
+    fewest = by_chunk_budget(lambda budget: -(-count // max(1, budget // width)))
     chunks = next((k for k in range(fewest, 4 * fewest) if count % k == 0), fewest)
     return chunks, -(-count // chunks)

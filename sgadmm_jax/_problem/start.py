@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.scalars import Flag
 from .layout import flatten
 from .problem import Problem
@@ -25,21 +25,21 @@ class Start(NamedTuple):
     """
 
     x: Float[Array, " n"]
-    per_scenario: Each
+    per_scenario: PerScenario
 
     @classmethod
     def of(cls, *, x: Array, y: Array | None, multipliers: Array | None) -> "Start":
-        return cls(x=x, per_scenario=Each((y, multipliers)))
+        return cls(x=x, per_scenario=PerScenario((y, multipliers)))
 
     @property
     def y(self) -> Float[Array, "S k"]:
         """The second stage, or `None` in a game of one stage."""
-        return self.per_scenario.rows[0]
+        return self.per_scenario.arrays[0]
 
     @property
     def multipliers(self) -> Float[Array, "S m"]:
         """Those of the constraints, or `None` if they are all zero."""
-        return self.per_scenario.rows[1]
+        return self.per_scenario.arrays[1]
 
 
 class WarmStart(NamedTuple):
@@ -55,9 +55,9 @@ class WarmStart(NamedTuple):
 
     x: tuple[PyTree, ...]
     is_solved: Flag | Any
-    multipliers: Each | None = None
-    recourse: Each | None = None
-    added: tuple[Array, Each] | None = None
+    multipliers: PerScenario | None = None
+    recourse: PerScenario | None = None
+    added: tuple[Array, PerScenario] | None = None
 
 
 def multipliers_of(problem: Problem, warm: WarmStart) -> Float[Array, "S m"] | None:
@@ -65,11 +65,11 @@ def multipliers_of(problem: Problem, warm: WarmStart) -> Float[Array, "S m"] | N
     if warm.multipliers is None:
         return None
     scenarios = problem.scenarios
-    given = flatten(warm.multipliers.rows, problem.dtype, (scenarios.padded,))
-    given = jnp.pad(given, ((0, 0), (0, problem.rows - given.shape[1])))
+    given = flatten(warm.multipliers.arrays, problem.dtype, (scenarios.padded_count,))
+    given = jnp.pad(given, ((0, 0), (0, problem.num_constraints - given.shape[1])))
     # An inequality's multiplier must not be negative, whatever game it came from.
     has_right_sign = problem.model.is_equality[None, :] | (given > 0)
-    return jnp.where(warm.is_solved & has_right_sign & scenarios.real[:, None], given, 0)
+    return jnp.where(warm.is_solved & has_right_sign & scenarios.is_real[:, None], given, 0)
 
 
 def one_stage_start(problem: Problem, x0: Float[Array, " n"], warm: WarmStart | None) -> Start:

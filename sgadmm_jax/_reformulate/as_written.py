@@ -18,8 +18,8 @@ from .._problem.start import WarmStart
 from .._results.admm_state import AdmmResult, State
 from .._results.fields import Multipliers, SolutionFields, Work, assemble
 from .._results.result import Result
-from .._runtime.mesh import Each
-from .lifted import Lifted, Staged, lifted_of
+from .._runtime.mesh import PerScenario
+from .lifted import Lifted, TwoStageProblem, lifted_of
 from .reformulation import Reformulation, S
 
 
@@ -40,7 +40,7 @@ class AsWritten(Reformulation):
         x0: Float[Array, " n"],
         container: type,
         *,
-        lifted_kinks: Staged | None = None,
+        lifted_kinks: TwoStageProblem | None = None,
         ignores_kinks: bool = False,
     ) -> None:
         self.problem = problem
@@ -61,7 +61,7 @@ class AsWritten(Reformulation):
 
     def warm_start(self, earlier: SolutionFields, name: str) -> WarmStart:
         """The decisions must fit. The rest is used only if it has the shapes of this game's."""
-        (x_layout, y_layout), count = self.layouts, self.problem.count
+        (x_layout, y_layout), count = self.layouts, self.problem.num_scenarios
         x = tuple(earlier.x)
         if Layout.of(x) != x_layout:
             wanted = x_layout.structure.unflatten(x_layout.shapes)
@@ -83,8 +83,10 @@ class AsWritten(Reformulation):
         return WarmStart(
             x=x,
             is_solved=earlier.success,
-            multipliers=Each(jax.tree.leaves((given.constraints, given.equalities, private))),
-            recourse=Each(y),
+            multipliers=PerScenario(
+                jax.tree.leaves((given.constraints, given.equalities, private))
+            ),
+            recourse=PerScenario(y),
         )
 
     def solution(self, result: Result, cls: type[S]) -> S:
@@ -115,7 +117,7 @@ class AsWritten(Reformulation):
             iterations=work.pop("iterations"),
             costs=values.costs,
             multipliers=multipliers,
-            binding=answer.binding.rows,
+            binding=answer.binding.arrays,
             work=assemble(Work, **work),
             history=history and dataclasses.replace(history, x=container(history.x)),
             _fault=result.fault,
@@ -131,8 +133,8 @@ class AsWritten(Reformulation):
     def admm_state(self, result: AdmmResult) -> State:
         """The state of ADMM, with the players in the user's container."""
         container, saved = self.container, result.saved
-        copies, duals, (shared, equalities, *private), y = result.per_block.rows
-        *_, status = saved.per_block.rows
+        copies, duals, (shared, equalities, *private), y = result.per_block.arrays
+        *_, status = saved.per_block.arrays
         multipliers = assemble(
             Multipliers,
             constraints=shared,
@@ -174,7 +176,7 @@ class AsWritten(Reformulation):
 
 def _unmarked(tree: Any) -> Any:
     """A part of `Values`, without the mark that it has a row for each scenario."""
-    return tree.rows if isinstance(tree, Each) else tree
+    return tree.arrays if isinstance(tree, PerScenario) else tree
 
 
 def _size(tree: PyTree) -> int:

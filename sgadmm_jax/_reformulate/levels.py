@@ -15,7 +15,7 @@ _SUBTREES = 8  # For each device, so that their loads can be even.
 
 
 class Levels(NamedTuple):
-    """Each device's *slots*, one device after another. See `Links` and `Slots`.
+    """Each device's *slots*, one device after another. See `Links` and `BlockTable`.
 
     Attributes:
         node: The node in each slot. Padding has the root.

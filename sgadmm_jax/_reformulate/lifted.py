@@ -21,27 +21,27 @@ from .._problem.model import Model, Structure
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
 from .._tracing.degrees import degrees
-from .._tracing.traced import Form, Traced
-from .sites import DECISION, Slopes, Trait, find_kinks
-from .slopes import evaluate, maximum
+from .._tracing.traced import ArraySpec, Traced
+from .sites import DECISION, SubgradientRun, Trait, find_kinks
+from .subgradients import evaluate, maximum
 
 
 class Roles(NamedTuple):
     """Which of the lifted game's variables are what.
 
     Attributes:
-        later: Those that each scenario has its own of.
-        original: Those that the user wrote.
-        slope: The last player's.
-        hinge: Those among them that say whether a scenario is in a player's tail.
-        boxed: Those among them that lie between zero and one, and in no ball.
+        is_recourse: Those that each scenario has its own of.
+        is_original: Those that the user wrote.
+        is_subgradient: The last player's.
+        is_tail_weight: Those among them that say whether a scenario is in a player's tail.
+        is_in_unit_interval: Those among them that lie between zero and one, and in no ball.
     """
 
-    later: np.ndarray
-    original: np.ndarray
-    slope: np.ndarray
-    hinge: np.ndarray
-    boxed: np.ndarray
+    is_recourse: np.ndarray
+    is_original: np.ndarray
+    is_subgradient: np.ndarray
+    is_tail_weight: np.ndarray
+    is_in_unit_interval: np.ndarray
 
 
 class Lifted:
@@ -50,14 +50,15 @@ class Lifted:
     A player's decision is a pair of its own and its threshold. The slopes follow the last pair.
 
     Attributes:
-        exposed: Whether a cost has a kink that nothing rounds off, where answers tend to stick.
-        jumps: Whether a function or its slope may jump at a step that has no slopes.
+        has_kinked_cost: Whether a cost has a kink that nothing rounds off, where answers tend
+            to stick.
+        may_jump: Whether a function or its slope may jump at a step that has no slopes.
         suspects: In words, all steps with no slopes that an answer may stick at.
         kinked: Likewise the functions with slopes, for a solve that does without them.
-        in_rows: The slopes of kinks in constraints.
-        later: How many variables each scenario has its own of.
+        constraint_subgradients: The slopes of kinks in constraints.
+        num_recourse: How many variables each scenario has its own of.
         norms: How many balls there are.
-        relaxed: See `slopes`.
+        relaxed: See `num_subgradients`.
         all_vary: Whether even the first stage differs between scenarios.
     """
 
@@ -65,18 +66,20 @@ class Lifted:
 
     def __init__(self, base: Structure, averse: tuple[bool, ...]) -> None:
         assert isinstance(base.functions, Traced)
-        self.base, self.traced, self.averse = base, base.functions, averse
+        self.base, self.traced, self.is_risk_averse = base, base.functions, averse
         decisions, players = base.decisions, len(averse)
-        later = base.later
-        leaves = [later[at] for at in decisions.leaf_places]
+        later = base.is_recourse
+        leaves = [later[at] for at in decisions.leaf_indices]
         traits = [
             DECISION | Trait.VARIES if own.any() or self.all_vary else DECISION for own in leaves
         ]
         shapes = self.traced.input_shapes
         traits += [Trait.VARIES] * (len(shapes) - len(traits))
         self.kinks = [find_kinks(graph, traits, shapes) for graph in self.traced.graphs]
-        self.exposed = any(Trait.KINKED in kinks.outputs[0] for kinks in self.kinks[:players])
-        self.jumps = any(kinks.jumps for kinks in self.kinks)
+        self.has_kinked_cost = any(
+            Trait.KINKED in kinks.outputs[0] for kinks in self.kinks[:players]
+        )
+        self.may_jump = any(kinks.jumps for kinks in self.kinks)
         self.suspects = tuple(
             f"{name} has {' and '.join(sorted(kinks.jumps | kinks.roots))}"
             for name, kinks in zip(base.names, self.kinks, strict=True)
@@ -87,19 +90,21 @@ class Lifted:
             for name, kinks in zip(base.names, self.kinks, strict=True)
             if kinks.sites
         )
-        self.starts = np.cumsum([0, *(kinks.size for kinks in self.kinks)])
-        self.in_rows = [own for kinks in self.kinks[players:] for own in kinks.slopes]
+        self.subgradient_offsets = np.cumsum([0, *(kinks.size for kinks in self.kinks)])
+        self.constraint_subgradients = [
+            own for kinks in self.kinks[players:] for own in kinks.slopes
+        ]
         self._runs = [own for kinks in self.kinks for own in kinks.slopes]
-        self._runs.append(Slopes(sum(averse), True, 0))
-        self.slopes, self.relaxed = sum(own.size for own in self._runs), False
-        self.later = int(later.sum()) + sum(own.size for own in self._runs if own.varies)
+        self._runs.append(SubgradientRun(sum(averse), True, 0))
+        self.num_subgradients, self.relaxed = sum(own.size for own in self._runs), False
+        self.num_recourse = int(later.sum()) + sum(own.size for own in self._runs if own.varies)
         self.norms = sum(own.size // own.ball for own in self._runs if own.ball)
         self.structure = self._structure()
 
     @functools.cached_property
     def _degree(self) -> float:
         """The highest of the lifted costs, or infinity unless the rows are affine."""
-        moving, players = len(self.base.decisions.shapes), len(self.averse)
+        moving, players = len(self.base.decisions.shapes), len(self.is_risk_averse)
         inputs = [int(k < moving) for k in range(len(self.traced.input_shapes))]
         found = [max(degrees(g, inputs, lifted=True), default=0) for g in self.traced.graphs]
         if self.norms or max(found[players:]) > 1:
@@ -108,36 +113,36 @@ class Lifted:
 
     def _raised(self, player: int) -> bool:
         """Whether lifting multiplies the player's cost by a variable."""
-        return self.averse[player]
+        return self.is_risk_averse[player]
 
     @property
-    def fears(self) -> bool:
+    def has_risk(self) -> bool:
         """Whether any player has a `CVaR`."""
-        return any(map(self._raised, range(len(self.averse))))
+        return any(map(self._raised, range(len(self.is_risk_averse))))
 
     @property
-    def affine(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether the lifted game is known to equal its linearisation."""
         return self._degree <= 2
 
     @property
-    def linear(self) -> bool:
+    def has_linear_costs(self) -> bool:
         """Whether its costs are known to be linear too."""
         return self._degree <= 1
 
     # What grows with the slopes is made only once the lifted game is known to fit.
     @functools.cached_property
     def roles(self) -> Roles:
-        later, sizes = self.base.later, [own.size for own in self._runs]
-        thresholds = np.cumsum(self.base.decisions.part_sizes)[np.array(self.averse)]
+        later, sizes = self.base.is_recourse, [own.size for own in self._runs]
+        thresholds = np.cumsum(self.base.decisions.part_sizes)[np.array(self.is_risk_averse)]
         original = np.insert(np.ones(len(later), bool), thresholds, False)
-        place = np.arange(len(original) + self.slopes) - len(original)
+        place = np.arange(len(original) + self.num_subgradients) - len(original)
         varies = np.repeat([own.varies for own in self._runs], sizes)
         return Roles(
             np.append(np.insert(later, thresholds, False), varies) > 0,
-            np.pad(original, (0, self.slopes)),
+            np.pad(original, (0, self.num_subgradients)),
             place >= 0,
-            place >= self.starts[-1],
+            place >= self.subgradient_offsets[-1],
             np.pad(np.repeat([not own.ball for own in self._runs], sizes), (len(original), 0)),
         )
 
@@ -145,12 +150,12 @@ class Lifted:
     def added(self) -> Float[np.ndarray, "3 n"]:
         """The bounds and the start of each variable, if lifting adds it."""
         boxed, free = np.array([[0, 1, 0.5], [-np.inf, np.inf, 0]])[:, :, None]
-        return np.asarray(np.where(self.roles.boxed, boxed, free))
+        return np.asarray(np.where(self.roles.is_in_unit_interval, boxed, free))
 
     @functools.cached_property
     def balls(self) -> np.ndarray:
         """Which slopes belong to each ball."""
-        members, ball, start = np.zeros((self.norms, self.slopes), bool), 0, 0
+        members, ball, start = np.zeros((self.norms, self.num_subgradients), bool), 0, 0
         for size, _, width in self._runs:
             if width:
                 members[ball + np.arange(size) // width, start + np.arange(size)] = True
@@ -159,23 +164,24 @@ class Lifted:
         return members
 
     def _structure(self) -> Structure:
-        base, players = self.base, len(self.averse)
-        own = base.decisions.blank
+        base, players = self.base, len(self.is_risk_averse)
+        own = base.decisions.specs
         decisions = [
-            (x, Form((), None) if a else None) for x, a in zip(own, self.averse, strict=True)
+            (x, ArraySpec((), None) if a else None)
+            for x, a in zip(own, self.is_risk_averse, strict=True)
         ]
-        outputs, names = base.outputs.blank, base.names
-        if self.slopes:
-            decisions.append(Form((self.slopes,), None))  # type: ignore[arg-type]
-            outputs += (Form((self.norms,), None) if self.norms else None,)
+        outputs, names = base.outputs.specs, base.names
+        if self.num_subgradients:
+            decisions.append(ArraySpec((self.num_subgradients,), None))  # type: ignore[arg-type]
+            outputs += (ArraySpec((self.norms,), None) if self.norms else None,)
             names = (*names[:players], "a kink", *names[players:], "a norm")
         layouts = Layout.of(tuple(decisions)), Layout.of(outputs)
-        return Structure(self, *layouts, names, False, crowd=base.crowd)
+        return Structure(self, *layouts, names, False, members=base.members)
 
     def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
         """One function's result. `numbers` are the original ones, and the players' risks."""
-        players, decisions = len(self.averse), arguments[0]
-        if not self.slopes or which < players:
+        players, decisions = len(self.is_risk_averse), arguments[0]
+        if not self.num_subgradients or which < players:
             return self._original(which, numbers, *arguments)[0]
         if which == players:
             count = len(self.kinks)
@@ -187,13 +193,13 @@ class Lifted:
         return (self.balls.astype(squares.dtype) @ squares - 1) / 2 if self.norms else None
 
     def _is_averse(self, k: int) -> bool:
-        return k < len(self.averse) and self.averse[k]
+        return k < len(self.is_risk_averse) and self.is_risk_averse[k]
 
     def _original(self, k: int, numbers: Any, decisions: Any, theta: Any) -> tuple[PyTree, Any]:
         """The result of the user's function k, and the payoff of its kinks."""
-        x, slopes = tuple(own for own, _ in decisions[: len(self.averse)]), decisions[-1]
+        x, slopes = tuple(own for own, _ in decisions[: len(self.is_risk_averse)]), decisions[-1]
         if self.kinks[k].sites:
-            own = slopes[self.starts[k] : self.starts[k + 1]]
+            own = slopes[self.subgradient_offsets[k] : self.subgradient_offsets[k + 1]]
             given = (numbers[0], jax.tree.leaves((x, theta)), own)
             with jax.disable_jit(False):
                 leaves, payoff = evaluate(
@@ -205,7 +211,7 @@ class Lifted:
         if not self._is_averse(k):
             return result, payoff
         (tail, weight), threshold = numbers[1][k], decisions[k][1]
-        slope = slopes[self.starts[-1] + sum(self.averse[:k])]
+        slope = slopes[self.subgradient_offsets[-1] + sum(self.is_risk_averse[:k])]
         excess, gain = maximum(result - threshold, 0, slope)
         return (1 - weight) * result + weight * (threshold + excess / tail), payoff + gain
 
@@ -219,22 +225,24 @@ def lifted_of(model: Model) -> Lifted:
 
 
 @pytree
-class Staged(Problem):
+class TwoStageProblem(Problem):
     """A sampled game whose model is the lifted game of one scenario, with both stages' variables.
 
     Attributes:
-        capped: Whether any variable of the second stage may have an upper bound.
+        y_has_upper_bounds: Whether any variable of the second stage may have an upper bound.
         links: On a tree, each scenario is a node. It has its parent's y for its x.
         pattern: That of a scenario's matrices, if they are to be sparse.
     """
 
-    capped: bool = static(default=True)
+    y_has_upper_bounds: bool = static(default=True)
     links: Links | None = None
     pattern: Pattern | None = static(default=None)
 
-    def above(self, x: Float[Array, " n"], y: Float[Array, "S k"]) -> Float[Array, "S n"] | None:
+    def parent_decisions(
+        self, x: Float[Array, " n"], y: Float[Array, "S k"]
+    ) -> Float[Array, "S n"] | None:
         """Each scenario's x, if they differ."""
-        return None if self.links is None else self.links.above(x, y)
+        return None if self.links is None else self.links.parent_decisions(x, y)
 
     @property
     def lifted(self) -> Lifted:
@@ -243,7 +251,7 @@ class Staged(Problem):
         return functions
 
     @property
-    def on_one_device(self) -> "Staged":
+    def on_one_device(self) -> "TwoStageProblem":
         return dataclasses.replace(self, axes=())
 
     def range_checks(self) -> list[Bool[Array, "..."]]:
@@ -252,11 +260,13 @@ class Staged(Problem):
             checks.append((tail > 0) & (tail <= 1) & (weight >= 0) & (weight <= 1))
         return checks
 
-    def tempered(self, part: Float[Array, ""]) -> "Staged":
+    def with_part_of_risk(self, part: Float[Array, ""]) -> "TwoStageProblem":
         """With this part of each CVaR's weight. With none, what would mark the tails is held."""
         model, roles = self.model, self.lifted.roles
         risks = tuple(risk and (risk[0], part * risk[1]) for risk in model.numbers[1])
-        held = (part == 0) & (roles.later & ~roles.original & (~roles.slope | roles.hinge))
+        held = (part == 0) & (
+            roles.is_recourse & ~roles.is_original & (~roles.is_subgradient | roles.is_tail_weight)
+        )
         start = self.lifted.added[2].astype(self.dtype)
         lower, upper = (jnp.where(held, start, bound) for bound in (model.lower, model.upper))
         model = dataclasses.replace(
@@ -264,41 +274,41 @@ class Staged(Problem):
         )
         return dataclasses.replace(self, model=model)
 
-    def relaxed_rows(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
+    def relaxed_constraints(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         """Newton's method needs rows whose values fit their derivatives, whatever the slopes."""
         functions = copy.copy(self.lifted)
         functions.relaxed = True
         structure = self.model.structure._replace(functions=functions)
-        return dataclasses.replace(self.model, structure=structure).rows_at(decisions, theta)
+        return dataclasses.replace(self.model, structure=structure).constraints_at(decisions, theta)
 
     def original_costs(self, z: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         """The user's own costs, with no risk measure, and with the slopes of `z` at kinks."""
-        model, players = self.model, len(self.lifted.averse)
-        neutral = tuple((1, 0) if averse else None for averse in self.lifted.averse)
+        model, players = self.model, len(self.lifted.is_risk_averse)
+        neutral = tuple((1, 0) if averse else None for averse in self.lifted.is_risk_averse)
         return dataclasses.replace(model, numbers=(model.numbers[0], neutral)).costs(z, theta)[
             :players
         ]
 
 
-def lift(problem: Problem, lifted: Lifted | None = None) -> Staged:
+def lift(problem: Problem, lifted: Lifted | None = None) -> TwoStageProblem:
     """The problem with its kinks and risks as variables."""
     model, lifted = problem.model, lifted or lifted_of(problem.model)
     roles, dtype = lifted.roles, problem.dtype
     lower = widened(model.lower, roles, lifted.added[0].astype(dtype))
     upper = widened(model.upper, roles, lifted.added[1].astype(dtype))
-    capped = not isinstance(upper, np.ndarray) or bool(np.isfinite(upper[roles.later]).any())
+    capped = not isinstance(upper, np.ndarray) or bool(np.isfinite(upper[roles.is_recourse]).any())
     shares: Any = model.shares
     if shares is not None and len(lifted.structure.names) > len(lifted.base.names):
         shares = (np if isinstance(shares, np.ndarray) else jnp).append(shares, dtype.type(1))
     model = Model((model.numbers, model.risk), lower, upper, shares, (), lifted.structure)
-    return Staged(model, problem.each, problem.count, problem.axes, capped)
+    return TwoStageProblem(model, problem.per_scenario, problem.num_scenarios, problem.axes, capped)
 
 
 def widened(values: Any, roles: Roles, others: Any) -> Any:
     """The user's variables, in the last axis, among `others` for those that lifting adds."""
-    if roles.original.all():
+    if roles.is_original.all():
         return values
     xp = np if isinstance(values, np.ndarray) and isinstance(others, np.ndarray) else jnp
-    spread = values[..., np.maximum(np.cumsum(roles.original) - 1, 0)]
-    given = (xp.broadcast_to(a, spread.shape) for a in (roles.original, others))
+    spread = values[..., np.maximum(np.cumsum(roles.is_original) - 1, 0)]
+    given = (xp.broadcast_to(a, spread.shape) for a in (roles.is_original, others))
     return xp.where(next(given), spread, next(given))

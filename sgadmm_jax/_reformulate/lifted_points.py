@@ -11,57 +11,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kkt.tiles import Both, both
+from .._kkt.tiles import ByStage, map_stages
 from .._problem.formulation import Answer, Values
 from .._problem.layout import Layout, flatten
 from .._problem.scenarios import Scenarios
 from .._problem.start import Start, WarmStart, multipliers_of
 from .._runtime.arrays import positive_or
-from .._runtime.mesh import Each, agree
-from .lifted import Staged, widened
-from .stages import joined, pick, places
+from .._runtime.mesh import PerScenario, from_first_device
+from .lifted import TwoStageProblem, widened
+from .stages import join_stages, stage_indices, take_entries
 
 
-def among(problem: Staged, original: bool) -> Both[np.ndarray]:
+def indices_in_stages(problem: TwoStageProblem, original: bool) -> ByStage[np.ndarray]:
     """Where in each stage the user's own variables lie, or else those that lifting added."""
-    chosen = problem.lifted.roles.original == original
-    return both(lambda at: np.flatnonzero(chosen[at]), places(problem))
+    chosen = problem.lifted.roles.is_original == original
+    return map_stages(lambda at: np.flatnonzero(chosen[at]), stage_indices(problem))
 
 
-def lifted_start(problem: Staged, x0: Float[Array, " n"], warm: WarmStart | None) -> Start:
+def lifted_start(problem: TwoStageProblem, x0: Float[Array, " n"], warm: WarmStart | None) -> Start:
     """The start of a lifted game. Whatever a warm start lacks comes from x0, which includes y0."""
-    lifted, count = problem.lifted, problem.scenarios.padded
+    lifted, count = problem.lifted, problem.scenarios.padded_count
     x, y = _users_start(problem, x0, warm)
     multipliers = None if warm is None else multipliers_of(problem, warm)
 
     if warm is not None and warm.added is not None and multipliers is not None:
-        added_x, (added_y, added_multipliers) = warm.added[0], warm.added[1].rows
-        added, written = among(problem, original=False), lifted.base.outputs.size
+        added_x, (added_y, added_multipliers) = warm.added[0], warm.added[1].arrays
+        added, written = indices_in_stages(problem, original=False), lifted.base.outputs.size
         x = x.at[added.x].set(jnp.where(warm.is_solved, added_x, x[added.x]))
         y = y.at[:, added.y].set(jnp.where(warm.is_solved, added_y, y[:, added.y]))
         multipliers = multipliers.at[:, written:].set(warm.is_solved * added_multipliers)
-    elif any(lifted.averse):
+    elif any(lifted.is_risk_averse):
         x = with_thresholds(problem, x, y)
-    elif lifted.norms or (lifted.slopes and multipliers is not None):
+    elif lifted.norms or (lifted.num_subgradients and multipliers is not None):
         if multipliers is None:
-            multipliers = jnp.zeros((count, problem.rows), x.dtype)
+            multipliers = jnp.zeros((count, problem.num_constraints), x.dtype)
         x, y, multipliers = _with_true_slopes(problem, x, y, multipliers)
     return Start.of(x=x, y=y, multipliers=multipliers)
 
 
-def _users_start(problem: Staged, x0: Array, warm: WarmStart | None) -> tuple[Array, Array]:
+def _users_start(
+    problem: TwoStageProblem, x0: Array, warm: WarmStart | None
+) -> tuple[Array, Array]:
     """x and y within their bounds, with fixed defaults for the variables that lifting adds."""
-    lifted, count, stages = problem.lifted, problem.scenarios.padded, places(problem)
+    lifted, count, stages = problem.lifted, problem.scenarios.padded_count, stage_indices(problem)
     z = jnp.asarray(widened(x0, lifted.roles, lifted.added[2].astype(problem.dtype)))
-    x = pick(z, stages.x)
-    y = jnp.broadcast_to(pick(z, stages.y)[None], (count, len(stages.y)))
+    x = take_entries(z, stages.x)
+    y = jnp.broadcast_to(take_entries(z, stages.y)[None], (count, len(stages.y)))
 
-    original = among(problem, original=True)
+    original = indices_in_stages(problem, original=True)
     if warm is not None:
         given = flatten(warm.x, z.dtype)
         x = x.at[original.x].set(jnp.where(jnp.isfinite(given).all(), given, x[original.x]))
     if warm is not None and warm.recourse is not None:
-        given = flatten(warm.recourse.rows, z.dtype, (count,))
+        given = flatten(warm.recourse.arrays, z.dtype, (count,))
         y = y.at[:, original.y].set(jnp.where(jnp.isfinite(given), given, y[:, original.y]))
 
     lower, upper = jnp.asarray(problem.model.lower), jnp.asarray(problem.model.upper)
@@ -74,27 +76,29 @@ def start_at_lifted(answer: Answer, multipliers: Float[Array, "S m"]) -> Start:
     assert answer.values.lifted is not None
     x, per_scenario = answer.values.lifted
     if answer.added is not None:
-        _, added_multipliers = answer.added[1].rows
+        _, added_multipliers = answer.added[1].arrays
         multipliers = jnp.hstack([multipliers, added_multipliers])
-    return Start.of(x=x, y=per_scenario.rows[0], multipliers=multipliers)
+    return Start.of(x=x, y=per_scenario.arrays[0], multipliers=multipliers)
 
 
-def with_thresholds(problem: Staged, x: Array, y: Float[Array, "S k"]) -> Array:
+def with_thresholds(problem: TwoStageProblem, x: Array, y: Float[Array, "S k"]) -> Array:
     """x, with each risk-averse player's threshold at its mean cost."""
-    roles, averse = problem.lifted.roles, np.array(problem.lifted.averse)
+    roles, averse = problem.lifted.roles, np.array(problem.lifted.is_risk_averse)
     if not averse.any():
         return x
-    thresholds = np.flatnonzero(~(roles.original | roles.slope)[~roles.later])
+    thresholds = np.flatnonzero(~(roles.is_original | roles.is_subgradient)[~roles.is_recourse])
     return x.at[thresholds].set(mean_costs(problem, x, y)[averse])
 
 
-def _with_true_slopes(problem: Staged, x: Array, y: Array, multipliers: Array) -> tuple[Array, ...]:
+def _with_true_slopes(
+    problem: TwoStageProblem, x: Array, y: Array, multipliers: Array
+) -> tuple[Array, ...]:
     """The slopes of the side that each kink's gap is on, and the multipliers of the balls."""
-    model, lifted, (first, later) = problem.model, problem.lifted, places(problem)
-    balls, own = lifted.balls.astype(x.dtype), problem.variables - lifted.slopes
+    model, lifted, (first, later) = problem.model, problem.lifted, stage_indices(problem)
+    balls, own = lifted.balls.astype(x.dtype), problem.num_variables - lifted.num_subgradients
 
     def one(theta: Any, above: Any, y: Array) -> tuple[Array, Array]:
-        z = joined(problem, x if above is None else above, y)
+        z = join_stages(problem, x if above is None else above, y)
         gaps = -jax.tree.leaves(model.costs_and_gradients(z, theta)[1])[-1]
         norms = jnp.sqrt(balls @ gaps**2)
         on_ball = gaps / positive_or(norms @ balls, 1)
@@ -103,33 +107,37 @@ def _with_true_slopes(problem: Staged, x: Array, y: Array, multipliers: Array) -
 
     _, (z, norms) = problem.scenarios.sweep(
         lambda chunk, *own: (None, chunk.map(one, *own)),
-        problem.above(x, y),
+        problem.parent_decisions(x, y),
         y,
-        width=problem.width,
+        width=problem.outputs_per_scenario,
     )
     prices = norms if problem.links else norms * problem.scenarios.weights[:, None]
-    x, start = agree(z[0, first], problem.axes), lifted.base.outputs.size
+    x, start = from_first_device(z[0, first], problem.axes), lifted.base.outputs.size
     return x, z[:, later], multipliers.at[:, start : start + lifted.norms].set(prices)
 
 
-def mean_costs(problem: Staged, x: Array, y: Float[Array, "S k"]) -> Float[Array, " players"]:
+def mean_costs(
+    problem: TwoStageProblem, x: Array, y: Float[Array, "S k"]
+) -> Float[Array, " players"]:
     """Those that the user wrote, at the lifted game's variables."""
 
     def costs(theta: Any, above: Any, y: Array) -> Array:
-        return problem.original_costs(joined(problem, x if above is None else above, y), theta)
+        return problem.original_costs(join_stages(problem, x if above is None else above, y), theta)
 
     def visit(chunk: Scenarios, *own: Any) -> Array:
         return chunk.weights @ chunk.map(costs, *own)
 
-    return problem.scenarios.total(visit, problem.above(x, y), y, width=problem.width)
+    return problem.scenarios.total(
+        visit, problem.parent_decisions(x, y), y, width=problem.outputs_per_scenario
+    )
 
 
-def stage_layouts(problem: Staged) -> Both[Layout]:
+def stage_layouts(problem: TwoStageProblem) -> ByStage[Layout]:
     """Those of the user's own x and y."""
     base = problem.lifted.base
-    blank = base.decisions.blank
-    stages = zip(*blank, strict=True) if base.two_stage else (blank, ())
-    return Both(*map(Layout.of, stages))
+    blank = base.decisions.specs
+    stages = zip(*blank, strict=True) if base.has_two_stages else (blank, ())
+    return ByStage(*map(Layout.of, stages))
 
 
 class WithBounds(NamedTuple):
@@ -161,25 +169,30 @@ class LiftedMultipliers(NamedTuple):
 
 
 def values_of(
-    problem: Staged, *, costs: Array, x: WithBounds, y: WithBounds, multipliers: LiftedMultipliers
+    problem: TwoStageProblem,
+    *,
+    costs: Array,
+    x: WithBounds,
+    y: WithBounds,
+    multipliers: LiftedMultipliers,
 ) -> Values:
     """The values that the user wrote, from those of the lifted game."""
     base, layouts = problem.lifted.base, stage_layouts(problem)
-    original = among(problem, original=True)
+    original = indices_in_stages(problem, original=True)
 
     def unflatten(layout: Layout, table: Float[Array, "S d"]) -> Any:
         return layout.unflatten(table[0] if problem.data is None else table)
 
     constraints = unflatten(base.outputs, multipliers.for_users[:, : base.outputs.size])
-    recourse: Any = tuple(unflatten(layouts.y, pick(part, original.y)) for part in y)
+    recourse: Any = tuple(unflatten(layouts.y, take_entries(part, original.y)) for part in y)
     if problem.data is not None:
-        constraints, recourse = Each(constraints), Each(recourse)
+        constraints, recourse = PerScenario(constraints), PerScenario(recourse)
     return Values(
-        x=layouts.x.unflatten(pick(x.variables, original.x)),
+        x=layouts.x.unflatten(take_entries(x.variables, original.x)),
         costs=costs,
-        lower=layouts.x.unflatten(pick(x.lower, original.x)),
-        upper=layouts.x.unflatten(pick(x.upper, original.x)),
+        lower=layouts.x.unflatten(take_entries(x.lower, original.x)),
+        upper=layouts.x.unflatten(take_entries(x.upper, original.x)),
         constraints=constraints,
-        recourse=recourse if base.two_stage else None,
-        lifted=(x.variables, Each((y.variables, multipliers.scaled, multipliers.alone))),
+        recourse=recourse if base.has_two_stages else None,
+        lifted=(x.variables, PerScenario((y.variables, multipliers.scaled, multipliers.alone))),
     )

@@ -11,16 +11,16 @@ from jaxtyping import PyTree
 from .._problem.layout import Layout
 from .._problem.start import WarmStart
 from .._results.fields import SolutionFields
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .as_written import AsWritten
-from .lifted import Lifted, Staged
+from .lifted import Lifted, TwoStageProblem
 from .lifted_points import stage_layouts
 
 
 class Lifting(AsWritten):
     """Its problem is a lifted game."""
 
-    problem: Staged
+    problem: TwoStageProblem
 
     @property
     def allows_admm(self) -> bool:  # type: ignore[override]
@@ -43,13 +43,13 @@ class Lifting(AsWritten):
         return warm._replace(added=earlier._hidden)
 
     def start_from_recourse(self, recourse: PyTree) -> WarmStart:
-        x = self.x0[np.flatnonzero(~self.lifted.base.later)]
-        return WarmStart(x=(x,), is_solved=np.False_, recourse=Each(recourse))
+        x = self.x0[np.flatnonzero(~self.lifted.base.is_recourse)]
+        return WarmStart(x=(x,), is_solved=np.False_, recourse=PerScenario(recourse))
 
     def _shapes_of_added(self) -> list[tuple[int, ...]]:
         """The shapes of what lifting adds to x, to y and to the multipliers."""
-        roles, count = self.lifted.roles, self.problem.count
-        in_x = int((~roles.later & ~roles.original).sum())
-        in_y = int((roles.later & ~roles.original).sum())
-        constraints = self.problem.rows - self.lifted.base.outputs.size
+        roles, count = self.lifted.roles, self.problem.num_scenarios
+        in_x = int((~roles.is_recourse & ~roles.is_original).sum())
+        in_y = int((roles.is_recourse & ~roles.is_original).sum())
+        constraints = self.problem.num_constraints - self.lifted.base.outputs.size
         return [(in_x,), (count, in_y), (count, constraints)]

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from .._problem.layout import Layout
 from .._problem.model import Structure
-from .._tracing.traced import Form
+from .._tracing.traced import ArraySpec
 from .lifted import Lifted, Roles
 
 # Each added variable's bounds and start. Above the root, t' is zero and q' is one.
@@ -55,14 +55,14 @@ class Nested(Lifted):
         sizes, count = self.base.decisions.part_sizes, len(self.nested)
         own = [["own"] * size + ["t'", "t"] * (k in self.nested) for k, size in enumerate(sizes)]
         return np.concatenate(
-            [*own, np.repeat(["q'", "q", "u", "slope"], [count] * 3 + [self.slopes])]
+            [*own, np.repeat(["q'", "q", "u", "slope"], [count] * 3 + [self.num_subgradients])]
         )
 
     @functools.cached_property
     def roles(self) -> Roles:
         original, slope = self._kinds == "own", self._kinds == "slope"
         later, boxed = ~np.isin(self._kinds, ["t'", "q'"]), np.zeros_like(slope)
-        later[original] = self.base.later
+        later[original] = self.base.is_recourse
         boxed[slope] = ~self.balls.any(0)
         return Roles(later, original, slope, np.zeros_like(slope), boxed)
 
@@ -76,19 +76,23 @@ class Nested(Lifted):
     @property
     def linked(self) -> tuple[int, ...]:
         """Those of a node's variables that its children see."""
-        own = self._kinds[self.roles.later]
+        own = self._kinds[self.roles.is_recourse]
         return tuple(np.flatnonzero(np.isin(own, ["own", "t", "q"])).tolist())
 
     def _structure(self) -> Structure:
         if not self.nested:
             return super()._structure()
-        base, players, each = self.base, len(self.averse), Form((len(self.nested),), None)
+        base, players, each = (
+            self.base,
+            len(self.is_risk_averse),
+            ArraySpec((len(self.nested),), None),
+        )
         decisions: list[Any] = [
-            (own, (Form((), None),) * 2 if k in self.nested else None)
-            for k, own in enumerate(base.decisions.blank)
+            (own, (ArraySpec((), None),) * 2 if k in self.nested else None)
+            for k, own in enumerate(base.decisions.specs)
         ]
-        decisions.append((each, each, each, Form((self.slopes,), None)))
-        outputs = Layout.of((*base.outputs.blank, (Form((self.norms,), None), each, each)))
+        decisions.append((each, each, each, ArraySpec((self.num_subgradients,), None)))
+        outputs = Layout.of((*base.outputs.specs, (ArraySpec((self.norms,), None), each, each)))
         equal = outputs.part_of_entry == 1
         equal[-len(self.nested) :] = True
         names = (*base.names[:players], "a risk", *base.names[players:], "a risk")
@@ -98,7 +102,7 @@ class Nested(Lifted):
         decisions, (theta, is_root) = arguments
         if not self.nested:
             return super().call(which, numbers, decisions, theta)
-        (before, weight, tail, slopes), players = decisions[-1], len(self.averse)
+        (before, weight, tail, slopes), players = decisions[-1], len(self.is_risk_averse)
         neutral, risks = (*decisions[:-1], slopes), numbers[1]
 
         def attitude(k: int) -> tuple[Any, Any]:
@@ -114,7 +118,7 @@ class Nested(Lifted):
         if which < players:
             return cost(which)
         if which == players:
-            kinks = super().call(which, numbers, neutral, theta) if self.slopes else 0
+            kinks = super().call(which, numbers, neutral, theta) if self.num_subgradients else 0
             return kinks - sum(map(cost, self.nested))
         if which <= len(self.kinks):
             return self._original(which - 1, numbers, neutral, theta)[0]

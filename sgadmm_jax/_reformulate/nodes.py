@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kkt.links import Links, Slots
+from .._kkt.links import BlockTable, Links
 from .._model.game import MultistageGame
 from .._model.tree import ScenarioTree
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._runtime.arrays import cast
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.placement import unsharded
 from .._runtime.precision import Precision
 from .levels import Levels, paths_of
-from .lifted import Staged, lift
+from .lifted import TwoStageProblem, lift
 from .nested import Nested
 
 _nested: Any = functools.lru_cache(64)(Nested)
@@ -44,10 +44,12 @@ def prepare_nodes(
         nodes=True,
         other_dimensions=tree._dimensions,
     )
-    if problem.data is not None and problem.count != len(tree.parents):
-        raise ValueError(f"tree.data: expected {len(tree.parents)} rows, got {problem.count}")
-    each = Each((problem.data, cast(tree.weights, problem.dtype)))
-    return dataclasses.replace(problem, each=each, count=len(tree.parents)), start
+    if problem.data is not None and problem.num_scenarios != len(tree.parents):
+        raise ValueError(
+            f"tree.data: expected {len(tree.parents)} rows, got {problem.num_scenarios}"
+        )
+    each = PerScenario((problem.data, cast(tree.weights, problem.dtype)))
+    return dataclasses.replace(problem, per_scenario=each, num_scenarios=len(tree.parents)), start
 
 
 def lifted_node(problem: Problem) -> Nested:
@@ -67,7 +69,7 @@ def reordered(rows: Any, order: np.ndarray) -> Any:
 
 def on_levels(
     problem: Problem, tree: ScenarioTree, levels: Levels, axes: tuple[str, ...], with_paths: bool
-) -> Staged:
+) -> TwoStageProblem:
     """The lifted problem, with a scenario for each slot.
 
     A node's equations are conditional on reaching it, so one of tiny or zero probability is solved
@@ -76,14 +78,20 @@ def on_levels(
     lifted, dtype = lifted_node(problem), problem.dtype
     given = (problem.data, problem.weights, cast(tree.probabilities, dtype))
     data, weights, chance = reordered(given, levels.node)
-    lack = (dtype.type(Precision.of(dtype).unlikeliest) - jax.lax.stop_gradient(chance)).clip(0)
+    lack = (dtype.type(Precision.of(dtype).least_probability) - jax.lax.stop_gradient(chance)).clip(
+        0
+    )
     weight = (chance + lack) * levels.real.astype(dtype)
     weights = weights * (levels.real / levels.copies).astype(dtype)
-    slots = Slots._make((levels.parent, weight, levels.opens, levels.real))
+    slots = BlockTable._make((levels.parent, weight, levels.opens, levels.real))
     paths = levels.slot[paths_of(tree._branching)] if with_paths else None
-    links = Links(Each(slots), paths, lifted.linked, levels.width, levels.windows, levels.top, axes)
-    each = Each(((data, levels.node == 0), weights))
-    flat = dataclasses.replace(problem, each=each, count=len(levels.node), axes=axes)
+    links = Links(
+        PerScenario(slots), paths, lifted.linked, levels.width, levels.windows, levels.top, axes
+    )
+    each = PerScenario(((data, levels.node == 0), weights))
+    flat = dataclasses.replace(
+        problem, per_scenario=each, num_scenarios=len(levels.node), axes=axes
+    )
     return dataclasses.replace(lift(flat, lifted), links=links)
 
 

@@ -20,7 +20,7 @@ from .._problem.problem import Problem
 from .._problem.start import WarmStart
 from .._results.fields import SolutionFields
 from .._results.result import Result
-from .lifted import Staged
+from .lifted import TwoStageProblem
 from .member_blocks import SharedConstraints
 
 S = TypeVar("S", bound=SolutionFields)
@@ -40,7 +40,7 @@ class Reformulation(abc.ABC):
     problem: Problem
     x0: Float[Array, " n"]
     allows_admm: bool = True
-    lifted_kinks: Staged | None = None
+    lifted_kinks: TwoStageProblem | None = None
     shared_constraints: SharedConstraints | None = None
 
     @abc.abstractmethod

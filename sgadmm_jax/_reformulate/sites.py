@@ -60,7 +60,7 @@ DECISION = Trait.MOVES | Trait.SLOPED
 _NO_TRAIT = Trait(0)
 
 
-class Slopes(NamedTuple):
+class SubgradientRun(NamedTuple):
     """A run of variables that pick the subgradients of one step.
 
     Attributes:
@@ -84,7 +84,7 @@ class Site(NamedTuple):
         squares: For a norm, the sum of squares of which it is the root.
     """
 
-    slopes: tuple[Slopes, ...]
+    slopes: tuple[SubgradientRun, ...]
     bodies: tuple["Kinks", ...] = ()
     squares: Squares | None = None
 
@@ -112,7 +112,7 @@ class Kinks(NamedTuple):
     roots: frozenset[str]
 
     @property
-    def slopes(self) -> tuple[Slopes, ...]:
+    def slopes(self) -> tuple[SubgradientRun, ...]:
         """The slopes of all sites, in the order of the steps."""
         return tuple(run for site in self.sites.values() for run in site.slopes)
 
@@ -316,7 +316,9 @@ class _KinkSearch(Interpreter[_Facts]):
         if size <= 0:
             return None
         varies = Trait.VARIES in _joint_trait(operands)
-        slopes = Slopes(size=size, varies=varies, ball=0 if squares is None else squares.width)
+        slopes = SubgradientRun(
+            size=size, varies=varies, ball=0 if squares is None else squares.width
+        )
         return Site(slopes=(slopes,), squares=squares)
 
 

@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.tree import ScenarioTree
+from .._problem.full_pass import NO_FAULT, Fault
 from .._problem.problem import Problem
 from .._problem.start import WarmStart
-from .._problem.survey import NOWHERE, Fault
 from .._results.fields import Multipliers, SolutionFields
 from .._results.result import Result
 from .._runtime.arrays import finite_part
@@ -62,7 +62,7 @@ class TreeAsBlocks(Reformulation):
             raise ValueError(f"{name}: expected the solution of a MultistageGame, got another")
         given = earlier.multipliers
         multipliers = (given.constraints, given.equalities, given.player_constraints)
-        if len(earlier.binding) == self.nodes.count:
+        if len(earlier.binding) == self.nodes.num_scenarios:
             multipliers = _conditional(multipliers, self.nodes.weights)
             y, multipliers = reordered((earlier.x, multipliers), self.levels.node)
         else:
@@ -115,7 +115,7 @@ def _for_whole_tree(
     costs: Array, multipliers: PyTree, fault: Fault, weights: Array, node: Int[Array, " slots"]
 ) -> tuple[Array, PyTree, Fault]:
     """Costs as a sum over the nodes, unconditional multipliers, and the node of any fault."""
-    faulty_node = jnp.where(fault[0] == NOWHERE, NOWHERE, jnp.take(node, fault[0], mode="clip"))
+    faulty_node = jnp.where(fault[0] == NO_FAULT, NO_FAULT, jnp.take(node, fault[0], mode="clip"))
     return costs * weights.sum(), unconditional(multipliers, weights), fault.at[0].set(faulty_node)
 
 

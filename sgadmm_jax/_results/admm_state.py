@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.scalars import Count, Flag
 from .._runtime.summary import Summary
 from .status import Status, tally
@@ -27,19 +27,20 @@ class Saved(NamedTuple):
     has_started: Flag
     iteration: Count
     x: Float[Array, " x"]
-    per_block: Each
+    per_block: PerScenario
     layers: tuple[Array, ...]
-    layers_per_block: Each
+    layers_per_block: PerScenario
 
     def as_tuples(self) -> tuple:
         """The same in plain tuples, which a pickle can hold without naming a class."""
-        return tuple(part.rows if isinstance(part, Each) else part for part in self)
+        return tuple(part.arrays if isinstance(part, PerScenario) else part for part in self)
 
     @classmethod
     def from_tuples(cls, parts: tuple) -> "Saved":
         saved = cls(*parts)
         return saved._replace(
-            per_block=Each(saved.per_block), layers_per_block=Each(saved.layers_per_block)
+            per_block=PerScenario(saved.per_block),
+            layers_per_block=PerScenario(saved.layers_per_block),
         )
 
 
@@ -54,7 +55,7 @@ class AdmmResult(NamedTuple):
     """
 
     x: PyTree
-    per_block: Each
+    per_block: PerScenario
     saved: Saved
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._problem.survey import Fault
+from .._problem.full_pass import Fault
 from .._runtime.summary import Summary
 from .admm_state import State
 from .status import Status

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._problem.formulation import Answer
-from .._problem.survey import Fault
+from .._problem.full_pass import Fault
 from .._runtime.scalars import AnyFlag, Code, Scalar
 from .admm_state import AdmmResult
 from .fields import History
@@ -43,14 +43,14 @@ class BestPoint(NamedTuple):
         answer: The point, as users see it.
         residual: Its KKT residual.
         merit: The measure by which points compete to be the best: see `_loop.check.merit_of`.
-        units: The units of x and the mean units of a block, at that point.
+        scaling: The units of x and the mean units of a block, at that point.
         working_scenarios: In a screened aggregative game, those whose constraints were imposed.
     """
 
     answer: Answer
     residual: Scalar
     merit: Scalar
-    units: Units
+    scaling: Scaling
     working_scenarios: Int[Array, " k"] | None
 
 

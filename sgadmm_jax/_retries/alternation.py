@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._loop.inputs import Attempt, SolverKind
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._results.status import Status
-from .._runtime.control import choose
+from .._runtime.control import select
 from .._runtime.scalars import Code, Count, Flag, Scalar
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
@@ -72,7 +72,7 @@ class AlternateWithAdmm(Rule):
     def review(self, note: Runs, situation: Situation) -> Proposal:
         was_admm = situation.attempt.solver == int(SolverKind.ADMM_ON_ALL)
         proposals = (self._after_admm(note, situation), self._after_other(note, situation))
-        return choose(jnp.asarray(was_admm), *proposals)
+        return select(jnp.asarray(was_admm), *proposals)
 
     def _after_admm(self, runs: Runs, situation: Situation) -> Proposal:
         """Newton's method goes on from wherever ADMM has ended without a verdict."""
@@ -131,7 +131,7 @@ class ProveInfeasibility(Rule):
         is_admm_alone = job.settings.solver == SolverKind.ADMM_ON_ALL and not method.polish
         if not is_admm_alone or method.is_as_printed:
             return False
-        was_released_with_it = method.is_older_spelling and isinstance(job.problem, Staged)
+        was_released_with_it = method.is_older_spelling and isinstance(job.problem, TwoStageProblem)
         return bool(job.has_fallback) or was_released_with_it
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Code]:
@@ -151,5 +151,5 @@ class ProveInfeasibility(Rule):
                 start=self.start_at(latest), solver=jnp.int32(SolverKind.NEWTON)
             ),
             note=latest.status,
-            total=choose(is_discarded, as_admm_left_it, total),
+            total=select(is_discarded, as_admm_left_it, total),
         )

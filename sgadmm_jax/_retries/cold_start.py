@@ -6,7 +6,7 @@ costs is not finite.
 
 from .._loop.formulations import start_of
 from .._loop.inputs import Attempt
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._results.status import Status
 from .._runtime.scalars import Flag
 from .job import Job
@@ -33,7 +33,9 @@ class DropWarmStart(Rule):
         is_stuck = has_status(total, Status.NONFINITE, Status.DIVERGED)
         is_stuck |= has_status(total, Status.STALLED) & is_above_rounding(total)
         is_affine = (
-            problem.lifted.affine if isinstance(problem, Staged) else problem.model.affine_rows
+            problem.lifted.is_affine
+            if isinstance(problem, TwoStageProblem)
+            else problem.model.has_affine_constraints
         )
         if not is_affine:  # Then a proof of infeasibility may be only local.
             is_stuck |= has_status(total, Status.INFEASIBLE)

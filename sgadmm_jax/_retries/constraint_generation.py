@@ -14,7 +14,7 @@ from .._problem.start import Start
 from .._reformulate.member_blocks import slots_of
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.mesh import agree
+from .._runtime.mesh import from_first_device
 from .._runtime.precision import Precision
 from .._runtime.scalars import Count, Scalar
 from .._screening.ranking import tightest, tightness
@@ -29,7 +29,7 @@ class AddSharedConstraints(Rule):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        members = job.problem.model.structure.crowd
+        members = job.problem.model.structure.members
         assert job.shared_constraints is not None and members is not None
         self.all_constraints = job.shared_constraints.problem
         self.members = members
@@ -40,8 +40,12 @@ class AddSharedConstraints(Rule):
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Count]:
         assert isinstance(attempt.start, Start)
-        working = tightest(self.all_constraints, self._total(attempt.start), self.members.scenarios)
-        return attempt._replace(working_scenarios=agree(working, self.problem.axes)), jnp.int32(0)
+        working = tightest(
+            self.all_constraints, self._total(attempt.start), self.members.num_scenarios
+        )
+        return attempt._replace(
+            working_scenarios=from_first_device(working, self.problem.axes)
+        ), jnp.int32(0)
 
     def complete(self, latest: Result) -> Result:
         """The residual must count the scenarios that were left out."""
@@ -77,23 +81,27 @@ class AddSharedConstraints(Rule):
     def _violations(self, result: Result) -> tuple[Float[Array, " S"], Scalar]:
         """Each scenario's scaled violation at a result, and the worst outside its working set."""
         in_default_tols = tightness(self.all_constraints, self._total(self.start_at(result)))
-        violation = agree(Precision.of(self.problem.dtype).tol * in_default_tols, self.problem.axes)
+        violation = from_first_device(
+            Precision.of(self.problem.dtype).tol * in_default_tols, self.problem.axes
+        )
         return violation, violation.at[result.best.working_scenarios].set(0).max()
 
     def _total(self, start: Start) -> Float[Array, " d"]:
         """The sum of the members' decisions. The first stage has the price, and then their mean."""
-        size = self.members.size
-        return self.members.number * start.x[size : 2 * size]
+        size = self.members.decision_size
+        return self.members.num_members * start.x[size : 2 * size]
 
     def _loads(self, result: Result) -> Float[Array, " k"]:
         """For each place of the working set, the sum of its scenario's multipliers."""
         scenarios, members = self.problem.scenarios, self.members
         slots = slots_of(
-            scenarios.original, crowd_size=members.number, working_size=members.scenarios
+            scenarios.original_index,
+            crowd_size=members.num_members,
+            working_size=members.num_scenarios,
         )
-        (shared, *_), *_ = result.best.answer.values.constraints.rows
+        (shared, *_), *_ = result.best.answer.values.constraints.arrays
         by_turn = sum(leaf.reshape(*slots.shape, -1).sum(2) for leaf in jax.tree.leaves(shared))
-        loads = jnp.zeros(members.scenarios, self.problem.dtype).at[slots].add(by_turn)
+        loads = jnp.zeros(members.num_scenarios, self.problem.dtype).at[slots].add(by_turn)
         return scenarios.sum(loads[None])
 
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 
 from .._loop.inputs import Attempt, Risk, SolverKind
 from .._problem.start import Start
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import with_thresholds
 from .._results.status import Status
-from .._runtime.control import choose
+from .._runtime.control import select
 from .._runtime.scalars import Count, Flag, Scalar
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
@@ -50,14 +50,14 @@ class Path(NamedTuple):
 class RaiseRisk(Rule):
     """See the module."""
 
-    problem: Staged
+    problem: TwoStageProblem
 
     @staticmethod
     def applies_to(job: Job) -> bool:
         """An affine game needs no near start."""
         problem, is_newton = job.problem, job.settings.solver == SolverKind.NEWTON
-        is_averse = isinstance(problem, Staged) and problem.lifted.fears
-        return is_newton and is_averse and not problem.lifted.affine  # type: ignore[attr-defined]
+        is_averse = isinstance(problem, TwoStageProblem) and problem.lifted.has_risk
+        return is_newton and is_averse and not problem.lifted.is_affine  # type: ignore[attr-defined]
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Path]:
         """The first attempt is cut short only if the budget leaves room for a continuation."""
@@ -97,7 +97,7 @@ class RaiseRisk(Rule):
         resumes_first = is_last & (path.reached < 0)
         default = situation.default
         attempt = default._replace(
-            start=choose(resumes_first, path.first_end, path.start),
+            start=select(resumes_first, path.first_end, path.start),
             max_iterations=jnp.where(is_last, situation.left, _SOON),
             tol=jnp.where(part == 1, default.tol, jnp.maximum(default.tol, _TOL_ON_THE_WAY)),
             risk=Risk(part=part, is_following=~is_last & ~note.is_first),
@@ -110,12 +110,12 @@ class RaiseRisk(Rule):
         here, is_neutral = self.start_at(situation.latest), part == 0
         # The neutral game leaves the thresholds of the CVaRs undetermined.
         x = jnp.where(is_neutral, with_thresholds(self.problem, here.x, here.y), here.x)
-        reached, start = choose(is_solved, (part, here._replace(x=x)), (path.reached, path.start))
+        reached, start = select(is_solved, (part, here._replace(x=x)), (path.reached, path.start))
         stride = jnp.where(is_solved, _GROWTH * path.stride, (part - reached) / 2)
         return path._replace(
             is_first=jnp.array(False),
             reached=reached,
             start=start,
-            first_end=choose(path.is_first, here, path.first_end),
+            first_end=select(path.is_first, here, path.first_end),
             stride=jnp.where(is_neutral, _FIRST_STRIDE, stride),
         )

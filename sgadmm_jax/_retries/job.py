@@ -5,7 +5,7 @@ import dataclasses
 from .._admm.method import Method
 from .._loop.inputs import Attempt, Settings, SolverKind
 from .._problem.problem import Problem
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.member_blocks import SharedConstraints
 from .._runtime.arrays import pytree, static
 
@@ -30,20 +30,20 @@ class Job:
     settings: Settings
     first: Attempt
     has_fallback: bool | None = static()
-    lifted_kinks: Staged | None = None
+    lifted_kinks: TwoStageProblem | None = None
     shared_constraints: SharedConstraints | None = None
 
     @property
-    def lifted_problem(self) -> Staged:
+    def lifted_problem(self) -> TwoStageProblem:
         """`lifted_kinks`, with the scenarios."""
         assert self.lifted_kinks is not None
-        return dataclasses.replace(self.lifted_kinks, each=self.problem.each)
+        return dataclasses.replace(self.lifted_kinks, per_scenario=self.problem.per_scenario)
 
 
 def first_solver(method: Method, problem: Problem) -> SolverKind:
     """The solver with which a method begins. A lifted game has no working set."""
     if method.is_newton:
         return SolverKind.NEWTON
-    if method.screening and not isinstance(problem, Staged):
+    if method.screening and not isinstance(problem, TwoStageProblem):
         return SolverKind.ADMM_ON_WORKING_SET
     return SolverKind.ADMM_ON_ALL

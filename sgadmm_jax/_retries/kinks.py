@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kkt.tiles import Both
+from .._kkt.tiles import ByStage
 from .._loop.inputs import Attempt
 from .._problem.start import Start
-from .._reformulate.lifted import Staged, lifted_of
+from .._reformulate.lifted import TwoStageProblem, lifted_of
 from .._reformulate.member_blocks import with_working_scenarios
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.mesh import agree
+from .._runtime.mesh import from_first_device
 from .._runtime.precision import Precision
 from .._runtime.scalars import Flag
 from .job import Job
@@ -47,15 +47,17 @@ class LeaveKink(Rule):
     @staticmethod
     def applies_to(job: Job) -> bool:
         """The residual sees all sides of a kink that has been lifted."""
-        if isinstance(job.problem, Staged):
-            return job.problem.lifted.jumps
+        if isinstance(job.problem, TwoStageProblem):
+            return job.problem.lifted.may_jump
         lifted = lifted_of(job.problem.model)
-        return lifted.jumps or lifted.slopes > 0
+        return lifted.may_jump or lifted.num_subgradients > 0
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Departure]:
         problem = self.problem
         players = (
-            len(problem.lifted.averse) if isinstance(problem, Staged) else problem.model.players
+            len(problem.lifted.is_risk_averse)
+            if isinstance(problem, TwoStageProblem)
+            else problem.model.num_players
         )
         costs = jnp.zeros(players, problem.dtype)
         return attempt, Departure(
@@ -75,12 +77,14 @@ class LeaveKink(Rule):
         costs = total.best.answer.values.costs
         slack = _SAME_COSTS * Precision.of(problem.dtype).tol * jnp.abs(costs)
         slack += sides.total(sides.least)
-        has_same_costs = agree((jnp.abs(costs - note.costs) <= slack).all(), problem.axes)
+        has_same_costs = from_first_device(
+            (jnp.abs(costs - note.costs) <= slack).all(), problem.axes
+        )
         has_come_back = note.was_doubtful & has_same_costs
         gains = finding.gains & (finding.proven | ~has_come_back)
 
         x, y = sides.moved(finding.direction, _NUDGE)
-        recourse = y if isinstance(problem, Staged) else None
+        recourse = y if isinstance(problem, TwoStageProblem) else None
         start = Start.of(x=x, y=recourse, multipliers=jnp.zeros_like(sides.multipliers))
 
         total = without_claim(with_status(total, Status.STALLED, where=gains), where=gains)
@@ -95,12 +99,12 @@ class LeaveKink(Rule):
 
     def _answer(self, result: Result) -> Answer:
         """A result's best point, as `Sides` takes it. A game of one stage has an empty y."""
-        start, units = self.start_at(result), result.best.units
+        start, units = self.start_at(result), result.best.scaling
         y = start.multipliers[:, :0] if start.y is None else start.y
         n, k = len(start.x), y.shape[1]
         return Answer(
-            z=Both(start.x, y),
+            z=ByStage(start.x, y),
             multipliers=start.multipliers,
-            length=Both(units.point[:n], units.point[None, n : n + k]),
-            force=Both(units.values[:n], units.values[None, n : n + k]),
+            length=ByStage(units.unknowns[:n], units.unknowns[None, n : n + k]),
+            force=ByStage(units.equations[:n], units.equations[None, n : n + k]),
         )

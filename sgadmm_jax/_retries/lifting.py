@@ -17,8 +17,8 @@ from .._problem.formulation import Answer
 from .._problem.start import WarmStart
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.control import choose
-from .._runtime.mesh import Each
+from .._runtime.control import select
+from .._runtime.mesh import PerScenario
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag, Flag
 from .job import Job, first_solver
@@ -87,7 +87,7 @@ def _needs_lifting(job: Job, status: jax.Array, is_on_kink: AnyFlag) -> AnyFlag:
     """Whether the solve got stuck, or ended on a kink, where derivatives need its subgradients."""
     assert job.lifted_kinks is not None
     is_stuck = (status == int(Status.STALLED)) | (status == int(Status.NONFINITE))
-    return is_stuck | (is_on_kink & (job.lifted_kinks.lifted.slopes > 0))
+    return is_stuck | (is_on_kink & (job.lifted_kinks.lifted.num_subgradients > 0))
 
 
 def _hand_over(job: Job, first: Result) -> Attempt:
@@ -96,7 +96,7 @@ def _hand_over(job: Job, first: Result) -> Attempt:
     start = WarmStart(
         x=values.x,
         is_solved=has_status(first, Status.SOLVED),
-        multipliers=Each(jax.tree.leaves(values.constraints)),
+        multipliers=PerScenario(jax.tree.leaves(values.constraints)),
     )
     left = job.first.max_iterations - first.counts.iterations
     is_needed = _needs_lifting(job, first.status, first.is_on_kink)
@@ -114,7 +114,7 @@ def _join(first: Result, second: Result) -> Conclusion:
     )
     best = first.best._replace(answer=answer, residual=second.best.residual)
     result = with_earlier_work(second, first)
-    result = result._replace(best=choose(is_taken, best, first.best), admm=first.admm)
+    result = result._replace(best=select(is_taken, best, first.best), admm=first.admm)
     return Conclusion(result=result, lifted=LiftedAnswer(answer=lifted, is_taken=is_taken))
 
 

@@ -25,7 +25,7 @@ from .._loop.inputs import Attempt, Risk, SolverKind
 from .._loop.loop import run_loop
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.control import choose
+from .._runtime.control import select
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag, Count, Flag
 from .job import Job
@@ -118,10 +118,10 @@ def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[A
             attempt=attempt, latest=latest, earlier=earlier, total=total, left=left, default=default
         )
         proposal = rule.review(note, situation)
-        total = choose(is_open, proposal.total, total)
-        notes.append(choose(is_open, proposal.note, note))
+        total = select(is_open, proposal.total, total)
+        notes.append(select(is_open, proposal.note, note))
         proposers.append(is_open & proposal.is_made)
-        following = choose(proposers[-1], proposal.attempt, following)
+        following = select(proposers[-1], proposal.attempt, following)
         is_open &= ~proposal.is_made
     following, notes = _start_inner_rules_over(rules, proposers, following, notes)
 
@@ -160,7 +160,7 @@ def _start_inner_rules_over(
         outer = index + 1
         must_restart |= proposers[outer] & rules[outer].restarts_inner_rules
         begun = rules[index].begin(attempt)
-        attempt, notes[index] = choose(must_restart, begun, (attempt, notes[index]))
+        attempt, notes[index] = select(must_restart, begun, (attempt, notes[index]))
     return attempt, notes
 
 

@@ -105,7 +105,7 @@ def with_zero_multipliers(problem: Problem, start: Start) -> Start:
     """A start that has a table of multipliers, as every start inside the retry loop must."""
     if start.multipliers is not None:
         return start
-    zeros = jnp.zeros((problem.scenarios.padded, problem.rows), problem.dtype)
+    zeros = jnp.zeros((problem.scenarios.padded_count, problem.num_constraints), problem.dtype)
     return Start.of(x=start.x, y=start.y, multipliers=zeros)
 
 

@@ -8,7 +8,7 @@ from .._loop.inputs import Attempt, SolverKind
 from .._results.fields import History
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.control import choose
+from .._runtime.control import select
 from .._runtime.scalars import AnyFlag, Count, Flag, is_among
 
 
@@ -31,8 +31,8 @@ def add_attempt(earlier: Result, latest: Result, *, attempt: Attempt, is_first: 
     total = with_earlier_work(latest, earlier, is_counted=~is_first)
     admm = earlier.admm
     if latest.admm is not None:
-        admm = choose(jnp.asarray(attempt.solver == int(SolverKind.ADMM_ON_ALL)), latest.admm, admm)
-    return total._replace(best=choose(keeps_earlier, earlier.best, best), admm=admm)
+        admm = select(jnp.asarray(attempt.solver == int(SolverKind.ADMM_ON_ALL)), latest.admm, admm)
+    return total._replace(best=select(keeps_earlier, earlier.best, best), admm=admm)
 
 
 def with_earlier_work(later: Result, earlier: Result, is_counted: AnyFlag = True) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from .reductions import reduced
+from .reductions import maxima_and_sums
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def largest(*arrays: Array) -> Array:
     return jnp.max(jnp.concatenate([a.ravel() for a in arrays]), initial=0)
 
 
-def maximum(values: Array, axis: int, least: float = 0) -> Array:
+def max_along_axis(values: Array, axis: int, least: float = 0) -> Array:
     """The largest along an axis, or `least`. A large array is first folded, which vectorises."""
     length = values.shape[axis]
     if length >= 4 * _FOLDS and values.size >= _WORTH_FOLDING:
@@ -45,10 +45,10 @@ def maximum(values: Array, axis: int, least: float = 0) -> Array:
         folds = [jax.lax.slice_in_dim(values, at, at + size, axis=axis) for at in starts]
         values = functools.reduce(jax.lax.max, folds)
         return values.max(axis, initial=least)
-    return reduced([values], axis=axis, least=least)[0]
+    return maxima_and_sums([values], axis=axis, least=least)[0]
 
 
-def leading(size: int, count: int) -> Any:
+def leading_mask(size: int, count: int) -> Any:
     """A mask of the first `count` entries. A short one is a constant, which takes no kernel."""
     return (np.arange(size) if size <= _SHORT else jax.lax.iota(np.int32, size)) < count
 
@@ -63,7 +63,7 @@ def finite_part(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def irregular(like: Array | np.ndarray | jax.ShapeDtypeStruct, turn: int = 0) -> np.ndarray:
+def generic_direction(like: Array | np.ndarray | jax.ShapeDtypeStruct, turn: int = 0) -> np.ndarray:
     """A fixed direction with no pattern for a game to fall in with. No entry is near zero.
 
     Each `turn` gives another.
@@ -77,7 +77,7 @@ def take_rows(tree: PyTree, at: Array | np.ndarray) -> PyTree:
     return jax.tree.map(lambda a: jnp.take(a, at, axis=0, mode="clip"), tree)
 
 
-def places(chosen: Array, size: int) -> Array:
+def positions_among(chosen: Array, size: int) -> Array:
     """For each index below `size`, where it is among the `chosen`, or else their number."""
     order, nowhere = jnp.arange(len(chosen), dtype=jnp.int32), jnp.int32(len(chosen))
     return jnp.full(size, nowhere).at[chosen].set(order, mode="promise_in_bounds")
@@ -94,7 +94,7 @@ def repeat_last(tree: PyTree, length: int) -> PyTree:
     return jax.tree.map(pad, tree)
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete_or_none(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or `None` if it is traced or held by other processes."""
     if isinstance(value, Tracer):
         return None

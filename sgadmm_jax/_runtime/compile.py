@@ -10,13 +10,13 @@ import equinox as eqx
 import jax
 from jax.core import Tracer
 
-from .cache import Recent
+from .cache import LruCache
 from .placement import platform_of, unsharded
 from .platform import for_accelerator, on_any_platform, tracing_for
 
 T = TypeVar("T")
 
-_PROGRAMS: Recent[Any] = Recent(32)  # See `programs` for why there are so few.
+_PROGRAMS: LruCache[Any] = LruCache(32)  # See `programs` for why there are so few.
 
 
 @jax.jit
@@ -33,7 +33,7 @@ def is_eager(arguments: Any = None) -> bool:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+def package_settings() -> Iterator[None]:
     """What the package's own code is traced under, whatever the user has chosen for theirs."""
     # Accelerators otherwise round the factors of a float32 product to 10 bits or fewer.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
@@ -74,7 +74,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return function(*jax.tree.unflatten(structure, given))
 
         def flat(arrays: list[Any]) -> T:
-            with own_settings(), tracing_for(platform not in (None, "cpu")):
+            with package_settings(), tracing_for(platform not in (None, "cpu")):
                 return merged(arrays) if platform else on_any_platform(merged, arrays)
 
         flat.__name__ = function.__name__
@@ -86,7 +86,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         # NaN is how a failed step or an unused entry is marked, so it is no error here.
         with jax.debug_nans(False), jax.debug_infs(False):
             jitted = _PROGRAMS.get_or_make(key, lambda: jax.jit(whole))
-            with uncollected(), own_settings():  # So that nested calls find the same trace.
+            with uncollected(), package_settings():  # So that nested calls find the same trace.
                 if platform is None:
                     return jitted(arrays)
                 with jax.disable_jit(False):

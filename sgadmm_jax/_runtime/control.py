@@ -20,12 +20,12 @@ _FUNCTIONS = (types.FunctionType, types.MethodType)
 def inlining() -> AbstractContextManager[Any]:
     """Trace `jax.numpy` directly, without a nested `jit` for each function: twice as fast.
 
-    JAX would then unroll loops as well, so those must go through `staged`.
+    JAX would then unroll loops as well, so those must go through `keep_rolled`.
     """
     return jax.disable_jit(True)
 
 
-def staged(construct: Callable[..., T], *arguments: Any, **options: Any) -> T:
+def keep_rolled(construct: Callable[..., T], *arguments: Any, **options: Any) -> T:
     """Call one of `lax`'s loops or branches so that it stays one, even while `inlining`."""
     setting = jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
@@ -44,7 +44,7 @@ def varying_axes(tree: Any) -> frozenset[str]:
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
 
 
-def vary(tree: T, axes: frozenset[str]) -> T:
+def mark_varying(tree: T, axes: frozenset[str]) -> T:
     """Mark every leaf as varying along these axes, so that types agree across a loop."""
 
     def mark(leaf: Any) -> Any:
@@ -54,7 +54,7 @@ def vary(tree: T, axes: frozenset[str]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
     """`lax.while_loop`, whose state varies across devices as any part of it or `like` does.
 
     Likewise across the lanes of a `vmap`, which would else trace the body again and again to
@@ -65,12 +65,15 @@ def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any 
 
 def _while(going: Callable[[T], Any], body: Callable[[T], T], state: T, like: Any = None) -> T:
     axes = varying_axes((state, like))
-    return staged(
-        jax.lax.while_loop, going, lambda state: vary(body(state), axes), vary(state, axes)
+    return keep_rolled(
+        jax.lax.while_loop,
+        going,
+        lambda state: mark_varying(body(state), axes),
+        mark_varying(state, axes),
     )
 
 
-def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None) -> T:
+def fori_loop(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None) -> T:
     """`lax.fori_loop` from zero, whose counter the lanes of a `vmap` share."""
     return _while(
         lambda carry: carry[0] < count,
@@ -80,20 +83,24 @@ def repeat(count: Any, body: Callable[[Array, T], T], state: T, like: Any = None
     )[1]
 
 
-def either(flag: Bool[Array, ""], first: Callable[[], T], second: Callable[[], T]) -> T:
+def cond(flag: Bool[Array, ""], first: Callable[[], T], second: Callable[[], T]) -> T:
     """`first() if flag else second()`. Under `vmap`, all lanes take the first if any does."""
     axes = varying_axes(flag)
-    return staged(
-        jax.lax.cond, in_any_lane(flag), lambda: vary(first(), axes), lambda: vary(second(), axes)
+    return keep_rolled(
+        jax.lax.cond,
+        in_any_lane(flag),
+        lambda: mark_varying(first(), axes),
+        lambda: mark_varying(second(), axes),
     )
 
 
-def branch(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """`update(value) if needed else value`, for small arrays. Unlike `when`, it needs no loop."""
-    return either(needed, lambda: choose(needed, update(value), value), lambda: value)
+def update_small_if(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """`update(value) if needed else value`, for small arrays. Unlike `update_if`, it needs no
+    loop."""
+    return cond(needed, lambda: select(needed, update(value), value), lambda: value)
 
 
-def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+def update_if(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value) if needed else value`, skipped under `vmap` unless some lane needs it.
 
     A loop updates large arrays in place, and masks lanes. The `cond` in it always holds, and
@@ -101,16 +108,16 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """
 
     def once(carry: tuple[Any, T]) -> tuple[Any, T]:
-        return False, either(carry[0], lambda: update(carry[1]), lambda: carry[1])
+        return False, cond(carry[0], lambda: update(carry[1]), lambda: carry[1])
 
-    return loop(lambda carry: carry[0], once, (needed, value))[1]
+    return while_loop(lambda carry: carry[0], once, (needed, value))[1]
 
 
-def linear(
+def linear_with_transpose(
     forward: Callable[[Array], Array], backward: Callable[[Array], Array], x: Array
 ) -> Array:
     """A linear function with its own transpose. What it closes over must have no derivative."""
-    return staged(
+    return keep_rolled(
         jax.lax.custom_linear_solve,
         lambda x: x,
         x,
@@ -119,7 +126,7 @@ def linear(
     )
 
 
-def unfused(values: Array) -> Array:
+def fusion_barrier(values: Array) -> Array:
     """The same values, behind a loop that never runs, so that XLA fuses nothing across it.
 
     A CPU drops a mere barrier before it fuses. As a linear solve, the loop can be transposed.
@@ -168,7 +175,7 @@ def _if_batched(value: Array, note: Callable[[], None]) -> Array:
     return probe(value)
 
 
-def vmap_sparingly(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+def vmap_keeping_constants(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     """`vmap`, but an array of its second result has just one lane if no lane can change it."""
     varying: set[int] = set()
 
@@ -184,7 +191,7 @@ def vmap_sparingly(function: Callable[..., Any], *arguments: Any) -> tuple[Any, 
     return first, jax.tree.unflatten(structure, leaves)
 
 
-def choose(first: Bool[Array, ""], a: T, b: T) -> T:
+def select(first: Bool[Array, ""], a: T, b: T) -> T:
     """`a if first else b`, for two pytrees of one structure."""
     return jax.tree.map(
         lambda left, right: left if left is right else jax.lax.select(first, left, right), a, b

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import take_rows
-from .control import repeat
+from .control import fori_loop
 from .platform import by_platform
 
 _SMALL = 24  # Up to this size, applying the pivots takes longer than inverting the lower factor.
@@ -66,7 +66,7 @@ def invert_all(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
         row, column = jax.lax.optimization_barrier((row, jnp.where(in_row, -1, column)))
         return jnp.where(in_row | in_column, 0, a) - column * row
 
-    return repeat(n, eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return fori_loop(n, eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def factorise(matrix: Float[Array, "n n"]) -> Callable[[Array], Array]:

@@ -12,24 +12,24 @@ from .arrays import repeat_last
 T = TypeVar("T")
 
 
-class Each(NamedTuple):
+class PerScenario(NamedTuple):
     """Marks arrays with a row for each scenario. All others are the same on every device."""
 
-    rows: PyTree
+    arrays: PyTree
 
 
-class Spread(NamedTuple):
+class ScenarioSharding(NamedTuple):
     """`count` scenarios in equal, contiguous shares over all axes of a mesh."""
 
     mesh: Any
     count: int  # type: ignore[assignment]
 
-    def across(
+    def shard_map(
         self, function: Callable[..., T], enter: bool = True, leave: bool = True
     ) -> Callable[..., T]:
         """`function` in one `shard_map`, taking and giving whole arrays.
 
-        Results marked `Each` stay sharded if their rows divide evenly. The others are
+        Results marked `PerScenario` stay sharded if their rows divide evenly. The others are
         replicated, so that every process can read them. Without `enter` or `leave`, arguments
         or results are instead each device's own, stacked along a new first axis.
         """
@@ -76,11 +76,12 @@ class Spread(NamedTuple):
 
 
 def _partition(tree: Any, marked: bool) -> tuple[list[Any], list[Any], Callable[..., Any]]:
-    """The leaves outside and inside `Each`, and how to rejoin them. Unless `marked`, all are in."""
+    """The leaves outside and inside `PerScenario`, and how to rejoin them. Unless `marked`, all
+    are in."""
     leaves, structure = jax.tree.flatten(tree)
     inside = [
-        not marked or isinstance(node, Each)
-        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Each))
+        not marked or isinstance(node, PerScenario)
+        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, PerScenario))
         for _ in jax.tree.leaves(node)
     ]
 
@@ -92,7 +93,7 @@ def _partition(tree: Any, marked: bool) -> tuple[list[Any], list[Any], Callable[
     return [a for a, flag in pairs if not flag], [a for a, flag in pairs if flag], join
 
 
-def agree(tree: T, axes: tuple[str, ...]) -> T:
+def from_first_device(tree: T, axes: tuple[str, ...]) -> T:
     """The first device's values on all devices.
 
     Their arithmetic may differ by an ulp. If that decided a loop that holds a collective, one

@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from . import progress
-from .mesh import Spread
+from .mesh import ScenarioSharding
 from .placement import on_one_device, placed
 from .programs import ENTER, LEAVE, Target
 from .runner import JittedStep, Runner
@@ -21,7 +21,7 @@ T = TypeVar("T")
 _SLICE_SECONDS, _LONGEST_SLICE = 0.1, 16
 
 
-class Plain(Runner):
+class PlainRunner(Runner):
     """A runner for concrete arrays.
 
     Args:
@@ -33,7 +33,10 @@ class Plain(Runner):
     is_plain = True
 
     def __init__(
-        self, spread: Spread | None, seconds: float | None, compiling: Callable[[], None] | None
+        self,
+        spread: ScenarioSharding | None,
+        seconds: float | None,
+        compiling: Callable[[], None] | None,
     ) -> None:
         self.target, self.compiling = Target(spread, None), compiling
         self.start, self.limit = time.monotonic(), math.inf if seconds is None else seconds

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from .control import staged
+from .control import keep_rolled
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ def for_accelerator() -> bool:
     return (target := _TARGET.get()) is not None and target.accelerator
 
 
-def by_chunk(choice: Callable[[int], T]) -> T:
+def by_chunk_budget(choice: Callable[[int], T]) -> T:
     """A size or a method, as a function of the numbers that one chunk may touch."""
     on_cpu, elsewhere = choice(_CPU_CHUNK), choice(_ACCELERATOR_CHUNK)
     if (target := _TARGET.get()) is not None:
@@ -58,14 +58,15 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *argument
     def choose(on_cpu: Any, elsewhere: Any) -> T:
         return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
-    return staged(choose, lambda *given: on_cpu(*given), lambda *given: elsewhere(*given))
+    return keep_rolled(choose, lambda *given: on_cpu(*given), lambda *given: elsewhere(*given))
 
 
 def on_any_platform(function: Callable[..., T], *arguments: Any) -> T:
-    """A function that may call `by_chunk`. It is traced twice only if that makes a difference."""
+    """A function that may call `by_chunk_budget`. It is traced twice only if that makes a
+    difference."""
     with tracing_for(False) as target:
         on_cpu = jax.jit(lambda *given: function(*given))
-        staged(on_cpu.trace, *arguments)
+        keep_rolled(on_cpu.trace, *arguments)
     if not target.matters:
         return on_cpu(*arguments)
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .cache import Recent
-from .compile import context, own_settings, uncollected
+from .cache import LruCache
+from .compile import context, package_settings, uncollected
 from .control import inlining
-from .mesh import Spread
+from .mesh import ScenarioSharding
 from .placement import platform_of
 from .platform import tracing_for
 from .runner import JittedStep
@@ -27,13 +27,13 @@ def _leave(*arguments: Any) -> Any:
 ENTER, LEAVE = JittedStep(_enter), JittedStep(_leave)
 # On a CPU each kernel takes three memory mappings, and a solve's three steps about 1,500 together.
 # Linux allows a process 65,530, and XLA crashes when they run out. So few programs are kept.
-_PROGRAMS: Recent[jax.stages.Compiled] = Recent(60)
+_PROGRAMS: LruCache[jax.stages.Compiled] = LruCache(60)
 
 
 class Target(NamedTuple):
     """Where steps run: spread over a mesh, on one device, or on the default one."""
 
-    spread: Spread | None
+    spread: ScenarioSharding | None
     device: Any
 
     def program(
@@ -78,10 +78,10 @@ class Target(NamedTuple):
 
     def _lower(self, step: JittedStep, shapes: tuple[Any, ...]) -> jax.stages.Lowered:
         def local(*arguments: Any) -> Any:  # JAX's caches let go of it along with the program.
-            with own_settings(), inlining(), tracing_for(self._platform != "cpu"):
+            with package_settings(), inlining(), tracing_for(self._platform != "cpu"):
                 return step.function(*arguments)
 
         local.__name__ = step.function.__name__
-        whole = self.spread.across(local, step is ENTER, step is LEAVE) if self.spread else local
+        whole = self.spread.shard_map(local, step is ENTER, step is LEAVE) if self.spread else local
         with jax.disable_jit(False):
             return jax.jit(whole, donate_argnums=step.donate).lower(*shapes)

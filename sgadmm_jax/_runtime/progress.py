@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .control import staged
+from .control import keep_rolled
 
 
-class Bar:
+class ProgressBar:
     """One bar for a call, or for all lanes of a `vmap`. tqdm throttles the redrawing."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class Bar:
             self._bar, self._note = None, ""
 
 
-BAR = Bar()
+BAR = ProgressBar()
 
 
 def announce_tracing() -> None:
@@ -59,7 +59,9 @@ def announce_tracing() -> None:
 def report_from_program(axes: tuple[str, ...], *state: Array) -> None:
     """Update the bar from a traced loop. Of a mesh's devices, the first speaks."""
     if axes:
-        staged(jax.lax.cond, jax.lax.axis_index(axes) == 0, lambda: _report(*state), lambda: None)
+        keep_rolled(
+            jax.lax.cond, jax.lax.axis_index(axes) == 0, lambda: _report(*state), lambda: None
+        )
     else:
         _report(*state)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 _SHORT = 32  # Entries. XLA reduces so few in one kernel anyway.
 
 
-def reduced(
+def maxima_and_sums(
     largest: Sequence[Array], sums: Sequence[Array] = (), axis: int | None = None, least: Any = 0
 ) -> list[Array]:
     """The largest entry of some arrays, or `least` if that is more, and then the sum of others.

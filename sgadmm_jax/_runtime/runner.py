@@ -54,7 +54,7 @@ class Runner:
 
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         """Apply `body` to the state for as long as `going` holds."""
-        return control.loop(going, body, state, self.like)
+        return control.while_loop(going, body, state, self.like)
 
     def when(self, is_needed: Any, update: Callable[[T], T], value: T) -> T:
         """`update(value) if is_needed else value`.

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import concrete
+from .arrays import concrete_or_none
 from .compile import is_eager
 
 
@@ -26,13 +26,13 @@ class Summary(eqx.Module):
 
     def __repr__(self) -> str:
         key = self._key()
-        known = concrete(key) if eqx.is_array(key) else None
+        known = concrete_or_none(key) if eqx.is_array(key) else None
         if known is None or known.dtype.kind not in "ib" or not is_eager(self):
             return eqx.tree_pformat(self)
         return self._batch_line() if self._key().ndim else "\n".join(self._lines())
 
 
-def numbers(values: Any, digits: int = 6) -> str:
+def format_vector(values: Any, digits: int = 6) -> str:
     """A vector on one line, without the end of a long one."""
     values = np.asarray(values)
     return "  ".join(f"{value:.{digits}g}" for value in values[:12]) + "  ..." * (len(values) > 12)

@@ -13,25 +13,25 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kkt.system import Vector
 from .._newton.linearisation import Linearisation
-from .._newton.scaling import Units
-from .._newton.stopping import Errors, relative
+from .._newton.scaling import Scaling
+from .._newton.stopping import Errors, relative_error
 from .._problem.formulation import Answer, Evaluation, Formulation, Query, Values
+from .._problem.full_pass import NO_FAULT, Fault, first_fault, multiplier_terms, run_full_pass
 from .._problem.problem import Problem
 from .._problem.start import Start
-from .._problem.survey import NOWHERE, Fault, first_fault, load, survey
 from .._runtime.arrays import finite_part, take_rows
-from .._runtime.control import branch, choose
-from .._runtime.mesh import Each, agree
+from .._runtime.control import select, update_small_if
+from .._runtime.mesh import PerScenario, from_first_device
 from .._runtime.precision import Precision
-from .._runtime.reductions import reduced
+from .._runtime.reductions import maxima_and_sums
 from .._runtime.scalars import AnyFlag, Flag, Scalar
 from .memory import ConstraintScales, CostModel, Memory, Round
 from .outside import own_violations
 from .sample import Costs, LastGood, review_sample, sample_step, sampled
-from .screening import Held, WorkingSet, screen, working_rows
+from .screening import Held, WorkingSet, num_working_constraints, screen
 from .selection import Selection
+from .working_constraints import WorkingRows, merge_duplicates
 from .working_game import WorkingGame
-from .working_rows import WorkingRows, merge_duplicates
 
 
 class _Snapshot(NamedTuple):
@@ -77,18 +77,18 @@ class Screened(Formulation):
     def __init__(
         self, problem: Problem, centres: PyTree, *, has_all_multipliers: bool, has_long_rounds: bool
     ) -> None:
-        model, n, selected = problem.model, problem.variables, working_rows(problem)
+        model, n, selected = problem.model, problem.num_variables, num_working_constraints(problem)
         self.problem = problem
         self.centres = centres
         self.has_all_multipliers = has_all_multipliers
         self.samples_costs = sample_step(problem) > 1
-        self.omits_constraints = selected < problem.count * problem.rows
+        self.omits_constraints = selected < problem.num_scenarios * problem.num_constraints
 
         self.num_variables = n
         self.block_size = n + selected
         self.history_layout = model.decisions
-        self.is_affine = model.quadratic_costs and model.affine_rows
-        self.is_convex = model.linear_costs and model.affine_rows
+        self.is_affine = model.has_quadratic_costs and model.has_affine_constraints
+        self.is_convex = model.has_linear_costs and model.has_affine_constraints
         self.is_elastic = np.arange(n + selected) >= n
         self.is_screened = self.omits_constraints or self.samples_costs
         # If nothing is left out, a pass costs no more than any other evaluation.
@@ -105,7 +105,9 @@ class Screened(Formulation):
         if self.has_all_multipliers:
             all_multipliers = start.multipliers
             if all_multipliers is None:
-                all_multipliers = jnp.zeros((problem.scenarios.padded, problem.rows), problem.dtype)
+                all_multipliers = jnp.zeros(
+                    (problem.scenarios.padded_count, problem.num_constraints), problem.dtype
+                )
         x = jnp.clip(start.x, model.lower, model.upper)
         return jnp.concatenate([x, multipliers]), Memory.first(problem, working, all_multipliers)
 
@@ -115,7 +117,7 @@ class Screened(Formulation):
             point, this_round = self._open_round(point, memory, query)
         else:
             is_complete = query.opens_round
-            point, this_round = branch(
+            point, this_round = update_small_if(
                 query.opens_round,
                 lambda _: self._open_round(point, memory, query),
                 (point, memory.round),
@@ -136,11 +138,11 @@ class Screened(Formulation):
             linearisation, memory = self._add_all_multipliers(linearisation, memory)
 
         cost_fault = this_round.survey.fault
-        whole_sample = self.problem.scenarios.within(sample_step(self.problem))
+        whole_sample = self.problem.scenarios.live_stride(sample_step(self.problem))
         return Evaluation(
             linearisation=self._with_evaluator(linearisation, game, memory, query),
             memory=memory,
-            fault=jnp.where(cost_fault[0] < NOWHERE, cost_fault, constraints.fault),
+            fault=jnp.where(cost_fault[0] < NO_FAULT, cost_fault, constraints.fault),
             is_complete=is_complete,
             is_rejected=this_round.is_rejected,
             last_good=memory.last_good.x if self.is_screened else None,
@@ -154,7 +156,7 @@ class Screened(Formulation):
         problem, last = self.problem, memory.round
         x, multipliers = jnp.split(point, [self.num_variables])
         working, sample_size, is_rejected = last.working, last.sample_size, last.is_rejected
-        found, ranking = survey(problem, x, memory.scales.weight)
+        found, ranking = run_full_pass(problem, x, memory.scales.weight)
         if self.samples_costs:
             is_astray, wanted_size = review_sample(
                 problem,
@@ -172,7 +174,7 @@ class Screened(Formulation):
         # A working set stays if a step on it has kept all scenarios feasible.
         has_fallen_short = self.omits_constraints & (query.follows_failure | is_violated.any())
         screens_anew = (~query.follows_step | has_fallen_short) & ~query.keeps_constraints
-        screens_anew = agree(screens_anew, problem.axes)
+        screens_anew = from_first_device(screens_anew, problem.axes)
 
         def screen_anew(old: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
             held = Held(index=old[0].index, multipliers=old[0].selection.spread(old[1]))
@@ -180,7 +182,9 @@ class Screened(Formulation):
             return screen(problem, x, old[0], held, found, ranking, weight, is_violated)
 
         if self.omits_constraints:
-            working, multipliers = branch(screens_anew, screen_anew, (working, multipliers))
+            working, multipliers = update_small_if(
+                screens_anew, screen_anew, (working, multipliers)
+            )
         new_round = Round(
             working=working,
             survey=found,
@@ -189,18 +193,18 @@ class Screened(Formulation):
             is_rejected=is_rejected,
             is_overlooked=jnp.zeros_like(last.is_overlooked),
         )
-        return agree((jnp.concatenate([x, multipliers]), new_round), problem.axes)
+        return from_first_device((jnp.concatenate([x, multipliers]), new_round), problem.axes)
 
     def _model_costs(self, memory: Memory, x: Array, is_complete: AnyFlag) -> CostModel:
         """The sample's costs at x. After a complete pass, their gradient is the true one."""
         old, found, size = memory.cost_model, memory.round.survey, memory.round.sample_size
-        is_finite, shift = found.fault[0] == NOWHERE, old.shift
+        is_finite, shift = found.fault[0] == NO_FAULT, old.shift
 
         def sample_anew(costs: Costs) -> Costs:
             return sampled(self.problem, self.centres, size, x, is_complete, costs)
 
-        if self.problem.model.quadratic_costs:
-            costs = branch(size != old.sample_size, sample_anew, old.costs)
+        if self.problem.model.has_quadratic_costs:
+            costs = update_small_if(size != old.sample_size, sample_anew, old.costs)
             gradient = old.gradient_at(x)
             kept_size = jnp.where(is_finite, size, 0)
         else:
@@ -235,7 +239,7 @@ class Screened(Formulation):
         needs_derivative = (multipliers != 0) | (game.frame.violations(rows) > 0)
         is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
         scenario = take_rows(memory.round.working.index, jnp.asarray(selection.scenario))
-        derivative = len(model.structure.names) + model.players + model.outputs.part_of_entry
+        derivative = len(model.structure.names) + model.num_players + model.outputs.part_of_entry
         source = selection.by_row(jnp.asarray(derivative.astype(np.int32)))
 
         rows, jacobian = jnp.where(is_broken, jnp.nan, rows), finite_part(jacobian)
@@ -246,7 +250,7 @@ class Screened(Formulation):
             curvature=curvature,
             is_enabled=is_enabled,
             multipliers=multipliers,
-            fault=first_fault(jnp.where(is_broken, scenario, NOWHERE), source),
+            fault=first_fault(jnp.where(is_broken, scenario, NO_FAULT), source),
         )
 
     def _assemble(
@@ -275,18 +279,22 @@ class Screened(Formulation):
         if not self.samples_costs:
             return linearisation
         # The stopping test may lean only on the curvature that the sample is sure of.
-        return linearisation._replace(sizes=with_curvature(costs.sure[:, None] * curvature).sizes)
+        return linearisation._replace(
+            absolute_system=with_curvature(costs.sure[:, None] * curvature).absolute_system
+        )
 
     def _add_all_multipliers(
         self, linearisation: Linearisation, memory: Memory
     ) -> tuple[Linearisation, Memory]:
         """Count the forces of all scenarios' multipliers, and the errors of their constraints."""
         n, point, found = self.num_variables, linearisation.point, memory.round.survey
-        force, force_size, gap = load(self.problem, point[:n], memory.multipliers)
-        outside_size = jnp.maximum(force_size - linearisation.sizes.force(jnp.abs(point[n:])), 0)
+        force, force_size, gap = multiplier_terms(self.problem, point[:n], memory.multipliers)
+        outside_size = jnp.maximum(
+            force_size - linearisation.absolute_system.times_multipliers(jnp.abs(point[n:])), 0
+        )
         linearisation = linearisation._replace(
-            values=linearisation.values.at[:n].set(linearisation.gradient + force),
-            size=linearisation.size.at[:n].add(outside_size),
+            kkt_values=linearisation.kkt_values.at[:n].set(linearisation.gradient + force),
+            term_sizes=linearisation.term_sizes.at[:n].add(outside_size),
         )
         found = found._replace(worst=jnp.maximum(found.worst, jnp.where(gap > 0, gap, -jnp.inf)))
         return linearisation, memory._replace(round=memory.round._replace(survey=found))
@@ -300,46 +308,50 @@ class Screened(Formulation):
 
         def evaluate(x: Float[Array, " n"], needs_costs: Flag) -> Vector:
             predicted = linearisation.gradient + curvature @ (x - here)
-            needs_costs = agree(needs_costs, self.problem.axes)
-            gradient = branch(needs_costs, lambda _: game.mean_gradient(x), predicted)
+            needs_costs = from_first_device(needs_costs, self.problem.axes)
+            gradient = update_small_if(needs_costs, lambda _: game.mean_gradient(x), predicted)
             if self.has_all_multipliers:  # Add the force of those outside the working set.
-                inside = linearisation.gradient + linearisation.system.force(multipliers)
-                gradient += linearisation.values[: len(x)] - inside
+                inside = linearisation.gradient + linearisation.system.times_multipliers(
+                    multipliers
+                )
+                gradient += linearisation.kkt_values[: len(x)] - inside
             return game.kkt_function(jnp.concatenate([x, multipliers]), gradient)
 
         return linearisation._replace(
             evaluate=evaluate,
             is_held=query.is_held,
             is_affine=self.is_affine,
-            has_affine_rows=self.problem.model.affine_rows,
+            has_affine_constraints=self.problem.model.has_affine_constraints,
         )
 
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Units, errors: Errors
+        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
         memory, linearisation, n = evaluation.memory, evaluation.linearisation, self.num_variables
         working, found = memory.round.working, memory.round.survey
         is_good = evaluation.is_complete & ~memory.round.is_rejected & ~query.is_costless
-        is_good &= evaluation.fault[0] == NOWHERE
+        is_good &= evaluation.fault[0] == NO_FAULT
         if self.is_screened:
             here = LastGood(
-                x=linearisation.point[:n], gradient=found.gradient, unit=units.values[:n]
+                x=linearisation.point[:n], gradient=found.gradient, unit=units.equations[:n]
             )
-            memory = memory._replace(last_good=choose(is_good, here, memory.last_good))
+            memory = memory._replace(last_good=select(is_good, here, memory.last_good))
 
-        sizes = (units.values, errors.scale, errors.rounding)
-        unit, scale, rounding = reduced([working.selection.spread(a[n:]) for a in sizes], axis=0)
-        weight = working.row_weight(units.values[n:])
+        sizes = (units.equations, errors.divisor, errors.rounding)
+        unit, scale, rounding = maxima_and_sums(
+            [working.selection.spread(a[n:]) for a in sizes], axis=0
+        )
+        weight = working.row_weight(units.equations[n:])
         memory = memory._replace(scales=ConstraintScales(unit=unit, scale=scale, weight=weight))
         if not (self.omits_constraints or self.has_all_multipliers):
             return memory, jnp.zeros((), scale.dtype)
 
-        scale = jnp.maximum(scale, Precision.of(scale.dtype).scale(jnp.abs(found.worst)))
-        omitted = jnp.where(evaluation.is_complete, relative(found.worst, scale), 0)
+        scale = jnp.maximum(scale, Precision.of(scale.dtype).error_divisor(jnp.abs(found.worst)))
+        omitted = jnp.where(evaluation.is_complete, relative_error(found.worst, scale), 0)
         # The working set's scale is no measure for a scenario whose constraints are far smaller.
         may_stop = is_good & (jnp.maximum(errors.residual, omitted.max(initial=0)) <= query.tol)
-        omitted = branch(
-            agree(may_stop & (found.worst > 0).any(), self.problem.axes),
+        omitted = update_small_if(
+            from_first_device(may_stop & (found.worst > 0).any(), self.problem.axes),
             lambda old: jnp.maximum(old, own_violations(self.problem, linearisation, rounding)),
             omitted,
         )
@@ -381,7 +393,7 @@ class Screened(Formulation):
         )
         return Answer(
             values=values,
-            binding=Each(has_multiplier.any(1)),
+            binding=PerScenario(has_multiplier.any(1)),
             for_derivatives=(snapshot.index, snapshot.selection),
         )
 
@@ -389,7 +401,9 @@ class Screened(Formulation):
         return point[: self.num_variables]
 
     def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
-        point, shared = agree((point, memory._replace(multipliers=None)), self.problem.axes)
+        point, shared = from_first_device(
+            (point, memory._replace(multipliers=None)), self.problem.axes
+        )
         return point, shared._replace(multipliers=memory.multipliers)
 
 
@@ -401,7 +415,7 @@ def values_of(
     if problem.data is None:
         constraints = outputs.unflatten(multipliers[0])
     else:
-        constraints = Each(outputs.unflatten(multipliers))
+        constraints = PerScenario(outputs.unflatten(multipliers))
     return Values(
         x=decisions.unflatten(x),
         costs=costs,

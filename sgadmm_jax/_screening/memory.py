@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._problem.full_pass import NO_FAULT, FullPass
 from .._problem.problem import Problem
-from .._problem.survey import NOWHERE, Survey
 from .._runtime.scalars import Count, Flag
 from .sample import Costs, LastGood
-from .screening import WorkingSet, working_rows
-from .working_rows import WorkingRows
+from .screening import WorkingSet, num_working_constraints
+from .working_constraints import WorkingRows
 
 _FIRST_SCALE = 1e-11  # Before any constraint has been measured, any violation counts.
 
@@ -28,7 +28,7 @@ class Round(NamedTuple):
     """
 
     working: WorkingSet
-    survey: Survey
+    survey: FullPass
     sample_size: Count
     is_newly_screened: Flag
     is_rejected: Flag
@@ -93,16 +93,16 @@ class Memory(NamedTuple):
     @classmethod
     def first(cls, problem: Problem, working: WorkingSet, multipliers: Array | None) -> "Memory":
         """Placeholders of the right shapes, which the first evaluation fills in."""
-        n, dtype, no = problem.variables, problem.dtype, jnp.array(False)
+        n, dtype, no = problem.num_variables, problem.dtype, jnp.array(False)
         per_variable = jnp.ones(n, dtype)
-        per_constraint = jnp.ones(problem.rows, dtype)
-        keeps_jacobian = problem.model.affine_rows and WorkingRows.goes_by_row(problem)
-        survey = Survey(
-            costs=jnp.full(problem.model.players, jnp.nan, dtype),
+        per_constraint = jnp.ones(problem.num_constraints, dtype)
+        keeps_jacobian = problem.model.has_affine_constraints and WorkingRows.goes_by_row(problem)
+        survey = FullPass(
+            costs=jnp.full(problem.model.num_players, jnp.nan, dtype),
             gradient=per_variable,
             gradient_size=per_variable,
             worst=per_constraint,
-            fault=jnp.full(2, NOWHERE),
+            fault=jnp.full(2, NO_FAULT),
         )
         costs = Costs(
             gradient=per_variable,
@@ -117,7 +117,7 @@ class Memory(NamedTuple):
                 sample_size=jnp.int32(1),
                 is_newly_screened=no,
                 is_rejected=no,
-                is_overlooked=jnp.zeros(problem.rows, bool),
+                is_overlooked=jnp.zeros(problem.num_constraints, bool),
             ),
             cost_model=CostModel(
                 costs=costs, x=per_variable, shift=per_variable, sample_size=jnp.int32(0)
@@ -126,6 +126,8 @@ class Memory(NamedTuple):
             scales=ConstraintScales(
                 unit=per_constraint, scale=_FIRST_SCALE * per_constraint, weight=per_constraint
             ),
-            jacobian=jnp.zeros((working_rows(problem), n), dtype) if keeps_jacobian else None,
+            jacobian=jnp.zeros((num_working_constraints(problem), n), dtype)
+            if keeps_jacobian
+            else None,
             multipliers=multipliers,
         )

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._newton.linearisation import Linearisation
-from .._newton.stopping import relative
+from .._newton.stopping import relative_error
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import finite_part, irregular, maximum
+from .._runtime.arrays import finite_part, generic_direction, max_along_axis
 from .._runtime.precision import Precision
 
 # Two slopes stand in for the sum of a constraint's terms. Terms can cancel in them, hence a margin.
@@ -28,17 +28,17 @@ def own_violations(
     `rounding` is what the stopping test allows for the measured rounding of each constraint.
     """
     model, precision = problem.model, Precision.of(problem.dtype)
-    x = at.point[: problem.variables]
-    directions = jnp.stack([at.magnitude, at.magnitude * irregular(x)])
+    x = at.point[: problem.num_variables]
+    directions = jnp.stack([at.magnitude, at.magnitude * generic_direction(x)])
 
     def scaled_violations(theta: PyTree) -> Float[Array, " m"]:
-        rows, along = jax.linearize(lambda x: model.rows(x, theta), x)
+        rows, along = jax.linearize(lambda x: model.constraints(x, theta), x)
         slopes = jnp.abs(finite_part(jax.vmap(along)(directions))).sum(0)
         terms = jnp.where(slopes > 0, _CANCELLATION * slopes, precision.floor)
-        return relative(model.frame.violations(rows), terms + jnp.abs(rows) + rounding)
+        return relative_error(model.frame.violations(rows), terms + jnp.abs(rows) + rounding)
 
     def visit(chunk: Scenarios) -> tuple[Float[Array, " m"], None]:
-        return maximum(chunk.map(scaled_violations), 0), None
+        return max_along_axis(chunk.map(scaled_violations), 0), None
 
-    worst, _ = problem.scenarios.sweep(visit, width=3 * problem.width)
+    worst, _ = problem.scenarios.sweep(visit, width=3 * problem.outputs_per_scenario)
     return problem.scenarios.max(worst)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._problem.margins import examine
+from .._problem.margins import constraint_margins
 from .._problem.problem import Problem
 
 
@@ -18,12 +18,12 @@ def tightness(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " S"]:
     least_margin = jnp.finfo(problem.dtype).tiny ** 0.5
 
     def of_scenario(theta: object) -> Float[Array, ""]:
-        constraints = examine(problem.model, x, theta)
+        constraints = constraint_margins(problem.model, x, theta)
         ratios = constraints.violation / jnp.maximum(constraints.margin, least_margin)
         return jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(initial=-jnp.inf)
 
     _, found = problem.scenarios.sweep(
-        lambda chunk: (None, chunk.map(of_scenario)), width=3 * problem.width
+        lambda chunk: (None, chunk.map(of_scenario)), width=3 * problem.outputs_per_scenario
     )
     return found
 

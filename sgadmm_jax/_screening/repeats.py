@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.problem import Problem
-from .._runtime.arrays import irregular
+from .._runtime.arrays import generic_direction
 
 
 def with_even_repeats(
@@ -24,21 +24,25 @@ def with_even_repeats(
     """
     model, scenarios = problem.model, problem.scenarios
     equalities = np.flatnonzero(model.is_equality)
-    if not len(equalities) or problem.count == 1:
+    if not len(equalities) or problem.num_scenarios == 1:
         return multipliers
-    direction = irregular(x) * jnp.where(x == 0, 1, jnp.abs(x))
+    direction = generic_direction(x) * jnp.where(x == 0, 1, jnp.abs(x))
 
     def slopes_in(theta: PyTree) -> Float[Array, " e"]:
-        return jax.jvp(lambda x: model.rows(x, theta)[equalities], (x,), (direction,))[1]
+        return jax.jvp(lambda x: model.constraints(x, theta)[equalities], (x,), (direction,))[1]
 
-    _, slopes = scenarios.sweep(lambda chunk: (None, chunk.map(slopes_in)), width=problem.width)
-    own, is_real = multipliers[:, equalities], scenarios.real
+    _, slopes = scenarios.sweep(
+        lambda chunk: (None, chunk.map(slopes_in)), width=problem.outputs_per_scenario
+    )
+    own, is_real = multipliers[:, equalities], scenarios.is_real
     if scenarios.axes:
         own, slopes, is_real = jax.lax.all_gather(
             (own, slopes, is_real), scenarios.axes, tiled=True
         )
     means = jax.vmap(_mean_among_equals, (1, 1, None), 1)(own, slopes, is_real)
-    return multipliers.at[:, equalities].set(means[scenarios.original] * scenarios.real[:, None])
+    return multipliers.at[:, equalities].set(
+        means[scenarios.original_index] * scenarios.is_real[:, None]
+    )
 
 
 def _mean_among_equals(values: Array, keys: Array, is_real: Array) -> Float[Array, " S"]:

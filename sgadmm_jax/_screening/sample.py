@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import finite_part, positive_or
-from .._runtime.control import repeat
+from .._runtime.control import fori_loop
 from .._runtime.scalars import AnyFlag, Count, Flag
 
 _LEAST, _MOST = 12, 1024
@@ -25,19 +25,22 @@ _CHEAP = 16  # The exact Jacobian of quadratic costs is worth so many passes and
 
 def sample_step(problem: Problem) -> int:
     """The sample takes every so-manieth scenario, so its Jacobian costs an eighth of a pass."""
-    scenarios, entries = problem.scenarios, problem.count * problem.variables * problem.width
-    if entries <= (_FEW_IF_KEPT if problem.model.quadratic_costs else _FEW):
+    scenarios, entries = (
+        problem.scenarios,
+        problem.num_scenarios * problem.num_variables * problem.outputs_per_scenario,
+    )
+    if entries <= (_FEW_IF_KEPT if problem.model.has_quadratic_costs else _FEW):
         return 1
     # A Jacobian that is not kept is most of the work in a large game, even from a few scenarios.
-    large = problem.variables > _MANY_VARIABLES and not problem.model.quadratic_costs
+    large = problem.num_variables > _MANY_VARIABLES and not problem.model.has_quadratic_costs
     least = _LEAST // 2 if large else _LEAST
-    wanted = min(max(least, scenarios.count // (8 * problem.variables)), _MOST)
-    step = max(1, round(scenarios.padded / -(-wanted // scenarios.devices)))
+    wanted = min(max(least, scenarios.count // (8 * problem.num_variables)), _MOST)
+    step = max(1, round(scenarios.padded_count / -(-wanted // scenarios.devices)))
     # An odd step is less likely to fall in with a period of the data.
     return 1 if step < 3 else step | 1
 
 
-def centres(problem: Problem) -> PyTree:
+def mean_scenarios(problem: Problem) -> PyTree:
     """Two made-up scenarios: the mean of all, and the mean of the first sample.
 
     The difference of their gradients is a control variate. It removes the sample's error
@@ -47,8 +50,8 @@ def centres(problem: Problem) -> PyTree:
     if step == 1:
         return None
     scenarios = problem.scenarios
-    steps = jnp.where(np.array([[True], [False]]), 1, scenarios.within(step))
-    place = jax.lax.broadcasted_iota(np.int32, (2, scenarios.padded), 1)
+    steps = jnp.where(np.array([[True], [False]]), 1, scenarios.live_stride(step))
+    place = jax.lax.broadcasted_iota(np.int32, (2, scenarios.padded_count), 1)
     weights = jnp.where(place % steps == 0, scenarios.weights[None], 0)
     weights /= positive_or(scenarios.sum(weights.T), 1)[:, None]
 
@@ -83,7 +86,7 @@ def sampled(
     Whether to use the control variate is decided anew only if it is to `fit`.
     """
     step, n = sample_step(problem), len(x)
-    width = n * problem.width // 8 + problem.width
+    width = n * problem.outputs_per_scenario // 8 + problem.outputs_per_scenario
 
     def sums(part: Scenarios, member: Array) -> Float[Array, "groups n n+2"]:
         """Of the Jacobian, the pseudogradient and the weights."""
@@ -104,15 +107,15 @@ def sampled(
         return part.total(visit, member, width=width)
 
     if step == 1:
-        (whole,) = sums(problem.scenarios, jnp.ones((problem.scenarios.padded, 1), bool))
+        (whole,) = sums(problem.scenarios, jnp.ones((problem.scenarios.padded_count, 1), bool))
         return Costs(whole[:, n], whole[:, :n], old.sure, old.controlled)
 
     def add(offset: Array, total: Array) -> Array:
         part = _part(problem.scenarios, centres, offset, step)
-        group = np.append(np.arange(part.padded - 2) % 2, [2, 2])
+        group = np.append(np.arange(part.padded_count - 2) % 2, [2, 2])
         return total + sums(part, jnp.asarray(group[:, None] == np.arange(3)[None, :]))
 
-    even, odd, control = total = repeat(parts, add, jnp.zeros((3, n, n + 2), x.dtype), x)
+    even, odd, control = total = fori_loop(parts, add, jnp.zeros((3, n, n + 2), x.dtype), x)
     real = (even + odd) / positive_or(even[0, -1] + odd[0, -1], 1)
     # The mean of real scenarios can be a singular or meaningless one.
     sizes = jnp.abs(total[:, :, :n]).sum(2)
@@ -121,7 +124,7 @@ def sampled(
     controlled = jnp.where(fit, (parts == 1) & small, old.controlled)
     mean = real + jnp.where(controlled, finite_part(control), 0)
     sure = _LOPSIDED * jnp.minimum(sizes[0], sizes[1]) / positive_or(sizes[0] + sizes[1], 1)
-    whole = problem.scenarios.within(step)
+    whole = problem.scenarios.live_stride(step)
     likely = jnp.minimum((even[0, -1] + odd[0, -1]) * whole / parts, 1)
     return Costs(mean[:, n], mean[:, :n], likely * jnp.clip(sure, parts / whole, 1), controlled)
 
@@ -129,7 +132,7 @@ def sampled(
 def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Scenarios:
     """One stride, and then the two made-up scenarios."""
     part = scenarios.stride(offset, step, spare=2)
-    place = np.arange(part.padded) - part.padded + 2
+    place = np.arange(part.padded_count) - part.padded_count + 2
 
     def fill(leaf: Array, both: Array | None) -> Array:
         if both is None:
@@ -143,8 +146,8 @@ def _part(scenarios: Scenarios, centres: PyTree, offset: Array, step: int) -> Sc
 
 def _is_cheap(problem: Problem) -> bool:
     """Whether the Jacobian of all costs takes no longer than a few rounds would."""
-    n, count = problem.variables, problem.count
-    return count * n**2 <= _CHEAP * (count * problem.width + n**3)
+    n, count = problem.num_variables, problem.num_scenarios
+    return count * n**2 <= _CHEAP * (count * problem.outputs_per_scenario + n**3)
 
 
 class LastGood(NamedTuple):
@@ -170,7 +173,7 @@ def review_sample(
     if the sample missed much of the gradient's change, by an error that is large or that followed a
     long step. The sample then grows sixteenfold. If it was merely poor, it grows fourfold.
     """
-    whole, eps = problem.scenarios.within(sample_step(problem)), jnp.finfo(x.dtype).eps
+    whole, eps = problem.scenarios.live_stride(sample_step(problem)), jnp.finfo(x.dtype).eps
     errors = jnp.abs(gradient - expected) / last_good.unit
     changes = jnp.abs(gradient - last_good.gradient) / last_good.unit
     distances = jnp.abs(x - last_good.x) / (2 * jnp.maximum(jnp.abs(last_good.x), 1))
@@ -185,7 +188,7 @@ def review_sample(
     # A round that has not moved has no error to show, but its sample may be far too stiff.
     is_poor = (distance == 0) | ~(error <= 0.1 * change + 100 * eps)
     wanted = jnp.where(is_astray, 16 * size, jnp.where(is_poor, 4 * size, size))
-    if problem.model.quadratic_costs and _is_cheap(problem):
+    if problem.model.has_quadratic_costs and _is_cheap(problem):
         wanted = jnp.where(error > eps**0.5, whole, wanted)
     # Undoing the round helps only if the next try will differ, by a larger sample.
     return is_astray & (size < whole), jnp.minimum(wanted, whole)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._problem.full_pass import FullPass, Ranking
 from .._problem.problem import Problem
-from .._problem.survey import Ranking, Survey
 from .._runtime.arrays import positive_or, take_rows
-from .._runtime.reductions import reduced
+from .._runtime.reductions import maxima_and_sums
 from .selection import Selection
 
 _ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
@@ -24,21 +24,21 @@ def working_size(problem: Problem) -> int:
 
     Scenarios with few rows are cheap, and each says little, so more of them come in.
     """
-    n, m = problem.variables, problem.rows
+    n, m = problem.num_variables, problem.num_constraints
     if not m:
         return 1
     whole = _ROOM_FOR_ROWS * _rows_wanted(problem) // max(m, _ROOM_FOR_ROWS)
-    return min(problem.count, max(n + max(8, n // 2), whole))
+    return min(problem.num_scenarios, max(n + max(8, n // 2), whole))
 
 
-def working_rows(problem: Problem) -> int:
+def num_working_constraints(problem: Problem) -> int:
     """How many of the working set's rows enter the Newton system."""
-    wanted, present = _rows_wanted(problem), working_size(problem) * problem.rows
+    wanted, present = _rows_wanted(problem), working_size(problem) * problem.num_constraints
     return wanted if present > _ROOM_FOR_ROWS * wanted else present
 
 
 def _rows_wanted(problem: Problem) -> int:
-    return problem.rows + 3 * problem.variables + 16
+    return problem.num_constraints + 3 * problem.num_variables + 16
 
 
 class WorkingSet(NamedTuple):
@@ -57,7 +57,7 @@ class WorkingSet(NamedTuple):
 
     @classmethod
     def first(cls, problem: Problem) -> "WorkingSet":
-        k, r, m = working_size(problem), working_rows(problem), problem.rows
+        k, r, m = working_size(problem), num_working_constraints(problem), problem.num_constraints
         selection, varies = Selection(None, None, (k, m)), None
         if r < k * m:
             place = np.minimum(np.arange(k * m, dtype=np.int32), r)
@@ -84,7 +84,7 @@ class WorkingSet(NamedTuple):
         """
         units = self.selection.spread(unit, -1)
         known = [units, jnp.where(units >= 0, -units, -jnp.inf)]
-        most, fewest = reduced(known, axis=0, least=-np.inf)
+        most, fewest = maxima_and_sums(known, axis=0, least=-np.inf)
         varies = (most > -fewest) | (most == 0)
         varies = varies if self.varies is None else varies | self.varies
         return jnp.where(varies, 1 / positive_or(most, 1), 0)
@@ -110,7 +110,7 @@ def screen(
     x: Float[Array, " n"],
     old: WorkingSet,
     held: Held,
-    seen: Survey,
+    seen: FullPass,
     ranking: Ranking,
     row_weight: Float[Array, " m"],
     violated: Bool[Array, " m"],
@@ -121,11 +121,11 @@ def screen(
     """
     k, m = shape = old.selection.shape
     memory, selection, varies = old.memory, old.selection, old.varies
-    if k < problem.count and m:
+    if k < problem.num_scenarios and m:
         held, memory = _scenarios(problem, held, memory, seen, ranking, row_weight, violated)
     if selection.chosen is not None:
         (scenarios,) = problem.scenarios.take(held.index)
-        table = scenarios.map(lambda theta: problem.model.rows(x, theta))
+        table = scenarios.map(lambda theta: problem.model.constraints(x, theta))
         priority = _row_priority(problem, table, held.multipliers, row_weight, violated)
         selection = Selection.of(jax.lax.top_k(priority.ravel(), len(selection.chosen))[1], shape)
         varies = (table != table[:1]).any(0)
@@ -136,7 +136,7 @@ def _scenarios(
     problem: Problem,
     old: Held,
     memory: Array,
-    seen: Survey,
+    seen: FullPass,
     ranking: Ranking,
     row_weight: Array,
     violated: Array,
@@ -150,7 +150,7 @@ def _scenarios(
     5. the rest, by their scores.
     """
     size = len(old.index)
-    spare, rank = size - problem.variables, np.arange(size, dtype=np.float32)
+    spare, rank = size - problem.num_variables, np.arange(size, dtype=np.float32)
     score, ranked = problem.scenarios.top(
         _scores(problem, seen, ranking, row_weight, violated), size
     )
@@ -165,17 +165,17 @@ def _scenarios(
     better = (priority[None, :] > priority[:, None]) | (
         (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
     )
-    (repeated,) = reduced([(index[:, None] == index[None, :]) & better], axis=1)
+    (repeated,) = maxima_and_sums([(index[:, None] == index[None, :]) & better], axis=1)
     index = take_rows(index, jax.lax.top_k(jnp.where(repeated, -jnp.inf, priority), size)[1])
     stays = index[:, None] == old.index[None, :]
     given = (np.arange(size, dtype=np.int32)[None, :], memory[None, :])
-    was, memory = reduced([jnp.where(stays, own, -1) for own in given], axis=1, least=-1)
+    was, memory = maxima_and_sums([jnp.where(stays, own, -1) for own in given], axis=1, least=-1)
     multipliers = jnp.where(was[:, None] >= 0, take_rows(old.multipliers, was), 0)
     return Held(index, multipliers), jnp.maximum(memory, 0)
 
 
 def _scores(
-    problem: Problem, seen: Survey, ranking: Ranking, row_weight: Array, violated: Array
+    problem: Problem, seen: FullPass, ranking: Ranking, row_weight: Array, violated: Array
 ) -> Float[Array, " S"]:
     """Each scenario's claim to a place.
 
@@ -188,7 +188,7 @@ def _scores(
     scores = jnp.where(near > -1, jnp.where(peaks > 0, 2.95, 1.95) + _squeezed(near), -1)
     first = 3.05 + _squeezed(worst * positive_or(row_weight, 1)[None, :])
     scores = jnp.where((peaks == worst) & violated[None, :], first, scores).astype(jnp.float32)
-    places = problem.scenarios.local(ranking.leaders)
+    places = problem.scenarios.local_index(ranking.leaders)
     own = _squeezed(ranking.violation)
     own = jnp.where(_drawn(problem, own > 0), 0.9 + own / 10, own)
     return own.at[places].max(scores, mode="drop")
@@ -199,9 +199,9 @@ def _drawn(problem: Problem, violated: Bool[Array, " S"]) -> Bool[Array, " S"]:
 
     The lots are multiples of the golden ratio, which spread evenly even over sorted data.
     """
-    scenarios, wanted = problem.scenarios, _DRAWN * (working_size(problem) - problem.variables)
+    scenarios, wanted = problem.scenarios, _DRAWN * (working_size(problem) - problem.num_variables)
     lots = (scenarios.index.astype(jnp.uint32) * np.uint32(0x9E3779B9)).astype(jnp.float32)
-    count = scenarios.sum((violated & scenarios.real).astype(jnp.float32))
+    count = scenarios.sum((violated & scenarios.is_real).astype(jnp.float32))
     return violated & (lots * count < wanted * 2.0**32)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.arrays import places, pytree, static, take_rows
+from .._runtime.arrays import positions_among, pytree, static, take_rows
 
 
 @pytree
@@ -22,7 +22,7 @@ class Selection:
 
     @classmethod
     def of(cls, chosen: Int[Array, " r"], shape: tuple[int, int]) -> "Selection":
-        return cls(chosen, places(chosen, shape[0] * shape[1]), shape)
+        return cls(chosen, positions_among(chosen, shape[0] * shape[1]), shape)
 
     @property
     def entries(self) -> Int[Array, " r"] | np.ndarray:

@@ -12,7 +12,7 @@ from .._admm.penalty import Scales
 from .._admm.splitting import Splitting
 from .._admm.variables import UserVariables, scenario_blocks
 from .._kkt.system import Vector
-from .._newton.scaling import Units
+from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
@@ -32,14 +32,17 @@ class _OneStage(Splitting):
     def blank_penalty(self) -> BindingPenalty:
         return BindingPenalty.blank(self.blocks)
 
-    def scales(self, evaluation: Evaluation, units: Units) -> Scales:
+    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         """They come from the costs alone.
 
         Stiff penalties inflate the multipliers, so penalties that followed those could grow without
         limit. A variable with no cost is taken to do as much work as any other of its player.
         """
         memory, system = evaluation.memory, evaluation.linearisation.system
-        length, curvature = units.point[: self.problem.variables], memory.cost_model.costs.curvature
+        length, curvature = (
+            units.unknowns[: self.problem.num_variables],
+            memory.cost_model.costs.curvature,
+        )
         work = (memory.round.survey.gradient_size + jnp.abs(curvature) @ length) * length
         (most_of_player,) = system.by_player(jnp.max, [work])
         work = positive_or(work, positive_or(most_of_player, positive_or(work.max(), 1)))
@@ -49,8 +52,8 @@ class _OneStage(Splitting):
         return UserVariables(self.problem).show(self.blocks, iterate)
 
     def _copies_of_x(self, point: Vector) -> Array:
-        n = self.problem.variables
-        return jnp.broadcast_to(point[None, :n], (self.blocks.scenarios.padded, n))
+        n = self.problem.num_variables
+        return jnp.broadcast_to(point[None, :n], (self.blocks.scenarios.padded_count, n))
 
     def _within_bounds(self, x: Array) -> Array:
         return jnp.clip(x, self.problem.model.lower, self.problem.model.upper)
@@ -87,8 +90,8 @@ class WorkingScenarios(_OneStage):
         self.problem = problem
         model, linearisation = problem.model, evaluation.linearisation
         index = evaluation.memory.round.working.index
-        x, size = linearisation.point[: problem.variables], len(index)
-        evenly_spaced = np.arange(size) * problem.count // size
+        x, size = linearisation.point[: problem.num_variables], len(index)
+        evenly_spaced = np.arange(size) * problem.num_scenarios // size
         (sample,) = problem.scenarios.take(jnp.asarray(evenly_spaced, jnp.int32))
         (working,) = problem.scenarios.take(index)
 
@@ -100,14 +103,14 @@ class WorkingScenarios(_OneStage):
         self.blocks = Blocks(
             model=model,
             consensus=Consensus(pairs),
-            shared=tuple(range(problem.variables)),
-            is_affine=model.quadratic_costs and model.affine_rows,
+            shared=tuple(range(problem.num_variables)),
+            is_affine=model.has_quadratic_costs and model.has_affine_constraints,
             can_prove_infeasible=False,
             gradient_shift=(linearisation.gradient - gradient) / weights.sum(),
         )
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
-        multipliers = memory.round.working.selection.spread(point[self.problem.variables :])
+        multipliers = memory.round.working.selection.spread(point[self.problem.num_variables :])
         return self._copies_of_x(point), multipliers
 
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:

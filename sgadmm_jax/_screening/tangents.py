@@ -9,7 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from .._newton.sensitivity import Barrier, along, sensitivity
+from .._newton.sensitivity import Barrier, partial_jvp, sensitivity
 from .._problem.formulation import Answer, Values
 from .._problem.layout import flatten
 from .._problem.problem import Problem
@@ -26,15 +26,17 @@ def tangents_of(
 
     If the answer names no working set, any constraint of any scenario may have a multiplier.
     """
-    model, scenarios, n = problem.model, problem.scenarios, problem.variables
+    model, scenarios, n = problem.model, problem.scenarios, problem.num_variables
     values = answer.values
-    everything = Selection(chosen=None, place=None, shape=(problem.count, problem.rows))
+    everything = Selection(
+        chosen=None, place=None, shape=(problem.num_scenarios, problem.num_constraints)
+    )
     index, selection = answer.for_derivatives or (
-        jnp.arange(problem.count, dtype=jnp.int32),
+        jnp.arange(problem.num_scenarios, dtype=jnp.int32),
         everything,
     )
 
-    all_multipliers = flatten(values.constraints, problem.dtype, (scenarios.padded,))
+    all_multipliers = flatten(values.constraints, problem.dtype, (scenarios.padded_count,))
     multipliers = selection.take(scenarios.take(index, all_multipliers)[1])
     bound_duals = model.flatten(values.lower) - model.flatten(values.upper)
     is_relaxed = barrier.relaxation is not None
@@ -48,7 +50,7 @@ def tangents_of(
     )
 
     x, dx = tangent.point[:n], tangent.change[:n]
-    d_costs = along(lambda moved: moved.mean_costs(x), problem, moving)
+    d_costs = partial_jvp(lambda moved: moved.mean_costs(x), problem, moving)
     d_costs += jax.jvp(problem.mean_costs, (x,), (dx,))[1]
     changes = values_of(
         problem,
@@ -58,4 +60,4 @@ def tangents_of(
         upper=tangent.bounds[1, :n],
         multipliers=scenarios.scatter(index, selection.spread(tangent.change[n:])),
     )
-    return changes, tangent.found
+    return changes, tangent.is_found

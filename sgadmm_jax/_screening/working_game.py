@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from .._kkt.system import Vector
 from .._newton.complementarity import ComplementarityProblem
-from .._newton.linearisation import Linearisation, box_of
+from .._newton.linearisation import Linearisation, point_bounds
 from .._problem.problem import Problem
 from .._runtime.arrays import finite_part
 from .selection import Selection
-from .working_rows import WorkingRows
+from .working_constraints import WorkingRows
 
 
 class WorkingGame(ComplementarityProblem):
@@ -39,20 +39,22 @@ class WorkingGame(ComplementarityProblem):
         self.has_gradient = has_gradient
         self.problem = problem
         self.selection = selection
-        self.frame = problem.model.frame.with_rows(selection.row)
+        self.frame = problem.model.frame.with_constraints(selection.row)
         (self.scenarios,) = problem.scenarios.take(index)
 
     def split(self, point: Vector) -> list[Array]:
         """x and the multipliers."""
-        return jnp.split(point, [self.problem.variables])
+        return jnp.split(point, [self.problem.num_variables])
 
     def mean_gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The pseudogradient, as a mean over all scenarios."""
         problem = self.problem
-        return problem.scenarios.mean(lambda theta: problem.model.gradient(x, theta), problem.width)
+        return problem.scenarios.mean(
+            lambda theta: problem.model.gradient(x, theta), problem.outputs_per_scenario
+        )
 
     def bounds(self, point: Vector) -> tuple[Vector, Vector]:
-        return box_of(self.frame.lower, self.frame.upper, self.frame.is_equality, np.True_)
+        return point_bounds(self.frame.lower, self.frame.upper, self.frame.is_equality, np.True_)
 
     def kkt_function(self, point: Vector, gradient: Float[Array, " n"] | None = None) -> Vector:
         """G. A `gradient` that is given stands in for the mean pseudogradient."""
@@ -60,7 +62,9 @@ class WorkingGame(ComplementarityProblem):
         if gradient is None:
             gradient = self.mean_gradient(x)
         table = self.selection.spread(multipliers)
-        rows, force = self.problem.model.rows_and_force(x, self.scenarios.data, table)
+        rows, force = self.problem.model.constraints_and_multiplier_term(
+            x, self.scenarios.data, table
+        )
         return jnp.concatenate([gradient + force, -self.selection.take(rows)])
 
     def linearise(self, point: Vector) -> Linearisation:

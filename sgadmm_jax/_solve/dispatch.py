@@ -15,14 +15,14 @@ from jaxtyping import Array, Float
 
 from .._extensive.sparsity import Sparsity, sparsity_of
 from .._kkt.pattern import Pattern
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import MultistageGame
 from .._model.tree import ScenarioTree
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._reformulate.aggregative import MembersAsBlocks, working_size
+from .._reformulate.aggregative_problem import AggregativeProblem
 from .._reformulate.as_written import AsWritten
-from .._reformulate.crowd import Crowd
-from .._reformulate.crowds import CrowdAsBlocks, working_size
 from .._reformulate.lifted import lift, lifted_of
 from .._reformulate.lifting import Lifting
 from .._reformulate.member_blocks import as_two_stages
@@ -47,7 +47,7 @@ def reformulate(
     if isinstance(game, AggregativeGame):
         if y0 is not None:
             raise TypeError("y0: expected None, since only a TwoStageGame has a second stage")
-        return _reformulate_crowd(Crowd.of(game, scenarios, x0, weights), options)
+        return _reformulate_crowd(AggregativeProblem.of(game, scenarios, x0, weights), options)
     if isinstance(game, MultistageGame):
         if y0 is not None:
             raise TypeError("y0: expected None, since on a tree x0 is the start of every node")
@@ -66,17 +66,17 @@ def reformulate_problem(
     options = options._replace(mesh=mesh)
     if mesh is not None:
         problem = dataclasses.replace(problem, axes=mesh.axis_names)
-    if options.live is not None:
-        problem = dataclasses.replace(problem, live=options.live)
+    if options.num_live is not None:
+        problem = dataclasses.replace(problem, num_live=options.num_live)
 
     pattern = checked_pattern(problem, options, is_plain=is_eager(problem))
     lifted = lifted_of(problem.model)
     if pattern is not None:
         return Lifting(dataclasses.replace(lift(problem), pattern=pattern), x0, container), options
-    if problem.model.structure.two_stage or any(lifted.averse):
+    if problem.model.structure.has_two_stages or any(lifted.is_risk_averse):
         _refuse_reference(options, "recorded only for a Game without risk")
         return Lifting(lift(problem), x0, container), options
-    if lifted.slopes or lifted.jumps:
+    if lifted.num_subgradients or lifted.may_jump:
         return _reformulate_kinks(problem, x0, options, container), options
     return AsWritten(problem, x0, container), options
 
@@ -86,10 +86,10 @@ def _reformulate_kinks(
 ) -> Reformulation:
     """A kink in a cost tends to hold the answer, and is lifted at once. Others can wait."""
     lifted = lifted_of(problem.model)
-    room = options.size_limit if lifted.exposed else options.size_limit // _UNLIKELY_LIFTING
+    room = options.size_limit if lifted.has_kinked_cost else options.size_limit // _UNLIKELY_LIFTING
     if lifted_entries(problem) > room or options.reference is not None:
         return AsWritten(problem, x0, container, ignores_kinks=True)
-    if lifted.exposed and lifted.later <= _MANY_KINKS:
+    if lifted.has_kinked_cost and lifted.num_recourse <= _MANY_KINKS:
         return Lifting(lift(problem), x0, container)
     return AsWritten(problem, x0, container, lifted_kinks=lift(problem))
 
@@ -115,13 +115,15 @@ def reformulate_tree(
     return TreeAsBlocks(nodes, tree, x0, container, mesh=options.mesh, allows_admm=by_admm), options
 
 
-def _reformulate_crowd(crowd: Crowd, options: Options) -> tuple[Reformulation, Options]:
+def _reformulate_crowd(
+    crowd: AggregativeProblem, options: Options
+) -> tuple[Reformulation, Options]:
     options = options.checked(crowd.dtype)
-    check_unknowns(crowd.size * crowd.dimension, options.size_limit)
+    check_unknowns(crowd.num_members * crowd.dimension, options.size_limit)
     has_barrier = options.smoothing is not None or options.relaxation is not None
     two_stages, start = as_two_stages(crowd, working_size(crowd, has_barrier=has_barrier))
     blocks, options = reformulate_problem(two_stages, start, options)
-    return CrowdAsBlocks(crowd, two_stages, blocks), options
+    return MembersAsBlocks(crowd, two_stages, blocks), options
 
 
 def checked_pattern(problem: Problem, options: Options, *, is_plain: bool) -> Pattern | None:
@@ -130,7 +132,7 @@ def checked_pattern(problem: Problem, options: Options, *, is_plain: bool) -> Pa
     Either way, it refuses a game that is too large. It reads only the shapes of the scenarios.
     """
     method, limit = options.method, options.size_limit
-    is_whole = options.mesh is None and options.live is None
+    is_whole = options.mesh is None and options.num_live is None
     may_be_sparse = _is_newton_alone(options) and is_whole and options.reference is None
     sparsity = sparsity_of(problem) if may_be_sparse else Sparsity()
     # A traced program makes the table of all multipliers only if the caller uses it.

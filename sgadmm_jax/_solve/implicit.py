@@ -19,17 +19,17 @@ from .._loop.inputs import SolverKind
 from .._newton.sensitivity import Barrier
 from .._problem.formulation import Answer, Values
 from .._problem.problem import Problem
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.member_blocks import with_working_scenarios
 from .._results.result import Result
 from .._results.status import Status
 from .._retries.job import Job
 from .._retries.lifting import Conclusion, first_pass
 from .._retries.rules import solvers_for
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.compile import compiled, is_eager
-from .._runtime.control import either
-from .._runtime.mesh import Spread
+from .._runtime.control import cond
+from .._runtime.mesh import ScenarioSharding
 from .._runtime.scalars import AnyFlag, Code
 from .program import AnyMesh, run_as_one_program, run_plainly
 
@@ -115,8 +115,8 @@ def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> 
 
     They do if ADMM over all scenarios has given them multipliers, or if they have a barrier.
     """
-    answer, iterations = result.best.answer, concrete(result.counts.full_iterations)
-    if isinstance(job.problem, Staged):
+    answer, iterations = result.best.answer, concrete_or_none(result.counts.full_iterations)
+    if isinstance(job.problem, TwoStageProblem):
         return answer
     if job.settings.solver in (SolverKind.ADMM_ON_ALL, SolverKind.CHECK_ONLY):
         may_be_by_admm = True
@@ -149,7 +149,7 @@ def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Valu
     def if_taken() -> Values:
         run = on_each_device
         if mesh is not None:
-            run = Spread(mesh, request.problem.count).across(on_each_device)
+            run = ScenarioSharding(mesh, request.problem.num_scenarios).shard_map(on_each_device)
         changes, is_valid = run(request._replace(is_taken=jnp.asarray(request.is_taken)))
         if is_zero_on_failure:
             return changes
@@ -163,7 +163,7 @@ def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Valu
     if is_always_taken:
         return if_taken()
     zeros = jax.tree.map(jnp.zeros_like, request.answer.values)
-    return either(jnp.asarray(request.is_taken), if_taken, lambda: zeros)
+    return cond(jnp.asarray(request.is_taken), if_taken, lambda: zeros)
 
 
 def _or_zero(is_kept: AnyFlag, tree: Any) -> Any:

@@ -18,7 +18,7 @@ from .._results.status import Status
 from .._retries.job import Job, first_solver
 from .._runtime.arrays import cast
 from .._runtime.compile import compiled, is_eager
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._runtime.scalars import is_among
 from .options import Options
 from .size import check_history_size
@@ -28,7 +28,7 @@ def job_for(reformulation: Reformulation, options: Options) -> Job:
     """The job, for options that have been checked."""
     problem, method = reformulation.problem, options.method
     history_length = options.max_iterations + 1 if options.history else 0
-    check_history_size(problem.variables, history_length, options.size_limit)
+    check_history_size(problem.num_variables, history_length, options.size_limit)
     first = Attempt(
         start=_warm_start(reformulation, options),
         max_iterations=cast(options.max_iterations * options.takes_steps, np.dtype(np.int32)),
@@ -52,7 +52,8 @@ def job_for(reformulation: Reformulation, options: Options) -> Job:
         settings=settings,
         first=first,
         has_fallback=method.fallback if reformulation.allows_admm else False,
-        lifted_kinks=lifted_kinks and dataclasses.replace(lifted_kinks, each=Each((None, None))),
+        lifted_kinks=lifted_kinks
+        and dataclasses.replace(lifted_kinks, per_scenario=PerScenario((None, None))),
         shared_constraints=reformulation.shared_constraints,
     )
 
@@ -74,7 +75,7 @@ def _resumption(options: Options, problem: Problem) -> Resumption | None:
     earlier, method = options.warm_start, options.method
     if earlier is None or earlier.admm is None or not method.is_admm_alone:
         return None
-    if options.mesh is not None and len(earlier.admm.status) != problem.count:
+    if options.mesh is not None and len(earlier.admm.status) != problem.num_scenarios:
         return None  # Its arrays could not be shared out with these scenarios.
     unfinished = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED_EARLY)
     is_wanted = is_among(earlier.status, *unfinished, *[Status.SOLVED] * method.is_as_printed)

@@ -26,7 +26,7 @@ class Options(NamedTuple):
         recourse: A start for the second stage, with a row for each scenario.
         takes_steps: If false, the budget is zero. It may be traced, so that one call can compile a
             program and do no more.
-        live: How many of the scenarios count, as in `Problem`.
+        num_live: How many of the scenarios count, as in `Problem`.
     """
 
     tol: Any = None
@@ -45,7 +45,7 @@ class Options(NamedTuple):
     is_held: bool = False
     recourse: PyTree = None
     takes_steps: AnyFlag = True
-    live: Count | None = None
+    num_live: Count | None = None
 
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> "Options":

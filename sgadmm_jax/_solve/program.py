@@ -9,16 +9,16 @@ import dataclasses
 from jax.sharding import AbstractMesh, Mesh
 
 from .._problem.problem import Problem
-from .._reformulate.lifted import Staged
+from .._reformulate.lifted import TwoStageProblem
 from .._retries.job import Job
 from .._retries.lifting import Conclusion, run_job
 from .._runtime import progress
 from .._runtime.compile import compiled
-from .._runtime.control import inlining, vary, varying_axes
+from .._runtime.control import inlining, mark_varying, varying_axes
 from .._runtime.lanes import in_groups
-from .._runtime.mesh import Spread
+from .._runtime.mesh import ScenarioSharding
 from .._runtime.placement import mesh_of, unsharded
-from .._runtime.plain import Plain
+from .._runtime.plain import PlainRunner
 from .._runtime.runner import Runner
 from .._screening.screening import working_size
 
@@ -37,10 +37,10 @@ def run_plainly(job: Job, mesh: AnyMesh, seconds: float | None = None) -> Conclu
         settings=dataclasses.replace(job.settings, may_pause=True),
         has_fallback=job.has_fallback is not False,
     )
-    spread = None if mesh is None else Spread(mesh, job.problem.count)
+    spread = None if mesh is None else ScenarioSharding(mesh, job.problem.num_scenarios)
     shows_progress = job.settings.shows_progress
     try:
-        runner = Plain(spread, seconds, progress.BAR.compiling if shows_progress else None)
+        runner = PlainRunner(spread, seconds, progress.BAR.compiling if shows_progress else None)
         return runner.run(run_job, job)
     finally:
         if shows_progress:
@@ -54,7 +54,7 @@ def run_as_one_program(job: Job, mesh: AnyMesh) -> Conclusion:
     """
     problem = job.problem
     # Inside a user's `shard_map`, all that steers the solve must vary as the problem does.
-    steering = vary(dataclasses.replace(job, problem=None), varying_axes(problem))  # type: ignore[arg-type]
+    steering = mark_varying(dataclasses.replace(job, problem=None), varying_axes(problem))  # type: ignore[arg-type]
     job = dataclasses.replace(steering, problem=problem, has_fallback=bool(job.has_fallback))
     if mesh is not None or job.settings.shows_progress:  # One bar follows all lanes at once.
         return _program(job, mesh, keep_sharding=mesh is not None)
@@ -66,16 +66,21 @@ def _program(job: Job, mesh: AnyMesh) -> Conclusion:
     def traced(job: Job) -> Conclusion:
         like = job.problem.model.lower
         with inlining():
-            return vary(run_job(Runner(like), job), varying_axes(like))
+            return mark_varying(run_job(Runner(like), job), varying_axes(like))
 
     if job.settings.shows_progress:
         progress.announce_tracing()
     if mesh is None:
         return traced(job)
-    return Spread(mesh, job.problem.count).across(traced)(job)
+    return ScenarioSharding(mesh, job.problem.num_scenarios).shard_map(traced)(job)
 
 
 def _work_per_step(problem: Problem) -> int:
     """About how many numbers a Newton step of this game touches."""
-    scenarios = problem.count if isinstance(problem, Staged) else working_size(problem)
-    return max(2 * problem.count, scenarios * problem.variables) * problem.width
+    scenarios = (
+        problem.num_scenarios if isinstance(problem, TwoStageProblem) else working_size(problem)
+    )
+    return (
+        max(2 * problem.num_scenarios, scenarios * problem.num_variables)
+        * problem.outputs_per_scenario
+    )

@@ -11,7 +11,7 @@ from .._model.branching import Branching
 from .._problem.model import Structure
 from .._problem.problem import Problem
 from .._reformulate.lifted import lifted_of
-from .._screening.screening import working_rows
+from .._screening.screening import num_working_constraints
 
 # A game that is solved over all its scenarios at once keeps at least this many numbers for each
 # unknown: the point, the best point, the step, slacks, bounds and so on. Assembling a sparse matrix
@@ -39,8 +39,8 @@ def lifted_entries(problem: Problem) -> int:
     lifted = lifted_of(problem.model)
     variables = lifted.structure.decisions.size
     constraints = lifted.structure.outputs.size
-    per_scenario = variables * max(lifted.later, constraints)
-    return max(4 * variables**2, problem.count * per_scenario)
+    per_scenario = variables * max(lifted.num_recourse, constraints)
+    return max(4 * variables**2, problem.num_scenarios * per_scenario)
 
 
 def check_game_size(
@@ -56,7 +56,7 @@ def check_game_size(
             in every scenario, although it works on only a few of them.
     """
     lifted = lifted_of(problem.model)
-    variables, count = problem.variables, problem.count
+    variables, count = problem.num_variables, problem.num_scenarios
     if sparsity.pattern is not None:
         _, per_scenario, constraints = sparsity.pattern.sizes
         stored = count * (per_scenario + constraints + sparsity.pattern.columns.nnz)
@@ -67,17 +67,19 @@ def check_game_size(
             given=f"{variables:,} variables in each of {count:,} scenarios or members",
             remedy=_FEWER_BLOCKS,
         )
-    elif problem.model.structure.two_stage or any(lifted.averse):
+    elif problem.model.structure.has_two_stages or any(lifted.is_risk_averse):
         _check_dense(lifted_entries(problem), lifted.structure.decisions.size, limit)
-        check_unknowns(count * (lifted.later + lifted.structure.outputs.size), limit)
+        check_unknowns(count * (lifted.num_recourse + lifted.structure.outputs.size), limit)
     else:
-        _check_dense(max(4 * variables**2, working_rows(problem) * variables), variables, limit)
+        _check_dense(
+            max(4 * variables**2, num_working_constraints(problem) * variables), variables, limit
+        )
         if keeps_every_scenario:
             check_entries(
-                count * problem.rows,
+                count * problem.num_constraints,
                 limit=limit,
                 what="multipliers",
-                given=f"{count:,} scenarios of {problem.rows:,} constraints",
+                given=f"{count:,} scenarios of {problem.num_constraints:,} constraints",
                 remedy="Use fewer scenarios or constraints",
             )
 
@@ -85,10 +87,11 @@ def check_game_size(
 def check_copies(problem: Problem, limit: int) -> None:
     """Refuse ADMM over all scenarios if its copies of the variables would be too many."""
     check_entries(
-        problem.count * problem.width,
+        problem.num_scenarios * problem.outputs_per_scenario,
         limit=limit,
         what="ADMM's copies",
-        given=f"{problem.count:,} scenarios of {problem.width:,} variables and constraints",
+        given=f"{problem.num_scenarios:,} scenarios of {problem.outputs_per_scenario:,}
+        variables and constraints",
         remedy="Use the default method or fewer scenarios",
     )
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._problem.full_pass import NO_FAULT
 from .._problem.layout import flatten
-from .._problem.survey import NOWHERE
 from .._results.fields import SolutionFields
 from .._results.status import ADVICE, FALLBACK, SolveWarning, Status, tally
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .._runtime.precision import Precision
-from .._runtime.summary import numbers
+from .._runtime.summary import format_vector
 from .._runtime.warn import warn_at_caller
 from .._storage.format import fields_from, state_of
 from .dispatch import reformulate
@@ -111,7 +111,7 @@ class Solution(SolutionFields):
         cause = ""
         if status == Status.NONFINITE:
             cause = self._describe_fault()
-        elif status == Status.INFEASIBLE and concrete(self.binding) is not None:
+        elif status == Status.INFEASIBLE and concrete_or_none(self.binding) is not None:
             cause = self._describe_conflict()
         if status in _STUCK and (failed := self._subgames_with(Status.STALLED, Status.NONFINITE)):
             cause += f"In the last iteration, the subgame solver failed in {failed}. "
@@ -143,7 +143,7 @@ class Solution(SolutionFields):
 
     def _subgames_with(self, *statuses: Status) -> str:
         """In words, the blocks of ADMM whose last subgames ended so. It is empty if none did."""
-        known = None if self.admm is None else concrete(self.admm.status)
+        known = None if self.admm is None else concrete_or_none(self.admm.status)
         if known is None or not (is_among := np.isin(known, statuses)).any():
             return ""
         kind = "path" if self._row == "node" else self._row
@@ -151,7 +151,7 @@ class Solution(SolutionFields):
 
     def _describe_fault(self) -> str:
         scenario, source = map(int, self._fault)
-        if scenario == NOWHERE:
+        if scenario == NO_FAULT:
             return "The arithmetic overflowed; rescale the game or use float64. "
         if source < len(self._functions):
             return f"{self._functions[source]} is NaN or infinite in {self._row} {scenario}. "
@@ -169,7 +169,7 @@ class Solution(SolutionFields):
     def _lines(self) -> list[str]:
         work = self.work
         binding = "spread over several processes"
-        if concrete(self.binding) is not None:
+        if concrete_or_none(self.binding) is not None:
             count = f"{np.count_nonzero(self.binding)} of {len(self.binding)} {self._case}s"
             binding = f"{count}: {_listed(self.binding)}".rstrip(": ")
         return [
@@ -177,7 +177,7 @@ class Solution(SolutionFields):
             f"  residual    {float(self.residual):.2e}",
             f"  iterations  {self.iterations} ({work.rounds} on the working set, "
             f"{work.full_iterations} over all scenarios, {work.newton_steps} Newton steps)",
-            f"  costs       {numbers(self.costs)}",
+            f"  costs       {format_vector(self.costs)}",
             f"  binding     {binding}",
         ]
 
@@ -193,12 +193,12 @@ def _listed(flags: Any) -> str:
 
 def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> None:
     """Issue a `SolveWarning` at the user's call, if the status is an unexpected failure."""
-    status = concrete(solution.status)
+    status = concrete_or_none(solution.status)
     if status is not None and status not in (Status.SOLVED, expected):
         warn_at_caller(solution.message, SolveWarning)
 
 
-def row_multipliers(solution: Solution) -> Float[Array, "S m"]:
+def constraint_multipliers(solution: Solution) -> Float[Array, "S m"]:
     """The multipliers of all rows, in the order in which a `Model` stacks them."""
     own = solution.multipliers
     rows = (own.constraints, own.equalities, own.player_constraints)

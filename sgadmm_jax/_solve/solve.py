@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.scalars import SIZE_LIMIT
 from .._newton.sensitivity import Barrier
@@ -161,7 +161,7 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **option
     held = Options.of(options)._replace(is_held=True)
     problem, z = prepare(game, scenarios, x, weights, name="x", y=y0)
     container = list if isinstance(x, list) else tuple
-    solution = solve_problem(holding(problem, z), z, held, container)
+    solution = solve_problem(with_first_stage_held(problem, z), z, held, container)
     warn_on_failure(solution)
     return solution
 
@@ -175,9 +175,9 @@ def stages_of(x: Any, y0: Any) -> tuple[Any, Any]:
     return x.x, y0
 
 
-def holding(problem: Problem, z: Any) -> Problem:
+def with_first_stage_held(problem: Problem, z: Any) -> Problem:
     """A game of two stages, with bounds that hold the first where `z` has it."""
-    model, later = problem.model, problem.model.structure.later
+    model, later = problem.model, problem.model.structure.is_recourse
     xp = np if all(isinstance(a, np.ndarray) for a in (z, model.lower, model.upper)) else jnp
     lower, upper = (xp.where(later, bound, z) for bound in (model.lower, model.upper))
     return dataclasses.replace(problem, model=dataclasses.replace(model, lower=lower, upper=upper))

@@ -11,7 +11,7 @@ from .._admm.consensus import Consensus
 from .._admm.penalty import ScalarPenalty
 from .._problem.layout import Layout, flatten
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 
 
 def penalty(rho: Any, count: int, dtype: np.dtype) -> ScalarPenalty:
@@ -23,7 +23,7 @@ def penalty(rho: Any, count: int, dtype: np.dtype) -> ScalarPenalty:
         raise TypeError(f"{expected}, got {rho!r}") from None
     if jnp.issubdtype(values.dtype, jnp.bool_) or values.shape not in ((), (count,)):
         raise ValueError(f"{expected}, got shape {values.shape} of {values.dtype}")
-    known = concrete(rho)
+    known = concrete_or_none(rho)
     if known is not None and not (np.isfinite(known) & (known > 0)).all():
         raise ValueError(f"{expected}, got {rho}")
     return ScalarPenalty(values.astype(dtype).reshape(-1))

@@ -14,12 +14,12 @@ from .._loop.formulations import start_of
 from .._problem import problem as sampled
 from .._problem.start import Start
 from .._reformulate.as_written import AsWritten
-from .._reformulate.lifted import Staged
-from .._reformulate.stages import joined, pick, places
+from .._reformulate.lifted import TwoStageProblem
+from .._reformulate.stages import join_stages, stage_indices, take_entries
 from .._results.admm_state import AdmmResult, Saved, State
 from .._results.status import Status
 from .._runtime.arrays import pytree, static
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 from .._solve.dispatch import reformulate_problem
 from .._solve.methods import ScenarioADMM
 from .._solve.options import Options
@@ -62,8 +62,8 @@ class Problem:
     def __repr__(self) -> str:
         game = self._game
         return (
-            f"Problem: {game.count:,} subgames of {game.variables:,} variables "
-            f"and {game.rows:,} constraints"
+            f"Problem: {game.num_scenarios:,} subgames of {game.num_variables:,} variables "
+            f"and {game.num_constraints:,} constraints"
         )
 
 
@@ -102,23 +102,27 @@ class Translator:
         return flat(x, self.variables.x, (), self.game.dtype, name)
 
     def flat_copies(self, copies: Any, name: str) -> Float[Array, "S c"]:
-        return flat(copies, self.variables.x, (self.game.count,), self.game.dtype, name)
+        return flat(copies, self.variables.x, (self.game.num_scenarios,), self.game.dtype, name)
 
     def first_x(self) -> Float[Array, " c"]:
         """x0, even if it breaks the bounds."""
         x0, game = jnp.asarray(self.reformulation.x0), self.game
-        return pick(x0, np.flatnonzero(~game.lifted.base.later)) if isinstance(game, Staged) else x0
+        return (
+            take_entries(x0, np.flatnonzero(~game.lifted.base.is_recourse))
+            if isinstance(game, TwoStageProblem)
+            else x0
+        )
 
     def copies_at(self, x: Float[Array, " c"]) -> Copies:
         """Every block at x, with y0 and no multipliers."""
-        game, count = self.game, self.game.count
+        game, count = self.game, self.game.num_scenarios
         start = start_of(game, self.reformulation.x0, None)
-        if isinstance(game, Staged):
-            decisions = joined(game, start.x, start.y)
+        if isinstance(game, TwoStageProblem):
+            decisions = join_stages(game, start.x, start.y)
         else:
-            decisions = jnp.broadcast_to(start.x[None], (count, game.variables))
+            decisions = jnp.broadcast_to(start.x[None], (count, game.num_variables))
         decisions = decisions.at[:, self.variables.x_in_block].set(x[None])
-        return self._copies(decisions, jnp.zeros((count, game.rows), game.dtype))
+        return self._copies(decisions, jnp.zeros((count, game.num_constraints), game.dtype))
 
     def copies_of(self, given: Any, name: str) -> Copies:
         """The blocks' variables and multipliers in a `State` or a `SubgameResult`."""
@@ -129,17 +133,20 @@ class Translator:
             )
         game, w = self.game, self.flat_copies(given.copies, f"{name}.copies")
         if isinstance(given, State):
-            decisions, multipliers, *_ = Saved.from_tuples(given._saved).per_block.rows
+            decisions, multipliers, *_ = Saved.from_tuples(given._saved).per_block.arrays
         else:
             decisions, multipliers = given.flat
-        if decisions.shape[1:] + multipliers.shape[1:] != (game.variables, game.rows):
+        if decisions.shape[1:] + multipliers.shape[1:] != (
+            game.num_variables,
+            game.num_constraints,
+        ):
             raise ValueError(f"{name}: expected one of this problem, got one of another game")
         decisions = jnp.asarray(decisions, game.dtype).at[:, self.variables.x_in_block].set(w)
         return self._copies(decisions, jnp.asarray(multipliers, game.dtype))
 
     def _copies(self, decisions: Array, multipliers: Array) -> Copies:
         """Within the bounds. The subgame solver needs only the variables and the multipliers."""
-        model, zeros = self.game.model, jnp.zeros(self.game.count, jnp.int32)
+        model, zeros = self.game.model, jnp.zeros(self.game.num_scenarios, jnp.int32)
         return Copies(
             decisions=jnp.clip(decisions, model.lower[None], model.upper[None]),
             multipliers=multipliers,
@@ -156,12 +163,14 @@ class Translator:
             has_started=jnp.array(True),
             iteration=iterate.iteration,
             x=iterate.x,
-            per_block=Each((copies.decisions, copies.multipliers, iterate.duals, copies.status)),
+            per_block=PerScenario(
+                (copies.decisions, copies.multipliers, iterate.duals, copies.status)
+            ),
             layers=(),
-            layers_per_block=Each(()),
+            layers_per_block=PerScenario(()),
         )
         return self.reformulation.admm_state(
-            AdmmResult(x=x, per_block=Each(per_block), saved=saved)
+            AdmmResult(x=x, per_block=PerScenario(per_block), saved=saved)
         )
 
     def result(self, copies: Copies) -> SubgameResult:
@@ -192,10 +201,10 @@ class Translator:
         """The point of the whole game that a state stands for. Slopes take their mean."""
         game, x = self.game, self.flat_x(state.x, "state.x")
         copies = self.copies_of(state, "state")
-        if not isinstance(game, Staged):
+        if not isinstance(game, TwoStageProblem):
             return Start.of(x=x, y=None, multipliers=copies.multipliers)
         mean = (game.scenarios.weights @ copies.decisions).at[self.variables.x_in_block].set(x)
         mean = jnp.clip(mean, game.model.lower, game.model.upper)
-        stages = places(game)
-        y = pick(copies.decisions, stages.y)
-        return Start.of(x=pick(mean, stages.x), y=y, multipliers=copies.multipliers)
+        stages = stage_indices(game)
+        y = take_entries(copies.decisions, stages.y)
+        return Start.of(x=take_entries(mean, stages.x), y=y, multipliers=copies.multipliers)

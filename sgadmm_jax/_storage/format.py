@@ -18,8 +18,8 @@ import numpy as np
 
 from .._results.admm_state import State as AdmmState
 from .._results.fields import History, Multipliers, SolutionFields, Work
-from .._runtime.arrays import concrete
-from .._runtime.mesh import Each
+from .._runtime.arrays import concrete_or_none
+from .._runtime.mesh import PerScenario
 from .migrations import VERSION, State, upgraded
 
 
@@ -36,7 +36,7 @@ def state_of(solution: SolutionFields) -> State:
         fields["admm"] = admm | {"multipliers": _fields(admm["multipliers"])}
     if isinstance(fields["_hidden"], tuple):  # For a crowd it is a `Solution`, which stores itself.
         shared, per_scenario = fields["_hidden"]
-        fields["_hidden"] = (shared, per_scenario.rows)
+        fields["_hidden"] = (shared, per_scenario.arrays)
     return {"version": VERSION, "has_jax_arrays": has_jax_arrays, "fields": fields}
 
 
@@ -52,7 +52,7 @@ def fields_from(state: State) -> dict[str, Any]:
         fields["admm"] = AdmmState(**admm | {"multipliers": Multipliers(**admm["multipliers"])})
     if isinstance(fields["_hidden"], tuple):
         shared, per_scenario = fields["_hidden"]
-        fields["_hidden"] = (shared, Each(per_scenario))
+        fields["_hidden"] = (shared, PerScenario(per_scenario))
     if state["has_jax_arrays"]:
         return {name: jax.tree.map(_on_device, value) for name, value in fields.items()}
     return fields
@@ -64,7 +64,7 @@ def _fields(module: eqx.Module) -> dict[str, Any]:
 
 def _on_host(leaf: Any) -> Any:
     """A JAX array as a NumPy one. A traced value, which `copy` may meet, stays as it is."""
-    known = concrete(leaf) if isinstance(leaf, jax.Array) else None
+    known = concrete_or_none(leaf) if isinstance(leaf, jax.Array) else None
     return leaf if known is None else known
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.survey import NOWHERE
+from .._problem.full_pass import NO_FAULT
 
 VERSION = 5
 
@@ -68,7 +68,7 @@ def _fault_from_version_1(state: State, constraints: tuple[Any, ...]) -> Any:
     culprit = players + present[0] if len(present) == 1 else functions
     source = jnp.where(source == functions + players, functions + culprit, source)
     fault = jnp.stack([scenario, source], axis=-1)
-    return jnp.where(jnp.expand_dims(scenario, -1) < 0, NOWHERE, fault).astype(np.int32)
+    return jnp.where(jnp.expand_dims(scenario, -1) < 0, NO_FAULT, fault).astype(np.int32)
 
 
 def _from_version_2(state: State) -> State:
@@ -86,7 +86,7 @@ def _from_version_3(state: State) -> State:
         "multipliers": dict(vars(state["multipliers"])),
         "work": dict(vars(state["work"])),
         "history": None if history is None else dict(vars(history)),
-        "_hidden": (hidden[0], hidden[1].rows) if isinstance(hidden, tuple) else hidden,
+        "_hidden": (hidden[0], hidden[1].arrays) if isinstance(hidden, tuple) else hidden,
     }
     # JAX has already rebuilt its own arrays, so none needs converting.
     return {"version": 4, "has_jax_arrays": False, "fields": fields}

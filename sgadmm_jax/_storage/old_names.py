@@ -10,7 +10,7 @@ import types
 from typing import Any, NamedTuple
 
 from .._results.fields import History, Multipliers, Work
-from .._runtime.mesh import Each
+from .._runtime.mesh import PerScenario
 
 
 class _Fault(NamedTuple):
@@ -35,7 +35,7 @@ def register(solution: type) -> None:
         "sgadmm_jax._admm.history": {"History": History},
         # Versions 2 and 3.
         "sgadmm_jax._solve.solution": parts | {"Work": Work},
-        "sgadmm_jax._runtime.mesh": {"Each": Each},
+        "sgadmm_jax._runtime.mesh": {"Each": PerScenario},
     }
     for name, classes in modules.items():
         module = sys.modules.setdefault(name, types.ModuleType(name))

@@ -59,7 +59,7 @@ class _Pattern(NamedTuple):
     known: ArrayLike | None = None
 
 
-def dependence(
+def jacobian_pattern(
     function: Callable[..., Array], like: VectorLike, *others: PyTree, indexed: bool = False
 ) -> sparse.csr_array:
     """Where the Jacobian of `function(x, *others)` in x may be nonzero, for any x and `others`.
@@ -74,7 +74,7 @@ def dependence(
 def input_sets(
     function: Callable[..., Array], like: VectorLike, *others: PyTree, indexed: bool = False
 ) -> list[int]:
-    """The rows of `dependence` as integers, in which bit k stands for input k.
+    """The rows of `jacobian_pattern` as integers, in which bit k stands for input k.
 
     An entry takes one bit here, so a caller can count the entries before it builds the matrix.
     """
@@ -109,7 +109,7 @@ def _members(bits: int) -> np.ndarray:
 
 
 class _Patterns(Interpreter[_Pattern]):
-    """The interpreter whose values are sets and masks. See `dependence` for `indexed`."""
+    """The interpreter whose values are sets and masks. See `jacobian_pattern` for `indexed`."""
 
     frees_dead_values = True  # One array of sets can take gigabytes.
 

@@ -1,7 +1,8 @@
 """Bound the integers that a graph computes, to tell whether 32 bits can hold them.
 
 Without `jax_enable_x64`, JAX narrows the user's 64-bit integer data to 32 bits, and arithmetic that
-was right in NumPy may then wrap around silently. `prepare` calls `overflowing` to refuse such a
+was right in NumPy may then wrap around silently. `prepare` calls `overflowing_inputs` to refuse
+such a
 game. The *watched* inputs are the fields of the data that were narrowed.
 
 The method is interval arithmetic on magnitudes. It is an estimate and no proof: a loop's body is
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import concrete
+from .._runtime.arrays import concrete_or_none
 from .graph import Constant, Graph, Held, Numbers, Opaque, Step, scan_parts, while_parts
 from .interpreter import Interpreter
 
@@ -40,7 +41,7 @@ class _Bound(NamedTuple):
 _UNKNOWN_CONSTANT = _Bound(magnitude=1, size=1)
 
 
-def overflowing(
+def overflowing_inputs(
     graph: Graph, numbers: Numbers, inputs: Sequence[tuple[str | None, float, int]]
 ) -> list[str]:
     """The names of the watched inputs whose integer arithmetic may pass `LIMIT`.
@@ -70,9 +71,9 @@ class _IntegerBounds(Interpreter[_Bound]):
 
     def constant(self, operand: Constant) -> _Bound:
         if isinstance(operand, Opaque):
-            array = concrete(operand.value)
+            array = concrete_or_none(operand.value)
         elif isinstance(operand, Held) and jnp.issubdtype(operand.dtype, jnp.integer):
-            array = concrete(self._numbers.arrays[operand.slot])
+            array = concrete_or_none(self._numbers.arrays[operand.slot])
         else:
             array = None
         if array is None or array.dtype.kind not in "iu":

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .._runtime.cache import Recent
+from .._runtime.cache import LruCache
 from .degrees import degrees
 from .evaluation import Evaluator
 from .graph import Graph, Numbers
@@ -44,7 +44,7 @@ class Traced:
         inputs = [int(k < self._moving) for k in range(len(self.input_shapes))]
         return tuple(degrees(graph, inputs) for graph in self.graphs)
 
-    def with_inputs(self, graphs: tuple[Graph, ...], more: Sequence["Form"]) -> "Traced":
+    def with_inputs(self, graphs: tuple[Graph, ...], more: Sequence["ArraySpec"]) -> "Traced":
         """Other graphs for the same results, which take some more leaves at the end."""
         structure, forms, *rest = self._key[2]
         return Traced(graphs, self.outputs, (structure, (*forms, *more), *rest))
@@ -57,7 +57,7 @@ class Traced:
 
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
-_BY_GRAPH: Recent[Traced] = Recent(64)
+_BY_GRAPH: LruCache[Traced] = LruCache(64)
 
 
 def trace(
@@ -88,7 +88,7 @@ def trace(
     return _BY_GRAPH.get_or_make(traced, lambda: traced), reader.numbers
 
 
-class Form:
+class ArraySpec:
     """An argument's shape and type: a leaf that is quicker to make than JAX's own."""
 
     __slots__ = ("dtype", "shape")
@@ -100,7 +100,10 @@ class Form:
         return hash((self.shape, self.dtype))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Form) and (self.shape, self.dtype) == (other.shape, other.dtype)
+        return isinstance(other, ArraySpec) and (self.shape, self.dtype) == (
+            other.shape,
+            other.dtype,
+        )
 
     def abstract(self, axes: frozenset[str]) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(self.dtype, allow_extended_dtype=True)

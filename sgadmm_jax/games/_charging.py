@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.scalars import whole_number
 from ._example import CrowdExample
 

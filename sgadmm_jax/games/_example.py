@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
 from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.tree import ScenarioTree
 

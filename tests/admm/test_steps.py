@@ -80,7 +80,7 @@ def test_each_subgame_has_its_own_status():
     data = jax.tree.map(np.copy, DATA)
     data["normal"][3], data["limit"][3] = [[1, 0, 0, 0], [-1, 0, 0, 0]], -1
     data["offset"][7] = np.nan
-    problem = eqx.tree_at(lambda problem: problem._game.each.rows[0], PROBLEM, data)
+    problem = eqx.tree_at(lambda problem: problem._game.per_scenario.arrays[0], PROBLEM, data)
     state = admm.init(problem)
     result = admm.solve_subgames(problem, state.x, state.duals, np.full(COUNT, RHO))
     assert result.status[3] == Status.INFEASIBLE

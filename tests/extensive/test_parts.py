@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import sgadmm_jax as sg
 from sgadmm_jax._kkt.parts import Parts
 from sgadmm_jax._kkt.tiles import product
-from sgadmm_jax._tracing.dependence import dependence
+from sgadmm_jax._tracing.dependence import jacobian_pattern
 
 A = np.arange(1.0, 7).reshape(2, 3)
 PATTERNS = {
@@ -28,7 +28,7 @@ PATTERNS = {
 def test_the_pattern_is_that_of_the_jacobian(name):
     v = np.random.default_rng(0).normal(size=12)
     np.testing.assert_array_equal(
-        dependence(PATTERNS[name], v).toarray(), jax.jacfwd(PATTERNS[name])(v) != 0
+        jacobian_pattern(PATTERNS[name], v).toarray(), jax.jacfwd(PATTERNS[name])(v) != 0
     )
 
 
@@ -37,11 +37,15 @@ def test_a_pattern_is_never_too_small():
     surrogate.defjvp(lambda v, change: (v[0], change[0][::-1]))
     v = np.random.default_rng(0).normal(size=5)
     for function in (jnp.cumsum, jnp.sort, surrogate, lambda v: v[jnp.argsort(v)]):
-        assert dependence(function, v).toarray()[np.asarray(jax.jacfwd(function)(v)) != 0].all()
+        assert (
+            jacobian_pattern(function, v).toarray()[np.asarray(jax.jacfwd(function)(v)) != 0].all()
+        )
 
 
 def test_more_inputs_than_a_machine_word_has_bits():
-    found = dependence(lambda v: jnp.stack([v[149] * v[3], v[100:].sum()]), np.ones(150)).toarray()
+    found = jacobian_pattern(
+        lambda v: jnp.stack([v[149] * v[3], v[100:].sum()]), np.ones(150)
+    ).toarray()
     assert [np.flatnonzero(row).tolist() for row in found] == [[3, 149], list(range(100, 150))]
 
 

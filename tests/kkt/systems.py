@@ -19,14 +19,14 @@ from scipy import sparse
 from sgadmm_jax._kkt.arrow import Arrow
 from sgadmm_jax._kkt.coupling import Coupling
 from sgadmm_jax._kkt.dense import Dense
-from sgadmm_jax._kkt.links import Links, Slots
-from sgadmm_jax._kkt.parts import Parts, Places
+from sgadmm_jax._kkt.links import BlockTable, Links
+from sgadmm_jax._kkt.parts import IndexGroups, Parts
 from sgadmm_jax._kkt.pattern import Pattern
 from sgadmm_jax._kkt.sparse import Sparse
 from sgadmm_jax._kkt.system import System
-from sgadmm_jax._kkt.tiles import Both, Tiles
+from sgadmm_jax._kkt.tiles import ByStage, Tiles
 from sgadmm_jax._kkt.tree import Tree
-from sgadmm_jax._runtime.mesh import Each
+from sgadmm_jax._runtime.mesh import PerScenario
 
 # A tree of three levels. A child sees two of its parent's three variables.
 PARENTS = np.array([-1, 0, 0, 1, 1, 1, 2])
@@ -120,7 +120,8 @@ def whole_matrix(case: Case, blocks: np.ndarray) -> np.ndarray:
 
 
 def unknown_weights(case: Case) -> np.ndarray:
-    """Each unknown's weight in `System.total`: one for x, and otherwise that of its block."""
+    """Each unknown's weight in `System.weighted_sum`: one for x, and otherwise that of its
+    block."""
     weights = np.ones(case.unknowns)
     for places in _places(case):
         weights[places] = case.block_weights[:, None]
@@ -150,8 +151,8 @@ def _common_fields(case: Case) -> dict:
     weight = case.block_weights.reshape(case.tiles[0], 1, case.tiles[1])
     return {
         "tiles": Tiles(weight=jnp.asarray(weight), axes=()),
-        "owner": np.zeros(case.sizes[0] + case.sizes[1], int),
-        "y_capped": False,
+        "player_of_variable": np.zeros(case.sizes[0] + case.sizes[1], int),
+        "y_has_upper_bounds": False,
     }
 
 
@@ -163,18 +164,18 @@ def _arrow_fields(case: Case, blocks) -> dict:
     if case.entries is not None:
         parts = Parts.of(case.entries[n:, n:], case.entries[multipliers, x])
 
-    def by_stage(matrix) -> Both:
+    def by_stage(matrix) -> ByStage:
         in_x, in_y = (_in_tiles(case, matrix[:, multipliers, stage]) for stage in (x, y))
-        return Both(x=Coupling.of(in_x, parts.columns), y=in_y)
+        return ByStage(x=Coupling.of(in_x, parts.columns), y=in_y)
 
     return _common_fields(case) | {
         "xy": _in_tiles(case, blocks[:, x, y]),
         "yx": _in_tiles(case, blocks[:, y, x]),
         "yy": _in_tiles(case, blocks[:, y, y]),
-        "slopes": by_stage(blocks),
-        "normals": by_stage(blocks.mT),
+        "minus_jacobian": by_stage(blocks),
+        "multiplier_jacobian": by_stage(blocks.mT),
         "parts": parts,
-        "elimination_order": Places((tuple(reversed(range(n))),)),
+        "elimination_order": IndexGroups((tuple(reversed(range(n))),)),
     }
 
 
@@ -197,13 +198,15 @@ def _arrow(case: Case, blocks) -> Arrow:
 def _tree(case: Case, blocks) -> Tree:
     """Windows of two nodes: the root's, one for the second level, and two for the third."""
     n, nodes = case.sizes[0], len(PARENTS)
-    slots = Slots(
+    slots = BlockTable(
         parent=np.where(PARENTS < 0, nodes, PARENTS).astype(np.int32),
         weight=CHANCES,
         opens=np.array([0, 1, 3, 5, nodes, nodes, nodes], np.int32),
-        real=np.ones(nodes, bool),
+        is_real=np.ones(nodes, bool),
     )
-    links = Links(each=Each(slots), paths=None, linked=LINKED, width=2, windows=(0, 4), top=0)
+    links = Links(
+        per_block=PerScenario(slots), paths=None, linked=LINKED, width=2, windows=(0, 4), top=0
+    )
     xx = _in_tiles(case, blocks[:, :n, :n])
     return Tree(xx=xx, links=links, states=tuple(range(n)), **_arrow_fields(case, blocks))
 
@@ -213,8 +216,8 @@ def _sparse(case: Case, blocks) -> Sparse:
     pattern = Pattern(sparse.csr_array(case.entries[:, :variables]), case.sizes)
     return Sparse(
         pattern=pattern,
-        columns=_in_tiles(case, blocks[:, pattern.down, pattern.along]),
-        pushes=_in_tiles(case, blocks[:, *pattern.normals]),
+        columns=_in_tiles(case, blocks[:, pattern.entry_equations, pattern.entry_variables]),
+        pushes=_in_tiles(case, blocks[:, *pattern.multiplier_entries]),
         **_common_fields(case),
     )
 

@@ -27,7 +27,7 @@ def assert_close(found, expected):
 
 
 def test_variables_counts_those_of_all_blocks(case):
-    assert evaluate(case, lambda system: system.variables) == case.variables
+    assert evaluate(case, lambda system: system.num_variables) == case.variables
 
 
 def test_times_is_the_product_with_the_whole_matrix(case):
@@ -38,27 +38,27 @@ def test_times_is_the_product_with_the_whole_matrix(case):
 def test_along_is_the_product_with_the_variables_columns(case):
     step = random_vector(case.variables)
     expected = matrix_of(case)[:, : case.variables] @ step
-    assert_close(evaluate(case, lambda system: system.along(step)), expected)
+    assert_close(evaluate(case, lambda system: system.times_variables(step)), expected)
 
 
 def test_force_is_the_product_with_the_multipliers_columns(case):
     n = case.variables
     multipliers = random_vector(case.unknowns - n)
     expected = matrix_of(case)[:n, n:] @ multipliers
-    assert_close(evaluate(case, lambda system: system.force(multipliers)), expected)
+    assert_close(evaluate(case, lambda system: system.times_multipliers(multipliers)), expected)
 
 
 def test_total_weights_each_block(case):
     vector = random_vector(case.unknowns)
     expected = unknown_weights(case) @ vector
-    assert_close(evaluate(case, lambda system: system.total(vector)), expected)
+    assert_close(evaluate(case, lambda system: system.weighted_sum(vector)), expected)
 
 
 def test_back_along_is_the_transpose_in_the_weighted_inner_product(case):
     n, weights = case.variables, unknown_weights(case)
     values = random_vector(case.unknowns) * case.has_equation
     expected = (weights * values) @ matrix_of(case)[:, :n] / weights[:n] * case.has_equation[:n]
-    assert_close(evaluate(case, lambda system: system.back_along(values)), expected)
+    assert_close(evaluate(case, lambda system: system.transpose_for_variables(values)), expected)
 
 
 def test_back_force_is_the_transpose_of_force(case):
@@ -67,7 +67,7 @@ def test_back_force_is_the_transpose_of_force(case):
     weights = np.ones(case.unknowns) if case.is_tree else unknown_weights(case)
     values = random_vector(n) * case.has_equation[:n]
     expected = (weights[:n] * values) @ matrix_of(case)[:n, n:] / weights[n:]
-    assert_close(evaluate(case, lambda system: system.back_force(values)), expected)
+    assert_close(evaluate(case, lambda system: system.transpose_for_multipliers(values)), expected)
 
 
 def test_absolute_bounds_every_entry(case):
@@ -79,12 +79,14 @@ def test_absolute_bounds_every_entry(case):
     assert_close(found, np.clip(found, least, most))
 
 
-@pytest.mark.parametrize("product", ["times", "along", "force"])
+@pytest.mark.parametrize("product", ["times", "times_variables", "times_multipliers"])
 def test_scaled_multiplies_the_columns_and_divides_the_rows(case, product):
     n = case.variables
     columns, rows = np.random.default_rng(2).lognormal(size=(2, case.unknowns))
     scaled = matrix_of(case) * columns / rows[:, None]
-    part = {"times": scaled, "along": scaled[:, :n], "force": scaled[:n, n:]}[product]
+    part = {"times": scaled, "times_variables": scaled[:, :n], "times_multipliers": scaled[:n, n:]}[
+        product
+    ]
     vector = random_vector(part.shape[1])
     found = evaluate(case, lambda system: getattr(system.scaled(columns, rows), product)(vector))
     assert_close(found, part @ vector)

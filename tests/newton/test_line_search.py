@@ -22,13 +22,13 @@ def linearisation(*, point, values, gradient, low, high):
     system = Dense.of(jnp.zeros((1, 1)), jacobian, jacobian, owner=np.zeros(1, int))
     return Linearisation(
         point=jnp.array(point, float),
-        values=jnp.array(values, float),
-        low=jnp.array(low, float),
-        high=jnp.array(high, float),
+        kkt_values=jnp.array(values, float),
+        lower=jnp.array(low, float),
+        upper=jnp.array(high, float),
         gradient=jnp.array([gradient], float),
-        size=jnp.ones(len(point)),
+        term_sizes=jnp.ones(len(point)),
         system=system,
-        sizes=system,
+        absolute_system=system,
     )
 
 
@@ -44,7 +44,7 @@ def line_to_a_root(*, base, target, values, gradient, error):
         unit=jnp.ones_like(base),
         size=jnp.ones_like(base),
         error=jnp.array(error, float),
-        stride=jnp.abs(target - base)[0],
+        longest_move=jnp.abs(target - base)[0],
     )
 
 
@@ -82,7 +82,7 @@ def judge_arctan(base, fraction=1.0):
 )
 def test_the_natural_residual_between_zero_and_two_is(x, value, expected):
     at = linearisation(point=[x], values=[value], gradient=value, low=[0], high=[2])
-    assert natural_residual(at, at.values, unit=jnp.ones(1), size=jnp.ones(1))[0] == expected
+    assert natural_residual(at, at.kkt_values, unit=jnp.ones(1), size=jnp.ones(1))[0] == expected
 
 
 @pytest.mark.parametrize(("value", "expected"), [(1.0, 1 / 8), (80.0, 1 / 4)])
@@ -90,7 +90,7 @@ def test_the_natural_residual_divides_a_value_by_its_size_and_a_distance_by_its_
     value, expected
 ):
     at = linearisation(point=[1], values=[value], gradient=value, low=[0], high=[2])
-    found = natural_residual(at, at.values, unit=jnp.full(1, 4.0), size=jnp.full(1, 8.0))
+    found = natural_residual(at, at.kkt_values, unit=jnp.full(1, 4.0), size=jnp.full(1, 8.0))
     assert found[0] == expected
 
 

@@ -8,7 +8,7 @@ import pytest
 import sgadmm_jax as sg
 from sgadmm_jax._problem import hoisting
 from sgadmm_jax._problem.prepare import prepare
-from sgadmm_jax._runtime.arrays import maximum
+from sgadmm_jax._runtime.arrays import max_along_axis
 
 pytestmark = pytest.mark.slow
 
@@ -39,8 +39,8 @@ def test_products_and_loops_on_the_data_are_kept():
     pull, _, flows = jax.tree.leaves(results := hoisting.hoist(problem))
     np.testing.assert_allclose(np.c_[pull, flows], ERRORS @ np.c_[PULL, FACTORS.T], atol=1e-12)
     reading = hoisting.with_hoisted(problem, results)
-    assert reading.model.quadratic_costs and reading.model.affine_rows
-    rows = reading.model.rows(x, jax.tree.map(lambda a: a[0], (np.nan * ERRORS, results)))
+    assert reading.model.has_quadratic_costs and reading.model.has_affine_constraints
+    rows = reading.model.constraints(x, jax.tree.map(lambda a: a[0], (np.nan * ERRORS, results)))
     np.testing.assert_allclose(rows, FACTORS @ ERRORS[0] - 30)
 
 
@@ -77,5 +77,5 @@ def test_a_folded_maximum_misses_no_entry(shape):
     values = np.eye(*shape) + np.eye(*shape)[::-1, ::-1]
     values[5, 7] = np.nan
     for axis in (0, 1):
-        folded = jax.jit(maximum, static_argnums=1)(jnp.asarray(values), axis)
+        folded = jax.jit(max_along_axis, static_argnums=1)(jnp.asarray(values), axis)
         np.testing.assert_array_equal(folded, values.max(axis))

@@ -40,7 +40,7 @@ def kinked():
 @pytest.fixture
 def clock(monkeypatch):
     """A clock on which each compiled step of a plain call takes one second."""
-    steps, call = itertools.count(1), plain.Plain.__call__
+    steps, call = itertools.count(1), plain.PlainRunner.__call__
     clock = types.SimpleNamespace(now=0)
 
     def timed(runner, step, *arguments):
@@ -49,7 +49,7 @@ def clock(monkeypatch):
         return result
 
     monkeypatch.setattr(plain, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
-    monkeypatch.setattr(plain.Plain, "__call__", timed)
+    monkeypatch.setattr(plain.PlainRunner, "__call__", timed)
     return clock
 
 

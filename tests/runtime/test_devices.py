@@ -85,13 +85,13 @@ def test_data_on_another_device():
 def test_devices_whose_gradients_differ_by_an_ulp(monkeypatch):
     from sgadmm_jax._problem.model import Model
 
-    exact = Model.rows_and_force
+    exact = Model.constraints_and_multiplier_term
 
     def rounded(*arguments):
         factor = 1 + 2.3e-16 * jax.lax.axis_index("noisy")
         return tuple(factor * part for part in exact(*arguments))
 
-    monkeypatch.setattr(Model, "rows_and_force", rounded)
+    monkeypatch.setattr(Model, "constraints_and_multiplier_term", rounded)
     mesh = Mesh(jax.devices()[:2], "noisy")
     for seed in range(20):
         planted = plant(seed, **random_options(seed, 5))

@@ -47,14 +47,14 @@ def test_time_limit_needs_a_plain_call():
 
 
 def test_ctrl_c_leaves_jax_usable(monkeypatch):
-    turns, pace = itertools.count(), plain.Plain.pace
+    turns, pace = itertools.count(), plain.PlainRunner.pace
 
     def interrupted_on_the_third_turn(runner):
         if next(turns) == 2:
             signal.raise_signal(signal.SIGINT)
         return pace(runner)
 
-    monkeypatch.setattr(plain.Plain, "pace", interrupted_on_the_third_turn)
+    monkeypatch.setattr(plain.PlainRunner, "pace", interrupted_on_the_third_turn)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -40,4 +40,4 @@ def test_products_of_a_matrix_and_a_vector_keep_their_axes():
 
     problem, x = prepare(sg.Game([lambda x, _: x[0].sum()], rows), None, (np.arange(1.0, 4),))
     expected = [np.einsum(kind, matrix, x).ravel() for kind in kinds]
-    np.testing.assert_allclose(problem.model.rows(x, None), np.concatenate(expected))
+    np.testing.assert_allclose(problem.model.constraints(x, None), np.concatenate(expected))

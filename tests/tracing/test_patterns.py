@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from sgadmm_jax._extensive.colours import colours_of
 from sgadmm_jax._kkt.pattern import Pattern
-from sgadmm_jax._tracing.dependence import dependence
+from sgadmm_jax._tracing.dependence import jacobian_pattern
 from sgadmm_jax._tracing.primitives import kind_of
 
 RNG = np.random.default_rng(0)
@@ -40,7 +40,7 @@ EXACT = {
 
 
 def _found(function):
-    return dependence(function, V, indexed=True).toarray()
+    return jacobian_pattern(function, V, indexed=True).toarray()
 
 
 @pytest.mark.slow
@@ -78,9 +78,11 @@ def test_a_dense_row_and_a_dense_column_take_one_product_each():
         return jnp.append(v * jnp.roll(v, 1) + v[0] ** 2, (v**3).sum())
 
     v = RNG.uniform(1, 2, 60)
-    pattern = Pattern(dependence(function, v, indexed=True), (60, 0, 1))
+    pattern = Pattern(jacobian_pattern(function, v, indexed=True), (60, 0, 1))
     entries, _ = colours_of(pattern).jacobian(lambda v: (function(v), None), jnp.asarray(v))
-    np.testing.assert_allclose(entries, jax.jacfwd(function)(v)[pattern.down, pattern.along])
+    np.testing.assert_allclose(
+        entries, jax.jacfwd(function)(v)[pattern.entry_equations, pattern.entry_variables]
+    )
     assert colours_of(pattern).products <= 5
 
 

@@ -8,7 +8,7 @@ import pytest
 import sgadmm_jax as sg
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._reformulate.lifted import lift
-from sgadmm_jax._tracing.dependence import dependence
+from sgadmm_jax._tracing.dependence import jacobian_pattern
 
 from ...quadratic import quietly
 
@@ -92,13 +92,13 @@ def test_the_lifted_value_the_pattern_and_the_degree(seed):
     @jax.jit
     @jax.vmap
     def evaluate(x, slopes):
-        rows = lifted.rows(jnp.concatenate([x, slopes]), None)[:4]
+        rows = lifted.constraints(jnp.concatenate([x, slopes]), None)[:4]
         line = jax.vmap(function)(x[None] + np.arange(4.0)[:, None] * points[:1])
         return rows, line, jax.jacfwd(function)(x)
 
     rows, lines, jacobians = map(np.asarray, evaluate(points, slopes))
     np.testing.assert_allclose(rows, lines[:, 0], atol=1e-12)
-    pattern = dependence(function, jax.ShapeDtypeStruct((4,), float), indexed=True).toarray()
+    pattern = jacobian_pattern(function, jax.ShapeDtypeStruct((4,), float), indexed=True).toarray()
     assert not jacobians[:, ~pattern].any()
     (degree,) = problem.model.structure.functions.degrees[1]
     if degree <= 2:  # Along any line, a difference of higher order vanishes.

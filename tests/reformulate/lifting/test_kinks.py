@@ -47,12 +47,12 @@ def test_the_best_slopes_give_the_true_gradient(name):
     function, x = SPELLINGS[name], np.array([0.7, -1.3, 0.15, 2.1, -0.6, 0.25])
     problem = lift(prepare(sg.Game([lambda x, _: function(x[0])]), None, (x,))[0])
     lifted, evaluate = problem.lifted, jax.jit(problem.model.costs_and_gradient)
-    gaps = -np.asarray(evaluate(np.r_[x, np.zeros(lifted.slopes)], None)[1])[6:]
+    gaps = -np.asarray(evaluate(np.r_[x, np.zeros(lifted.num_subgradients)], None)[1])[6:]
     norms = np.sqrt(lifted.balls @ gaps**2) @ lifted.balls
     slopes = np.where(norms > 0, gaps / np.maximum(norms, 1e-300), gaps > 0)
     costs, gradient = evaluate(np.r_[x, slopes], None)
     value, expected = jax.jit(jax.value_and_grad(function))(x)
-    assert lifted.slopes > 0 and costs[0] == pytest.approx(value)
+    assert lifted.num_subgradients > 0 and costs[0] == pytest.approx(value)
     np.testing.assert_allclose(np.asarray(gradient)[:6], expected, atol=1e-14)
 
 
@@ -62,7 +62,7 @@ def test_smooth_functions_have_no_kinks_whatever_they_hold():
         return soft + jnp.sqrt(x[0] @ x[0] + 1) + jnp.abs(theta).max() * x[0][0]
 
     lifted = lifted_of(prepare(sg.Game([cost]), AIMS, (np.zeros(4),))[0].model)
-    assert not lifted.slopes and not lifted.jumps
+    assert not lifted.num_subgradients and not lifted.may_jump
 
 
 def lasso(fee, aims=AIMS, start=0.0):

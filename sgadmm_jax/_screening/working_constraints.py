@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._problem.model import unlimited
+from .._problem.model import unlimited_constraint_value
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._runtime.arrays import (
     finite_part,
-    irregular,
-    maximum,
-    places,
+    generic_direction,
+    max_along_axis,
+    positions_among,
     positive_or,
     take_rows,
 )
-from .._runtime.control import either, repeat, vmap_sparingly
-from .._runtime.platform import by_chunk
-from .._runtime.reductions import reduced
+from .._runtime.control import cond, fori_loop, vmap_keeping_constants
+from .._runtime.platform import by_chunk_budget
+from .._runtime.reductions import maxima_and_sums
 from .._runtime.scalars import AnyFlag
-from .screening import working_rows, working_size
+from .screening import num_working_constraints, working_size
 from .selection import Selection
 
 _LEAST_BLOCK = 4
@@ -65,33 +65,35 @@ class WorkingRows:
         if not self.by_row:
             return
         scenario, row = self.selection.scenario, self.selection.row
-        rows, pulls = vmap_sparingly(
-            lambda _, theta: self.model.rows_and_pullback(x, theta),
+        rows, pulls = vmap_keeping_constants(
+            lambda _, theta: self.model.constraints_and_pullback(x, theta),
             self.scenarios.index,
             self.scenarios.data,
         )
 
         def gradient(pair: tuple[Array, Array]) -> Array:
             pull = jax.tree.map(lambda a: a[0] if len(a) == 1 else take_rows(a, pair[0]), pulls)
-            return self.model.row_gradient(pull, pair[1])
+            return self.model.constraint_gradient(pull, pair[1])
 
         def gradients() -> Array:
             pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
-            return pairs.sweep(lambda c: (None, c.map(gradient)), width=4 * problem.width)[1]
+            return pairs.sweep(
+                lambda c: (None, c.map(gradient)), width=4 * problem.outputs_per_scenario
+            )[1]
 
-        self.gradients = gradients() if old is None else either(is_new, gradients, lambda: old)
+        self.gradients = gradients() if old is None else cond(is_new, gradients, lambda: old)
         self.values = self.selection.take(rows)
         self.sound = jnp.isfinite(self.gradients.sum(1))
         used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
         self.order = jax.lax.top_k(used, k)[1]
-        self.rank = take_rows(places(self.order, k), scenario)
+        self.rank = take_rows(positions_among(self.order, k), scenario)
         self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
 
     @staticmethod
     def goes_by_row(problem: Problem) -> bool:
-        k, m = working_size(problem), problem.rows
+        k, m = working_size(problem), problem.num_constraints
         return _block(problem) < k and (
-            working_rows(problem) < k * m or 0 < 4 * m < problem.variables
+            num_working_constraints(problem) < k * m or 0 < 4 * m < problem.num_variables
         )
 
     def linearised(self, x: Float[Array, " n"], joint: AnyFlag) -> tuple[Array, ...]:
@@ -102,11 +104,13 @@ class WorkingRows:
             return (values, force), values
 
         (jacobian, bending), values = jax.jacfwd(terms, has_aux=True)(x)
-        bending = jnp.zeros_like(bending) if self.model.affine_rows else finite_part(bending)
+        bending = (
+            jnp.zeros_like(bending) if self.model.has_affine_constraints else finite_part(bending)
+        )
         if not self.by_row:
             return values, jacobian, bending
         jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
-        limitless = self.values[:, None] == unlimited(values.dtype)
+        limitless = self.values[:, None] == unlimited_constraint_value(values.dtype)
         return self.values, jnp.where(limitless, 0, jacobian), bending
 
     def _terms(
@@ -118,28 +122,30 @@ class WorkingRows:
         if not self.by_row:
             is_large = len(z) * table.size > _WORTH_A_BRANCH
             needed = self.bent.any() if is_large and self.bent is not None else None
-            rows, force = self.model.rows_and_force(z, data, table, joint, needed)
+            rows, force = self.model.constraints_and_multiplier_term(z, data, table, joint, needed)
             return selection.take(rows), force
 
         def add(b: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             at = b * block + jnp.arange(block, dtype=jnp.int32)
             lines = take_rows(self.order, at)
             own = jnp.where(at[:, None] < k, take_rows(table, lines), 0)
-            rows, force = self.model.rows_and_force(z, take_rows(data, lines), own, joint)
+            rows, force = self.model.constraints_and_multiplier_term(
+                z, take_rows(data, lines), own, joint
+            )
 
             def with_these() -> Array:
                 found = take_rows(rows.ravel(), self.rank % block * m + selection.row)
                 return jnp.where(self.rank // block == b, found, sums[0])
 
-            return either(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
+            return cond(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
 
-        return repeat(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
+        return fori_loop(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
 
 
 def _block(problem: Problem) -> int:
     """A block's tangents should stay in cache, yet share the work that depends on x alone."""
-    each, most = 2 * problem.variables * problem.width, working_size(problem)
-    return by_chunk(lambda budget: max(_LEAST_BLOCK, min(budget // each, most)))
+    each, most = 2 * problem.num_variables * problem.outputs_per_scenario, working_size(problem)
+    return by_chunk_budget(lambda budget: max(_LEAST_BLOCK, min(budget // each, most)))
 
 
 def merge_duplicates(
@@ -156,10 +162,12 @@ def merge_duplicates(
         """For each entry, the values of its row in all the scenarios."""
         return take_rows(selection.spread(values, otherwise).T, jnp.asarray(selection.row))
 
-    weight = irregular(jacobian[0]) / positive_or(maximum(jnp.abs(jacobian), 0), 1)
+    weight = generic_direction(jacobian[0]) / positive_or(max_along_axis(jnp.abs(jacobian), 0), 1)
     slope = (jacobian * weight[None, :]).sum(1)
     same = (copies(rows, np.nan) == rows[:, None]) & (copies(slope, np.nan) == slope[:, None])
     line = np.arange(selection.shape[0], dtype=np.int32)
     earlier = same & (line[None, :] < selection.scenario[:, None])
-    repeated, total = reduced([earlier], [jnp.where(same, copies(multipliers, 0), 0)], axis=1)
+    repeated, total = maxima_and_sums(
+        [earlier], [jnp.where(same, copies(multipliers, 0), 0)], axis=1
+    )
     return ~repeated, jnp.where(repeated, 0, total)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._model.arguments import check, count_of
-from .._model.crowd import AggregativeGame
+from .._model.aggregative import AggregativeGame
+from .._model.arguments import check_arguments, count_scenarios
 from .._model.data import Reader
 from .._model.fields import Field, fields_of, is_float
 from .._model.game import Game
 from .._model.labels import Dimension, Labels, check_same_order
 from .._model.unreadable import as_seen, refuse_unreadable
-from .._runtime.arrays import cast, concrete, take_rows
+from .._runtime.arrays import cast, concrete_or_none, take_rows
 
 _AT_ONCE = 256  # Scenarios of one member's cost.
 
@@ -31,27 +31,27 @@ def _is_none(value: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Crowd:
+class AggregativeProblem:
     """All arrays have one precision.
 
     Attributes:
         start: One member's decision.
-        common: The lower and the upper bounds that all members share.
-        each: The members' data, and the lower and the upper bounds that differ among them.
+        common_bounds: The lower and the upper bounds that all members share.
+        per_member: The members' data, and the lower and the upper bounds that differ among them.
     """
 
     game: AggregativeGame
     scenarios: PyTree
     weights: Any
     start: PyTree
-    common: tuple[PyTree, PyTree]
-    each: tuple[PyTree, PyTree, PyTree]
+    common_bounds: tuple[PyTree, PyTree]
+    per_member: tuple[PyTree, PyTree, PyTree]
 
     @classmethod
     def of(
         cls, game: AggregativeGame, scenarios: Any, x0: Any, weights: Any, name: str = "scenarios"
-    ) -> "Crowd":
-        given = check(
+    ) -> "AggregativeProblem":
+        given = check_arguments(
             _lone_member(game),
             scenarios,
             (x0,),
@@ -77,12 +77,12 @@ class Crowd:
         )
 
     @property
-    def size(self) -> int:
-        return count_of(self.game.members)
+    def num_members(self) -> int:
+        return count_scenarios(self.game.members)
 
     @property
-    def count(self) -> int:
-        return count_of(self.scenarios)
+    def num_scenarios(self) -> int:
+        return count_scenarios(self.scenarios)
 
     @property
     def dimension(self) -> int:
@@ -121,22 +121,22 @@ class Crowd:
 
     def _in_each(self, function: Callable[[PyTree], Array], rows: PyTree) -> Float[Array, " S"]:
         """The function of each scenario's slice of these arrays."""
-        if self.count <= _AT_ONCE:
-            return jax.vmap(function, axis_size=self.count)(rows)
+        if self.num_scenarios <= _AT_ONCE:
+            return jax.vmap(function, axis_size=self.num_scenarios)(rows)
         return jax.lax.map(function, rows, batch_size=_AT_ONCE)
 
     def mean_cost(self, own: PyTree, total: PyTree, member: PyTree) -> Float[Array, ""]:
         costs = self.costs(own, total, member)
         return costs.mean() if self.weights is None else self.weights @ costs / self.weights.sum()
 
-    def shared_rows(self, total: PyTree, index: Any) -> PyTree:
+    def shared_constraints(self, total: PyTree, index: Any) -> PyTree:
         """Those of the scenarios at this `index`, which is their leading axis."""
         if (rows := self.game.constraints) is None:
             return None
         chosen = take_rows(self.scenarios, index)
         return jax.vmap(lambda theta: rows(total, as_seen(theta)), axis_size=len(index))(chosen)
 
-    def own_rows(self, own: PyTree, each: Any) -> tuple[PyTree, PyTree, PyTree]:
+    def member_constraints(self, own: PyTree, each: Any) -> tuple[PyTree, PyTree, PyTree]:
         """One member's constraints, and the bounds that are its own."""
         (member, *bounds), rows = each, self.game.member_constraints
 
@@ -172,7 +172,7 @@ def total_of(x: PyTree) -> PyTree:
 
 def one_of(game: AggregativeGame, x: Any) -> tuple[PyTree, PyTree]:
     """All members' decisions as arrays, and the first member's."""
-    x, size = Reader(Labels(rows=game._labels.rows)).read(x, "x"), count_of(game.members)
+    x, size = Reader(Labels(rows=game._labels.rows)).read(x, "x"), count_scenarios(game.members)
     refuse_unreadable(x)
     if any(leaf.shape[:1] != (size,) for leaf in jax.tree.leaves(x)):
         raise ValueError(
@@ -188,7 +188,7 @@ def _bound(
 
     Labelled rows are put in the members' order, and the labelled `dimensions` must keep theirs.
     """
-    given, size = getattr(game, name), count_of(game.members)
+    given, size = getattr(game, name), count_scenarios(game.members)
     if isinstance(start, np.ndarray | jax.Array) and isinstance(given, tuple):
         given = list(given)
     fields = fields_of(given, name)
@@ -205,7 +205,7 @@ def _bound(
 
     def spread(field: Field | None, like: Any) -> Any:
         limit = cast(aligned(field, like), like.dtype)
-        known = concrete(limit)
+        known = concrete_or_none(limit)
         xp, limit = (jnp, limit) if known is None else (np, known)
         try:
             return xp.broadcast_to(limit, (size,) * (limit.ndim > like.ndim) + like.shape)

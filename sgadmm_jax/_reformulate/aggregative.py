@@ -20,27 +20,29 @@ from .._results.fields import Multipliers, SolutionFields, assemble
 from .._results.result import Result
 from .._results.status import Status
 from .._runtime.compile import compiled
-from .crowd import Crowd
+from .aggregative_problem import AggregativeProblem
 from .member_blocks import MEAN, MEMBER, PRICE, SharedConstraints, dot, with_working_scenarios
 from .reformulation import Reformulation, S
 
 _SCENARIOS_PER_ENTRY = 8  # In the working set, for each entry of the total. One of them can bind.
 _FEW = 2**12  # Scenarios times entries of the total. With no more, all constraints are imposed.
-_COSTS_AT_ONCE = 256  # Scenarios of one member's cost, as `Crowd` evaluates them.
+_COSTS_AT_ONCE = 256  # Scenarios of one member's cost, as `AggregativeProblem` evaluates them.
 
 
-def working_size(crowd: Crowd, *, has_barrier: bool) -> int:
+def working_size(crowd: AggregativeProblem, *, has_barrier: bool) -> int:
     """The number of scenarios whose shared constraints are imposed at once.
 
     A barrier in the derivative acts on slack constraints too, so it lets none be left out.
     """
     if crowd.game.constraints is None:
         return 1
-    size = max(crowd.size, _SCENARIOS_PER_ENTRY * (crowd.dimension + 1), _FEW // crowd.dimension)
-    return crowd.count if has_barrier else min(size, crowd.count)
+    size = max(
+        crowd.num_members, _SCENARIOS_PER_ENTRY * (crowd.dimension + 1), _FEW // crowd.dimension
+    )
+    return crowd.num_scenarios if has_barrier else min(size, crowd.num_scenarios)
 
 
-class CrowdAsBlocks(Reformulation):
+class MembersAsBlocks(Reformulation):
     """See the module.
 
     Args:
@@ -49,16 +51,18 @@ class CrowdAsBlocks(Reformulation):
         blocks: The reformulation of that.
     """
 
-    def __init__(self, crowd: Crowd, two_stages: Problem, blocks: Reformulation) -> None:
+    def __init__(
+        self, crowd: AggregativeProblem, two_stages: Problem, blocks: Reformulation
+    ) -> None:
         self.crowd = crowd
         self.two_stages = two_stages
         self.blocks = blocks
         self.problem = blocks.problem
         self.x0 = blocks.x0
         self.allows_admm = blocks.allows_admm
-        members = two_stages.model.structure.crowd
+        members = two_stages.model.structure.members
         assert members is not None
-        if crowd.game.constraints is not None and members.scenarios < crowd.count:
+        if crowd.game.constraints is not None and members.num_scenarios < crowd.num_scenarios:
             self.shared_constraints = SharedConstraints.of(crowd)
 
     def warm_start(self, earlier: SolutionFields, name: str) -> WarmStart:
@@ -74,14 +78,18 @@ class CrowdAsBlocks(Reformulation):
         """It keeps the solution of the blocks too, for a warm start."""
         crowd, by_block = self.crowd, self.blocks.solution(result, cls)
         x, costs, multipliers, binding = _by_member(
-            self.two_stages, result.best.working_scenarios, by_block, crowd.each[1:], crowd.count
+            self.two_stages,
+            result.best.working_scenarios,
+            by_block,
+            crowd.per_member[1:],
+            crowd.num_scenarios,
         )
         if crowd.scenarios is None:
             shared = jax.tree.map(lambda by_scenario: by_scenario[0], multipliers.constraints)
             multipliers = dataclasses.replace(multipliers, constraints=shared)
         history = by_block.history
         if history is not None:
-            total = jax.tree.map(lambda mean: crowd.size * mean, history.x[MEAN])
+            total = jax.tree.map(lambda mean: crowd.num_members * mean, history.x[MEAN])
             history = dataclasses.replace(history, x=total)
         return dataclasses.replace(
             by_block,
@@ -111,7 +119,7 @@ def _by_member(
     problem = with_working_scenarios(problem, working)
     _, dealt = problem.data
     # The blocks' costs are a mean, so each of their multipliers is the crowd's over its size.
-    found = jax.tree.map(lambda leaf: problem.count * leaf, by_block.multipliers)
+    found = jax.tree.map(lambda leaf: problem.num_scenarios * leaf, by_block.multipliers)
     shared, private, own_lower, own_upper = found.constraints
 
     def by_scenario(by_turn: Array) -> Array:
@@ -164,7 +172,7 @@ def _members_costs(
     def visit(chunk: Scenarios, decisions: PyTree) -> tuple[None, Array]:
         return None, chunk.map(cost, decisions)
 
-    width = problem.width * min(count, _COSTS_AT_ONCE)
+    width = problem.outputs_per_scenario * min(count, _COSTS_AT_ONCE)
     return problem.scenarios.sweep(visit, by_block.y[MEMBER], width=width)[1]
 
 
