@@ -51,7 +51,7 @@ _MOST_CONSTRAINTS = 2**17  # For the shared constraints in the deviating game.
 _COSTS_AT_ONCE = 2**20  # For costs alone.
 
 # One scenario of the deviating game: a member's slice of `AggregativeProblem.per_member`, its
-decision at the point,
+# decision at the point,
 # and the stiffness of its proximal term if it has one.
 _MemberData = tuple[PyTree, PyTree, Float[Array, " k"] | None]
 
@@ -82,8 +82,8 @@ def shared_multipliers(crowd: AggregativeProblem, solution: Solution) -> PyTree:
     """The multipliers of the shared constraints in a solution, with a leading axis of scenarios."""
     if len(solution.binding) != crowd.num_scenarios:
         raise ValueError(
-            f"x: expected a solution for {crowd.num_scenarios} scenarios, since price_taking
-            takes the "
+            f"x: expected a solution for {crowd.num_scenarios} scenarios, since price_taking "
+            "takes the "
             f"prices from it, got one for {len(solution.binding)}"
         )
     multipliers = solution.multipliers.constraints

@@ -78,8 +78,8 @@ def prices_of(problem: Problem, solution: Solution) -> Prices:
     if multipliers.shape != (problem.num_scenarios, problem.num_constraints):
         raise ValueError(
             f"x: expected a solution with multipliers for {problem.num_scenarios} scenarios of "
-            f"{problem.num_constraints} constraints, since price_taking takes the prices from
-            it, got "
+            f"{problem.num_constraints} constraints, since price_taking takes the prices from "
+            "it, got "
             f"{multipliers.shape[0]} of {multipliers.shape[1]}"
         )
     is_shared = problem.model.owner_of_constraint < 0

@@ -120,8 +120,8 @@ def _on_tree(
     problem, _ = prepare_nodes(game, tree, root, weights, "x")
     if any(np.shape(leaf)[:1] != (problem.num_scenarios,) for leaf in jax.tree.leaves(x)):
         raise ValueError(
-            f"x: expected a leading axis of {problem.num_scenarios} nodes, got
-            {jax.tree.map(np.shape, x)}"
+            f"x: expected a leading axis of {problem.num_scenarios} nodes, got "
+            f"{jax.tree.map(np.shape, x)}"
         )
     model, later = problem.model, problem.model.structure.is_recourse
     rows = flatten(unsharded(x), problem.dtype, (problem.num_scenarios,))

@@ -90,8 +90,8 @@ def check_copies(problem: Problem, limit: int) -> None:
         problem.num_scenarios * problem.outputs_per_scenario,
         limit=limit,
         what="ADMM's copies",
-        given=f"{problem.num_scenarios:,} scenarios of {problem.outputs_per_scenario:,}
-        variables and constraints",
+        given=f"{problem.num_scenarios:,} scenarios of {problem.outputs_per_scenario:,} "
+        "variables and constraints",
         remedy="Use the default method or fewer scenarios",
     )
 
