@@ -38,6 +38,10 @@ from .termination import StoppingRules
 # digits more slowly, and takes so many.
 _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
+# Users compare the paper's iterations between games, so that count must not run far past the
+# answer. After k iterations, the next check comes within _FIRST_WAIT + k / _WAIT_DIVISOR more.
+_FIRST_WAIT = 10
+_WAIT_DIVISOR = 4
 # Entries of all copies, times iterations. A time limit and Ctrl-C are noticed only at a check.
 _MOST_WORK_BETWEEN_CHECKS = 2**24
 _AGREEMENT = 0.1  # Along a ray, the copies differ by at most this part of their step.
@@ -239,6 +243,8 @@ class AdmmOnAll(Solver):
         if self.settings.history_length:
             most = 1
         wanted = jnp.clip(per_digit * missing_digits, 1, most).astype(jnp.int32)
+        if self.method.is_as_printed:
+            return jnp.minimum(wanted, _FIRST_WAIT + run.age // _WAIT_DIVISOR)
         if not isinstance(run.rho, AdaptivePenalty):
             return wanted
         return jnp.where(run.rho.awaits_scales() & (run.age > 0), 1, wanted)

@@ -15,7 +15,7 @@ from .._tracing.integers import LIMIT
 from .methods import AnyMethod, Newton
 
 _DEFAULT_METHOD = Newton()
-_INTERNAL = ("is_held", "recourse", "takes_steps", "live")
+_INTERNAL = ("is_held", "recourse", "takes_steps", "num_live")
 
 
 class Options(NamedTuple):
