@@ -1,40 +1,51 @@
 """Turn a user's arguments into pytrees of arrays that agree with one another.
 
-`fields` takes an argument apart, and `labels` matches the parts. The `Reader` here joins those two
-steps, and checks that a table has the same number of rows in every field. Every argument that holds
-data is read through it.
+Every argument that holds data is read by a `Reader`, in two steps. `fields` takes the argument
+apart into *fields*, which are arrays that may have labels. Then `labels` checks that the fields'
+labels agree, and drops them. A field that cannot become an array is replaced by an `Unreadable`,
+which is an error only if something uses it.
+
+A *table* is an argument with a row for each scenario, node or member. All its fields must have the
+same number of rows.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
+from .arrays import AnyArray, UserData
 from .fields import Field, fields_of, is_float, unreadable_field
 from .labels import Dimension, Labels, check_same_order, dimensions_of
 from .unreadable import Unreadable, refuse_unreadable
 
 
 class Reader:
-    """Reads arguments whose labelled rows are all to be in one order.
+    """Reads arguments that belong together, and puts their labelled rows in one order.
+
+    For example, one reader takes the scenarios and then their weights. Another takes a player's
+    start and then its bounds.
 
     Attributes:
-        labels: What the arguments so far have shown of their labels.
-        widths: The bytes of each floating-point array read. Python numbers have no say.
+        labels: The labels of the arguments that were read so far.
+        float_itemsizes: The bytes per number of each floating-point array that was read, from which
+            the call's precision is chosen. Python numbers are left out, since they have none.
     """
 
     def __init__(self, labels: Labels | None = None) -> None:
         self.labels = labels or Labels()
-        self.widths: list[int] = []
+        self.float_itemsizes: list[int] = []
 
-    def read(self, tree: Any, name: str) -> PyTree:
-        """The arrays of an argument such as a start or a bound, with an `Unreadable` for others."""
-        return self._arrays(fields_of(tree, name), has_rows=False)
+    def read(self, argument: UserData, name: str) -> PyTree:
+        """The arrays of an argument that is no table, such as a start or a bound.
+
+        A field that cannot become an array is an `Unreadable`. Messages use the argument's `name`.
+        """
+        return self._aligned_arrays(fields_of(argument, name), has_rows=False)
 
     def read_table(
         self,
-        table: Any,
+        table: UserData,
         name: str,
         *,
         needed_fields: Callable[[PyTree], list[Field]] | None = None,
@@ -50,59 +61,73 @@ class Reader:
             name: What messages call it.
             needed_fields: Picks from a pytree of fields those that matter. It is called only
                 after a disagreement. By default, all fields that hold numbers matter.
-            other_dimensions: Those of other arguments, whose order the table must keep to.
+            other_dimensions: The labelled dimensions of other arguments. The table must have its
+                labels in the same order.
         """
-        fields = jax.tree.map(_with_rows, fields_of(table, name, has_rows=True))
+        fields = jax.tree.map(_unreadable_if_no_rows, fields_of(table, name, has_rows=True))
         try:
-            return self._table(fields, name, other_dimensions)
+            return self._table_arrays(fields, name, other_dimensions)
         except ValueError as disagreement:
             candidates = jax.tree.leaves(fields) if needed_fields is None else needed_fields(fields)
             needed = [field for field in candidates if field.is_readable]
             if not needed:
                 raise
-            left_out = Unreadable(str(disagreement), ValueError)
+            left_out = Unreadable(reason=str(disagreement), error=ValueError)
 
-        def unless_needed(field: Field) -> Field:
+        def unreadable_unless_needed(field: Field) -> Field:
             if field in needed:
                 return field
             return Field(values=left_out if field.is_readable else field.values, where=field.where)
 
-        return self._table(jax.tree.map(unless_needed, fields), name, other_dimensions)
+        fields = jax.tree.map(unreadable_unless_needed, fields)
+        return self._table_arrays(fields, name, other_dimensions)
 
     def apart(self) -> "Reader":
-        """A reader of arguments that share these labels, but have no say in the precision."""
+        """A reader that shares these labels, but whose arrays do not count for the precision."""
         return Reader(self.labels)
 
-    def _table(self, fields: PyTree, name: str, other_dimensions: Sequence[Dimension]) -> PyTree:
-        self.labels, self.widths = Labels(), []
-        arrays = self._arrays(fields, has_rows=True)
+    def _table_arrays(
+        self, fields: PyTree, name: str, other_dimensions: Sequence[Dimension]
+    ) -> PyTree:
+        """The arrays of a table's fields. It raises a `ValueError` if the fields disagree.
+
+        The reader first forgets what it has read, so that a failed try leaves no trace.
+        """
+        self.labels = Labels()
+        self.float_itemsizes = []
+        arrays = self._aligned_arrays(fields, has_rows=True)
         _check_rows(arrays, name)
         check_same_order(other_dimensions, self.labels.dimensions)
         return arrays
 
-    def _arrays(self, fields: PyTree, *, has_rows: bool) -> PyTree:
-        def array(field: Field) -> Any:
-            if field.is_readable and field.is_typed and is_float(field.values):
-                self.widths.append(field.values.dtype.itemsize)
+    def _aligned_arrays(self, fields: PyTree, *, has_rows: bool) -> PyTree:
+        """Each field's values with its rows in order. It records their labels and precisions."""
+
+        def align(field: Field) -> AnyArray | Unreadable:
+            has_precision = field.is_readable and field.is_typed and is_float(field.values)
+            if has_precision:
+                self.float_itemsizes.append(field.values.dtype.itemsize)
             return self.labels.align(field, has_rows=has_rows)
 
-        return jax.tree.map(array, fields)
+        return jax.tree.map(align, fields)
 
 
-def dimensions_in(table: Any, name: str) -> list[Dimension]:
+def dimensions_in(table: UserData, name: str) -> list[Dimension]:
     """The labelled dimensions of a table's numeric fields, apart from their rows."""
     fields = jax.tree.leaves(fields_of(table, name, has_rows=True))
     return [d for field in fields if field.is_readable for d in dimensions_of(field, has_rows=True)]
 
 
-def _with_rows(field: Field) -> Field:
+def _unreadable_if_no_rows(field: Field) -> Field:
     """The field itself, or an unreadable one if it has no rows to take a scenario from."""
-    if not field.is_readable or (field.values.ndim and len(field.values)):
+    if not field.is_readable:
         return field
-    if field.values.ndim:
+    if field.values.ndim == 0:
+        reason = "expected a leading axis of scenarios, got a scalar"
+    elif len(field.values) == 0:
         reason = f"expected at least one scenario, got shape {field.values.shape}"
     else:
-        reason = "expected a leading axis of scenarios, got a scalar"
+        return field
     return unreadable_field(field.where, reason, ValueError)
 
 

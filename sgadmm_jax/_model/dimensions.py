@@ -1,77 +1,121 @@
-"""Which dimension of xarray's data is that of the scenarios."""
+"""Decide which dimension of xarray's data is that of the scenarios, and move it to the front.
 
-from typing import Any
+The rest of the library takes scenarios from the leading axis. But xarray's dimensions go by name
+and may be in any order, and a Dataset's variables need not all have the same ones. `fields` calls
+`scenarios_first` for a DataArray, and `variables_of` for a Dataset. xarray is never imported.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 from .._runtime.warn import warn_at_caller
+from .arrays import UserData
 from .unreadable import Unreadable
 
-# The first settles it. The others only speak where the order of the dimensions does not.
-_NAMES = ("scenario", "sample", "draw", "case")
+Dataset: TypeAlias = Any  # An `xarray.Dataset`.
+DataArray: TypeAlias = Any  # An `xarray.DataArray`.
+
+# A dimension with this name is always that of the scenarios.
+_CERTAIN_NAMES = ("scenario",)
+# These names decide only where the variables' dimensions leave a doubt.
+_LIKELY_NAMES = (*_CERTAIN_NAMES, "sample", "draw", "case")
+
+# NumPy's codes for booleans, integers, floats and objects. Text and dates are not among them.
+_NUMERIC_KINDS = "biufO"
+
 _REMEDY = "Name the dimension of scenarios 'scenario'."
 
 
-def _named(dimensions: Any, names: tuple[str, ...]) -> list[Any]:
-    return [d for d in dict.fromkeys(dimensions) if str(d).lower().removesuffix("s") in names]
+class _Choice(NamedTuple):
+    """The dimension that is taken as that of the scenarios.
+
+    Attributes:
+        dimension: Its name.
+        is_guessed: Whether it was chosen only because it has one of the likely names.
+    """
+
+    dimension: Hashable
+    is_guessed: bool
 
 
-def scenarios_first(leaf: Any) -> Any:
+def scenarios_first(leaf: UserData) -> UserData:
     """A DataArray with its dimension `scenario` in front. Anything else is left as it is."""
     is_data_array = hasattr(leaf, "dims") and hasattr(leaf, "coords") and hasattr(leaf, "dtype")
-    named = _named(leaf.dims, _NAMES[:1]) if is_data_array else []
+    named = _matching_names(leaf.dims, _CERTAIN_NAMES) if is_data_array else []
     return leaf.transpose(named[0], ...) if named else leaf
 
 
-def variables_of(dataset: Any, where: str) -> dict[Any, Any]:
-    """A Dataset's variables and coordinates, each with the dimension of scenarios in front.
+def variables_of(dataset: Dataset, where: str) -> dict[Hashable, DataArray | Unreadable]:
+    """A Dataset's variables, each with the dimension of scenarios in front.
 
-    A variable without that dimension is the same in each scenario. But if the dimension was only
-    guessed from its name, such a variable casts doubt on the guess, and reading it is an error.
+    The coordinates along that dimension are included. A variable without it is the same in each
+    scenario. But if the dimension was only guessed from its name, such a variable casts doubt on
+    the guess, and reading it is an error. Messages call the Dataset by the name `where`.
     """
-    dimensions = {
+    dimensions_by_variable = {
         name: variable.dims
         for name, variable in dataset.data_vars.items()
-        if variable.ndim and variable.dtype.kind in "biufO"  # Text and dates have no say.
+        if variable.ndim and variable.dtype.kind in _NUMERIC_KINDS
     }
-    axis, is_guessed = _axis(dimensions, where)
+    dimension, is_guessed = _choose_dimension(dimensions_by_variable, where)
 
-    def with_scenarios(name: Any) -> Any:
+    def with_scenarios_first(name: Hashable) -> DataArray | Unreadable:
         variable = dataset[name]
-        if axis in variable.dims:
-            return variable.transpose(axis, ...)
+        if dimension in variable.dims:
+            return variable.transpose(dimension, ...)
         if is_guessed and variable.ndim:
-            doubt = f"{where}[{name!r}] has no dimension {axis!r}"
+            doubt = f"{where}[{name!r}] has no dimension {dimension!r}"
             reason = f"{doubt}, which seems to be that of the scenarios. {_REMEDY}"
-            return Unreadable(reason, ValueError)
-        return variable.broadcast_like(dataset[axis]).transpose(axis, ...)
+            return Unreadable(reason=reason, error=ValueError)
+        return variable.broadcast_like(dataset[dimension]).transpose(dimension, ...)
 
     return {
-        name: with_scenarios(name)
+        name: with_scenarios_first(name)
         for name, variable in dataset.variables.items()
-        if axis in variable.dims or name in dataset.data_vars
+        if dimension in variable.dims or name in dataset.data_vars
     }
 
 
-def _axis(dimensions: dict[Any, tuple[Any, ...]], where: str) -> tuple[Any, bool]:
-    """The dimension of the scenarios, and whether it was only guessed from its name."""
-    every = [d for dims in dimensions.values() for d in dims]
-    if named := _named(every, _NAMES[:1]):
-        return named[0], False
-    common = {d for d in every if all(d in dims for dims in dimensions.values())}
-    if len(common) > 1:
-        common = {dims[0] for dims in dimensions.values()}
-    if len(common) != 1:
-        if len(likely := _named(every, _NAMES)) == 1:
-            return likely[0], True
+def _choose_dimension(by_variable: dict[Hashable, tuple[Hashable, ...]], where: str) -> _Choice:
+    """Choose the dimension of the scenarios, given the dimensions of each numeric variable.
+
+    1. A dimension called "scenario" is taken.
+    2. Otherwise the candidate is the one dimension that all variables have. If they have several
+       in common, it is the one that comes first in all of them.
+    3. With no candidate, a dimension is guessed if it alone has a likely name, such as "draw".
+       Failing that, the Dataset is refused.
+    4. A candidate without a likely name is in doubt if some variable begins with another dimension.
+       That rival is guessed if its name is likely. Otherwise the candidate is taken with a warning.
+    """
+    all_dimensions = [dimension for dims in by_variable.values() for dimension in dims]
+    if certain := _matching_names(all_dimensions, _CERTAIN_NAMES):
+        return _Choice(dimension=certain[0], is_guessed=False)
+
+    leading = [dims[0] for dims in by_variable.values()]
+    candidates = {d for d in all_dimensions if all(d in dims for dims in by_variable.values())}
+    if len(candidates) > 1:
+        candidates = set(leading)
+    if len(candidates) != 1:
+        likely = _matching_names(all_dimensions, _LIKELY_NAMES)
+        if len(likely) == 1:
+            return _Choice(dimension=likely[0], is_guessed=True)
         raise ValueError(
             f"{where}: expected a Dataset whose variables all have one dimension of scenarios, "
-            f"first if they share several, got {dimensions}. {_REMEDY}"
+            f"first if they share several, got {by_variable}. {_REMEDY}"
         )
-    (axis,) = common
-    rivals = [dims[0] for dims in dimensions.values() if dims[0] != axis]
-    if rivals and not _named([axis], _NAMES):
-        if likely := _named(rivals, _NAMES):
-            return likely[0], True
-        field = next(name for name, dims in dimensions.items() if rivals[0] not in dims)
-        doubt = f"{where}[{field!r}] has no dimension {rivals[0]!r}"
-        warn_at_caller(f"{doubt}, so the scenarios are taken along {axis!r}. {_REMEDY}")
-    return axis, False
+
+    candidate = candidates.pop()
+    rivals = [dimension for dimension in leading if dimension != candidate]
+    if rivals and not _matching_names([candidate], _LIKELY_NAMES):
+        if likely := _matching_names(rivals, _LIKELY_NAMES):
+            return _Choice(dimension=likely[0], is_guessed=True)
+        lacks_rival = next(name for name, dims in by_variable.items() if rivals[0] not in dims)
+        doubt = f"{where}[{lacks_rival!r}] has no dimension {rivals[0]!r}"
+        warn_at_caller(f"{doubt}, so the scenarios are taken along {candidate!r}. {_REMEDY}")
+    return _Choice(dimension=candidate, is_guessed=False)
+
+
+def _matching_names(dimensions: Iterable[Hashable], names: tuple[str, ...]) -> list[Hashable]:
+    """The distinct dimensions that have one of these names, in any case, singular or plural."""
+    distinct = dict.fromkeys(dimensions)
+    return [d for d in distinct if str(d).lower().removesuffix("s") in names]

@@ -1,248 +1,307 @@
-"""Build a `Game`, or a `TwoStageGame`, from dynamics, stage costs and a horizon."""
+"""The public classes `Player` and `TrajectoryGame`, which build a game from dynamics and costs.
+
+The method is single shooting. A player's decision is its sequence of controls, and the states are
+no variables: every cost and constraint rolls them out from the controls, by `dynamics.roll_out`.
+The result is an ordinary `Game` or `TwoStageGame`, so the solver knows nothing of time.
+
+T is the horizon, and S the number of scenarios.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._runtime.scalars import Count, Scalar
 from .arguments import check_arguments
-from .dynamics import Condensed, LinearDynamics, roll_out
-from .game import Game, TwoStageGame
+from .arrays import UserData
+from .controls import (
+    PerPlayer,
+    Plan,
+    join_controls,
+    shift_plan,
+    spans_horizon,
+    split_bounds,
+    split_controls,
+)
+from .dynamics import CondensedDynamics, LinearDynamics, StepFunction, roll_out
+from .game import Function, Game, TwoStageGame
 from .scalars import whole_number
 from .unreadable import as_seen
 
-T = TypeVar("T")
+# This stands for `Solution`, which cannot be imported here because its package imports this one.
+SolutionT = TypeVar("SolutionT")
 
 
 class Player(eqx.Module):
-    """One player of a `TrajectoryGame`.
+    """One player of a `TrajectoryGame`: how it moves, and what it pays.
 
-    `states` and `controls` are tuples with one entry per player, `t` is the time step, and
-    `theta` is the scenario, from which disturbances and parameters come.
+    Over a horizon of T steps, and in the scenario `theta`, its states and its cost are
+
+        state[0]     = initial_state(theta)
+        state[t + 1] = dynamics(state[t], control[t], t, theta)
+        cost         = the sum over t = 0..T-1 of stage_cost(states[t], controls[t], t, theta),
+                       plus terminal_cost(states[T], theta).
+
+    The dynamics see this player's `state` and `control`. The costs see `states` and `controls`,
+    which are tuples with one entry per player. The step `t` is a traced integer. Disturbances and
+    uncertain parameters come from `theta`.
 
     Args:
-        initial_state: `initial_state(theta)`, or a fixed array.
-        dynamics: `dynamics(state, control, t, theta)`, this player's next state, or
-            `LinearDynamics`.
-        stage_cost: `stage_cost(states, controls, t, theta)`, summed over t = 0..T-1.
-        terminal_cost: `terminal_cost(states, theta)`, at time T.
-        lower: A bound on each step's control.
-        upper: Likewise.
-        branch_time: The step at which it learns the scenario. Its controls before that, the
-            trunk, are the same in all scenarios, and from then on each has its own branch.
+        initial_state: A function `initial_state(theta)`, or a fixed array. A state may be a pytree.
+        dynamics: A function `dynamics(state, control, t, theta)` that returns this player's next
+            state, or a `LinearDynamics`.
+        stage_cost: `stage_cost(states, controls, t, theta)` returns the cost of step t, a scalar.
+        terminal_cost: `terminal_cost(states, theta)` returns the cost of the states at time T. By
+            default there is none.
+        lower: A lower bound on the controls, or `None` for no bound. It may be a scalar, an array
+            like one step's control, or an array with a row for each step.
+        upper: An upper bound on the controls, in the same form as `lower`.
+        branch_time: The step at which the player learns the scenario. Its controls before then, the
+            trunk, are the same in all scenarios. From then on each scenario has its own controls,
+            its branch. By default the player never learns the scenario.
     """
 
-    initial_state: Any
-    dynamics: Any
+    initial_state: Callable[..., PyTree] | PyTree
+    dynamics: StepFunction | LinearDynamics
     stage_cost: Callable[..., Array]
     terminal_cost: Callable[..., Array] | None = None
-    lower: Any = None
-    upper: Any = None
+    lower: PyTree = None
+    upper: PyTree = None
     branch_time: int | None = eqx.field(static=True, default=None)
 
 
 class TrajectoryGame(eqx.Module):
-    """An open-loop dynamic game. A decision is an array of controls with a leading axis of T.
+    """An open-loop dynamic game, in which each player chooses its controls for all steps at once.
 
-    If any player has a `branch_time`, the game has two stages: x is the trunks, and y the branches.
+    Pass its `game` to `solve`. A player's decision is its controls, with a leading axis of T steps.
+    `rollout` gives the states that a solution leads to, and `shift` turns a solution into a warm
+    start for a receding horizon.
+
+    If any player has a `branch_time`, the game has two stages. Then x is the trunks, the controls
+    that come before a player learns the scenario, and y is the branches, those that come after.
+    `split` cuts a start into those two.
 
     Args:
-        players: One `Player` each.
+        players: A `Player` for each player.
         horizon: The number of steps, T.
-        constraints: `constraints(states, controls, t, theta) <= 0`, shared, for t = 0..T-1.
-            Its `states` are those that the controls of step t lead to.
+        constraints: The shared constraints, `constraints(states, controls, t, theta) <= 0` for
+            t = 0..T-1. Its `states` are those that the controls of step t lead to, at time t + 1.
     """
 
-    _players: tuple[Player, ...]
+    _players: tuple[Player, ...]  # Any `LinearDynamics` in them have been condensed.
     horizon: int = eqx.field(static=True)
-    constraints: Callable[..., PyTree] | None
+    constraints: Function | None
 
     def __init__(
-        self,
-        players: Sequence[Player],
-        horizon: int,
-        constraints: Callable[..., PyTree] | None = None,
+        self, players: Sequence[Player], horizon: int, constraints: Function | None = None
     ) -> None:
         if not isinstance(players, Sequence) or not all(isinstance(p, Player) for p in players):
             raise TypeError(f"players: expected a tuple of Player, got {players!r}")
         self.horizon = whole_number(horizon, "horizon")
         for i, player in enumerate(players):
+            branch_time = player.branch_time
+            if branch_time is None:
+                continue
             name = f"players[{i}].branch_time"
-            given = player.branch_time
-            if given is not None and whole_number(given, name, least=0) > self.horizon:
-                raise ValueError(f"{name}: expected at most the horizon, {horizon}, got {given}")
-        self._players = tuple(
-            dataclasses.replace(p, dynamics=Condensed(p.dynamics, self.horizon))
-            if isinstance(p.dynamics, LinearDynamics)
-            else p
-            for p in players
-        )
+            if whole_number(branch_time, name, least=0) > self.horizon:
+                raise ValueError(
+                    f"{name}: expected at most the horizon, {horizon}, got {branch_time}"
+                )
+        self._players = tuple(_condense_if_linear(player, self.horizon) for player in players)
         self.constraints = constraints
 
     @property
     def game(self) -> Game | TwoStageGame:
-        """The game to pass to `solve`."""
-        costs: list[Any] = [_Cost(self, i) for i in range(len(self._players))]
-        constraints = None if self.constraints is None else _Constraints(self)
-        lower, upper = ([getattr(p, side) for p in self._players] for side in ("lower", "upper"))
+        """The game to pass to `solve`. It is a `TwoStageGame` if any player has a `branch_time`."""
+        costs = [_TotalCost(model=self, player_index=i) for i in range(len(self._players))]
+        constraints = None if self.constraints is None else _AllConstraints(model=self)
+        lower = tuple(player.lower for player in self._players)
+        upper = tuple(player.upper for player in self._players)
         if all(player.branch_time is None for player in self._players):
-            return Game(costs, constraints, lower=tuple(lower), upper=tuple(upper))
-        (lower, later_lower), (upper, later_upper) = self._bounds(lower), self._bounds(upper)
-        return TwoStageGame(
-            [_Branched(cost) for cost in costs], constraints and _Branched(constraints), None, None,
-            lower, upper, later_lower, later_upper,
-        )  # fmt: skip
+            return Game(costs=costs, constraints=constraints, lower=lower, upper=upper)
 
-    def split(self, controls: Sequence[PyTree]) -> tuple[tuple[PyTree, ...], tuple[PyTree, ...]]:
-        """Each player's controls over the whole horizon, as `x0` and `y0`."""
+        trunk_lower, branch_lower = split_bounds(lower, self._branch_times(), self.horizon)
+        trunk_upper, branch_upper = split_bounds(upper, self._branch_times(), self.horizon)
+        return TwoStageGame(
+            costs=[_TwoStageFunction(cost) for cost in costs],
+            constraints=None if constraints is None else _TwoStageFunction(constraints),
+            lower=trunk_lower,
+            upper=trunk_upper,
+            recourse_lower=branch_lower,
+            recourse_upper=branch_upper,
+        )
+
+    def split(self, controls: Sequence[PyTree]) -> tuple[PerPlayer, PerPlayer]:
+        """Cut each player's controls at its `branch_time`, to give the `x0` and `y0` of `solve`.
+
+        Args:
+            controls: For each player, its controls over the whole horizon.
+
+        Returns:
+            The trunks and the branches, as two tuples with one entry per player. An entry with no
+            steps is `None`.
+        """
         if len(controls) != len(self._players):
             raise ValueError(
                 f"controls: expected {len(self._players)} entries, one per player, "
                 f"got {len(controls)}"
             )
-        return self._in_stages(controls, lambda leaf, steps: leaf[steps])
+        return split_controls(controls, self._branch_times(), self.horizon)
 
-    def _bounds(self, bounds: Sequence[Any]) -> Any:
-        """A bound with a row for each step is split like the controls. Others hold throughout."""
+    def shift(self, solution: SolutionT) -> SolutionT:
+        """Turn a solution into a warm start for the same game one step later.
 
-        def part(leaf: Any, steps: slice) -> Any:
-            return leaf[steps] if np.ndim(leaf) > 1 and len(leaf) == self.horizon else leaf
-
-        return self._in_stages(bounds, part)
-
-    def _in_stages(self, entries: Sequence[Any], part: Callable[[Any, slice], Any]) -> Any:
-        def own(entry: Any, steps: slice) -> Any:
-            if not range(self.horizon)[steps]:
-                return None
-            return jax.tree.map(lambda leaf: part(leaf, steps), entry, is_leaf=_is_numbers)
-
-        times = [self.horizon if p.branch_time is None else p.branch_time for p in self._players]
-        trunks = tuple(own(entry, slice(int(t))) for entry, t in zip(entries, times, strict=True))
-        return trunks, tuple(
-            own(e, slice(int(t), None)) for e, t in zip(entries, times, strict=True)
-        )
-
-    def shift(self, solution: T) -> T:
-        """The solution as a warm start for one step later.
-
-        The controls and the constraints' multipliers move up by a step, and the last is repeated.
-        A trunk takes its new last control from the mean of the branches.
+        The controls and the constraints' multipliers of step t + 1 move to step t, and those of the
+        last step are repeated. A trunk takes its new last control from the unweighted mean of its
+        branches. The solution's other fields stay as they are.
         """
-        given: Any = solution
-        if not hasattr(given, "multipliers"):
+        old: Any = solution
+        if not hasattr(old, "multipliers"):
             raise TypeError(f"solution: expected a Solution, got {type(solution).__name__}")
-        prices, sampled = given.multipliers.constraints, given._sampled
-        x, y, prices = _shifted(tuple(given.x), given.y, prices, sampled, self.horizon)
-        container, multipliers = type(given.x), given.multipliers
-        multipliers = dataclasses.replace(multipliers, constraints=prices)
+        plan = Plan(trunks=tuple(old.x), branches=old.y, multipliers=old.multipliers.constraints)
+        plan = shift_plan(plan, has_scenario_axis=old._sampled, horizon=self.horizon)
+        container = type(old.x)
         return dataclasses.replace(
-            given, x=container(x), y=y and container(y), multipliers=multipliers
+            old,
+            x=container(plan.trunks),
+            y=None if plan.branches is None else container(plan.branches),
+            multipliers=dataclasses.replace(old.multipliers, constraints=plan.multipliers),
         )
 
-    def rollout(self, x: Any, scenarios: Any = None, y: Any = None) -> tuple[PyTree, ...]:
-        """Each player's states, with leading axes of S and T + 1, or of T + 1 without scenarios.
+    def rollout(self, x: PyTree, scenarios: UserData = None, y: PyTree = None) -> PerPlayer:
+        """The states that some controls lead to, in each scenario.
 
-        With branches, `y` is those of a solution for these scenarios.
+        Args:
+            x: Each player's controls, such as `solution.x`. With branches, these are the trunks.
+            scenarios: The scenarios, as for `solve`, or `None` for a deterministic game.
+            y: With branches, the `solution.y` of a solve on these same scenarios.
+
+        Returns:
+            A tuple with each player's states, from the initial one on. They have leading axes of S
+            scenarios and T + 1 times, or only of T + 1 times if `scenarios` is `None`.
         """
-        one = y if scenarios is None else jax.tree.map(lambda a: a[0], y)
-        given = check_arguments(self.game, scenarios, x, name="x", y=one, y_name="y")
+        y_of_one_scenario = y if scenarios is None else jax.tree.map(lambda a: a[0], y)
+        checked = check_arguments(
+            self.game, scenarios, x, name="x", y=y_of_one_scenario, y_name="y"
+        )
 
-        def states(theta: Any, y: Any) -> tuple[PyTree, ...]:
-            x = given.x if y is None else _joined([trunk for trunk, _ in given.x], y)
-            return self._states(x, as_seen(theta))
+        def states_in(theta: PyTree, branches: PerPlayer | None) -> PerPlayer:
+            controls = checked.x
+            if branches is not None:
+                controls = join_controls([trunk for trunk, _ in checked.x], branches)
+            return self._states(controls, as_seen(theta))
 
+        # By default, an accelerator may multiply float32 matrices at a lower precision.
         with jax.default_matmul_precision("highest"):
-            return states(None, y) if scenarios is None else jax.vmap(states)(given.scenarios, y)
+            if scenarios is None:
+                return states_in(None, y)
+            return jax.vmap(states_in)(checked.scenarios, y)
 
-    def _states(self, x: tuple[PyTree, ...], theta: Any) -> tuple[PyTree, ...]:
+    def _branch_times(self) -> list[int]:
+        """Each player's branch time, which is the horizon if it never learns the scenario."""
+        return [
+            self.horizon if player.branch_time is None else int(player.branch_time)
+            for player in self._players
+        ]
+
+    def _states(self, controls: PerPlayer, theta: PyTree) -> PerPlayer:
+        """Each player's states at the times 0..T in one scenario, from its controls for T steps."""
         states = []
-        for i, (player, controls) in enumerate(zip(self._players, x, strict=True)):
-            if any(leaf.shape[:1] != (self.horizon,) for leaf in jax.tree.leaves(controls)):
+        for i, (player, its_controls) in enumerate(zip(self._players, controls, strict=True)):
+            if not spans_horizon(its_controls, self.horizon):
                 raise ValueError(
                     f"x0[{i}]: expected controls with a leading axis of {self.horizon}, the "
-                    f"horizon, got {jax.tree.map(jnp.shape, controls)}"
+                    f"horizon, got {jax.tree.map(jnp.shape, its_controls)}"
                 )
             start = player.initial_state
-            start = start(theta) if callable(start) else start
-            states.append(roll_out(player.dynamics, start, controls, theta, f"players[{i}]"))
+            if callable(start):
+                start = start(theta)
+            dynamics: Any = player.dynamics  # By now it is a function or `CondensedDynamics`.
+            states.append(roll_out(dynamics, start, its_controls, theta, f"players[{i}]"))
         return tuple(states)
 
-    def _stages(self, function: Callable[..., PyTree], states: Any, x: Any, theta: Any) -> PyTree:
-        return jax.vmap(lambda *now: function(*now, theta))(states, x, jnp.arange(self.horizon))
+    def _evaluate_at_each_step(
+        self, function: Function, states: PerPlayer, controls: PerPlayer, theta: PyTree
+    ) -> PyTree:
+        """The values of `function(states[t], controls[t], t, theta)`, stacked for t = 0..T-1."""
+
+        def at_step(states_now: PerPlayer, controls_now: PerPlayer, t: Count) -> PyTree:
+            return function(states_now, controls_now, t, theta)
+
+        return jax.vmap(at_step)(states, controls, jnp.arange(self.horizon))
 
 
-def _is_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(entry, int | float) for entry in node)
+def _condense_if_linear(player: Player, horizon: int) -> Player:
+    """The player, with `CondensedDynamics` for this horizon in place of any `LinearDynamics`."""
+    if not isinstance(player.dynamics, LinearDynamics):
+        return player
+    condensed: Any = CondensedDynamics(player.dynamics, horizon)
+    return dataclasses.replace(player, dynamics=condensed)
 
 
-def _joined(x: Sequence[PyTree], y: Sequence[PyTree]) -> tuple[PyTree, ...]:
-    """Each player's trunk, and then its branch."""
-
-    def join(trunk: PyTree, branch: PyTree) -> PyTree:
-        parts = [part for part in (trunk, branch) if part is not None]
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-
-    return tuple(map(join, x, y))
+# The game's functions are modules and not closures, so that the arrays of the `TrajectoryGame` are
+# leaves of the game, which a JAX transformation can trace.
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _shifted(x: Any, y: Any, prices: PyTree, sampled: bool, horizon: int) -> Any:
-    """If `sampled`, all but x have a leading axis of scenarios."""
+class _TotalCost(eqx.Module):
+    """One player's cost as a `Game` takes it: its stage costs and its terminal cost, summed.
 
-    def moved(leaf: Array, axis: int = sampled) -> Array:
-        steps = np.arange(leaf.shape[axis])
-        return jnp.take(leaf, np.minimum(steps + 1, steps[-1]), axis)
+    Attributes:
+        model: The dynamic game.
+        player_index: Whose cost this is.
+    """
 
-    mean = jax.tree.map(lambda a: a.mean(0), y) if sampled else y
-    whole = x if y is None else _joined(x, mean)
-    if any(leaf.shape[:1] != (horizon,) for leaf in jax.tree.leaves(whole)):
-        raise ValueError(
-            f"solution: expected controls for {horizon} steps, the horizon, "
-            f"got {jax.tree.map(jnp.shape, whole)}"
+    model: TrajectoryGame
+    player_index: int = eqx.field(static=True)
+
+    def __call__(self, controls: PerPlayer, theta: PyTree) -> Scalar:
+        player = self.model._players[self.player_index]
+        states = self.model._states(controls, theta)
+        states_before = jax.tree.map(lambda a: a[:-1], states)
+        stage_costs = self.model._evaluate_at_each_step(
+            player.stage_cost, states_before, controls, theta
         )
-    trunks = [
-        None if trunk is None else jax.tree.map(lambda a, b: moved(b, 0)[: len(a)], trunk, own)
-        for trunk, own in zip(x, whole, strict=True)
-    ]
-    return trunks, *jax.tree.map(moved, (y, prices))
-
-
-class _Branched(eqx.Module):
-    function: Callable[..., PyTree]
-
-    def __call__(self, x: tuple[PyTree, ...], y: tuple[PyTree, ...], theta: Any) -> PyTree:
-        return self.function(_joined(x, y), theta)
-
-
-class _Cost(eqx.Module):
-    source: TrajectoryGame
-    index: int = eqx.field(static=True)
-
-    def __call__(self, x: tuple[PyTree, ...], theta: Any) -> Array:
-        player, states = self.source._players[self.index], self.source._states(x, theta)
-        stages = self.source._stages(
-            player.stage_cost, jax.tree.map(lambda a: a[:-1], states), x, theta
-        )
-        if jnp.ndim(stages) != 1:
+        if jnp.ndim(stage_costs) != 1:
             raise ValueError(
-                f"players[{self.index}].stage_cost: expected it to return a scalar, "
-                f"got shape {jnp.shape(stages)[1:]}"
+                f"players[{self.player_index}].stage_cost: expected it to return a scalar, "
+                f"got shape {jnp.shape(stage_costs)[1:]}"
             )
+        running_cost = stage_costs.sum()
         if player.terminal_cost is None:
-            return stages.sum()
-        return stages.sum() + player.terminal_cost(jax.tree.map(lambda a: a[-1], states), theta)
+            return running_cost
+        final_states = jax.tree.map(lambda a: a[-1], states)
+        return running_cost + player.terminal_cost(final_states, theta)
 
 
-class _Constraints(eqx.Module):
-    source: TrajectoryGame
+class _AllConstraints(eqx.Module):
+    """The shared constraints as a `Game` takes them: those of all steps, with a leading axis of T.
 
-    def __call__(self, x: tuple[PyTree, ...], theta: Any) -> PyTree:
-        assert self.source.constraints is not None
-        states = jax.tree.map(lambda a: a[1:], self.source._states(x, theta))
-        return self.source._stages(self.source.constraints, states, x, theta)
+    Attributes:
+        model: The dynamic game, which must have constraints.
+    """
+
+    model: TrajectoryGame
+
+    def __call__(self, controls: PerPlayer, theta: PyTree) -> PyTree:
+        constraints = self.model.constraints
+        assert constraints is not None
+        states_after = jax.tree.map(lambda a: a[1:], self.model._states(controls, theta))
+        return self.model._evaluate_at_each_step(constraints, states_after, controls, theta)
+
+
+class _TwoStageFunction(eqx.Module):
+    """A cost or the constraints as a `TwoStageGame` takes them, with trunks x and branches y.
+
+    Attributes:
+        function: The function of `(controls, theta)`, with the controls of the whole horizon.
+    """
+
+    function: Function
+
+    def __call__(self, trunks: PerPlayer, branches: PerPlayer, theta: PyTree) -> PyTree:
+        return self.function(join_controls(trunks, branches), theta)

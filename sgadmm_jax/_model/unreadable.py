@@ -1,13 +1,14 @@
 """Fields of a user's data that cannot become arrays, such as text, dates or ragged lists.
 
 Real tables carry such fields beside the numbers, and they must do no harm unless a function reads
-them. The reader puts an `Unreadable` in the place of each. It has no leaves, so the solver never
-sees it. Before a scenario is handed to a user's function, `as_seen` turns it into an object that
-raises the reason as soon as anything is done with it.
+them. The reader in `data` puts an `Unreadable` in the place of each. That is a pytree with no
+leaves, so the solver never sees it. Just before a scenario is handed to a user's function, each
+such placeholder is swapped for a `_RaisesOnUse`, which raises an error that names the field as soon
+as the function does anything with it.
 """
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -30,12 +31,13 @@ class Unreadable:
     error: type[Exception] = dataclasses.field(compare=False, default=TypeError)
 
     def refuse(self) -> NoReturn:
+        """Raise the error that says why the field cannot be read."""
         raise self.error(self.reason)
 
 
 @jax.tree_util.register_pytree_node_class
-class _Refusal:
-    """What a function sees of an `Unreadable` field.
+class _RaisesOnUse:
+    """What a user's function gets for an `Unreadable` field. Any use of it raises the reason.
 
     It is a pytree, so that the function can pass the whole scenario on to a `jit` or a `scan`. Its
     one leaf is NaN, so that code which adds up all leaves cannot silently leave the field out.
@@ -48,10 +50,11 @@ class _Refusal:
         return (np.nan,), (self._field.reason, self._field.error)
 
     @classmethod
-    def tree_unflatten(cls, field: tuple[str, type[Exception]], _: Any) -> "_Refusal":
-        return cls(Unreadable(*field))
+    def tree_unflatten(cls, static: tuple[str, type[Exception]], _: object) -> "_RaisesOnUse":
+        reason, error = static
+        return cls(Unreadable(reason=reason, error=error))
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         self._field.refuse()
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -61,21 +64,36 @@ class _Refusal:
         return f"<{self._field.reason}>"
 
 
-# Python looks these methods up on the class, so `__getattr__` does not catch them.
-_BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift"
-_OTHER = "eq ne lt le gt ge neg pos abs invert bool int float index getitem iter len contains"
-for _name in f"{_BINARY} r{_BINARY.replace(' ', ' r')} {_OTHER} array jax_array".split():
-    setattr(_Refusal, f"__{_name}__", _Refusal._refuse)
+def _refuse_special_methods() -> None:
+    """Make every operator and conversion of a `_RaisesOnUse` raise.
+
+    Python looks such methods up on the class, so `__getattr__` does not catch them.
+    """
+    binary = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift"
+    reflected = " ".join(f"r{name}" for name in binary.split())
+    unary = "neg pos abs invert"
+    comparisons = "eq ne lt le gt ge"
+    conversions = "bool int float index array jax_array"
+    of_containers = "getitem iter len contains"
+    for names in (binary, reflected, unary, comparisons, conversions, of_containers):
+        for name in names.split():
+            setattr(_RaisesOnUse, f"__{name}__", _RaisesOnUse._refuse)
 
 
-def is_unreadable(node: Any) -> bool:
+_refuse_special_methods()
+
+
+def is_unreadable(node: object) -> bool:
+    """Whether a node is a placeholder. As `is_leaf`, it makes JAX visit them like arrays."""
     return isinstance(node, Unreadable)
 
 
 def as_seen(theta: PyTree) -> PyTree:
-    """A scenario in which each unreadable field raises its reason when it is used."""
+    """A scenario to hand to a user's function: each unreadable field raises when it is used."""
     return jax.tree.map(
-        lambda node: _Refusal(node) if is_unreadable(node) else node, theta, is_leaf=is_unreadable
+        lambda node: _RaisesOnUse(node) if is_unreadable(node) else node,
+        theta,
+        is_leaf=is_unreadable,
     )
 
 
