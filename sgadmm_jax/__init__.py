@@ -1,4 +1,32 @@
-"""Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX."""
+"""Generalized Nash equilibria of games under uncertainty, by Scenario-Game ADMM in JAX.
+
+Several players each minimise an expected cost, under constraints that they share. You sample
+scenarios of the uncertain data, and `solve` finds an equilibrium whose constraints hold in all of
+them. To solve a ready-made game:
+
+    import sgadmm_jax as sg
+
+    game, scenarios, x0 = sg.games.market()
+    print(sg.solve(game, scenarios, x0))
+
+To write a game:
+    `Game` has one decision for each player, and `TwoStageGame` adds one in each scenario.
+    `MultistageGame` has one at each node of a `ScenarioTree`.
+    `AggregativeGame` is for many similar players.
+    `TrajectoryGame` builds a game from the dynamics and the costs of each `Player`.
+    `CVaR` makes a player averse to risk.
+
+To solve it:
+    `solve` returns a `Solution`, and `respond` solves a second stage with the first one fixed.
+    The methods are `Newton`, the default, and `ScenarioADMM`. The module `admm` has ADMM's steps.
+
+To judge an answer:
+    `verify` checks that no player can gain, and `diagnose` tests monotonicity and convexity.
+    `validate` and `regret` try the answer on fresh scenarios.
+    `certify`, `discard`, `assess_risk` and the module `guarantees` bound the chance of a violation.
+    `standard_errors` and `study` show how the answer depends on the sample.
+    The module `plot` draws the results.
+"""
 
 from . import admm, games, guarantees, plot
 from ._analysis.certify import certify
@@ -25,9 +53,9 @@ from ._solve.solution import Solution
 from ._solve.solve import respond, solve
 from ._storage import old_names as _old_names
 
-# A pickle names the module of its class. This public name stays when private modules move.
+# A pickle names the module of its class. This public name stays valid when private modules move.
 Solution.__module__ = __name__
-_old_names.register(Solution)
+_old_names.register(Solution)  # Pickles of earlier releases name private modules.
 
 __all__ = [
     "ADMM",
