@@ -19,6 +19,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
 
 from ._admm import algorithm
 from ._admm.derivative import solve_differentiably
@@ -53,7 +54,11 @@ __all__ = [
 
 
 def split(
-    game: Game | TwoStageGame, scenarios: Any, x0: Any, y0: Any = None, weights: Any = None
+    game: Game | TwoStageGame,
+    scenarios: PyTree,
+    x0: PyTree,
+    y0: PyTree = None,
+    weights: PyTree = None,
 ) -> Problem:
     """Trace a game, and split it into a subgame for each scenario. The result is a pytree.
 
@@ -77,7 +82,7 @@ def split(
     return problem
 
 
-def init(problem: Problem, duals: Any = None) -> State:
+def init(problem: Problem, duals: PyTree = None) -> State:
     """The state before the first step. x and all copies are `x0`, and the duals zero by default."""
     translator = Translator(problem)
     x = translator.first_x()
@@ -91,7 +96,9 @@ def init(problem: Problem, duals: Any = None) -> State:
     return translator.state(iterate)
 
 
-def step(problem: Problem, state: State, rho: Any, subgame: SubgameSolver | None = None) -> State:
+def step(
+    problem: Problem, state: State, rho: ArrayLike, subgame: SubgameSolver | None = None
+) -> State:
     """One iteration of Algorithm 1. For all players i and scenarios j:
 
         w_i^j      <-  argmin  f_i(w; theta_j) / S + lambda_i^j' (w_i - x_i) + rho/2 |w_i - x_i|^2
@@ -110,12 +117,12 @@ def step(problem: Problem, state: State, rho: Any, subgame: SubgameSolver | None
 
 def solve_subgames(
     problem: Problem,
-    x: Any,
-    duals: Any,
-    rho: Any,
+    x: PyTree,
+    duals: PyTree,
+    rho: ArrayLike,
     start: State | SubgameResult | None = None,
     subgame: SubgameSolver | None = None,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
 ) -> SubgameResult:
     """The first update: the equilibria of all subgames, by one `vmap` of the `subgame` solver.
 
@@ -152,7 +159,7 @@ def solve_subgames(
     return translator.result(solve_differentiably(solver, subgames, first, tol))
 
 
-def update_consensus(copies: Any, duals: Any, rho: Any) -> Any:
+def update_consensus(copies: PyTree, duals: PyTree, rho: ArrayLike) -> PyTree:
     """The second update: the mean of w_j + lambda_j / rho.
 
     If each scenario has its own rho_j, it is sum_j (rho_j w_j + lambda_j) / sum_j rho_j.
@@ -164,7 +171,7 @@ def update_consensus(copies: Any, duals: Any, rho: Any) -> Any:
     return shapes.unflatten(x)
 
 
-def update_duals(duals: Any, copies: Any, x: Any, rho: Any) -> Any:
+def update_duals(duals: PyTree, copies: PyTree, x: PyTree, rho: ArrayLike) -> PyTree:
     """The third update: lambda_j + rho (w_j - x), with the new x."""
     shapes = Shapes(copies)
     w, flat_duals = shapes.like_copies(copies, "copies"), shapes.like_copies(duals, "duals")
@@ -174,7 +181,7 @@ def update_duals(duals: Any, copies: Any, x: Any, rho: Any) -> Any:
     )
 
 
-def lyapunov(state: State, reference: State, rho: Any) -> Scalar:
+def lyapunov(state: State, reference: State, rho: ArrayLike) -> Scalar:
     """V(k) of Theorem 1, where the `reference` is a converged state with x* and lambda*:
 
         V = sum_j  rho |x - x*|^2 + |lambda_j - lambda*_j|^2 / rho
@@ -191,7 +198,7 @@ def lyapunov(state: State, reference: State, rho: Any) -> Scalar:
     return primal + dual
 
 
-def solution(problem: Problem, state: State, tol: Any = None) -> Solution:
+def solution(problem: Problem, state: State, tol: ArrayLike | None = None) -> Solution:
     """The state as a `Solution`, judged by the same test as any other, with no further step.
 
     Its status is `SOLVED` if the KKT residual over all scenarios is within `tol`, and otherwise

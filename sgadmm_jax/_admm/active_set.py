@@ -1,7 +1,8 @@
 """The Newton matrix of one block, given a guess at which constraints and bounds are active.
 
 With that guess, the KKT conditions are plain equations. `chord` inverts their matrix in order to
-take steps, and `response_penalty` in order to see how the block gives way to a force.
+take steps, and `response_penalty` in order to see how far the block's copy moves when its dual
+changes.
 
 Arrays must have fixed sizes, so the active constraints go into k *slots*. A slot holds the index of
 a constraint, or m if it is unused.
@@ -17,8 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._runtime.arrays import positive_or
 from .blocks import Derivatives
 
-# An equation with no terms is measured by this part of the block's largest work, over its length.
-_LEAST_WORK = 1e-3
+# A variable's terms times its scale is a change of cost. An equation with no terms is measured as
+# if it had this part of the largest such change in the block.
+_LEAST_COST_SCALE = 1e-3
 
 
 def fill_slots(priority: Float[Array, " m"] | Bool[Array, " m"], k: int) -> Int[Array, " k"]:
@@ -35,29 +37,29 @@ def one_hot(slots: Int[Array, "*S k"], m: int) -> Bool[Array, "*S k m"]:
     return slots[..., None] == jax.lax.broadcasted_iota(jnp.int32, (*slots.shape, m), slots.ndim)
 
 
-class BlockUnits(NamedTuple):
+class BlockScales(NamedTuple):
     """Typical sizes in one block.
 
     Attributes:
-        length: Of each variable.
-        force: Of each variable's stationarity condition.
-        constraint: Of each constraint.
+        primal_scales: The size of each variable.
+        equation_scales: The size of the terms in each variable's stationarity condition.
+        constraint_scales: The size of each constraint's terms.
     """
 
-    length: Float[Array, " n"]
-    force: Float[Array, " n"]
-    constraint: Float[Array, " m"]
+    primal_scales: Float[Array, " n"]
+    equation_scales: Float[Array, " n"]
+    constraint_scales: Float[Array, " m"]
 
 
-def units_of(block: Derivatives, length: Array, added_force: Array) -> BlockUnits:
-    """The size of each equation's terms over these lengths, with those that the caller adds."""
-    own_force = jnp.abs(block.gradient) + jnp.abs(block.curvature) @ length
-    least_force = _LEAST_WORK * (own_force * length).max() / length
-    constraint = jnp.abs(block.constraints) + jnp.abs(block.jacobian) @ length
-    return BlockUnits(
-        length=length,
-        force=positive_or(own_force + added_force, positive_or(least_force, 1)),
-        constraint=positive_or(constraint, 1),
+def block_scales(block: Derivatives, primal_scales: Array, added_terms: Array) -> BlockScales:
+    """Each equation's |value| + |Jacobian| primal_scales, with the terms that the caller adds."""
+    block_terms = jnp.abs(block.gradient) + jnp.abs(block.hessian) @ primal_scales
+    least_terms = _LEAST_COST_SCALE * (block_terms * primal_scales).max() / primal_scales
+    constraint_scales = jnp.abs(block.constraints) + jnp.abs(block.jacobian) @ primal_scales
+    return BlockScales(
+        primal_scales=primal_scales,
+        equation_scales=positive_or(block_terms + added_terms, positive_or(least_terms, 1)),
+        constraint_scales=positive_or(constraint_scales, 1),
     )
 
 
@@ -74,38 +76,49 @@ class ScaledMatrix(NamedTuple):
 
 def newton_matrix(
     *,
-    curvature: Float[Array, "n n"],
+    hessian: Float[Array, "n n"],
     jacobian: Float[Array, "m n"],
-    normals: Float[Array, "m n"],
+    multiplier_jacobian: Float[Array, "m n"],
     slots: Int[Array, " k"],
     is_held: Bool[Array, " n"],
-    units: BlockUnits,
+    scales: BlockScales,
     regularisation: float,
 ) -> ScaledMatrix:
-    """The matrix [[curvature, normals'], [jacobian, 0]] of the constraints in the slots.
+    """The matrix [[hessian, multiplier_jacobian'], [jacobian, 0]] of the constraints in the slots.
 
     A variable that `is_held` by a bound has a row of the identity, and so has an unused slot. The
     `regularisation` makes the matrix quasi-definite, even if constraints repeat each other or a
     variable has no curvature.
     """
-    length, force, constraint = units.length, units.force, units.constraint
-    n, k = len(length), len(slots)
-    in_slot = one_hot(slots, len(constraint)).astype(length.dtype)
+    primal_scales, equation_scales, constraint_scales = scales
+    n, k = len(primal_scales), len(slots)
+    in_slot = one_hot(slots, len(constraint_scales)).astype(primal_scales.dtype)
 
-    # A multiplier's unit is what would push one of its free variables with a whole force.
-    pushes = jnp.where(is_held[None, :], 0, in_slot @ normals / force[None, :])
-    leverage = jnp.abs(pushes).max(1)
-    price = jnp.where(leverage > 0, 1 / leverage, 0)
+    # A multiplier's scale is the value at which its term in some equation equals that equation's
+    # scale.
+    multiplier_columns = jnp.where(
+        is_held[None, :], 0, in_slot @ multiplier_jacobian / equation_scales[None, :]
+    )
+    largest_entry = jnp.abs(multiplier_columns).max(1)
+    dual_scales = jnp.where(largest_entry > 0, 1 / largest_entry, 0)
 
-    identity = np.eye(n, n + k, dtype=length.dtype)
-    top = jnp.hstack([curvature * length[None, :] / force[:, None], (pushes * price[:, None]).T])
+    identity = np.eye(n, n + k, dtype=primal_scales.dtype)
+    top = jnp.hstack(
+        [
+            hessian * primal_scales[None, :] / equation_scales[:, None],
+            (multiplier_columns * dual_scales[:, None]).T,
+        ]
+    )
     top = jnp.where(is_held[:, None], identity, top + regularisation * identity)
-    slopes = in_slot @ (jacobian / constraint[:, None]) * length[None, :]
-    softness = jnp.where(leverage > 0, regularisation, 1).astype(length.dtype)
+    scaled_jacobian = in_slot @ (jacobian / constraint_scales[:, None]) * primal_scales[None, :]
+    softness = jnp.where(largest_entry > 0, regularisation, 1).astype(primal_scales.dtype)
     return ScaledMatrix(
-        matrix=jnp.vstack([top, jnp.hstack([slopes, -jnp.diag(softness)])]),
-        unknowns=jnp.concatenate([length, price]),
+        matrix=jnp.vstack([top, jnp.hstack([scaled_jacobian, -jnp.diag(softness)])]),
+        unknowns=jnp.concatenate([primal_scales, dual_scales]),
         equations=jnp.concatenate(
-            [1 / jnp.where(is_held, length, force), in_slot @ (1 / constraint)]
+            [
+                1 / jnp.where(is_held, primal_scales, equation_scales),
+                in_slot @ (1 / constraint_scales),
+            ]
         ),
     )

@@ -82,11 +82,11 @@ class Anderson(NamedTuple):
         )
 
     def mix(
-        self, consensus: Consensus, rho: Penalty, outcome: Outcome, pull: PerBlock
+        self, consensus: Consensus, rho: Penalty, outcome: Outcome, rho_residual: PerBlock
     ) -> tuple["Anderson", Shared, PerBlock]:
         """Enter an iteration's outcome, and give the x and the duals for the next to start from.
 
-        `pull` is the penalty times the residual. If this iteration began at a point that is
+        `rho_residual` is the penalty times the residual. If this iteration began at a point that is
         refused, the next begins at the plain outcome before it, with an empty history.
         """
         slots = np.arange(HISTORY_SIZE, dtype=np.int32)
@@ -97,7 +97,7 @@ class Anderson(NamedTuple):
             self.ring,
             outcome._replace(residual=consensus.without_padding(outcome.residual)),
         )
-        products = consensus.scenarios.sum((ring.residual @ pull.ravel())[None])
+        products = consensus.scenarios.sum((ring.residual @ rho_residual.ravel())[None])
         gram = jnp.where(is_latest[:, None], products[None, :], self.gram)
         gram = jnp.where(is_latest[None, :], products[:, None], gram)
 
@@ -116,10 +116,10 @@ class Anderson(NamedTuple):
 
         def take_stride(start: tuple[Shared, PerBlock]) -> tuple[Shared, PerBlock]:
             x_step = stride * (weights @ ring.x_step)
-            residual = stride * (weights @ ring.residual).reshape(pull.shape)
+            residual = stride * (weights @ ring.residual).reshape(rho_residual.shape)
             return start[0] + x_step, start[1] + rho.times(residual - consensus.broadcast(x_step))
 
-        mixed = weights @ ring.x, (weights @ ring.duals).reshape(pull.shape)
+        mixed = weights @ ring.x, (weights @ ring.duals).reshape(rho_residual.shape)
         entered = jnp.where(is_refused, 0, self.entered + 1)
         new = Anderson(ring=ring, gram=gram, entered=entered, stride=stride, has_strode=strides)
         return new, *update_small_if(strides, take_stride, mixed)

@@ -14,14 +14,16 @@ from jaxtyping import Array, Bool, Int
 
 from .._runtime.control import fori_loop, keep_rolled
 from .._runtime.platform import by_chunk_budget
+from .blocks import Blocks
 
 T = TypeVar("T")
 
 
-def batch_size(count: int, entries: int, *, part: int, least: int) -> int:
-    """One in `part` of `count` blocks, as far as matrices of so many `entries` fit in a chunk."""
+def batch_size(blocks: Blocks, *, part: int, least: int = 8) -> int:
+    """One in `part` of the blocks, and at `least` so many, if their matrices fit in a chunk."""
+    count = blocks.scenarios.padded_count
     wanted = min(count, max(count // part, least))
-    return by_chunk_budget(lambda budget: max(min(wanted, budget // entries), 1))
+    return by_chunk_budget(lambda budget: max(min(wanted, budget // blocks.matrix_entries), 1))
 
 
 def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array], T], state: T) -> T:
@@ -39,6 +41,17 @@ def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array],
         return update(state, keep_rolled(jnp.searchsorted, rank, wanted_ranks, method=method))
 
     return fori_loop((rank[-1] + size - 1) // size, take_batch, state, flags)
+
+
+def measure_blocks(
+    blocks: Blocks, is_due: Bool[Array, " S"], measure: Callable[[Array], T], old: T, *, part: int
+) -> T:
+    """Replace the row of each block that is due by `measure(block)`, one in `part` at a time."""
+
+    def measure_batch(table: T, batch: Int[Array, " lanes"]) -> T:
+        return put_rows(table, batch, jax.vmap(measure)(batch))
+
+    return in_batches(is_due, batch_size(blocks, part=part), measure_batch, old)
 
 
 def put_rows(tree: T, indices: Int[Array, " k"], rows: T) -> T:

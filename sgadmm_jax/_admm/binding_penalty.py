@@ -1,20 +1,20 @@
 """Adaptive penalties for a smooth game of one stage, in which few scenarios bind.
 
-ADMM is quickest if each block's penalty is as stiff as the block itself. A slack scenario has about
-its share of the game's curvature. A scenario that binds is far stiffer than the whole game across
-its active constraints, and along them it is as stiff as they are bent. So block j has
+ADMM is quickest if each block's penalty is as stiff as the block itself. A block is *stiff* in a
+direction if its copy hardly moves there when its dual changes. A slack scenario has about its share
+of the game's curvature. A scenario that binds is far stiffer than the whole game across its active
+constraints, and along them it is as stiff as they are curved. So block j has
 
-    rho_j = share_j base + normals_j' normals_j,
+    rho_j = share_j base + low_rank_j' low_rank_j,
 
-where the base is the curvature of the mean costs, made symmetric and positive definite. The normals
-are the scaled gradients of the block's active constraints, and zero for nearly all blocks. Unlike
-`response_penalty`, this never has to differentiate a slack scenario.
+where the base is the curvature of the mean costs, made symmetric and positive definite. The rows of
+low_rank_j are the scaled gradients of the block's active constraints, and are zero for nearly all
+blocks. Unlike `response_penalty`, this never has to differentiate a slack scenario.
 """
 
 import dataclasses
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -25,21 +25,24 @@ from .._runtime.control import select, update_small_if
 from .._runtime.linear import invert
 from .._runtime.scalars import Count, Flag
 from .active_set import fill_slots, one_hot
-from .batches import batch_size, in_batches, put_rows
+from .batches import measure_blocks
 from .blocks import Blocks, Copies
 from .consensus import Consensus, PerBlock, Shared
 from .coupling import without_lopsided_coupling
 from .penalty import FREE_ITERATIONS, AdaptivePenalty, Scales
 
-# Stiffnesses are in units of the whole game's force over length.
+# Stiffnesses are in multiples of the whole game's equation scale over its primal scale.
 _ACROSS_CONSTRAINT = 20.0
-_FLOOR_IF_CURVED, _FLOOR_IF_LINEAR = 0.1, 1.0  # The least that the base has in any direction.
-_MOST_BENDING = 10.0  # In multiples of the base. Bending and multipliers would feed each other.
+_FLOOR_IF_CURVED = 0.1  # The least that the base has in any direction.
+_FLOOR_IF_LINEAR = 1.0  # The same in a game with no curvature at all.
+# The most that curved constraints add to a share. That part grows with the multipliers, which grow
+# with the penalty in turn.
+_MOST_CURVED_SHARE = 10.0
 _ALONE = 1e-3  # The share of a lone block, which has no other to agree with.
 _OUTGROWN = 3  # A block is measured anew once a multiplier has grown so many times.
 _OUTDATED = 2  # The base is replaced once it is wrong by this factor in some variable,
 _PATIENCE = 1.25  # but later on only each time that the iterations grow by this factor.
-_PART_TO_MEASURE, _LEAST_BATCH = 64, 8  # One batch, as a part of all blocks.
+_PART_TO_MEASURE = 64  # One in so many of all blocks is measured at a time.
 
 
 class Base(NamedTuple):
@@ -48,7 +51,7 @@ class Base(NamedTuple):
     Attributes:
         matrix: The matrix, and `inverse` its inverse.
         inverse_of_sum: The inverse of the sum of all blocks' penalties.
-        compliance: Each variable's length over its force.
+        compliance: Each variable's primal scale over its equation scale.
         since: The iteration at which it was made.
         is_new: Whether the blocks have yet to adapt to it.
     """
@@ -66,29 +69,26 @@ class Stiffness(NamedTuple):
 
     Attributes:
         share: Its multiple of the base.
-        normals: The scaled gradients of its active constraints.
-        multipliers: The size of those for which the normals were made, and zero for all others.
+        low_rank: The scaled gradients of its active constraints.
+        multipliers: The size of those for which `low_rank` was made, and zero for all others.
     """
 
     share: Float[Array, " S"]
-    normals: Float[Array, "S k n"]
+    low_rank: Float[Array, "S k n"]
     multipliers: Float[Array, "S m"]
 
 
 @pytree
 class BindingPenalty(AdaptivePenalty):
-    """See the module."""
+    """The penalty share_j base + low_rank_j' low_rank_j, which is stiff where a scenario binds."""
 
     common: Base
     per_block: Stiffness
 
     @classmethod
     def blank(cls, blocks: Blocks) -> Self:
-        count, n, dtype = (
-            blocks.scenarios.padded_count,
-            blocks.num_variables,
-            blocks.model.lower.dtype,
-        )
+        count, n = blocks.scenarios.padded_count, blocks.num_variables
+        dtype = blocks.model.lower.dtype
         base = Base(
             matrix=jnp.zeros((n, n), dtype),
             inverse=jnp.zeros((n, n), dtype),
@@ -99,23 +99,23 @@ class BindingPenalty(AdaptivePenalty):
         )
         stiffness = Stiffness(
             share=jnp.zeros(count, dtype),
-            normals=jnp.zeros((count, blocks.most_active, n), dtype),
+            low_rank=jnp.zeros((count, blocks.most_active, n), dtype),
             multipliers=jnp.zeros((count, blocks.num_constraints), dtype),
         )
         return cls(common=base, per_block=stiffness)
 
     def times(self, vectors: PerBlock) -> PerBlock:
-        share, normals = self.per_block.share, self.per_block.normals
-        across = jnp.einsum("skn,sn->sk", normals, vectors)
-        stiff_part = jnp.einsum("skn,sk->sn", normals, across)
+        share, low_rank = self.per_block.share, self.per_block.low_rank
+        across = jnp.einsum("skn,sn->sk", low_rank, vectors)
+        stiff_part = jnp.einsum("skn,sk->sn", low_rank, across)
         return share[:, None] * (vectors @ self.common.matrix) + stiff_part
 
     def solve_sum(self, consensus: Consensus, vector: Shared) -> Shared:
         return self.common.inverse_of_sum @ vector
 
     def matrix(self, block: Int[Array, ""], size: int) -> Float[Array, "n n"]:
-        share, normals = take_rows((self.per_block.share, self.per_block.normals), block)
-        return share * self.common.matrix + normals.T @ normals
+        share, low_rank = take_rows((self.per_block.share, self.per_block.low_rank), block)
+        return share * self.common.matrix + low_rank.T @ low_rank
 
     def rescaled(self, blocks: Blocks, scales: Scales, iteration: Count) -> Self:
         old, new = self.common, _base(scales, blocks.model.player_of_variable, iteration)
@@ -133,7 +133,12 @@ class BindingPenalty(AdaptivePenalty):
         return self.common.is_new
 
     def adapted(
-        self, blocks: Blocks, copies: Copies, length: Array, iteration: Count, may_change: Flag
+        self,
+        blocks: Blocks,
+        copies: Copies,
+        primal_scales: Array,
+        iteration: Count,
+        may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
         base = self.common
         if blocks.scenarios.count == 1:
@@ -167,61 +172,55 @@ def _for_many_blocks(
     slack_share = _slack_share(blocks)
     old = old._replace(share=positive_or(old.share, slack_share))
     size = blocks.consensus.without_padding(jnp.abs(copies.multipliers))
-    has_normal, is_active = old.multipliers > 0, size > 0
-    is_outdated = (has_normal != is_active) | (size > _OUTGROWN * old.multipliers)
+    was_active, is_active = old.multipliers > 0, size > 0
+    is_outdated = (was_active != is_active) | (size > _OUTGROWN * old.multipliers)
     is_due = (is_outdated.any(1) & may_change) | (is_active.any(1) & base.is_new)
 
     # A new multiplier is about to grow as its penalty does, unless many scenarios share the load.
     load_per_share = jnp.maximum(blocks.scenarios.sum(is_active), 1)[None, :] * old.share[:, None]
-    growth = jnp.where(has_normal, 1, jnp.maximum(1 / load_per_share, 1))
-    given = (copies.decisions, growth * copies.multipliers, blocks.scenarios.data, slack_share)
+    growth = jnp.where(was_active, 1, jnp.maximum(1 / load_per_share, 1))
+    inputs = (copies.decisions, growth * copies.multipliers, blocks.scenarios.data, slack_share)
 
     def measure(block: Int[Array, ""]) -> Stiffness:
-        return _stiffness(blocks, base, *take_rows(given, block))
+        return _stiffness(blocks, base, *take_rows(inputs, block))
 
-    def measure_batch(stiffness: Stiffness, batch: Int[Array, " lanes"]) -> Stiffness:
-        return put_rows(stiffness, batch, jax.vmap(measure)(batch))
-
-    lanes = batch_size(
-        len(is_due), blocks.matrix_entries, part=_PART_TO_MEASURE, least=_LEAST_BATCH
-    )
-    return in_batches(is_due, lanes, measure_batch, old), is_due
+    return measure_blocks(blocks, is_due, measure, old, part=_PART_TO_MEASURE), is_due
 
 
 def _inverse_of_sum(consensus: Consensus, base: Base, stiffness: Stiffness) -> Float[Array, "n n"]:
-    share, normals = stiffness.share, stiffness.normals
-    by_block = consensus.without_padding(normals.reshape(len(share), -1))
-    all_normals = by_block.reshape(-1, len(base.matrix))
+    share, low_rank = stiffness.share, stiffness.low_rank
+    by_block = consensus.without_padding(low_rank.reshape(len(share), -1))
+    all_low_rank = by_block.reshape(-1, len(base.matrix))
     total = consensus.total(share[:, None]) * base.matrix
-    total += consensus.scenarios.sum((all_normals.T @ all_normals)[None])
+    total += consensus.scenarios.sum((all_low_rank.T @ all_low_rank)[None])
     root = jnp.sqrt(jnp.diagonal(total))
-    unit = root[:, None] * root[None, :]
-    return invert(total / unit) / unit
+    scale = root[:, None] * root[None, :]
+    return invert(total / scale) / scale
 
 
 def _stiffness(
     blocks: Blocks, base: Base, z: Array, multipliers: Array, theta: object, slack_share: Array
 ) -> Stiffness:
     """One block's row of the `Stiffness`, for the constraints that have these multipliers."""
-    jacobian, bending = blocks.differentiate_constraints(z, multipliers, theta)
+    jacobian, constraint_hessian = blocks.differentiate_constraints(z, multipliers, theta)
     slots = fill_slots(multipliers != 0, blocks.most_active)
     gradients = one_hot(slots, len(multipliers)).astype(z.dtype) @ jacobian
     compliance = positive_or(gradients**2 @ base.compliance, jnp.inf)
-    relative_bending = base.inverse @ bending
-    bending_share = jnp.sqrt(jnp.abs((relative_bending * relative_bending.T).sum()))
+    relative_hessian = base.inverse @ constraint_hessian
+    curved_share = jnp.sqrt(jnp.abs((relative_hessian * relative_hessian.T).sum()))
     return Stiffness(
-        share=slack_share + jnp.minimum(bending_share, _MOST_BENDING),
-        normals=gradients * jnp.sqrt(_ACROSS_CONSTRAINT / compliance)[:, None],
+        share=slack_share + jnp.minimum(curved_share, _MOST_CURVED_SHARE),
+        low_rank=gradients * jnp.sqrt(_ACROSS_CONSTRAINT / compliance)[:, None],
         multipliers=jnp.abs(multipliers),
     )
 
 
 def _base(scales: Scales, player: np.ndarray, iteration: Count) -> Base:
     """The positive definite matrix with the singular values of the curvature, above a floor."""
-    assert scales.curvature is not None
-    root = jnp.sqrt(scales.force[0]) / jnp.sqrt(scales.length[0])
-    unit = root[:, None] * root[None, :]
-    scaled = without_lopsided_coupling(scales.curvature / unit, player)
+    assert scales.hessian is not None
+    root = jnp.sqrt(scales.equation_scales[0]) / jnp.sqrt(scales.primal_scales[0])
+    scale = root[:, None] * root[None, :]
+    scaled = without_lopsided_coupling(scales.hessian / scale, player)
     squares, vectors = jnp.linalg.eigh(scaled.T @ scaled)
     values = jnp.sqrt(jnp.maximum(squares, 0))
 
@@ -230,9 +229,9 @@ def _base(scales: Scales, player: np.ndarray, iteration: Count) -> Base:
     values = jnp.maximum(values, jnp.maximum(_FLOOR_IF_CURVED, linearity * _FLOOR_IF_LINEAR))
     matrix, inverse = (vectors[None] * jnp.stack([values, 1 / values])[:, None, :]) @ vectors.T
     return Base(
-        matrix=matrix * unit,
-        inverse=inverse / unit,
-        inverse_of_sum=inverse / unit,
+        matrix=matrix * scale,
+        inverse=inverse / scale,
+        inverse_of_sum=inverse / scale,
         compliance=1 / root**2,
         since=iteration,
         is_new=jnp.array(True),

@@ -1,8 +1,9 @@
 """The blocks that ADMM brings to consensus, and their functions without ADMM's own terms.
 
-A *block* is the game of one scenario, of one member of a crowd, or of one path through a tree. Its
-*shared* variables are copies of x, which the paper calls w. Its other variables, such as a second
-stage, are its own. A `Splitting` builds the blocks, and `subgame` adds ADMM's terms to them.
+A *block* is the game of one scenario, of one member of an aggregative game, or of one path through
+a tree. Its *shared* variables are copies of x, which the paper calls w. Its other variables, such
+as a second stage, are its own. A `Splitting` builds the blocks, and `subgame` adds ADMM's terms to
+them.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Copies(NamedTuple):
     Attributes:
         decisions: All of the block's variables, shared or not.
         multipliers: Those of its constraints.
-        stationarity: Its weighted pseudogradient, plus the forces of its multipliers.
+        stationarity: Its weighted pseudogradient, plus its multiplier term.
         constraints: The values of its constraints.
         status: The `Status` of the subgame that these solve.
         newton_steps: The steps that this subgame took.
@@ -49,14 +50,14 @@ class Functions(NamedTuple):
 
     Attributes:
         gradient: The pseudogradient.
-        force: That of the multipliers.
+        multiplier_term: The constraints' gradients times their multipliers.
         constraints: The values of the constraints.
         cost: The sum of the players' costs. The derivative of a logarithm is finite below zero, so
             only this shows that a point lies outside the domain.
     """
 
     gradient: Float[Array, " n"]
-    force: Float[Array, " n"]
+    multiplier_term: Float[Array, " n"]
     constraints: Float[Array, " m"]
     cost: Scalar
 
@@ -67,19 +68,19 @@ class Derivatives(NamedTuple):
     Attributes:
         gradient: The weighted pseudogradient.
         constraints: The values of the constraints.
-        curvature: The Jacobian of the stationarity conditions.
+        hessian: The Jacobian of the stationarity conditions.
         jacobian: That of the constraints.
     """
 
     gradient: Float[Array, " n"]
     constraints: Float[Array, " m"]
-    curvature: Float[Array, "n n"]
+    hessian: Float[Array, "n n"]
     jacobian: Float[Array, "m n"]
 
 
 @pytree
 class Blocks:
-    """See the module.
+    """All blocks. They have the same functions, and each has its own data and weight.
 
     Attributes:
         model: The functions of one block.
@@ -132,9 +133,9 @@ class Blocks:
 
     def embed(self, values: Float[Array, "*S c"]) -> Float[Array, "*S n"]:
         """The transpose of `shared_part`, which is zero for a block's own variables."""
-        own = np.setdiff1d(np.arange(self.num_variables), self.shared)
-        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(own))])
-        return take_entries(padded, np.argsort(np.append(np.array(self.shared, int), own)))
+        unshared = np.setdiff1d(np.arange(self.num_variables), self.shared)
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unshared))])
+        return take_entries(padded, np.argsort(np.append(np.array(self.shared, int), unshared)))
 
     def off_bounds(self, decisions: Float[Array, "S n"]) -> Float[Array, "S n"]:
         """The variables, moved a little inside any bound that they lie on.
@@ -162,19 +163,25 @@ class Blocks:
         if self.gradient_shift is not None:
             gradient += self.gradient_shift
 
-        constraints, force = self.model.constraints_and_multiplier_term(
+        constraints, multiplier_term = self.model.constraints_and_multiplier_term(
             z, for_constraints, multipliers, is_joint
         )
         # A slack constraint needs no derivative: a norm at zero has none.
-        force = jnp.where((multipliers != 0).any(), force, 0)
-        return Functions(gradient=gradient, force=force, constraints=constraints, cost=costs.sum())
+        multiplier_term = jnp.where((multipliers != 0).any(), multiplier_term, 0)
+        return Functions(
+            gradient=gradient,
+            multiplier_term=multiplier_term,
+            constraints=constraints,
+            cost=costs.sum(),
+        )
 
     def evaluate(self, decisions: Float[Array, "S n"], multipliers: Float[Array, "S m"]) -> Copies:
         """All blocks at once. The status is `NONFINITE` outside a cost's domain, else `SOLVED`."""
 
         def visit(chunk: Scenarios, z: Array, mu: Array) -> tuple[None, tuple[Array, ...]]:
-            gradient, force, constraints, cost = jax.vmap(self.functions)(z, mu, chunk.data)
-            return None, (chunk.weights[:, None] * gradient + force, constraints, cost)
+            values = jax.vmap(self.functions)(z, mu, chunk.data)
+            stationarity = chunk.weights[:, None] * values.gradient + values.multiplier_term
+            return None, (stationarity, values.constraints, values.cost)
 
         width = self.num_variables + self.num_constraints
         _, (stationarity, constraints, cost) = self.scenarios.sweep(
@@ -197,15 +204,16 @@ class Blocks:
         """One block, whose costs have this weight."""
 
         def conditions(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            gradient, force, constraints, cost = self.functions(z, multipliers, theta, is_joint)
-            values = weight * gradient + 0 * cost, constraints
-            return (weight * gradient + force, constraints), values
+            values = self.functions(z, multipliers, theta, is_joint)
+            stationarity = weight * values.gradient + values.multiplier_term
+            gradient = weight * values.gradient + 0 * values.cost  # NaN outside a cost's domain.
+            return (stationarity, values.constraints), (gradient, values.constraints)
 
-        (curvature, jacobian), (gradient, constraints) = jax.jacfwd(conditions, has_aux=True)(z)
+        (hessian, jacobian), (gradient, constraints) = jax.jacfwd(conditions, has_aux=True)(z)
         return Derivatives(
             gradient=gradient,
             constraints=constraints,
-            curvature=finite_part(curvature),
+            hessian=finite_part(hessian),
             jacobian=finite_part(jacobian),
         )
 
@@ -214,15 +222,15 @@ class Blocks:
     ) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
         """The Jacobian of one block's constraints, and the curvature that their multipliers add."""
         theta = theta if self.gradient_shift is None else theta[1]
-        jacobian, bending = jax.jacfwd(self.model.constraints_and_multiplier_term)(
+        jacobian, constraint_hessian = jax.jacfwd(self.model.constraints_and_multiplier_term)(
             z, theta, multipliers
         )
-        return finite_part(jacobian), finite_part(bending)
+        return finite_part(jacobian), finite_part(constraint_hessian)
 
     def balancing_duals(self, copies: Copies) -> PerBlock:
         """The duals with which every block would stay put, if the copies were at equilibrium.
 
-        What does not balance is the force of the bounds, which the blocks share evenly.
+        What does not balance is due to the bounds, which the blocks share evenly.
         """
-        forces = finite_part(self.shared_part(copies.stationarity))
-        return self.consensus.broadcast(self.consensus.mean(forces)) - forces
+        stationarity = finite_part(self.shared_part(copies.stationarity))
+        return self.consensus.broadcast(self.consensus.mean(stationarity)) - stationarity

@@ -20,7 +20,7 @@ from .._runtime.arrays import take_rows
 from .._runtime.control import while_loop
 from .._runtime.linear import invert_all
 from .._runtime.scalars import Count
-from .active_set import BlockUnits, fill_slots, newton_matrix, units_of
+from .active_set import BlockScales, block_scales, fill_slots, newton_matrix
 from .batches import batch_size, in_batches, put_rows
 from .blocks import Blocks, Copies
 from .subgame_solver import ROUNDING, Accuracy
@@ -30,12 +30,13 @@ T = TypeVar("T")
 
 _MOST_ENTRIES = 2**27  # Of all blocks' inverses on one device: a GiB in float64.
 _MOST_PASSES = 16
-_PART_TO_REFRESH, _LEAST_BATCH = 32, 8  # One batch of new inverses, as a part of all blocks.
+_PART_TO_REFRESH = 32  # One batch of new inverses is for one in so many of all blocks.
 _STEPS_TO_GOAL = 4  # An inverse is kept if it needs no more, or if it gains a digit in each.
 # As powers of epsilon. Inverses are taken without pivoting, so their matrices are regularised. The
 # passes remove that error again, until they meet the rounding of the block's own functions. In
 # float64 it is below the reduction that `EXACT` asks for, so one pass can solve an affine subgame.
-_REGULARISATION, _STAGNATION = 0.7, 0.8
+_REGULARISATION = 0.7
+_STAGNATION = 0.8
 
 
 class Factors(NamedTuple):
@@ -45,16 +46,16 @@ class Factors(NamedTuple):
         inverse: That of its Newton matrix.
         side: -1 for a variable that its lower bound holds, 1 for the upper bound, and otherwise 0.
         slots: Its active constraints, as in `active_set`.
-        force: The unit of each stationarity condition.
-        constraint: That of each constraint.
+        equation_scales: The size of the terms of each stationarity condition.
+        constraint_scales: The size of the terms of each constraint.
         is_valid: Whether the rest is still of use.
     """
 
     inverse: Float[Array, "S n+k n+k"]
     side: Int[Array, "S n"]
     slots: Int[Array, "S k"]
-    force: Float[Array, "S n"]
-    constraint: Float[Array, "S m"]
+    equation_scales: Float[Array, "S n"]
+    constraint_scales: Float[Array, "S m"]
     is_valid: Bool[Array, " S"]
 
     @classmethod
@@ -68,8 +69,8 @@ class Factors(NamedTuple):
             inverse=jnp.zeros((count, n + k, n + k), dtype),
             side=jnp.zeros((count, n), jnp.int8),
             slots=jnp.zeros((count, k), jnp.int32),
-            force=jnp.ones((count, n), dtype),
-            constraint=jnp.ones((count, blocks.num_constraints), dtype),
+            equation_scales=jnp.ones((count, n), dtype),
+            constraint_scales=jnp.ones((count, blocks.num_constraints), dtype),
             is_valid=jnp.zeros(count, bool),
         )
 
@@ -100,7 +101,7 @@ def solve_with_factors(
     solver: SubgameSolver,
     accuracy: Accuracy,
     factors: Factors,
-    length: Float[Array, "#S n"],
+    primal_scales: Float[Array, "#S n"],
 ) -> tuple[Copies, Factors]:
     """Like `solve_subgames`, but by the chord method wherever that works."""
     no_steps = jnp.zeros_like(start.newton_steps)
@@ -108,7 +109,7 @@ def solve_with_factors(
         copies=start._replace(status=no_steps, newton_steps=no_steps),
         stationarity=subgames.stationarity(start),
         factors=factors,
-        goal=jnp.zeros(len(no_steps), length.dtype),
+        goal=jnp.zeros(len(no_steps), primal_scales.dtype),
         is_unsolved=subgames.blocks.scenarios.is_real,
         number=jnp.int32(0),
     )
@@ -117,15 +118,14 @@ def solve_with_factors(
         return _can_go_on(passes).any() & (passes.number < _MOST_PASSES)
 
     last = while_loop(
-        is_worth_a_pass, lambda passes: _take_pass(subgames, passes, accuracy, length), first
+        is_worth_a_pass, lambda passes: _take_pass(subgames, passes, accuracy, primal_scales), first
     )
 
     # The solver sets out from the old copies, since passes that failed may have led anywhere.
     is_left = last.is_unsolved
-    copies = _where_rows(is_left, start, last.copies)
-    return solve_subgames(subgames, copies, solver, accuracy, is_left), last.factors.without(
-        is_left
-    )
+    copies = _select_by_block(is_left, start, last.copies)
+    copies = solve_subgames(subgames, copies, solver, accuracy, is_left)
+    return copies, last.factors.without(is_left)
 
 
 def _can_go_on(passes: _Passes) -> Bool[Array, " S"]:
@@ -133,7 +133,7 @@ def _can_go_on(passes: _Passes) -> Bool[Array, " S"]:
     return passes.is_unsolved & (passes.copies.status == int(Status.SOLVED))
 
 
-def _where_rows(flags: Bool[Array, " S"], chosen: T, other: T) -> T:
+def _select_by_block(flags: Bool[Array, " S"], chosen: T, other: T) -> T:
     """For each block, its rows of one pytree if its flag is set, and otherwise of the other."""
 
     def select(first: Array, second: Array) -> Array:
@@ -143,19 +143,21 @@ def _where_rows(flags: Bool[Array, " S"], chosen: T, other: T) -> T:
 
 
 def _take_pass(
-    subgames: Subgames, old: _Passes, accuracy: Accuracy, length: Float[Array, "#S n"]
+    subgames: Subgames, old: _Passes, accuracy: Accuracy, primal_scales: Float[Array, "#S n"]
 ) -> _Passes:
     """One step for every unsolved block, with a new inverse if its own is not valid."""
-    blocks, eps = subgames.blocks, float(jnp.finfo(length.dtype).eps)
+    blocks, eps = subgames.blocks, float(jnp.finfo(primal_scales.dtype).eps)
     takes_step = _can_go_on(old)
-    factors = _refresh(subgames, old, takes_step & ~old.factors.is_valid, length)
-    # A step may land beside a pole, where new units would be so large as to hide any error.
+    factors = _refresh(subgames, old, takes_step & ~old.factors.is_valid, primal_scales)
+    # A step may land beside a pole, where new scales would be so large as to hide any error.
     is_first = old.number == 0
     factors = factors._replace(
-        force=jnp.minimum(factors.force, jnp.where(is_first, jnp.inf, old.factors.force)),
+        equation_scales=jnp.minimum(
+            factors.equation_scales, jnp.where(is_first, jnp.inf, old.factors.equation_scales)
+        ),
     )
-    error_before, _ = _errors(blocks, old.copies, old.stationarity, factors, length)
-    # After a long step of ADMM, an error can be many times its unit. Its goal must still be small.
+    error_before, _ = _errors(blocks, old.copies, old.stationarity, factors, primal_scales)
+    # After a long step of ADMM, an error can be many times its scale. Its goal must still be small.
     first_goal = jnp.maximum(accuracy.reduction * jnp.minimum(error_before, 1), ROUNDING * eps)
     goal = jnp.where(is_first, first_goal, old.goal)
 
@@ -165,7 +167,7 @@ def _take_pass(
     copies = blocks.evaluate(*_moved(blocks, old.copies, factors, change))
     stationarity = subgames.stationarity(copies)
 
-    error, lacks_constraint = _errors(blocks, copies, stationarity, factors, length)
+    error, lacks_constraint = _errors(blocks, copies, stationarity, factors, primal_scales)
     contraction = max(0.1, accuracy.reduction ** (1 / _STEPS_TO_GOAL))
     is_slow = ~(error <= contraction * error_before)
     is_solved = (error <= goal) | (is_slow & (error < eps**_STAGNATION))
@@ -204,87 +206,98 @@ def _moved(blocks: Blocks, copies: Copies, factors: Factors, change: Array) -> t
 
 
 def _errors(
-    blocks: Blocks, copies: Copies, stationarity: Array, factors: Factors, length: Array
+    blocks: Blocks, copies: Copies, stationarity: Array, factors: Factors, primal_scales: Array
 ) -> tuple[Float[Array, " S"], Bool[Array, " S"]]:
     """Each block's KKT error, and whether most of it is in a constraint that has no multiplier."""
     model, z = blocks.model, copies.decisions
-    length = _magnitude(z, length)
-    above, below = (z - model.upper[None, :]) / length, (z - model.lower[None, :]) / length
-    imbalance = jnp.abs(jnp.clip(stationarity / factors.force, above, below)).max(1)
+    primal_scales = _magnitude(z, primal_scales)
+    above, below = (
+        (z - model.upper[None, :]) / primal_scales,
+        (z - model.lower[None, :]) / primal_scales,
+    )
+    imbalance = jnp.abs(jnp.clip(stationarity / factors.equation_scales, above, below)).max(1)
 
-    constraints = copies.constraints / factors.constraint
+    constraints = copies.constraints / factors.constraint_scales
     must_bind = (copies.multipliers != 0) | model.is_equality[None, :]
     constraint_error = jnp.where(must_bind, jnp.abs(constraints), constraints).max(1, initial=0)
     overlooked = jnp.where(must_bind, 0, constraints).max(1, initial=0)
     return jnp.maximum(imbalance, constraint_error), overlooked > imbalance
 
 
-def _magnitude(z: Array, length: Array) -> Array:
-    """The size of each variable. One that is exactly zero tells nothing, and has its length."""
-    return jnp.where(z == 0, length, jnp.abs(z) + jnp.finfo(z.dtype).eps ** 0.5 * length)
+def _magnitude(z: Array, primal_scales: Array) -> Array:
+    """The size of each variable. One that is exactly zero tells nothing, and keeps its scale."""
+    return jnp.where(
+        z == 0, primal_scales, jnp.abs(z) + jnp.finfo(z.dtype).eps ** 0.5 * primal_scales
+    )
 
 
 def _refresh(
-    subgames: Subgames, passes: _Passes, is_due: Bool[Array, " S"], length: Array
+    subgames: Subgames, passes: _Passes, is_due: Bool[Array, " S"], primal_scales: Array
 ) -> Factors:
     """The factors, with new ones at the present copies for the blocks that are due."""
     blocks = subgames.blocks
 
     def for_block(block: Int[Array, ""]) -> tuple[Factors, Array]:
-        own = take_rows((passes.copies, passes.stationarity, length), block)
-        return _uninverted_factors(subgames, block, *own)
+        of_block = take_rows((passes.copies, passes.stationarity, primal_scales), block)
+        return _uninverted_factors(subgames, block, *of_block)
 
     def refresh_batch(factors: Factors, batch: Int[Array, " lanes"]) -> Factors:
         fresh, unscaling = jax.vmap(for_block)(batch)
         fresh = fresh._replace(inverse=invert_all(fresh.inverse) * unscaling)
         return put_rows(factors, batch, fresh)
 
-    lanes = batch_size(
-        len(is_due), blocks.matrix_entries, part=_PART_TO_REFRESH, least=_LEAST_BATCH
-    )
-    return in_batches(is_due, lanes, refresh_batch, passes.factors)
+    size = batch_size(blocks, part=_PART_TO_REFRESH)
+    return in_batches(is_due, size, refresh_batch, passes.factors)
 
 
 def _uninverted_factors(
-    subgames: Subgames, block: Int[Array, ""], copy: Copies, stationarity: Array, length: Array
+    subgames: Subgames,
+    block: Int[Array, ""],
+    copy: Copies,
+    stationarity: Array,
+    primal_scales: Array,
 ) -> tuple[Factors, Array]:
     """One block's factors, with the scaled matrix for the inverse, and what unscales the inverse.
 
     Like a dual active-set method, it adds one constraint at a time, which is the most violated.
     """
     subgame, model = subgames.of_block(block), subgames.blocks.model
-    z, eps = copy.decisions, float(jnp.finfo(length.dtype).eps)
+    z, eps = copy.decisions, float(jnp.finfo(primal_scales.dtype).eps)
     derivatives = subgame.differentiate(z, copy.multipliers)
-    normals = model.frame.multiplier_jacobian(derivatives.jacobian)
+    multiplier_jacobian = model.frame.multiplier_jacobian(derivatives.jacobian)
 
-    def units_over(length: Array) -> BlockUnits:
-        return units_of(derivatives, length, jnp.abs(subgame.rho) @ length + jnp.abs(subgame.dual))
+    def scales_over(primal_scales: Array) -> BlockScales:
+        return block_scales(
+            derivatives, primal_scales, jnp.abs(subgame.rho) @ primal_scales + jnp.abs(subgame.dual)
+        )
 
-    # Beside a pole the curvature is vast, and over a whole length it would dwarf any error.
-    units, tight_units = units_over(length), units_over(_magnitude(z, length))
+    # Beside a pole the curvature is vast, and over a whole primal scale it would dwarf any error.
+    scales, tight_scales = scales_over(primal_scales), scales_over(_magnitude(z, primal_scales))
 
-    violation = derivatives.constraints / tight_units.constraint
+    violation = derivatives.constraints / tight_scales.constraint_scales
     is_worst = (violation == violation.max(initial=0)) & (violation > ROUNDING * eps)
     stays_active = (copy.multipliers != 0) | model.is_equality
     slots = fill_slots(jnp.where(stays_active, 2, is_worst), subgames.blocks.most_active)
-    pushed_to = z - stationarity * length / units.force
-    side = jnp.where(pushed_to <= model.lower, -1, jnp.where(pushed_to >= model.upper, 1, 0))
+    after_gradient_step = z - stationarity * primal_scales / scales.equation_scales
+    side = jnp.where(
+        after_gradient_step <= model.lower, -1, jnp.where(after_gradient_step >= model.upper, 1, 0)
+    )
 
     scaled = newton_matrix(
-        curvature=derivatives.curvature + subgame.rho,
+        hessian=derivatives.hessian + subgame.rho,
         jacobian=derivatives.jacobian,
-        normals=normals,
+        multiplier_jacobian=multiplier_jacobian,
         slots=slots,
         is_held=side != 0,
-        units=units,
+        scales=scales,
         regularisation=eps**_REGULARISATION,
     )
     factors = Factors(
         inverse=scaled.matrix,
         side=side.astype(jnp.int8),
         slots=slots,
-        force=tight_units.force,
-        constraint=tight_units.constraint,
+        equation_scales=tight_scales.equation_scales,
+        constraint_scales=tight_scales.constraint_scales,
         is_valid=jnp.array(True),
     )
     return factors, scaled.unknowns[:, None] * scaled.equations[None, :]

@@ -64,7 +64,7 @@ def _solve_jvp(solver: SubgameSolver, primals: Any, tangents: Any) -> tuple[Copi
 def _changes(subgames: Subgames, moving: Subgames, copies: Copies) -> Float[Array, "S n+m"]:
     """How each block's variables and multipliers change, when the subgames change by `moving`."""
     model, fixed = subgames.blocks.model, jax.lax.stop_gradient((subgames, copies))
-    # What the stationarity conditions leave over is the force of a bound.
+    # What the stationarity conditions leave over is the dual of a bound.
     is_on_bound = (copies.decisions <= model.lower[None]) | (copies.decisions >= model.upper[None])
     bound_duals = jnp.where(is_on_bound, fixed[0].stationarity(fixed[1]), 0)
 

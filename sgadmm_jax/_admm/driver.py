@@ -1,7 +1,7 @@
 """The loop that runs Algorithm 1, and the layers that speed it up.
 
-A *block* is one subgame's scenario, as in `blocks`, and a *force* is any term of a stationarity
-condition. `iterate_once` calls `algorithm.step`, with three optional layers around it:
+A *block* is one subgame's scenario, as in `blocks`. `iterate_once` calls `algorithm.step`, with
+three optional layers around it:
 
     before the step    adaptive penalties, from `binding_penalty` or `response_penalty`
     within it          the chord method goes before the subgame solver, in `chord`
@@ -29,7 +29,7 @@ from .blocks import Blocks, Copies
 from .chord import Factors, solve_with_factors
 from .consensus import PerBlock, Shared
 from .method import Method
-from .penalty import AdaptivePenalty, Penalty, ScalarPenalty, Scales, allows_change
+from .penalty import AdaptivePenalty, Penalty, ScalarPenalty, Scales, may_penalties_change
 from .restarts import Restarts
 from .subgame_solver import EXACT, Accuracy
 from .subgames import Subgames, solve_subgames
@@ -59,14 +59,14 @@ class Acceleration(NamedTuple):
 
     Attributes:
         x: The consensus, and `duals` the duals.
-        forces: lambda_j + rho_j (w_j - x) in the last subgames. That is minus the block's own
-            pseudogradient and constraint forces at w_j, so it does not depend on the penalty.
+        admm_terms: lambda_j + rho_j (w_j - x) in the last subgames. That is minus the block's own
+            pseudogradient and multiplier term at w_j, so it does not depend on the penalty.
         anderson: The results from which x and the duals were mixed.
     """
 
     x: Shared
     duals: PerBlock
-    forces: PerBlock
+    admm_terms: PerBlock
     anderson: Anderson
 
 
@@ -77,9 +77,9 @@ class Run(NamedTuple):
         iterate: The result of the last step of Algorithm 1.
         rho: The penalty.
         acceleration: It is `None` for the paper's method.
-        restarts: Likewise.
+        restarts: When the run last began anew. It is `None` for the paper's method.
         factors: What the chord method keeps, if that is in use.
-        length: A typical size for each of the blocks' variables.
+        primal_scales: A typical size for each of the blocks' variables.
         residuals: Those of the last iteration.
         newton_steps: The sum over the iterations of the steps of their slowest subgames.
     """
@@ -89,7 +89,7 @@ class Run(NamedTuple):
     acceleration: Acceleration | None
     restarts: Restarts | None
     factors: Factors | None
-    length: Float[Array, "S n"]
+    primal_scales: Float[Array, "S n"]
     residuals: Residuals
     newton_steps: Count
 
@@ -104,11 +104,8 @@ def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) 
 
     It has the `adaptive` penalty unless the method has a fixed one, or the blocks share nothing.
     """
-    count, consensus, dtype = (
-        blocks.scenarios.padded_count,
-        blocks.consensus,
-        blocks.model.lower.dtype,
-    )
+    count, consensus = blocks.scenarios.padded_count, blocks.consensus
+    dtype = blocks.model.lower.dtype
     entries_per_node = len(blocks.shared) // consensus.depth
     x = jnp.zeros(consensus.num_nodes * entries_per_node, dtype)
     duals = jnp.zeros((count, len(blocks.shared)), dtype)
@@ -126,7 +123,9 @@ def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) 
     rho: Penalty = ScalarPenalty(jnp.full(1, 1 if method.rho is None else method.rho, dtype))
     if method.rho is None and adaptive is not None:
         rho = adaptive
-    acceleration = Acceleration(x=x, duals=duals, forces=duals, anderson=Anderson.blank(x, duals))
+    acceleration = Acceleration(
+        x=x, duals=duals, admm_terms=duals, anderson=Anderson.blank(x, duals)
+    )
     zero = jnp.zeros((), dtype)
     return Run(
         iterate=Iterate(x=x, copies=copies, duals=duals, iteration=jnp.int32(0)),
@@ -134,7 +133,7 @@ def blank_run(blocks: Blocks, method: Method, adaptive: AdaptivePenalty | None) 
         acceleration=None if method.is_as_printed else acceleration,
         restarts=None if method.is_as_printed else Restarts.none(dtype),
         factors=Factors.blank(blocks) if method.reuse_factors else None,
-        length=jnp.ones_like(like_variables),
+        primal_scales=jnp.ones_like(like_variables),
         residuals=Residuals(primal=zero, dual=zero, consensus=zero, weighted=zero),
         newton_steps=jnp.int32(0),
     )
@@ -154,8 +153,8 @@ def place_copies(blocks: Blocks, run: Run, decisions: Array, multipliers: Array)
 def start(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: AnyFlag) -> Run:
     """The run, ready for an iteration from its x and its copies.
 
-    Its duals stay unless they are to balance the blocks' forces at the copies. Its penalties and
-    its acceleration begin anew, unless it `keeps_layers` that it has resumed.
+    Its duals stay unless they are to balance the blocks' stationarity at the copies. Its penalties
+    and its acceleration begin anew, unless it `keeps_layers` that it has resumed.
     """
     iterate, begins_anew = run.iterate, jnp.logical_not(keeps_layers)
     copies = blocks.evaluate(iterate.copies.decisions, iterate.copies.multipliers)
@@ -171,7 +170,7 @@ def start(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: An
     acceleration = old._replace(
         x=jnp.where(begins_anew, iterate.x, old.x),
         duals=jnp.where(begins_anew, duals, old.duals),
-        forces=jnp.where(begins_anew, duals, old.forces),
+        admm_terms=jnp.where(begins_anew, duals, old.admm_terms),
         anderson=old.anderson.restarted(begins_anew),
     )
     return run._replace(acceleration=acceleration)
@@ -179,7 +178,7 @@ def start(blocks: Blocks, run: Run, *, balances_duals: AnyFlag, keeps_layers: An
 
 def rescale(blocks: Blocks, run: Run, scales: Scales, *, if_so: Flag) -> Run:
     """The run with the scales of the whole game at its latest point, if a condition holds."""
-    run = run._replace(length=jnp.where(if_so, scales.length, run.length))
+    run = run._replace(primal_scales=jnp.where(if_so, scales.primal_scales, run.primal_scales))
     if not isinstance(run.rho, AdaptivePenalty):
         return run
     rho = run.rho.rescaled(blocks, scales, run.age)
@@ -197,7 +196,7 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
         if run.factors is None:
             return solve_subgames(subgames, copies, method.subgame, accuracy), None
         return solve_with_factors(
-            subgames, copies, method.subgame, accuracy, run.factors, run.length
+            subgames, copies, method.subgame, accuracy, run.factors, run.primal_scales
         )
 
     result, factors = algorithm.step(blocks, before, rho, solve)
@@ -205,14 +204,14 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
     consensus = blocks.consensus
     residual = blocks.shared_part(result.copies.decisions) - consensus.broadcast(before.x)
     change = jnp.broadcast_to(consensus.broadcast(result.x - before.x), residual.shape)
-    pull = rho.times(residual)
+    rho_residual = rho.times(residual)
     # By line 6, this is rho times the change.
-    pull_of_change = pull - (result.duals - before.duals)
+    rho_change = rho_residual - (result.duals - before.duals)
     residuals = Residuals(
         primal=jnp.sqrt(consensus.total((residual - change) ** 2)),
-        dual=jnp.sqrt(consensus.total(pull_of_change**2)),
+        dual=jnp.sqrt(consensus.total(rho_change**2)),
         consensus=jnp.sqrt(consensus.total(residual**2)),
-        weighted=jnp.sqrt(consensus.total(residual * pull)),
+        weighted=jnp.sqrt(consensus.total(residual * rho_residual)),
     )
 
     acceleration = run.acceleration
@@ -220,8 +219,10 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
         outcome = Outcome(
             x=result.x, x_step=result.x - before.x, duals=result.duals, residual=residual
         )
-        anderson, x, duals = acceleration.anderson.mix(consensus, rho, outcome, pull)
-        acceleration = Acceleration(x=x, duals=duals, forces=before.duals + pull, anderson=anderson)
+        anderson, x, duals = acceleration.anderson.mix(consensus, rho, outcome, rho_residual)
+        acceleration = Acceleration(
+            x=x, duals=duals, admm_terms=before.duals + rho_residual, anderson=anderson
+        )
     return run._replace(
         iterate=result,
         acceleration=acceleration,
@@ -236,21 +237,23 @@ def _with_adapted_penalty(blocks: Blocks, run: Run) -> Run:
 
     Duals that suit one penalty can fling a copy far under another. So if any has changed, the last
     iteration is finished again with the new penalties. In Spingarn's form, it projects the copies
-    to a consensus, and the forces on them to duals that sum to zero.
+    to a consensus, and their `admm_terms` to duals that sum to zero.
     """
     iterate, old = run.iterate, run.acceleration
     if not isinstance(run.rho, AdaptivePenalty) or old is None:
         return run
     assert run.restarts is not None
-    may_change = allows_change(run.age, run.restarts.number)
-    rho, has_changed = run.rho.adapted(blocks, iterate.copies, run.length, run.age, may_change)
+    may_change = may_penalties_change(run.age, run.restarts.number)
+    rho, has_changed = run.rho.adapted(
+        blocks, iterate.copies, run.primal_scales, run.age, may_change
+    )
     has_any_changed = blocks.scenarios.max(has_changed)
 
     def project(_: tuple[Shared, PerBlock]) -> tuple[Shared, PerBlock]:
         w, consensus = blocks.shared_part(iterate.copies.decisions), blocks.consensus
         x = algorithm.update_consensus(consensus, w, jnp.zeros_like(w), rho, near=iterate.x)
-        excess = consensus.broadcast(rho.solve_sum(consensus, consensus.sum(old.forces)))
-        return x, old.forces - rho.times(jnp.broadcast_to(excess, w.shape))
+        excess = consensus.broadcast(rho.solve_sum(consensus, consensus.sum(old.admm_terms)))
+        return x, old.admm_terms - rho.times(jnp.broadcast_to(excess, w.shape))
 
     x, duals = update_small_if(has_any_changed, project, (old.x, old.duals))
     return run._replace(

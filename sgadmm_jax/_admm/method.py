@@ -11,7 +11,7 @@ from .._runtime.scalars import Scalar
 
 @pytree
 class Method:
-    """See the module.
+    """The `method=` of a call, as the solver reads it.
 
     Attributes:
         subgame: The solver of a linearised game, for Newton's method and for ADMM's subgames.

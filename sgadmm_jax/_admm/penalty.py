@@ -69,14 +69,15 @@ class Scales(NamedTuple):
     """The sizes that the loop found when it last checked the whole game.
 
     Attributes:
-        length: The unit of each of a block's variables.
-        force: That of each variable's stationarity condition, in the game with mean costs.
-        curvature: The Jacobian of those conditions, in a game of one stage.
+        primal_scales: The typical size of each of a block's variables.
+        equation_scales: That of each variable's stationarity condition, in the game with mean
+            costs.
+        hessian: The Jacobian of those conditions, in a game of one stage.
     """
 
-    length: Float[Array, "#S n"]
-    force: Float[Array, "#S n"]
-    curvature: Float[Array, "n n"] | None
+    primal_scales: Float[Array, "#S n"]
+    equation_scales: Float[Array, "#S n"]
+    hessian: Float[Array, "n n"] | None
 
 
 class AdaptivePenalty(Penalty):
@@ -99,7 +100,7 @@ class AdaptivePenalty(Penalty):
         self,
         blocks: Blocks,
         copies: Copies,
-        length: Float[Array, "S n"],
+        primal_scales: Float[Array, "S n"],
         iteration: Count,
         may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
@@ -113,7 +114,7 @@ class AdaptivePenalty(Penalty):
         return False
 
 
-def allows_change(iteration: Count, restarts: Count) -> Flag:
+def may_penalties_change(iteration: Count, restarts: Count) -> Flag:
     """Whether penalties may change so many iterations after the last restart.
 
     That grows rarer with each doubling of the iterations. So there are ever longer runs with fixed

@@ -5,26 +5,75 @@ out, since they are large and change no iterate.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
-from .._results.admm_state import Saved
+from .._results.admm_state import Saved, SavedBlocks
 from .._runtime.mesh import PerScenario
 from .._runtime.scalars import Flag
-from .anderson import HISTORY_SIZE, Outcome
+from .algorithm import Iterate
+from .anderson import HISTORY_SIZE, Anderson, Outcome
+from .consensus import PerBlock, Shared
 from .driver import Acceleration, Run
 from .penalty import AdaptivePenalty
+from .restarts import Restarts
+
+
+class _CommonLayers(NamedTuple):
+    """The arrays of the adaptive method that are the same for all blocks.
+
+    Attributes:
+        penalty: Those of an adaptive penalty.
+        x: The consensus from which the next iteration starts.
+        anderson: The state of the acceleration. Its ring has only x and its step.
+        restarts: When the run last began anew.
+    """
+
+    penalty: PyTree
+    x: Shared
+    anderson: Anderson
+    restarts: Restarts | None
+
+
+class _BlockLayers(NamedTuple):
+    """The arrays of the adaptive method that have a row for each block.
+
+    Attributes:
+        penalty: Those of an adaptive penalty.
+        duals: The duals from which the next iteration starts.
+        admm_terms: As in `Acceleration`.
+        rings: The duals and the residuals in Anderson's history.
+    """
+
+    penalty: PyTree
+    duals: PerBlock
+    admm_terms: PerBlock
+    rings: list[Float[Array, "S history c"]]
+
+
+def saved_blocks(iterate: Iterate) -> PerScenario:
+    copies = iterate.copies
+    return PerScenario(
+        SavedBlocks(
+            decisions=copies.decisions,
+            multipliers=copies.multipliers,
+            duals=iterate.duals,
+            status=copies.status,
+        )
+    )
 
 
 def save(run: Run, *, has_started: Flag) -> Saved:
-    iterate, copies = run.iterate, run.iterate.copies
-    common, per_block = _layers(run)
+    iterate = run.iterate
+    common, per_block = _layers(run) or (None, None)
     return Saved(
         has_started=has_started,
         iteration=iterate.iteration,
         x=iterate.x,
-        per_block=PerScenario((copies.decisions, copies.multipliers, iterate.duals, copies.status)),
+        per_block=saved_blocks(iterate),
         layers=tuple(jax.tree.leaves(common)),
         layers_per_block=PerScenario(tuple(jax.tree.leaves(per_block))),
     )
@@ -41,42 +90,62 @@ def restore(blank: Run, saved: Saved) -> tuple[Run | None, bool]:
         saved = saved._replace(layers=wanted.layers, layers_per_block=wanted.layers_per_block)
     saved = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), saved, wanted)
 
-    decisions, multipliers, duals, _ = saved.per_block.arrays
-    copies = blank.iterate.copies._replace(decisions=decisions, multipliers=multipliers)
+    blocks = saved.per_block.arrays
+    copies = blank.iterate.copies._replace(
+        decisions=blocks.decisions, multipliers=blocks.multipliers
+    )
     iterate = blank.iterate._replace(
-        x=saved.x, copies=copies, duals=duals, iteration=saved.iteration
+        x=saved.x, copies=copies, duals=blocks.duals, iteration=saved.iteration
     )
     return _with_layers(blank._replace(iterate=iterate), saved), fits
 
 
-def _layers(run: Run) -> tuple[tuple, tuple]:
-    """The layers' arrays that are the same for all blocks, and those with a row for each."""
-    if (acceleration := run.acceleration) is None:
-        return (), ()
-    rho = (run.rho.common, run.rho.per_block) if isinstance(run.rho, AdaptivePenalty) else ((), ())
-    ring, shape = acceleration.anderson.ring, (HISTORY_SIZE, *acceleration.duals.shape)
-    rings = [rows.reshape(shape).swapaxes(0, 1) for rows in (ring.duals, ring.residual)]
-    anderson = acceleration.anderson._replace(ring=(ring.x, ring.x_step))  # type: ignore[arg-type]
-    common = (rho[0], acceleration.x, anderson, run.restarts)
-    return common, (rho[1], acceleration.duals, acceleration.forces, rings)
+def _layers(run: Run) -> tuple[_CommonLayers, _BlockLayers] | None:
+    """The arrays of the penalties and the acceleration, or `None` for the paper's method."""
+    acceleration = run.acceleration
+    if acceleration is None:
+        return None
+    adaptive = run.rho if isinstance(run.rho, AdaptivePenalty) else None
+    ring = acceleration.anderson.ring
+    common = _CommonLayers(
+        penalty=None if adaptive is None else adaptive.common,
+        x=acceleration.x,
+        anderson=acceleration.anderson._replace(ring=(ring.x, ring.x_step)),  # type: ignore[arg-type]
+        restarts=run.restarts,
+    )
+    shape = (HISTORY_SIZE, *acceleration.duals.shape)
+    per_block = _BlockLayers(
+        penalty=None if adaptive is None else adaptive.per_block,
+        duals=acceleration.duals,
+        admm_terms=acceleration.admm_terms,
+        rings=[flat.reshape(shape).swapaxes(0, 1) for flat in (ring.duals, ring.residual)],
+    )
+    return common, per_block
 
 
 def _with_layers(run: Run, saved: Saved) -> Run:
-    """The reverse of `_layers`."""
+    """The run with the saved arrays of its penalties and its acceleration."""
     if run.acceleration is None:
         return run
     leaves = [*saved.layers, *saved.layers_per_block.arrays]
     common, per_block = jax.tree.unflatten(jax.tree.structure(_layers(run)), leaves)
-    rho_common, x, anderson, restarts = common
-    rho_per_block, duals, forces, rings = per_block
 
     rho = run.rho
     if isinstance(rho, AdaptivePenalty):
-        rho = dataclasses.replace(rho, common=rho_common, per_block=rho_per_block)  # type: ignore[type-var]
-    rings = [rows.swapaxes(0, 1).reshape(HISTORY_SIZE, duals.size) for rows in rings]
-    anderson = anderson._replace(ring=Outcome(*anderson.ring, *rings))
-    acceleration = Acceleration(x=x, duals=duals, forces=forces, anderson=anderson)
-    return run._replace(rho=rho, acceleration=acceleration, restarts=restarts)
+        rho = dataclasses.replace(rho, common=common.penalty, per_block=per_block.penalty)  # type: ignore[type-var]
+    x, x_step = common.anderson.ring
+    duals, residual = (
+        by_block.swapaxes(0, 1).reshape(HISTORY_SIZE, per_block.duals.size)
+        for by_block in per_block.rings
+    )
+    ring = Outcome(x=x, x_step=x_step, duals=duals, residual=residual)
+    acceleration = Acceleration(
+        x=common.x,
+        duals=per_block.duals,
+        admm_terms=per_block.admm_terms,
+        anderson=common.anderson._replace(ring=ring),
+    )
+    return run._replace(rho=rho, acceleration=acceleration, restarts=common.restarts)
 
 
 def _shapes(tree: object) -> list[tuple[int, ...]]:

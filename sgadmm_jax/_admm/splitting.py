@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._kkt.system import Vector
 from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation, Memory
+from .._results.admm_state import ShownBlocks
 from .._results.status import Status
 from .._runtime.scalars import Flag
 from .algorithm import Iterate
@@ -32,7 +33,7 @@ class Splitting(abc.ABC):
         """The kind of adaptive penalty that suits these blocks, or `None` if they share nothing."""
 
     @abc.abstractmethod
-    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
+    def scales(self, evaluation: Evaluation, scaling: Scaling) -> Scales:
         """The sizes at a point that the loop has checked."""
 
     @abc.abstractmethod
@@ -46,7 +47,7 @@ class Splitting(abc.ABC):
         """The loop's point for an iterate, and the formulation's memory that goes with it."""
 
     @abc.abstractmethod
-    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+    def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         """An iterate in the user's own shapes, as the first two fields of an `AdmmResult`."""
 
     def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:

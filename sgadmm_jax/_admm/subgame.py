@@ -39,7 +39,7 @@ class Subgame(ComplementarityProblem):
         """The variables and the multipliers."""
         return jnp.split(point, [self.blocks.num_variables])
 
-    def admm_force(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    def admm_term(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         """What ADMM adds to the stationarity conditions: lambda + rho (w - x)."""
         return self.dual + self.rho @ (z - self.target)
 
@@ -53,8 +53,9 @@ class Subgame(ComplementarityProblem):
 
     def kkt_function(self, point: Vector) -> Vector:
         z, multipliers = self.split(point)
-        gradient, force, constraints, _ = self.blocks.functions(z, multipliers, self.theta)
-        return jnp.concatenate([self.weight * gradient + force + self.admm_force(z), -constraints])
+        values = self.blocks.functions(z, multipliers, self.theta)
+        stationarity = self.weight * values.gradient + values.multiplier_term + self.admm_term(z)
+        return jnp.concatenate([stationarity, -values.constraints])
 
     def linearise(self, point: Vector, is_costless: Flag | None = None) -> Linearisation:
         """If `is_costless`, only the constraints are left, and their multipliers act on all."""
@@ -64,12 +65,12 @@ class Subgame(ComplementarityProblem):
         block = self.blocks.differentiate(
             z, multipliers, self.theta, has_costs * self.weight, is_joint
         )
-        added = has_costs * self.admm_force(z)
+        added = has_costs * self.admm_term(z)
         linearisation = self.blocks.model.frame.linearisation(
             point,
             gradient=block.gradient + added,
             gradient_size=jnp.abs(block.gradient) + jnp.abs(added) + has_costs * jnp.abs(self.dual),
-            curvature=block.curvature + has_costs * self.rho,
+            curvature=block.hessian + has_costs * self.rho,
             rows=block.constraints,
             jacobian=block.jacobian,
             shares_multipliers=is_costless,

@@ -66,9 +66,9 @@ class Round(NamedTuple):
     """How a round is tried, and what follows it unless the goal has been met.
 
     Attributes:
-        after_success: The next `Kind`, if the search converges in its own units.
+        after_success: The next `Kind`, if the search converges in its own scaling.
         after_failure: The next, if it gives up.
-        is_tight: Whether each equation has its own terms as its unit, for those that are small.
+        is_tight: Whether each equation has its own terms as its scale, for those that are small.
         is_cold: Whether the search starts far from the bounds, and takes cautious steps.
         damping: The weight of the proximal term with which it opens, unless the game is affine.
         is_costless: Whether it minimises the violation of the constraints instead.
@@ -171,7 +171,7 @@ def solve_subgame(
     return Copies(
         decisions=decisions,
         multipliers=multipliers,
-        stationarity=stationarity - subgame.admm_force(decisions),
+        stationarity=stationarity - subgame.admm_term(decisions),
         constraints=-minus_constraints,
         status=first_that_applies(outcomes, otherwise=int(Status.NONFINITE)),
         newton_steps=last.newton_steps,
@@ -196,35 +196,43 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
     has_been_finite = old.best.residual < jnp.inf
     leaves_bounds = opens_round & (old.kind == int(Kind.RETRY)) & ~has_been_finite
     point = jnp.where(leaves_bounds, inside, point)
-    at = subgame.linearise(point, is_costless if blocks.can_prove_infeasible else None)
-    terms = terms_of(at)
-    units = _units(at, terms, this_round, None if blocks.is_affine else search.damping)
+    linearisation = subgame.linearise(point, is_costless if blocks.can_prove_infeasible else None)
+    terms = terms_of(linearisation)
+    scaling = _scaling(
+        linearisation, terms, this_round, None if blocks.is_affine else search.damping
+    )
 
-    least_terms = at.absolute_system.times_variables(
+    least_terms = linearisation.absolute_system.times_variables(
         jnp.full(blocks.num_variables, precision.least_magnitude, dtype)
     )
     least_terms = jnp.minimum(least_terms, old.least_terms)
-    residual = _residual(at, terms, least_terms)
+    residual = _residual(linearisation, terms, least_terms)
     least_goal = ROUNDING * precision.eps if accuracy.tol is None else accuracy.tol
     first_goal = jnp.fmax(accuracy.reduction * residual, least_goal)
     goal = jnp.where(old.goal < 0, first_goal, old.goal)
     is_infeasible = jnp.array(False)
     if blocks.can_prove_infeasible:
-        is_proof = proves_infeasible(at, units, terms, jnp.asarray(precision.tol, dtype))
+        is_proof = proves_infeasible(
+            linearisation, scaling, terms, jnp.asarray(precision.tol, dtype)
+        )
         is_infeasible = (old.kind == int(Kind.CERTIFY)) & is_proof
     # Far from the solution all residuals are near one, and the end of a round is the better point.
     supersedes = (
         opens_round & (old.best.residual > _acceptable(accuracy, goal)) & (residual < jnp.inf)
     )
     is_best = (~is_costless & (supersedes | (residual <= old.best.residual))) | is_infeasible
-    best = select(is_best, _Best(point=point, values=at.kkt_values, residual=residual), old.best)
+    best = select(
+        is_best, _Best(point=point, values=linearisation.kkt_values, residual=residual), old.best
+    )
 
     # Once one round has refined the point, rounding may be all that keeps it from the goal.
     has_refined = opens_round & (old.kind > int(Kind.REFINE))
     is_done = best.residual <= jnp.where(has_refined, _acceptable(accuracy, goal), goal)
     is_running = ~is_done & ~jnp.asarray(this_round.is_last)
 
-    softness = jnp.where(opens_round, jnp.where(is_multiplier, units.equations**2, 0), old.softness)
+    softness = jnp.where(
+        opens_round, jnp.where(is_multiplier, scaling.equations**2, 0), old.softness
+    )
     wanted = jnp.where(is_costless, 0, _MARGIN * goal / residual)
     reduction = jnp.clip(wanted, _FINEST_REDUCTION, _COARSEST_REDUCTION)
     task = Task(
@@ -237,7 +245,7 @@ def _take_turn(subgame: Subgame, solver: SubgameSolver, accuracy: Accuracy, old:
         may_overshoot=~jnp.asarray(this_round.is_cold),
         max_steps=jnp.where(is_running, MOST_STEPS, 0),
     )
-    search = advance(solver, search, at, units, terms.present + terms.linear, task)
+    search = advance(solver, search, linearisation, scaling, terms.present + terms.linear, task)
 
     has_failed = search.outcome == Outcome.FAILED
     next_kind = jnp.where(has_failed, this_round.after_failure, this_round.after_success)
@@ -260,8 +268,10 @@ def _table(can_restore: bool) -> list[Round]:
     return [rounds[kind] for kind in Kind]
 
 
-def _units(at: Linearisation, terms: Terms, this_round: Round, damping: Scalar | None) -> Scaling:
-    """The subgame's own units. The more a search is damped, the less a length may grow."""
+def _scaling(
+    linearisation: Linearisation, terms: Terms, this_round: Round, damping: Scalar | None
+) -> Scaling:
+    """The subgame's own scaling. The more a search is damped, the less a scale may grow."""
     trust = None
     if damping is not None:
         trust = jnp.where(this_round.is_costless, 1, jnp.clip(1 / damping, 1, LARGEST_SCALE))
@@ -271,26 +281,32 @@ def _units(at: Linearisation, terms: Terms, this_round: Round, damping: Scalar |
         trust=trust,
         is_costless=this_round.is_costless,
     )
-    return equilibrate(at, terms, scheme)
+    return equilibrate(linearisation, terms, scheme)
 
 
-def _residual(at: Linearisation, terms: Terms, least_terms: Vector) -> Scalar:
+def _residual(linearisation: Linearisation, terms: Terms, least_terms: Vector) -> Scalar:
     """The largest error of an equation over its own terms, unless a bound holds its variable.
 
     It is NaN if a function is not finite.
     """
-    n = at.system.num_variables
+    n = linearisation.system.num_variables
     total = (
         terms.present
-        + at.absolute_system.times_variables(jnp.abs(at.point[:n]))
+        + linearisation.absolute_system.times_variables(jnp.abs(linearisation.point[:n]))
         + terms.floor
         + least_terms
     )
-    unbalanced = jnp.where(at.kkt_values == 0, 0, jnp.abs(at.kkt_values) / total)
-    room = jnp.where(at.kkt_values > 0, at.point - at.lower, at.upper - at.point)
+    unbalanced = jnp.where(
+        linearisation.kkt_values == 0, 0, jnp.abs(linearisation.kkt_values) / total
+    )
+    room = jnp.where(
+        linearisation.kkt_values > 0,
+        linearisation.point - linearisation.lower,
+        linearisation.upper - linearisation.point,
+    )
     # A multiplier is on its bound only if it is exactly zero.
-    from_bound = jnp.append(room[:n] / at.magnitude, jnp.where(room[n:] > 0, jnp.inf, 0))
-    return (jnp.minimum(unbalanced, from_bound) + 0 * at.kkt_values).max()
+    from_bound = jnp.append(room[:n] / linearisation.magnitude, jnp.where(room[n:] > 0, jnp.inf, 0))
+    return (jnp.minimum(unbalanced, from_bound) + 0 * linearisation.kkt_values).max()
 
 
 def _acceptable(accuracy: Accuracy, goal: Scalar) -> Scalar:

@@ -15,7 +15,8 @@ from .subgame_solver import Accuracy, solve_subgame
 
 # A batch takes as long as its slowest subgame, and as if it were full. So the few that the chord
 # method leaves are taken in batches of this part of all blocks, and of at least so many.
-_PART_FOR_LEFTOVERS, _LEAST_BATCH = 128, 4
+_PART_FOR_LEFTOVERS = 128
+_LEAST_BATCH = 4
 
 
 @pytree
@@ -30,14 +31,14 @@ class Subgames:
     def of_block(self, block: Int[Array, ""]) -> Subgame:
         return Subgame(self.blocks, self.x, self.duals, self.rho, block)
 
-    def admm_forces(self, copies: Copies) -> PerBlock:
-        """lambda_j + rho_j (w_j - x). At a solution it balances all the block's own forces."""
+    def admm_terms(self, copies: Copies) -> PerBlock:
+        """lambda_j + rho_j (w_j - x). At a solution it balances all the block's own terms."""
         w = self.blocks.shared_part(copies.decisions)
         return self.duals + self.rho.times(w - self.blocks.consensus.broadcast(self.x))
 
     def stationarity(self, copies: Copies) -> Float[Array, "S n"]:
-        """The subgames' stationarity conditions, without the forces of the bounds."""
-        return copies.stationarity + self.blocks.embed(self.admm_forces(copies))
+        """The subgames' stationarity conditions, without the duals of the bounds."""
+        return copies.stationarity + self.blocks.embed(self.admm_terms(copies))
 
 
 def solve_subgames(
@@ -62,6 +63,6 @@ def solve_subgames(
         return put_rows(copies, batch, jax.vmap(solve_one)(batch))
 
     part = 1 if only is None else _PART_FOR_LEFTOVERS
-    lanes = batch_size(count, blocks.matrix_entries, part=part, least=_LEAST_BATCH)
+    lanes = batch_size(blocks, part=part, least=_LEAST_BATCH)
     wanted = blocks.scenarios.is_real if only is None else only
     return in_batches(jnp.asarray(wanted), lanes, solve_batch, start)

@@ -1,7 +1,8 @@
 """The blocks of a game's scenarios, and where the user's own variables lie in them.
 
-A block of a lifted game also has the variables that lifting adds, such as the slopes of kinks.
-Users never see those. `sgadmm_jax.admm` and the splittings both translate through `UserVariables`.
+A block of a lifted game also has the variables that lifting adds, such as the subgradients at
+kinks. Users never see those. `sgadmm_jax.admm` and the splittings both translate through
+`UserVariables`.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from .._problem.scenarios import LEAST_PROBABILITY
 from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import stage_layouts
 from .._reformulate.stages import take_entries
+from .._results.admm_state import ShownBlocks
 from .algorithm import Iterate
 from .blocks import Blocks
 from .consensus import Consensus
@@ -44,7 +46,7 @@ def scenario_blocks(problem: Problem) -> Blocks:
 
 
 def can_prove_infeasible(problem: TwoStageProblem) -> bool:
-    """Farkas's test needs true subgradients, and a block with no costs leaves its slopes free."""
+    """Farkas's test needs true subgradients, and a block with no costs leaves them arbitrary."""
     return problem.lifted.base.outputs.size > 0 and not problem.lifted.constraint_subgradients
 
 
@@ -62,10 +64,8 @@ class UserVariables:
     def __init__(self, problem: Problem) -> None:
         if isinstance(problem, TwoStageProblem):
             base, roles, layouts = problem.lifted.base, problem.lifted.roles, stage_layouts(problem)
-            self.x, self.x_in_block = (
-                layouts.x,
-                np.flatnonzero(roles.is_original & ~roles.is_recourse),
-            )
+            self.x = layouts.x
+            self.x_in_block = np.flatnonzero(roles.is_original & ~roles.is_recourse)
             self.y = layouts.y if base.has_two_stages else None
             self.y_in_block = np.flatnonzero(roles.is_original & roles.is_recourse)
             self.constraints = base.outputs
@@ -74,14 +74,15 @@ class UserVariables:
             self.y, self.y_in_block = None, np.arange(0)
             self.constraints = problem.model.outputs
 
-    def show(self, blocks: Blocks, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
-        """The consensus, and then the copies, the duals, the multipliers and the second stage."""
+    def show(self, blocks: Blocks, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
+        """The consensus and the blocks, shaped as the user wrote the game."""
         x_in_consensus = np.searchsorted(blocks.shared, self.x_in_block)
         decisions, multipliers = iterate.copies.decisions, iterate.copies.multipliers
-        per_block = (
-            self.x.unflatten(take_entries(decisions, self.x_in_block)),
-            self.x.unflatten(take_entries(iterate.duals, x_in_consensus)),
-            self.constraints.unflatten(multipliers[:, : self.constraints.size]),
-            None if self.y is None else self.y.unflatten(take_entries(decisions, self.y_in_block)),
+        y = None if self.y is None else self.y.unflatten(take_entries(decisions, self.y_in_block))
+        per_block = ShownBlocks(
+            copies=self.x.unflatten(take_entries(decisions, self.x_in_block)),
+            duals=self.x.unflatten(take_entries(iterate.duals, x_in_consensus)),
+            multipliers=self.constraints.unflatten(multipliers[:, : self.constraints.size]),
+            y=y,
         )
         return self.x.unflatten(take_entries(iterate.x, x_in_consensus)), per_block

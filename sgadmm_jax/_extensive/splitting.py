@@ -19,6 +19,7 @@ from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation
 from .._reformulate.lifted_points import indices_in_stages, stage_layouts
 from .._reformulate.stages import join_stages, take_entries
+from .._results.admm_state import ShownBlocks
 from .._results.status import Status
 from .._runtime.arrays import positive_or
 from .._runtime.scalars import Flag
@@ -39,9 +40,9 @@ class _Hedging(Splitting):
 
     def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         return Scales(
-            length=self._variables_of(units.unknowns),
-            force=self._variables_of(units.equations),
-            curvature=None,
+            primal_scales=self._variables_of(units.unknowns),
+            equation_scales=self._variables_of(units.equations),
+            hessian=None,
         )
 
     def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
@@ -77,7 +78,7 @@ class ByScenario(_Hedging):
         newly = if_so & is_infeasible & arena.real
         return memory._replace(is_in_conflict=memory.is_in_conflict | newly)
 
-    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+    def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         return UserVariables(self.formulation.problem).show(self.blocks, iterate)
 
 
@@ -98,7 +99,7 @@ class ByPath(_Hedging):
     def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
         """A node's equations are conditional on reaching it, and a path's costs are not."""
         scales = super().scales(evaluation, units)
-        return scales._replace(force=scales.force * self.paths.weights[:, None])
+        return scales._replace(equation_scales=scales.equation_scales * self.paths.weights[:, None])
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
         _, _, multipliers = self.formulation.by_scenario(point)
@@ -109,7 +110,7 @@ class ByPath(_Hedging):
         multipliers = self.paths.multipliers_by_node(iterate.copies.multipliers)
         return self.formulation.as_point(self.initial, y, multipliers), memory
 
-    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+    def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         """Everything has two leading axes, for the paths and for the stages along them."""
         problem, blocks = self.formulation.problem, self.blocks
         layout, outputs = stage_layouts(problem).y, problem.lifted.base.outputs
@@ -122,7 +123,12 @@ class ByPath(_Hedging):
 
         multipliers = self.paths.by_stage(iterate.copies.multipliers)[:, :, : outputs.size]
         copies = by_stage(blocks.shared_part(iterate.copies.decisions))
-        per_block = (copies, by_stage(iterate.duals), outputs.unflatten(multipliers), None)
+        per_block = ShownBlocks(
+            copies=copies,
+            duals=by_stage(iterate.duals),
+            multipliers=outputs.unflatten(multipliers),
+            y=None,
+        )
         return by_stage(blocks.consensus.broadcast(iterate.x)), per_block
 
     def scenarios_in_conflict(self, copies: Copies) -> Bool[Array, " nodes"]:

@@ -154,7 +154,7 @@ class AdmmOnAll(Solver):
 
         before, needs_check = self._start(iterate, findings, state, may_iterate=takes_step)
         scales = from_first_device(self.splitting.scales(iterate.evaluation, iterate.scaling), axes)
-        has_scales = is_point_usable & ~needs_check & jnp.isfinite(scales.force).all()
+        has_scales = is_point_usable & ~needs_check & jnp.isfinite(scales.equation_scales).all()
         before = driver.rescale(self.blocks, before, scales, if_so=has_scales)
 
         wanted = jnp.where(is_point_usable, self._iterations_before_check(before, findings), 1)

@@ -1,6 +1,6 @@
 """The state of ADMM over all scenarios, as users see it and as a later solve resumes from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -11,6 +11,38 @@ from .._runtime.summary import Summary
 from .status import Status, tally
 
 
+class SavedBlocks(NamedTuple):
+    """What ADMM needs of each block in order to resume, in the solver's own flat variables.
+
+    Attributes:
+        decisions: All of the block's variables.
+        multipliers: Those of its constraints.
+        duals: Those of the constraints that tie its copy to x.
+        status: The `Status` of its last subgame.
+    """
+
+    decisions: Float[Array, "S n"]
+    multipliers: Float[Array, "S m"]
+    duals: Float[Array, "S c"]
+    status: Int[Array, " S"]
+
+
+class ShownBlocks(NamedTuple):
+    """The blocks as users see them. Each array has a leading axis of blocks.
+
+    Attributes:
+        copies: Each block's copy of x.
+        duals: The duals, shaped like the copies.
+        multipliers: One entry for each constraint function, in the order of the `Model`.
+        y: The second stage, or `None` if there is none.
+    """
+
+    copies: PyTree
+    duals: PyTree
+    multipliers: tuple[PyTree, ...]
+    y: PyTree
+
+
 class Saved(NamedTuple):
     """A run of ADMM in the solver's own flat variables. `_admm.saved` writes and reads it.
 
@@ -18,10 +50,10 @@ class Saved(NamedTuple):
         has_started: It is false for a placeholder, from which nothing resumes.
         iteration: The iterations so far.
         x: The consensus.
-        per_block: The blocks' variables, multipliers, duals and statuses.
+        per_block: The `SavedBlocks`.
         layers: The arrays of the penalties and of the acceleration. They are used only if they have
             the shapes that are wanted, so a later release is free to change them.
-        layers_per_block: Likewise, those with a row for each block.
+        layers_per_block: Those of such arrays that have a row for each block.
     """
 
     has_started: Flag
@@ -33,14 +65,26 @@ class Saved(NamedTuple):
 
     def as_tuples(self) -> tuple:
         """The same in plain tuples, which a pickle can hold without naming a class."""
-        return tuple(part.arrays if isinstance(part, PerScenario) else part for part in self)
+        return (
+            self.has_started,
+            self.iteration,
+            self.x,
+            tuple(self.per_block.arrays),
+            self.layers,
+            self.layers_per_block.arrays,
+        )
 
     @classmethod
     def from_tuples(cls, parts: tuple) -> "Saved":
-        saved = cls(*parts)
-        return saved._replace(
-            per_block=PerScenario(saved.per_block),
-            layers_per_block=PerScenario(saved.layers_per_block),
+        """The reverse of `as_tuples`."""
+        has_started, iteration, x, per_block, layers, layers_per_block = parts
+        return cls(
+            has_started=has_started,
+            iteration=iteration,
+            x=x,
+            per_block=PerScenario(SavedBlocks(*per_block)),
+            layers=layers,
+            layers_per_block=PerScenario(layers_per_block),
         )
 
 
@@ -49,8 +93,7 @@ class AdmmResult(NamedTuple):
 
     Attributes:
         x: The consensus, shaped as the user wrote it.
-        per_block: The copies, the duals, each constraint function's multipliers and any second
-            stage, shaped likewise behind a leading axis of blocks.
+        per_block: The `ShownBlocks`.
         saved: All of the state.
     """
 
@@ -73,13 +116,13 @@ class State(Summary):
         y: For a `TwoStageGame`, the second stage of each scenario's last subgame.
     """
 
-    x: Any
-    copies: Any
-    duals: Any
-    multipliers: Any
+    x: PyTree
+    copies: PyTree
+    duals: PyTree
+    multipliers: PyTree
     iteration: Int[Array, ""]
     status: Int[Array, " S"]
-    y: Any
+    y: PyTree
     _saved: tuple
 
     @property

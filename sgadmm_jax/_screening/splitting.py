@@ -16,6 +16,7 @@ from .._newton.scaling import Scaling
 from .._problem.formulation import Evaluation
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
+from .._results.admm_state import ShownBlocks
 from .._runtime.arrays import positive_or
 from .memory import Memory
 from .repeats import with_even_repeats
@@ -46,9 +47,11 @@ class _OneStage(Splitting):
         work = (memory.round.survey.gradient_size + jnp.abs(curvature) @ length) * length
         (most_of_player,) = system.by_player(jnp.max, [work])
         work = positive_or(work, positive_or(most_of_player, positive_or(work.max(), 1)))
-        return Scales(length=length[None], force=(work / length)[None], curvature=curvature)
+        return Scales(
+            primal_scales=length[None], equation_scales=(work / length)[None], hessian=curvature
+        )
 
-    def show(self, iterate: Iterate) -> tuple[PyTree, tuple[PyTree, ...]]:
+    def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         return UserVariables(self.problem).show(self.blocks, iterate)
 
     def _copies_of_x(self, point: Vector) -> Array:

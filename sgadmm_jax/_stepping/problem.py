@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._admm.algorithm import Iterate
 from .._admm.blocks import Blocks, Copies
+from .._admm.saved import saved_blocks
 from .._admm.variables import UserVariables, scenario_blocks
 from .._loop.formulations import start_of
 from .._problem import problem as sampled
@@ -39,11 +40,11 @@ class SubgameResult(NamedTuple):
         flat: The solver's own variables and multipliers, from which it can start again.
     """
 
-    copies: Any
-    multipliers: Any
+    copies: PyTree
+    multipliers: PyTree
     status: Int[Array, " S"]
     newton_steps: Int[Array, " S"]
-    y: Any
+    y: PyTree
     flat: tuple[Float[Array, "S n"], Float[Array, "S m"]]
 
     @property
@@ -70,8 +71,8 @@ class Problem:
 class Translator:
     """Between the pytrees of a `Problem` and the flat arrays of `_admm`.
 
-    A kink's slopes are variables of each block, and have no consensus. So the blocks share exactly
-    the user's own x.
+    The subgradients at kinks are variables of each block, and have no consensus. So the blocks
+    share exactly the user's own x.
 
     Attributes:
         reformulation: The game as the solver has it.
@@ -98,20 +99,18 @@ class Translator:
         shared = tuple(self.variables.x_in_block.tolist())
         return dataclasses.replace(scenario_blocks(self.game), shared=shared)
 
-    def flat_x(self, x: Any, name: str) -> Float[Array, " c"]:
+    def flat_x(self, x: PyTree, name: str) -> Float[Array, " c"]:
         return flat(x, self.variables.x, (), self.game.dtype, name)
 
-    def flat_copies(self, copies: Any, name: str) -> Float[Array, "S c"]:
+    def flat_copies(self, copies: PyTree, name: str) -> Float[Array, "S c"]:
         return flat(copies, self.variables.x, (self.game.num_scenarios,), self.game.dtype, name)
 
     def first_x(self) -> Float[Array, " c"]:
         """x0, even if it breaks the bounds."""
         x0, game = jnp.asarray(self.reformulation.x0), self.game
-        return (
-            take_entries(x0, np.flatnonzero(~game.lifted.base.is_recourse))
-            if isinstance(game, TwoStageProblem)
-            else x0
-        )
+        if not isinstance(game, TwoStageProblem):
+            return x0
+        return take_entries(x0, np.flatnonzero(~game.lifted.base.is_recourse))
 
     def copies_at(self, x: Float[Array, " c"]) -> Copies:
         """Every block at x, with y0 and no multipliers."""
@@ -124,7 +123,7 @@ class Translator:
         decisions = decisions.at[:, self.variables.x_in_block].set(x[None])
         return self._copies(decisions, jnp.zeros((count, game.num_constraints), game.dtype))
 
-    def copies_of(self, given: Any, name: str) -> Copies:
+    def copies_of(self, given: State | SubgameResult, name: str) -> Copies:
         """The blocks' variables and multipliers in a `State` or a `SubgameResult`."""
         if not isinstance(given, State | SubgameResult):
             raise TypeError(
@@ -133,13 +132,12 @@ class Translator:
             )
         game, w = self.game, self.flat_copies(given.copies, f"{name}.copies")
         if isinstance(given, State):
-            decisions, multipliers, *_ = Saved.from_tuples(given._saved).per_block.arrays
+            blocks = Saved.from_tuples(given._saved).per_block.arrays
+            decisions, multipliers = blocks.decisions, blocks.multipliers
         else:
             decisions, multipliers = given.flat
-        if decisions.shape[1:] + multipliers.shape[1:] != (
-            game.num_variables,
-            game.num_constraints,
-        ):
+        sizes = decisions.shape[1:] + multipliers.shape[1:]
+        if sizes != (game.num_variables, game.num_constraints):
             raise ValueError(f"{name}: expected one of this problem, got one of another game")
         decisions = jnp.asarray(decisions, game.dtype).at[:, self.variables.x_in_block].set(w)
         return self._copies(decisions, jnp.asarray(multipliers, game.dtype))
@@ -158,14 +156,11 @@ class Translator:
 
     def state(self, iterate: Iterate) -> State:
         x, per_block = self.variables.show(self.blocks(), iterate)
-        copies = iterate.copies
         saved = Saved(
             has_started=jnp.array(True),
             iteration=iterate.iteration,
             x=iterate.x,
-            per_block=PerScenario(
-                (copies.decisions, copies.multipliers, iterate.duals, copies.status)
-            ),
+            per_block=saved_blocks(iterate),
             layers=(),
             layers_per_block=PerScenario(()),
         )
@@ -186,7 +181,7 @@ class Translator:
         )
 
     def state_of(
-        self, result: State | SubgameResult, *, x: Any, duals: Any, iteration: Array
+        self, result: State | SubgameResult, *, x: PyTree, duals: PyTree, iteration: Array
     ) -> State:
         """The state with the copies of a result."""
         iterate = Iterate(
@@ -198,7 +193,7 @@ class Translator:
         return self.state(iterate)
 
     def point_of(self, state: State) -> Start:
-        """The point of the whole game that a state stands for. Slopes take their mean."""
+        """The point of the whole game that a state stands for. Subgradients take their mean."""
         game, x = self.game, self.flat_x(state.x, "state.x")
         copies = self.copies_of(state, "state")
         if not isinstance(game, TwoStageProblem):

@@ -9,7 +9,7 @@ import sgadmm_jax as sg
 from sgadmm_jax._admm.anderson import Anderson, Outcome
 from sgadmm_jax._admm.consensus import Consensus
 from sgadmm_jax._admm.coupling import without_lopsided_coupling
-from sgadmm_jax._admm.penalty import ScalarPenalty, allows_change
+from sgadmm_jax._admm.penalty import ScalarPenalty, may_penalties_change
 from sgadmm_jax._admm.restarts import Restarts
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.scenarios import Scenarios
@@ -51,10 +51,10 @@ def test_players_of_one_scale_stay_coupled_and_others_do_not():
 
 
 def test_penalties_change_ever_more_rarely():
-    allowed = np.asarray(allows_change(jnp.arange(1024), restarts=0))
+    allowed = np.asarray(may_penalties_change(jnp.arange(1024), restarts=0))
     assert allowed[:63].all()
     assert [allowed[start : 2 * start].sum() for start in (64, 128, 256, 512)] == [32] * 4
-    after_two_restarts = np.asarray(allows_change(jnp.arange(1024), restarts=2))
+    after_two_restarts = np.asarray(may_penalties_change(jnp.arange(1024), restarts=2))
     assert after_two_restarts[512:].sum() == 8
 
 
