@@ -14,7 +14,7 @@ from .rule import Proposal, Rule, Situation, has_status, is_above_rounding, with
 
 
 class DropWarmStart(Rule):
-    """See the module. Its note says whether a cold start has yet to be tried."""
+    """Start from x0 if a warm start gets stuck. Its note says whether that has yet to be tried."""
 
     is_passive = True
 

@@ -25,7 +25,7 @@ _MOST_EXCHANGES = 20
 
 
 class AddSharedConstraints(Rule):
-    """See the module. Its note counts the exchanges so far."""
+    """Bring violated scenarios into the working set. Its note counts the exchanges so far."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)

@@ -48,7 +48,7 @@ class Path(NamedTuple):
 
 
 class RaiseRisk(Rule):
-    """See the module."""
+    """Solve the game with a growing part of its risk, each time from the answer before."""
 
     problem: TwoStageProblem
 

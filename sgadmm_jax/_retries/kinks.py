@@ -1,4 +1,4 @@
-"""The retry rule for functions whose values or slopes may jump: leave a kink if a player gains.
+"""The retry rule for functions whose values or derivatives may jump: leave a kink for a gain.
 
 The residual sees the derivative of only one side of a switch. So `sides` probes around each answer,
 and if a player gains on another side, the solve starts again from there.
@@ -20,11 +20,12 @@ from .._runtime.mesh import from_first_device
 from .._runtime.precision import Precision
 from .._runtime.scalars import Flag
 from .job import Job
+from .neighbourhood import Neighbourhood, ScaledPoint
 from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
-from .sides import Answer, Sides
+from .sides import probe_sides
 
-_NUDGE = 0.01  # The new start lies so many lengths along the gainful side.
-_SAME_COSTS = 100  # In default tolerances.
+_NUDGE = 0.01  # The new start lies so many primal scales along the direction of the gain.
+_SAME_COSTS = 100  # Costs that agree to so many default tolerances count as the same.
 
 
 class Departure(NamedTuple):
@@ -42,7 +43,7 @@ class Departure(NamedTuple):
 
 
 class LeaveKink(Rule):
-    """See the module."""
+    """Probe each answer, and start once more from a side of it on which a player gains."""
 
     @staticmethod
     def applies_to(job: Job) -> bool:
@@ -67,44 +68,50 @@ class LeaveKink(Rule):
     def review(self, note: Departure, situation: Situation) -> Proposal:
         total = situation.total
         problem = with_working_scenarios(self.problem, total.best.working_scenarios)
-        sides = Sides(problem, self._answer(total))
+        around = Neighbourhood(problem, self._scaled_point(total))
         is_answer = has_status(total, Status.SOLVED)
         if situation.attempt.risk is not None:  # The probe is costly, and would be discarded.
             is_answer &= situation.attempt.risk.part == 1
-        finding = sides.probe(is_answer)
+        finding = probe_sides(around, is_wanted=is_answer)
 
         # A start on a side that the constraints forbid leads back to an answer as good as the last.
         costs = total.best.answer.values.costs
         slack = _SAME_COSTS * Precision.of(problem.dtype).tol * jnp.abs(costs)
-        slack += sides.total(sides.least)
+        slack += around.sum(around.jump_threshold)
         has_same_costs = from_first_device(
             (jnp.abs(costs - note.costs) <= slack).all(), problem.axes
         )
         has_come_back = note.was_doubtful & has_same_costs
-        gains = finding.gains & (finding.proven | ~has_come_back)
+        gains = finding.has_gain & (finding.is_proven | ~has_come_back)
 
-        x, y = sides.moved(finding.direction, _NUDGE)
+        x, y = around.point_along(finding.direction, _NUDGE)
         recourse = y if isinstance(problem, TwoStageProblem) else None
-        start = Start.of(x=x, y=recourse, multipliers=jnp.zeros_like(sides.multipliers))
+        start = Start.of(x=x, y=recourse, multipliers=jnp.zeros_like(around.multipliers))
 
         total = without_claim(with_status(total, Status.STALLED, where=gains), where=gains)
         return Proposal(
             is_made=gains & ~note.has_left,
             attempt=situation.default._replace(start=start),
             note=Departure(
-                has_left=jnp.array(True), was_doubtful=finding.gains & ~finding.proven, costs=costs
+                has_left=jnp.array(True),
+                was_doubtful=finding.has_gain & ~finding.is_proven,
+                costs=costs,
             ),
-            total=total._replace(is_on_kink=finding.kinked),
+            total=total._replace(is_on_kink=finding.is_on_kink),
         )
 
-    def _answer(self, result: Result) -> Answer:
-        """A result's best point, as `Sides` takes it. A game of one stage has an empty y."""
-        start, units = self.start_at(result), result.best.scaling
+    def _scaled_point(self, result: Result) -> ScaledPoint:
+        """A result's best point, with its scaling. A game of one stage has an empty y."""
+        start, scaling = self.start_at(result), result.best.scaling
         y = start.multipliers[:, :0] if start.y is None else start.y
         n, k = len(start.x), y.shape[1]
-        return Answer(
-            z=ByStage(start.x, y),
+
+        def by_stage(scales: Array) -> ByStage[Array]:
+            return ByStage(x=scales[:n], y=scales[None, n : n + k])
+
+        return ScaledPoint(
+            variables=ByStage(x=start.x, y=y),
             multipliers=start.multipliers,
-            length=ByStage(units.unknowns[:n], units.unknowns[None, n : n + k]),
-            force=ByStage(units.equations[:n], units.equations[None, n : n + k]),
+            primal_scales=by_stage(scaling.unknowns),
+            equation_scales=by_stage(scaling.equations),
         )

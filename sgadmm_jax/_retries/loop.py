@@ -16,7 +16,7 @@ one program or be run from Python.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -58,7 +58,9 @@ def run_attempts(run: Runner, job: Job) -> Result:
         settings = dataclasses.replace(job.settings, solver=solver)
         return run_loop(run, job.problem, settings, attempt)
 
-    def review_attempt(agenda: Agenda, earlier: Result | None, latest: Result) -> Any:
+    def review_attempt(
+        agenda: Agenda, earlier: Result | None, latest: Result
+    ) -> tuple[Agenda, Result]:
         # After the first attempt, `earlier` is ignored. Any result will do, and saves a program.
         return run(_REVIEW, job, agenda, latest if earlier is None else earlier, latest)
 
