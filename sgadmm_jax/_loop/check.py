@@ -19,7 +19,7 @@ from .progress import track_growth, with_new_problem
 from .solver import Solver
 from .state import Best, Iterate, State
 
-_DIVERGENCE = 1e12  # No plausible decision is so many times its length at the start.
+_DIVERGENCE = 1e12  # No plausible decision is so many times its scale at the start.
 # After a failure, a point that is feasible beats one that is merely nearer to stationary.
 _STATIONARITY_WEIGHT = 1e-3
 
@@ -102,7 +102,7 @@ def check(
 
 
 def _largest_unbounded_decision(formulation: Formulation, iterate: Iterate) -> Scalar:
-    """The largest decision that lacks a bound, in multiples of its length at the start.
+    """The largest decision that lacks a bound, in multiples of its scale at the start.
 
     A price is left out. It grows without limit if the game is infeasible, as a multiplier would.
     """

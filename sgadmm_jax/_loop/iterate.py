@@ -15,7 +15,7 @@ from .state import Iterate, State
 
 
 def evaluate(formulation: Formulation, solver: Solver, state: State, inputs: Inputs) -> Iterate:
-    """The problem of the present phase at the state's point, with its errors and its units."""
+    """The problem of the present phase at the state's point, with its errors and its scaling."""
     query = _query(solver, state, inputs)
     evaluation = formulation.evaluate(state.point, state.memory, query)
     linearisation = evaluation.linearisation
@@ -25,16 +25,16 @@ def evaluate(formulation: Formulation, solver: Solver, state: State, inputs: Inp
     errors = errors_at(linearisation, terms, query.tol, may_stop=may_stop)
 
     scheme = solver.scaling_scheme(state, query, evaluation, errors)
-    units = equilibrate(linearisation, terms, scheme)
-    lengths = units.unknowns[: formulation.num_variables]
+    scaling = equilibrate(linearisation, terms, scheme)
+    primal_scales = scaling.unknowns[: formulation.num_variables]
     return Iterate(
         query=query,
         evaluation=evaluation,
         terms=terms,
         errors=errors,
         scheme=scheme,
-        scaling=units,
-        first_scales=jnp.where(state.progress.has_finite_point, state.first_scales, lengths),
+        scaling=scaling,
+        first_scales=jnp.where(state.progress.has_finite_point, state.first_scales, primal_scales),
     )
 
 

@@ -66,7 +66,7 @@ class NewtonState(NamedTuple):
 
 
 class Newton(Solver):
-    """See the module.
+    """Newton's method on the formulation, one trial point in each turn.
 
     In a plain call on a large game, the solve of one linearised game can take long. It then
     *pauses* after some steps, so that the loop can look at the clock, and goes on in the next turn.
@@ -109,9 +109,9 @@ class Newton(Solver):
     def scaling_scheme(
         self, state: State, query: Query, evaluation: Evaluation, errors: Errors
     ) -> ScalingScheme:
-        """How to choose the units in which the search works. `ScalingScheme` explains each choice.
+        """How to scale the game for the search. `ScalingScheme` explains each choice.
 
-        They are generous at first, tight after a round that left small terms inexact, and follow
+        Scales are generous at first, tight after a round that left small terms inexact, and follow
         the schedule after a failure.
         """
         formulation, newton = self.formulation, _newton_state(state)
@@ -127,7 +127,7 @@ class Newton(Solver):
             unmet = errors.scaled[: formulation.num_variables] > query.tol
             unmet &= tactics.holds_ancestors & has_costs
         trust = None
-        if not formulation.is_affine:  # The more a search is damped, the less a length may grow.
+        if not formulation.is_affine:  # The more a search is damped, the less a scale may grow.
             trust = jnp.where(has_costs, jnp.clip(1 / newton.search.damping, 1, LARGEST_SCALE), 1)
         return ScalingScheme(
             has_tight_scales=is_refining | is_tight,
@@ -185,8 +185,8 @@ class Newton(Solver):
     def _advance(
         self, search: Search, task: Task, iterate: Iterate, state: State, tactics: Tactics
     ) -> Search:
-        """Advance the search, on the linearisation and the units as the safeguards amend them."""
-        formulation, units, terms = self.formulation, iterate.scaling, iterate.terms
+        """Advance the search, on the linearisation and the scaling as the safeguards amend them."""
+        formulation, scaling, terms = self.formulation, iterate.scaling, iterate.terms
         values = safeguards.with_push(formulation, iterate, state.progress, search.trials == 0)
         values = safeguards.without_tolerated_errors(formulation, iterate, values)
         emphasis = safeguards.emphasis(formulation, iterate, tactics)
@@ -194,7 +194,7 @@ class Newton(Solver):
             self.method.subgame,
             search,
             iterate.linearisation._replace(kkt_values=values),
-            units._replace(unknowns=units.unknowns * emphasis),
+            scaling._replace(unknowns=scaling.unknowns * emphasis),
             terms.present + terms.linear,  # The size of each equation's terms sets its rounding.
             task,
         )
@@ -238,9 +238,9 @@ class Newton(Solver):
         return tactics_after(failures, has_blocks=formulation.has_blocks, dtype=dtype)
 
     def _softness(self, iterate: Iterate, newton: NewtonState, is_first_trial: Flag) -> Vector:
-        """The square of each constraint's unit, so that restoration minimises scaled violations.
+        """The square of each constraint's scale, so that restoration minimises scaled violations.
 
-        The units are those of the round's first point, or its objective would change as it went.
+        The scales are those of the round's first point, or its objective would change as it went.
         """
         is_elastic = iterate.linearisation.system.broadcast(
             jnp.asarray(self.formulation.is_elastic)

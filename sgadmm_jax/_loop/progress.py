@@ -41,7 +41,7 @@ class Growth(NamedTuple):
     """How the unbounded decisions grow.
 
     Attributes:
-        size: The largest of them, in multiples of its length at the start.
+        size: The largest of them, in multiples of its scale at the start.
         steps_along_ray: How many steps in a row have grown it along a ray.
     """
 

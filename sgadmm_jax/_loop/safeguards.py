@@ -16,19 +16,21 @@ from .progress import Progress
 from .schedule import Tactics
 from .state import Iterate, State
 
+# The weights of the proximal term in `opening_damping`, in the scaled game.
 _PROXIMAL_DAMPING = 1e-4
 _DAMPING_AFTER_FAILURE = 0.1
 _RESTORATION_DAMPING = 1e-3
-_PUSH = 1e-6  # In units of an equation.
-_IDLE_BEFORE_PUSH = 2
-_DROP_EVERY, _FIRST_DROP = 4, 2  # Idle rounds. Multipliers need a few to settle again.
+_PUSH = 1e-6  # As a part of an equation's scale.
+_IDLE_BEFORE_PUSH = 2  # A round is *idle* if it does not halve the residual.
+_FIRST_DROP = 2  # The idle rounds before the multipliers are first dropped.
+_DROP_EVERY = 4  # Those between two drops. Multipliers need a few rounds to settle again.
 _PRICE_TRIALS = 2  # So many steps of a search may take a price to the edge of the box.
 
 
 def needs_refining(progress: Progress, query: Query, evaluation: Evaluation) -> Flag:
-    """Whether the last round solved this same game in its units, and yet the loop goes on.
+    """Whether the last round solved this same game in its scaling, and yet the loop goes on.
 
-    Then those units must have hidden some small terms, and the next round takes tight ones.
+    Then those scales must have hidden some small terms, and the next round takes tight ones.
     """
     idle_rounds = progress.stall.idle_rounds
     has_converged = query.follows_step & (progress.outcome == Outcome.CONVERGED)
@@ -61,8 +63,8 @@ def with_push(
 ) -> Vector:
     """The KKT function, with a tiny push off a maximum or a saddle at which rounds are stuck.
 
-    It has no force there, so Newton's method would not move. That happens at a concave kink, and
-    where restoration starts in the middle of an obstacle.
+    The pseudogradient is zero there, so Newton's method would not move. That happens at a concave
+    kink, and where restoration starts in the middle of an obstacle.
     """
     linearisation, idle_rounds = iterate.linearisation, progress.stall.idle_rounds
     has_concave_kinks = bool(linearisation.concave_kink_changes)
@@ -94,7 +96,7 @@ def without_tolerated_errors(formulation: Formulation, iterate: Iterate, values:
 
 
 def emphasis(formulation: Formulation, iterate: Iterate, tactics: Tactics) -> Vector | float:
-    """Factors on the multipliers' units, which favour other players after each failure.
+    """Factors on the multipliers' scales, which favour other players after each failure.
 
     Players who each own a copy of one constraint can split its price in many ways, and the even
     split that a first try heads for may be no equilibrium.
@@ -113,9 +115,10 @@ def may_overshoot(
 ) -> Flag:
     """Whether the interior-point method may take its pairs a little past zero.
 
-    That is quickest, but can cycle, or keep returning to the top of a concave kink. So rounds that
-    get nowhere are bold and cautious by turns. Those that are still finding constraints or costs do
-    not count, since it is not their steps that hold them up.
+    A pair is a bound's slack and its dual. To overshoot is quickest, but can cycle, or keep
+    returning to the top of a concave kink. So rounds that get nowhere overshoot only every other
+    time. Those that are still finding constraints or costs do not count, since it is not their
+    steps that hold them up.
     """
     is_still_screening = iterate.evaluation.has_sampled_costs | ~findings.is_feasible
     is_still_screening &= formulation.is_screened
@@ -124,14 +127,17 @@ def may_overshoot(
 
 
 def step_radius(formulation: Formulation, iterate: Iterate, findings: Findings) -> Scalar:
-    """The longest step, in lengths.
+    """The longest step, in primal scales.
 
-    Lengths follow x. So while constraints are missing, unbounded working games would drive x ever
-    faster, and lose its digits. At an infeasible point of a screened game, the radius is therefore
-    `LARGEST_RADIUS` over the most that any length has grown since the start, and at least two.
+    Those scales follow x. So while constraints are missing, unbounded working games would drive x
+    ever faster, and lose its digits. At an infeasible point of a screened game, the radius is
+    therefore `LARGEST_RADIUS` over the most that any scale has grown since the start, and at least
+    two.
     """
-    lengths = iterate.scaling.unknowns[: formulation.num_variables]
-    shrunk = jnp.clip(LARGEST_RADIUS * (iterate.first_scales / lengths).min(), 2, LARGEST_RADIUS)
+    primal_scales = iterate.scaling.unknowns[: formulation.num_variables]
+    shrunk = jnp.clip(
+        LARGEST_RADIUS * (iterate.first_scales / primal_scales).min(), 2, LARGEST_RADIUS
+    )
     return jnp.where(formulation.is_screened & ~findings.is_feasible, shrunk, LARGEST_RADIUS)
 
 

@@ -1,8 +1,8 @@
 """How a round of Newton's method is tried, after so many failures since the residual last halved.
 
 No one way suits every game. So the first try is generous, and each later one differs from those
-before it. Only the steps depend on this table, and the stopping test does not. `_newton.scaling`
-explains what a length is.
+before it. Only the steps depend on this table, and the stopping test does not. A variable's *scale*
+is the size that the solver takes to be typical of it: see `_newton.scaling`.
 """
 
 from typing import NamedTuple
@@ -17,14 +17,15 @@ class Tactics(NamedTuple):
 
     Attributes:
         has_tight_scales: Measure each variable by its own size, for those far below one.
-        has_long_scales: Measure each by how far its force could take it, for those far above one.
+        has_long_scales: Measure each by how far its gradient could take it, for those far above
+            one.
         holds_ancestors: Let unlikely blocks have multipliers large enough to hold back the blocks
             above them. In a deep tree those are so vast that the costs are lost in rounding, so
             not every row has this.
         convexifies: Make each player's problem convex. Blocks are made convex as a whole, which
             can push the steps away from the equilibrium of a game that is not monotone.
         emphasis: The power of ten by which some players' own multipliers are favoured.
-        restores_tightly: Give restoration tight lengths too, since the barrier of a failed round
+        restores_tightly: Give restoration tight scales too, since the barrier of a failed round
             may have pushed small variables far away.
     """
 

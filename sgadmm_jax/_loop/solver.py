@@ -97,7 +97,7 @@ class Solver(abc.ABC):
     def scaling_scheme(
         self, state: State, query: Query, evaluation: Evaluation, errors: Errors
     ) -> ScalingScheme:
-        """How to choose the units at this point."""
+        """How to choose the scaling at this point."""
         return ScalingScheme()
 
     def meets_stop_rule(self, state: State) -> AnyFlag:

@@ -36,7 +36,7 @@ class Best(NamedTuple):
     Attributes:
         point: The variables and the multipliers.
         bound_duals: The net multipliers of the bounds, which are positive at a lower one.
-        scaling: The units of x and the mean units of a block, at that point.
+        scaling: The scales of x, and the mean scales of a block, at that point.
         snapshot: What the formulation needs in order to make an answer of it.
     """
 
@@ -55,7 +55,7 @@ class State(NamedTuple):
         best: The best point so far.
         memory: What the formulation carries.
         solver: What the solver carries.
-        first_scales: The variables' units at the first finite point. Growth is measured in them.
+        first_scales: The variables' scales at the first finite point. Growth is measured in them.
         fault: Where a function of the user's was last not finite, if anywhere.
         history: The table that `history` describes, if one is recorded.
     """
@@ -78,8 +78,8 @@ class Iterate(NamedTuple):
         evaluation: The formulation's answer.
         terms: The sizes of each equation's terms.
         errors: What the stopping test finds.
-        scheme: How the solver wants the units chosen.
-        scaling: The units that follow from that.
+        scheme: How the solver wants the scaling chosen.
+        scaling: The typical size of each unknown and each equation, which follows from that.
         first_scales: As in `State`.
     """
 

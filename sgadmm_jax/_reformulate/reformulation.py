@@ -6,7 +6,7 @@ from its result to the user's solution. `_solve.dispatch` chooses one of these:
     AsWritten       a smooth game of one stage needs no change
     Lifting         kinks and CVaR become variables, and each scenario a block
     TreeAsBlocks    each node of a tree becomes a block, linked to its parent's
-    CrowdAsBlocks   each member of an aggregative game becomes a block
+    MembersAsBlocks  each member of an aggregative game becomes a block
 
 The last two wrap a `Lifting`. All this runs in Python, before and after the solver's programs.
 """

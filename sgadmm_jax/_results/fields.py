@@ -53,7 +53,7 @@ class Work(Summary):
 class Multipliers(eqx.Module):
     """The multipliers of the game with mean costs, named after the arguments of `Game`.
 
-    Those of a constraint are shaped like its output, behind a leading axis of scenarios unless
+    Those of a constraint are shaped like its output, with a leading axis of scenarios added unless
     the game is deterministic. Those of the bounds are shaped like `x`, or like `y`.
     """
 
@@ -70,6 +70,8 @@ class History(eqx.Module):
     """One entry per iteration, from the start at index 0, and NaN after the last.
 
     All but `x` and `residual` belong to ADMM over all scenarios, and are NaN for other rounds.
+    There w(k) stacks all scenarios' copies of x, lambda(k) their duals, and M x repeats x once for
+    each scenario. A star marks the values of the `reference` solution.
 
     Attributes:
         x: The decisions.
@@ -78,7 +80,7 @@ class History(eqx.Module):
         dual_residual: The norm of rho M (x(k) - x(k-1)).
         consensus_residual: The norm of w(k) - M x(k-1), whose square the paper stops on.
         lyapunov_primal: rho |M (x(k) - x*)|^2, given a `reference` solution.
-        lyapunov_dual: |lambda(k) - lambda*|^2 / rho, likewise.
+        lyapunov_dual: |lambda(k) - lambda*|^2 / rho, given a `reference` solution.
     """
 
     x: PyTree
@@ -108,7 +110,7 @@ class SolutionFields(Summary):
         _row: What the scenarios of the problem stood for: "scenario", "node" or "member".
     """
 
-    x: Any
+    x: PyTree
     status: Int[Array, ""]
     residual: Float[Array, ""]
     iterations: Int[Array, ""]
@@ -119,8 +121,8 @@ class SolutionFields(Summary):
     history: History | None
     _fault: Fault
     _functions: tuple[str, ...] = eqx.field(static=True)
-    y: Any = None
-    _hidden: Any = None
+    y: PyTree = None
+    _hidden: PyTree = None
     _jumps: tuple[str, ...] = eqx.field(static=True, default=())
     _sampled: bool = eqx.field(static=True, default=True)
     _row: str = eqx.field(static=True, default="scenario")

@@ -43,7 +43,7 @@ class BestPoint(NamedTuple):
         answer: The point, as users see it.
         residual: Its KKT residual.
         merit: The measure by which points compete to be the best: see `_loop.check.merit_of`.
-        scaling: The units of x and the mean units of a block, at that point.
+        scaling: The scales of x, and the mean scales of a block, at that point.
         working_scenarios: In a screened aggregative game, those whose constraints were imposed.
     """
 

@@ -1,4 +1,7 @@
-"""How a solve ended, and what to do about it."""
+"""How a solve ended, and what to do about it.
+
+The solver's loop carries a `Status` as an integer, and `Solution.message` looks up its advice here.
+"""
 
 import enum
 
@@ -6,7 +9,19 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `solution.status == Status.SOLVED` works inside and outside `jit`."""
+    """How a solve ended. `solution.status == Status.SOLVED` works inside and outside `jit`.
+
+    Attributes:
+        SOLVED: Every KKT equation holds to `tol`, relative to the size of its own terms.
+        MAX_ITERATIONS: The limit on iterations was reached.
+        INFEASIBLE: Farkas's test has shown that the constraints conflict.
+        NONFINITE: A function or its derivative gave a NaN or an infinity.
+        STALLED: The residual stopped falling.
+        DIVERGED: The decisions grew without limit.
+        STOPPED_EARLY: The paper's stopping rule fired, but the residual is above `tol`.
+        INVALID_INPUT: A traced argument, which could not be checked beforehand, is out of range.
+        TIME_LIMIT: The limit on time was reached.
+    """
 
     SOLVED = 0
     MAX_ITERATIONS = 1
@@ -31,11 +46,11 @@ class SolveWarning(RuntimeWarning):
     """Issued when a solve outside `jit` ends with any status but `SOLVED`."""
 
 
-RUNNING = -1  # This never reaches a user.
+RUNNING = -1  # The status of a solve that has not ended. It never reaches a user.
 
 _KINK = (
     "A kink at the answer does this too, unless it is written with abs, maximum or a norm. "
-    "Write abs(v) <= c as two rows if c can be near zero."
+    "Write abs(v) <= c as two constraints if c can be near zero."
 )
 
 FALLBACK = (

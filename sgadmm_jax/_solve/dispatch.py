@@ -1,22 +1,25 @@
 """Choose the reformulation of a game, and refuse a game that is too large for it.
 
-an aggregative game                         CrowdAsBlocks
-a game on a tree                            TreeAsBlocks
-a large sparse game                         Lifting, with the pattern of its matrices
-two stages, risk, or a kink in a cost       Lifting
-other kinks and switches                    AsWritten, and lifted only if that is needed
-a smooth game of one stage                  AsWritten
+A *reformulation* is the problem that the solver is given, with the way back to the user's answer.
+To *lift* a game is to make it smooth, by turning its kinks and its risk into more variables.
+`solve` calls `reformulate`, which takes the first of these lines that fits:
+
+    an aggregative game                         MembersAsBlocks
+    a game on a tree                            TreeAsBlocks
+    a large sparse game                         Lifting, with the pattern of its matrices
+    two stages, risk, or a kink in a cost       Lifting
+    other kinks and switches                    AsWritten, and lifted only if that is needed
+    a smooth game of one stage                  AsWritten
 """
 
 import dataclasses
-from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._extensive.sparsity import Sparsity, sparsity_of
 from .._kkt.pattern import Pattern
 from .._model.aggregative import AggregativeGame
-from .._model.game import MultistageGame
+from .._model.game import Game, MultistageGame, TwoStageGame
 from .._model.tree import ScenarioTree
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
@@ -34,20 +37,24 @@ from .._runtime.placement import mesh_of
 from .options import Options
 from .size import check_copies, check_game_size, check_tree_size, check_unknowns, lifted_entries
 
+SolvableGame = Game | TwoStageGame | MultistageGame | AggregativeGame
+
 _MANY_KINKS = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
 # A lifted game that is unlikely to be needed may take only one in so many of the entries allowed.
 _UNLIKELY_LIFTING = 10
 
 
 def reformulate(
-    game: Any, scenarios: Any, x0: Any, y0: Any, weights: Any, options: Options
+    game: SolvableGame, scenarios: PyTree, x0: PyTree, y0: PyTree, weights: PyTree, options: Options
 ) -> tuple[Reformulation, Options]:
     """Trace and reformulate any game. It also returns the options, checked and with their mesh."""
     container = list if isinstance(x0, list) else tuple
     if isinstance(game, AggregativeGame):
         if y0 is not None:
             raise TypeError("y0: expected None, since only a TwoStageGame has a second stage")
-        return _reformulate_crowd(AggregativeProblem.of(game, scenarios, x0, weights), options)
+        return _reformulate_aggregative(
+            AggregativeProblem.of(game, scenarios, x0, weights), options
+        )
     if isinstance(game, MultistageGame):
         if y0 is not None:
             raise TypeError("y0: expected None, since on a tree x0 is the start of every node")
@@ -115,15 +122,17 @@ def reformulate_tree(
     return TreeAsBlocks(nodes, tree, x0, container, mesh=options.mesh, allows_admm=by_admm), options
 
 
-def _reformulate_crowd(
-    crowd: AggregativeProblem, options: Options
+def _reformulate_aggregative(
+    aggregative: AggregativeProblem, options: Options
 ) -> tuple[Reformulation, Options]:
-    options = options.checked(crowd.dtype)
-    check_unknowns(crowd.num_members * crowd.dimension, options.size_limit)
+    options = options.checked(aggregative.dtype)
+    check_unknowns(aggregative.num_members * aggregative.dimension, options.size_limit)
     has_barrier = options.smoothing is not None or options.relaxation is not None
-    two_stages, start = as_two_stages(crowd, working_size(crowd, has_barrier=has_barrier))
+    two_stages, start = as_two_stages(
+        aggregative, working_size(aggregative, has_barrier=has_barrier)
+    )
     blocks, options = reformulate_problem(two_stages, start, options)
-    return MembersAsBlocks(crowd, two_stages, blocks), options
+    return MembersAsBlocks(aggregative, two_stages, blocks), options
 
 
 def checked_pattern(problem: Problem, options: Options, *, is_plain: bool) -> Pattern | None:

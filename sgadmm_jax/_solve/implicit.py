@@ -7,12 +7,13 @@ which problem that is, and what the derivative of a failed solve is.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from .._loop.formulations import tangents_of
 from .._loop.inputs import SolverKind
@@ -69,16 +70,26 @@ def run_differentiably(
 
 @functools.partial(run_differentiably.defjvp, symbolic_zeros=True)
 def _run_jvp(
-    mesh: AnyMesh, is_zero_on_failure: bool, primals: Any, tangents: Any
+    mesh: AnyMesh,
+    is_zero_on_failure: bool,
+    primals: tuple[Job, Barrier],
+    tangents: tuple[Job, Barrier],
 ) -> tuple[Conclusion, Conclusion]:
+    """The conclusion, and the change of its answer. Nothing else in it changes.
+
+    If a second pass has solved the game with its kinks lifted, the answer is that of one pass or
+    the other. Each is differentiated, and the change of the one that was not taken is zero.
+    """
     job, barrier = primals
     conclusion = run_differentiably(mesh, is_zero_on_failure, job, barrier)
-    still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), conclusion)
+    no_change = jax.tree.map(
+        lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), conclusion
+    )
     moving = jax.tree.map(
         lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents[0]
     )
     if not jax.tree.leaves(moving.problem):
-        return conclusion, still
+        return conclusion, no_change
 
     def changes_for(request: _Request) -> Values:
         return _changes(request, is_zero_on_failure, mesh, keep_sharding=mesh is not None)
@@ -104,10 +115,12 @@ def _run_jvp(
             )
         )
         changes = jax.tree.map(jnp.add, changes, lifted_changes._replace(lifted=None))
-        lifted_answer = still.lifted.answer._replace(values=lifted_changes)
-        still = still._replace(lifted=still.lifted._replace(answer=lifted_answer))
-    best = still.result.best._replace(answer=still.result.best.answer._replace(values=changes))
-    return conclusion, still._replace(result=still.result._replace(best=best))
+        lifted_answer = no_change.lifted.answer._replace(values=lifted_changes)
+        no_change = no_change._replace(lifted=no_change.lifted._replace(answer=lifted_answer))
+    best = no_change.result.best._replace(
+        answer=no_change.result.best.answer._replace(values=changes)
+    )
+    return conclusion, no_change._replace(result=no_change.result._replace(best=best))
 
 
 def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> Answer:
@@ -166,14 +179,14 @@ def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Valu
     return cond(jnp.asarray(request.is_taken), if_taken, lambda: zeros)
 
 
-def _or_zero(is_kept: AnyFlag, tree: Any) -> Any:
+def _or_zero(is_kept: AnyFlag, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(is_kept, leaf, 0), tree)
 
 
-def _or_frozen(is_kept: AnyFlag, tree: Any) -> Any:
+def _or_frozen(is_kept: AnyFlag, tree: PyTree) -> PyTree:
     """The same values, which have derivatives only if a condition holds."""
 
-    def or_frozen(leaf: Any) -> Any:
+    def or_frozen(leaf: jax.Array) -> jax.Array:
         if not eqx.is_inexact_array(leaf):
             return leaf
         return jnp.where(is_kept, leaf, jax.lax.stop_gradient(leaf))

@@ -47,13 +47,14 @@ def job_for(reformulation: Reformulation, options: Options) -> Job:
         returns_admm_state=_returns_admm_state(options),
     )
     lifted_kinks = reformulation.lifted_kinks
+    if lifted_kinks is not None:  # It shares the problem's scenarios, which the job holds once.
+        lifted_kinks = dataclasses.replace(lifted_kinks, per_scenario=PerScenario((None, None)))
     return Job(
         problem=problem,
         settings=settings,
         first=first,
         has_fallback=method.fallback if reformulation.allows_admm else False,
-        lifted_kinks=lifted_kinks
-        and dataclasses.replace(lifted_kinks, per_scenario=PerScenario((None, None))),
+        lifted_kinks=lifted_kinks,
         shared_constraints=reformulation.shared_constraints,
     )
 
@@ -77,8 +78,10 @@ def _resumption(options: Options, problem: Problem) -> Resumption | None:
         return None
     if options.mesh is not None and len(earlier.admm.status) != problem.num_scenarios:
         return None  # Its arrays could not be shared out with these scenarios.
-    unfinished = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED_EARLY)
-    is_wanted = is_among(earlier.status, *unfinished, *[Status.SOLVED] * method.is_as_printed)
+    resumed_after = [Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED_EARLY]
+    if method.is_as_printed:
+        resumed_after.append(Status.SOLVED)
+    is_wanted = is_among(earlier.status, *resumed_after)
     return Resumption(saved=Saved.from_tuples(earlier.admm._saved), is_wanted=is_wanted)
 
 

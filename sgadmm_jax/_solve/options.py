@@ -1,4 +1,8 @@
-"""The keywords of `solve`, and their checks."""
+"""The keywords of `solve`, and their checks.
+
+`solve` and the calls that pass keywords on to it gather them in one `Options`. It is checked once
+the game has been traced, since the defaults depend on the precision.
+"""
 
 from typing import Any, NamedTuple
 

@@ -37,10 +37,10 @@ def run_plainly(job: Job, mesh: AnyMesh, seconds: float | None = None) -> Conclu
         settings=dataclasses.replace(job.settings, may_pause=True),
         has_fallback=job.has_fallback is not False,
     )
-    spread = None if mesh is None else ScenarioSharding(mesh, job.problem.num_scenarios)
+    sharding = None if mesh is None else ScenarioSharding(mesh, job.problem.num_scenarios)
     shows_progress = job.settings.shows_progress
     try:
-        runner = PlainRunner(spread, seconds, progress.BAR.compiling if shows_progress else None)
+        runner = PlainRunner(sharding, seconds, progress.BAR.compiling if shows_progress else None)
         return runner.run(run_job, job)
     finally:
         if shows_progress:
@@ -77,10 +77,7 @@ def _program(job: Job, mesh: AnyMesh) -> Conclusion:
 
 def _work_per_step(problem: Problem) -> int:
     """About how many numbers a Newton step of this game touches."""
-    scenarios = (
-        problem.num_scenarios if isinstance(problem, TwoStageProblem) else working_size(problem)
-    )
-    return (
-        max(2 * problem.num_scenarios, scenarios * problem.num_variables)
-        * problem.outputs_per_scenario
-    )
+    has_blocks = isinstance(problem, TwoStageProblem)
+    in_matrix = problem.num_scenarios if has_blocks else working_size(problem)
+    copies_of_outputs = max(2 * problem.num_scenarios, in_matrix * problem.num_variables)
+    return copies_of_outputs * problem.outputs_per_scenario

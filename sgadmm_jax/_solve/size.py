@@ -22,6 +22,7 @@ _DENSE_REMEDY = (
     "They are dense if most variables meet, and with kinks, ADMM, a mesh, a tree, or over "
     f"{MOST_VARIABLES:,} variables in a scenario. Use fewer variables or scenarios"
 )
+_HISTORY_COLUMNS = 6  # Beside x, a history records the residual and five numbers of ADMM.
 _FEWER_BLOCKS = "Use fewer scenarios, nodes or members, or fewer variables in each"
 
 
@@ -98,13 +99,13 @@ def check_copies(problem: Problem, limit: int) -> None:
 
 def check_tree_size(node: Structure, tree: Branching, *, limit: int, by_admm: bool) -> None:
     """Refuse a game on a tree. A `node` has its parent's variables and as many of its own."""
-    both, constraints = node.decisions.size, node.outputs.size
-    own = both // 2
-    _check_dense(len(tree) * own * (both + constraints), len(tree) * own, limit)
-    check_unknowns(len(tree) * (own + constraints), limit)
+    with_parent, constraints = node.decisions.size, node.outputs.size
+    per_node = with_parent // 2
+    _check_dense(len(tree) * per_node * (with_parent + constraints), len(tree) * per_node, limit)
+    check_unknowns(len(tree) * (per_node + constraints), limit)
     if by_admm:  # A subgame is a whole path from the root to a leaf.
         paths = int((tree.children == 0).sum())
-        variables = tree.depth * own
+        variables = tree.depth * per_node
         entries = paths * variables * (variables + tree.depth * constraints)
         _check_dense(entries, paths * variables, limit)
 
@@ -121,11 +122,12 @@ def check_unknowns(unknowns: int, limit: int) -> None:
 
 
 def check_history_size(variables: int, length: int, limit: int) -> None:
-    """Refuse a history that is too long. Each iteration records its variables and six numbers."""
-    if length * (variables + 6) > limit:
+    """Refuse a history that is too long. It has a row for each iteration."""
+    entries = length * (variables + _HISTORY_COLUMNS)
+    if entries > limit:
         raise ValueError(
             f"max_iterations: expected a history of at most {limit:,} entries, got "
-            f"{length * (variables + 6):,}. Lower max_iterations, or raise size_limit."
+            f"{entries:,}. Lower max_iterations, or raise size_limit."
         )
 
 

@@ -1,4 +1,8 @@
-"""What a user gets back from `solve`, and how it explains itself in words."""
+"""What a user gets back from `solve`, and how it explains itself in words.
+
+`_results.fields` declares the fields, and a reformulation fills them in. This module adds the
+messages, the indexing of batches, and pickling, whose format is in `_storage`.
+"""
 
 import math
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.full_pass import NO_FAULT
 from .._problem.layout import flatten
@@ -17,10 +21,12 @@ from .._runtime.precision import Precision
 from .._runtime.summary import format_vector
 from .._runtime.warn import warn_at_caller
 from .._storage.format import fields_from, state_of
-from .dispatch import reformulate
+from .dispatch import SolvableGame, reformulate
 from .jobs import job_for, unsolved
 from .options import Options
 
+_MOST_LISTED = 12  # Indices in a message.
+# After these statuses, a message also names what may have been in the solver's way.
 _STUCK = (Status.NONFINITE, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 
 
@@ -31,8 +37,8 @@ class Solution(SolutionFields):
     Every later release can load the pickle.
 
     Attributes:
-        x: The decisions, like `x0`, behind a leading axis of any nodes or members. After a failure,
-            the best iterate at which all was finite.
+        x: The decisions, shaped like `x0`, with a leading axis for any nodes or members. After a
+            failure, the best iterate at which all was finite.
         status: Compares equal to a `Status`.
         residual: The KKT residual of the whole game at `x`.
         iterations: How many updates visited every scenario, over all attempts together. Such an
@@ -44,13 +50,13 @@ class Solution(SolutionFields):
             these are the scenarios in conflict.
         work: How much each stage of the method did.
         history: Every iteration, if `history=True` was given.
-        y: For a `TwoStageGame`, the second stage: like `y0`, behind a leading axis of scenarios.
+        y: For a `TwoStageGame`, the second stage. It is like `y0`, with an axis of scenarios.
         admm: The last `admm.State` if the method was `ScenarioADMM`, and otherwise `None`.
     """
 
     @classmethod
     def initial(
-        cls, game: Any, scenarios: Any, x0: Any, y0: Any = None, **options: Any
+        cls, game: SolvableGame, scenarios: PyTree, x0: PyTree, y0: PyTree = None, **options: Any
     ) -> "Solution":
         """An unsolved solution at `x0`, such as a `scan` needs for its first carry.
 
@@ -94,7 +100,7 @@ class Solution(SolutionFields):
         return True
 
     @property
-    def status_name(self) -> Any:
+    def status_name(self) -> str | np.ndarray:
         """The name of the `Status`, or for a batch an array of names. Not for use inside `jit`."""
         names = np.array([status.name for status in Status])[np.asarray(self.status)]
         return names if names.ndim else str(names)
@@ -113,20 +119,29 @@ class Solution(SolutionFields):
             cause = self._describe_fault()
         elif status == Status.INFEASIBLE and concrete_or_none(self.binding) is not None:
             cause = self._describe_conflict()
-        if status in _STUCK and (failed := self._subgames_with(Status.STALLED, Status.NONFINITE)):
-            cause += f"In the last iteration, the subgame solver failed in {failed}. "
-        if status in _STUCK and (infeasible := self._subgames_with(Status.INFEASIBLE)):
-            cause += f"The solver found no feasible point for the subgame in {infeasible}. "
-        if status in _STUCK and self._jumps:
-            cause += (
-                f"A function or its slope may jump at the answer: {'; '.join(self._jumps)}. Write "
-                "a kink with abs, maximum, minimum or a norm, and smooth a jump. "
+        if status in _STUCK:
+            cause += self._describe_obstacles()
+
+        blames_subgame = status == Status.INFEASIBLE and self._subgames_with(Status.INFEASIBLE)
+        advice = ADVICE[status].replace("scenario", self._row if blames_subgame else self._case)
+        stalled_without_admm = status == Status.STALLED and not self.work.full_iterations
+        if stalled_without_admm and self.residual > Precision.of(self.residual.dtype).tol:
+            advice += FALLBACK
+        return f"{status.name}: {cause}{advice}"
+
+    def _describe_obstacles(self) -> str:
+        """The subgames that failed, and the functions that may jump, in sentences."""
+        words = ""
+        if failed := self._subgames_with(Status.STALLED, Status.NONFINITE):
+            words += f"In the last iteration, the subgame solver failed in {failed}. "
+        if infeasible := self._subgames_with(Status.INFEASIBLE):
+            words += f"The solver found no feasible point for the subgame in {infeasible}. "
+        if self._jumps:
+            words += (
+                f"A function or its derivative may jump at the answer: {'; '.join(self._jumps)}. "
+                "Write a kink with abs, maximum, minimum or a norm, and smooth a jump. "
             )
-        untried = status == Status.STALLED and not self.work.full_iterations
-        worth = untried and self.residual > Precision.of(self.residual.dtype).tol
-        blames_rows = status == Status.INFEASIBLE and self._subgames_with(Status.INFEASIBLE)
-        advice = ADVICE[status].replace("scenario", self._row if blames_rows else self._case)
-        return f"{status.name}: {cause}{advice}{FALLBACK if worth else ''}"
+        return words
 
     @property
     def _case(self) -> str:
@@ -134,6 +149,7 @@ class Solution(SolutionFields):
         return "node" if self._row == "node" else "scenario"
 
     def _describe_conflict(self) -> str:
+        """The scenarios, nodes or members that make the game infeasible, in a sentence."""
         if self._row != "node" and (alone := self._subgames_with(Status.INFEASIBLE)):
             return f"The subgame is infeasible by itself in {alone}. "
         conflict = f"{self._case.capitalize()}s in conflict: {_listed(self.binding)}. "
@@ -144,12 +160,19 @@ class Solution(SolutionFields):
     def _subgames_with(self, *statuses: Status) -> str:
         """In words, the blocks of ADMM whose last subgames ended so. It is empty if none did."""
         known = None if self.admm is None else concrete_or_none(self.admm.status)
-        if known is None or not (is_among := np.isin(known, statuses)).any():
+        if known is None:
+            return ""
+        is_among = np.isin(known, statuses)
+        if not is_among.any():
             return ""
         kind = "path" if self._row == "node" else self._row
         return f"{kind}{'s' if is_among.sum() > 1 else ''} {_listed(is_among)}"
 
     def _describe_fault(self) -> str:
+        """Which function was not finite, and where.
+
+        The fault's source counts the user's functions, and after those their derivatives.
+        """
         scenario, source = map(int, self._fault)
         if scenario == NO_FAULT:
             return "The arithmetic overflowed; rescale the game or use float64. "
@@ -185,10 +208,11 @@ class Solution(SolutionFields):
         return f"Solution batch of shape {self.status.shape}: {tally(np.asarray(self.status))}"
 
 
-def _listed(flags: Any) -> str:
+def _listed(flags: Array | np.ndarray) -> str:
     """The first few indices at which a flag is set."""
     index = np.flatnonzero(flags).tolist()
-    return ", ".join(map(str, index[:12])) + (", ..." if len(index) > 12 else "")
+    listed = ", ".join(map(str, index[:_MOST_LISTED]))
+    return f"{listed}, ..." if len(index) > _MOST_LISTED else listed
 
 
 def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> None:
@@ -199,7 +223,7 @@ def warn_on_failure(solution: Solution, expected: Status = Status.SOLVED) -> Non
 
 
 def constraint_multipliers(solution: Solution) -> Float[Array, "S m"]:
-    """The multipliers of all rows, in the order in which a `Model` stacks them."""
-    own = solution.multipliers
-    rows = (own.constraints, own.equalities, own.player_constraints)
-    return flatten(rows, solution.residual.dtype, solution.binding.shape)
+    """The multipliers of all constraints, in the order in which a `Model` stacks them."""
+    multipliers = solution.multipliers
+    in_order = (multipliers.constraints, multipliers.equalities, multipliers.player_constraints)
+    return flatten(in_order, solution.residual.dtype, solution.binding.shape)

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._model.aggregative import AggregativeGame
-from .._model.game import Game, MultistageGame, TwoStageGame
+from .._model.game import TwoStageGame
 from .._model.scalars import SIZE_LIMIT
 from .._newton.sensitivity import Barrier
 from .._problem.prepare import prepare
@@ -23,7 +22,7 @@ from .._problem.problem import Problem
 from .._reformulate.reformulation import Reformulation
 from .._retries.job import Job
 from .._runtime.compile import is_eager
-from .dispatch import reformulate, reformulate_problem
+from .dispatch import SolvableGame, reformulate, reformulate_problem
 from .implicit import run_differentiably
 from .jobs import job_for
 from .methods import AnyMethod
@@ -33,25 +32,25 @@ from .solution import Solution, warn_on_failure
 
 
 def solve(
-    game: Game | TwoStageGame | MultistageGame | AggregativeGame,
-    scenarios: Any,
-    x0: Any,
+    game: SolvableGame,
+    scenarios: PyTree,
+    x0: PyTree,
     *,
-    y0: Any = None,
-    tol: Any = None,
+    y0: PyTree = None,
+    tol: ArrayLike | None = None,
     max_iterations: int = 2000,
     method: AnyMethod | None = None,
     warm_start: Solution | None = None,
-    weights: Any = None,
+    weights: PyTree = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     history: bool = False,
     reference: Solution | None = None,
-    smoothing: Any = None,
+    smoothing: ArrayLike | None = None,
     failed_derivative: Literal["nan", "zero"] = "nan",
     size_limit: int = SIZE_LIMIT,
     time_limit: float | None = None,
-    relaxation: Any = None,
+    relaxation: ArrayLike | None = None,
 ) -> Solution:
     """Find a generalized Nash equilibrium of the sampled game.
 
@@ -64,7 +63,7 @@ def solve(
             For a `MultistageGame`, a `ScenarioTree`.
         x0: One entry per player, an array or a pytree. It need not be feasible. On a tree it
             is one node's start, and for an `AggregativeGame` one member's decision alone.
-        y0: For a `TwoStageGame`, the start of one scenario's second stage, likewise.
+        y0: For a `TwoStageGame`, the start of one scenario's second stage, in the same form.
         tol: On the KKT residual: 1e-8 in float64 and 1e-5 in float32 by default.
         max_iterations: The most iterations to take, in all attempts together.
         method: `Newton()`, the default, or `ScenarioADMM()`.
@@ -107,7 +106,7 @@ def solve(
 
 
 def solve_quietly(
-    game: Any, scenarios: Any, x0: Any, y0: Any, weights: Any, options: Options
+    game: SolvableGame, scenarios: PyTree, x0: PyTree, y0: PyTree, weights: PyTree, options: Options
 ) -> Solution:
     """`solve`, with no warning."""
     return solve_reformulated(*reformulate(game, scenarios, x0, y0, weights, options))
@@ -141,7 +140,9 @@ def solve_job(job: Job, reformulation: Reformulation, options: Options) -> Solut
     return reformulation.solution(conclusion.result, Solution)
 
 
-def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **options: Any) -> Solution:
+def respond(
+    game: TwoStageGame, scenarios: PyTree, x: PyTree, y0: PyTree = None, **options: Any
+) -> Solution:
     """Solve the second stage of each scenario, with the first held at `x`.
 
     If some scenarios have no feasible reaction, the status is `INFEASIBLE` and `binding` marks
@@ -166,8 +167,11 @@ def respond(game: TwoStageGame, scenarios: Any, x: Any, y0: Any = None, **option
     return solution
 
 
-def stages_of(x: Any, y0: Any) -> tuple[Any, Any]:
-    """A `Solution` gives its x, and its mean y unless there is a `y0`."""
+def stages_of(x: Solution | PyTree, y0: PyTree) -> tuple[PyTree, PyTree]:
+    """The first stage, and a start for the second, from arguments of which x may be a `Solution`.
+
+    A solution gives its own x. Unless there is a `y0`, it also gives its mean y as that start.
+    """
     if not isinstance(x, Solution):
         return x, y0
     if y0 is None and x.y is not None:
@@ -175,9 +179,9 @@ def stages_of(x: Any, y0: Any) -> tuple[Any, Any]:
     return x.x, y0
 
 
-def with_first_stage_held(problem: Problem, z: Any) -> Problem:
-    """A game of two stages, with bounds that hold the first where `z` has it."""
-    model, later = problem.model, problem.model.structure.is_recourse
+def with_first_stage_held(problem: Problem, z: Array | np.ndarray) -> Problem:
+    """The same two-stage game, with both bounds of its first stage at the values in `z`."""
+    model, is_recourse = problem.model, problem.model.structure.is_recourse
     xp = np if all(isinstance(a, np.ndarray) for a in (z, model.lower, model.upper)) else jnp
-    lower, upper = (xp.where(later, bound, z) for bound in (model.lower, model.upper))
+    lower, upper = (xp.where(is_recourse, bound, z) for bound in (model.lower, model.upper))
     return dataclasses.replace(problem, model=dataclasses.replace(model, lower=lower, upper=upper))

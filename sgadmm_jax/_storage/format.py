@@ -34,7 +34,8 @@ def state_of(solution: SolutionFields) -> State:
     if fields["admm"] is not None:
         admm = _fields(fields["admm"])
         fields["admm"] = admm | {"multipliers": _fields(admm["multipliers"])}
-    if isinstance(fields["_hidden"], tuple):  # For a crowd it is a `Solution`, which stores itself.
+    # For an aggregative game this field is a `Solution`, which stores itself.
+    if isinstance(fields["_hidden"], tuple):
         shared, per_scenario = fields["_hidden"]
         fields["_hidden"] = (shared, per_scenario.arrays)
     return {"version": VERSION, "has_jax_arrays": has_jax_arrays, "fields": fields}

@@ -57,14 +57,14 @@ def _from_version_1(state: State) -> State:
 
 
 def _fault_from_version_1(state: State, constraints: tuple[Any, ...]) -> Any:
-    """The scenario and the source of a NaN, numbered as `survey.Fault` numbers them.
+    """The scenario and the source of a NaN, numbered as `Fault` numbers them.
 
     Version 1 wrote -1 for no scenario, and had one number for the derivatives of all constraints.
     That becomes the number of the game's only constraint function, or else the one past the last.
     """
     scenario, source = state["_fault"]
     functions, players = len(state["_functions"]), state["costs"].shape[-1]
-    present = [k for k, own in enumerate(constraints) if own is not None]
+    present = [k for k, multipliers in enumerate(constraints) if multipliers is not None]
     culprit = players + present[0] if len(present) == 1 else functions
     source = jnp.where(source == functions + players, functions + culprit, source)
     fault = jnp.stack([scenario, source], axis=-1)
@@ -72,7 +72,7 @@ def _fault_from_version_1(state: State, constraints: tuple[Any, ...]) -> Any:
 
 
 def _from_version_2(state: State) -> State:
-    """Version 3 added trees and crowds."""
+    """Version 3 added trees and aggregative games."""
     return state | {"_row": "scenario"}
 
 
