@@ -18,17 +18,17 @@ from jaxtyping import Array
 def call_on_host(function: Callable[..., np.ndarray], first: Array, *others: ArrayLike) -> Array:
     """Evaluate `function(first, *others)`, whose result has the shape and the type of `first`.
 
-    Under `vmap` the lanes take turns. The call has no derivative.
+    Under `vmap` the function is called once for each lane. The call has no derivative.
     """
     arguments = [jnp.asarray(argument) for argument in (first, *others)]
-    forms = [(argument.shape, argument.dtype) for argument in arguments]
+    array_types = [(argument.shape, argument.dtype) for argument in arguments]
     packed = [_as_words(argument) for argument in arguments]
     packed_result = jax.ShapeDtypeStruct(packed[0].shape, packed[0].dtype)
 
-    def callback(*words: Array) -> np.ndarray:
+    def callback(*packed_arguments: Array) -> np.ndarray:
         arrays = [
-            np.ravel(np.asarray(own)).view(dtype).reshape(shape)
-            for own, (shape, dtype) in zip(words, forms, strict=True)
+            np.ravel(np.asarray(words)).view(dtype).reshape(shape)
+            for words, (shape, dtype) in zip(packed_arguments, array_types, strict=True)
         ]
         return np.ravel(function(*arrays)).view(packed_result.dtype).reshape(packed_result.shape)
 

@@ -1,74 +1,145 @@
-"""How a `vmap` over whole games is carried out."""
+"""Carry out a user's `vmap` over whole solves in groups, a few games at a time.
+
+A *lane* is one element of a `vmap`. Left alone, JAX would run all lanes in lockstep. Every lane of
+a batched `while_loop` then waits for the slowest, so one hard game delays all the others. A CPU
+also gains nothing from more lanes than fit in its cache. So the solve gets a batching rule of its
+own, which vectorises the lanes within a group, and loops over the groups.
+
+`_solve.program.run_as_one_program` wraps the solve in `in_groups`.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .arrays import repeat_last
 from .compile import compiled
 from .platform import by_platform
 
-_CPU_GROUP, _ACCELERATOR_GROUP = 2**13, 2**25  # The numbers that a group's lanes may touch.
-# On a CPU, fewer lanes gain less than their masks cost, and more wait too long for a bad one.
-_LEAST_LANES, _MOST_LANES = 8, 32
+T = TypeVar("T")
+
+# How many numbers all the lanes of one group may touch together.
+_CPU_GROUP_BUDGET = 2**13
+_ACCELERATOR_GROUP_BUDGET = 2**25
+# On a CPU, fewer lanes than this gain less than it costs to mask those that have finished.
+_FEWEST_CPU_LANES = 8
+# On a CPU, more lanes than this wait too long for a hard game among them.
+_MOST_CPU_LANES = 32
+
+# Some of the leaves of a function's arguments, with `None` in the places of the others.
+_SomeLeaves = list[Array | None]
 
 
-def in_groups(function: Callable[..., Any], weight: int, *fixed: Any) -> Callable[..., Any]:
-    """`function(*arguments, *fixed)`, whose `vmap` takes only some lanes at a time.
+def in_groups(
+    function: Callable[..., T], numbers_per_lane: int, *last_arguments: object
+) -> Callable[..., T]:
+    """Wrap a function so that a `vmap` of it takes only some lanes at a time.
 
-    A CPU gains nothing from lanes that overflow its cache, and every lane of a batched loop
-    waits for the slowest. A lane touches about `weight` numbers. It cannot be differentiated.
+    The wrapper computes `function(*arguments, *last_arguments)`. It cannot be differentiated.
+
+    Args:
+        function: The function. A compiled program is keyed on it, so it should be no new closure.
+        numbers_per_lane: About how many numbers one lane touches, which sets the size of a group.
+        last_arguments: Arguments that are the same in all lanes, and need not be arrays.
     """
-    grouped = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments, *fixed))
+    wrapper = jax.custom_batching.custom_vmap(
+        lambda *arguments: function(*arguments, *last_arguments)
+    )
 
-    @grouped.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    @wrapper.def_vmap
+    def rule(num_lanes: int, is_batched: PyTree, *arguments: PyTree) -> tuple[T, PyTree]:
         leaves, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
-        own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-        shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-        result = _batch(function, fixed, weight, structure, own, shared, keep_sharding=True)
+        pairs = list(zip(leaves, jax.tree.leaves(is_batched), strict=True))
+        batched = [leaf if has_lanes else None for leaf, has_lanes in pairs]
+        common = [None if has_lanes else leaf for leaf, has_lanes in pairs]
+        result = _run_batch(
+            function,
+            last_arguments,
+            numbers_per_lane,
+            structure,
+            batched,
+            common,
+            keep_sharding=True,
+        )
         return result, jax.tree.map(lambda _: True, result)
 
-    return grouped
+    return wrapper
 
 
 @compiled
-def _batch(
-    function: Callable[..., Any], fixed: Any, weight: int, structure: Any, own: Any, shared: Any
-) -> Any:
-    def local(own: list[Any], shared: list[Any]) -> Any:
-        def lane(own: list[Any]) -> Any:
-            leaves = [b if a is None else a for a, b in zip(own, shared, strict=True)]
-            return function(*jax.tree.unflatten(structure, leaves), *fixed)
+def _run_batch(
+    function: Callable[..., T],
+    last_arguments: tuple[object, ...],
+    numbers_per_lane: int,
+    structure: PyTreeDef,
+    batched: _SomeLeaves,
+    common: _SomeLeaves,
+) -> T:
+    """The function's results for all lanes, stacked along a first axis.
 
-        def taking(most: int, own: list[Any]) -> Any:
-            groups = -(-size // most)
-            length = -(-size // groups)
-            if groups == 1:
-                return jax.vmap(lane)(own)
-            if length == 1:
-                return jax.lax.map(lane, own)
-            # With a `batch_size`, `lax.map` fails on a result that has no entries.
-            padded = repeat_last(own, groups * length)
-            cut = jax.tree.map(lambda a: a.reshape(groups, length, *a.shape[1:]), padded)
-            result = jax.lax.map(jax.vmap(lane), cut)
-            return jax.tree.map(lambda a: a.reshape(groups * length, *a.shape[2:])[:size], result)
+    Its arguments have this `structure`. Each of their leaves is either `batched`, with the lanes
+    along its first axis, or `common` to all lanes.
+    """
 
-        size, few = len(jax.tree.leaves(own)[0]), min(_CPU_GROUP // weight, _MOST_LANES)
-        groups = (few if few >= _LEAST_LANES else 1, max(_ACCELERATOR_GROUP // weight, 1))
-        on_cpu, elsewhere = (functools.partial(taking, most) for most in groups)
-        return by_platform(on_cpu, elsewhere, own)
+    def on_one_device(batched: _SomeLeaves, common: _SomeLeaves) -> T:
+        def run_lane(of_lane: _SomeLeaves) -> T:
+            leaves = [b if a is None else a for a, b in zip(of_lane, common, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves), *last_arguments)
 
-    split = [s for leaf in jax.tree.leaves(own) if (s := jax.typeof(leaf).sharding).spec[0]]
-    if not split:
-        return local(own, shared)
-    # Each device solves its own games, so no loop waits for another device.
-    mesh, lanes, whole = split[0].mesh, PartitionSpec(split[0].spec[0]), PartitionSpec()
-    own = jax.sharding.reshard(own, jax.NamedSharding(mesh, lanes))
-    shared = jax.sharding.reshard(shared, jax.NamedSharding(mesh, whole))
-    specs: dict[str, Any] = {"in_specs": (lanes, whole), "out_specs": lanes}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(own, shared)
+        accelerator_lanes = max(_ACCELERATOR_GROUP_BUDGET // numbers_per_lane, 1)
+        return by_platform(
+            functools.partial(_map_in_groups, run_lane, most_lanes=_cpu_lanes(numbers_per_lane)),
+            functools.partial(_map_in_groups, run_lane, most_lanes=accelerator_lanes),
+            batched,
+        )
+
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(batched)]
+    with_sharded_lanes = [sharding for sharding in shardings if sharding.spec[0]]
+    if not with_sharded_lanes:
+        return on_one_device(batched, common)
+
+    # The user has sharded the batch. Each device solves its own games, inside a `shard_map`, so
+    # that no loop waits for another device.
+    mesh = with_sharded_lanes[0].mesh
+    by_lane = PartitionSpec(with_sharded_lanes[0].spec[0])
+    replicated = PartitionSpec()
+    batched = jax.sharding.reshard(batched, NamedSharding(mesh, by_lane))
+    common = jax.sharding.reshard(common, NamedSharding(mesh, replicated))
+    on_all_devices = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(by_lane, replicated), out_specs=by_lane, check_vma=False
+    )
+    return on_all_devices(batched, common)
+
+
+def _cpu_lanes(numbers_per_lane: int) -> int:
+    """The most lanes in a group on a CPU. It is one if too few fit to repay vectorising them."""
+    lanes = min(_CPU_GROUP_BUDGET // numbers_per_lane, _MOST_CPU_LANES)
+    return lanes if lanes >= _FEWEST_CPU_LANES else 1
+
+
+def _map_in_groups(function: Callable[[PyTree], T], batch: PyTree, *, most_lanes: int) -> T:
+    """`vmap(function)(batch)`, as a loop over equal groups of at most so many lanes.
+
+    `lax.map` with a `batch_size` does much the same, but fails on a result that has no entries.
+    """
+    num_lanes = len(jax.tree.leaves(batch)[0])
+    num_groups = -(-num_lanes // most_lanes)
+    group_size = -(-num_lanes // num_groups)
+    if num_groups == 1:
+        return jax.vmap(function)(batch)
+    if group_size == 1:
+        return jax.lax.map(function, batch)
+
+    def split_into_groups(array: Array) -> Array:
+        return array.reshape(num_groups, group_size, *array.shape[1:])
+
+    def join_groups(array: Array) -> Array:
+        return array.reshape(num_groups * group_size, *array.shape[2:])[:num_lanes]
+
+    groups = jax.tree.map(split_into_groups, repeat_last(batch, num_groups * group_size))
+    return jax.tree.map(join_groups, jax.lax.map(jax.vmap(function), groups))

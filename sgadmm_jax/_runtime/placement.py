@@ -1,59 +1,104 @@
-"""Where arguments lie, and how to bring them together."""
+"""Find out on which devices a call's arrays lie, and bring them together for one program.
 
-from typing import Any, TypeVar
+The user's arrays may be NumPy arrays, or JAX arrays on any device or mesh. A JAX array is
+*committed* if it was placed explicitly. A program runs where its committed arguments are, and JAX
+refuses arguments that are committed to different devices.
+
+A concrete array knows its sharding. A tracer has only its type, which shows a sharding along a
+mesh's explicit axes, and nothing about automatic ones.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
+Device: TypeAlias = Any  # A `jax.Device`, which type checkers do not accept as a type.
 
-def mesh_of(tree: Any) -> Any:
-    """The mesh over which some leaf's first axis is split, if that can be known."""
+# A NumPy array of up to so many entries reaches a device faster as an argument of each program
+# than through `jax.device_put`.
+_LARGEST_PASSED_DIRECTLY = 4096
+
+
+def mesh_of(tree: PyTree) -> Any:
+    """The mesh of several devices over which some leaf's first axis is sharded, if that shows.
+
+    It is `None` if there is no such leaf. A tracer gives an `AbstractMesh`, which has the axes but
+    not the devices, and a concrete array gives a `Mesh`.
+    """
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array):
-            sharding: Any = jax.typeof(leaf).sharding if isinstance(leaf, Tracer) else leaf.sharding
-            named = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
-            if named and any(sharding.spec[:1]):
-                return sharding.mesh
+        if not isinstance(leaf, jax.Array):
+            continue
+        sharding = jax.typeof(leaf).sharding if isinstance(leaf, Tracer) else leaf.sharding
+        if not isinstance(sharding, NamedSharding):
+            continue
+        if sharding.mesh.size > 1 and any(sharding.spec[:1]):
+            return sharding.mesh
     return None
 
 
-def platform_of(arrays: list[Any]) -> str:
-    """Where a program with these concrete arguments will run."""
-    for leaf in arrays:
-        if isinstance(leaf, jax.Array) and leaf.committed:
-            devices: Any = leaf.sharding.device_set
-            return next(iter(devices)).platform
-    device: Any = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+def platform_of(arrays: Sequence[object]) -> str:
+    """The platform, such as "cpu", on which a program with these concrete arguments will run."""
+    for array in arrays:
+        if isinstance(array, jax.Array) and array.committed:
+            device: Device = next(iter(array.sharding.device_set))
+            return device.platform
+    return default_platform()
+
+
+def default_platform() -> str:
+    """The platform on which a program will run if none of its arguments is committed."""
+    device: Device | str | None = jax.default_device.value  # The user may give just a platform.
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def unsharded(tree: T) -> T:
-    """With every array whole on each device, where its type says that it is split."""
+    """Replicate every array whose type says that it is sharded, so that each device has all of it.
 
-    def gather(leaf: Any) -> Any:
-        sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
-        if sharding is None or not any(sharding.spec):
+    Along a mesh's explicit axes, JAX refuses any operation whose result's sharding is ambiguous,
+    such as a gather. Code that was not written for a mesh therefore needs whole arrays.
+    """
+
+    def replicate(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array):
             return leaf
-        mesh = sharding.mesh if isinstance(leaf, Tracer) else leaf.sharding.mesh
-        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+        typed_sharding = jax.typeof(leaf).sharding
+        if not any(typed_sharding.spec):
+            return leaf
+        # The type has only an abstract mesh, and a concrete array needs the one with the devices.
+        sharding: Any = typed_sharding if isinstance(leaf, Tracer) else leaf.sharding
+        return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
 
-    return jax.tree.map(gather, tree)
-
-
-def placed(tree: T, device: Any = None) -> T:
-    """With its large NumPy arrays on the device. Small ones travel faster as arguments."""
-    return jax.tree.map(
-        lambda a: jax.device_put(a, device) if type(a) is np.ndarray and a.size > 4096 else a, tree
-    )
+    return jax.tree.map(replicate, tree)
 
 
-def on_one_device(leaves: list[Any]) -> tuple[list[Any], Any]:
-    """Concrete arrays for a program on one device, and that device: the first one in use."""
-    device, moved = None, []
+def put_large_arrays_on(device: Device | None, tree: T) -> T:
+    """Copy the large NumPy arrays to a device once, or every step of a solve would copy them."""
+
+    def put(leaf: object) -> object:
+        if type(leaf) is np.ndarray and leaf.size > _LARGEST_PASSED_DIRECTLY:
+            return jax.device_put(leaf, device)
+        return leaf
+
+    return jax.tree.map(put, tree)
+
+
+def bring_to_one_device(leaves: list[PyTree]) -> tuple[list[PyTree], Device | None]:
+    """Make concrete arrays fit for a program on one device. Return them, and that device.
+
+    The device is that of the first array that is committed to a single one. With no such array it
+    is `None`, for JAX's default. An array that is committed anywhere else comes back in NumPy.
+    """
+    device = None
+    usable_leaves = []
     for leaf in leaves:
         if isinstance(leaf, jax.Array) and leaf.committed:
             devices = leaf.sharding.device_set
@@ -61,5 +106,5 @@ def on_one_device(leaves: list[Any]) -> tuple[list[Any], Any]:
                 (device,) = devices
             if devices != {device}:
                 leaf = np.asarray(leaf)
-        moved.append(leaf)
-    return moved, device
+        usable_leaves.append(leaf)
+    return usable_leaves, device

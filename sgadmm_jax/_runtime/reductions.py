@@ -1,52 +1,71 @@
-"""Reductions that take one kernel.
+"""Maxima and sums that compile to a single kernel.
 
-On a CPU, XLA stores the operand of a plain reduction and then takes two or three kernels over it.
-Several at once are a single pass, into which it fuses whatever makes the operands.
+On a CPU, XLA stores the operand of a plain `jnp.max` or `jnp.sum` in memory, and then takes two or
+three kernels over it. Each distinct kernel takes about 20 ms to compile. A `lax.reduce` of several
+operands at once is treated differently. It is a single pass, into which XLA also fuses whatever
+computes the operands. So the solver's inner loops make their reductions through this module.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-_SHORT = 32  # Entries. XLA reduces so few in one kernel anyway.
+# XLA reduces up to so many entries in one kernel, even for a single operand.
+_LONGEST_PLAIN_REDUCTION = 32
 
 
 def maxima_and_sums(
-    largest: Sequence[Array], sums: Sequence[Array] = (), axis: int | None = None, least: Any = 0
+    largest: Sequence[Array],
+    sums: Sequence[Array] = (),
+    axis: int | None = None,
+    least: float | np.integer = 0,
 ) -> list[Array]:
-    """The largest entry of some arrays, or `least` if that is more, and then the sum of others.
+    """The maxima of some arrays, followed by the sums of others, all from one pass.
 
-    All have one shape. A NaN is passed on.
+    All the arrays must have one shape. A NaN in an array makes its result NaN.
+
+    Args:
+        largest: The arrays whose largest entries are wanted.
+        sums: The arrays whose sums are wanted.
+        axis: The axis to reduce, or `None` for all of them.
+        least: A lower limit on each maximum, like NumPy's `initial`. Note that it defaults to zero.
     """
     operands = [*largest, *sums]
-    axes = tuple(range(operands[0].ndim)) if axis is None else (axis,)
-    if len(operands) == 1 and math.prod(operands[0].shape[a] for a in axes) > _SHORT:
-        # It gets a companion that XLA cannot drop: whether any entry is not zero.
-        some, found = _together([operands[0] != 0, *largest], sums, axes)
-        results = [jnp.where(some, found, np.zeros((), found.dtype))]
+    first = operands[0]
+    axes = tuple(range(first.ndim)) if axis is None else (axis,)
+    is_long = math.prod(first.shape[k] for k in axes) > _LONGEST_PLAIN_REDUCTION
+    if len(operands) == 1 and is_long:
+        # A lone operand needs a second one beside it: whether any entry is nonzero. The `where`
+        # changes no value, but it uses that result, so XLA cannot drop it.
+        has_nonzero, result = _reduce_together([first != 0, *largest], sums, axes)
+        results = [jnp.where(has_nonzero, result, np.zeros((), result.dtype))]
     else:
-        results = _together(largest, sums, axes)
-    peaks = [jnp.maximum(a, np.array(least, a.dtype)) for a in results[: len(largest)]]
-    return peaks + results[len(largest) :]
+        results = _reduce_together(largest, sums, axes)
+    maxima, totals = results[: len(largest)], results[len(largest) :]
+    return [jnp.maximum(maximum, np.array(least, maximum.dtype)) for maximum in maxima] + totals
 
 
-def _together(largest: Sequence[Array], sums: Sequence[Array], axes: tuple[int, ...]) -> Any:
-    joins = [jax.lax.max] * len(largest) + [jax.lax.add] * len(sums)
-    # XLA may leave a start out, or use it twice, so it must change nothing.
-    starts = [*(_lowest(a.dtype) for a in largest), *(np.zeros((), a.dtype) for a in sums)]
+def _reduce_together(
+    largest: Sequence[Array], sums: Sequence[Array], axes: tuple[int, ...]
+) -> list[Array]:
+    """One `lax.reduce` that takes the maxima of some arrays and the sums of the others."""
+    operations = [jax.lax.max] * len(largest) + [jax.lax.add] * len(sums)
+    # XLA may leave an initial value out, or use it twice. So each must be its operation's identity.
+    identities = [_lowest_value(array.dtype) for array in largest]
+    identities += [np.zeros((), array.dtype) for array in sums]
 
-    def step(left: list[Array], right: list[Array]) -> list[Array]:
-        return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
-    return jax.lax.reduce([*largest, *sums], starts, step, axes)
+    return jax.lax.reduce([*largest, *sums], identities, combine, axes)
 
 
-def _lowest(dtype: np.dtype) -> np.ndarray:
+def _lowest_value(dtype: np.dtype) -> np.ndarray:
+    """The identity of `max` for a floating-point, boolean or integer type."""
     if jnp.issubdtype(dtype, jnp.floating):
         return np.array(-np.inf, dtype)
     return np.array(False if dtype == np.bool_ else np.iinfo(dtype).min, dtype)

@@ -1,4 +1,8 @@
-"""Issue warnings that point at the user's own line, however deep in the package they arise."""
+"""Issue warnings that point at the user's own line, however deep in the package they arise.
+
+`warnings.warn` takes a fixed `stacklevel`. But the same warning can be reached from several public
+functions, each through another number of frames. So the level is counted when it is needed.
+"""
 
 import inspect
 import warnings

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sgadmm_jax as sg
-from sgadmm_jax._runtime.compile import uncollected
+from sgadmm_jax._runtime.compile import pause_garbage_collection
 
 from ..quadratic import binding, flat, kkt_error
 from ..watch import compiles
@@ -55,7 +55,7 @@ def test_a_solve_while_python_shuts_down():
 def test_tracing_leaves_the_garbage_collector_as_it_was(enabled):
     (gc.enable if enabled else gc.disable)()
     try:
-        with pytest.raises(KeyboardInterrupt), uncollected():
+        with pytest.raises(KeyboardInterrupt), pause_garbage_collection():
             raise KeyboardInterrupt
         assert gc.isenabled() == enabled
     finally:
