@@ -4,6 +4,10 @@ Every game is one mixed complementarity problem. A *formulation* lays its unknow
 point, and linearises the KKT conditions there. The loop in `_loop` sees a game only through this
 interface. There are two formulations: `_screening` keeps a few of the scenarios of a game of one
 stage, and `_extensive` keeps a block for every scenario.
+
+A *point* is the variables followed by the multipliers. The loop calls `first_point` once, then
+`evaluate` and `check_omitted` in every turn, and `answer` at the end. A formulation object holds no
+state. Whatever it must remember, such as its working set, the loop carries for it as its *memory*.
 """
 
 import abc
@@ -25,7 +29,8 @@ from .start import Start
 
 # What a formulation carries from one point to the next. Only it looks inside.
 Memory: TypeAlias = PyTree
-Snapshot: TypeAlias = PyTree  # The part of that which belongs with the best point.
+# The part of the memory that is saved with the best point, so that it can be made an answer.
+Snapshot: TypeAlias = PyTree
 
 
 class Query(NamedTuple):
@@ -41,7 +46,8 @@ class Query(NamedTuple):
         keeps_constraints: Whether the multipliers must still belong to the same constraints,
             because they are about to be tested as a proof of infeasibility.
         is_recourse_only: Whether to fix x, and keep only the scenarios of negligible weight.
-        is_held: Whether the user holds x, so that one scenario's failure says nothing of others.
+        is_held: Whether the user has fixed x, as `respond` does. The scenarios are then
+            independent, so that one's failure says nothing of the others.
         tol: The tolerance of the stopping test.
     """
 
@@ -83,16 +89,32 @@ class Evaluation(NamedTuple):
     owner: Int[Array, " m"] | np.ndarray | None = None
 
 
+class Violations(NamedTuple):
+    """The constraints at a point of least violation, laid out like that point.
+
+    Attributes:
+        values: The KKT function, whose last entries are minus the constraints.
+        scales: The scale of each of those values.
+        scaled: Each constraint's violation, as the stopping test measures it.
+    """
+
+    values: Vector
+    scales: Vector
+    scaled: Vector
+
+
 class Values(NamedTuple):
     """The parts of a solution that have derivatives, shaped as the user wrote them.
 
     Attributes:
         x: Each player's first stage.
         costs: Each player's mean cost.
-        lower: The multipliers of the lower bounds of x, and `upper` those of the upper ones.
+        lower: The multipliers of the lower bounds of x.
+        upper: The multipliers of its upper bounds.
         constraints: The multipliers of each constraint function.
         recourse: y, and the multipliers of its lower and upper bounds.
-        lifted: The lifted game's variables and multipliers, which second derivatives move.
+        lifted: The lifted game's variables and multipliers. They too need derivatives, since a
+            second derivative of the solution depends on how they move.
     """
 
     x: tuple[PyTree, ...]
@@ -109,9 +131,11 @@ class Answer(NamedTuple):
 
     Attributes:
         values: Its parts that have derivatives.
-        binding: Whether each scenario has a multiplier, or is in conflict.
+        binding: Whether each scenario has a multiplier, or is *in conflict*: among those whose
+            constraints were proved to have no common solution.
         for_derivatives: What else the formulation needs in order to differentiate the values.
-        added: The variables and the multipliers that lifting added, for a warm start.
+        added: The variables and the multipliers that the lifted game has beyond the user's. A warm
+            start uses them.
     """
 
     values: Values
@@ -124,30 +148,41 @@ class Recourse(abc.ABC):
     """Solves the second stages of negligible scenarios again, by themselves.
 
     A scenario is *negligible* if its costs count for so little that the residual of the whole game
-    cannot vouch for its second stage.
+    cannot vouch for its second stage. Once the game is solved, the loop calls `mark` to find such
+    scenarios, and `separate` for a start. It solves them with x fixed, and then calls `merge`.
+
+    The loop has no branches, so it calls `mark` and `remember` in every turn. They change the
+    memory only where `is_due` is set.
     """
 
     @abc.abstractmethod
     def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
-        """Note which scenarios are negligible at this point, if that is due. Say whether any is."""
+        """Note in the memory which scenarios are negligible here, and say whether any is."""
 
     @abc.abstractmethod
     def at_full_weight(self, point: Vector) -> Vector:
-        """A point of the game, with the multipliers that its scenarios would have by themselves."""
+        """A point of the game, with the multipliers that its scenarios would have by themselves.
+
+        In the game, a scenario's multipliers balance costs that are multiplied by its weight.
+        """
 
     @abc.abstractmethod
-    def separate(self, point: Vector, units: Scaling) -> Vector:
-        """From a solution of the game, a start for those second stages by themselves."""
+    def separate(self, point: Vector, scaling: Scaling) -> Vector:
+        """From a solution of the game, a start for the negligible scenarios by themselves."""
 
     @abc.abstractmethod
     def merge(
         self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
-        """The solution of the `game`, with the second stages that were solved `alone`."""
+        """The point `game`, with the negligible scenarios' second stages from the point `alone`.
+
+        `game_units` is the scaling at the first of the two. Together with `tol`, it says how much a
+        multiplier may change before the equations of x would notice.
+        """
 
     @abc.abstractmethod
     def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
-        """Keep the multipliers of the separate solve for the derivative, if that is due."""
+        """Store in the memory the multipliers of the separate solve, which the derivative needs."""
 
 
 class Formulation(abc.ABC):
@@ -156,7 +191,7 @@ class Formulation(abc.ABC):
     Attributes:
         problem: The sampled game.
         num_variables: How many of a point's entries are variables. The multipliers follow them.
-        block_size: The entries of x, and those of one scenario's variables and multipliers.
+        block_size: The number of entries in x and in one scenario's variables and multipliers.
         history_layout: The layout of `decisions_for_history`.
         is_affine: Whether the game is known to equal its linearisation.
         is_convex: Whether each player's problem is known to be convex.
@@ -167,7 +202,8 @@ class Formulation(abc.ABC):
             all scenarios, and so counts as an iteration.
         steps_between_pauses: After so many steps, the solve of a linearised game returns to the
             loop and keeps its place. It is `None` if such a solve is never long.
-        num_prices: So many leading variables act as multipliers, as an aggregative game's price.
+        num_prices: So many of the first variables act as multipliers. They are the price of an
+            aggregative game, which makes the members' decisions add up to their total.
         recourse: What to do about negligible scenarios, or `None` if there can be none.
     """
 
@@ -194,14 +230,22 @@ class Formulation(abc.ABC):
 
     @abc.abstractmethod
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
+        self, evaluation: Evaluation, query: Query, scaling: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
-        """The new memory, and the largest scaled violation that the `errors` do not count."""
+        """The new memory, and the largest scaled violation that the `errors` do not count.
+
+        The stopping test sees only the linearisation. Screening, for example, has left most of the
+        constraints out of that.
+        """
 
     def blame(
-        self, memory: Memory, query: Query, violations: "Violations", is_proof: Flag
+        self, memory: Memory, query: Query, violations: Violations, is_proof: Flag
     ) -> tuple[Memory, Flag]:
-        """Note the scenarios that a proof of infeasibility blames, and say whether it stands."""
+        """Note in the memory the scenarios that a proof of infeasibility shows to be in conflict.
+
+        `is_proof` says whether Farkas's test has passed at this point. The flag that is returned
+        says whether the proof still stands. By default, no scenario is noted, and it does.
+        """
         return memory, is_proof
 
     def has_conflicts(self, memory: Memory) -> AnyFlag:
@@ -221,7 +265,15 @@ class Formulation(abc.ABC):
         memory: Memory,
         is_infeasible: Flag,
     ) -> Answer:
-        """A point as users see it. The `bound_duals` are positive at a lower bound."""
+        """A point as users see it.
+
+        Args:
+            point: The best point of the solve.
+            bound_duals: The multipliers of its bounds, which are positive at a lower bound.
+            snapshot: What was saved with that point.
+            memory: The memory at the end of the solve.
+            is_infeasible: Whether the solve has proved the game infeasible.
+        """
 
     @abc.abstractmethod
     def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
@@ -229,18 +281,7 @@ class Formulation(abc.ABC):
 
     @abc.abstractmethod
     def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
-        """Make all that the devices of a mesh share exactly the same on each."""
+        """Make what all the devices of a mesh have in common, such as x, the same to the last bit.
 
-
-class Violations(NamedTuple):
-    """The constraints at a point of least violation, laid out like that point.
-
-    Attributes:
-        values: The KKT function, whose last entries are minus the constraints.
-        scales: The unit of each of those values.
-        scaled: Each constraint's violation, as the stopping test measures it.
-    """
-
-    values: Vector
-    scales: Vector
-    scaled: Vector
+        Otherwise rounding could make one device leave the loop while the others go on.
+        """

@@ -1,6 +1,14 @@
-"""Who each variable and row belongs to."""
+"""Assemble the KKT conditions of a game with a dense matrix, from its derivatives at a point.
 
-from typing import Any, NamedTuple
+Beside the derivatives, those conditions depend on the bounds, on which constraints are equalities,
+and on which players each multiplier acts on. A `Frame` holds these facts. `Model.frame` gives that
+of one scenario, which ADMM's subgames use. Screening picks from it the constraints of its working
+game.
+
+In shapes, n counts the variables, and r the constraints.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +22,15 @@ from .._runtime.scalars import AnyFlag, Flag
 
 
 class Frame(NamedTuple):
-    """The bounds, and who each variable and row belongs to.
+    """The bounds of a game, and to whom each of its variables and constraints belongs.
 
     Attributes:
-        owner: The player whose multiplier a row has, negative if it is shared; or `None` if
-            all are shared.
+        lower: The lower bound of each variable.
+        upper: The upper bound of each variable.
+        player: The player who chooses each variable.
+        is_equality: For each constraint, whether it is an equality.
+        owner: For each constraint, the player on whom its multiplier acts, or a negative number if
+            it is shared. It is `None` if all constraints are shared.
     """
 
     lower: Float[Array, " n"]
@@ -27,20 +39,18 @@ class Frame(NamedTuple):
     is_equality: Bool[Array, " r"] | np.ndarray
     owner: Int[Array, " r"] | np.ndarray | None
 
-    def with_constraints(self, rows: Any) -> "Frame":
-        """The frame of these rows, which may repeat."""
-
-        def pick(values: Any) -> Any:
-            if isinstance(values, np.ndarray) and isinstance(rows, np.ndarray):
-                return values[rows]
-            if isinstance(values, np.ndarray) and (values == values[:1]).all():
-                return values[[0] * len(rows)]  # What is constant stays so, for the compiler.
-            return take_rows(values, rows) if values is not None and len(values) else values
-
-        return self._replace(is_equality=pick(self.is_equality), owner=pick(self.owner))
+    def with_constraints(self, indices: Int[Array, " k"] | np.ndarray) -> "Frame":
+        """The frame of a game that has the constraints at these indices, which may repeat."""
+        return self._replace(
+            is_equality=_take_keeping_constant(self.is_equality, indices),
+            owner=None if self.owner is None else _take_keeping_constant(self.owner, indices),
+        )
 
     def multiplier_jacobian(self, jacobian: Float[Array, "r n"]) -> Float[Array, "r n"]:
-        """Each row's gradient, kept to the variables that its multiplier acts on."""
+        """The constraints' Jacobian, with zeros where a multiplier does not act on a variable.
+
+        A shared constraint's multiplier acts on all variables. Any other acts only on its owner's.
+        """
         if self.owner is None:
             return jacobian
         owner = self.owner[:, None]
@@ -58,25 +68,49 @@ class Frame(NamedTuple):
         is_enabled: Bool[Array, " r"] | AnyFlag = np.True_,
         shares_multipliers: Flag | None = None,
     ) -> Linearisation:
-        """The KKT conditions of a dense game with this frame, from its derivatives at a point.
+        """The KKT function G and its Jacobian K, for a game with this frame.
+
+        With the pseudogradient F, the constraints h, their Jacobian J, the multiplier Jacobian N,
+        the multipliers mu and the Hessian H, they are
+
+            G = [ F + N' mu ]        K = [  H   N' ]
+                [    -h     ]            [ -J   0  ]
 
         Args:
             point: x, and then the multipliers.
-            gradient: The pseudogradient, and `gradient_size` the size of its terms.
-            curvature: The Jacobian in x of the stationarity conditions.
-            rows: The constraints, and `jacobian` their gradients.
+            gradient: The pseudogradient.
+            gradient_size: The size of its terms: the mean of its absolute value over the scenarios.
+            curvature: The Hessian, which is the Jacobian in x of F + N' mu.
+            rows: The values of the constraints.
+            jacobian: Their Jacobian.
             is_enabled: Which constraints count. The multipliers of the others are fixed at zero.
             shares_multipliers: Whether every multiplier acts on all players, whoever owns it.
         """
-        normals = self.multiplier_jacobian(jacobian)
+        multiplier_jacobian = self.multiplier_jacobian(jacobian)
         if shares_multipliers is not None:
-            normals = jnp.where(shares_multipliers, jacobian, normals)
-        system = Dense.of(curvature, jacobian, normals, self.player)
-        box = point_bounds(self.lower, self.upper, self.is_equality, is_enabled)
-        return Linearisation.of(point, box, gradient, gradient_size, rows, system)
+            multiplier_jacobian = jnp.where(shares_multipliers, jacobian, multiplier_jacobian)
+        system = Dense.of(curvature, jacobian, multiplier_jacobian, self.player)
+        bounds = point_bounds(self.lower, self.upper, self.is_equality, is_enabled)
+        return Linearisation.of(point, bounds, gradient, gradient_size, rows, system)
 
-    def violations(self, rows: Float[Array, "*k r"]) -> Float[Array, "*k r"]:
-        """How far each row is from feasible. Negative where it is slack."""
+    def violations(self, constraints: Float[Array, "*k r"]) -> Float[Array, "*k r"]:
+        """The constraints with each equality's absolute value, so that positive means violated."""
         if isinstance(self.is_equality, np.ndarray) and not self.is_equality.any():
-            return rows
-        return jnp.where(jnp.broadcast_to(self.is_equality, rows.shape), jnp.abs(rows), rows)
+            return constraints
+        is_equality = jnp.broadcast_to(self.is_equality, constraints.shape)
+        return jnp.where(is_equality, jnp.abs(constraints), constraints)
+
+
+def _take_keeping_constant(
+    values: Array | np.ndarray, indices: Array | np.ndarray
+) -> Array | np.ndarray:
+    """`values[indices]`, in NumPy wherever possible, so that the compiler sees a constant.
+
+    That is possible even for traced indices, if all the values are the same.
+    """
+    if isinstance(values, np.ndarray):
+        if isinstance(indices, np.ndarray):
+            return values[indices]
+        if (values == values[:1]).all():
+            return values[[0] * len(indices)]
+    return take_rows(values, indices) if len(values) else values

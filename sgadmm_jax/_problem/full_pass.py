@@ -1,32 +1,47 @@
-"""Passes over scenarios: what the KKT residual and the screening need from them."""
+"""Evaluate a game of one stage in every scenario, and keep only sums and extremes.
 
-from typing import Any, NamedTuple
+Screening solves a game with a few of the scenarios. To judge the answer, and to choose the next few
+scenarios, it needs one *full pass* over all of them. A table of every constraint in every scenario
+could be far too large. So the pass goes chunk by chunk, and reduces each chunk at once.
+
+The pass also finds the first NaN or infinity, so that a message can name the scenario and the
+function that gave it.
+
+In shapes, n counts the variables, m the constraints of one scenario, and S this device's scenarios.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._runtime.arrays import max_along_axis
 from .._runtime.control import cond, select
 from .._runtime.reductions import maxima_and_sums
+from .model import Model
 from .problem import Problem
 from .scenarios import Scenarios
 
+# A pair: the first scenario with a NaN or an infinity, and the *source* of that value. With F
+# functions in the game, source i < F is function i, and source F + i is that function's derivative.
+Fault = Int[Array, "2"]
+# It stands for the scenario if all is finite. Any real scenario is lower, so a minimum finds one.
 NO_FAULT = np.int32(np.iinfo(np.int32).max)
 
-# The first scenario with a NaN or an infinity, or `NO_FAULT`; and what it came from. That counts
-# the model's functions, and then their derivatives.
-Fault = Int[Array, "2"]
+_LOWEST_SCORE = -1e30  # That of a constraint that is not ranked. It is finite even in float32.
 
 
 class FullPass(NamedTuple):
     """Sums and extremes over all scenarios at one point.
 
     Attributes:
+        costs: Each player's mean cost.
         gradient: The mean pseudogradient.
-        gradient_size: The mean absolute pseudogradient.
-        worst: Each row's largest violation, negative if it is slack in every scenario.
+        gradient_size: The mean of the pseudogradient's absolute value.
+        worst: Each constraint's largest violation. It is negative if it is slack in every scenario.
+        fault: Where a value was first not finite, if anywhere.
     """
 
     costs: Float[Array, " players"]
@@ -37,13 +52,15 @@ class FullPass(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """Where the violations are.
+    """Where the violations are, so that screening can choose the scenarios that matter.
 
     Attributes:
-        leaders: For each of this device's chunks and each row, the scenario in which it is worst.
-        peaks: The row's violation there.
-        mean: Each row's mean violation.
-        violation: Each scenario's largest weighted violation.
+        leaders: For each of this device's chunks and each constraint, the scenario of that chunk
+            in which the constraint's violation is largest.
+        peaks: The constraint's violation in that scenario.
+        mean: Each constraint's mean violation, over all scenarios.
+        violation: For each scenario, the largest of its violations times their constraints'
+            weights. It is in float32, since it is only sorted.
     """
 
     leaders: Int[Array, "chunks m"]
@@ -52,87 +69,148 @@ class Ranking(NamedTuple):
     violation: Float[Array, " S"]
 
 
+class _ChunkSummary(NamedTuple):
+    """What is kept of one chunk of scenarios.
+
+    Attributes:
+        sums: The weighted sums of the pseudogradient, its absolute value, the costs and the
+            violations, end to end. As one vector, they are reduced together.
+        worst_violation: Each constraint's largest violation.
+        worst_scenario: The scenario in which it has that violation.
+        first_faulty: For each cost, each constraint and each entry of the pseudogradient, the first
+            scenario in which it is not finite.
+    """
+
+    sums: Array
+    worst_violation: Float[Array, " m"]
+    worst_scenario: Int[Array, " m"]
+    first_faulty: Array
+
+
 def run_full_pass(
-    problem: Problem, x: Float[Array, " n"], row_weight: Float[Array, " m"]
+    problem: Problem, x: Float[Array, " n"], constraint_weight: Float[Array, " m"]
 ) -> tuple[FullPass, Ranking]:
-    """Evaluate every scenario. `row_weight` makes rows comparable; zero leaves one unranked."""
-    model, scenarios, n = problem.model, problem.scenarios, problem.num_variables
-    players, functions = model.num_players, len(model.structure.names)
-    source = np.concatenate(
-        [
-            np.arange(players),
-            players + model.outputs.part_of_entry,
-            functions + model.player_of_variable,
-        ]
-    ).astype(np.int32)
-    unranked = jnp.where(row_weight > 0, 0, -1e30).astype(x.dtype)
+    """Evaluate the costs, the pseudogradient and the constraints at x, in every scenario.
 
-    def visit(chunk: Scenarios) -> tuple[tuple[Array, ...], Array]:
-        # XLA would hoist each player's work on x out of the loop over chunks, and could then no
-        # longer see what the players' functions have in common.
-        z, _ = jax.lax.optimization_barrier((x, chunk.weights))
-        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(z, theta))
-        rows = chunk.map(lambda theta: model.violations(z, theta))
-        sums = jnp.concatenate(
-            [chunk.weights @ a for a in (gradient, jnp.abs(gradient), costs, rows)]
+    To rank the scenarios, each violation is multiplied by its `constraint_weight`, which makes
+    different constraints comparable. A constraint whose weight is zero is left out of that.
+    """
+    model, scenarios = problem.model, problem.scenarios
+    sources = _fault_sources(model)
+    score_offset = jnp.where(constraint_weight > 0, 0, _LOWEST_SCORE).astype(x.dtype)
+
+    def summarise(chunk: Scenarios) -> tuple[_ChunkSummary, Array]:
+        # The barrier ties x to the chunk. Otherwise XLA would hoist each player's work on x out of
+        # the loop over chunks, and could then no longer see what their functions have in common.
+        tied_x, _ = jax.lax.optimization_barrier((x, chunk.weights))
+        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(tied_x, theta))
+        violations = chunk.map(lambda theta: model.violations(tied_x, theta))
+        summands = (gradient, jnp.abs(gradient), costs, violations)
+        sums = jnp.concatenate([chunk.weights @ summand for summand in summands])
+
+        index = chunk.original_index
+        worst = max_along_axis(violations, axis=0, least=-np.inf)
+        is_worst = violations == worst[None, :]
+        worst_scenario = max_along_axis(jnp.where(is_worst, index[:, None], 0), axis=0)
+
+        def locate_faults() -> Array:
+            return first_faulty(jnp.isfinite(jnp.hstack([costs, violations, gradient])), index)
+
+        # The sums reveal a NaN or an infinity for free, so the search runs only if there is one.
+        has_fault = ~jnp.isfinite(sums.sum())
+        faults = cond(has_fault, locate_faults, lambda: jnp.full(len(sources), NO_FAULT))
+
+        scores = violations * constraint_weight[None, :] + score_offset[None, :]
+        summary = _ChunkSummary(
+            sums=sums, worst_violation=worst, worst_scenario=worst_scenario, first_faulty=faults
         )
-        index, worst = chunk.original_index, max_along_axis(rows, 0, -np.inf)
-        where = max_along_axis(jnp.where(rows == worst[None, :], index[:, None], 0), 0)
+        return summary, max_along_axis(scores.astype(jnp.float32), axis=1, least=_LOWEST_SCORE)
 
-        def locate() -> Array:
-            finite = jnp.isfinite(jnp.hstack([costs, rows, gradient]))
-            return first_faulty(finite, index)
-
-        # Sums reveal a NaN for free, and only then is it worth a search.
-        suspect = ~jnp.isfinite(sums.sum())
-        faults = cond(suspect, locate, lambda: jnp.full(len(source), NO_FAULT))
-        scores = (rows * row_weight[None, :] + unranked[None, :]).astype(jnp.float32)
-        return (sums, worst, where, faults), max_along_axis(scores, 1, -1e30)
-
-    (sums, worst, where, faults), score = scenarios.sweep(visit, width=problem.outputs_per_scenario)
-    gradient, gradient_size, costs, mean = jnp.split(
-        scenarios.sum(sums), [n, 2 * n, 2 * n + players]
+    by_chunk, scores = scenarios.sweep(summarise, width=problem.outputs_per_scenario)
+    n = problem.num_variables
+    gradient, gradient_size, costs, mean_violation = jnp.split(
+        scenarios.sum(by_chunk.sums), [n, 2 * n, 2 * n + model.num_players]
     )
-    fault = first_fault(scenarios.min(faults), source)
-    seen = FullPass(costs, gradient, gradient_size, scenarios.max(worst), fault)
-    return seen, Ranking(where, worst, mean, score)
+    full_pass = FullPass(
+        costs=costs,
+        gradient=gradient,
+        gradient_size=gradient_size,
+        worst=scenarios.max(by_chunk.worst_violation),
+        fault=first_fault(scenarios.min(by_chunk.first_faulty), sources),
+    )
+    ranking = Ranking(
+        leaders=by_chunk.worst_scenario,
+        peaks=by_chunk.worst_violation,
+        mean=mean_violation,
+        violation=scores,
+    )
+    return full_pass, ranking
+
+
+def _fault_sources(model: Model) -> np.ndarray:
+    """The source, as in a `Fault`, of each cost, each constraint and each pseudogradient entry."""
+    of_costs = np.arange(model.num_players)
+    of_constraints = model.num_players + model.outputs.part_of_entry
+    of_gradient = len(model.structure.names) + model.player_of_variable
+    return np.concatenate([of_costs, of_constraints, of_gradient]).astype(np.int32)
+
+
+class MultiplierTerms(NamedTuple):
+    """What the multipliers of all scenarios add to the KKT conditions.
+
+    Attributes:
+        total: The multiplier term of stationarity, summed over the scenarios.
+        size: The sum over the scenarios of that term's absolute value.
+        largest_gap: For each constraint, its largest distance from zero in a scenario where it has
+            a multiplier. Complementarity asks for that to be zero.
+    """
+
+    total: Float[Array, " n"]
+    size: Float[Array, " n"]
+    largest_gap: Float[Array, " m"]
 
 
 def multiplier_terms(
-    problem: Problem, x: Float[Array, " n"], multipliers: Any
-) -> tuple[Array, Array, Array]:
-    """What the multipliers of all scenarios contribute.
-
-    That is their force, the sum of its terms' sizes, and each row's largest distance from zero in
-    a scenario where it has a multiplier.
-    """
+    problem: Problem, x: Float[Array, " n"], multipliers: PyTree
+) -> MultiplierTerms:
+    """Sweep all scenarios, given a table of S by m multipliers that may be nonzero in any."""
     model, scenarios = problem.model, problem.scenarios
 
-    def visit(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, ...], None]:
-        held = (multipliers != 0) & chunk.is_real[:, None]
-        rows, force = chunk.map(
+    def summarise(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, Array], None]:
+        has_multiplier = (multipliers != 0) & chunk.is_real[:, None]
+        constraints, terms = chunk.map(
             lambda theta, mu: model.constraints_and_multiplier_term(x, theta, mu), multipliers
         )
-        force = jnp.where(held.any(1)[:, None], force, 0)
-        sums = jnp.hstack([force, jnp.abs(force)]).sum(0)
-        return (sums, jnp.where(held, jnp.abs(rows), 0).max(0)), None
+        # Padding adds nothing. Nor does a scenario with no multiplier, even if a gradient is NaN.
+        terms = jnp.where(has_multiplier.any(1)[:, None], terms, 0)
+        sums = jnp.hstack([terms, jnp.abs(terms)]).sum(0)
+        gaps = jnp.where(has_multiplier, jnp.abs(constraints), 0).max(0)
+        return (sums, gaps), None
 
-    (sums, gap), _ = scenarios.sweep(visit, multipliers, width=problem.outputs_per_scenario)
-    force, force_size = jnp.split(scenarios.sum(sums), 2)
-    return force, force_size, scenarios.max(gap)
+    (sums, gaps), _ = scenarios.sweep(summarise, multipliers, width=problem.outputs_per_scenario)
+    total, size = jnp.split(scenarios.sum(sums), 2)
+    return MultiplierTerms(total=total, size=size, largest_gap=scenarios.max(gaps))
 
 
-def first_faulty(finite: Bool[Array, "S k"], index: Int[Array, " S"]) -> Int[Array, " k"]:
-    """For each source, the first scenario in which it is not finite."""
-    return -maxima_and_sums(
-        [jnp.where(finite, -NO_FAULT, -index[:, None])], axis=0, least=-NO_FAULT
-    )[0]
+def first_faulty(is_finite: Bool[Array, "S k"], index: Int[Array, " S"]) -> Int[Array, " k"]:
+    """For each of k values, the lowest `index` of a scenario in which it is not finite.
+
+    It is `NO_FAULT` for a value that is finite in all of them.
+    """
+    # The minimum is taken as minus a maximum, for which there is a reduction of one kernel.
+    negated = jnp.where(is_finite, -NO_FAULT, -index[:, None])
+    (highest,) = maxima_and_sums([negated], axis=0, least=-NO_FAULT)
+    return -highest
 
 
 def first_fault(scenario: Int[Array, " k"], source: Int[Array, " k"] | np.ndarray) -> Fault:
-    """The earliest of several sources' first faulty scenarios."""
+    """Of k faults, the one with the lowest scenario. Among those, it has the lowest source."""
 
     def earlier(a: list[Array], b: list[Array]) -> list[Array]:
-        return select((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
+        a_scenario, a_source = a
+        b_scenario, b_source = b
+        wins_tie = (a_scenario == b_scenario) & (a_source < b_source)
+        return select((a_scenario < b_scenario) | wins_tie, a, b)
 
-    return jnp.stack(jax.lax.reduce([scenario, jnp.asarray(source)], [NO_FAULT] * 2, earlier, (0,)))
+    faults = [scenario, jnp.asarray(source)]
+    return jnp.stack(jax.lax.reduce(faults, [NO_FAULT, NO_FAULT], earlier, dimensions=(0,)))

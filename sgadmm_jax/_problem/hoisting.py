@@ -4,7 +4,7 @@ The solver evaluates the user's functions many times at the same scenarios. Some
 not depend on the decisions: the power flows that a load error causes are an example. This module
 moves such work out of the solver's loop, as a compiler hoists loop invariants.
 
-The solve asks `gains_by_hoisting` whether it is worth while. `hoist` then computes the results for
+The solve asks `gains_by_hoisting` whether that will pay. `hoist` then computes the results for
 every scenario, and `with_hoisted` adds them to the data and makes the functions read them.
 """
 
@@ -28,7 +28,8 @@ from .problem import Problem
 
 # A product with fewer terms in each entry is as quick to compute as to fetch from memory.
 _FEWEST_TERMS = 24
-# The memory that the results may take: in multiples of the data, and in entries for all scenarios.
+# The hoisted results are stored for every scenario. They may take at most so many times the memory
+# of the data, and at most so many entries for all scenarios together.
 _MOST_GROWTH = 4
 _MOST_ENTRIES = 2**26
 _ALWAYS_COSTLY = ("scan", "custom_linear_solve", "triangular_solve")
@@ -42,10 +43,11 @@ def gains_by_hoisting(problem: Problem) -> bool:
     if problem.num_scenarios == 1:
         return False
     functions = _functions(problem)
-    forms = [form for hoisted in _values_to_hoist(functions) for form in hoisted.values()]
-    hoisted_size = sum(math.prod(form.shape) for form in forms)
+    specs = [spec for hoisted in _values_to_hoist(functions) for spec in hoisted.values()]
+    hoisted_size = sum(math.prod(spec.shape) for spec in specs)
     data_size = sum(map(math.prod, functions.data_shapes))
-    return 0 < hoisted_size <= min(_MOST_GROWTH * data_size, _MOST_ENTRIES // problem.num_scenarios)
+    room_per_scenario = min(_MOST_GROWTH * data_size, _MOST_ENTRIES // problem.num_scenarios)
+    return 0 < hoisted_size <= room_per_scenario
 
 
 def hoist(problem: Problem) -> PyTree:
@@ -62,7 +64,7 @@ def hoist(problem: Problem) -> PyTree:
 
     def of_scenario(theta: PyTree) -> list[list[Array]]:
         pairs = zip(functions.graphs, _values_to_hoist(functions), strict=True)
-        with jax.disable_jit(False):  # Loops must stay loops.
+        with jax.disable_jit(False):  # With `jit` switched off, JAX would unroll the loops.
             return [of_function(graph, hoisted, theta) for graph, hoisted in pairs]
 
     _, results = problem.scenarios.sweep(
@@ -83,7 +85,7 @@ def with_hoisted(problem: Problem, results: PyTree) -> Problem:
 
 
 def _functions(problem: Problem) -> Traced:
-    """The problem's functions, which must be the user's own and no reformulation of them."""
+    """The problem's functions, which must be the user's own, and not a reformulation of them."""
     functions = problem.model.structure.functions
     assert isinstance(functions, Traced)
     return functions
@@ -177,7 +179,7 @@ def _with_hoisted_inputs(functions: Traced) -> Traced:
     so the compiler drops them.
     """
     hoisted_by_graph = _values_to_hoist(functions)
-    forms = [form for hoisted in hoisted_by_graph for form in hoisted.values()]
+    specs = [spec for hoisted in hoisted_by_graph for spec in hoisted.values()]
     num_inputs = len(functions.input_shapes)
     graphs = []
     next_input = num_inputs
@@ -185,9 +187,9 @@ def _with_hoisted_inputs(functions: Traced) -> Traced:
         replacements = {slot: next_input + k for k, slot in enumerate(hoisted)}
         next_input += len(hoisted)
         graphs.append(
-            _add_inputs(graph, num_old=num_inputs, num_new=len(forms), replacements=replacements)
+            _add_inputs(graph, num_old=num_inputs, num_new=len(specs), replacements=replacements)
         )
-    return functions.with_inputs(tuple(graphs), forms)
+    return functions.with_more_inputs(tuple(graphs), specs)
 
 
 def _add_inputs(graph: Graph, *, num_old: int, num_new: int, replacements: dict[int, int]) -> Graph:

@@ -3,15 +3,18 @@
 The solver knows one kind of start, `Start`, which has flat vectors in its own variables. A user's
 `warm_start` first becomes a `WarmStart`, which has the parts of a solution that fit this game and
 is still shaped as the user wrote it. The formulation completes that to a `Start`.
+
+In shapes, n counts the first stage's variables and S the scenarios. Each scenario has k variables
+and m constraints.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._runtime.mesh import PerScenario
-from .._runtime.scalars import Flag
+from .._runtime.scalars import AnyFlag
 from .layout import flatten
 from .problem import Problem
 
@@ -21,7 +24,7 @@ class Start(NamedTuple):
 
     Attributes:
         x: The first stage.
-        per_scenario: The pair of `y` and `multipliers`, marked as having a row for each scenario.
+        per_scenario: The pair of `y` and `multipliers`, marked so that a mesh shards them.
     """
 
     x: Float[Array, " n"]
@@ -38,7 +41,7 @@ class Start(NamedTuple):
 
     @property
     def multipliers(self) -> Float[Array, "S m"]:
-        """Those of the constraints, or `None` if they are all zero."""
+        """The multipliers of the constraints, or `None` if they are all zero."""
         return self.per_scenario.arrays[1]
 
 
@@ -48,28 +51,34 @@ class WarmStart(NamedTuple):
     Attributes:
         x: Each player's first stage.
         is_solved: Whether that solve succeeded. If not, its multipliers are not used.
-        multipliers: Those of each constraint function, for the costs as the solver weighs them.
+        multipliers: The multipliers of each constraint function. They belong to the costs as the
+            solver weighs them.
         recourse: The second stage.
-        added: The variables and the multipliers that lifting added.
+        added: The variables and the multipliers that the lifted game has beyond the user's.
     """
 
     x: tuple[PyTree, ...]
-    is_solved: Flag | Any
+    is_solved: AnyFlag
     multipliers: PerScenario | None = None
     recourse: PerScenario | None = None
     added: tuple[Array, PerScenario] | None = None
 
 
 def multipliers_of(problem: Problem, warm: WarmStart) -> Float[Array, "S m"] | None:
-    """A warm start's multipliers as one table. They are zero unless its solve succeeded."""
+    """A warm start's multipliers as one table, or `None` if it has none.
+
+    They are all zero unless its solve succeeded. Padding scenarios get zeros, and so do any
+    constraints that the problem has after those of the warm start.
+    """
     if warm.multipliers is None:
         return None
     scenarios = problem.scenarios
-    given = flatten(warm.multipliers.arrays, problem.dtype, (scenarios.padded_count,))
-    given = jnp.pad(given, ((0, 0), (0, problem.num_constraints - given.shape[1])))
+    table = flatten(warm.multipliers.arrays, problem.dtype, (scenarios.padded_count,))
+    table = jnp.pad(table, ((0, 0), (0, problem.num_constraints - table.shape[1])))
     # An inequality's multiplier must not be negative, whatever game it came from.
-    has_right_sign = problem.model.is_equality[None, :] | (given > 0)
-    return jnp.where(warm.is_solved & has_right_sign & scenarios.is_real[:, None], given, 0)
+    has_right_sign = problem.model.is_equality[None, :] | (table > 0)
+    is_usable = warm.is_solved & has_right_sign & scenarios.is_real[:, None]
+    return jnp.where(is_usable, table, 0)
 
 
 def one_stage_start(problem: Problem, x0: Float[Array, " n"], warm: WarmStart | None) -> Start:

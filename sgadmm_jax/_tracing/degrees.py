@@ -21,8 +21,9 @@ _HIGHEST_FINITE_DEGREE = 2
 def degrees(graph: Graph, inputs: Sequence[float], lifted: bool = False) -> list[float]:
     """The degree of each output, given that of each input. It is 0, 1, 2 or infinity.
 
-    With `lifted`, it is the degree in the lifted game, where each `abs`, `max` and `min` has become
-    a new variable times a difference of its operands.
+    With `lifted`, it is the degree in the lifted game, where subgradients are variables too. Each
+    `abs`, `max` and `min` has there become a new variable times a difference of its operands, and
+    so raises their degree by one.
     """
     return _Degrees(lifted=lifted).run(graph, inputs)
 

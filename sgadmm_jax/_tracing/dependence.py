@@ -10,7 +10,7 @@ with an array of *entries* in the place of each value:
   sparse constant thus keeps the constant's zeros.
 
 A step that is not understood mixes all that it is given, so a set is never too small. The rules for
-the steps that move entries about are in `moves`.
+the steps that move entries about, and for matrix products, are in `moves`.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from scipy import sparse
 from .evaluation import bind
 from .graph import Constant, Opaque, Step, scan_parts
 from .interpreter import Interpreter
-from .moves import Entries, moved, product, union
+from .moves import Entries, entries_after_move, entries_of_product, union
 from .primitives import COPYING, ENTRYWISE
 from .reader import Reader
 from .rules import has_tangent
@@ -92,12 +92,13 @@ def input_sets(
     return [all_inputs if bits < 0 else bits for bits in _as_sets(output.entries)]
 
 
-def as_matrix(sets: list[int], inputs: int) -> sparse.csr_array:
-    """The boolean matrix with this many columns whose rows are these sets of inputs."""
+def as_matrix(sets: list[int], num_inputs: int) -> sparse.csr_array:
+    """The boolean matrix that has a row for each of these sets, and a column for each input."""
     rows = [_members(bits) for bits in sets]
     starts = np.cumsum([0, *map(len, rows)])
     columns = np.concatenate([np.zeros(0, int), *rows])
-    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), inputs))
+    shape = (len(rows), num_inputs)
+    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), shape)
 
 
 def _members(bits: int) -> np.ndarray:
@@ -109,7 +110,11 @@ def _members(bits: int) -> np.ndarray:
 
 
 class _Patterns(Interpreter[_Pattern]):
-    """The interpreter whose values are sets and masks. See `jacobian_pattern` for `indexed`."""
+    """The interpreter whose values are sets and masks.
+
+    Args:
+        indexed: Whether to work out constant indices, and to follow scans through their iterations.
+    """
 
     frees_dead_values = True  # One array of sets can take gigabytes.
 
@@ -121,6 +126,7 @@ class _Patterns(Interpreter[_Pattern]):
         return _pattern_of_constant(operand.value)
 
     def apply(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        """Assume the worst of a step that makes a mutable array, or is too large to follow."""
         # Later steps may write anything into a mutable array, and the graph does not show it.
         if any(isinstance(result, jax.ref.AbstractRef) for result in step.results):
             return _uniform_results(step, np.array(_EVERY_INPUT, object))
@@ -132,6 +138,7 @@ class _Patterns(Interpreter[_Pattern]):
         return super().apply(step, operands)
 
     def primitive(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        """Evaluate a step that computes indices from known values. Apply the rules to any other."""
         known = [operand.known if self._indexed else None for operand in operands]
         computes_indices = (
             self._indexed
@@ -143,11 +150,10 @@ class _Patterns(Interpreter[_Pattern]):
             return list(map(_pattern_of_constant, bind(step, known)))
         entries = [operand.entries for operand in operands]
         dtype = object if any(map(_holds_sets, entries)) else bool
+        by_result = zip(_result_entries(step, entries, known), step.results, strict=True)
         return [
-            _Pattern(entries=np.broadcast_to(np.asarray(found, dtype), result.shape))
-            for found, result in zip(
-                _result_entries(step, entries, known), step.results, strict=True
-            )
+            _Pattern(entries=np.broadcast_to(np.asarray(result_entries, dtype), result.shape))
+            for result_entries, result in by_result
         ]
 
     def scan(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
@@ -166,6 +172,7 @@ class _Patterns(Interpreter[_Pattern]):
         return carry + [_stack(slices) for slices in zip(*iterations[::direction], strict=True)]
 
     def cond(self, step: Step, operands: list[_Pattern]) -> list[_Pattern]:
+        """Unite the patterns of all branches, since any of them may be taken."""
         return [
             _Pattern(entries=union(_stack_entries(in_branches), 0))
             for in_branches in self.run_branches(step, operands)
@@ -179,19 +186,25 @@ def _result_entries(
     kind = step.kind
     is_tangent = any(map(_holds_sets, operands))
     if kind == "mul" and not all(map(_holds_sets, operands)):
+        # Where a factor is known to be zero, the product is zero and depends on nothing.
         mask, other = sorted(operands, key=_holds_sets)
         return [np.where(mask, other, np.zeros((), other.dtype))]
-    if kind == "div" and not is_tangent:
+    if kind == "div" and not is_tangent:  # A quotient has the zeros of its numerator.
         return operands[:1]
-    if (entries := product(step, operands, known)) is not None:
-        return [entries]
+    product = entries_of_product(step, operands, known)
+    if product is not None:
+        return [product]
+
     operands = _as_one_type(operands)
     if kind == "select_n" and known[0] is not None:
         return [np.choose(np.asarray(known[0], int), operands[1:])]
     if kind in (ENTRYWISE if is_tangent else _KEEP_ZEROS):
         return [union(np.stack(np.broadcast_arrays(*operands)), 0)]
-    if (results := moved(step, operands, known)) is not None:
+    results = entries_after_move(step, operands, known)
+    if results is not None:
         return results
+
+    # No rule applies. So any entry may be nonzero, and may depend on all that the operands do.
     if not is_tangent:
         return [np.array(True)] * len(step.results)
     all_sources = union(np.array([union(sets)[()] for sets in operands], object))

@@ -2,7 +2,11 @@
 
 `Traced.call` evaluates the user's functions in this way, inside every compiled program. The values
 are those of the user's own code, but three kinds of step are written differently, to suit the
-solver's derivatives: sines and cosines, products of a matrix and a vector, and `while` loops.
+solver's derivatives:
+
+- A sine or a cosine becomes a `waves.wave`, which XLA does not compute again for each use.
+- A product of a matrix and a vector takes the vector first, which saves a transpose under `vmap`.
+- A `while` loop gets a reverse mode, which JAX does not give it.
 """
 
 import functools
@@ -15,7 +19,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import rules, waves
-from .graph import Constant, Graph, Held, Numbers, Scalar, Step, scan_parts, while_parts
+from .graph import ArrayRef, Constant, Graph, Numbers, ScalarRef, Step, scan_parts, while_parts
 from .interpreter import Interpreter
 
 
@@ -34,16 +38,16 @@ class Evaluator(Interpreter[Array]):
         return Evaluator(self.numbers).run(body, inputs)
 
     def constant(self, operand: Constant) -> Array:
-        if isinstance(operand, Scalar):
-            number = jax.lax.index_in_dim(self.numbers.scalars, operand.slot, keepdims=False)
+        if isinstance(operand, ScalarRef):
+            number = jax.lax.index_in_dim(self.numbers.scalars, operand.position, keepdims=False)
             return jax.lax.convert_element_type(number, operand.dtype)
-        if isinstance(operand, Held):
-            return self.numbers.arrays[operand.slot]
+        if isinstance(operand, ArrayRef):
+            return self.numbers.arrays[operand.position]
         return operand.value
 
     def primitive(self, step: Step, operands: list[Array]) -> list[Array]:
         name, parameters = step.primitive.name, step.parameters.value
-        if name in waves.NAMES:
+        if name in waves.FUNCTIONS:
             return [waves.wave(name, *operands)]
         if name == "dot_general" and _is_matrix_times_vector(step, operands):
             # With the vector first, a `vmap` gives the product with its batch axis first, and so
@@ -51,7 +55,7 @@ class Evaluator(Interpreter[Array]):
             swapped = tuple(pair[::-1] for pair in parameters["dimension_numbers"])
             return bind(step, operands[::-1], parameters | {"dimension_numbers": swapped})
         if name in rules.CUSTOM:  # Its rule was not traced, so JAX gets the original call back.
-            return bind(step, operands, parameters["given"])
+            return bind(step, operands, parameters["original"])
         return bind(step, operands)
 
     def scan(self, step: Step, operands: list[Array]) -> list[Array]:
@@ -59,7 +63,7 @@ class Evaluator(Interpreter[Array]):
         return scan_with_body(step, _as_arrays(operands), body)
 
     def while_loop(self, step: Step, operands: list[Array]) -> list[Array]:
-        loop = rules.reversible(functools.partial(_while_loop, step))
+        loop = rules.with_reverse_mode(functools.partial(_while_loop, step))
         return loop(self.numbers, *_as_arrays(operands))
 
     def cond(self, step: Step, operands: list[Array]) -> list[Array]:
@@ -69,7 +73,8 @@ class Evaluator(Interpreter[Array]):
 
     def custom_derivative(self, step: Step, operands: list[Array]) -> list[Array]:
         function, rule = map(_as_function, step.bodies)
-        return rules.with_rule(function, rule, len(step.results))(*_as_arrays(operands))
+        with_rule = rules.with_rule(function, rule, num_results=len(step.results))
+        return with_rule(*_as_arrays(operands))
 
 
 def bind(
@@ -126,12 +131,13 @@ def _as_function(graph: Graph) -> Callable[..., list[Array]]:
 def _while_loop(step: Step, numbers: Numbers, *operands: Array) -> list[Array]:
     """The results of a `while` step.
 
-    If the user wrapped the loop in a `vmap`, its test gives a flag for each member of the batch.
-    The loop then runs until all are done, and a member that is done keeps its carry.
+    If the user wrapped the loop in a `vmap`, its test gives a flag for each lane. The loop then
+    runs until all are done, and a lane that is done keeps its carry. `jit` is switched on, since
+    JAX may call this from a derivative rule at any time, and would otherwise unroll the loop.
     """
     test, body = step.bodies
     parts = while_parts(step, operands)
-    is_batched = step.parameters.value["lanes"]
+    is_batched = step.parameters.value["is_batched"]
 
     def is_running(carry: list[Array]) -> Array:
         return Evaluator(numbers).run(test, parts.test_constants + carry)[0]

@@ -1,28 +1,31 @@
 """What a function computes, apart from its numbers, as a graph that can be compared and hashed.
 
 A jaxpr has the user's numbers baked in, so every edit of a number would need a new compile. A
-`Graph` refers to them by their place in a separate record, `Numbers`. Two functions that differ
+`Graph` refers to them by their position in a separate record, `Numbers`. Two functions that differ
 only in their numbers then have equal graphs, and share one compiled program.
 
 This module holds only the records. `reader` makes them from jaxprs, `interpreter` walks over them,
 and `evaluation` runs them on arrays.
 """
 
-from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Hashable, Sequence
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array, Float
 
 Value = TypeVar("Value")
+# JAX's description of a value. Nearly always it is a `ShapedArray`, with a shape and a type, but a
+# token or a mutable array has another class.
+AbstractValue: TypeAlias = Any
 
 
 class Numbers(NamedTuple):
     """The numbers that were taken out of some graphs.
 
     Attributes:
-        scalars: The plain floating-point numbers, which share one array.
+        scalars: The floating-point scalars from Python or NumPy, which share one array.
         arrays: Every other constant that was taken out, each as a JAX or a NumPy array.
     """
 
@@ -30,25 +33,43 @@ class Numbers(NamedTuple):
     arrays: tuple[Any, ...]
 
 
-class Scalar(NamedTuple):
-    """A constant that is found at `Numbers.scalars[slot]`, and is converted to `dtype`."""
+class ScalarRef(NamedTuple):
+    """A constant that has been taken out of a graph, and is now an entry of `Numbers.scalars`.
 
-    slot: int
+    Attributes:
+        position: Which entry it is.
+        dtype: The type that it has in the graph, to which that entry is converted.
+    """
+
+    position: int
     dtype: np.dtype
 
 
-class Held(NamedTuple):
-    """A constant that is found at `Numbers.arrays[slot]`."""
+class ArrayRef(NamedTuple):
+    """A constant that has been taken out of a graph, and is now one of `Numbers.arrays`.
 
-    slot: int
+    Attributes:
+        position: Which of them it is.
+        shape: Its shape.
+        dtype: Its type.
+    """
+
+    position: int
     shape: tuple[int, ...]
     dtype: np.dtype
 
 
 class Opaque:
-    """A value that is part of a graph, and is compared by a `key` that describes it."""
+    """A value that stays inside a graph, although it cannot be hashed or compared as it is.
 
-    def __init__(self, value: Any, key: Any) -> None:
+    It holds either a constant that was not taken out, or the parameters of a step.
+
+    Attributes:
+        value: The constant or the parameters.
+        key: A description of the value, by which it is hashed and compared.
+    """
+
+    def __init__(self, value: Any, key: Hashable) -> None:
         self.value = value
         self.key = key
 
@@ -59,7 +80,7 @@ class Opaque:
         return hash(self.key)
 
 
-Constant = Scalar | Held | Opaque
+Constant = ScalarRef | ArrayRef | Opaque
 # An integer is a *slot*. The slots number a graph's inputs, and then the results of its steps.
 Operand = int | Constant
 
@@ -71,7 +92,8 @@ class Step(NamedTuple):
         primitive: JAX's primitive.
         kind: The name that analyses know the step by: see `primitives.kind_of`.
         operands: What the primitive is applied to.
-        parameters: The primitive's parameters, as a dictionary in `parameters.value`.
+        parameters: The primitive's parameters, as a dictionary in `parameters.value`. Steps that
+            can have bodies keep only what `equations.split_equation` lists.
         results: The abstract value of each result.
         bodies: The graphs inside the step. A `scan` has its body, a `while` its test and its body,
             and a `cond` its branches. A function with a custom derivative has itself and its rule,
@@ -82,7 +104,7 @@ class Step(NamedTuple):
     kind: str
     operands: tuple[Operand, ...]
     parameters: Opaque
-    results: tuple[Any, ...]
+    results: tuple[AbstractValue, ...]
     bodies: tuple["Graph", ...]
 
 
@@ -128,8 +150,8 @@ class WhileParts(NamedTuple, Generic[Value]):
 
 def scan_parts(step: Step, operands: Sequence[Value]) -> ScanParts[Value]:
     """Split the operands of a `scan` by their role."""
-    num_constants, num_carried = step.parameters.value["counts"]
-    carry_end = num_constants + num_carried
+    num_constants = step.parameters.value["num_constants"]
+    carry_end = num_constants + step.parameters.value["num_carried"]
     return ScanParts(
         constants=list(operands[:num_constants]),
         carry=list(operands[num_constants:carry_end]),
@@ -139,8 +161,8 @@ def scan_parts(step: Step, operands: Sequence[Value]) -> ScanParts[Value]:
 
 def while_parts(step: Step, operands: Sequence[Value]) -> WhileParts[Value]:
     """Split the operands of a `while` by their role."""
-    test_end = step.parameters.value["cond_nconsts"]
-    body_end = test_end + step.parameters.value["body_nconsts"]
+    test_end = step.parameters.value["num_test_constants"]
+    body_end = test_end + step.parameters.value["num_body_constants"]
     return WhileParts(
         test_constants=list(operands[:test_end]),
         body_constants=list(operands[test_end:body_end]),

@@ -2,8 +2,7 @@
 
 Without `jax_enable_x64`, JAX narrows the user's 64-bit integer data to 32 bits, and arithmetic that
 was right in NumPy may then wrap around silently. `prepare` calls `overflowing_inputs` to refuse
-such a
-game. The *watched* inputs are the fields of the data that were narrowed.
+such a game. The *watched* inputs are the fields of the data that were narrowed.
 
 The method is interval arithmetic on magnitudes. It is an estimate and no proof: a loop's body is
 followed only once, and a step with no rule is taken to make nothing larger.
@@ -17,18 +16,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.arrays import concrete_or_none
-from .graph import Constant, Graph, Held, Numbers, Opaque, Step, scan_parts, while_parts
+from .graph import ArrayRef, Constant, Graph, Numbers, Opaque, Step, scan_parts, while_parts
 from .interpreter import Interpreter
 
-LIMIT = 2**31 - 1
+LIMIT = 2**31 - 1  # The largest integer of 32 bits.
 _MOST_BITS = 64  # Powers and shifts are cut off here, far above `LIMIT`, to keep the floats finite.
+
+
+class IntegerInput(NamedTuple):
+    """What is known of one input of a graph.
+
+    Attributes:
+        name: The name by which to report it, or `None` if it is not watched.
+        magnitude: The largest absolute value of an entry.
+        size: The number of entries.
+    """
+
+    name: str | None
+    magnitude: float
+    size: int
 
 
 class _Bound(NamedTuple):
     """What is known of an array.
 
     Attributes:
-        magnitude: The largest absolute value of an entry. It is 1 if the entries are no integers.
+        magnitude: The largest absolute value of an entry. It is 1 if they are not integers.
         size: The number of entries.
         sources: The names of the watched inputs from which integer arithmetic leads to the array.
     """
@@ -41,14 +54,8 @@ class _Bound(NamedTuple):
 _UNKNOWN_CONSTANT = _Bound(magnitude=1, size=1)
 
 
-def overflowing_inputs(
-    graph: Graph, numbers: Numbers, inputs: Sequence[tuple[str | None, float, int]]
-) -> list[str]:
-    """The names of the watched inputs whose integer arithmetic may pass `LIMIT`.
-
-    Each input is given as its name (`None` if it is not watched), its largest magnitude and its
-    number of entries.
-    """
+def overflowing_inputs(graph: Graph, numbers: Numbers, inputs: Sequence[IntegerInput]) -> list[str]:
+    """The names of the watched inputs whose integer arithmetic may pass `LIMIT`."""
     bounds = [
         _Bound(magnitude=magnitude, size=size, sources=frozenset([name] if name else []))
         for name, magnitude, size in inputs
@@ -72,8 +79,8 @@ class _IntegerBounds(Interpreter[_Bound]):
     def constant(self, operand: Constant) -> _Bound:
         if isinstance(operand, Opaque):
             array = concrete_or_none(operand.value)
-        elif isinstance(operand, Held) and jnp.issubdtype(operand.dtype, jnp.integer):
-            array = concrete_or_none(self._numbers.arrays[operand.slot])
+        elif isinstance(operand, ArrayRef) and jnp.issubdtype(operand.dtype, jnp.integer):
+            array = concrete_or_none(self._numbers.arrays[operand.position])
         else:
             array = None
         if array is None or array.dtype.kind not in "iu":

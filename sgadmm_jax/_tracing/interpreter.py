@@ -15,7 +15,7 @@ branches, and finds the fixed points of carries, so that a subclass states only 
     Depth().run(graph, [0, 0])  # The longest chain of steps that leads to each output.
 
 The subclasses are in `evaluation`, `degrees`, `dependence`, `integers` and `library` here, in
-`sites` and `slopes` of `_reformulate`, and in `_problem.hoisting`.
+the search for kinks in `_reformulate`, and in `_problem.hoisting`.
 """
 
 import abc
@@ -49,7 +49,8 @@ class Interpreter(abc.ABC, Generic[Value]):
         A rule must not call this on its own interpreter, whose slots are in use. It calls
         `run_body` instead.
         """
-        self._slots = slots = list(inputs)
+        slots = list(inputs)
+        self._slots = slots
         last_reader = _last_readers(graph) if self.frees_dead_values else None
         for index, step in enumerate(graph.steps):
             self.step_index = index
@@ -87,7 +88,7 @@ class Interpreter(abc.ABC, Generic[Value]):
 
     @abc.abstractmethod
     def constant(self, operand: Constant) -> Value:
-        """The value of an operand that is no slot. It is asked for again at each use."""
+        """The value of an operand that is not a slot. It is asked for again at each use."""
 
     @abc.abstractmethod
     def primitive(self, step: Step, operands: list[Value]) -> list[Value]:

@@ -22,16 +22,32 @@ from .interpreter import Interpreter
 from .primitives import ENTRYWISE
 from .rules import CUSTOM
 
-# By name: JAX's function, and a plain spelling of it.
-SPELLINGS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
-    "relu": (jax.nn.relu, lambda x: jnp.maximum(x, 0)),
-    "relu6": (jax.nn.relu6, lambda x: jnp.clip(x, 0, 6)),
-    "hard_tanh": (jax.nn.hard_tanh, lambda x: jnp.clip(x, -1, 1)),
-    "leaky_relu": (jax.nn.leaky_relu, lambda x, a=0.01: a * x + (1 - a) * jnp.maximum(x, 0)),
-    "hypot": (jnp.hypot, lambda a, b: jnp.sqrt(jnp.square(a) + jnp.square(b))),
+
+class Spelling(NamedTuple):
+    """Two ways to write one function.
+
+    Attributes:
+        original: JAX's own function.
+        plain: The same function, in operations that show its kink.
+    """
+
+    original: Callable[..., Array]
+    plain: Callable[..., Array]
+
+
+SPELLINGS = {
+    "relu": Spelling(original=jax.nn.relu, plain=lambda x: jnp.maximum(x, 0)),
+    "relu6": Spelling(original=jax.nn.relu6, plain=lambda x: jnp.clip(x, 0, 6)),
+    "hard_tanh": Spelling(original=jax.nn.hard_tanh, plain=lambda x: jnp.clip(x, -1, 1)),
+    "leaky_relu": Spelling(
+        original=jax.nn.leaky_relu, plain=lambda x, a=0.01: a * x + (1 - a) * jnp.maximum(x, 0)
+    ),
+    "hypot": Spelling(
+        original=jnp.hypot, plain=lambda a, b: jnp.sqrt(jnp.square(a) + jnp.square(b))
+    ),
 }
 
-# An input's number, a constant as text, or an operation with the trees of its operands.
+# An expression: an input's position, a constant as text, or an operation with its operands' trees.
 Tree = int | str | tuple[Any, list["Tree"]]
 
 
@@ -138,9 +154,13 @@ def _combine(operation: object, operands: Sequence[Formula]) -> Formula:
     return Formula(tree=(operation, [operand.tree for operand in operands]), axes=merged)
 
 
-def respelled(name: str, formula: Formula, result: ShapedArray) -> Callable[..., Array]:
-    """The plain spelling of a function in `SPELLINGS`, for operands that lie as in the formula."""
-    _, plain_spelling = SPELLINGS[name]
+def plain_spelling_for(name: str, formula: Formula, result: ShapedArray) -> Callable[..., Array]:
+    """The plain spelling of a function in `SPELLINGS`, to replace a call that has this formula.
+
+    Under `vmap`, the call's operands may have their axes in another order than its `result`. So
+    each is first transposed and broadcast to lie as the formula says.
+    """
+    plain_spelling = SPELLINGS[name].plain
 
     def broadcast_to_result(k: int, operand: ArrayLike) -> Array:
         array = jnp.asarray(operand, result.dtype)

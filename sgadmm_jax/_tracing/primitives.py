@@ -1,24 +1,33 @@
-"""The primitives that the analyses of a graph know, and their parameters.
+"""What the analyses of a graph know about JAX's primitives.
 
-Of any other step they assume the worst: that it mixes all its inputs, and may jump.
+The analyses of degree, sparsity and kinks do not have a rule for each primitive. They look a step's
+*kind* up in the sets here, such as `LINEAR` or `ENTRYWISE`. Of a kind that is in none of them, they
+assume the worst: that the step mixes all its inputs, and may jump.
+
+A step's kind is normally the name of its primitive. But a parameter can change what a primitive
+does, and a new release of JAX may add one. So the parameters that the rules allow for are listed
+too, and `kind_of` gives a step with any other parameter a kind that is in no set.
 """
 
 from typing import Any
 
 
 def _names(words: str) -> frozenset[str]:
+    """The set of the words in a string."""
     return frozenset(words.split())
 
 
-# Each entry of a result is a copy of an operand's entry, or zero. Indices follow the operands.
+# Each entry of a result is a copy of an operand's entry, or zero. If the step takes indices, they
+# come after the operands that it copies.
 COPYING = _names(
     "copy pvary broadcast_in_dim reshape squeeze transpose rev tile slice split concatenate stack "
     "unstack pad gather dynamic_slice"
 )
-# Linear in the floating-point operands together.
+# These are linear functions of all their floating-point operands together.
 LINEAR = COPYING | _names(
     "add add_any sub neg select_n reduce_sum cumsum dynamic_update_slice scatter scatter-add"
 )
+# These are linear in each of their two factors.
 PRODUCTS = _names("mul dot_general bcoo_dot_general conv_general_dilated")
 COMPARISONS = _names("lt le gt ge eq ne")
 _SMOOTH_ENTRYWISE = _names(
@@ -27,13 +36,14 @@ _SMOOTH_ENTRYWISE = _names(
     "digamma polygamma igamma igammac regularized_incomplete_beta real imag conj complex copy "
     "pvary convert_element_type wave"
 )
+# Each entry of the result depends only on the same entry of each operand.
 ENTRYWISE = (
     _SMOOTH_ENTRYWISE
     | COMPARISONS
     | _names("select_n max min abs clamp sign floor ceil round rem and or not xor is_finite")
     | {"stop_gradient"}
 )
-# Differentiable inside their domains.
+# These are differentiable inside their domains.
 SMOOTH = (
     LINEAR
     | PRODUCTS
@@ -42,11 +52,13 @@ SMOOTH = (
     | _names("cholesky triangular_solve tridiagonal_solve custom_linear_solve lu")
 )
 
-# They say where or how exactly a result is computed, or repeat its type and shape.
+# Any primitive may have these parameters. They only say where or how exactly a result is computed,
+# or repeat its type and shape.
 _HARMLESS = _names(
     "sharding out_sharding accuracy precision preferred_element_type out_dtype weak_type new_dtype "
     "shape new_sizes"
 )
+# For each primitive, the other parameters that the rules allow for.
 _PARAMETERS = {
     "broadcast_in_dim": "broadcast_dimensions",
     "reshape": "dimensions",
@@ -82,7 +94,7 @@ _PARAMETERS |= {f"reduce_{name}": "axes" for name in ("sum", "prod", "max", "min
 _PARAMETERS |= {f"cum{name}": "axis reverse" for name in ("sum", "prod", "logsumexp")}
 _SCATTER = "dimension_numbers indices_are_sorted unique_indices mode update_consts"
 # A plain scatter has an `update_jaxpr` only if it applies a function, as `.at[].apply` does. That
-# is no copy, so the parameter is not listed. In the others it is the operation that they are
+# is not a copy, so the parameter is not listed. In the others it is the operation that they are
 # named after.
 _PARAMETERS["scatter"] = _SCATTER
 _PARAMETERS |= {f"scatter-{name}": f"{_SCATTER} update_jaxpr" for name in ("add", "sub", "mul")}

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from sgadmm_jax._tracing.integers import overflowing_inputs
+from sgadmm_jax._tracing.integers import IntegerInput, overflowing_inputs
 from sgadmm_jax._tracing.reader import Reader
 
 
@@ -32,4 +32,5 @@ CASES = {
 def test_only_large_watched_inputs_overflow(name, watched, magnitude, expected):
     reader = Reader()
     graph = reader.read(jax.make_jaxpr(CASES[name])(np.int32(1)))
-    assert overflowing_inputs(graph, reader.numbers, [(watched, magnitude, 1)]) == expected
+    inputs = [IntegerInput(name=watched, magnitude=magnitude, size=1)]
+    assert overflowing_inputs(graph, reader.numbers, inputs) == expected
