@@ -49,7 +49,8 @@ def nodes_from_stages(
     parents, outcome_index = _parents_and_outcomes(outcome_counts)
     data = jax.tree.map(lambda *by_stage: concatenate(by_stage)[outcome_index], *outcomes)
     if probabilities is not None:
-        probabilities = _outcome_probabilities(probabilities, outcome_counts)[outcome_index]
+        by_outcome = _outcome_probabilities(probabilities, outcome_counts, readers)
+        probabilities = by_outcome[outcome_index]
     return Nodes(
         parents=parents, data=data, probabilities=probabilities, dimensions=root_dimensions
     )
@@ -134,9 +135,12 @@ def _outcome_shapes(outcomes: PyTree) -> PyTree:
 
 
 def _outcome_probabilities(
-    probabilities: UserData, outcome_counts: list[int]
+    probabilities: UserData, outcome_counts: list[int], readers: list[Reader]
 ) -> Float[AnyArray, " outcomes"]:
-    """The probabilities of all stages' outcomes in one array. A stage with `None` has even ones."""
+    """The probabilities of all stages' outcomes in one array. A stage with `None` has even ones.
+
+    Each stage's reader has read its outcomes, and so puts labelled probabilities in their order.
+    """
     if len(probabilities) != len(outcome_counts):
         raise ValueError(
             f"probabilities: expected {len(outcome_counts)} entries, one per stage, "
@@ -148,7 +152,7 @@ def _outcome_probabilities(
             by_stage.append(np.full(num_outcomes, 1 / num_outcomes))
             continue
         name = f"probabilities[{t}]"
-        array = read_probabilities(entry, name, Reader())
+        array = read_probabilities(entry, name, readers[t])
         if array.shape != (num_outcomes,):
             raise ValueError(f"{name}: expected shape ({num_outcomes},), got {array.shape}")
         by_stage.append(array)

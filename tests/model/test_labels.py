@@ -93,3 +93,16 @@ def test_fresh_scenarios_must_have_a_dimension_in_the_same_order():
 def test_a_bound_for_each_member_is_matched_by_label():
     game = crowd(pd.Series({"a": 1.0, "b": 2.0}), upper=pd.Series({"b": 5.0, "a": 1.0}))
     assert sg.validate(game, None, np.array([1.0, 5.0])).violations == 0
+
+
+def test_a_stage_s_probabilities_are_matched_with_its_outcomes_by_label():
+    stages = [pd.Series([20.0]), pd.Series({"low": 10.0, "high": 30.0})]
+    tree = sg.ScenarioTree.from_stages(stages, [None, pd.Series({"high": 0.1, "low": 0.9})])
+    np.testing.assert_array_equal(tree.data, [20, 10, 30])
+    np.testing.assert_array_equal(tree.probabilities, [1, 0.9, 0.1])
+
+
+def test_a_stage_s_probabilities_with_other_labels_are_refused():
+    stages = [pd.Series([20.0]), pd.Series({"low": 10.0, "high": 30.0})]
+    with pytest.raises(ValueError, match=r"probabilities\[1\]: expected the row labels"):
+        sg.ScenarioTree.from_stages(stages, [None, pd.Series({"dry": 0.9, "wet": 0.1})])
