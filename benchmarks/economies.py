@@ -5,20 +5,20 @@ from unittest import mock
 import jax
 
 from sgadmm_jax._loop import formulations
-from sgadmm_jax._screening import sample, screening
+from sgadmm_jax._screening import cost_sample, sample_size, working_set
 
 from .speed import ours
 
 
 def _spoilt_centres(problem):
     """Made-up scenarios that are not finite are ignored."""
-    return jax.tree.map(lambda a: a * float("nan"), sample.mean_scenarios(problem))
+    return jax.tree.map(lambda a: a * float("nan"), cost_sample.mean_scenarios(problem))
 
 
 _PATCHES = {
-    "cost sample": mock.patch.multiple(sample, _LEAST=10**9, _MOST=10**9),
-    "control variate": mock.patch.object(formulations, "centres", _spoilt_centres),
-    "choice of rows": mock.patch.object(screening, "_ROOM_FOR_ROWS", 10**9),
+    "cost sample": mock.patch.multiple(sample_size, _LEAST_SCENARIOS=10**9, _MOST_SCENARIOS=10**9),
+    "control variate": mock.patch.object(formulations, "mean_scenarios", _spoilt_centres),
+    "choice of rows": mock.patch.object(working_set, "_SELECTION_GAIN", 10**9),
 }
 
 

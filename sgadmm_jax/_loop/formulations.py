@@ -23,8 +23,8 @@ from .._reformulate.member_blocks import with_working_scenarios
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag
 from .._screening import tangents as screened_tangents
+from .._screening.cost_sample import mean_scenarios
 from .._screening.formulation import Screened
-from .._screening.sample import mean_scenarios
 from .._screening.splitting import AllScenarios
 from .inputs import Inputs, SolverKind
 

@@ -2,7 +2,8 @@
 
 Few scenarios bind at an equilibrium. So each round opens with one pass over all scenarios, which
 gives the true residual and picks the working set. The round then solves the `WorkingGame`, with
-costs that a sample estimates. This is constraint generation, with Clarkson's choice of newcomers.
+costs that a sample estimates. (A *round* is one Newton search, or one run of ADMM's iterations.)
+This is constraint generation, with Clarkson's choice of newcomers.
 """
 
 from typing import NamedTuple
@@ -25,19 +26,29 @@ from .._runtime.mesh import PerScenario, from_first_device
 from .._runtime.precision import Precision
 from .._runtime.reductions import maxima_and_sums
 from .._runtime.scalars import AnyFlag, Flag, Scalar
+from .cost_sample import SampledCosts, sample_costs
+from .duplicates import merge_duplicates
 from .memory import ConstraintScales, CostModel, Memory, Round
-from .outside import own_violations
-from .sample import Costs, LastGood, review_sample, sample_step, sampled
-from .screening import Held, WorkingSet, num_working_constraints, screen
+from .outside import violations_by_own_terms
+from .sample_size import LastGood, review_sample, sample_step
+from .screening import Evidence, screen
 from .selection import Selection
-from .working_constraints import WorkingRows, merge_duplicates
+from .working_constraints import WorkingConstraints
 from .working_game import WorkingGame
+from .working_set import ScenarioMultipliers, WorkingSet, num_working_constraints
 
 
 class _Snapshot(NamedTuple):
-    """What belongs with the best point: its working set, its costs and any multipliers of ADMM."""
+    """What belongs with the best point.
 
-    index: Int[Array, " k"]  # type: ignore[assignment]
+    Attributes:
+        indices: Its working scenarios.
+        selection: The constraints to which its multipliers belong.
+        costs: Each player's mean cost there.
+        multipliers: Those of all scenarios, if ADMM works on all of them.
+    """
+
+    indices: Int[Array, " k"]
     selection: Selection
     costs: Float[Array, " players"]
     multipliers: Float[Array, "S m"] | None
@@ -47,17 +58,17 @@ class _Constraints(NamedTuple):
     """The selected constraints at a point.
 
     Attributes:
-        rows: Their values, which are NaN where a derivative that is needed is not finite.
+        values: Their values, which are NaN where a derivative that is needed is not finite.
         jacobian: Their gradients.
-        curvature: The Jacobian of the force of their multipliers.
+        hessian: The Jacobian of their multiplier term.
         is_enabled: Whether each is the first copy of its constraint.
         multipliers: Those of all copies, on the first.
         fault: The first scenario in which a derivative that is needed is not finite.
     """
 
-    rows: Float[Array, " r"]
+    values: Float[Array, " r"]
     jacobian: Float[Array, "r n"]
-    curvature: Float[Array, "n n"]
+    hessian: Float[Array, "n n"]
     is_enabled: Bool[Array, " r"] | bool
     multipliers: Float[Array, " r"]
     fault: Fault
@@ -68,18 +79,19 @@ class Screened(Formulation):
 
     Args:
         problem: The game.
-        centres: The two made-up scenarios of `sample.centres`.
+        means: The two made-up scenarios of `cost_sample.mean_scenarios`.
         has_all_multipliers: Whether scenarios outside the working set may have multipliers too,
             as they do under ADMM over all scenarios.
         has_long_rounds: Whether the solver evaluates the game several times in one round.
     """
 
     def __init__(
-        self, problem: Problem, centres: PyTree, *, has_all_multipliers: bool, has_long_rounds: bool
+        self, problem: Problem, means: PyTree, *, has_all_multipliers: bool, has_long_rounds: bool
     ) -> None:
-        model, n, selected = problem.model, problem.num_variables, num_working_constraints(problem)
+        model, n = problem.model, problem.num_variables
+        selected = num_working_constraints(problem)
         self.problem = problem
-        self.centres = centres
+        self.means = means
         self.has_all_multipliers = has_all_multipliers
         self.samples_costs = sample_step(problem) > 1
         self.omits_constraints = selected < problem.num_scenarios * problem.num_constraints
@@ -95,11 +107,14 @@ class Screened(Formulation):
         self.always_passes = self.is_affine or not has_long_rounds or not self.is_screened
 
     def first_point(self, start: Start) -> tuple[Vector, Memory]:
+        """The start within its bounds. Its scenarios with the largest multipliers come in first."""
         problem, model = self.problem, self.problem.model
         working = WorkingSet.first(problem)
         multipliers = jnp.zeros(self.block_size - self.num_variables, problem.dtype)
         if start.multipliers is not None:
-            working, multipliers = working.holding(Held.heaviest(problem, start.multipliers))
+            working, multipliers = working.with_scenarios(
+                ScenarioMultipliers.largest(problem, start.multipliers)
+            )
 
         all_multipliers = None
         if self.has_all_multipliers:
@@ -112,6 +127,7 @@ class Screened(Formulation):
         return jnp.concatenate([x, multipliers]), Memory.first(problem, working, all_multipliers)
 
     def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
+        """Linearise the working game, after a pass over all scenarios if a round opens here."""
         if self.always_passes:
             is_complete: AnyFlag = True
             point, this_round = self._open_round(point, memory, query)
@@ -128,7 +144,7 @@ class Screened(Formulation):
         memory = memory._replace(cost_model=self._model_costs(memory, x, is_complete))
 
         working = this_round.working
-        game = WorkingGame(self.problem, working.index, working.selection)
+        game = WorkingGame(self.problem, working.indices, working.selection)
         is_new = is_complete & this_round.is_newly_screened
         constraints = self._linearise_constraints(game, memory, x, multipliers, query, is_new)
         if memory.jacobian is not None:
@@ -137,7 +153,7 @@ class Screened(Formulation):
         if self.has_all_multipliers:
             linearisation, memory = self._add_all_multipliers(linearisation, memory)
 
-        cost_fault = this_round.survey.fault
+        cost_fault = this_round.full_pass.fault
         whole_sample = self.problem.scenarios.live_stride(sample_step(self.problem))
         return Evaluation(
             linearisation=self._with_evaluator(linearisation, game, memory, query),
@@ -156,30 +172,34 @@ class Screened(Formulation):
         problem, last = self.problem, memory.round
         x, multipliers = jnp.split(point, [self.num_variables])
         working, sample_size, is_rejected = last.working, last.sample_size, last.is_rejected
-        found, ranking = run_full_pass(problem, x, memory.scales.weight)
+        full_pass, ranking = run_full_pass(problem, x, memory.scales.weights)
         if self.samples_costs:
             is_astray, wanted_size = review_sample(
                 problem,
                 size=sample_size,
                 last_good=memory.last_good,
                 x=x,
-                gradient=found.gradient,
+                gradient=full_pass.gradient,
                 expected=memory.cost_model.gradient_at(x),
             )
             is_rejected = query.follows_step & is_astray
             sample_size = jnp.where(query.follows_step, wanted_size, sample_size)
 
-        tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.scale
-        is_violated = ~(found.worst <= tolerated) | last.is_overlooked
+        tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.divisors
+        is_violated = ~(full_pass.worst <= tolerated) | last.is_overlooked
         # A working set stays if a step on it has kept all scenarios feasible.
         has_fallen_short = self.omits_constraints & (query.follows_failure | is_violated.any())
         screens_anew = (~query.follows_step | has_fallen_short) & ~query.keeps_constraints
         screens_anew = from_first_device(screens_anew, problem.axes)
 
         def screen_anew(old: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
-            held = Held(index=old[0].index, multipliers=old[0].selection.spread(old[1]))
-            weight = memory.scales.weight
-            return screen(problem, x, old[0], held, found, ranking, weight, is_violated)
+            evidence = Evidence(
+                worst=full_pass.worst,
+                is_violated=is_violated,
+                weights=memory.scales.weights,
+                ranking=ranking,
+            )
+            return screen(problem, x, *old, evidence)
 
         if self.omits_constraints:
             working, multipliers = update_small_if(
@@ -187,7 +207,7 @@ class Screened(Formulation):
             )
         new_round = Round(
             working=working,
-            survey=found,
+            full_pass=full_pass,
             sample_size=sample_size,
             is_newly_screened=screens_anew,
             is_rejected=is_rejected,
@@ -196,12 +216,24 @@ class Screened(Formulation):
         return from_first_device((jnp.concatenate([x, multipliers]), new_round), problem.axes)
 
     def _model_costs(self, memory: Memory, x: Array, is_complete: AnyFlag) -> CostModel:
-        """The sample's costs at x. After a complete pass, their gradient is the true one."""
-        old, found, size = memory.cost_model, memory.round.survey, memory.round.sample_size
-        is_finite, shift = found.fault[0] == NO_FAULT, old.shift
+        """The sample's costs at x. After a complete pass, their gradient is the true one.
 
-        def sample_anew(costs: Costs) -> Costs:
-            return sampled(self.problem, self.centres, size, x, is_complete, costs)
+        Between two passes, it is the sample's gradient plus the shift that made it true at the last
+        pass. Quadratic costs are sampled again only when the sample has grown.
+        """
+        old, full_pass = memory.cost_model, memory.round.full_pass
+        size, shift = memory.round.sample_size, old.shift
+        is_finite = full_pass.fault[0] == NO_FAULT
+
+        def sample_anew(costs: SampledCosts) -> SampledCosts:
+            return sample_costs(
+                self.problem,
+                x,
+                means=self.means,
+                num_strides=size,
+                opens_round=is_complete,
+                old=costs,
+            )
 
         if self.problem.model.has_quadratic_costs:
             costs = update_small_if(size != old.sample_size, sample_anew, old.costs)
@@ -210,11 +242,11 @@ class Screened(Formulation):
         else:
             costs = sample_anew(old.costs)
             if not self.always_passes:
-                shift = jnp.where(is_complete, found.gradient - costs.gradient, shift)
+                shift = jnp.where(is_complete, full_pass.gradient - costs.gradient, shift)
             gradient = costs.gradient + shift
             kept_size = size
         # A cost's gradient may be finite outside its domain, which the line search must not leave.
-        true_gradient = jnp.where(is_finite, found.gradient, jnp.nan)
+        true_gradient = jnp.where(is_finite, full_pass.gradient, jnp.nan)
         if not self.always_passes:
             true_gradient = jnp.where(is_complete, true_gradient, gradient)
         costs = costs._replace(gradient=true_gradient)
@@ -231,23 +263,25 @@ class Screened(Formulation):
     ) -> _Constraints:
         """Differentiate the selected constraints. A kept Jacobian serves unless they are new."""
         model, selection = self.problem.model, game.selection
-        constraints = WorkingRows(self.problem, game.scenarios, selection, multipliers)
-        constraints.skip_what_is_not_needed(x, old=memory.jacobian, is_new=is_new)
-        rows, jacobian, curvature = constraints.linearised(x, joint=query.is_costless)
+        constraints = WorkingConstraints(self.problem, game.scenarios, selection, multipliers)
+        values, jacobian, hessian = constraints.linearise_for_solve(
+            x, is_joint=query.is_costless, old_jacobian=memory.jacobian, is_new=is_new
+        )
 
         # A slack constraint needs no derivative: a norm at zero has none.
-        needs_derivative = (multipliers != 0) | (game.frame.violations(rows) > 0)
+        needs_derivative = (multipliers != 0) | (game.frame.violations(values) > 0)
         is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
-        scenario = take_rows(memory.round.working.index, jnp.asarray(selection.scenario))
+        scenario = take_rows(memory.round.working.indices, jnp.asarray(selection.scenario))
+        # A fault's source counts the functions, and then their derivatives with the costs first.
         derivative = len(model.structure.names) + model.num_players + model.outputs.part_of_entry
-        source = selection.by_row(jnp.asarray(derivative.astype(np.int32)))
+        source = selection.by_constraint(jnp.asarray(derivative.astype(np.int32)))
 
-        rows, jacobian = jnp.where(is_broken, jnp.nan, rows), finite_part(jacobian)
-        is_enabled, multipliers = merge_duplicates(selection, rows, jacobian, multipliers)
+        values, jacobian = jnp.where(is_broken, jnp.nan, values), finite_part(jacobian)
+        is_enabled, multipliers = merge_duplicates(selection, values, jacobian, multipliers)
         return _Constraints(
-            rows=rows,
+            values=values,
             jacobian=jacobian,
-            curvature=curvature,
+            hessian=hessian,
             is_enabled=is_enabled,
             multipliers=multipliers,
             fault=first_fault(jnp.where(is_broken, scenario, NO_FAULT), source),
@@ -257,63 +291,73 @@ class Screened(Formulation):
         self, game: WorkingGame, memory: Memory, x: Array, constraints: _Constraints, query: Query
     ) -> Linearisation:
         """The working game's linearisation, with the costs of the model or with none."""
-        costs, found = memory.cost_model.costs, memory.round.survey
-        cancelled = jnp.maximum(found.gradient_size - jnp.abs(found.gradient), 0)
+        costs, full_pass = memory.cost_model.costs, memory.round.full_pass
+        # The part of the scenarios' gradients that cancels in their mean still counts as terms.
+        cancelled = jnp.maximum(full_pass.gradient_size - jnp.abs(full_pass.gradient), 0)
         gradient = jnp.where(query.is_costless, 0, costs.gradient)
         gradient_size = jnp.where(query.is_costless, 0, jnp.abs(costs.gradient) + cancelled)
-        curvature = jnp.where(query.is_costless, 0, costs.curvature)
+        hessian = jnp.where(query.is_costless, 0, costs.hessian)
 
-        def with_curvature(cost_curvature: Float[Array, "n n"]) -> Linearisation:
+        def with_hessian(cost_hessian: Float[Array, "n n"]) -> Linearisation:
             return game.frame.linearisation(
                 jnp.concatenate([x, constraints.multipliers]),
                 gradient=gradient,
                 gradient_size=gradient_size,
-                curvature=cost_curvature + constraints.curvature,
-                rows=constraints.rows,
+                curvature=cost_hessian + constraints.hessian,
+                rows=constraints.values,
                 jacobian=constraints.jacobian,
                 is_enabled=constraints.is_enabled,
                 shares_multipliers=query.is_costless,
             )
 
-        linearisation = with_curvature(curvature)
+        linearisation = with_hessian(hessian)
         if not self.samples_costs:
             return linearisation
-        # The stopping test may lean only on the curvature that the sample is sure of.
+        # The stopping test may lean only on the part of the Hessian that the sample supports.
         return linearisation._replace(
-            absolute_system=with_curvature(costs.sure[:, None] * curvature).absolute_system
+            absolute_system=with_hessian(costs.supported[:, None] * hessian).absolute_system
         )
 
     def _add_all_multipliers(
         self, linearisation: Linearisation, memory: Memory
     ) -> tuple[Linearisation, Memory]:
-        """Count the forces of all scenarios' multipliers, and the errors of their constraints."""
-        n, point, found = self.num_variables, linearisation.point, memory.round.survey
-        force, force_size, gap = multiplier_terms(self.problem, point[:n], memory.multipliers)
+        """Count the multipliers of all scenarios, and not only those of the working set.
+
+        They add to stationarity and to the size of its terms. A constraint that has a multiplier
+        must also bind, so its distance from its limit counts as a violation.
+        """
+        n, point, full_pass = self.num_variables, linearisation.point, memory.round.full_pass
+        multiplier_term, term_sizes, gap = multiplier_terms(
+            self.problem, point[:n], memory.multipliers
+        )
         outside_size = jnp.maximum(
-            force_size - linearisation.absolute_system.times_multipliers(jnp.abs(point[n:])), 0
+            term_sizes - linearisation.absolute_system.times_multipliers(jnp.abs(point[n:])), 0
         )
         linearisation = linearisation._replace(
-            kkt_values=linearisation.kkt_values.at[:n].set(linearisation.gradient + force),
+            kkt_values=linearisation.kkt_values.at[:n].set(
+                linearisation.gradient + multiplier_term
+            ),
             term_sizes=linearisation.term_sizes.at[:n].add(outside_size),
         )
-        found = found._replace(worst=jnp.maximum(found.worst, jnp.where(gap > 0, gap, -jnp.inf)))
-        return linearisation, memory._replace(round=memory.round._replace(survey=found))
+        full_pass = full_pass._replace(
+            worst=jnp.maximum(full_pass.worst, jnp.where(gap > 0, gap, -jnp.inf))
+        )
+        return linearisation, memory._replace(round=memory.round._replace(full_pass=full_pass))
 
     def _with_evaluator(
         self, linearisation: Linearisation, game: WorkingGame, memory: Memory, query: Query
     ) -> Linearisation:
         """Add what the stopping test needs in order to probe the KKT function nearby."""
         here, multipliers = game.split(linearisation.point)
-        curvature = jnp.where(query.is_costless, 0, memory.cost_model.costs.curvature)
+        hessian = jnp.where(query.is_costless, 0, memory.cost_model.costs.hessian)
 
         def evaluate(x: Float[Array, " n"], needs_costs: Flag) -> Vector:
-            predicted = linearisation.gradient + curvature @ (x - here)
+            predicted = linearisation.gradient + hessian @ (x - here)
             needs_costs = from_first_device(needs_costs, self.problem.axes)
             gradient = update_small_if(needs_costs, lambda _: game.mean_gradient(x), predicted)
-            if self.has_all_multipliers:  # Add the force of those outside the working set.
-                inside = linearisation.gradient + linearisation.system.times_multipliers(
-                    multipliers
-                )
+            if self.has_all_multipliers:  # Add the term of those outside the working set.
+                multiplier_term = linearisation.system.times_multipliers(multipliers)
+                inside = linearisation.gradient + multiplier_term
                 gradient += linearisation.kkt_values[: len(x)] - inside
             return game.kkt_function(jnp.concatenate([x, multipliers]), gradient)
 
@@ -325,34 +369,45 @@ class Screened(Formulation):
         )
 
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
+        self, evaluation: Evaluation, query: Query, scaling: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
+        """Measure the violations in all scenarios, and note the scales of this point.
+
+        Each constraint's worst violation is first divided as it is in the working set. If the point
+        would then pass, each scenario is measured again by its own terms.
+        """
         memory, linearisation, n = evaluation.memory, evaluation.linearisation, self.num_variables
-        working, found = memory.round.working, memory.round.survey
+        working, full_pass = memory.round.working, memory.round.full_pass
         is_good = evaluation.is_complete & ~memory.round.is_rejected & ~query.is_costless
         is_good &= evaluation.fault[0] == NO_FAULT
         if self.is_screened:
             here = LastGood(
-                x=linearisation.point[:n], gradient=found.gradient, unit=units.equations[:n]
+                x=linearisation.point[:n],
+                gradient=full_pass.gradient,
+                equation_scales=scaling.equations[:n],
             )
             memory = memory._replace(last_good=select(is_good, here, memory.last_good))
 
-        sizes = (units.equations, errors.divisor, errors.rounding)
-        unit, scale, rounding = maxima_and_sums(
-            [working.selection.spread(a[n:]) for a in sizes], axis=0
+        sizes = (scaling.equations, errors.divisor, errors.rounding)
+        tables = [working.selection.to_table(size[n:]) for size in sizes]
+        scales, divisors, rounding = maxima_and_sums(tables, axis=0)
+        weights = working.constraint_weights(scaling.equations[n:])
+        memory = memory._replace(
+            scales=ConstraintScales(scales=scales, divisors=divisors, weights=weights)
         )
-        weight = working.row_weight(units.equations[n:])
-        memory = memory._replace(scales=ConstraintScales(unit=unit, scale=scale, weight=weight))
         if not (self.omits_constraints or self.has_all_multipliers):
-            return memory, jnp.zeros((), scale.dtype)
+            return memory, jnp.zeros((), divisors.dtype)
 
-        scale = jnp.maximum(scale, Precision.of(scale.dtype).error_divisor(jnp.abs(found.worst)))
-        omitted = jnp.where(evaluation.is_complete, relative_error(found.worst, scale), 0)
+        of_value = Precision.of(divisors.dtype).error_divisor(jnp.abs(full_pass.worst))
+        omitted = relative_error(full_pass.worst, jnp.maximum(divisors, of_value))
+        omitted = jnp.where(evaluation.is_complete, omitted, 0)
         # The working set's scale is no measure for a scenario whose constraints are far smaller.
         may_stop = is_good & (jnp.maximum(errors.residual, omitted.max(initial=0)) <= query.tol)
         omitted = update_small_if(
-            from_first_device(may_stop & (found.worst > 0).any(), self.problem.axes),
-            lambda old: jnp.maximum(old, own_violations(self.problem, linearisation, rounding)),
+            from_first_device(may_stop & (full_pass.worst > 0).any(), self.problem.axes),
+            lambda old: jnp.maximum(
+                old, violations_by_own_terms(self.problem, linearisation, rounding)
+            ),
             omitted,
         )
         is_overlooked = memory.round.is_overlooked | (may_stop & (omitted > query.tol))
@@ -361,9 +416,9 @@ class Screened(Formulation):
 
     def snapshot(self, memory: Memory) -> _Snapshot:
         return _Snapshot(
-            index=memory.round.working.index,
+            indices=memory.round.working.indices,
             selection=memory.round.working.selection,
-            costs=memory.round.survey.costs,
+            costs=memory.round.full_pass.costs,
             multipliers=memory.multipliers,
         )
 
@@ -377,9 +432,9 @@ class Screened(Formulation):
     ) -> Answer:
         n, scenarios = self.num_variables, self.problem.scenarios
         if snapshot.multipliers is None:
-            table = snapshot.selection.spread(point[n:])
-            multipliers = scenarios.scatter(snapshot.index, table)
-            has_multiplier = scenarios.scatter(snapshot.index, table.any(1, keepdims=True))
+            table = snapshot.selection.to_table(point[n:])
+            multipliers = scenarios.scatter(snapshot.indices, table)
+            has_multiplier = scenarios.scatter(snapshot.indices, table.any(1, keepdims=True))
         else:
             multipliers = snapshot.multipliers
             has_multiplier = multipliers != 0
@@ -394,7 +449,7 @@ class Screened(Formulation):
         return Answer(
             values=values,
             binding=PerScenario(has_multiplier.any(1)),
-            for_derivatives=(snapshot.index, snapshot.selection),
+            for_derivatives=(snapshot.indices, snapshot.selection),
         )
 
     def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:

@@ -1,4 +1,9 @@
-"""What the screened formulation carries from one point to the next."""
+"""What the screened formulation carries from one point to the next.
+
+The solver's loop holds this `Memory` without looking inside, and `Screened` updates it. A *round*
+is one Newton search on the working game, and opens with a pass over all scenarios. Shapes use n for
+the variables, m for the constraints of a scenario, and r for the selected constraints.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +13,12 @@ from jaxtyping import Array, Bool, Float
 from .._problem.full_pass import NO_FAULT, FullPass
 from .._problem.problem import Problem
 from .._runtime.scalars import Count, Flag
-from .sample import Costs, LastGood
-from .screening import WorkingSet, num_working_constraints
-from .working_constraints import WorkingRows
+from .cost_sample import SampledCosts
+from .sample_size import LastGood
+from .working_constraints import uses_reverse_mode
+from .working_set import WorkingSet, num_working_constraints
 
-_FIRST_SCALE = 1e-11  # Before any constraint has been measured, any violation counts.
+_FIRST_DIVISOR = 1e-11  # Before any constraint has been measured, any violation counts.
 
 
 class Round(NamedTuple):
@@ -20,7 +26,7 @@ class Round(NamedTuple):
 
     Attributes:
         working: The working set.
-        survey: The pass over all scenarios with which the round opened.
+        full_pass: The pass over all scenarios with which the round opened.
         sample_size: How many strides through the scenarios the sample of the costs takes.
         is_newly_screened: Whether the working set was chosen anew.
         is_rejected: Whether the round before is best undone.
@@ -28,7 +34,7 @@ class Round(NamedTuple):
     """
 
     working: WorkingSet
-    survey: FullPass
+    full_pass: FullPass
     sample_size: Count
     is_newly_screened: Flag
     is_rejected: Flag
@@ -47,32 +53,32 @@ class CostModel(NamedTuple):
             kept.
     """
 
-    costs: Costs
+    costs: SampledCosts
     x: Float[Array, " n"]
     shift: Float[Array, " n"]
     sample_size: Count
 
     def gradient_at(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The pseudogradient that the model predicts at another point."""
-        return self.costs.gradient + self.costs.curvature @ (x - self.x)
+        return self.costs.gradient + self.costs.hessian @ (x - self.x)
 
 
 class ConstraintScales(NamedTuple):
     """For each of a scenario's constraints, its largest sizes in the working set.
 
     Attributes:
-        unit: That in which Newton's method measures it.
-        scale: That by which the stopping test divides its violation.
-        weight: The factor that makes its violation comparable with the others', in screening.
+        scales: The typical size by which Newton's method measures it.
+        divisors: What the stopping test divides its violation by.
+        weights: The factor that makes its violation comparable with the others', in screening.
     """
 
-    unit: Float[Array, " m"]
-    scale: Float[Array, " m"]
-    weight: Float[Array, " m"]
+    scales: Float[Array, " m"]
+    divisors: Float[Array, " m"]
+    weights: Float[Array, " m"]
 
 
 class Memory(NamedTuple):
-    """The whole of it.
+    """All that the screened formulation remembers.
 
     Attributes:
         round: The present round.
@@ -96,24 +102,26 @@ class Memory(NamedTuple):
         n, dtype, no = problem.num_variables, problem.dtype, jnp.array(False)
         per_variable = jnp.ones(n, dtype)
         per_constraint = jnp.ones(problem.num_constraints, dtype)
-        keeps_jacobian = problem.model.has_affine_constraints and WorkingRows.goes_by_row(problem)
-        survey = FullPass(
+        jacobian = None
+        if problem.model.has_affine_constraints and uses_reverse_mode(problem):
+            jacobian = jnp.zeros((num_working_constraints(problem), n), dtype)
+        full_pass = FullPass(
             costs=jnp.full(problem.model.num_players, jnp.nan, dtype),
             gradient=per_variable,
             gradient_size=per_variable,
             worst=per_constraint,
             fault=jnp.full(2, NO_FAULT),
         )
-        costs = Costs(
+        costs = SampledCosts(
             gradient=per_variable,
-            curvature=jnp.zeros((n, n), dtype),
-            sure=per_variable,
-            controlled=no,
+            hessian=jnp.zeros((n, n), dtype),
+            supported=per_variable,
+            has_control_variate=no,
         )
         return cls(
             round=Round(
                 working=working,
-                survey=survey,
+                full_pass=full_pass,
                 sample_size=jnp.int32(1),
                 is_newly_screened=no,
                 is_rejected=no,
@@ -122,12 +130,12 @@ class Memory(NamedTuple):
             cost_model=CostModel(
                 costs=costs, x=per_variable, shift=per_variable, sample_size=jnp.int32(0)
             ),
-            last_good=LastGood(x=per_variable, gradient=per_variable, unit=per_variable),
+            last_good=LastGood(x=per_variable, gradient=per_variable, equation_scales=per_variable),
             scales=ConstraintScales(
-                unit=per_constraint, scale=_FIRST_SCALE * per_constraint, weight=per_constraint
+                scales=per_constraint,
+                divisors=_FIRST_DIVISOR * per_constraint,
+                weights=per_constraint,
             ),
-            jacobian=jnp.zeros((num_working_constraints(problem), n), dtype)
-            if keeps_jacobian
-            else None,
+            jacobian=jacobian,
             multipliers=multipliers,
         )

@@ -1,8 +1,8 @@
 """Measure each scenario's constraints by their own terms, outside the working set too.
 
 The stopping test knows the exact terms only of the constraints in the working set. Before the loop
-stops, `Screened.review` calls this module, so that a scenario whose constraints are tiny beside
-those cannot be violated unnoticed.
+stops, `Screened.check_omitted` calls this module, so that a scenario whose constraints are tiny
+beside those cannot be violated unnoticed.
 """
 
 import jax
@@ -16,26 +16,29 @@ from .._problem.scenarios import Scenarios
 from .._runtime.arrays import finite_part, generic_direction, max_along_axis
 from .._runtime.precision import Precision
 
-# Two slopes stand in for the sum of a constraint's terms. Terms can cancel in them, hence a margin.
+# Two directional derivatives stand in for the sum of a constraint's terms. Terms can cancel in
+# them, hence a margin.
 _CANCELLATION = 10
 
 
-def own_violations(
-    problem: Problem, at: Linearisation, rounding: Float[Array, " m"]
+def violations_by_own_terms(
+    problem: Problem, linearisation: Linearisation, rounding: Float[Array, " m"]
 ) -> Float[Array, " m"]:
     """For each constraint, its largest violation in any scenario, over that scenario's own terms.
 
     `rounding` is what the stopping test allows for the measured rounding of each constraint.
     """
     model, precision = problem.model, Precision.of(problem.dtype)
-    x = at.point[: problem.num_variables]
-    directions = jnp.stack([at.magnitude, at.magnitude * generic_direction(x)])
+    x = linearisation.point[: problem.num_variables]
+    directions = jnp.stack(
+        [linearisation.magnitude, linearisation.magnitude * generic_direction(x)]
+    )
 
     def scaled_violations(theta: PyTree) -> Float[Array, " m"]:
-        rows, along = jax.linearize(lambda x: model.constraints(x, theta), x)
-        slopes = jnp.abs(finite_part(jax.vmap(along)(directions))).sum(0)
-        terms = jnp.where(slopes > 0, _CANCELLATION * slopes, precision.floor)
-        return relative_error(model.frame.violations(rows), terms + jnp.abs(rows) + rounding)
+        values, derivative_along = jax.linearize(lambda x: model.constraints(x, theta), x)
+        derivatives = jnp.abs(finite_part(jax.vmap(derivative_along)(directions))).sum(0)
+        terms = jnp.where(derivatives > 0, _CANCELLATION * derivatives, precision.floor)
+        return relative_error(model.frame.violations(values), terms + jnp.abs(values) + rounding)
 
     def visit(chunk: Scenarios) -> tuple[Float[Array, " m"], None]:
         return max_along_axis(chunk.map(scaled_violations), 0), None

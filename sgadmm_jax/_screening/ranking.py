@@ -7,7 +7,7 @@ response is. Its working set has at least a scenario for each member, so it may 
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.margins import constraint_margins
 from .._problem.problem import Problem
@@ -17,15 +17,15 @@ def tightness(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " S"]:
     """Each scenario's largest violation, in default tolerances. A NaN counts as the worst."""
     least_margin = jnp.finfo(problem.dtype).tiny ** 0.5
 
-    def of_scenario(theta: object) -> Float[Array, ""]:
+    def of_scenario(theta: PyTree) -> Float[Array, ""]:
         constraints = constraint_margins(problem.model, x, theta)
         ratios = constraints.violation / jnp.maximum(constraints.margin, least_margin)
         return jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(initial=-jnp.inf)
 
-    _, found = problem.scenarios.sweep(
+    _, by_scenario = problem.scenarios.sweep(
         lambda chunk: (None, chunk.map(of_scenario)), width=3 * problem.outputs_per_scenario
     )
-    return found
+    return by_scenario
 
 
 def tightest(problem: Problem, x: Float[Array, " n"], count: int) -> Int[Array, " count"]:

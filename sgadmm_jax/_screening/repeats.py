@@ -19,7 +19,7 @@ def with_even_repeats(
 ) -> Float[Array, "S m"]:
     """The multipliers, with those of each repeated equality replaced by their mean.
 
-    Scenarios repeat an equality if it has the same slope in them, along a direction with no
+    Scenarios repeat an equality if it has the same derivative in them, along a direction with no
     pattern.
     """
     model, scenarios = problem.model, problem.scenarios
@@ -28,18 +28,18 @@ def with_even_repeats(
         return multipliers
     direction = generic_direction(x) * jnp.where(x == 0, 1, jnp.abs(x))
 
-    def slopes_in(theta: PyTree) -> Float[Array, " e"]:
+    def derivatives_in(theta: PyTree) -> Float[Array, " e"]:
         return jax.jvp(lambda x: model.constraints(x, theta)[equalities], (x,), (direction,))[1]
 
-    _, slopes = scenarios.sweep(
-        lambda chunk: (None, chunk.map(slopes_in)), width=problem.outputs_per_scenario
+    _, derivatives = scenarios.sweep(
+        lambda chunk: (None, chunk.map(derivatives_in)), width=problem.outputs_per_scenario
     )
-    own, is_real = multipliers[:, equalities], scenarios.is_real
+    of_equalities, is_real = multipliers[:, equalities], scenarios.is_real
     if scenarios.axes:
-        own, slopes, is_real = jax.lax.all_gather(
-            (own, slopes, is_real), scenarios.axes, tiled=True
+        of_equalities, derivatives, is_real = jax.lax.all_gather(
+            (of_equalities, derivatives, is_real), scenarios.axes, tiled=True
         )
-    means = jax.vmap(_mean_among_equals, (1, 1, None), 1)(own, slopes, is_real)
+    means = jax.vmap(_mean_among_equals, (1, 1, None), 1)(of_equalities, derivatives, is_real)
     return multipliers.at[:, equalities].set(
         means[scenarios.original_index] * scenarios.is_real[:, None]
     )

@@ -1,4 +1,18 @@
-"""Pick the working set: the scenarios, and the rows among theirs, that Newton's method sees."""
+"""Choose the next working set from a pass over all scenarios.
+
+The working set has k places for scenarios. With n variables, at most n are needed by scenarios that
+bind, so k - n places are *spare*. The places go, in this order, to:
+
+1. the worst scenario of each violated constraint, in as many as the spare places;
+2. the scenarios that have a multiplier;
+3. other violated scenarios, in up to half as many as the spare places;
+4. those that had a multiplier lately, without which a game with no potential can cycle;
+5. the rest, by how near they are to binding.
+
+The worst scenarios are often nearly alike. So some violated ones are drawn by lot instead, as in
+Clarkson's algorithm for linear programmes. `constraint_selection` then picks among the constraints
+of the chosen scenarios. `Screened` calls `screen` when a round opens.
+"""
 
 from typing import NamedTuple
 
@@ -7,254 +21,159 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._problem.full_pass import FullPass, Ranking
+from .._problem.full_pass import Ranking
 from .._problem.problem import Problem
 from .._runtime.arrays import positive_or, take_rows
 from .._runtime.reductions import maxima_and_sums
+from .constraint_selection import constraint_priorities
+from .priorities import LARGEST_FRACTION, as_fraction, multiplier_size, nearness
 from .selection import Selection
+from .working_set import ScenarioMultipliers, WorkingSet, working_size
 
-_ROOM_FOR_ROWS = 2  # Choosing among rows pays only if it leaves out at least half.
-_DRAWN = 0.4  # Of the places that n binding scenarios leave.
-_AT_LIMIT = 1e5  # How much nearer its limit than its worst a row must be, for the same claim.
-_BUSY = 3  # Scenarios, among them usually the two extremes of what matters most.
+# The tiers of priority, in the order of the list above. The last has the tier zero.
+_WORST_VIOLATED = 6
+_HAS_MULTIPLIER = 4
+_OTHER_VIOLATED = 3
+_HAD_MULTIPLIER = 1
+_NO_CLAIM = -1
 
+# All S scenarios are first ranked by a score. Each constant here has a fraction added to it.
+_SCORE_WORST = 3.05  # Above 3: it is the worst scenario of a violated constraint.
+_SCORE_CHUNK_VIOLATED = 2.95  # 2 to 3: it is the worst of its chunk in a constraint, and violated.
+_SCORE_CHUNK_NEAR = 1.95  # 1 to 2: the same, but it only comes near to the limit.
 
-def working_size(problem: Problem) -> int:
-    """Room for as many binding scenarios as variables, and for newcomers beside them.
-
-    Scenarios with few rows are cheap, and each says little, so more of them come in.
-    """
-    n, m = problem.num_variables, problem.num_constraints
-    if not m:
-        return 1
-    whole = _ROOM_FOR_ROWS * _rows_wanted(problem) // max(m, _ROOM_FOR_ROWS)
-    return min(problem.num_scenarios, max(n + max(8, n // 2), whole))
-
-
-def num_working_constraints(problem: Problem) -> int:
-    """How many of the working set's rows enter the Newton system."""
-    wanted, present = _rows_wanted(problem), working_size(problem) * problem.num_constraints
-    return wanted if present > _ROOM_FOR_ROWS * wanted else present
+_DRAWN = 0.4  # The part of the spare places that is drawn by lot.
+_GOLDEN_HASH = np.uint32(0x9E3779B9)  # 2^32 over the golden ratio.
 
 
-def _rows_wanted(problem: Problem) -> int:
-    return problem.num_constraints + 3 * problem.num_variables + 16
-
-
-class WorkingSet(NamedTuple):
-    """Distinct scenarios, and some of their rows.
+class Evidence(NamedTuple):
+    """What the pass over all scenarios has shown about each of the m constraints.
 
     Attributes:
-        memory: 1 for those that had a multiplier when the set was chosen. It halves with each
-            round without one.
-        varies: The rows known to differ between these scenarios, if not all are selected.
+        worst: Its largest violation in any scenario, which is negative if it is slack in all.
+        is_violated: Whether that is beyond the tolerance.
+        weights: The factor that makes its violation comparable with those of the others.
+        ranking: The scenarios in which it is worst, and each scenario's largest violation.
     """
 
-    index: Int[Array, " k"]  # type: ignore[assignment]
-    selection: Selection
-    memory: Float[Array, " k"]
-    varies: Bool[Array, " m"] | None
-
-    @classmethod
-    def first(cls, problem: Problem) -> "WorkingSet":
-        k, r, m = working_size(problem), num_working_constraints(problem), problem.num_constraints
-        selection, varies = Selection(None, None, (k, m)), None
-        if r < k * m:
-            place = np.minimum(np.arange(k * m, dtype=np.int32), r)
-            selection = Selection(jnp.asarray(place[:r]), jnp.asarray(place), (k, m))
-            varies = jnp.ones(m, bool)
-        return cls(jnp.arange(k, dtype=jnp.int32), selection, jnp.zeros(k, jnp.float32), varies)
-
-    def holding(self, held: "Held") -> tuple["WorkingSet", Float[Array, " r"]]:
-        """These scenarios instead, with as many of their multipliers as there is room for."""
-        selection = self.selection
-        if selection.chosen is not None:
-            mass = _squeezed(jnp.abs(held.multipliers)).ravel()
-            selection = Selection.of(jax.lax.top_k(mass, len(selection.chosen))[1], selection.shape)
-        memory = jnp.zeros_like(self.memory)
-        return WorkingSet(held.index, selection, memory, self.varies), selection.take(
-            held.multipliers
-        )
-
-    def row_weight(self, unit: Float[Array, " r"]) -> Float[Array, " m"]:
-        """One over each row's unit.
-
-        A row that is the same in every scenario gets zero: it cannot tell scenarios apart, and
-        when it binds it would hide the rows that can.
-        """
-        units = self.selection.spread(unit, -1)
-        known = [units, jnp.where(units >= 0, -units, -jnp.inf)]
-        most, fewest = maxima_and_sums(known, axis=0, least=-np.inf)
-        varies = (most > -fewest) | (most == 0)
-        varies = varies if self.varies is None else varies | self.varies
-        return jnp.where(varies, 1 / positive_or(most, 1), 0)
-
-
-class Held(NamedTuple):
-    """Distinct scenarios with the multipliers of all their rows."""
-
-    index: Int[Array, " k"]  # type: ignore[assignment]
-    multipliers: Float[Array, "k m"]
-
-    @classmethod
-    def heaviest(cls, problem: Problem, multipliers: Float[Array, "S m"]) -> "Held":
-        """The scenarios with the greatest shares of the rows' multipliers."""
-        scenarios, size = problem.scenarios, jnp.abs(multipliers)
-        mass = _mass(multipliers, scenarios.max(size))
-        index = scenarios.top(mass, working_size(problem))[1]
-        return cls(index, scenarios.take(index, multipliers)[1])
+    worst: Float[Array, " m"]
+    is_violated: Bool[Array, " m"]
+    weights: Float[Array, " m"]
+    ranking: Ranking
 
 
 def screen(
     problem: Problem,
     x: Float[Array, " n"],
     old: WorkingSet,
-    held: Held,
-    seen: FullPass,
-    ranking: Ranking,
-    row_weight: Float[Array, " m"],
-    violated: Bool[Array, " m"],
+    multipliers: Float[Array, " r"],
+    evidence: Evidence,
 ) -> tuple[WorkingSet, Float[Array, " r"]]:
-    """The next working set, and the multipliers that it keeps.
+    """The next working set, and those of the `old` one's multipliers that it keeps.
 
-    While no row is `violated` by more than the tolerance, nothing displaces a multiplier.
+    While no constraint is violated beyond the tolerance, nothing displaces a multiplier.
     """
-    k, m = shape = old.selection.shape
-    memory, selection, varies = old.memory, old.selection, old.varies
-    if k < problem.num_scenarios and m:
-        held, memory = _scenarios(problem, held, memory, seen, ranking, row_weight, violated)
+    selection, recency, varies = old.selection, old.recency, old.varies
+    k, m = selection.shape
+    chosen = ScenarioMultipliers(indices=old.indices, multipliers=selection.to_table(multipliers))
+    if k < problem.num_scenarios and m > 0:
+        chosen, recency = _choose_scenarios(problem, chosen, recency, evidence)
+
     if selection.chosen is not None:
-        (scenarios,) = problem.scenarios.take(held.index)
-        table = scenarios.map(lambda theta: problem.model.constraints(x, theta))
-        priority = _row_priority(problem, table, held.multipliers, row_weight, violated)
-        selection = Selection.of(jax.lax.top_k(priority.ravel(), len(selection.chosen))[1], shape)
-        varies = (table != table[:1]).any(0)
-    return WorkingSet(held.index, selection, memory, varies), selection.take(held.multipliers)
+        (scenarios,) = problem.scenarios.take(chosen.indices)
+        values = scenarios.map(lambda theta: problem.model.constraints(x, theta))
+        priority = constraint_priorities(
+            problem.model,
+            values,
+            chosen.multipliers,
+            weights=evidence.weights,
+            is_violated=evidence.is_violated,
+        )
+        _, entries = jax.lax.top_k(priority.ravel(), len(selection.chosen))
+        selection = Selection.of(entries, (k, m))
+        varies = (values != values[:1]).any(0)
 
-
-def _scenarios(
-    problem: Problem,
-    old: Held,
-    memory: Array,
-    seen: FullPass,
-    ranking: Ranking,
-    row_weight: Array,
-    violated: Array,
-) -> tuple[Held, Array]:
-    """The places go, in this order, to:
-
-    1. each violated row's worst scenario, up to the places that n binding scenarios leave;
-    2. scenarios with a multiplier;
-    3. other violated ones, up to half as many as in 1;
-    4. those that had a multiplier lately, without which a rotational game can cycle;
-    5. the rest, by their scores.
-    """
-    size = len(old.index)
-    spare, rank = size - problem.num_variables, np.arange(size, dtype=np.float32)
-    score, ranked = problem.scenarios.top(
-        _scores(problem, seen, ranking, row_weight, violated), size
+    working = WorkingSet(
+        indices=chosen.indices, selection=selection, recency=recency, varies=varies
     )
-    mass = _mass(old.multipliers, row_weight)
-    memory = jnp.where(mass > 0, 1, memory / 2)
-    urgent = ((score > 2) | ((score > 0) & (score < 1))) & (rank < spare / 2)
-    tier = jnp.where((score > 3) & (rank < spare), 6, jnp.where(urgent, 3, 0))
-    kept = jnp.where(mass > 0, 4 + mass, jnp.where(memory > 0, 1 + memory, -1))
-    priority = jnp.concatenate([kept, tier + 1 / (2 + rank)])
-    index = jnp.concatenate([old.index, ranked])
-    order = np.arange(len(index))
-    better = (priority[None, :] > priority[:, None]) | (
-        (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
+    return working, selection.take(chosen.multipliers)
+
+
+def _choose_scenarios(
+    problem: Problem, old: ScenarioMultipliers, recency: Float[Array, " k"], evidence: Evidence
+) -> tuple[ScenarioMultipliers, Float[Array, " k"]]:
+    """The best k among the old scenarios and the k of highest score, with their recency."""
+    k = len(old.indices)
+    spare = k - problem.num_variables
+
+    size = multiplier_size(old.multipliers, evidence.weights)
+    recency = jnp.where(size > 0, 1, recency / 2)
+    without_multiplier = jnp.where(recency > 0, _HAD_MULTIPLIER + recency, _NO_CLAIM)
+    old_priority = jnp.where(size > 0, _HAS_MULTIPLIER + size, without_multiplier)
+
+    score, candidates = problem.scenarios.top(_scores(problem, evidence), k)
+    rank = np.arange(k, dtype=np.float32)
+    is_violated = (score > 2) | ((score > 0) & (score < 1))
+    tier = jnp.where(is_violated & (rank < spare / 2), _OTHER_VIOLATED, 0)
+    tier = jnp.where((score > 3) & (rank < spare), _WORST_VIOLATED, tier)
+    new_priority = tier + 1 / (2 + rank)
+
+    indices = _best_distinct(
+        jnp.concatenate([old.indices, candidates]), jnp.concatenate([old_priority, new_priority]), k
     )
-    (repeated,) = maxima_and_sums([(index[:, None] == index[None, :]) & better], axis=1)
-    index = take_rows(index, jax.lax.top_k(jnp.where(repeated, -jnp.inf, priority), size)[1])
-    stays = index[:, None] == old.index[None, :]
-    given = (np.arange(size, dtype=np.int32)[None, :], memory[None, :])
-    was, memory = maxima_and_sums([jnp.where(stays, own, -1) for own in given], axis=1, least=-1)
-    multipliers = jnp.where(was[:, None] >= 0, take_rows(old.multipliers, was), 0)
-    return Held(index, multipliers), jnp.maximum(memory, 0)
+
+    # A scenario that stays takes its multipliers and its recency along. A newcomer has place -1.
+    is_same = indices[:, None] == old.indices[None, :]
+    places = jnp.where(is_same, np.arange(k, dtype=np.int32)[None, :], -1)
+    recencies = jnp.where(is_same, recency[None, :], -1)
+    old_place, recency = maxima_and_sums([places, recencies], axis=1, least=-1)
+    multipliers = jnp.where(old_place[:, None] >= 0, take_rows(old.multipliers, old_place), 0)
+    return ScenarioMultipliers(indices=indices, multipliers=multipliers), jnp.maximum(recency, 0)
 
 
-def _scores(
-    problem: Problem, seen: FullPass, ranking: Ranking, row_weight: Array, violated: Array
-) -> Float[Array, " S"]:
+def _best_distinct(
+    indices: Int[Array, " candidates"], priority: Float[Array, " candidates"], k: int
+) -> Int[Array, " k"]:
+    """The k scenarios of highest priority. One that is listed twice counts with its higher one."""
+    order = np.arange(len(indices))
+    wins_tie = (priority[None, :] == priority[:, None]) & (order[None, :] < order[:, None])
+    is_beaten_by = (priority[None, :] > priority[:, None]) | wins_tie
+    is_same = indices[:, None] == indices[None, :]
+    (is_repeat,) = maxima_and_sums([is_same & is_beaten_by], axis=1)
+    _, best = jax.lax.top_k(jnp.where(is_repeat, -jnp.inf, priority), k)
+    return take_rows(indices, best)
+
+
+def _scores(problem: Problem, evidence: Evidence) -> Float[Array, " S"]:
     """Each scenario's claim to a place.
 
-    Over 3, it is a violated row's worst. Over 1, it is the worst of its chunk in a row, and near
-    enough to bind next; over 2, that row is violated there. The rest go by their violation, after
-    those that are `_drawn`.
+    A scenario that is the worst of its chunk in some constraint may get one of the `_SCORE`s. Any
+    other scores its largest violation, as a fraction between -0.9 and 0.9. If it is violated and
+    drawn by lot, it scores between 0.9 and 1 instead.
     """
-    peaks, worst = ranking.peaks, seen.worst[None, :]
-    near = _nearness(peaks, seen.worst, ranking.mean)
-    scores = jnp.where(near > -1, jnp.where(peaks > 0, 2.95, 1.95) + _squeezed(near), -1)
-    first = 3.05 + _squeezed(worst * positive_or(row_weight, 1)[None, :])
-    scores = jnp.where((peaks == worst) & violated[None, :], first, scores).astype(jnp.float32)
-    places = problem.scenarios.local_index(ranking.leaders)
-    own = _squeezed(ranking.violation)
-    own = jnp.where(_drawn(problem, own > 0), 0.9 + own / 10, own)
-    return own.at[places].max(scores, mode="drop")
+    ranking, worst = evidence.ranking, evidence.worst[None, :]
+    peaks = ranking.peaks
+    near = nearness(peaks, worst=evidence.worst, mean=ranking.mean)
+    tier = jnp.where(peaks > 0, _SCORE_CHUNK_VIOLATED, _SCORE_CHUNK_NEAR)
+    leader_scores = jnp.where(near > -1, tier + as_fraction(near), -1)
+    if_worst = _SCORE_WORST + as_fraction(worst * positive_or(evidence.weights, 1)[None, :])
+    is_worst = (peaks == worst) & evidence.is_violated[None, :]
+    leader_scores = jnp.where(is_worst, if_worst, leader_scores).astype(jnp.float32)
+
+    scores = as_fraction(ranking.violation)
+    scores = jnp.where(_draw_lots(problem, scores > 0), LARGEST_FRACTION + scores / 10, scores)
+    leaders = problem.scenarios.local_index(ranking.leaders)
+    return scores.at[leaders].max(leader_scores, mode="drop")
 
 
-def _drawn(problem: Problem, violated: Bool[Array, " S"]) -> Bool[Array, " S"]:
-    """Clarkson's sample of the violated scenarios, since the worst are often nearly alike.
+def _draw_lots(problem: Problem, is_violated: Bool[Array, " S"]) -> Bool[Array, " S"]:
+    """A sample of the violated scenarios, whose expected size is a part of the spare places.
 
-    The lots are multiples of the golden ratio, which spread evenly even over sorted data.
+    A scenario's lot is its index times the golden ratio, modulo one. That needs no random key, and
+    spreads evenly even over sorted data.
     """
-    scenarios, wanted = problem.scenarios, _DRAWN * (working_size(problem) - problem.num_variables)
-    lots = (scenarios.index.astype(jnp.uint32) * np.uint32(0x9E3779B9)).astype(jnp.float32)
-    count = scenarios.sum((violated & scenarios.is_real).astype(jnp.float32))
-    return violated & (lots * count < wanted * 2.0**32)
-
-
-def _nearness(values: Float[Array, "k m"], worst: Array, mean: Array) -> Float[Array, "k m"]:
-    """How far below the row's worst value, or its limit if that is more, in units of its spread."""
-    spread = positive_or(worst - mean, 0)
-    near = (values - jnp.maximum(worst, 0)[None, :]) / spread[None, :]
-    return jnp.where(spread[None, :] > 0, near, -jnp.inf)
-
-
-def _row_priority(
-    problem: Problem,
-    rows: Float[Array, "k m"],
-    multipliers: Float[Array, "k m"],
-    row_weight: Array,
-    violated: Array,
-) -> Float[Array, "k m"]:
-    """The places go, in this order, to:
-
-    1. each row's worst scenario, or any if it has a multiplier and is not violated, so that no
-       row is ever left out altogether;
-    2. inequalities with a multiplier, then equalities with one;
-    3. in the busiest scenarios, each row that has a multiplier and ties in all;
-    4. the rest, by nearness to their row's worst, or for lying at its limit. Rounds can cycle
-       if those that bind with no multiplier are dropped.
-    """
-    violation, weight = problem.model.frame.violations(rows), positive_or(row_weight, 1)[None, :]
-    line, held = np.arange(len(rows), dtype=np.int32)[:, None], multipliers != 0
-    claim = jnp.where(held & ~violated[None, :], jnp.inf, violation)
-    first = jnp.where(claim < claim.max(0)[None, :], len(rows), line).min(0)
-    # A row that ties in all scenarios may cease to at the next point. It is then likely to bind
-    # where other rows do.
-    ties = (rows == rows[:1]).all(0)[None, :]
-    load = (held & ~ties).sum(1).astype(jnp.float32) - line[:, 0] / np.float32(len(rows))
-    busy = load >= jax.lax.top_k(load, _BUSY)[0][-1]
-    worst, mean = violation.max(0), violation.mean(0)
-    margin = _AT_LIMIT * jnp.abs(violation) / positive_or(worst - mean, 1e-30)[None, :]
-    score = _squeezed(jnp.maximum(_nearness(violation, worst, mean), -margin))
-    tier = np.where(problem.model.is_equality, 3, 4).astype(np.float32)[None, :]
-    mass = _squeezed(jnp.abs(multipliers) / weight)
-    priority = jnp.where(held, tier + mass, jnp.where(ties, -1, score))
-    priority = jnp.where(ties & held.any(0)[None, :] & busy[:, None] & ~held, 1, priority)
-    return jnp.where(line == first[None, :], 6, priority)
-
-
-def _mass(multipliers: Float[Array, "k m"], row_weight: Float[Array, " m"]) -> Float[Array, " k"]:
-    """Zero without multipliers, else within (0, 1): a logarithm, to fit in single precision."""
-    mass = jnp.abs(multipliers) @ jnp.where(row_weight > 0, 1 / row_weight, 1e-9)
-    squeezed = jnp.clip(0.5 + jnp.log(mass) / 200, 0.1, 0.9)
-    return jnp.where(mass > 0, squeezed, 0).astype(jnp.float32)
-
-
-def _squeezed(values: Array) -> Array:
-    """In the same order, but within (-1, 1) and in single precision, for its fast sort."""
-    values = jnp.clip(values, -1e30, 1e30).astype(jnp.float32)
-    return jnp.where(jnp.isnan(values), 0.9, 0.9 * values / (1 + jnp.abs(values)))
+    scenarios = problem.scenarios
+    wanted = _DRAWN * (working_size(problem) - problem.num_variables)
+    lots = (scenarios.index.astype(jnp.uint32) * _GOLDEN_HASH).astype(jnp.float32)
+    num_violated = scenarios.sum((is_violated & scenarios.is_real).astype(jnp.float32))
+    return is_violated & (lots * num_violated < wanted * 2.0**32)

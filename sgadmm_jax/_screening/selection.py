@@ -1,54 +1,71 @@
-"""Some of the rows of a few scenarios, as one vector."""
+"""Some of the constraints of a few scenarios, as one vector.
+
+The k working scenarios have m constraints each, which make a *table* of k rows and m columns.
+Newton's method sees only r of its entries. A `Selection` moves values between the table and the
+vector of those r.
+"""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from .._runtime.arrays import positions_among, pytree, static, take_rows
 
 
 @pytree
 class Selection:
-    """Distinct entries of a table with a line for each of k scenarios and a column for each row.
+    """Distinct entries of a table with a row for each scenario and a column for each constraint.
 
     Attributes:
-        chosen: The entries, counted along the lines, or `None` for all in their own order.
-        place: Each entry's position among the chosen, or their number if it is left out.
+        chosen: The entries' indices in the flattened table, or `None` for all in their own order.
+        position: For each entry of the table, its position among the chosen. It is r for one that
+            is left out, and `None` if all are chosen.
+        shape: That of the table.
     """
 
     chosen: Int[Array, " r"] | None
-    place: Int[Array, " k*m"] | None
+    position: Int[Array, " k*m"] | None
     shape: tuple[int, int] = static()
 
     @classmethod
     def of(cls, chosen: Int[Array, " r"], shape: tuple[int, int]) -> "Selection":
-        return cls(chosen, positions_among(chosen, shape[0] * shape[1]), shape)
+        position = positions_among(chosen, shape[0] * shape[1])
+        return cls(chosen=chosen, position=position, shape=shape)
+
+    @classmethod
+    def everything(cls, shape: tuple[int, int]) -> "Selection":
+        return cls(chosen=None, position=None, shape=shape)
 
     @property
     def entries(self) -> Int[Array, " r"] | np.ndarray:
+        """The index of each selected entry in the flattened table."""
         if self.chosen is None:
             return np.arange(self.shape[0] * self.shape[1], dtype=np.int32)
         return self.chosen
 
     @property
     def scenario(self) -> Int[Array, " r"] | np.ndarray:
+        """The row of each selected entry, which is its scenario's place in the working set."""
         return self.entries // max(self.shape[1], 1)
 
     @property
-    def row(self) -> Int[Array, " r"] | np.ndarray:
+    def constraint(self) -> Int[Array, " r"] | np.ndarray:
+        """The column of each selected entry, which says which of the m constraints it is."""
         return self.entries % max(self.shape[1], 1)
 
     def take(self, table: Float[Array, "k m"]) -> Float[Array, " r"]:
+        """The selected entries of a table."""
         return table.ravel() if self.chosen is None else take_rows(table.ravel(), self.chosen)
 
-    def spread(self, values: Array, otherwise: float = 0) -> Array:
-        """The table with these values at the selected entries."""
-        if self.place is not None:
-            values = jnp.where(self.place < len(values), take_rows(values, self.place), otherwise)
+    def to_table(self, values: Float[Array, " r"], otherwise: float = 0) -> Float[Array, "k m"]:
+        """The table with these values at the selected entries, and `otherwise` at the others."""
+        if self.position is not None:
+            is_selected = self.position < len(values)
+            values = jnp.where(is_selected, take_rows(values, self.position), otherwise)
         return values.reshape(self.shape)
 
-    def by_row(self, values: Float[Array, " m"]) -> Float[Array, " r"]:
-        """Each selected entry's value, from a value for each row."""
+    def by_constraint(self, values: Shaped[Array, " m"]) -> Shaped[Array, " r"]:
+        """A value for each selected entry, from one for each of the m constraints."""
         if self.chosen is None:
             return jnp.broadcast_to(values[None, :], self.shape).ravel()
-        return take_rows(values, self.row)
+        return take_rows(values, self.constraint)

@@ -1,4 +1,8 @@
-"""Split a smooth game of one stage for ADMM. Every block has a copy of all of x."""
+"""Split a smooth game of one stage for ADMM.
+
+ADMM solves a subgame for each *block*, and every block here has a copy of all of x. A splitting
+builds those blocks, and translates between them and the points that the solver's loop checks.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +24,7 @@ from .._results.admm_state import ShownBlocks
 from .._runtime.arrays import positive_or
 from .memory import Memory
 from .repeats import with_even_repeats
-from .screening import Held, WorkingSet
+from .working_set import ScenarioMultipliers, WorkingSet
 
 _LEAST_WEIGHT = 1e-9  # Of all blocks together. A block with no cost would have no penalty.
 
@@ -33,22 +37,24 @@ class _OneStage(Splitting):
     def blank_penalty(self) -> BindingPenalty:
         return BindingPenalty.blank(self.blocks)
 
-    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
-        """They come from the costs alone.
+    def scales(self, evaluation: Evaluation, scaling: Scaling) -> Scales:
+        """The scales for the penalties, which come from the costs alone.
 
-        Stiff penalties inflate the multipliers, so penalties that followed those could grow without
-        limit. A variable with no cost is taken to do as much work as any other of its player.
+        Large penalties inflate the multipliers, so penalties that followed those could grow without
+        limit. A variable's *cost scale* is the change of its player's cost when it moves by its own
+        scale. One with no cost gets the largest cost scale of its player.
         """
         memory, system = evaluation.memory, evaluation.linearisation.system
-        length, curvature = (
-            units.unknowns[: self.problem.num_variables],
-            memory.cost_model.costs.curvature,
-        )
-        work = (memory.round.survey.gradient_size + jnp.abs(curvature) @ length) * length
-        (most_of_player,) = system.by_player(jnp.max, [work])
-        work = positive_or(work, positive_or(most_of_player, positive_or(work.max(), 1)))
+        primal_scales = scaling.unknowns[: self.problem.num_variables]
+        hessian = memory.cost_model.costs.hessian
+        terms = memory.round.full_pass.gradient_size + jnp.abs(hessian) @ primal_scales
+        cost_scales = terms * primal_scales
+        (largest_of_player,) = system.by_player(jnp.max, [cost_scales])
+        if_costless = positive_or(largest_of_player, positive_or(cost_scales.max(), 1))
         return Scales(
-            primal_scales=length[None], equation_scales=(work / length)[None], hessian=curvature
+            primal_scales=primal_scales[None],
+            equation_scales=(positive_or(cost_scales, if_costless) / primal_scales)[None],
+            hessian=hessian,
         )
 
     def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
@@ -78,7 +84,9 @@ class AllScenarios(_OneStage):
         x = self._within_bounds(iterate.x)
         table = self.blocks.consensus.without_padding(iterate.copies.multipliers)
         table = with_even_repeats(self.problem, x, table)
-        working, multipliers = memory.round.working.holding(Held.heaviest(self.problem, table))
+        working, multipliers = memory.round.working.with_scenarios(
+            ScenarioMultipliers.largest(self.problem, table)
+        )
         memory = _with_working_set(memory, working)._replace(multipliers=table)
         return jnp.concatenate([x, multipliers]), memory
 
@@ -92,16 +100,16 @@ class WorkingScenarios(_OneStage):
     def __init__(self, problem: Problem, evaluation: Evaluation) -> None:
         self.problem = problem
         model, linearisation = problem.model, evaluation.linearisation
-        index = evaluation.memory.round.working.index
-        x, size = linearisation.point[: problem.num_variables], len(index)
+        indices = evaluation.memory.round.working.indices
+        x, size = linearisation.point[: problem.num_variables], len(indices)
         evenly_spaced = np.arange(size) * problem.num_scenarios // size
         (sample,) = problem.scenarios.take(jnp.asarray(evenly_spaced, jnp.int32))
-        (working,) = problem.scenarios.take(index)
+        (working,) = problem.scenarios.take(indices)
 
         weights = positive_or(sample.weights / sample.weights.sum(), _LEAST_WEIGHT / size)
         gradient = weights @ sample.map(lambda theta: model.gradient(x, theta))
         pairs = Scenarios(
-            data=(sample.data, working.data), weights=weights, index=index, count=size
+            data=(sample.data, working.data), weights=weights, index=indices, count=size
         )
         self.blocks = Blocks(
             model=model,
@@ -113,14 +121,14 @@ class WorkingScenarios(_OneStage):
         )
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
-        multipliers = memory.round.working.selection.spread(point[self.problem.num_variables :])
+        multipliers = memory.round.working.selection.to_table(point[self.problem.num_variables :])
         return self._copies_of_x(point), multipliers
 
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
         old = memory.round.working
-        held = Held(index=old.index, multipliers=iterate.copies.multipliers)
-        working, multipliers = old.holding(held)
-        memory = _with_working_set(memory, working._replace(memory=old.memory))
+        chosen = ScenarioMultipliers(indices=old.indices, multipliers=iterate.copies.multipliers)
+        working, multipliers = old.with_scenarios(chosen)
+        memory = _with_working_set(memory, working._replace(recency=old.recency))
         return jnp.concatenate([self._within_bounds(iterate.x), multipliers]), memory
 
 

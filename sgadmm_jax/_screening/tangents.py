@@ -28,20 +28,20 @@ def tangents_of(
     """
     model, scenarios, n = problem.model, problem.scenarios, problem.num_variables
     values = answer.values
-    everything = Selection(
-        chosen=None, place=None, shape=(problem.num_scenarios, problem.num_constraints)
-    )
-    index, selection = answer.for_derivatives or (
-        jnp.arange(problem.num_scenarios, dtype=jnp.int32),
-        everything,
-    )
+    if answer.for_derivatives is None:
+        indices = jnp.arange(problem.num_scenarios, dtype=jnp.int32)
+        selection = Selection.everything((problem.num_scenarios, problem.num_constraints))
+    else:
+        indices, selection = answer.for_derivatives
 
     all_multipliers = flatten(values.constraints, problem.dtype, (scenarios.padded_count,))
-    multipliers = selection.take(scenarios.take(index, all_multipliers)[1])
+    multipliers = selection.take(scenarios.take(indices, all_multipliers)[1])
     bound_duals = model.flatten(values.lower) - model.flatten(values.upper)
     is_relaxed = barrier.relaxation is not None
     tangent = sensitivity(
-        functools.partial(WorkingGame, index=index, selection=selection, has_gradient=is_relaxed),
+        functools.partial(
+            WorkingGame, indices=indices, selection=selection, has_gradient=is_relaxed
+        ),
         data=problem,
         moving=moving,
         point=jnp.concatenate([model.flatten(values.x), multipliers]),
@@ -58,6 +58,6 @@ def tangents_of(
         costs=d_costs,
         lower=tangent.bounds[0, :n],
         upper=tangent.bounds[1, :n],
-        multipliers=scenarios.scatter(index, selection.spread(tangent.change[n:])),
+        multipliers=scenarios.scatter(indices, selection.to_table(tangent.change[n:])),
     )
     return changes, tangent.is_found

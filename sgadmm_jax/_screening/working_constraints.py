@@ -1,39 +1,68 @@
-"""Evaluate the selected rows of the working set, and find the copies among them."""
+"""Evaluate and differentiate the r selected constraints of the k working scenarios.
 
-from typing import Any
+Newton's method needs their values, their Jacobian, and the Hessian that their multipliers add. The
+plain way is forward mode through all k scenarios, which takes a tangent for each of the n
+variables, however few constraints are selected. `linearise_in_forward_mode` does that, and can
+itself be differentiated.
+
+A solve calls `linearise_for_solve` instead. In a large working set, that takes each constraint's
+gradient in reverse mode. Forward mode then visits only the scenarios that add curvature, or in
+which reverse mode gave a NaN.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.model import unlimited_constraint_value
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._runtime.arrays import (
-    finite_part,
-    generic_direction,
-    max_along_axis,
-    positions_among,
-    positive_or,
-    take_rows,
-)
+from .._runtime.arrays import finite_part, positions_among, take_rows
 from .._runtime.control import cond, fori_loop, vmap_keeping_constants
 from .._runtime.platform import by_chunk_budget
-from .._runtime.reductions import maxima_and_sums
-from .._runtime.scalars import AnyFlag
-from .screening import num_working_constraints, working_size
+from .._runtime.scalars import AnyFlag, Count, Flag
 from .selection import Selection
+from .working_set import num_working_constraints, working_size
 
-_LEAST_BLOCK = 4
-_WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the curvature of rows that add none.
+_LEAST_BATCH = 4  # Scenarios that forward mode visits at once.
+_WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the Hessian when it is zero.
+_FEW_CONSTRAINTS = 4  # Reverse mode pays if there are so many times more variables than these.
 
 
-class WorkingRows:
-    """The selected constraints near x, with their multipliers.
+class LinearisedConstraints(NamedTuple):
+    """The selected constraints at a point.
 
-    As it is built, it differentiates them all in forward mode, and can itself be differentiated.
-    A solve does not need that, and calls `skip_what_is_not_needed` first.
+    Attributes:
+        values: Their values.
+        jacobian: Their gradients.
+        hessian: The Jacobian of their multiplier term.
+    """
+
+    values: Float[Array, " r"]
+    jacobian: Float[Array, "r n"]
+    hessian: Float[Array, "n n"]
+
+
+def uses_reverse_mode(problem: Problem) -> bool:
+    """Whether a solve takes each selected constraint's gradient by itself.
+
+    That pays if the working scenarios take several batches, and either only some of their
+    constraints are selected, or each scenario has far fewer constraints than variables.
+    """
+    k, m = working_size(problem), problem.num_constraints
+    selects_some = num_working_constraints(problem) < k * m
+    has_few_constraints = 0 < _FEW_CONSTRAINTS * m < problem.num_variables
+    return _batch_size(problem) < k and (selects_some or has_few_constraints)
+
+
+class WorkingConstraints:
+    """The selected constraints of the working scenarios, with their multipliers.
+
+    Each way to linearise them takes `is_joint`. If that is set, every multiplier acts on all
+    players, whoever owns its constraint.
     """
 
     def __init__(
@@ -43,131 +72,156 @@ class WorkingRows:
         selection: Selection,
         multipliers: Float[Array, " r"],
     ) -> None:
-        self.problem, self.model = problem, problem.model
-        self.scenarios, self.selection, self.multipliers = scenarios, selection, multipliers
-        self.block, self.by_row = _block(problem), False
-        self.bent: Bool[Array, " r"] | None = None
+        self.problem = problem
+        self.model = problem.model
+        self.scenarios = scenarios
+        self.selection = selection
+        self.multipliers = multipliers
 
-    def skip_what_is_not_needed(
-        self, x: Float[Array, " n"], *, old: Float[Array, "r n"] | None, is_new: Bool[Array, ""]
-    ) -> None:
-        """Let `linearised` leave out the constraints that add no curvature.
+    def linearise_in_forward_mode(
+        self, x: Float[Array, " n"], is_joint: AnyFlag, needs_hessian: Flag | None = None
+    ) -> LinearisedConstraints:
+        """Differentiate all working scenarios. If `needs_hessian` is false, that may be zero."""
 
-        Forward mode takes a pass for each variable, however few constraints are selected. So a
-        large set has each one's gradient from reverse mode, and forward mode visits only the
-        scenarios that add curvature, or in which reverse mode broke down. Affine constraints keep
-        their `old` gradients until the selection `is_new`.
+        def evaluate(z: Array) -> tuple[Array, Array]:
+            table = self.selection.to_table(self.multipliers)
+            values, multiplier_term = self.model.constraints_and_multiplier_term(
+                z, self.scenarios.data, table, is_joint, needs_hessian
+            )
+            return self.selection.take(values), multiplier_term
+
+        return self._differentiate(evaluate, x)
+
+    def linearise_for_solve(
+        self,
+        x: Float[Array, " n"],
+        is_joint: AnyFlag,
+        *,
+        old_jacobian: Float[Array, "r n"] | None,
+        is_new: Flag,
+    ) -> LinearisedConstraints:
+        """The same result with less work, but with no derivative of its own.
+
+        An `old_jacobian` is given only for affine constraints. It serves again unless the selection
+        `is_new`.
         """
-        problem, k, r = self.problem, self.selection.shape[0], len(self.multipliers)
-        self.by_row = self.goes_by_row(problem)
-        is_curved = self.selection.by_row(jnp.asarray(self.model.is_curved))
-        self.bent = (self.multipliers != 0) & is_curved
-        if not self.by_row:
-            return
-        scenario, row = self.selection.scenario, self.selection.row
-        rows, pulls = vmap_keeping_constants(
+        k, m = self.selection.shape
+        is_curved = self.selection.by_constraint(jnp.asarray(self.model.is_curved))
+        adds_curvature = (self.multipliers != 0) & is_curved
+        if not uses_reverse_mode(self.problem):
+            is_large = len(x) * k * m > _WORTH_A_BRANCH
+            needs_hessian = adds_curvature.any() if is_large else None
+            return self.linearise_in_forward_mode(x, is_joint, needs_hessian)
+
+        values, gradients = self._gradients_in_reverse_mode(x, old_jacobian, is_new)
+        # Reverse mode gives a NaN if any other constraint of the scenario has no derivative.
+        is_finite = jnp.isfinite(gradients.sum(1))
+        forward = self._forward_mode_where(
+            x, is_joint, is_wanted=~is_finite | adds_curvature, needs_jacobian=~is_finite.all()
+        )
+        jacobian = jnp.where(is_finite[:, None], gradients, forward.jacobian)
+        has_no_limit = values[:, None] == unlimited_constraint_value(values.dtype)
+        return LinearisedConstraints(
+            values=values, jacobian=jnp.where(has_no_limit, 0, jacobian), hessian=forward.hessian
+        )
+
+    def _gradients_in_reverse_mode(
+        self, x: Float[Array, " n"], old_jacobian: Float[Array, "r n"] | None, is_new: Flag
+    ) -> tuple[Float[Array, " r"], Float[Array, "r n"]]:
+        """The selected constraints' values, and their gradients from each scenario's pullback."""
+        # An array of the pullbacks that is the same in all scenarios has just one row.
+        values, pullbacks = vmap_keeping_constants(
             lambda _, theta: self.model.constraints_and_pullback(x, theta),
             self.scenarios.index,
             self.scenarios.data,
         )
 
-        def gradient(pair: tuple[Array, Array]) -> Array:
-            pull = jax.tree.map(lambda a: a[0] if len(a) == 1 else take_rows(a, pair[0]), pulls)
-            return self.model.constraint_gradient(pull, pair[1])
-
-        def gradients() -> Array:
-            pairs = Scenarios.build((scenario, row), None, r, (), x.dtype)
-            return pairs.sweep(
-                lambda c: (None, c.map(gradient)), width=4 * problem.outputs_per_scenario
-            )[1]
-
-        self.gradients = gradients() if old is None else cond(is_new, gradients, lambda: old)
-        self.values = self.selection.take(rows)
-        self.sound = jnp.isfinite(self.gradients.sum(1))
-        used = self.selection.spread((~self.sound | self.bent).astype(jnp.float32)).max(1)
-        self.order = jax.lax.top_k(used, k)[1]
-        self.rank = take_rows(positions_among(self.order, k), scenario)
-        self.blocks = -(-used.sum().astype(jnp.int32) // self.block)
-
-    @staticmethod
-    def goes_by_row(problem: Problem) -> bool:
-        k, m = working_size(problem), problem.num_constraints
-        return _block(problem) < k and (
-            num_working_constraints(problem) < k * m or 0 < 4 * m < problem.num_variables
-        )
-
-    def linearised(self, x: Float[Array, " n"], joint: AnyFlag) -> tuple[Array, ...]:
-        """The rows, their Jacobian, and that of their force. `joint` shares every multiplier."""
-
-        def terms(z: Array) -> tuple[tuple[Array, Array], Array]:
-            values, force = self._terms(z, joint)
-            return (values, force), values
-
-        (jacobian, bending), values = jax.jacfwd(terms, has_aux=True)(x)
-        bending = (
-            jnp.zeros_like(bending) if self.model.has_affine_constraints else finite_part(bending)
-        )
-        if not self.by_row:
-            return values, jacobian, bending
-        jacobian = jnp.where(self.sound[:, None], self.gradients, jacobian)
-        limitless = self.values[:, None] == unlimited_constraint_value(values.dtype)
-        return self.values, jnp.where(limitless, 0, jacobian), bending
-
-    def _terms(
-        self, z: Float[Array, " n"], joint: Any
-    ) -> tuple[Float[Array, " r"], Float[Array, " n"]]:
-        """For forward mode: the rows, and their total force."""
-        selection, block, (k, m) = self.selection, self.block, self.selection.shape
-        table, data = selection.spread(self.multipliers), self.scenarios.data
-        if not self.by_row:
-            is_large = len(z) * table.size > _WORTH_A_BRANCH
-            needed = self.bent.any() if is_large and self.bent is not None else None
-            rows, force = self.model.constraints_and_multiplier_term(z, data, table, joint, needed)
-            return selection.take(rows), force
-
-        def add(b: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            at = b * block + jnp.arange(block, dtype=jnp.int32)
-            lines = take_rows(self.order, at)
-            own = jnp.where(at[:, None] < k, take_rows(table, lines), 0)
-            rows, force = self.model.constraints_and_multiplier_term(
-                z, take_rows(data, lines), own, joint
+        def gradient(entry: tuple[Int[Array, ""], Int[Array, ""]]) -> Float[Array, " n"]:
+            scenario, constraint = entry
+            pullback: PyTree = jax.tree.map(
+                lambda rows: rows[0] if len(rows) == 1 else take_rows(rows, scenario), pullbacks
             )
+            return self.model.constraint_gradient(pullback, constraint)
 
-            def with_these() -> Array:
-                found = take_rows(rows.ravel(), self.rank % block * m + selection.row)
-                return jnp.where(self.rank // block == b, found, sums[0])
+        def all_gradients() -> Float[Array, "r n"]:
+            # The entries pose as scenarios, so that a sweep takes them a chunk at a time.
+            entries = (self.selection.scenario, self.selection.constraint)
+            as_scenarios = Scenarios.build(entries, None, len(self.multipliers), (), x.dtype)
+            _, gradients = as_scenarios.sweep(
+                lambda chunk: (None, chunk.map(gradient)),
+                width=4 * self.problem.outputs_per_scenario,
+            )
+            return gradients
 
-            return cond(~self.sound.all(), with_these, lambda: sums[0]), sums[1] + force
+        if old_jacobian is None:
+            return self.selection.take(values), all_gradients()
+        return self.selection.take(values), cond(is_new, all_gradients, lambda: old_jacobian)
 
-        return fori_loop(self.blocks, add, (jnp.zeros_like(self.multipliers), jnp.zeros_like(z)))
+    def _forward_mode_where(
+        self,
+        x: Float[Array, " n"],
+        is_joint: AnyFlag,
+        *,
+        is_wanted: Bool[Array, " r"],
+        needs_jacobian: Flag,
+    ) -> LinearisedConstraints:
+        """Differentiate only the scenarios that have a wanted constraint, a batch at a time.
+
+        The Hessian is complete if all constraints that add curvature are wanted. The values and the
+        Jacobian are right only for wanted constraints, and only if it `needs_jacobian`.
+        """
+        selection, size = self.selection, _batch_size(self.problem)
+        k, m = selection.shape
+        is_visited = selection.to_table(is_wanted.astype(jnp.float32)).max(1)
+        _, visit_order = jax.lax.top_k(is_visited, k)
+        num_batches = -(-is_visited.sum().astype(jnp.int32) // size)
+        # For each selected constraint, when its scenario comes in that order.
+        turn = take_rows(positions_among(visit_order, k), selection.scenario)
+
+        def evaluate(z: Array) -> tuple[Array, Array]:
+            table = selection.to_table(self.multipliers)
+
+            def add_batch(batch: Count, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+                values, multiplier_term = so_far
+                turns = batch * size + jnp.arange(size, dtype=jnp.int32)
+                scenarios = take_rows(visit_order, turns)
+                multipliers = jnp.where(turns[:, None] < k, take_rows(table, scenarios), 0)
+                batch_values, batch_term = self.model.constraints_and_multiplier_term(
+                    z, take_rows(self.scenarios.data, scenarios), multipliers, is_joint
+                )
+
+                def with_batch_values() -> Array:
+                    new = take_rows(batch_values.ravel(), turn % size * m + selection.constraint)
+                    return jnp.where(turn // size == batch, new, values)
+
+                new_values = cond(needs_jacobian, with_batch_values, lambda: values)
+                return new_values, multiplier_term + batch_term
+
+            zeros = (jnp.zeros_like(self.multipliers), jnp.zeros_like(z))
+            return fori_loop(num_batches, add_batch, zeros)
+
+        return self._differentiate(evaluate, x)
+
+    def _differentiate(
+        self, evaluate: Callable[[Array], tuple[Array, Array]], x: Float[Array, " n"]
+    ) -> LinearisedConstraints:
+        """Apply forward mode to a function that gives the values and the multiplier term."""
+
+        def with_values(z: Array) -> tuple[tuple[Array, Array], Array]:
+            values, multiplier_term = evaluate(z)
+            return (values, multiplier_term), values
+
+        (jacobian, hessian), values = jax.jacfwd(with_values, has_aux=True)(x)
+        is_affine = self.model.has_affine_constraints
+        hessian = jnp.zeros_like(hessian) if is_affine else finite_part(hessian)
+        return LinearisedConstraints(values=values, jacobian=jacobian, hessian=hessian)
 
 
-def _block(problem: Problem) -> int:
-    """A block's tangents should stay in cache, yet share the work that depends on x alone."""
-    each, most = 2 * problem.num_variables * problem.outputs_per_scenario, working_size(problem)
-    return by_chunk_budget(lambda budget: max(_LEAST_BLOCK, min(budget // each, most)))
+def _batch_size(problem: Problem) -> int:
+    """How many scenarios forward mode visits at once.
 
-
-def merge_duplicates(
-    selection: Selection, rows: Array, jacobian: Array, multipliers: Float[Array, " r"]
-) -> tuple[Bool[Array, " r"] | bool, Float[Array, " r"]]:
-    """Keep the first copy of each repeated row, with the multipliers of all copies.
-
-    Otherwise a constraint that every scenario repeats would fill the working set.
+    Their tangents should stay in cache, and yet they should share the work that depends on x alone.
     """
-    if selection.shape[0] == 1 or not selection.shape[1]:
-        return True, multipliers
-
-    def copies(values: Array, otherwise: float) -> Array:
-        """For each entry, the values of its row in all the scenarios."""
-        return take_rows(selection.spread(values, otherwise).T, jnp.asarray(selection.row))
-
-    weight = generic_direction(jacobian[0]) / positive_or(max_along_axis(jnp.abs(jacobian), 0), 1)
-    slope = (jacobian * weight[None, :]).sum(1)
-    same = (copies(rows, np.nan) == rows[:, None]) & (copies(slope, np.nan) == slope[:, None])
-    line = np.arange(selection.shape[0], dtype=np.int32)
-    earlier = same & (line[None, :] < selection.scenario[:, None])
-    repeated, total = maxima_and_sums(
-        [earlier], [jnp.where(same, copies(multipliers, 0), 0)], axis=1
-    )
-    return ~repeated, jnp.where(repeated, 0, total)
+    per_scenario = 2 * problem.num_variables * problem.outputs_per_scenario
+    k = working_size(problem)
+    return by_chunk_budget(lambda budget: max(_LEAST_BATCH, min(budget // per_scenario, k)))

@@ -14,7 +14,7 @@ from .._newton.linearisation import Linearisation, point_bounds
 from .._problem.problem import Problem
 from .._runtime.arrays import finite_part
 from .selection import Selection
-from .working_constraints import WorkingRows
+from .working_constraints import WorkingConstraints
 
 
 class WorkingGame(ComplementarityProblem):
@@ -22,7 +22,7 @@ class WorkingGame(ComplementarityProblem):
 
     Args:
         problem: The whole game.
-        index: The working scenarios.
+        indices: The working scenarios.
         selection: The constraints of those scenarios that the working game has.
         has_gradient: Whether `linearise` gives the pseudogradient. A caller that needs only the
             Jacobian saves a pass over the scenarios without it.
@@ -31,7 +31,7 @@ class WorkingGame(ComplementarityProblem):
     def __init__(
         self,
         problem: Problem,
-        index: Int[Array, " k"],
+        indices: Int[Array, " k"],
         selection: Selection,
         *,
         has_gradient: bool = True,
@@ -39,8 +39,8 @@ class WorkingGame(ComplementarityProblem):
         self.has_gradient = has_gradient
         self.problem = problem
         self.selection = selection
-        self.frame = problem.model.frame.with_constraints(selection.row)
-        (self.scenarios,) = problem.scenarios.take(index)
+        self.frame = problem.model.frame.with_constraints(selection.constraint)
+        (self.scenarios,) = problem.scenarios.take(indices)
 
     def split(self, point: Vector) -> list[Array]:
         """x and the multipliers."""
@@ -57,26 +57,28 @@ class WorkingGame(ComplementarityProblem):
         return point_bounds(self.frame.lower, self.frame.upper, self.frame.is_equality, np.True_)
 
     def kkt_function(self, point: Vector, gradient: Float[Array, " n"] | None = None) -> Vector:
-        """G. A `gradient` that is given stands in for the mean pseudogradient."""
+        """Stationarity, then minus the constraints. A `gradient` stands in for the true one."""
         x, multipliers = self.split(point)
         if gradient is None:
             gradient = self.mean_gradient(x)
-        table = self.selection.spread(multipliers)
-        rows, force = self.problem.model.constraints_and_multiplier_term(
+        table = self.selection.to_table(multipliers)
+        values, multiplier_term = self.problem.model.constraints_and_multiplier_term(
             x, self.scenarios.data, table
         )
-        return jnp.concatenate([gradient + force, -self.selection.take(rows)])
+        return jnp.concatenate([gradient + multiplier_term, -self.selection.take(values)])
 
     def linearise(self, point: Vector) -> Linearisation:
         x, multipliers = self.split(point)
-        constraints = WorkingRows(self.problem, self.scenarios, self.selection, multipliers)
-        rows, jacobian, constraint_curvature = constraints.linearised(x, joint=False)
+        constraints = WorkingConstraints(self.problem, self.scenarios, self.selection, multipliers)
+        values, jacobian, constraint_hessian = constraints.linearise_in_forward_mode(
+            x, is_joint=False
+        )
         gradient = self.mean_gradient(x) if self.has_gradient else 0 * x
         return self.frame.linearisation(
             point,
             gradient=gradient,
             gradient_size=jnp.abs(gradient),
-            curvature=finite_part(self.problem.mean_jacobian(x)) + constraint_curvature,
-            rows=rows,
+            curvature=finite_part(self.problem.mean_jacobian(x)) + constraint_hessian,
+            rows=values,
             jacobian=finite_part(jacobian),
         )

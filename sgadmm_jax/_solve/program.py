@@ -20,7 +20,7 @@ from .._runtime.mesh import ScenarioSharding
 from .._runtime.placement import mesh_of, unsharded
 from .._runtime.plain import PlainRunner
 from .._runtime.runner import Runner
-from .._screening.screening import working_size
+from .._screening.working_set import working_size
 
 AnyMesh = Mesh | AbstractMesh | None
 

@@ -11,7 +11,7 @@ from .._model.branching import Branching
 from .._problem.model import Structure
 from .._problem.problem import Problem
 from .._reformulate.lifted import lifted_of
-from .._screening.screening import num_working_constraints
+from .._screening.working_set import num_working_constraints
 
 # A game that is solved over all its scenarios at once keeps at least this many numbers for each
 # unknown: the point, the best point, the step, slacks, bounds and so on. Assembling a sparse matrix
