@@ -165,7 +165,7 @@ class AffineGame:
         return join(sides[self.system.num_upper_bounded :], upper)
 
     def _reach(self, falls: Sides, order: Any) -> tuple[Array, Array]:
-        own = self.system.step_fractions(self._fold(falls, jnp.maximum), order)
+        own = self.system.step_lengths(self._fold(falls, jnp.maximum), order)
         return own, jnp.concatenate(
             [own[: self.system.num_upper_bounded], own]
         ) if own.ndim else own

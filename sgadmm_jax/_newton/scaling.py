@@ -86,7 +86,7 @@ def equilibrate(at: Linearisation, terms: Terms, scheme: ScalingScheme) -> Scali
     force = jnp.where(scheme.scales_by_own_terms, tight, generous)
     if scheme.unmet is not None:
         errors = jnp.where(scheme.unmet, jnp.abs(at.kkt_values[:n]) * length, 0)
-        force = jnp.maximum(force, at.system.inherited(errors) / span)
+        force = jnp.maximum(force, at.system.inherited_cost_scales(errors) / span)
 
     # A price is what would push the weakest of its constraint's variables with a whole force.
     row = positive_or(own[n:], 1)
@@ -119,7 +119,7 @@ def _lengths(at: Linearisation, terms: Terms, scheme: ScalingScheme) -> Float[Ar
     def grow(_: Array, length: Array) -> Array:
         """Ruiz's step, upward only: until each variable has the largest term of some equation."""
         largest = positive_or(jnp.maximum(constants, sizes.largest_terms(length)), jnp.inf)
-        lever = sizes.largest_levers(largest)
+        lever = sizes.largest_relative_entries(largest)
         return jnp.where(lever * scope > NEGLIGIBLE, jnp.clip(1 / lever, length, most), length)
 
     generous = jnp.where(width < jnp.inf, jnp.minimum(width, stretch * scope), scope)

@@ -30,7 +30,7 @@ class Equations(NamedTuple):
         present: Which sides are there, and `sides` how many.
         imbalance: Each equation's error, `gaps` each slack's, and `error` about the largest.
         reach: Given by how many times themselves the pairs fall, and the order for
-            `System.step_fractions`: the parts of a step that the point and the pairs can take.
+            `System.step_lengths`: the parts of a step that the point and the pairs can take.
         factor: Takes `ratio`, and gives a function of `offset`. That returns the changes of the
             point and of the slacks which remove the errors, if each force changes by `offset`
             less `ratio` times its slack's change. Both also take the stiffness of a spring that

@@ -96,7 +96,7 @@ def _extent(at: Linearisation, terms: Terms) -> Float[Array, " N"]:
     """Each variable's range: its box, or else how far it must move to matter in some equation."""
     n = at.system.num_variables
     width, scope = (at.upper - at.lower)[:n], jnp.maximum(jnp.abs(at.point[:n]), 1)
-    lever = at.absolute_system.largest_levers(
+    lever = at.absolute_system.largest_relative_entries(
         positive_or(terms.present + terms.unit_response, jnp.inf)
     )
     to_matter = jnp.clip(1 / lever, scope, LARGEST_SCALE * scope)

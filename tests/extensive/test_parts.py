@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import sgadmm_jax as sg
 from sgadmm_jax._kkt.parts import Parts
-from sgadmm_jax._kkt.tiles import product
+from sgadmm_jax._kkt.tiles import matmul
 from sgadmm_jax._tracing.dependence import jacobian_pattern
 
 A = np.arange(1.0, 7).reshape(2, 3)
@@ -53,7 +53,7 @@ def test_small_parts_share_a_block():
     label = np.array([0, 1, 0, 2, 0, 3, 4, 4, 4, 0, 9, 4])  # Nine variables, and three rows.
     parts = Parts.of(label[:, None] == label, np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) > 0)
     assert parts.variables.table == ((0, 2, 4), (6, 7, 8), (1, 3, 5))
-    assert parts.rows.table == ((0,), (2,), (-1,))
+    assert parts.constraints.table == ((0,), (2,), (-1,))
     assert parts.columns.table == ((1,), (0,), (-1,))
 
 
@@ -125,5 +125,5 @@ def test_they_are_found_inside_a_users_shard_map():
 
 def test_a_float32_product_under_two_vmaps():
     a = RNG.normal(size=(2, 2, 1, 3, 2, 2, COUNT)).astype(np.float32)
-    found = jax.jit(jax.vmap(jax.vmap(product)))(a, a)
+    found = jax.jit(jax.vmap(jax.vmap(matmul)))(a, a)
     np.testing.assert_allclose(found, np.einsum("...ilc,...ljc->...ijc", a, a), atol=1e-5)

@@ -182,10 +182,10 @@ def _arrow_fields(case: Case, blocks) -> dict:
 def _dense(case: Case, blocks) -> Dense:
     n, matrix = case.variables, blocks[0]
     return Dense.of(
-        curvature=matrix[:n, :n],
+        hessian=matrix[:n, :n],
         jacobian=-matrix[n:, :n],
-        normals=matrix[:n, n:].T,
-        owner=np.zeros(n, int),
+        multiplier_jacobian=matrix[:n, n:].T,
+        player_of_variable=np.zeros(n, int),
     )
 
 
@@ -201,7 +201,7 @@ def _tree(case: Case, blocks) -> Tree:
     slots = BlockTable(
         parent=np.where(PARENTS < 0, nodes, PARENTS).astype(np.int32),
         weight=CHANCES,
-        opens=np.array([0, 1, 3, 5, nodes, nodes, nodes], np.int32),
+        window_starts=np.array([0, 1, 3, 5, nodes, nodes, nodes], np.int32),
         is_real=np.ones(nodes, bool),
     )
     links = Links(
@@ -216,8 +216,10 @@ def _sparse(case: Case, blocks) -> Sparse:
     pattern = Pattern(sparse.csr_array(case.entries[:, :variables]), case.sizes)
     return Sparse(
         pattern=pattern,
-        columns=_in_tiles(case, blocks[:, pattern.entry_equations, pattern.entry_variables]),
-        pushes=_in_tiles(case, blocks[:, *pattern.multiplier_entries]),
+        variable_entries=_in_tiles(
+            case, blocks[:, pattern.entry_equations, pattern.entry_variables]
+        ),
+        multiplier_entries=_in_tiles(case, blocks[:, *pattern.multiplier_entries]),
         **_common_fields(case),
     )
 

@@ -19,7 +19,7 @@ INEQUALITY, EQUALITY, SWITCHED_OFF = (0.0, np.inf), (-np.inf, np.inf), (0.0, 0.0
 def linearisation(*, point, values, gradient, low, high):
     """The line search reads only the layout of the matrix, so its entries are zero."""
     jacobian = jnp.zeros((len(point) - 1, 1))
-    system = Dense.of(jnp.zeros((1, 1)), jacobian, jacobian, owner=np.zeros(1, int))
+    system = Dense.of(jnp.zeros((1, 1)), jacobian, jacobian, player_of_variable=np.zeros(1, int))
     return Linearisation(
         point=jnp.array(point, float),
         kkt_values=jnp.array(values, float),

@@ -122,6 +122,6 @@ def test_an_unknown_parameter_hides_a_step_from_every_rule():
 def test_the_size_of_a_factor_is_that_of_a_cholesky_factor(seed):
     entries = np.random.default_rng(seed).random((40, 40)) < 0.05
     pattern = Pattern(csr_array(entries), (40, 0, 0))
-    order, links = pattern.order(many=False), entries | entries.T
+    order, links = pattern.elimination_order(has_many_scenarios=False), entries | entries.T
     factor = np.linalg.cholesky((50 * np.eye(40) - links)[np.ix_(order, order)])
     assert pattern.factor_size(1)[0] == np.count_nonzero(factor)
