@@ -1,259 +1,344 @@
-"""Solve the game linearised at a point, in scaled units."""
+"""Solve the game linearised at a point, which is the subproblem of Josephy's Newton method.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Let G and K be the KKT function and its Jacobian at the point z. The task is to find a step d such
+that z + d lies within the bounds, and each entry of
+
+    G + (K + R) d
+
+is zero, or is positive at a lower bound, or negative at an upper one. R is a diagonal damping. All
+of this is in scaled unknowns and equations. A box around z gives the problem a solution even if the
+linearised game is unbounded.
+
+`search` makes a `Request`, and an `AffineGame` then runs the steps of a `SubgameSolver`. Each step
+is one factorisation (see `step_equations`). This module measures the error after each step, and
+turns the iterate into an answer (see `snapping`). It stops at the goal, or when the steps make no
+progress or break down.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.system import Vector
-from .._runtime.arrays import leading_mask
 from .._runtime.control import select, while_loop
+from .._runtime.scalars import AnyFlag, Count, Flag, Scalar
 from .linearisation import Linearisation
+from .pairs import Bounds, Pairs
 from .scaling import Scaling
-from .solver import Equations, Pairs, Sides, SubgameSolver
+from .snapping import Snapping
+from .solver import SubgameSolver
+from .step_equations import Damping, Residuals, StepEquations
 
+# The most steps on one linearised game.
 MOST_STEPS = 200
-NOISE = 4  # An equation's rounding, in multiples of epsilon times its terms.
-_PATIENCE = 20  # Steps without progress, after which the game is taken to have no solution.
-_FLOOR = 100  # In multiples of epsilon. A factorisation with no pivoting may get no nearer.
-_VAST = 1e10  # Multipliers of so many prices are a sign of that too.
-_PURE = 1e-3  # Below this error, each pair's lesser member is taken to be zero.
-# Above it, so is a multiplier this many times less than its row's slack. Its row then adds no
-# curvature, and need not be differentiated twice.
-_CLEAR = 30
-_MULTIPLIER_NOISE = 20  # In multiples of epsilon times a multiplier's unit.
+# An equation's rounding, in multiples of epsilon times the size of its terms.
+ROUNDINGS = 4
+
+# A step makes progress if it brings the error below this fraction of that at the last progress.
+_PROGRESS = 0.9
+# After so many steps without progress, the game is taken to have no solution.
+_PATIENCE = 20
+# Scaled multipliers that have moved this far are a sign of that too.
+_VAST_MULTIPLIER = 1e10
+# In multiples of epsilon, the error below which a factorisation with no pivoting may not get.
+_ERROR_FLOOR = 100
+# Epsilon to these powers, times the first level, are errors that count as being at the level of
+# rounding, and as nearly exact.
+_ROUNDING_POWER = 0.7
+_NEARLY_EXACT_POWER = 0.4
+# If a step multiplies a nearly exact error by more than this, the matrix has lost its digits.
+_MOST_ERROR_GROWTH = 10
+
+# The proximal terms are epsilon to this power, in float64 and in float32.
+_PROXIMAL_POWER_64 = 0.72
+_PROXIMAL_POWER_32 = 0.6
+# A variable's proximal term shrinks with the terms of its equation, down to this factor.
+_LEAST_PROXIMAL_FACTOR = 1e-3
 
 
 class Request(NamedTuple):
-    """How to solve it.
+    """How to solve a linearised game.
 
     Attributes:
-        level: About how far the point is from the solution.
-        goal: The error to reach.
-        damping: Levenberg and Marquardt's proximal weight, and `restraint` that of the multipliers.
-        softness: How far each row may be violated for each unit of its multiplier.
-        radius: A box of so many lengths gives the game a solution, even if it is unbounded.
-        convexify: Whether to add the damping that makes each player's problem convex.
-        is_bold: Whether a step may take slacks and their multipliers a little past zero.
-        most: The most steps to take.
+        level: An estimate of the scaled distance to the solution, at which the solver starts.
+        goal: The scaled error to reach.
+        damping: Levenberg and Marquardt's proximal weight for the variables.
+        multiplier_damping: That for the multipliers.
+        softness: How far each constraint may be violated for each unit of its multiplier, before
+            scaling. The linearisation's values must already include that violation at the point.
+        radius: The half width of the box around the point, in multiples of each variable's scale.
+        convexify: Whether to add the damping that makes each player's problem convex. With `None`,
+            the code for that is not even traced.
+        may_overshoot: Whether a step may take slacks and duals a little past zero.
+        max_steps: The most steps to take.
     """
 
-    level: Float[Array, ""]
-    goal: Float[Array, ""]
-    damping: Float[Array, ""]
-    restraint: Float[Array, ""]
+    level: Scalar
+    goal: Scalar
+    damping: Scalar
+    multiplier_damping: Scalar
     softness: Vector | float
-    radius: Float[Array, ""]
-    convexify: Bool[Array, ""] | None
-    is_bold: Bool[Array, ""]
-    most: Int[Array, ""]
+    radius: Scalar | float
+    convexify: AnyFlag | None
+    may_overshoot: AnyFlag
+    max_steps: Count
+
+
+class AffineAnswer(NamedTuple):
+    """The solution of a linearised game, as it stands after some step.
+
+    Attributes:
+        point: z + d, unscaled and within the bounds.
+        error: The largest linear residual or violation of complementarity, min(slack, dual).
+        longest_move: The largest entry of the scaled d among the variables.
+        longest_multiplier_move: That among the multipliers.
+    """
+
+    point: Vector
+    error: Scalar
+    longest_move: Scalar
+    longest_multiplier_move: Scalar
 
 
 class AffineIterate(NamedTuple):
-    """The state of the solve.
+    """The state of the solve of one linearised game.
 
     Attributes:
-        step: From the point of the linearisation.
-        imbalance: Each linear equation's error, `gaps` each slack's, and `error` the largest.
-        shift: The damping that has been added for convexity.
-        answer: The point after the last step that was not spoilt.
-        worst: The last unspoilt step's `error`, or that of complementarity if that is more.
-        stride: Its longest move of a variable, and `surge` that of a multiplier.
-        mark: The error that must be lowered, and `idle` the steps since it was.
+        step: d, the scaled step from the point of the linearisation.
+        pairs: The slacks and the duals of the bounds.
+        residuals: The residuals of the linear equations.
+        level: What the solver carries from step to step (see `solver`).
+        shift: The damping that inertia corrections have added for the variables.
+        residual_norm: The largest of the `residuals`, beyond its rounding.
+        answer: The answer after the last step that did not break down.
+        reference_error: The answer's error when a step last made progress.
+        stall_count: The steps since then. One after which there is little hope counts for several.
+        steps: The steps taken so far.
     """
 
     step: Vector
     pairs: Pairs
-    imbalance: Vector
-    gaps: Sides
-    level: Float[Array, ""]
-    shift: Float[Array, ""]
-    error: Float[Array, ""]
-    answer: Vector
-    worst: Float[Array, ""]
-    stride: Float[Array, ""]
-    surge: Float[Array, ""]
-    mark: Float[Array, ""]
-    idle: Int[Array, ""]
-    steps: Int[Array, ""]
+    residuals: Residuals
+    level: Scalar
+    shift: Scalar
+    residual_norm: Scalar
+    answer: AffineAnswer
+    reference_error: Scalar
+    stall_count: Count
+    steps: Count
 
 
 class AffineGame:
-    """Find a step within the box, at which the linearised values meet the KKT conditions."""
+    """A linearised game in scaled unknowns and equations, with the loop that solves it."""
 
-    def __init__(self, at: Linearisation, units: Scaling, terms: Vector, request: Request) -> None:
-        self.at, self.request, self.eps = at, request, float(jnp.finfo(at.point.dtype).eps)
-        self.system, capped = (
-            at.system.scaled(units.unknowns, units.equations),
-            at.system.num_upper_bounded,
+    def __init__(
+        self, linearisation: Linearisation, scaling: Scaling, term_totals: Vector, request: Request
+    ) -> None:
+        """`term_totals` has the size of all the terms of each equation, which sets its rounding."""
+        self.linearisation = linearisation
+        self.request = request
+        self.eps = float(jnp.finfo(linearisation.point.dtype).eps)
+        self.unknown_scales = scaling.unknowns
+        self.system = linearisation.system.scaled(scaling.unknowns, scaling.equations)
+        self.kkt_values = linearisation.kkt_values / scaling.equations
+        self.term_totals = term_totals / scaling.equations
+        self.is_free = linearisation.is_free
+        self.bounds = Bounds(linearisation, self.system, scaling.unknowns, request.radius)
+        self.damping = Damping(
+            variables=request.damping,
+            multipliers=request.multiplier_damping,
+            softness=request.softness * scaling.unknowns / scaling.equations,
         )
-        self.unit, size = units
-        self.values, self.terms, self.free = at.kkt_values / size, terms / size, at.lower < at.upper
-        # A row that no variable moves has no price if it is slack, however slightly.
-        is_free = self.free[: at.system.num_variables].astype(size.dtype)
-        constant = (
-            ~at.is_variable & (at.absolute_system.times_variables(is_free) == 0) & (at.lower == 0)
-        )
-        self.idle = constant & (at.kkt_values > request.softness * at.point)
-        self.softness = request.softness * self.unit / size
-        self.boxed = leading_mask(len(size), capped)
-        box = jnp.where(self.boxed, request.radius * self.unit, jnp.inf)
-        self.low = jnp.maximum(at.lower, at.point - box)
-        self.high = jnp.minimum(at.upper, at.point + box)
-        sides = [((self.high - at.point) / self.unit)[:capped], (at.point - self.low) / self.unit]
-        room = jnp.concatenate([jnp.where(self.free[: len(a)], a, jnp.inf) for a in sides])
-        self.present, self.room = room < jnp.inf, jnp.where(room < jnp.inf, room, 1)
-        self.count = jnp.maximum(self.system.sum(self.present.astype(room.dtype)), 1)
-        self.zero_threshold = _zero_threshold(at, units)
-        self.convexify = request.convexify
-        if self.convexify is not None:
-            self.convexify &= ~self.system.is_convex()
+        self.snapping = Snapping(linearisation, scaling, self.bounds, request.softness)
+        self.convexify: Flag | None = None
+        if request.convexify is not None:
+            self.convexify = jnp.bitwise_and(request.convexify, ~self.system.is_convex())
 
-    def first(self, solver: SubgameSolver) -> AffineIterate:
-        level, none, step = self.request.level, jnp.int32(0), jnp.zeros_like(self.values)
-        slack, force = solver._start(Pairs(self.room, self._sides(self.values)), level)
-        pairs = Pairs(jnp.where(self.present, slack, 1), jnp.where(self.present, force, 0))
-        zero, inf = jnp.zeros_like(level), jnp.full_like(level, jnp.inf)
-        errors, measures = self._errors(step, self.values, pairs), (inf, zero, zero, inf)
+    def start(self, solver: SubgameSolver) -> AffineIterate:
+        """The iterate at d = 0. The guess for each dual is what would balance its equation."""
+        bounds, level = self.bounds, self.request.level
+        guess = Pairs(slack=bounds.first_slack, dual=bounds.to_pairs(self.kkt_values))
+        started = solver._start(guess, level)
+        pairs = Pairs(
+            slack=jnp.where(bounds.is_present, started.slack, 1),
+            dual=jnp.where(bounds.is_present, started.dual, 0),
+        )
+        step = jnp.zeros_like(self.kkt_values)
+        zero = jnp.zeros_like(level)
+        infinity = jnp.full_like(level, jnp.inf)
         return AffineIterate(
-            step, pairs, *errors, level, zero, level, self.at.point, *measures, none, none
+            step=step,
+            pairs=pairs,
+            residuals=self._residuals(step, self.kkt_values, pairs),
+            level=level,
+            shift=zero,
+            residual_norm=level,
+            answer=AffineAnswer(
+                point=self.linearisation.point,
+                error=infinity,
+                longest_move=zero,
+                longest_multiplier_move=zero,
+            ),
+            reference_error=infinity,
+            stall_count=jnp.int32(0),
+            steps=jnp.int32(0),
         )
 
-    def solve(self, solver: SubgameSolver, start: AffineIterate, pause: Any) -> AffineIterate:
-        """Go on from `start`, but for no more than `pause` steps in all."""
+    def solve(self, solver: SubgameSolver, start: AffineIterate, pause_at: Count) -> AffineIterate:
+        """Take steps from `start` until the solve is finished, or has taken `pause_at` in all."""
         return while_loop(
-            lambda now: self.unfinished(now) & (now.steps < pause),
-            lambda now: self._measured(self._stepped(solver, now)),
+            lambda iterate: self.is_unfinished(iterate) & (iterate.steps < pause_at),
+            lambda iterate: self._review_step(self._take_step(solver, iterate)),
             start,
         )
 
-    def unfinished(self, now: AffineIterate) -> Bool[Array, ""]:
-        hopeful = (now.idle < _PATIENCE) & (now.steps < self.request.most) & ~self.is_ray(now)
-        return (now.worst > self.request.goal) & hopeful
+    def is_unfinished(self, iterate: AffineIterate) -> Flag:
+        """Whether the goal has not been reached, and there is no reason to give up."""
+        may_go_on = (iterate.stall_count < _PATIENCE) & (iterate.steps < self.request.max_steps)
+        may_go_on &= ~self.is_ray(iterate.answer)
+        return (iterate.answer.error > self.request.goal) & may_go_on
 
-    def was_exact(self, now: AffineIterate) -> Bool[Array, ""]:
+    def was_exact(self, iterate: AffineIterate) -> Flag:
         """Whether some step has come as near to the solution as rounding may allow."""
-        return now.mark < _FLOOR * self.eps
+        return iterate.reference_error < _ERROR_FLOOR * self.eps
 
-    def is_ray(self, now: AffineIterate) -> Bool[Array, ""]:
-        """Whether variables that the box does not hold have run away, with no conflict to blame."""
+    def is_ray(self, answer: AffineAnswer) -> Flag:
+        """Whether variables that the box does not hold have run off along an unbounded ray.
+
+        If the multipliers have grown as well, then conflicting constraints are to blame instead.
+        """
         if self.system.num_upper_bounded == self.system.num_variables:
             return jnp.array(False)
-        return (now.stride > self.request.radius**2) & (now.surge < self.request.radius)
+        radius = self.request.radius
+        return (answer.longest_move > radius**2) & (answer.longest_multiplier_move < radius)
 
-    def _answer(self, now: AffineIterate) -> Vector:
-        """The point after the step. Near the solution, what a bound holds lies exactly on it."""
-        at, ray = self.at, self.is_ray(now)
-        step = now.step * jnp.where(ray, self.request.radius / now.stride, 1)
-        (slack, force), pure = now.pairs, now.worst < _PURE
-        tight = (force > jnp.where(pure, 1, _CLEAR) * slack).astype(step.dtype)
-        side = self._fold(tight) * ((pure | ~at.is_variable) & ~ray)
-        moved = jnp.clip(at.point + step * self.unit, self.low, self.high)
-        moved = jnp.where(pure & (jnp.abs(moved) < self.zero_threshold), 0, moved)
-        return jnp.where((side > 0) | self.idle, self.low, jnp.where(side < 0, self.high, moved))
-
-    def _sides(self, change: Vector) -> Sides:
-        """What a change of the point does to the slacks. The upper sides come first."""
-        return jnp.where(
-            self.present, jnp.concatenate([-change[: self.system.num_upper_bounded], change]), 0
+    def _take_step(self, solver: SubgameSolver, iterate: AffineIterate) -> AffineIterate:
+        """One step of the solver, and the residuals after it. The answer is still the old one."""
+        is_variable = self.linearisation.is_variable
+        equations = StepEquations(
+            system=self.system,
+            bounds=self.bounds,
+            is_variable=is_variable,
+            is_free=self.is_free,
+            step=iterate.step,
+            residuals=iterate.residuals,
+            residual_norm=iterate.residual_norm,
+            damping=self.damping,
+            shift=iterate.shift,
+            proximal=self._proximal_terms(iterate.step),
+            convexify=self.convexify,
+        )
+        taken = solver._step(
+            equations, iterate.pairs, iterate.level, may_overshoot=self.request.may_overshoot
+        )
+        step = iterate.step + taken.change
+        shift = iterate.shift + taken.shift
+        damping = self.damping.diagonal(is_variable, shift)
+        values = self.kkt_values + self.system.times(step) + damping * step
+        return iterate._replace(
+            step=step,
+            pairs=taken.pairs,
+            residuals=self._residuals(step, values, taken.pairs),
+            level=taken.level,
+            shift=shift,
         )
 
-    def _fold(self, sides: Sides, join: Callable[..., Array] = jnp.subtract) -> Vector:
-        """Each entry's lower side, joined with its upper one. XLA would not fuse a `pad`."""
-        upper = jnp.where(self.boxed, sides[: len(self.values)], 0)
-        return join(sides[self.system.num_upper_bounded :], upper)
+    def _proximal_terms(self, step: Vector) -> Vector:
+        """A tiny diagonal, without which linear programmes and repeated constraints are singular.
 
-    def _reach(self, falls: Sides, order: Any) -> tuple[Array, Array]:
-        own = self.system.step_lengths(self._fold(falls, jnp.maximum), order)
-        return own, jnp.concatenate(
-            [own[: self.system.num_upper_bounded], own]
-        ) if own.ndim else own
+        It enters the matrix but not the residuals, so it moves no solution. It fades for an unknown
+        that has moved far.
+        """
+        is_float64 = self.eps < 1e-10
+        weight = self.eps ** (_PROXIMAL_POWER_64 if is_float64 else _PROXIMAL_POWER_32)
+        for_variables = weight * jnp.clip(self.term_totals, _LEAST_PROXIMAL_FACTOR, 1)
+        weights = jnp.where(self.linearisation.is_variable, for_variables, weight)
+        return weights / (1 + jnp.abs(step))
 
-    def _diagonal(self, shift: Array) -> Vector:
-        """What damping and soft rows add to the matrix."""
-        damping, restraint = self.request.damping, self.request.restraint
-        return jnp.where(self.at.is_variable, damping + shift, restraint + self.softness)
+    def _residuals(self, step: Vector, values: Vector, pairs: Pairs) -> Residuals:
+        """The linear residuals at a step d, given the `values` G + (K + R) d.
 
-    def _errors(self, step: Vector, values: Vector, pairs: Pairs) -> tuple[Vector, Sides]:
-        """Those of the equations, which have these values after the step, and of the slacks."""
-        net, moved = values - self._fold(pairs.force), self._sides(step)
-        gaps = self.room + moved - pairs.slack
-        rounding = jnp.abs(gaps) <= NOISE * self.eps * (self.room + jnp.abs(moved))
-        return jnp.where(self.free, net, 0), jnp.where(rounding, 0, gaps)
-
-    def _proximal(self, now: AffineIterate) -> Vector:
-        """Terms that give linear programmes and repeated rows a step, and move no solution."""
-        faint = self.eps ** (0.72 if self.eps < 1e-10 else 0.6)
-        spring = faint * jnp.clip(self.terms, 1e-3, 1)
-        return jnp.where(self.at.is_variable, spring, faint) / (1 + jnp.abs(now.step))
-
-    def _stepped(self, solver: SubgameSolver, now: AffineIterate) -> AffineIterate:
-        shifts = []
-
-        def factor(ratio: Sides, tether: Any) -> Callable[[Sides, Any], tuple[Vector, Sides]]:
-            added = self._proximal(now) + self._fold(ratio, jnp.add)
-            diagonal = jnp.where(self.free, self._diagonal(now.shift + tether) + added, jnp.inf)
-            factors = self.system.factor(diagonal, self.convexify)
-            shifts.append(factors.shift)
-            errors = self._fold(ratio * now.gaps) + now.imbalance
-
-            def solve(offset: Sides, tether: Any) -> tuple[Vector, Sides]:
-                pull = jnp.where(self.at.is_variable, factors.shift + tether, 0) * now.step
-                change = factors.solve(self._fold(offset) - errors - pull)
-                return change, self._sides(change) + now.gaps
-
-            return solve
-
-        given = (self.system, self.present, self.count, now.imbalance, now.gaps, now.error)
-        equations = Equations(*given, self._reach, factor)
-        change, pairs, level = solver._step(equations, now.pairs, now.level, self.request.is_bold)
-        step, shift = now.step + change, now.shift + shifts[0]
-        values = self.values + self.system.times(step) + self._diagonal(shift) * step
-        imbalance, gaps = self._errors(step, values, pairs)
-        return now._replace(
-            step=step, pairs=pairs, imbalance=imbalance, gaps=gaps, level=level, shift=shift
+        An equation's residual is its value less the net dual of its bounds. A slack's residual is
+        the true distance to its bound less that slack, or zero if that is within rounding.
+        """
+        first_slack, slack_change = self.bounds.first_slack, self.bounds.to_pairs(step)
+        of_slacks = first_slack + slack_change - pairs.slack
+        rounding = ROUNDINGS * self.eps * (first_slack + jnp.abs(slack_change))
+        return Residuals(
+            equations=jnp.where(self.is_free, values - self.bounds.net(pairs.dual), 0),
+            slacks=jnp.where(jnp.abs(of_slacks) <= rounding, 0, of_slacks),
         )
 
-    def _measured(self, now: AffineIterate) -> AffineIterate:
-        """`now` has a new step, and still the measures of the one before."""
-        size, system, level = jnp.abs(now.step), self.system, self.request.level
-        moves = [jnp.where(self.at.is_variable, size, 0), jnp.where(self.at.is_variable, 0, size)]
-        imbalance = jnp.abs(now.imbalance) - NOISE * self.eps * (self.terms + size)
-        stride, surge, imbalance = system.maxima_and_sums([*moves, imbalance])
-        gaps, gap = system.maxima_and_sums([jnp.abs(now.gaps), jnp.abs(jnp.minimum(*now.pairs))])
-        error = jnp.maximum(imbalance - NOISE * self.eps * stride, gaps)
-        new = now._replace(worst=jnp.maximum(error, gap), stride=stride, surge=surge)
-        floor = jnp.maximum(self.eps**0.7 * level, jnp.minimum(_FLOOR * self.eps, level / 10))
-        # If a nearly exact iterate gets much worse, the matrix has lost its digits.
-        near = now.worst < jnp.maximum(self.eps**0.4 * level, floor)
-        # A step that is not finite has lost them all, wherever the iterate is. In both cases the
-        # iterate is kept, and the search decides by its error whether it is of use.
-        breaks_down = jnp.isfinite(now.worst) & ~jnp.isfinite(new.worst)
-        spoilt = (near & ~(new.worst <= 10 * now.worst)) | breaks_down
-        # Near rounding level, or after a breakdown, there is nothing to wait for.
-        lost = (now.mark < floor) | ~(new.worst < jnp.inf) | (surge > _VAST)
-        wait = jnp.where(spoilt, _PATIENCE, jnp.where(lost, _PATIENCE // 2, 1)).astype(jnp.int32)
-        gained = new.worst < 0.9 * now.mark
-        answer = self._answer(new)
-        return select(spoilt, now, new._replace(answer=answer))._replace(
-            error=error, mark=jnp.where(gained, new.worst, now.mark),
-            idle=jnp.where(gained, 0, now.idle + wait), steps=now.steps + 1,
-        )  # fmt: skip
+    def _review_step(self, iterate: AffineIterate) -> AffineIterate:
+        """Make the new step the answer unless it has broken down, and count whether it is progress.
 
+        A breakdown ends the solve with the old answer. The search then decides by that answer's
+        error whether it is of use. tests/loop/test_safeguards.py has a game that needs this.
+        """
+        old = iterate.answer
+        new, residual_norm = self._measure(iterate)
+        level = self.request.level
+        rounding_error = jnp.maximum(
+            self.eps**_ROUNDING_POWER * level, jnp.minimum(_ERROR_FLOOR * self.eps, level / 10)
+        )
 
-def _zero_threshold(at: Linearisation, units: Scaling) -> Vector:
-    """The size below which an entry of the answer is set to zero.
+        # If a nearly exact answer gets much worse, the matrix has lost its digits. A step that is
+        # not finite has lost them all, however far the answer is from the solution.
+        was_nearly_exact = old.error < jnp.maximum(
+            self.eps**_NEARLY_EXACT_POWER * level, rounding_error
+        )
+        is_much_worse = ~(new.error <= _MOST_ERROR_GROWTH * old.error)
+        has_overflowed = jnp.isfinite(old.error) & ~jnp.isfinite(new.error)
+        has_broken_down = (was_nearly_exact & is_much_worse) | has_overflowed
 
-    The equation of a variable with neither slope nor curvature has only multipliers. If those
-    should be zero, it cannot hold while any noise is left in them. So a multiplier that acts on
-    such a variable has a threshold of a few epsilons times its unit. All other thresholds are zero.
-    """
-    n, eps = at.system.num_variables, jnp.finfo(at.point.dtype).eps
-    cost_terms = at.term_sizes + at.absolute_system.times_variables(at.magnitude)
-    is_costless = (cost_terms <= eps * units.equations) & (at.lower < at.upper)
-    acts_on_costless = (
-        at.absolute_system.transpose_for_multipliers(is_costless[:n].astype(at.point.dtype)) > 0
-    )
-    noise = jnp.where(acts_on_costless, _MULTIPLIER_NOISE * eps * units.unknowns[n:], 0)
-    return jnp.pad(noise, (n, 0))
+        is_at_rounding = iterate.reference_error < rounding_error
+        has_vast_multipliers = new.longest_multiplier_move > _VAST_MULTIPLIER
+        has_little_hope = is_at_rounding | ~(new.error < jnp.inf) | has_vast_multipliers
+        stalls = jnp.where(has_little_hope, _PATIENCE // 2, 1)
+        stalls = jnp.where(has_broken_down, _PATIENCE, stalls).astype(jnp.int32)
+
+        makes_progress = new.error < _PROGRESS * iterate.reference_error
+        return iterate._replace(
+            residual_norm=residual_norm,
+            answer=select(has_broken_down, old, new),
+            reference_error=jnp.where(makes_progress, new.error, iterate.reference_error),
+            stall_count=jnp.where(makes_progress, 0, iterate.stall_count + stalls),
+            steps=iterate.steps + 1,
+        )
+
+    def _measure(self, iterate: AffineIterate) -> tuple[AffineAnswer, Scalar]:
+        """The answer at the iterate's step, and the largest linear residual there.
+
+        An equation's residual counts only beyond its rounding. That grows with the equation's
+        terms, with the move of its own unknown, and with the longest move of any variable.
+        """
+        is_variable, residuals = self.linearisation.is_variable, iterate.residuals
+        moves = jnp.abs(iterate.step)
+        rounding = ROUNDINGS * self.eps * (self.term_totals + moves)
+        longest_move, longest_multiplier_move, equation_error = self.system.maxima_and_sums(
+            [
+                jnp.where(is_variable, moves, 0),
+                jnp.where(is_variable, 0, moves),
+                jnp.abs(residuals.equations) - rounding,
+            ]
+        )
+        complementarity = jnp.minimum(iterate.pairs.slack, iterate.pairs.dual)
+        slack_error, complementarity_error = self.system.maxima_and_sums(
+            [jnp.abs(residuals.slacks), jnp.abs(complementarity)]
+        )
+        residual_norm = jnp.maximum(
+            equation_error - ROUNDINGS * self.eps * longest_move, slack_error
+        )
+        measured = iterate.answer._replace(
+            error=jnp.maximum(residual_norm, complementarity_error),
+            longest_move=longest_move,
+            longest_multiplier_move=longest_multiplier_move,
+        )
+        return measured._replace(point=self._point_after(iterate, measured)), residual_norm
+
+    def _point_after(self, iterate: AffineIterate, measured: AffineAnswer) -> Vector:
+        """The unscaled point z + d, snapped to its bounds. Along a ray, d is cut to the radius."""
+        is_ray = self.is_ray(measured)
+        step = iterate.step * jnp.where(is_ray, self.request.radius / measured.longest_move, 1)
+        point = self.linearisation.point + step * self.unknown_scales
+        return self.snapping.snap(point, iterate.pairs, error=measured.error, is_ray=is_ray)

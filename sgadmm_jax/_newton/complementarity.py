@@ -1,8 +1,11 @@
 """A game's KKT conditions as a mixed complementarity problem.
 
-The problem is to find a point z between `lower` and `upper` at which each entry of the KKT
-function G(z) is zero, or else the same entry of z lies on the bound that G pushes it to. Each
-formulation has one such problem, which its solve and its derivative share.
+The point z has the variables, and then the multipliers. The problem is to find a z between the
+bounds `lower` and `upper` at which each entry of the KKT function G(z) meets one of these:
+
+    G_i = 0,        G_i > 0 and z_i = lower_i,        G_i < 0 and z_i = upper_i.
+
+Each formulation has one such problem, which its solve and its derivative share.
 """
 
 import abc
@@ -12,16 +15,16 @@ from .linearisation import Linearisation
 
 
 class ComplementarityProblem(abc.ABC):
-    """All three methods can be differentiated in the game's data."""
+    """The KKT conditions of one game. All three methods can be differentiated in its data."""
 
     @abc.abstractmethod
     def bounds(self, point: Vector) -> tuple[Vector, Vector]:
-        """The least and the greatest point. An entry that is fixed stays where `point` has it."""
+        """The lower and the upper bounds of z. A fixed entry has its value in `point` as both."""
 
     @abc.abstractmethod
     def kkt_function(self, point: Vector) -> Vector:
-        """G: the stationarity conditions, and then minus the constraints."""
+        """G at the point: stationarity for each variable, and then minus each constraint."""
 
     @abc.abstractmethod
     def linearise(self, point: Vector) -> Linearisation:
-        """G with its Jacobian, and the bounds."""
+        """G and its Jacobian at the point, together with the bounds."""

@@ -1,34 +1,43 @@
-"""Equilibration: a unit for each variable, multiplier and equation, in every block.
+"""Equilibration: a typical size, or *scale*, for every unknown and every equation in every block.
 
-Newton's method and the derivative work in these units. The stopping test does not use them.
+Newton's method and the derivative work on the scaled game, whose numbers should be about one. Every
+block has scales of its own, so that a stiff or large one cannot spoil the others. The scales only
+steer the steps, and the stopping test does not use them. They are chosen in this order:
 
-A variable's unit is its *length*. Lengths come from the matrix, as in Ruiz's method, and the data
-only stretch or shrink all of them together, within clamps. So a zero, tiny or huge number never
-becomes a length. A stationarity equation's unit is a *force*, and force times length is an
-*energy*. A multiplier's unit is its *price*.
+1. A variable's *primal scale* comes from the matrix, as in Ruiz's method. The data only stretch
+   or shrink all primal scales together, within limits. So a zero, tiny or huge number in the data
+   never becomes a scale.
+2. An equation's scale is the size of its terms, when the variables move by their primal scales. For
+   stationarity, that scale times the variable's primal scale is called a *cost scale*.
+3. A multiplier's *dual scale* is the size at which it begins to matter in stationarity.
+
+Here x has the N variables, K is the KKT matrix, and B is the multiplier Jacobian.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._kkt.system import Vector
+from .._kkt.system import PerConstraint, PerVariable, Vector
 from .._runtime.arrays import positive_or
 from .._runtime.control import fori_loop
+from .._runtime.scalars import AnyFlag, Count, Scalar
 from .linearisation import Linearisation
-from .terms import LARGEST_SCALE, NEGLIGIBLE, Terms, largest_energy
+from .terms import LARGEST_SCALE, NEGLIGIBLE, Terms, largest_cost_scale
 
-_CLAMP = 1e4  # The most that the data stretch or shrink lengths by.
-_SWEEPS = 2  # Of Ruiz's method. Each carries a scale from one variable to its neighbours.
+# The largest factor by which the data stretch or shrink the primal scales.
+_MOST_STRETCH = 1e4
+# The sweeps of Ruiz's method. Each carries a scale from one variable to its neighbours.
+_SWEEPS = 2
 
 
 class Scaling(NamedTuple):
     """Typical sizes, laid out like the point.
 
     Attributes:
-        unknowns: Each variable's length, and then each multiplier's price.
-        equations: Each variable's force, and then the size of each constraint over those lengths.
+        unknowns: Each variable's primal scale, and then each multiplier's dual scale.
+        equations: The scale of each variable's stationarity, and then that of each constraint.
     """
 
     unknowns: Vector
@@ -36,103 +45,225 @@ class Scaling(NamedTuple):
 
 
 class ScalingScheme(NamedTuple):
-    """How to choose the units. The defaults suit a first attempt, far from the answer.
+    """How to choose the scales. The defaults suit a first attempt, far from the answer.
 
-    A unit that is too large costs a step or two, while one that is too small can jam the solver. So
-    units are generous at first. Near the answer they must be tight, or small terms stay inexact.
+    A scale that is too large costs a step or two, while one that is too small can jam the solver.
+    So scales are generous at first. Near the answer they must be tight, or small terms stay
+    inexact.
 
     Attributes:
-        has_tight_scales: Whether lengths grow from the variables' own sizes, and not from one.
-        has_long_scales: Whether they stretch to the largest force, or the farthest constraint.
-        scales_by_own_terms: Whether each equation has its own terms as its unit. Otherwise all of a
-            player's variables in one block take the largest energy among them.
-        unmet: The equations that the blocks below them may have to mend, or `None`. However
-            unlikely such a block is, it gets enough energy for that.
-        trust: A flat function suggests any length. It may have only this multiple of max(|x|, 1),
-            or any if this is `None`.
-        is_wary: Whether `trust` limits all lengths.
+        has_tight_scales: Whether primal scales grow from the variables' sizes |x|, and not from
+            max(|x|, 1) or the widths of their bounds.
+        has_long_scales: Whether they stretch to match the largest gradient as well as the most
+            violated constraint.
+        scales_by_own_terms: Whether each variable's stationarity has its own terms as its scale.
+            Otherwise all of a player's variables in one block get the largest cost scale among
+            them.
+        unmet: The variables whose equations the blocks below them may have to mend, or `None`.
+            However unlikely such a block is, it gets a cost scale that is large enough for that.
+        trust: A flat function suggests any primal scale, however large. It may suggest only this
+            multiple of max(|x|, 1), or any multiple if this is `None`.
+        is_wary: Whether `trust` limits all primal scales, whatever suggests them.
         is_costless: Whether the costs have been left out, so that only constraints have a scale.
     """
 
-    has_tight_scales: Any = False
-    has_long_scales: Any = False
+    has_tight_scales: AnyFlag = False
+    has_long_scales: AnyFlag = False
     scales_by_own_terms: Any = False
     unmet: Bool[Array, " N"] | None = None
-    trust: Float[Array, ""] | None = None
-    is_wary: Any = False
-    is_costless: Any = False
+    trust: Scalar | None = None
+    is_wary: AnyFlag = False
+    is_costless: AnyFlag = False
 
 
-def equilibrate(at: Linearisation, terms: Terms, scheme: ScalingScheme) -> Scaling:
-    """The units at a point, where the equations have these `terms`."""
-    sizes, n = at.absolute_system, at.system.num_variables
-    length = _lengths(at, terms, scheme)
-    if at.is_linear is not False:
-        # A risk's threshold is a cost, so its length is that of the costs beside it.
-        cost = largest_energy(at, at.term_sizes[:n] * length, terms)
-        is_threshold = at.is_linear & ~at.is_weight & (length > 0)
-        length = jnp.where(is_threshold, jnp.maximum(length, cost), length)
-    if at.is_price is not False:
-        # With no costs all energies are one. So, as for a multiplier, its equation sets its unit.
-        equation = (terms.present + terms.linear + sizes.times_variables(length))[:n]
-        length = jnp.where(at.is_price & scheme.is_costless, 1 / positive_or(equation, 1), length)
-    span = positive_or(length, jnp.maximum(jnp.abs(at.point[:n]), 1))
-    response = sizes.times_variables(length)
-    own = terms.present + terms.linear + response
+def equilibrate(linearisation: Linearisation, terms: Terms, scheme: ScalingScheme) -> Scaling:
+    """The scales at the point of a linearisation, where the equations have these `terms`."""
+    n, absolute = linearisation.system.num_variables, linearisation.absolute_system
 
-    energy = jnp.where(scheme.is_costless, 1, largest_energy(at, own[:n] * length, terms))
-    generous = jnp.maximum(own[:n], energy / span)
-    tight = positive_or((own + terms.floor)[:n], generous)
-    force = jnp.where(scheme.scales_by_own_terms, tight, generous)
+    # `moves` is zero for a fixed variable, so that it adds nothing to any equation's scale.
+    moves = _primal_scales(linearisation, terms, scheme)
+    moves = _rescale_thresholds_and_prices(linearisation, terms, scheme, moves)
+    primal = positive_or(moves, linearisation.size_or_one)
+    response = absolute.times_variables(moves)
+    sizes = terms.present + terms.linear + response
+
+    largest_cost = largest_cost_scale(linearisation, sizes[:n] * moves, terms)
+    cost_scales = jnp.where(scheme.is_costless, 1, largest_cost)
+    generous = jnp.maximum(sizes[:n], cost_scales / primal)
+    tight = positive_or((sizes + terms.floor)[:n], generous)
+    stationarity = jnp.where(scheme.scales_by_own_terms, tight, generous)
     if scheme.unmet is not None:
-        errors = jnp.where(scheme.unmet, jnp.abs(at.kkt_values[:n]) * length, 0)
-        force = jnp.maximum(force, at.system.inherited_cost_scales(errors) / span)
+        error_costs = jnp.where(scheme.unmet, jnp.abs(linearisation.kkt_values[:n]) * moves, 0)
+        inherited = linearisation.system.inherited_cost_scales(error_costs)
+        stationarity = jnp.maximum(stationarity, inherited / primal)
 
-    # A price is what would push the weakest of its constraint's variables with a whole force.
-    row = positive_or(own[n:], 1)
-    give = sizes.transpose_for_multipliers(jnp.where(length > 0, 1 / force, 0))
-    price = jnp.where(give > 0, response[n:] / give, at.system.largest(energy)) / row
-    return Scaling(unknowns=jnp.append(span, price), equations=jnp.append(force, row))
-
-
-def _lengths(at: Linearisation, terms: Terms, scheme: ScalingScheme) -> Float[Array, " N"]:
-    """Each variable's length, which is zero if it is fixed."""
-    sizes, n = at.absolute_system, at.system.num_variables
-    trust, is_tight = scheme.trust, scheme.has_tight_scales
-    size, width = jnp.abs(at.point[:n]), (at.upper - at.lower)[:n]
-    scope, total = jnp.maximum(size, 1), terms.present + terms.linear
-    violation = jnp.where(at.is_variable | (at.upper == 0), 0, at.violations(at.kkt_values))
-    stretch = _CLAMP if trust is None else jnp.minimum(trust, _CLAMP)
-    most = jnp.minimum(LARGEST_SCALE * scope, width)
-    # A constraint's limit would stretch some of its variables, and not their neighbours in others.
-    constants = jnp.where(at.is_variable, total, jnp.where(is_tight, violation, 0))
-    # A force says nothing of the length of a variable that it would push into a nearer bound.
-    room = jnp.where(at.kkt_values > 0, at.point - at.lower, at.upper - at.point)
-    meets_bound = (
-        jnp.abs(at.kkt_values) * jnp.maximum(jnp.abs(at.point), 1) > terms.unit_response * room
+    constraints = positive_or(sizes[n:], 1)
+    dual = _dual_scales(
+        linearisation,
+        inverse_stationarity=jnp.where(moves > 0, 1 / stationarity, 0),
+        response=response[n:],
+        constraint_scales=constraints,
+        cost_scales=cost_scales,
     )
-    constants = jnp.where(at.is_variable & (room > 0) & meets_bound, 0, constants)
+    return Scaling(
+        unknowns=jnp.append(primal, dual), equations=jnp.append(stationarity, constraints)
+    )
+
+
+def _dual_scales(
+    linearisation: Linearisation,
+    *,
+    inverse_stationarity: PerVariable,
+    response: PerConstraint,
+    constraint_scales: PerConstraint,
+    cost_scales: PerVariable,
+) -> PerConstraint:
+    """The size at which each multiplier's term fills the most sensitive equation that it acts on.
+
+    A multiplier of one adds |B_ij| / stationarity_j to the scaled equation of variable j. So
+
+        dual scale_i = (response_i / constraint scale_i) / sum_j (|B_ij| / stationarity_j),
+
+    with the sum over the free variables. The first bracket is at most one. It is the part of the
+    constraint's scale that comes from moving the variables. A multiplier that acts on no free
+    variable gets the largest of all `cost_scales`, divided by the scale of its constraint.
+    """
+    influence = linearisation.absolute_system.transpose_for_multipliers(inverse_stationarity)
+    cost = jnp.where(influence > 0, response / influence, linearisation.system.largest(cost_scales))
+    return cost / constraint_scales
+
+
+def _rescale_thresholds_and_prices(
+    linearisation: Linearisation, terms: Terms, scheme: ScalingScheme, scales: PerVariable
+) -> PerVariable:
+    """Amend the primal scales of two kinds of variables that are not ordinary decisions."""
+    n = linearisation.system.num_variables
+    if linearisation.is_linear is not False:
+        # The threshold of a nested risk is a cost, so its scale is at least that of the costs.
+        cost = largest_cost_scale(linearisation, linearisation.term_sizes[:n] * scales, terms)
+        is_threshold = linearisation.is_linear & ~linearisation.is_weight & (scales > 0)
+        scales = jnp.where(is_threshold, jnp.maximum(scales, cost), scales)
+    if linearisation.is_price is not False:
+        # With no costs, all cost scales are one. So a price gets one over the size of its equation,
+        # as a multiplier would.
+        response = linearisation.absolute_system.times_variables(scales)
+        sizes = (terms.present + terms.linear + response)[:n]
+        is_like_multiplier = linearisation.is_price & scheme.is_costless
+        scales = jnp.where(is_like_multiplier, 1 / positive_or(sizes, 1), scales)
+    return scales
+
+
+def _primal_scales(
+    linearisation: Linearisation, terms: Terms, scheme: ScalingScheme
+) -> PerVariable:
+    """Each variable's primal scale, which is zero if it is fixed.
+
+    A first guess is grown by Ruiz's sweeps, and then all scales are stretched by one factor. The
+    result is at least |x|, but never more than the width of the variable's bounds.
+    """
+    n, trust = linearisation.system.num_variables, scheme.trust
+    size_or_one = linearisation.size_or_one
+    width = (linearisation.upper - linearisation.lower)[:n]
+    violations = linearisation.violations(linearisation.kkt_values)
+    violations = jnp.where(linearisation.has_no_constraint, 0, violations)
+    most_stretch = _MOST_STRETCH if trust is None else jnp.minimum(trust, _MOST_STRETCH)
+    ceiling = jnp.minimum(LARGEST_SCALE * size_or_one, width)
     if trust is not None:
-        constants = jnp.minimum(constants, trust * terms.unit_response)
-        most = jnp.where(scheme.is_wary, jnp.minimum(trust * scope, most), most)
+        ceiling = jnp.where(scheme.is_wary, jnp.minimum(trust * size_or_one, ceiling), ceiling)
 
-    def grow(_: Array, length: Array) -> Array:
-        """Ruiz's step, upward only: until each variable has the largest term of some equation."""
-        largest = positive_or(jnp.maximum(constants, sizes.largest_terms(length)), jnp.inf)
-        lever = sizes.largest_relative_entries(largest)
-        return jnp.where(lever * scope > NEGLIGIBLE, jnp.clip(1 / lever, length, most), length)
-
-    generous = jnp.where(width < jnp.inf, jnp.minimum(width, stretch * scope), scope)
-    # A threshold or a weight of a risk that happens to be zero is not small by nature.
-    tight = jnp.where(at.is_linear, generous, jnp.minimum(at.magnitude, width))
-    length = fori_loop(_SWEEPS, grow, jnp.where(is_tight, tight, generous))
-
-    # All together stretch until they can mend the worst constraint, or shrink to the largest terms.
-    # Long lengths leave the multipliers' terms out, since those can be vast and cancel.
-    reach = positive_or(sizes.times_variables(length), jnp.inf)
-    counted = jnp.where(
-        scheme.has_long_scales, at.term_sizes + terms.linear, jnp.minimum(total, reach)
+    generous = jnp.where(
+        width < jnp.inf, jnp.minimum(width, most_stretch * size_or_one), size_or_one
     )
-    needed = at.system.largest(jnp.maximum(counted, violation) / reach)
-    gauge = jnp.where(is_tight, 1, jnp.clip(positive_or(needed, 1), 1 / _CLAMP, stretch))
-    return jnp.clip(gauge * length, jnp.minimum(size, width), most)
+    # A threshold or a weight of a nested risk that happens to be zero is not small by nature.
+    tight = jnp.where(
+        linearisation.is_linear, generous, jnp.minimum(linearisation.magnitude, width)
+    )
+    scales = _grow_by_ruiz(
+        linearisation,
+        jnp.where(scheme.has_tight_scales, tight, generous),
+        constant_terms=_constant_terms(linearisation, terms, scheme, violations),
+        ceiling=ceiling,
+    )
+
+    stretch = _common_stretch(linearisation, terms, scheme, scales, violations)
+    stretch = jnp.where(
+        scheme.has_tight_scales, 1, jnp.clip(stretch, 1 / _MOST_STRETCH, most_stretch)
+    )
+    least = jnp.minimum(jnp.abs(linearisation.point[:n]), width)
+    return jnp.clip(stretch * scales, least, ceiling)
+
+
+def _constant_terms(
+    linearisation: Linearisation, terms: Terms, scheme: ScalingScheme, violations: Vector
+) -> Vector:
+    """What each equation has beside its terms in the step, for Ruiz's sweeps to match.
+
+    For stationarity, that is all its terms at the point. A constraint's limit is left out, since it
+    would stretch some of that constraint's variables, and not their neighbours in other
+    constraints. Only with tight scales does its violation count.
+    """
+    is_variable, values = linearisation.is_variable, linearisation.kkt_values
+    of_constraints = jnp.where(scheme.has_tight_scales, violations, 0)
+    constants = jnp.where(is_variable, terms.present + terms.linear, of_constraints)
+
+    # A gradient says nothing of a variable's scale if Newton's step for that variable alone would
+    # run into a bound. That step is |G| over the curvature, which is unit_response / max(|x|, 1).
+    distance = linearisation.distance_downhill(values)
+    size_or_one = jnp.maximum(jnp.abs(linearisation.point), 1)
+    meets_bound = jnp.abs(values) * size_or_one > terms.unit_response * distance
+    is_cut_short = is_variable & (distance > 0) & meets_bound
+    constants = jnp.where(is_cut_short, 0, constants)
+
+    if scheme.trust is None:
+        return constants
+    return jnp.minimum(constants, scheme.trust * terms.unit_response)
+
+
+def _grow_by_ruiz(
+    linearisation: Linearisation,
+    scales: PerVariable,
+    *,
+    constant_terms: Vector,
+    ceiling: PerVariable,
+) -> PerVariable:
+    """Ruiz's sweeps, upward only: grow each scale until its variable dominates some equation.
+
+    A sweep finds the largest term r_i = max(constant_i, max_j |K_ij| scale_j) of each equation. It
+    then raises scale_j to the least r_i / |K_ij|, but not above its `ceiling`. A variable whose
+    entries are all negligible keeps its scale.
+    """
+    absolute, size_or_one = linearisation.absolute_system, linearisation.size_or_one
+
+    def sweep(_: Count, scales: PerVariable) -> PerVariable:
+        largest = positive_or(jnp.maximum(constant_terms, absolute.largest_terms(scales)), jnp.inf)
+        influence = absolute.largest_relative_entries(largest)
+        grown = jnp.clip(1 / influence, scales, ceiling)
+        return jnp.where(influence * size_or_one > NEGLIGIBLE, grown, scales)
+
+    return fori_loop(_SWEEPS, sweep, scales)
+
+
+def _common_stretch(
+    linearisation: Linearisation,
+    terms: Terms,
+    scheme: ScalingScheme,
+    scales: PerVariable,
+    violations: Vector,
+) -> Scalar:
+    """The factor for all primal scales that makes the variables' moves match the data.
+
+    It is the largest ratio of what an equation needs to its response |K| scales. So the scales
+    stretch until they can mend the worst violation. Without one, they shrink until some equation's
+    response is as small as its terms.
+
+    With long scales, an equation's terms can stretch them too. The multipliers' terms are then left
+    out, since those can be vast and cancel each other.
+    """
+    response = positive_or(linearisation.absolute_system.times_variables(scales), jnp.inf)
+    to_match = jnp.where(
+        scheme.has_long_scales,
+        linearisation.term_sizes + terms.linear,
+        jnp.minimum(terms.present + terms.linear, response),
+    )
+    ratio = linearisation.system.largest(jnp.maximum(to_match, violations) / response)
+    return positive_or(ratio, 1)

@@ -1,231 +1,424 @@
-"""The one Newton driver, which is Josephy's: solve the linearised game, and search along the step.
+"""Josephy's Newton method: solve the linearised game, and search along the step to its solution.
 
-The caller linearises the game at `Search.trial`, and `advance` answers with the next trial.
+This is the one Newton driver. `_loop.newton` uses it for whole games, and `_admm.subgame_solver`
+for subgames. It never evaluates a game itself. Its caller does that, in a loop like this:
+
+    search = Search.starting_at(point, ...).reopen_if(True, damping)
+    while search.is_running:
+        linearisation = linearise(search.trial)
+        search = advance(solver, search, linearisation, ...)
+
+Each call of `advance` judges the trial point by the rules of `line_search`. If it accepts the
+point, it solves the game linearised there (see `affine`), and that solution is the next trial.
+Otherwise the next trial lies nearer to the last accepted point, on the same line.
+
+The search measures its *error* as the largest scaled natural residual. It has converged once it has
+reduced that by a given factor. That is not the test for `SOLVED`, which is in `stopping`.
+
+An affine game equals its linearisation. So it needs no line search, and one call solves it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from .._kkt.system import Vector
 from .._runtime.control import select
-from .affine import MOST_STEPS, NOISE, AffineGame, AffineIterate, Request
+from .._runtime.scalars import AnyFlag, Code, Count, Flag, Scalar
+from .affine import MOST_STEPS, ROUNDINGS, AffineGame, AffineIterate, Request
 from .line_search import Line, Verdict, judge_trial, natural_residual, next_damping
 from .linearisation import Linearisation
 from .scaling import Scaling
 from .solver import SubgameSolver
 
-# The longest step, in lengths. It is not round, or a periodic function could look linear over it.
+# The longest step, in multiples of a variable's scale. It is not a round number, or a periodic
+# function could look linear over it.
 LARGEST_RADIUS = 1e4 + math.pi
+# A search that has not converged after so many trial points has failed.
 _MOST_TRIALS = 100
-_BACKTRACK, _SHORTEST = 0.3, 1e-6
-_FORCING = 0.3  # The most of its error that the solution of a linearised game may keep.
-_DAMPED = 30  # A damped step is short, and what is left of the barrier must not outweigh it.
+# A rejected step is shortened by this factor. The search fails once a step that is not long would
+# be shorter than the second fraction of its line.
+_BACKTRACK = 0.3
+_SHORTEST_FRACTION = 1e-6
+# The largest forcing term, which is the fraction of the error that a linearised game's solution may
+# keep. A game that is not affine also starts its solver at this fraction of the usual level.
+_MOST_FORCING = 0.3
+# The forcing term is divided by one plus so many times the damping. A damped step is short, and
+# what is left of the barrier must not outweigh it.
+_FORCING_PER_DAMPING = 30
+# A linearised game need not be solved further than to the search's goal, divided by this.
+_GOAL_MARGIN = 10
+# The answer to a linearised game is of use if it keeps at most this fraction of the error.
+_USEFUL_REDUCTION = 0.1
+# Below epsilon to this power, an error may be no more than rounding.
+_ROUNDING_POWER = 0.6
 
 
 class Outcome:
-    """How a search stands."""
+    """The codes for how a search stands.
+
+    Attributes:
+        RUNNING: It wants the game linearised at its trial point.
+        CONVERGED: It has ended without failing, as it does when it reaches its goal.
+        FAILED: It has given up.
+        DAMPED: An affine game has been solved only with a shortened step, either by the inertia
+            correction or along a ray. Many more such steps may follow.
+    """
 
     RUNNING = 0
     CONVERGED = 1
     FAILED = 2
-    DAMPED = 3  # An affine game's step, which was shortened and may be followed by many more.
+    DAMPED = 3
 
 
 class Task(NamedTuple):
     """What the caller wants of a search.
 
     Attributes:
-        reduction: The factor by which to reduce the error.
-        finest_reduction: That to aim for in a step that turns out to be exact.
-        is_restoring: Whether there are no costs.
-        softness: Each row may be violated by this much for each unit of its multiplier. With no
+        reduction: The factor by which to reduce the error at the first point.
+        finest_reduction: The factor to aim for in a step whose linearisation turns out to be exact.
+        is_restoring: Whether the costs have been left out.
+        softness: How far each constraint may be violated for each unit of its multiplier. With no
             costs, the solution then minimises the squared violation.
-        starts_far_inside: The least distance to assume, where a small error may hide a distant
-            solution.
-        omits_constraints: Whether rows are left out. If so, a long step out of the functions'
-            domain ends a
-            search that has already moved, since those rows may well forbid the step. It leaves the
-            damping high.
+        starts_far_inside: Whether the solver should start far from the bounds, however small the
+            error is. A small error may hide a distant solution.
+        omits_constraints: Whether some of the game's constraints are left out. If so, a long step
+            out of the functions' domain ends a search that has already moved, since those
+            constraints may well forbid the step. It leaves the damping high.
+        radius: The longest step, in multiples of each variable's scale.
+        convexify: Whether to add the damping that makes each player's problem convex. With `None`,
+            the code for that is not even traced.
+        may_overshoot: Whether the interior-point method may take its pairs a little past zero.
+        max_steps: The most steps, or factorisations, on one linearised game.
         steps_between_pauses: After so many steps on one linearised game, `advance` returns and
-            keeps its place.
-        radius: See `Request`, as for the rest.
+            keeps its place. The search must then have a `paused` iterate.
     """
 
-    reduction: Any
-    finest_reduction: Any
-    is_restoring: Any = False
-    softness: Any = 0.0
-    starts_far_inside: Any = False
-    omits_constraints: Any = False
-    radius: Any = LARGEST_RADIUS
-    convexify: Any = None
-    may_overshoot: Any = True
-    max_steps: Any = MOST_STEPS
+    reduction: Scalar | float
+    finest_reduction: Scalar | float
+    is_restoring: AnyFlag = False
+    softness: Vector | float = 0.0
+    starts_far_inside: AnyFlag = False
+    omits_constraints: AnyFlag = False
+    radius: Scalar | float = LARGEST_RADIUS
+    convexify: AnyFlag | None = None
+    may_overshoot: AnyFlag = True
+    max_steps: Count | int = MOST_STEPS
     steps_between_pauses: int | None = None
 
 
 class Search(NamedTuple):
-    """The state of Newton's method. An affine game needs no `line`.
+    """The state of Newton's method.
 
     Attributes:
-        fraction: How far along the line the trial is. Zero before the first step.
-        damping: Levenberg and Marquardt's proximal weight, in scaled units.
-        steps: The solver's steps in the last `advance`, each of which is a factorisation.
-        paused: Where it stands in the linearised game, if it can pause.
+        trial: The point at which the caller should next linearise the game.
+        line: The line on which the trial lies, or `None` if the game is affine.
+        fraction: How far along the line the trial is. It is zero before the first step.
+        damping: Levenberg and Marquardt's proximal weight, for the scaled game.
+        goal: The error at which the search has converged.
+        trials: The number of trial points so far.
+        steps: The solver's steps in the last call of `advance`. Each is one factorisation.
+        outcome: The `Outcome`.
+        paused: Where the solve of a linearised game has paused, or `None` if it never pauses. An
+            iterate with no steps means that no solve is under way.
     """
 
     trial: Vector
     line: Line | None
-    fraction: Float[Array, ""]
-    damping: Float[Array, ""]
-    goal: Float[Array, ""]
-    trials: Int[Array, ""]
-    steps: Int[Array, ""]
-    outcome: Int[Array, ""]
+    fraction: Scalar
+    damping: Scalar
+    goal: Scalar
+    trials: Count
+    steps: Count
+    outcome: Code
     paused: AffineIterate | None = None
 
     @classmethod
     def starting_at(cls, point: Vector, variables: int, affine: bool) -> "Search":
-        """One that has yet to be `opened`."""
-        zero, none, units = jnp.zeros((), point.dtype), jnp.int32(0), jnp.ones_like(point)
-        line = Line(point, point, point, point, point[:variables], units, units, zero, zero)
-        return cls(point, None if affine else line, zero, zero, zero, none, none, none + 1)
+        """A search that is not running, until `reopen_if` opens it. Its line is a placeholder.
+
+        Args:
+            point: The first trial.
+            variables: How many of its entries are variables.
+            affine: Whether the game is affine.
+        """
+        zero = jnp.zeros((), point.dtype)
+        ones = jnp.ones_like(point)
+        no_count = jnp.int32(0)
+        line = Line(
+            base=point,
+            target=point,
+            kkt_values=point,
+            predicted_change=point,
+            gradient=point[:variables],
+            scaling=Scaling(unknowns=ones, equations=ones),
+            error=zero,
+            longest_move=zero,
+        )
+        return cls(
+            trial=point,
+            line=None if affine else line,
+            fraction=zero,
+            damping=zero,
+            goal=zero,
+            trials=no_count,
+            steps=no_count,
+            outcome=no_count + Outcome.CONVERGED,
+        )
 
     @property
-    def is_running(self) -> Bool[Array, ""]:
+    def is_running(self) -> Flag:
         return self.outcome == Outcome.RUNNING
 
-    def reopen_if(self, now: Any, damping: Any) -> "Search":
-        """If `now`, a new search from wherever the game is next linearised."""
+    def reopen_if(self, condition: AnyFlag, damping: Scalar | float) -> "Search":
+        """If the condition holds, begin a new search from wherever the game is next linearised."""
         return self._replace(
-            fraction=jnp.where(now, 0, self.fraction),
-            damping=jnp.where(now, damping, self.damping),
-            trials=jnp.where(now, 0, self.trials),
-            outcome=jnp.where(now, Outcome.RUNNING, self.outcome),
+            fraction=jnp.where(condition, 0, self.fraction),
+            damping=jnp.where(condition, damping, self.damping),
+            trials=jnp.where(condition, 0, self.trials),
+            outcome=jnp.where(condition, Outcome.RUNNING, self.outcome),
         )
+
+
+class _Review(NamedTuple):
+    """What a search makes of its trial point.
+
+    Attributes:
+        error: The error there.
+        goal: The error at which the search has converged.
+        verdict: That of the line search.
+        damping: The damping for the next linearised game, if the point is accepted.
+        forcing: The fraction of the error that the solution of that game may keep.
+        is_first: Whether the point is the search's start, so that there is no line yet.
+        is_accepted: Whether the search moves to the point.
+        has_left_domain: Whether the step to it ends the search, by `Task.omits_constraints`.
+        goes_on: Whether the search needs another trial.
+    """
+
+    error: Scalar
+    goal: Scalar
+    verdict: Verdict
+    damping: Scalar
+    forcing: Scalar
+    is_first: Flag
+    is_accepted: Flag
+    has_left_domain: Flag
+    goes_on: Flag
 
 
 def advance(
     solver: SubgameSolver,
     search: Search,
-    at: Linearisation,
-    units: Scaling,
-    terms: Vector,
+    linearisation: Linearisation,
+    scaling: Scaling,
+    term_totals: Vector,
     task: Task,
 ) -> Search:
-    """Accept the trial and find a new line from it, or go back along the old one.
+    """Accept the trial point and find a new line from it, or go back along the old line.
 
-    `terms` is the size of each equation's terms, which sets its rounding.
+    Args:
+        solver: The method for the linearised game.
+        search: The state of the search.
+        linearisation: The game at the search's trial point.
+        scaling: The scales at that point.
+        term_totals: The size of all the terms of each equation there, which sets its rounding.
+        task: What the caller wants.
     """
-    old, eps, no = search.line, float(jnp.finfo(at.point.dtype).eps), jnp.array(False)
-    at = at._replace(kkt_values=at.kkt_values + task.softness * at.point)
-    error, fresh = _error(at, units, terms), search.fraction == 0
-    goal = jnp.where(search.trials == 0, task.reduction * error, search.goal)
-    verdict, converged = Verdict(~no, 0 * error, no), no
-    damping, forcing = search.damping, 0 * error
-    if old is not None:
-        verdict = judge_trial(at, old, search.fraction, task.softness)
-        damping = next_damping(old, search.fraction, damping, verdict.misfit, task.is_restoring)
-        converged = ~fresh & ((error <= goal) | ((error < eps**0.6) & (error > old.error / 2)))
-        # Dembo, Eisenstat and Steihaug: solve no more exactly than the linearisation predicts.
-        forcing = jnp.where(fresh, _FORCING, jnp.minimum(verdict.misfit, _FORCING))
-        forcing /= 1 + _DAMPED * damping
-    accepted = jnp.isfinite(error) & (verdict.good | fresh)
-    escapes = task.omits_constraints & verdict.long & ~jnp.isfinite(error) & (search.fraction == 1)
-    escapes &= search.trials > 1
-    going = search.is_running & ~(accepted & converged) & ~escapes
-    size = jnp.maximum(error, eps**2)
+    softened_values = linearisation.kkt_values + task.softness * linearisation.point
+    linearisation = linearisation._replace(kkt_values=softened_values)
+    review = _review_trial(search, linearisation, _error(linearisation, scaling, term_totals), task)
 
-    least = jnp.minimum(goal, task.finest_reduction * size) / 10
-    request = Request(
-        level=(1 if old is None else _FORCING)
-        * jnp.maximum(task.starts_far_inside, jnp.minimum(size, 1)),
-        goal=jnp.maximum(jnp.maximum(forcing, eps) * size, least),
-        damping=damping,
-        restraint=0 * damping if old is None else damping,  # An affine game's rows are exact.
-        softness=task.softness,
-        radius=task.radius,
-        convexify=task.convexify,
-        is_bold=task.may_overshoot,
-        most=jnp.where(going & accepted, task.max_steps, 0),
-    )
-    game = AffineGame(at, units, terms, request)
-    start = game.first(solver)
+    # There is no branch around this solve. If the trial is not accepted, it is allowed no steps.
+    request = _request(review, task, is_affine=search.line is None)
+    game = AffineGame(linearisation, scaling, term_totals, request)
+    start = game.start(solver)
     if search.paused is not None:
         start = select(search.paused.steps > 0, search.paused, start)
-    last = game.solve(solver, start, start.steps + (task.steps_between_pauses or MOST_STEPS))
-    target, ray = last.answer, game.is_ray(last)
-    solved = last.worst <= jnp.maximum(jnp.maximum(0.1, forcing) * error, eps**0.6)
-    solved |= game.was_exact(last)
-    solved = (
-        (solved | ray | (last.steps >= task.max_steps)) & (last.stride < jnp.inf) & (last.steps > 0)
-    )
+    end = game.solve(solver, start, start.steps + (task.steps_between_pauses or MOST_STEPS))
+    is_usable = _is_usable(game, end, review, task)
 
-    new = search._replace(goal=goal, trials=search.trials + 1, steps=last.steps - start.steps)
-    if old is None:
-        outcome = jnp.where(ray | (last.shift > 0), Outcome.DAMPED, Outcome.CONVERGED)
-        outcome = jnp.where(going & ~solved, Outcome.FAILED, outcome).astype(jnp.int32)
-        new = new._replace(trial=jnp.where(solved, target, at.point), outcome=outcome)
+    advanced = search._replace(
+        goal=review.goal, trials=search.trials + 1, steps=end.steps - start.steps
+    )
+    if search.line is None:
+        advanced = _finish_affine(advanced, game, end, review, is_usable=is_usable)
     else:
-        change = at.system.times(target - at.point) + task.softness * (target - at.point)
-        stride = jnp.minimum(last.stride, task.radius)
-        line = Line(at.point, target, at.kkt_values, change, at.gradient, *units, error, stride)
-        new = new._replace(line=select(accepted, line, old))
-        new = _along(new, verdict, going, accepted, solved, damping)
-        # A start at which the functions are not finite is left for the caller to report.
-        on_line = search.is_running & (accepted | ~fresh)
-        damping = jnp.where(escapes, jnp.maximum(new.damping, 1), new.damping)
-        new = new._replace(trial=jnp.where(on_line, new.trial, at.point), damping=damping)
+        new_line = _line_to(end, linearisation, scaling, review, task)
+        advanced = advanced._replace(line=select(review.is_accepted, new_line, search.line))
+        advanced = _choose_next_trial(advanced, linearisation.point, review, is_usable=is_usable)
     if search.paused is None:
-        return new
-    kept = search._replace(trial=at.point, steps=new.steps, paused=last)
-    return select(
-        game.unfinished(last), kept, new._replace(paused=last._replace(steps=0 * last.steps))
-    )
+        return advanced
+
+    # After a pause, the caller linearises at the same point again, and the search is as it was.
+    paused = search._replace(trial=linearisation.point, steps=advanced.steps, paused=end)
+    finished = advanced._replace(paused=end._replace(steps=0 * end.steps))
+    return select(game.is_unfinished(end), paused, finished)
 
 
-def first_iterate(solver: SubgameSolver, at: Linearisation, units: Scaling) -> AffineIterate:
-    """Some state of the solve of this linearised game, which has the shapes of any paused one."""
-    one, none = jnp.ones((), at.point.dtype), jnp.int32(0)
+def first_iterate(
+    solver: SubgameSolver, linearisation: Linearisation, scaling: Scaling
+) -> AffineIterate:
+    """A placeholder for `Search.paused`. It has the right shapes, but its values mean nothing."""
+    one = jnp.ones((), linearisation.point.dtype)
     request = Request(
         level=one,
         goal=one,
         damping=one,
-        restraint=one,
+        multiplier_damping=one,
         softness=0.0,
         radius=one,
         convexify=None,
-        is_bold=jnp.array(True),
-        most=none,
+        may_overshoot=jnp.array(True),
+        max_steps=jnp.int32(0),
     )
-    return AffineGame(at, units, units.equations, request).first(solver)
+    return AffineGame(linearisation, scaling, scaling.equations, request).start(solver)
 
 
-def _error(at: Linearisation, units: Scaling, terms: Vector) -> Float[Array, ""]:
-    """The largest natural residual, in units and beyond its rounding."""
-    natural = jnp.abs(natural_residual(at, at.kkt_values, units.unknowns, units.equations))
-    beyond = jnp.abs(at.kkt_values) - NOISE * jnp.finfo(terms.dtype).eps * terms
-    return at.system.largest(jnp.minimum(natural, beyond / units.equations))
+def _error(linearisation: Linearisation, scaling: Scaling, term_totals: Vector) -> Scalar:
+    """The largest scaled natural residual. An equation counts only beyond its rounding."""
+    values = linearisation.kkt_values
+    natural = jnp.abs(natural_residual(linearisation, values, scaling))
+    beyond_rounding = jnp.abs(values) - ROUNDINGS * jnp.finfo(term_totals.dtype).eps * term_totals
+    return linearisation.system.largest(jnp.minimum(natural, beyond_rounding / scaling.equations))
 
 
-def _along(
-    search: Search, verdict: Verdict, going: Array, accepted: Array, solved: Array, damping: Array
+def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Task) -> _Review:
+    """Decide whether to accept the trial point, which has this `error`, and whether to go on."""
+    is_first = search.fraction == 0
+    goal = jnp.where(search.trials == 0, task.reduction * error, search.goal)
+
+    line = search.line
+    if line is None:  # An affine game is solved exactly, from whatever finite point it is given.
+        no = jnp.array(False)
+        verdict = Verdict(is_good=~no, misfit=0 * error, is_long=no)
+        damping = search.damping
+        forcing = 0 * error
+        has_converged = no
+    else:
+        verdict = judge_trial(trial, line, search.fraction, task.softness)
+        damping = next_damping(
+            line, search.fraction, search.damping, verdict.misfit, task.is_restoring
+        )
+        # The forcing term of Dembo, Eisenstat and Steihaug's inexact Newton method. A linearised
+        # game is solved no more exactly than the last one predicted.
+        forcing = jnp.where(is_first, _MOST_FORCING, jnp.minimum(verdict.misfit, _MOST_FORCING))
+        forcing /= 1 + _FORCING_PER_DAMPING * damping
+        rounding = float(jnp.finfo(trial.point.dtype).eps) ** _ROUNDING_POWER
+        has_stalled_at_rounding = (error < rounding) & (error > line.error / 2)
+        has_converged = ~is_first & ((error <= goal) | has_stalled_at_rounding)
+
+    is_accepted = jnp.isfinite(error) & (verdict.is_good | is_first)
+    has_left_domain = task.omits_constraints & verdict.is_long & ~jnp.isfinite(error)
+    has_left_domain &= search.fraction == 1  # Only the whole of a step counts,
+    has_left_domain &= search.trials > 1  # and only if the search has already moved.
+    return _Review(
+        error=error,
+        goal=goal,
+        verdict=verdict,
+        damping=damping,
+        forcing=forcing,
+        is_first=is_first,
+        is_accepted=is_accepted,
+        has_left_domain=has_left_domain,
+        goes_on=search.is_running & ~(is_accepted & has_converged) & ~has_left_domain,
+    )
+
+
+def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
+    """How to solve the game linearised at the trial point.
+
+    Its goal is the forcing term times the error, but not far below what the whole search aims for.
+    The solver starts at a level that is about the error, and at most one.
+    """
+    eps = float(jnp.finfo(review.error.dtype).eps)
+    error = jnp.maximum(review.error, eps**2)
+    finest_goal = jnp.minimum(review.goal, task.finest_reduction * error) / _GOAL_MARGIN
+    distance = jnp.maximum(task.starts_far_inside, jnp.minimum(error, 1))  # The flag counts as one.
+    return Request(
+        level=(1 if is_affine else _MOST_FORCING) * distance,
+        goal=jnp.maximum(jnp.maximum(review.forcing, eps) * error, finest_goal),
+        damping=review.damping,
+        # The constraints of an affine game are exact, so its multipliers need no damping.
+        multiplier_damping=0 * review.damping if is_affine else review.damping,
+        softness=task.softness,
+        radius=task.radius,
+        convexify=task.convexify,
+        may_overshoot=task.may_overshoot,
+        max_steps=jnp.where(review.goes_on & review.is_accepted, task.max_steps, 0),
+    )
+
+
+def _is_usable(game: AffineGame, end: AffineIterate, review: _Review, task: Task) -> Flag:
+    """Whether the solve of a linearised game has ended with a step that is worth trying.
+
+    It must have cut the error well, or have found a ray, or have run out of steps.
+    """
+    answer = end.answer
+    useful_error = jnp.maximum(_USEFUL_REDUCTION, review.forcing) * review.error
+    is_accurate = answer.error <= jnp.maximum(useful_error, game.eps**_ROUNDING_POWER)
+    is_accurate |= game.was_exact(end)
+    has_good_end = is_accurate | game.is_ray(answer) | (end.steps >= task.max_steps)
+    return has_good_end & (answer.longest_move < jnp.inf) & (end.steps > 0)
+
+
+def _finish_affine(
+    search: Search, game: AffineGame, end: AffineIterate, review: _Review, *, is_usable: Flag
 ) -> Search:
-    """With the next trial on the line: its end if the line is new, and otherwise a nearer one."""
+    """End the search of an affine game, at the solution if that is usable."""
+    is_shortened = game.is_ray(end.answer) | (end.shift > 0)
+    outcome = jnp.where(is_shortened, Outcome.DAMPED, Outcome.CONVERGED)
+    outcome = jnp.where(review.goes_on & ~is_usable, Outcome.FAILED, outcome)
+    return search._replace(
+        trial=jnp.where(is_usable, end.answer.point, game.linearisation.point),
+        outcome=outcome.astype(jnp.int32),
+    )
+
+
+def _line_to(
+    end: AffineIterate, linearisation: Linearisation, scaling: Scaling, review: _Review, task: Task
+) -> Line:
+    """The line from the trial point to the solution of the game linearised there."""
+    step = end.answer.point - linearisation.point
+    return Line(
+        base=linearisation.point,
+        target=end.answer.point,
+        kkt_values=linearisation.kkt_values,
+        predicted_change=linearisation.system.times(step) + task.softness * step,
+        gradient=linearisation.gradient,
+        scaling=scaling,
+        error=review.error,
+        longest_move=jnp.minimum(end.answer.longest_move, task.radius),
+    )
+
+
+def _choose_next_trial(
+    search: Search, point: Vector, review: _Review, *, is_usable: Flag
+) -> Search:
+    """Put the trial at the end of a new line, or further back on an old one.
+
+    A search that ends leaves its trial at the base of the line, which is the last accepted point.
+    `point` is the trial that has just been reviewed.
+    """
     line = search.line
     assert line is not None
-    fraction = jnp.where(accepted, 1, _BACKTRACK * search.fraction)
-    hopeless = jnp.where(accepted, ~solved, (fraction < _SHORTEST) & ~verdict.long)
-    failed = going & (hopeless | (search.trials > _MOST_TRIALS))
-    fraction = jnp.where(going & ~failed, fraction, 0)
-    between = jnp.where(fraction > 0, line.base + fraction * (line.target - line.base), line.base)
-    outcome = jnp.where(going, Outcome.RUNNING, Outcome.CONVERGED)
+    fraction = jnp.where(review.is_accepted, 1, _BACKTRACK * search.fraction)
+    is_too_short = (fraction < _SHORTEST_FRACTION) & ~review.verdict.is_long
+    has_no_step = jnp.where(review.is_accepted, ~is_usable, is_too_short)
+    has_failed = review.goes_on & (has_no_step | (search.trials > _MOST_TRIALS))
+    fraction = jnp.where(review.goes_on & ~has_failed, fraction, 0)
+
+    # The two ends are taken as they are, with no arithmetic that could round them or give a NaN.
+    trial = jnp.where(fraction > 0, line.base + fraction * (line.target - line.base), line.base)
+    trial = jnp.where(fraction == 1, line.target, trial)
+    # A start at which the functions are not finite is left in place, for the caller to report.
+    has_line = search.is_running & (review.is_accepted | ~review.is_first)
+
+    damping = jnp.where(review.is_accepted, review.damping, search.damping)
+    outcome = jnp.where(review.goes_on, Outcome.RUNNING, Outcome.CONVERGED)
     return search._replace(
-        trial=jnp.where(fraction == 1, line.target, between),
+        trial=jnp.where(has_line, trial, point),
         fraction=fraction,
-        damping=jnp.where(accepted, damping, search.damping),
-        outcome=jnp.where(failed, Outcome.FAILED, outcome).astype(jnp.int32),
+        damping=jnp.where(review.has_left_domain, jnp.maximum(damping, 1), damping),
+        outcome=jnp.where(has_failed, Outcome.FAILED, outcome).astype(jnp.int32),
     )

@@ -1,61 +1,61 @@
-"""What a subgame solver must provide: one step on a game whose functions are affine.
+"""The interface of a subgame solver, which takes one step on a game whose functions are affine.
 
-Each finite side of the box has a *pair*: its slack, and the force with which it holds the point.
-For a multiplier's side those are the multiplier itself, and the row's slack.
+Each finite bound of such a game has a slack s and a dual v, which must meet s >= 0, v >= 0 and
+s v = 0 (see `pairs`). Everything else is linear. A solver is one way to turn those conditions into
+equations for Newton's method. `affine` runs its steps, and decides when to stop.
+
+A solver carries one number from step to step, its *level* t. That begins as an estimate of the
+scaled distance to the solution, and sets how far from s v = 0 the solver aims at first: about t^2.
 """
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
 
-from .._kkt.system import System, Vector
-
-Sides = Float[Array, " P"]
-
-
-class Pairs(NamedTuple):
-    """In scaled units. A side that is not there has a slack of one, and no force."""
-
-    slack: Sides
-    force: Sides
+from .._kkt.system import Vector
+from .._runtime.scalars import AnyFlag, Scalar
+from .pairs import Pairs
+from .step_equations import StepEquations
 
 
-class Equations(NamedTuple):
-    """The linear equations at an iterate, to which a solver adds one for each pair.
+class SolverStep(NamedTuple):
+    """The result of one step of a `SubgameSolver`.
 
     Attributes:
-        present: Which sides are there, and `sides` how many.
-        imbalance: Each equation's error, `gaps` each slack's, and `error` about the largest.
-        reach: Given by how many times themselves the pairs fall, and the order for
-            `System.step_lengths`: the parts of a step that the point and the pairs can take.
-        factor: Takes `ratio`, and gives a function of `offset`. That returns the changes of the
-            point and of the slacks which remove the errors, if each force changes by `offset`
-            less `ratio` times its slack's change. Both also take the stiffness of a spring that
-            ties the variables to their start: in the matrix, and in the forces.
+        change: The change of the scaled unknowns, already multiplied by the step length.
+        pairs: The new slacks and duals. An absent pair stays as it was.
+        level: The level for the next step.
+        shift: What the step's inertia correction added to the variables' diagonal.
     """
 
-    system: System
-    present: Bool[Array, " P"]
-    sides: Float[Array, ""]
-    imbalance: Vector
-    gaps: Sides
-    error: Float[Array, ""]
-    reach: Callable[[Sides, Array], tuple[Array, Array]]
-    factor: Callable[[Sides, Any], Callable[[Sides, Any], tuple[Vector, Sides]]]
+    change: Vector
+    pairs: Pairs
+    level: Scalar
+    shift: Scalar
 
 
 class SubgameSolver(eqx.Module):
-    """One way to write complementarity as equations that Newton's method can solve."""
+    """A method for the linearised games that Newton's method and ADMM solve along their way.
+
+    Each bound or inequality has a slack and a multiplier, of which neither may be negative and one
+    must be zero. A subgame solver is a way to write that as equations which Newton's method can
+    solve. The two that there are, `InteriorPoint()` and `FischerBurmeister()`, take no options.
+    Give one as `Newton(solver=...)` or as `ScenarioADMM(subgame=...)`.
+    """
 
     @abc.abstractmethod
-    def _start(self, pairs: Pairs, level: Float[Array, ""]) -> Pairs:
-        """From a guess that is about `level` from the solution."""
+    def _start(self, guess: Pairs, level: Scalar) -> Pairs:
+        """The first pairs, from a guess that is about `level` from the solution.
+
+        The guess has the true distances to the bounds. Its duals may be negative.
+        """
 
     @abc.abstractmethod
     def _step(
-        self, equations: Equations, pairs: Pairs, level: Array, bold: Array
-    ) -> tuple[Vector, Pairs, Array]:
-        """The change of the point, and the next pairs and level. An absent side stays as it is."""
+        self, equations: StepEquations, pairs: Pairs, level: Scalar, *, may_overshoot: AnyFlag
+    ) -> SolverStep:
+        """Take one step, with one factorisation of the `equations`.
+
+        `may_overshoot` lets a solver that keeps its pairs positive take them a little past zero.
+        """

@@ -11,6 +11,7 @@ import pytest
 from sgadmm_jax._kkt.dense import Dense
 from sgadmm_jax._newton.line_search import Line, judge_trial, natural_residual, next_damping
 from sgadmm_jax._newton.linearisation import Linearisation
+from sgadmm_jax._newton.scaling import Scaling
 
 # The least and the greatest multiplier of each kind of constraint.
 INEQUALITY, EQUALITY, SWITCHED_OFF = (0.0, np.inf), (-np.inf, np.inf), (0.0, 0.0)
@@ -38,11 +39,10 @@ def line_to_a_root(*, base, target, values, gradient, error):
     return Line(
         base=base,
         target=target,
-        values=values,
-        change=-values,
+        kkt_values=values,
+        predicted_change=-values,
         gradient=jnp.array([gradient], float),
-        unit=jnp.ones_like(base),
-        size=jnp.ones_like(base),
+        scaling=Scaling(unknowns=jnp.ones_like(base), equations=jnp.ones_like(base)),
         error=jnp.array(error, float),
         longest_move=jnp.abs(target - base)[0],
     )
@@ -82,7 +82,7 @@ def judge_arctan(base, fraction=1.0):
 )
 def test_the_natural_residual_between_zero_and_two_is(x, value, expected):
     at = linearisation(point=[x], values=[value], gradient=value, low=[0], high=[2])
-    assert natural_residual(at, at.kkt_values, unit=jnp.ones(1), size=jnp.ones(1))[0] == expected
+    assert natural_residual(at, at.kkt_values, Scaling(jnp.ones(1), jnp.ones(1)))[0] == expected
 
 
 @pytest.mark.parametrize(("value", "expected"), [(1.0, 1 / 8), (80.0, 1 / 4)])
@@ -90,7 +90,8 @@ def test_the_natural_residual_divides_a_value_by_its_size_and_a_distance_by_its_
     value, expected
 ):
     at = linearisation(point=[1], values=[value], gradient=value, low=[0], high=[2])
-    found = natural_residual(at, at.kkt_values, unit=jnp.full(1, 4.0), size=jnp.full(1, 8.0))
+    scaling = Scaling(unknowns=jnp.full(1, 4.0), equations=jnp.full(1, 8.0))
+    found = natural_residual(at, at.kkt_values, scaling)
     assert found[0] == expected
 
 
@@ -112,11 +113,11 @@ def test_the_misfit_is_the_error_of_the_prediction_over_the_predicted_fall(fract
 )
 def test_a_step_is_long_beyond_three_times_the_variable_or_three(base, step, is_long):
     target = base + step
-    assert judge_step(lambda x: x - target, base=base, target=target).long == is_long
+    assert judge_step(lambda x: x - target, base=base, target=target).is_long == is_long
 
 
 def test_a_step_that_was_predicted_stands_however_long():
-    assert judge_step(lambda x: x - 1e6, base=0.0, target=1e6).good
+    assert judge_step(lambda x: x - 1e6, base=0.0, target=1e6).is_good
 
 
 @pytest.mark.parametrize(
@@ -129,27 +130,27 @@ def test_a_step_that_was_predicted_stands_however_long():
     ],
 )
 def test_a_full_step_must_be_predicted_or_meet_armijo_s_condition(base, is_good):
-    assert judge_arctan(base).good == is_good
+    assert judge_arctan(base).is_good == is_good
 
 
 def test_a_part_of_a_step_that_overshoots_stands():
-    assert judge_arctan(2.0, fraction=0.25).good
+    assert judge_arctan(2.0, fraction=0.25).is_good
 
 
 @pytest.mark.parametrize(("target", "is_good"), [(2.0, True), (4.0, False)])
 def test_a_fall_in_the_cost_does_not_count_after_a_long_step(target, is_good):
     """The gradient goes from -1 to -0.9, where zero was predicted."""
-    assert judge_step(lambda x: 0.1 * x / target - 1, base=0.0, target=target).good == is_good
+    assert judge_step(lambda x: 0.1 * x / target - 1, base=0.0, target=target).is_good == is_good
 
 
 def test_a_step_uphill_that_was_not_predicted_is_rejected():
     """The gradient goes from 1 to -2, so the mean of the two suggests a fall all the same."""
-    assert not judge_step(lambda x: 1 - 3 * x, base=0.0, target=1.0).good
+    assert not judge_step(lambda x: 1 - 3 * x, base=0.0, target=1.0).is_good
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_trial_that_is_not_finite_is_rejected(value):
-    assert not judge_step(lambda x: value if x else -1.0, base=0.0, target=1.0).good
+    assert not judge_step(lambda x: value if x else -1.0, base=0.0, target=1.0).is_good
 
 
 def judge_constrained(*, gradient, before, after, kind=INEQUALITY, softness=0.0):
@@ -183,17 +184,17 @@ def judge_constrained(*, gradient, before, after, kind=INEQUALITY, softness=0.0)
 )
 def test_a_violation_costs_twice_its_multiplier(kind, after, is_good):
     """The cost falls by 1 and the merit must fall by 0.1, so a violation of 0.9 / 2.01 may stay."""
-    assert judge_constrained(gradient=-1, before=0, after=after, kind=kind).good == is_good
+    assert judge_constrained(gradient=-1, before=0, after=after, kind=kind).is_good == is_good
 
 
 @pytest.mark.parametrize(("after", "is_good"), [(0.85, True), (0.95, False)])
 def test_with_no_cost_a_step_must_mend_a_tenth_of_the_violation(after, is_good):
-    assert judge_constrained(gradient=0, before=1, after=after).good == is_good
+    assert judge_constrained(gradient=0, before=1, after=after).is_good == is_good
 
 
 @pytest.mark.parametrize(("after", "is_good"), [(0.99, True), (1.01, False)])
 def test_a_soft_constraint_needs_only_a_slight_fall_in_its_violation(after, is_good):
-    assert judge_constrained(gradient=0, before=1, after=after, softness=1.0).good == is_good
+    assert judge_constrained(gradient=0, before=1, after=after, softness=1.0).is_good == is_good
 
 
 def damping_after(*, fraction, damping=1.0, misfit=0.1, restoring=False, stride=4.0):
