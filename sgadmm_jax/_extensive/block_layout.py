@@ -1,7 +1,19 @@
-"""What stays fixed in a solve of a game with two stages, beside its functions."""
+"""The sizes, bounds and weights of a two-stage game, which stay fixed while it is solved.
+
+A point has the n first-stage variables x, then each block's k variables y, and then each block's m
+multipliers. A *block* is a scenario, a node or a member. The blocks lie in T *tiles* of c, so an
+array with d entries for each block has the shape "T d c", and one for x has "1 n 1".
+
+With S scenarios of probabilities p_j, the equations of scenario j would be of size p_j. So they are
+divided by a *block weight* w_j = max(p_j, 1 / S), and enter the equations of x times w_j. A block's
+multipliers are then those of the whole game over w_j, and its costs have the *cost weight*
+p_j / w_j. The floor of 1 / S is there because an unlikely scenario may still limit x, with
+multipliers as large as those of any other. On a tree both weights are one, since the links between
+the nodes carry the conditional probabilities.
+"""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,155 +21,234 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._kkt.parts import IndexGroups, Parts
+from .._kkt.system import Vector
 from .._kkt.tiles import ByStage, Tiles, map_stages, tile_shape, to_tiles
 from .._problem.scenarios import LEAST_PROBABILITY
 from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.stages import stage_indices
-from .colours import colours_of
-from .terms import parts_of
+from .._runtime.scalars import AnyFlag, Flag
+from .block_pattern import independent_parts
+from .colouring import colouring_of
 
-_UNLIKELY = 1e-3  # A node's least weight in sums and means, as a part of an even one.
-_SMALL = 2**16  # Entries of all scenarios' matrices. With fewer, their zeros are not worth finding.
+_LEAST_NODE_WEIGHT = 1e-3  # In sums and means over a tree, as a part of an even weight.
+# Entries of all blocks' matrices. With fewer, their independent parts are not worth finding.
+_FEW_ENTRIES = 2**16
 
 
-class Variables(NamedTuple):
-    """Those of one stage."""
+class StageVariables(NamedTuple):
+    """What is known of the d variables of one stage.
+
+    Attributes:
+        lower: Their lower bounds.
+        upper: Their upper bounds.
+        is_subgradient: Whether each stands for a subgradient at a kink.
+    """
 
     lower: Float[Array, "1 d 1"]
     upper: Float[Array, "1 d 1"]
-    slope: Bool[np.ndarray, "1 d 1"]
+    is_subgradient: Bool[np.ndarray, "1 d 1"]
+
+
+class _Weights(NamedTuple):
+    """The weights of the blocks.
+
+    Attributes:
+        is_real: Whether a block is no padding.
+        of_blocks: w, for padding too.
+        of_costs: p / w.
+        in_means: On a tree, each node's weight in sums and means. Otherwise it is `None`.
+    """
+
+    is_real: Bool[Array, "T 1 c"]
+    of_blocks: Float[Array, "T 1 c"]
+    of_costs: Float[Array, "T 1 c"]
+    in_means: Float[Array, "T 1 c"] | None = None
 
 
 class BlockLayout:
-    """A multiplier here is that of the whole game over its scenario's `share`.
+    """Where each unknown of a two-stage game lies, what it is, and how its block is weighted.
+
+    A mask of n + k entries covers x and then the y of one block.
 
     Attributes:
-        cost: The weight of each scenario's costs, likewise.
-        real: The scenarios that are no padding.
-        worth: The share, for padding too.
-        tiles: Their weight is the share. On a tree it is only for means, and the share is one.
-        written: The rows that the user wrote.
-        hinge: The slopes that say whether a scenario is in a player's tail.
-        is_weight: Among x and one scenario's y, the variables of the player that lifting added.
-        is_nested_risk: Likewise the thresholds and the weights of the risks on a tree.
-        parts: Where a scenario's matrices are zero, or `None` if its variables are all slopes in
-            boxes, which never meet.
+        sizes: n, k and m.
+        indices: Where each stage's variables lie among those of the model.
+        stages: The bounds of each stage's variables, and which of them are subgradients.
+        links: On a tree, each block's parent. Otherwise it is `None`.
+        is_real: Whether a block is no padding.
+        padded_weights: The block weights, which are positive for padding too.
+        block_weights: The same, but zero for padding.
+        cost_weights: The weight of each block's costs in its own equations.
+        tiles: The layout of the blocks, with their weights in sums and means.
+        player_of_variable: For x and one y, the player who decides each variable.
+        is_subgradient: For x and one y, the subgradients at kinks.
+        is_weight: For x and one y, the variables of the player that lifting added.
+        is_nested_risk: For x and one y, the thresholds and the weights of the risks on a tree.
+        is_tail_weight: For y, the subgradients that say whether a scenario is in a CVaR's tail.
+        owner_of_constraint: The player who owns each constraint, or a negative number if all do.
+        is_written: Whether the user wrote each constraint, or lifting added it.
+        is_equality: Whether each constraint is an equality.
+        has_recourse: Whether any entry of y is a decision of the user's.
+        parts: The independent parts of a block. It is `None` for a sparse game, and if a block's
+            matrix is diagonal.
         elimination_order: The entries of x, in the order in which they become pivots.
     """
 
     def __init__(self, problem: TwoStageProblem) -> None:
-        model, scenarios, lifted = problem.model, problem.scenarios, problem.lifted
-        roles, self.places = lifted.roles, stage_indices(problem)
-        self.count = problem.num_scenarios
-        self.links, entries = problem.links, problem.num_variables * problem.outputs_per_scenario
-        if problem.pattern is not None:
-            entries = colours_of(problem.pattern).products * problem.outputs_per_scenario
-        shape = (
-            tile_shape(scenarios.padded_count, entries)
-            if self.links is None
-            else (1, scenarios.padded_count)
-        )
-        self.real, self.worth, self.cost, weight = _weights(problem, shape)
-        self.share = jnp.where(self.real, self.worth, 0)
-        self.tiles = Tiles(self.share if weight is None else weight, problem.axes)
-        self.written = np.arange(problem.num_constraints) < lifted.base.outputs.size
-        self.is_equality = model.is_equality[None, :, None]
-        self.hinge = roles.is_tail_weight[roles.is_recourse][None, :, None]
-        self.player = model.player_of_variable[np.concatenate(self.places)]
-        self.is_slope, self.owner = (
-            roles.is_subgradient[np.concatenate(self.places)],
-            model.owner_of_constraint,
-        )
-        is_added = ~roles.is_original[np.concatenate(self.places)]
-        self.is_weight = is_added & (self.player == len(lifted.is_risk_averse))
-        self.is_nested_risk = is_added & ~self.is_slope & (self.links is not None)
-        self.kinked_rows = bool(lifted.constraint_subgradients)
-        self.sizes = (*map(len, self.places), problem.num_constraints)
+        model, lifted, roles = problem.model, problem.lifted, problem.lifted.roles
+        self.num_scenarios = problem.num_scenarios
+        self.links = problem.links
+        self.indices = stage_indices(problem)
+        self.sizes = (len(self.indices.x), len(self.indices.y), problem.num_constraints)
 
-        def variables(own: np.ndarray) -> Variables:
-            lower, upper = (jnp.asarray(a)[own][None, :, None] for a in (model.lower, model.upper))
-            return Variables(lower, upper, roles.is_subgradient[own][None, :, None])
+        shape = _tile_shape_for(problem)
+        weights = _weights(problem, shape)
+        self.is_real = weights.is_real
+        self.padded_weights = weights.of_blocks
+        self.block_weights = jnp.where(weights.is_real, weights.of_blocks, 0)
+        self.cost_weights = weights.of_costs
+        in_means = self.block_weights if weights.in_means is None else weights.in_means
+        self.tiles = Tiles(weight=in_means, axes=problem.axes)
 
-        self.variables: ByStage[Variables] = map_stages(variables, self.places)
-        self.reacts = bool((roles.is_recourse & roles.is_original).any())
-        meet = lifted.balls[:, roles.is_recourse[roles.is_subgradient]].any()
-        self.parts: Parts | None = None
-        linked = (
-            self.reacts or meet or any(slope.varies for slope in lifted.constraint_subgradients)
-        )
-        if linked and problem.pattern is None:
-            small = (
-                shape[0] * shape[1] * problem.num_variables**2 < _SMALL or self.links is not None
+        def stage_variables(indices: np.ndarray) -> StageVariables:
+            return StageVariables(
+                lower=jnp.asarray(model.lower)[indices][None, :, None],
+                upper=jnp.asarray(model.upper)[indices][None, :, None],
+                is_subgradient=roles.is_subgradient[indices][None, :, None],
             )
-            self.parts = Parts.whole(*self.sizes[1:]) if small else parts_of(problem)
+
+        self.stages: ByStage[StageVariables] = map_stages(stage_variables, self.indices)
+        x_then_y = np.concatenate(self.indices)
+        is_added = ~roles.is_original[x_then_y]
+        self.player_of_variable = model.player_of_variable[x_then_y]
+        self.is_subgradient = roles.is_subgradient[x_then_y]
+        self.is_weight = is_added & (self.player_of_variable == len(lifted.is_risk_averse))
+        self.is_nested_risk = is_added & ~self.is_subgradient & (self.links is not None)
+        self.is_tail_weight = roles.is_tail_weight[roles.is_recourse][None, :, None]
+        self.has_recourse = bool((roles.is_recourse & roles.is_original).any())
+
+        self.owner_of_constraint = model.owner_of_constraint
+        self.is_written = np.arange(problem.num_constraints) < lifted.base.outputs.size
+        self.is_equality = model.is_equality[None, :, None]
+        self.has_kinked_constraints = bool(lifted.constraint_subgradients)
 
         # The subgradients at kinks act as multipliers, and like those are eliminated first. There
         # is no pivoting, so a decision with little curvature would otherwise be a tiny pivot.
-        is_subgradient = roles.is_subgradient & ~roles.is_tail_weight
-        first_stage = IndexGroups.whole(self.sizes[0])
-        self.elimination_order = first_stage.starting_with(is_subgradient[self.places.x])
+        goes_first = roles.is_subgradient & ~roles.is_tail_weight
+        all_of_x = IndexGroups.whole(self.sizes[0])
+        self.elimination_order = all_of_x.starting_with(goes_first[self.indices.x])
+        self.parts = self._find_parts(problem, num_blocks=shape[0] * shape[1])
         if self.parts is not None:
-            ordered = self.parts.variables.starting_with(is_subgradient[self.places.y])
+            ordered = self.parts.variables.starting_with(goes_first[self.indices.y])
             self.parts = self.parts._replace(variables=ordered)
 
-    def with_even_weights(self, wanted: Bool[Array, ""]) -> "BlockLayout":
-        """If `wanted`, an arena in which all scenarios count alike, whatever their probabilities.
+    def _find_parts(self, problem: TwoStageProblem, *, num_blocks: int) -> Parts | None:
+        """The parts of a block that can be factorised by themselves, if it needs factorising.
 
-        Whether a game is feasible does not depend on those, so restoration leaves them out.
+        It does not if y holds nothing but the subgradients of scalar kinks in the costs, since
+        those meet neither each other nor any constraint.
         """
-        even, weight = copy.copy(self), self.tiles.weight
-        blocks = self.real.astype(weight.dtype)
+        lifted, roles = problem.lifted, problem.lifted.roles
+        has_norm_in_y = lifted.balls[:, roles.is_recourse[roles.is_subgradient]].any()
+        has_constraint_on_y = any(run.varies for run in lifted.constraint_subgradients)
+        is_diagonal = not (self.has_recourse or has_norm_in_y or has_constraint_on_y)
+        if is_diagonal or problem.pattern is not None:
+            return None
+        is_small = num_blocks * problem.num_variables**2 < _FEW_ENTRIES
+        if is_small or self.links is not None:
+            return Parts.whole(*self.sizes[1:])
+        return independent_parts(problem)
+
+    def with_even_weights(self, if_so: Flag) -> "BlockLayout":
+        """The layout in which all blocks count alike, if a condition holds.
+
+        Whether a game is feasible does not depend on the probabilities, so restoration leaves them
+        out.
+        """
+        even = copy.copy(self)
+        counts = self.is_real.astype(self.tiles.weight.dtype)
         if self.links is not None:
-            even.links = self.links.with_even_weights(wanted)
-            blocks /= self.links.devices_per_block[None, None]
-        even.tiles = Tiles(jnp.where(wanted, blocks / self.count, weight), self.tiles.axes)
+            even.links = self.links.with_even_weights(if_so)
+            counts /= self.links.devices_per_block[None, None]
+        weight = jnp.where(if_so, counts / self.num_scenarios, self.tiles.weight)
+        even.tiles = Tiles(weight=weight, axes=self.tiles.axes)
         return even
 
-    def faces(self, rows: np.ndarray, variables: np.ndarray, joint: Any) -> Any:
-        """Whether these rows' multipliers act on these pooled variables, or `None` if all do."""
-        owner, slope = self.owner[rows], self.is_slope[variables]
-        found = (owner < 0) | (owner == self.player[variables])
-        if self.kinked_rows:  # A row moves with its slopes, but has no say in them.
-            found &= ~(self.written[rows] & slope)
-        return None if found.all() else found | (joint & ~slope)
+    def acts_on(
+        self, constraints: np.ndarray, variables: np.ndarray, shares_multipliers: AnyFlag
+    ) -> Array | np.ndarray | None:
+        """Whether these constraints' multipliers act on these variables, or `None` if all do.
 
-    def for_variables(self, pooled: np.ndarray) -> Array:
-        """A flat vector over all variables, from its entries for x and for one scenario's y."""
-        return self.tiles.join(*(a[None, :, None] for a in np.split(pooled, self.sizes[:1])))
+        A multiplier acts on its owner's variables, or on all players' if it is shared. The indices
+        broadcast against each other, and those of the variables count x and then one y.
+        """
+        owner = self.owner_of_constraint[constraints]
+        is_subgradient = self.is_subgradient[variables]
+        acts = (owner < 0) | (owner == self.player_of_variable[variables])
+        if self.has_kinked_constraints:
+            # A constraint moves with the subgradients of its kinks, but has no say in them.
+            acts &= ~(self.is_written[constraints] & is_subgradient)
+        return None if acts.all() else acts | (shares_multipliers & ~is_subgradient)
 
-    def split(self, flat: Array) -> list[Array]:
-        """x, y and the rows."""
-        return self.tiles.split(flat, self.sizes)
+    def for_all_variables(self, one_block: np.ndarray) -> Array:
+        """A flat vector over x and every block's y, from its entries for x and for one y."""
+        in_x, in_y = np.split(one_block, self.sizes[:1])
+        return self.tiles.join(in_x[None, :, None], in_y[None, :, None])
 
-    def above(self, x: Float[Array, "1 n 1"], y: Array) -> Float[Array, "1 n c"] | None:
-        """Each scenario's x, if they differ."""
-        return (
-            None if self.links is None else self.links.parent_decisions(x[0, :, 0], y[0].T).T[None]
+    def split(self, vector: Vector) -> list[Array]:
+        """The entries of a flat vector that belong to x, to y and to the constraints."""
+        return self.tiles.split(vector, self.sizes)
+
+    def parent_decisions(
+        self, x: Float[Array, "1 n 1"], y: Float[Array, "1 k c"]
+    ) -> Float[Array, "1 n c"] | None:
+        """On a tree, what each block has for its x. It is `None` if all blocks have x itself."""
+        if self.links is None:
+            return None
+        return self.links.parent_decisions(x[0, :, 0], y[0].T).T[None]
+
+    def assemble(
+        self, in_x: Float[Array, "T n c"], in_y: Float[Array, "T k c"], *constraints: Array
+    ) -> Array:
+        """A flat vector of equations, from each block's terms in those of its x and of its y.
+
+        The terms in x are added up with the block weights. On a tree they go to the equations of
+        the parent's y instead.
+        """
+        if self.links is None:
+            return self.tiles.join(self.tiles.weighted_sum(in_x), in_y, *constraints)
+        in_y += self.links.sum_from_children(in_x[0].T, self.sizes[1]).T[None]
+        return self.tiles.join(jnp.zeros_like(in_x[:, :, :1]), in_y, *constraints)
+
+
+def _tile_shape_for(problem: TwoStageProblem) -> tuple[int, int]:
+    """T and c, from the size of a block's Jacobian. The nodes of a tree all lie in one tile."""
+    count = problem.scenarios.padded_count
+    if problem.links is not None:
+        return 1, count
+    is_dense = problem.pattern is None
+    columns = problem.num_variables if is_dense else colouring_of(problem.pattern).num_products
+    return tile_shape(count, columns * problem.outputs_per_scenario)
+
+
+def _weights(problem: TwoStageProblem, shape: tuple[int, int]) -> _Weights:
+    scenarios, count = problem.scenarios, problem.num_scenarios
+    ones = jnp.ones((shape[0], 1, shape[1]), problem.dtype)
+    if problem.links is not None:
+        is_real = problem.links.table.is_real
+        in_means = jax.lax.stop_gradient(scenarios.weights) + is_real * _LEAST_NODE_WEIGHT / count
+        return _Weights(
+            is_real=is_real[None, None],
+            of_blocks=ones,
+            of_costs=ones,
+            in_means=in_means[None, None],
         )
 
-    def equations(self, in_x: Array, in_y: Array, *rows: Array) -> Array:
-        """As a flat vector, from each scenario's terms in the equations of its x and its y."""
-        if self.links is None:
-            return self.tiles.join(self.tiles.weighted_sum(in_x), in_y, *rows)
-        in_y += self.links.sum_from_children(in_x[0].T, self.sizes[1]).T[None]
-        return self.tiles.join(jnp.zeros_like(in_x[:, :, :1]), in_y, *rows)
-
-
-def _weights(
-    problem: TwoStageProblem, shape: tuple[int, int]
-) -> tuple[Array, Array, Array, Array | None]:
-    """The real scenarios, their worth, the weight of their costs, and on a tree that for means."""
-    scenarios, ones = problem.scenarios, jnp.ones((shape[0], 1, shape[1]), problem.dtype)
-    if problem.links is not None:
-        real = problem.links.table.is_real
-        weight = jax.lax.stop_gradient(scenarios.weights) + real * _UNLIKELY / problem.num_scenarios
-        return real[None, None], ones, ones, weight[None, None]
-    real = jnp.arange(ones.size, dtype=jnp.int32).reshape(ones.shape) < scenarios.padded_count
+    is_real = jnp.arange(ones.size, dtype=jnp.int32).reshape(ones.shape) < scenarios.padded_count
     if problem.axes:
-        real &= to_tiles(scenarios.is_real[:, None], shape)
+        is_real &= to_tiles(scenarios.is_real[:, None], shape)
     if problem.weights is None:
-        return real, ones / problem.num_scenarios, ones, None
-    chance = to_tiles(scenarios.weights[:, None] + LEAST_PROBABILITY / problem.num_scenarios, shape)
-    # An unlikely scenario may still hold x back, so its barrier has an even weight.
-    worth = jax.lax.stop_gradient(jnp.maximum(chance, 1 / problem.num_scenarios))
-    return real, worth, chance / worth, None
+        return _Weights(is_real=is_real, of_blocks=ones / count, of_costs=ones)
+    probabilities = to_tiles(scenarios.weights[:, None] + LEAST_PROBABILITY / count, shape)
+    of_blocks = jax.lax.stop_gradient(jnp.maximum(probabilities, 1 / count))
+    return _Weights(is_real=is_real, of_blocks=of_blocks, of_costs=probabilities / of_blocks)

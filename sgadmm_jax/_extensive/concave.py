@@ -1,7 +1,18 @@
-"""On a concave kink the conditions must hold for every slope, or a player gains by leaving it."""
+"""Keep a point on a concave kink from passing the stopping test by a lucky subgradient.
+
+In the lifted game, a kink such as |u| has a variable g for its subgradient, and u is its *gap*.
+Where the gap is zero, any g in its range is a subgradient. At a convex kink it is enough that some
+g balances the equations. At a concave one, such as -|u|, a player gains by leaving the kink unless
+they hold for every g.
+
+So the stopping test calls `concave_kink_changes`, which bounds how much the equations would change
+over those ranges. Arrays lie in T tiles of c blocks, with d variables in a stage.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._kkt.arrow import Arrow
 from .._kkt.system import Vector
@@ -11,84 +22,148 @@ from .._newton.terms import Terms
 from .._runtime.arrays import finite_part, generic_direction, positive_or
 from .._runtime.control import cond
 from .._runtime.precision import Precision
-from .block_layout import BlockLayout
+from .block_layout import BlockLayout, StageVariables
+
+_ON_KINK = 10  # A gap of at most so many default tolerances counts as zero.
+_ROUNDINGS = 100  # Two ratios that differ by at most so many roundings count as equal.
+_X, _Y = 0, 1  # The stages, as indices of a `ByStage`.
 
 
-def force_ranges(arena: BlockLayout, game: Linearisation, terms: Terms) -> list[Vector]:
-    """How far other slopes could lower and raise the values, at concave kinks."""
-    at, sizes, precision = game.system, game.absolute_system, Precision.of(game.point.dtype)
-    scale, tol = precision.error_divisor(terms.total), precision.tol
-    assert isinstance(at, Arrow) and isinstance(sizes, Arrow)
-    z, scales = arena.split(game.point), arena.split(scale)
-    gradient = arena.tiles.split(game.gradient, arena.sizes[:2])
-    # Any positive units would give the same signs, but balanced ones keep them clear of rounding.
-    length = at.block_mean(jnp.maximum(jnp.abs(game.point), 1))
-    force = positive_or(at.block_mean(terms.present + terms.unit_response), 1)
-    lengths, forces = (at.split_one_block(a)[:2] for a in (length, force))
-    give = map_stages(
-        lambda own, a, b: (own.lower < own.upper) * a / b, arena.variables, lengths, forces
-    )
+class _Range(NamedTuple):
+    """The changes that each subgradient could make, from `middle - radius` to `middle + radius`."""
 
-    give = give._replace(x=at.first_stage_of_block(give))
-
-    def concavity(pushes: Array, gaps: Array, give: Array) -> Array:
-        """Minus a kink's weight in the costs, times the squared length of its gap's gradient."""
-        return vecmat(give, pushes * gaps.swapaxes(1, 2))
-
-    bent = ByStage(
-        concavity(at.xx, at.xx, give.x),
-        concavity(at.xy, at.yx, give.x) + concavity(at.yy, at.yy, give.y),
-    )
-
-    def push(stage: int, turn: int) -> Array:
-        """That of each slope along an irregular direction of the players' variables."""
-        x, y = map_stages(
-            lambda own, length: ~own.slope * length * generic_direction(length[0], turn)[None],
-            arena.variables, lengths,
-        )  # fmt: skip
-        x = at.first_stage_of_block(ByStage(x, y))
-        return vecmat(x, at.xy) + vecmat(y, at.yy) if stage else vecmat(x, at.xx)
-
-    def room(stage: int, curvature: Array) -> tuple[Array, Array]:
-        own = arena.variables[stage]
-        if not own.slope.any():
-            return 0 * z[stage], 0 * z[stage]
-        # A ball's multiplier is the norm of its gap.
-        gap = jnp.abs(gradient[stage]) + diagonal_of(curvature)
-        tied = own.slope & (gap <= 10 * tol * scales[stage])
-        concave, convex = tied & (bent[stage] > 0), tied & (bent[stage] < 0) & (own.lower == 0)
-        ends = jnp.maximum(own.lower, -1), jnp.minimum(own.upper, 1)
-        low, high = (jnp.where(concave | convex, end - z[stage], 0) for end in ends)
-        if own.slope.sum() > 1:
-            low, high = cond(
-                concave.any() & convex.any(),
-                lambda: _uncovered(push(stage, 0), push(stage, 1), concave, low, high),
-                lambda: (low, high),
-            )
-        return concave * (high + low) / 2, concave * (high - low) / 2
-
-    middle, width = (ByStage(*pair) for pair in zip(room(0, at.xx), room(1, at.yy), strict=True))
-    centre, spread, rows = at.hessian_times(middle), sizes.hessian_times(width), 0 * z[2]
-    return [
-        arena.tiles.join(*map_stages(side, centre, spread), rows)
-        for side in (jnp.subtract, jnp.add)
-    ]
+    middle: Float[Array, "T d c"]
+    radius: Float[Array, "T d c"]
 
 
-def _uncovered(
-    push: Float[Array, "T k c"], other: Array, concave: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """What is left of each concave slope's room once convex kinks along the same plane have acted.
+def concave_kink_changes(
+    layout: BlockLayout, linearisation: Linearisation, terms: Terms
+) -> list[Vector]:
+    """The least and the greatest change of the KKT function by other subgradients.
 
-    Kinks lie along one plane if their pushes in two directions have the same ratio.
+    With the Hessian H, they are H middle - |H| radius and H middle + |H| radius. Both are zero if
+    the point lies on no concave kink.
     """
-    a, b = push[:, :, None] * other[:, None], other[:, :, None] * push[:, None]
-    same = jnp.abs(a - b) <= 100 * Precision.of(a.dtype).eps * (jnp.abs(a) + jnp.abs(b))
-    up, down = jnp.maximum(push * low, push * high), -jnp.minimum(push * low, push * high)
+    system, absolute = linearisation.system, linearisation.absolute_system
+    assert isinstance(system, Arrow) and isinstance(absolute, Arrow)
+    precision = Precision.of(linearisation.point.dtype)
+    point = layout.split(linearisation.point)
+    divisors = layout.split(precision.error_divisor(terms.total))
+    gradient = layout.tiles.split(linearisation.gradient, layout.sizes[:2])
 
-    def left(loss: Array, cover: Array) -> Array:
-        loss, cover = ((same * own[:, None]).sum(2) for own in (concave * loss, ~concave * cover))
-        return jnp.maximum(1 - finite_part(cover / loss), 0)
+    # Any positive scales would give the same signs, but balanced ones keep them clear of rounding.
+    sizes = system.block_mean(jnp.maximum(jnp.abs(linearisation.point), 1))
+    term_sizes = positive_or(system.block_mean(terms.present + terms.unit_response), 1)
+    primal_scales = ByStage(*system.split_one_block(sizes)[:2])
+    equation_scales = ByStage(*system.split_one_block(term_sizes)[:2])
+    concavity = _concavity(layout, system, primal_scales, equation_scales)
 
-    falling, rising = left(down, up), left(up, down)
-    return low * jnp.where(push > 0, falling, rising), high * jnp.where(push > 0, rising, falling)
+    def range_in(stage: int, hessian: Array) -> _Range:
+        variables, subgradients = layout.stages[stage], point[stage]
+        if not variables.is_subgradient.any():
+            return _Range(middle=0 * subgradients, radius=0 * subgradients)
+
+        # A subgradient's own gradient is its gap. For a norm, the multiplier of its ball is on the
+        # Hessian's diagonal, and is the norm of the gap.
+        gap = jnp.abs(gradient[stage]) + diagonal_of(hessian)
+        is_on_kink = variables.is_subgradient & (gap <= _ON_KINK * precision.tol * divisors[stage])
+        is_concave = is_on_kink & (concavity[stage] > 0)
+        is_scalar_kink = variables.lower == 0  # Its subgradient lies in [0, 1], and not in a ball.
+        is_convex = is_on_kink & (concavity[stage] < 0) & is_scalar_kink
+
+        is_free = is_concave | is_convex
+        down = jnp.where(is_free, jnp.maximum(variables.lower, -1) - subgradients, 0)
+        up = jnp.where(is_free, jnp.minimum(variables.upper, 1) - subgradients, 0)
+
+        def without_what_is_offset() -> tuple[Array, Array]:
+            effect = _effect_along(layout, system, primal_scales, stage, variant=0)
+            other_effect = _effect_along(layout, system, primal_scales, stage, variant=1)
+            return _not_offset(effect, other_effect, is_concave, down=down, up=up)
+
+        if variables.is_subgradient.sum() > 1:
+            has_both_kinds = is_concave.any() & is_convex.any()
+            down, up = cond(has_both_kinds, without_what_is_offset, lambda: (down, up))
+        return _Range(middle=is_concave * (up + down) / 2, radius=is_concave * (up - down) / 2)
+
+    in_x, in_y = range_in(_X, system.xx), range_in(_Y, system.yy)
+    centre = system.hessian_times(ByStage(x=in_x.middle, y=in_y.middle))
+    width = absolute.hessian_times(ByStage(x=in_x.radius, y=in_y.radius))
+    in_constraints = 0 * point[2]
+    least = layout.tiles.join(*map_stages(jnp.subtract, centre, width), in_constraints)
+    greatest = layout.tiles.join(*map_stages(jnp.add, centre, width), in_constraints)
+    return [least, greatest]
+
+
+def _concavity(
+    layout: BlockLayout,
+    system: Arrow,
+    primal_scales: ByStage[Array],
+    equation_scales: ByStage[Array],
+) -> ByStage[Array]:
+    """For each subgradient, a number that is positive at a concave kink and negative at a convex.
+
+    Suppose that the kink enters the costs with the weight a. The Hessian then has a grad(u) in the
+    subgradient's column, and -grad(u) in its row, since its player maximises g u. Their product is
+    -a |grad(u)|^2, which is taken over the variables that are not fixed.
+    """
+
+    def metric(variables: StageVariables, primal: Array, equation: Array) -> Array:
+        return (variables.lower < variables.upper) * primal / equation
+
+    weights = map_stages(metric, layout.stages, primal_scales, equation_scales)
+    x_weights = system.first_stage_of_block(weights)
+
+    def product(columns: Array, rows: Array, weights: Array) -> Array:
+        return vecmat(weights, columns * rows.swapaxes(1, 2))
+
+    return ByStage(
+        x=product(system.xx, system.xx, x_weights),
+        y=product(system.xy, system.yx, x_weights) + product(system.yy, system.yy, weights.y),
+    )
+
+
+def _effect_along(
+    layout: BlockLayout, system: Arrow, primal_scales: ByStage[Array], stage: int, *, variant: int
+) -> Float[Array, "T d c"]:
+    """How each subgradient of a stage changes stationarity, along a direction with no pattern."""
+
+    def direction_in(variables: StageVariables, scales: Array) -> Array:
+        return ~variables.is_subgradient * scales * generic_direction(scales[0], variant)[None]
+
+    direction = map_stages(direction_in, layout.stages, primal_scales)
+    in_x = system.first_stage_of_block(direction)
+    if stage == _X:
+        return vecmat(in_x, system.xx)
+    return vecmat(in_x, system.xy) + vecmat(direction.y, system.yy)
+
+
+def _not_offset(
+    effect: Float[Array, "T d c"],
+    other_effect: Float[Array, "T d c"],
+    is_concave: Bool[Array, "T d c"],
+    *,
+    down: Float[Array, "T d c"],
+    up: Float[Array, "T d c"],
+) -> tuple[Array, Array]:
+    """The part of each subgradient's range, from `down` to `up`, that convex kinks cannot offset.
+
+    For example, 2 |u| - |u| is convex although its second kink is concave. Kinks can offset each
+    other if they lie along one plane, and they do if their effects along two directions have the
+    same ratio.
+    """
+    crossed = effect[:, :, None] * other_effect[:, None]
+    recrossed = other_effect[:, :, None] * effect[:, None]
+    rounding = _ROUNDINGS * Precision.of(effect.dtype).eps * (jnp.abs(crossed) + jnp.abs(recrossed))
+    is_same_plane = jnp.abs(crossed - recrossed) <= rounding
+    most_rise = jnp.maximum(effect * down, effect * up)
+    most_fall = -jnp.minimum(effect * down, effect * up)
+
+    def part_left(change: Array, offset: Array) -> Array:
+        of_concave = (is_same_plane * (is_concave * change)[:, None]).sum(2)
+        of_convex = (is_same_plane * (~is_concave * offset)[:, None]).sum(2)
+        return jnp.maximum(1 - finite_part(of_convex / of_concave), 0)
+
+    of_fall, of_rise = part_left(most_fall, most_rise), part_left(most_rise, most_fall)
+    down_left = down * jnp.where(effect > 0, of_fall, of_rise)
+    up_left = up * jnp.where(effect > 0, of_rise, of_fall)
+    return down_left, up_left

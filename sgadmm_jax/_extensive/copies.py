@@ -16,21 +16,27 @@ from .block_layout import BlockLayout
 
 
 def with_even_copies(
-    arena: BlockLayout, system: Arrow, point: Vector, rows: Float[Array, "T m c"], is_live: Array
+    layout: BlockLayout,
+    system: Arrow,
+    point: Vector,
+    constraints: Float[Array, "T m c"],
+    is_live: Array,
 ) -> Vector:
     """The point with each such multiplier replaced by the mean over the scenarios that are live."""
-    tiles, (x, y, multipliers) = arena.tiles, arena.split(point)
+    tiles, (x, y, multipliers) = layout.tiles, layout.split(point)
 
     def is_same_everywhere(values: Float[Array, "#T d #c"]) -> Bool[Array, "1 d 1"]:
-        highest = tiles.max_over_scenarios(jnp.where(arena.real, values, -jnp.inf))
-        lowest = -tiles.max_over_scenarios(jnp.where(arena.real, -values, -jnp.inf))
+        highest = tiles.max_over_scenarios(jnp.where(layout.is_real, values, -jnp.inf))
+        lowest = -tiles.max_over_scenarios(jnp.where(layout.is_real, -values, -jnp.inf))
         return highest == lowest
 
-    slopes = system.minus_jacobian.x.values
-    flat_slopes = slopes.reshape(len(slopes), -1, slopes.shape[3])
-    has_same_slopes = is_same_everywhere(flat_slopes).reshape(1, *slopes.shape[1:3], 1).all(2)
+    jacobian = system.minus_jacobian.x.values
+    flat_jacobian = jacobian.reshape(len(jacobian), -1, jacobian.shape[3])
+    has_same_gradient = is_same_everywhere(flat_jacobian).reshape(1, *jacobian.shape[1:3], 1).all(2)
     has_no_recourse = tiles.max_over_scenarios(jnp.abs(system.minus_jacobian.y).sum(2)) == 0
-    is_copy = arena.is_equality & has_no_recourse & has_same_slopes & is_same_everywhere(rows)
+    is_copy = (
+        layout.is_equality & has_no_recourse & has_same_gradient & is_same_everywhere(constraints)
+    )
 
     live_weight = tiles.weighted_sum(is_live.astype(multipliers.dtype))
     mean = tiles.weighted_sum(multipliers) / positive_or(live_weight, 1)

@@ -3,13 +3,16 @@
 Every scenario has something to decide, so none can be left out. The point has a block for each,
 and `ExtensiveGame` gives its KKT conditions. This module adds what the loop needs around those:
 the scenarios that are in conflict or negligible, and the answer as users see it.
+
+There are n variables x, and each block has k variables y and m multipliers. The blocks lie in T
+tiles of c, and their multipliers are divided by a weight. `block_layout` explains both.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kkt.system import Vector
 from .._kkt.tiles import from_tiles, to_tiles
@@ -36,8 +39,10 @@ from .game import ExtensiveGame
 from .memory import Memory
 from .negligible import NegligibleScenarios
 
-_MINOR = 1e-4  # Violations this much less than the worst may be the barrier's doing.
+_MINOR = 1e-4  # A violation this much less than the worst may be due to the interior-point method.
 _WORK_BETWEEN_PAUSES = 2**28  # Multiplications, which take about a tenth of a second.
+_OVERHEAD = 20  # A small block takes as long as if it had so many more unknowns.
+_LEAST_STEPS_BETWEEN_PAUSES = 3
 
 
 class BoundDuals(NamedTuple):
@@ -57,7 +62,7 @@ class BoundDuals(NamedTuple):
 
 
 class Extensive(Formulation):
-    """See the module.
+    """The game with a block for every scenario, as the solver's loop sees it.
 
     Args:
         problem: The lifted game.
@@ -72,31 +77,32 @@ class Extensive(Formulation):
     def __init__(self, problem: TwoStageProblem, *, may_pause: bool = False) -> None:
         self.problem = problem
         self.layout = BlockLayout(problem)
-        (n, k, m), blocks, lifted = self.layout.sizes, self.layout.tiles.weight.size, problem.lifted
+        n, k, m = self.layout.sizes
+        blocks, lifted = self.layout.tiles.weight.size, problem.lifted
 
         self.num_variables = n + k * blocks
         self.block_size = n + k + m
         self.history_layout = stage_layouts(problem).x
         self.is_affine = lifted.is_affine
         self.is_convex = lifted.has_linear_costs
-        self.is_elastic = np.pad(self.layout.written, (n + k, 0))
+        self.is_elastic = np.pad(self.layout.is_written, (n + k, 0))
         self.num_prices = lifted.base.members.decision_size if lifted.base.members else 0
         self.recourse = NegligibleScenarios.of(problem, self.layout)
 
-        work_per_step = blocks * (n + k + m + 20) * (n + k + 20)
-        steps = max(3, _WORK_BETWEEN_PAUSES // work_per_step)
+        work_per_step = blocks * (n + k + m + _OVERHEAD) * (n + k + _OVERHEAD)
+        steps = max(_LEAST_STEPS_BETWEEN_PAUSES, _WORK_BETWEEN_PAUSES // work_per_step)
         self.steps_between_pauses = steps if may_pause and steps < MOST_STEPS // 2 else None
 
     def first_point(self, start: Start) -> tuple[Vector, Memory]:
-        arena, tiles = self.layout, self.layout.tiles
-        multipliers = jnp.zeros((1, arena.sizes[2], 1), start.y.dtype)
+        layout, tiles = self.layout, self.layout.tiles
+        multipliers = jnp.zeros((1, layout.sizes[2], 1), start.y.dtype)
         if start.multipliers is not None:
-            scaled = to_tiles(start.multipliers, tiles.shape) / arena.worth
-            multipliers = jnp.where(arena.real, scaled, 0)
+            scaled = to_tiles(start.multipliers, tiles.shape) / layout.padded_weights
+            multipliers = jnp.where(layout.is_real, scaled, 0)
         point = tiles.join(start.x[None, :, None], to_tiles(start.y, tiles.shape), multipliers)
 
-        none = jnp.zeros_like(arena.real)
-        absent: Any = None
+        none = jnp.zeros_like(layout.is_real)
+        absent: PyTree = None
         return point, Memory(
             is_in_conflict=none,
             is_negligible=none if self.recourse else absent,
@@ -104,23 +110,29 @@ class Extensive(Formulation):
         )
 
     def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
-        arena = self.layout.with_even_weights(query.is_costless)
-        is_live = arena.real & ~memory.is_in_conflict
+        """Linearise the blocks that are *live*, and hold the others where they are.
+
+        A block is not live if it has been set aside as infeasible, or if only the negligible
+        scenarios are being solved and it is not one of them.
+        """
+        layout = self.layout.with_even_weights(query.is_costless)
+        is_live = layout.is_real & ~memory.is_in_conflict
         if self.recourse:
             is_live &= memory.is_negligible | ~query.is_recourse_only
         game = ExtensiveGame(
             self.problem,
-            arena,
+            layout,
             is_live=is_live,
             is_costless=query.is_costless,
             is_recourse_only=query.is_recourse_only if self.recourse else False,
         )
 
-        x, y, multipliers = arena.split(point)
+        x, y, multipliers = layout.split(point)
         multipliers = jnp.where(is_live & ~query.resets_multipliers, multipliers, 0)
-        if prices := self.num_prices:
+        prices = self.num_prices
+        if prices:  # They act as multipliers, and so are reset with them.
             x = x.at[:, :prices].set(jnp.where(query.resets_multipliers, 0, x[:, :prices]))
-        linearisation, fault = game.linearise_and_check(arena.tiles.join(x, y, multipliers))
+        linearisation, fault = game.linearise_and_check(layout.tiles.join(x, y, multipliers))
         if self.recourse and self.problem.weights is not None:
             is_negligible = self.recourse.is_negligible(game.cost_weight) & ~query.is_costless
             leeway = self.recourse.leeway(linearisation, is_negligible)
@@ -143,9 +155,12 @@ class Extensive(Formulation):
         )
 
     def check_omitted(
-        self, evaluation: Evaluation, query: Query, units: Scaling, errors: Errors
+        self, evaluation: Evaluation, query: Query, scaling: Scaling, errors: Errors
     ) -> tuple[Memory, Scalar]:
-        """A price's equation says that the members add up to the total, which is a constraint."""
+        """No constraint is left out, but the equation of a price counts as one.
+
+        In an aggregative game, that equation says that the members add up to the total.
+        """
         imbalance = jnp.abs(evaluation.linearisation.kkt_values)[: self.num_prices]
         violation = relative_error(imbalance, errors.divisor[: self.num_prices]).max(initial=0)
         return evaluation.memory, violation
@@ -158,10 +173,12 @@ class Extensive(Formulation):
         A constraint that is the same in all of them, such as a budget, blames none while others do.
         """
         tiles = self.layout.tiles
-        rows, unit, scaled = (self.layout.split(vector)[2] for vector in violations)
-        size = jnp.where(scaled > query.tol, jnp.abs(rows) / unit, 0)
+        _, _, values = self.layout.split(violations.values)
+        _, _, scales = self.layout.split(violations.scales)
+        _, _, errors = self.layout.split(violations.scaled)
+        size = jnp.where(errors > query.tol, jnp.abs(values) / scales, 0)
         is_violated = size > _MINOR * tiles.largest(size)
-        varies = tiles.max_over_scenarios(rows) != -tiles.max_over_scenarios(-rows)
+        varies = tiles.max_over_scenarios(values) != -tiles.max_over_scenarios(-values)
 
         is_blamed = (is_violated & varies).any(1, keepdims=True)
         blames_any_violation = (tiles.largest(is_blamed) == 0) | query.is_held
@@ -200,8 +217,8 @@ class Extensive(Formulation):
         x, y, scaled = self.by_scenario(point)
         x_duals, y_duals, _ = self.by_scenario(bound_duals)
         x, x_duals = from_first_device((x, x_duals), problem.axes)
-        share = self.untile(self.layout.share)
-        multipliers = share * scaled
+        block_weights = self.untile(self.layout.block_weights)
+        multipliers = block_weights * scaled
 
         is_negligible = y_duals_alone = multipliers_alone = None
         if self.recourse:
@@ -209,10 +226,10 @@ class Extensive(Formulation):
             _, y_duals_alone, multipliers_alone = self.by_scenario(memory.multipliers_alone)
         added = None
         if not problem.lifted.roles.is_original.all():
-            places = indices_in_stages(problem, original=False)
+            indices = indices_in_stages(problem, original=False)
             added = (
-                take_entries(x, places.x),
-                PerScenario((take_entries(y, places.y), multipliers[:, written:])),
+                take_entries(x, indices.x),
+                PerScenario((take_entries(y, indices.y), multipliers[:, written:])),
             )
 
         has_multiplier = (multipliers[:, :written] != 0).any(1)
@@ -222,7 +239,7 @@ class Extensive(Formulation):
                 problem,
                 costs=mean_costs(problem, x, y),
                 x=WithBounds.of(x, net_duals=x_duals),
-                y=WithBounds.of(y, net_duals=share * y_duals),
+                y=WithBounds.of(y, net_duals=block_weights * y_duals),
                 multipliers=LiftedMultipliers(
                     for_users=multipliers, scaled=scaled, alone=multipliers_alone
                 ),
@@ -240,10 +257,10 @@ class Extensive(Formulation):
     def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
         """On a tree, they are those of the root."""
         x, y, _ = self.layout.split(point)
-        places = indices_in_stages(self.problem, original=True)
+        indices = indices_in_stages(self.problem, original=True)
         if self.problem.links is None:
-            return take_entries(x[0, :, 0], places.x)
-        return take_entries(y[0, :, 0], places.y)
+            return take_entries(x[0, :, 0], indices.x)
+        return take_entries(y[0, :, 0], indices.y)
 
     def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
         if not self.problem.axes:

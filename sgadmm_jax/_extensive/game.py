@@ -1,7 +1,8 @@
 """The KKT conditions of a two-stage game in its extensive form, with a block for each scenario.
 
 `formulation` solves this problem, and `tangents` differentiates it. Restoration and the separate
-solve of negligible scenarios are the same problem with other weights and other bounds.
+solve of negligible scenarios are the same problem with other weights and other bounds. An array
+with d entries for each block has the shape "T d c": see `block_layout`.
 """
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._problem.full_pass import Fault
 from .._reformulate.lifted import TwoStageProblem
 from .._runtime.scalars import AnyFlag
 from .block_layout import BlockLayout
-from .linearise import linearise, values_at
+from .linearise import kkt_values, linearise
 
 
 class ExtensiveGame(ComplementarityProblem):
@@ -22,18 +23,18 @@ class ExtensiveGame(ComplementarityProblem):
 
     Args:
         problem: The lifted game.
-        arena: Its layout and weights, if the caller has them already.
+        layout: Its layout and weights, if the caller has them already.
         is_live: The scenarios that take part. By default they are all but the padding.
         is_costless: Whether to leave out the costs, and let every multiplier act on all players.
-        is_recourse_only: Whether to fix x and the marks of a CVaR's tail, and to give every
-            scenario's costs the full weight.
+        is_recourse_only: Whether to fix x and the variables that say whether a scenario is in a
+            CVaR's tail, and to give every scenario's costs the full weight.
         fixed_at: Where those are fixed. By default they stay where the point has them.
     """
 
     def __init__(
         self,
         problem: TwoStageProblem,
-        arena: BlockLayout | None = None,
+        layout: BlockLayout | None = None,
         *,
         is_live: Bool[Array, "T 1 c"] | None = None,
         is_costless: AnyFlag = False,
@@ -41,36 +42,45 @@ class ExtensiveGame(ComplementarityProblem):
         fixed_at: Vector | None = None,
     ) -> None:
         self.problem = problem
-        self.arena = BlockLayout(problem) if arena is None else arena
-        self.is_live = self.arena.real if is_live is None else is_live
+        self.layout = BlockLayout(problem) if layout is None else layout
+        self.is_live = self.layout.is_real if is_live is None else is_live
         self.is_costless = is_costless
         self.is_recourse_only = is_recourse_only
         self.fixed_at = fixed_at
-        weight = jnp.where(is_recourse_only, 1, self.arena.cost)
+        weight = jnp.where(is_recourse_only, 1, self.layout.cost_weights)
         self.cost_weight = jnp.where(is_costless, 0, weight)
 
     def bounds(self, point: Vector) -> tuple[Vector, Vector]:
-        arena = self.arena
-        x, y, _ = arena.split(point if self.fixed_at is None else self.fixed_at)
-        first, second = arena.variables
-        is_free = self.is_live & ~(self.is_recourse_only & arena.hinge)
-        room = jnp.where(self.is_live, jnp.inf, 0 * arena.worth)
+        """The bounds of all unknowns. They are equal if it is fixed, or its block is not live."""
+        layout = self.layout
+        x, y, _ = layout.split(point if self.fixed_at is None else self.fixed_at)
+        first, second = layout.stages
+        is_free = self.is_live & ~(self.is_recourse_only & layout.is_tail_weight)
+        largest_multiplier = jnp.where(self.is_live, jnp.inf, 0 * layout.padded_weights)
 
-        def side(x_bound: Array, y_bound: Array, multipliers: Array) -> Vector:
+        def side(x_bound: Array, y_bound: Array, multiplier_bound: Array) -> Vector:
             x_bound = jnp.where(self.is_recourse_only, x, x_bound)
-            return arena.tiles.join(x_bound, jnp.where(is_free, y_bound, y), multipliers)
+            return layout.tiles.join(x_bound, jnp.where(is_free, y_bound, y), multiplier_bound)
 
-        lower = side(first.lower, second.lower, jnp.where(arena.is_equality, -room, 0))
-        upper = side(first.upper, second.upper, jnp.repeat(room, arena.sizes[2], 1))
+        least_multipliers = jnp.where(layout.is_equality, -largest_multiplier, 0)
+        largest_multipliers = jnp.repeat(largest_multiplier, layout.sizes[2], 1)
+        lower = side(first.lower, second.lower, least_multipliers)
+        upper = side(first.upper, second.upper, largest_multipliers)
         return lower, upper
 
     def kkt_function(self, point: Vector) -> Vector:
-        return values_at(self.problem, self.arena, point, self.cost_weight)
+        return kkt_values(self.problem, self.layout, point, self.cost_weight)
 
     def linearise(self, point: Vector) -> Linearisation:
         return self.linearise_and_check(point)[0]
 
     def linearise_and_check(self, point: Vector) -> tuple[Linearisation, Fault]:
         """The linearisation, and the first scenario in which a function is not finite."""
-        box = self.bounds(point)
-        return linearise(self.problem, self.arena, point, box, self.cost_weight, self.is_costless)
+        return linearise(
+            self.problem,
+            self.layout,
+            point,
+            bounds=self.bounds(point),
+            cost_weights=self.cost_weight,
+            shares_multipliers=self.is_costless,
+        )

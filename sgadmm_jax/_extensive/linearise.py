@@ -1,189 +1,271 @@
-"""Every scenario's functions and their derivatives at a point."""
+"""Evaluate the KKT function of a two-stage game in all its blocks, and form its matrix.
+
+`ExtensiveGame` calls `linearise` and `kkt_values`. Both map `evaluate_block` over the blocks, one
+*tile* of c blocks at a time, so that the memory stays bounded. An array with d entries for each
+block has the shape "T d c". There are n variables x, and each block has k variables y and m
+constraints. `assembly` puts the blocks' derivatives together as a back end's matrix.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._kkt.arrow import Arrow
 from .._kkt.coupling import Coupling
-from .._kkt.sparse import Sparse
-from .._kkt.system import System, Vector
+from .._kkt.system import Vector
 from .._kkt.tiles import ByStage, map_tiles, split_into_tiles
-from .._kkt.tree import Tree
 from .._newton.linearisation import Linearisation
 from .._problem.full_pass import NO_FAULT, Fault, first_fault, first_faulty
 from .._reformulate.lifted import TwoStageProblem
 from .._runtime.arrays import finite_part
 from .._runtime.control import vmap_keeping_constants
+from .._runtime.scalars import AnyFlag, Scalar
+from .assembly import DenseDerivatives, Derivatives, kkt_matrix
+from .block_functions import BlockValues, evaluate_block, model_decisions
 from .block_layout import BlockLayout
-from .colours import colours_of
-from .concave import force_ranges
+from .colouring import colouring_of
+from .concave import concave_kink_changes
 from .copies import with_even_copies
-from .terms import Terms, decisions_of, states_of, terms_at
+
+
+class _Evaluated(NamedTuple):
+    """All blocks' functions and derivatives, in tiles.
+
+    Attributes:
+        first_nonfinite: For each output, the first scenario of each tile where it is not finite.
+        exact_constraints: The constraints' true values, or `None` if none has a kink.
+        constraints: Their values as Newton's method takes them, which come from the subgradients.
+        gradient: Each block's weighted pseudogradient.
+        derivatives: The Jacobian of each block's equations.
+    """
+
+    first_nonfinite: Int[Array, "T outputs"]
+    exact_constraints: Float[Array, "T m c"] | None
+    constraints: Float[Array, "T m c"]
+    gradient: ByStage[Array]
+    derivatives: Derivatives
 
 
 def linearise(
     problem: TwoStageProblem,
-    arena: BlockLayout,
+    layout: BlockLayout,
     point: Vector,
-    box: Any,
-    cost: Float[Array, "T 1 c"],
-    joint: Any,
+    *,
+    bounds: tuple[Vector, Vector],
+    cost_weights: Float[Array, "T 1 c"],
+    shares_multipliers: AnyFlag,
 ) -> tuple[Linearisation, Fault]:
-    """With these weights of the costs. `joint` shares every multiplier among all players."""
-    tiles, model, (first, y, multipliers) = arena.tiles, problem.model, arena.split(point)
-    players, functions = len(problem.lifted.is_risk_averse), len(problem.lifted.base.names)
-    shared, links, pattern = first[0, :, 0], arena.links, problem.pattern
-    owners = functions + np.minimum(arena.player, players - 1)
-    source = np.concatenate([np.arange(players), players + model.outputs.part_of_entry, owners])
+    """The game at a point, and the first scenario in which a function is not finite.
 
-    def scenario(x: Any, y: Array, multipliers: Array, weight: Array, theta: PyTree) -> Any:
-        x = shared if x is None else x
+    If it `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint.
+    """
+    blocks = _evaluate_all(problem, layout, point, cost_weights, shares_multipliers)
+    system = kkt_matrix(problem, layout, blocks.derivatives, shares_multipliers)
+    first_nonfinite = layout.tiles.reduce_over_tiles(blocks.first_nonfinite, jnp.min)[0]
+    fault = first_fault(first_nonfinite, _fault_sources(problem, layout))
 
-        def at(x: Array, y: Array) -> tuple[Any, Terms]:
-            even = cost[0, 0, 0] if problem.weights is None or links else weight
-            terms = terms_at(problem, ByStage(x, y), multipliers, even, theta, joint)
-            return (*terms.stationarity, terms.rows), terms
+    # A cost's gradient may be finite outside its domain, which the line search must not leave.
+    gradient = layout.assemble(*blocks.gradient) + jnp.where(fault[0] < NO_FAULT, jnp.nan, 0)
+    gradient_size = layout.assemble(jnp.abs(blocks.gradient.x), jnp.abs(blocks.gradient.y))
+    is_arrow = layout.links is None and isinstance(system, Arrow)
+    if is_arrow and layout.is_equality.any():
+        assert isinstance(system, Arrow)
+        _, _, largest_multipliers = layout.split(bounds[1])
+        point = with_even_copies(layout, system, point, blocks.constraints, largest_multipliers > 0)
+    linearisation = Linearisation.of(
+        point, bounds, gradient, gradient_size, blocks.constraints.ravel(), system
+    )
+    return _with_lifted_variables(problem, layout, linearisation, blocks.exact_constraints), fault
 
-        def flat(z: Array) -> tuple[Array, Terms]:
-            values, terms = at(z[: len(x)], z[len(x) :])
-            return jnp.concatenate(values), terms
 
-        if pattern is not None:
-            entries, found = colours_of(pattern).jacobian(flat, jnp.concatenate([x, y]))
-            return found, (entries,)
+def _with_lifted_variables(
+    problem: TwoStageProblem,
+    layout: BlockLayout,
+    linearisation: Linearisation,
+    exact_constraints: Float[Array, "T m c"] | None,
+) -> Linearisation:
+    """Add what the scaling and the stopping test must know of the game's kinks and risks."""
+    if layout.is_weight.any():
+        is_weight = layout.for_all_variables(layout.is_weight)
+        linearisation = linearisation._replace(is_weight=is_weight)
+    if layout.is_nested_risk.any():
+        is_linear = layout.for_all_variables(layout.is_nested_risk)
+        linearisation = linearisation._replace(is_linear=is_linear)
+    if exact_constraints is not None:
+        stationarity = linearisation.kkt_values[: len(linearisation.gradient)]
+        exact_values = jnp.concatenate([stationarity, -exact_constraints.ravel()])
+        linearisation = linearisation._replace(exact_values=exact_values)
+    # A sparse game has no kinks but those of CVaR, which are convex.
+    if problem.lifted.num_subgradients and problem.pattern is None:
+        changes = functools.partial(concave_kink_changes, layout, linearisation)
+        linearisation = linearisation._replace(concave_kink_changes=changes)
+    return linearisation
 
-        def derivatives(stage: int, size: int) -> tuple[Any, Terms | None]:
-            if size:
-                return jax.jacfwd(at, stage, has_aux=True)(x, y)
-            return [jnp.zeros((len(part), 0), x.dtype) for part in (x, y, multipliers)], None
 
-        (xx, yx, in_x), terms = derivatives(0, len(x))
-        (xy, yy, in_y), again = derivatives(1, len(y))
-        return terms or again, (xx, xy, yx, yy, in_x, in_y)
+def _fault_sources(problem: TwoStageProblem, layout: BlockLayout) -> Int[np.ndarray, " outputs"]:
+    """The function to blame for each cost, each constraint and each entry of the pseudogradient.
 
-    def exact_rows(x: Any, y: Array, theta: PyTree) -> Array:
-        return model.constraints_at(decisions_of(problem, shared if x is None else x, y), theta)
+    A `Fault` counts the user's functions, and then their derivatives.
+    """
+    num_players = len(problem.lifted.is_risk_averse)
+    of_constraints = num_players + problem.model.outputs.part_of_entry
+    of_gradient = len(problem.lifted.base.names) + np.minimum(
+        layout.player_of_variable, num_players - 1
+    )
+    return np.concatenate([np.arange(num_players), of_constraints, of_gradient]).astype(np.int32)
 
-    def tile(x: Any, y: Array, multipliers: Array, cost: Array, weight: Array, data: PyTree) -> Any:
-        theta, index = jax.tree.map(lambda a: a[0], data)
-        x = None if x is None else x[0].T
-        terms, matrices = vmap_keeping_constants(
-            scenario, x, y[0].T, multipliers[0].T, cost[0, 0], theta
+
+def _evaluate_all(
+    problem: TwoStageProblem,
+    layout: BlockLayout,
+    point: Vector,
+    cost_weights: Float[Array, "T 1 c"],
+    shares_multipliers: AnyFlag,
+) -> _Evaluated:
+    """Evaluate and differentiate every block. A derivative that all share is stored only once."""
+    x, y, multipliers = layout.split(point)
+    shared_x = x[0, :, 0]
+    # One weight for all blocks keeps a Hessian the same in all, if the scenarios leave it so.
+    has_even_weights = problem.weights is None or layout.links is not None
+
+    def in_block(
+        parent: Array | None, y: Array, multipliers: Array, cost_weight: Scalar, theta: PyTree
+    ) -> tuple[BlockValues, Derivatives]:
+        def evaluate(x: Array, y: Array) -> BlockValues:
+            return evaluate_block(
+                problem,
+                ByStage(x=x, y=y),
+                multipliers,
+                theta,
+                cost_weight=cost_weights[0, 0, 0] if has_even_weights else cost_weight,
+                shares_multipliers=shares_multipliers,
+            )
+
+        return _differentiate(problem, evaluate, shared_x if parent is None else parent, y)
+
+    def exact_constraints(parent: Array | None, y: Array, theta: PyTree) -> Array:
+        decisions = model_decisions(problem, shared_x if parent is None else parent, y)
+        return problem.model.constraints_at(decisions, theta)
+
+    def in_tile(
+        parents: Array | None,
+        y: Array,
+        multipliers: Array,
+        cost_weights: Array,
+        block_weights: Array,
+        data: PyTree,
+    ) -> _Evaluated:
+        theta, scenario_indices = jax.tree.map(lambda tile: tile[0], data)
+        parents, y = _blocks_first((parents, y))
+        values, derivatives = vmap_keeping_constants(
+            in_block, parents, y, _blocks_first(multipliers), cost_weights[0, 0], theta
         )
-        xx, *others = map(finite_part, matrices)
-        if links is None and pattern is None:
-            xx = jnp.tensordot(weight[0, 0] if len(xx) > 1 else weight.sum()[None], xx, 1)[None]
-        values = (terms.costs[:, :players], terms.rows, *terms.gradient)
-        where = first_faulty(jnp.isfinite(jnp.hstack(values)), index)
+        derivatives = jax.tree.map(finite_part, derivatives)
+        if isinstance(derivatives, DenseDerivatives) and layout.links is None:
+            # An arrow needs only the sum of these, so they are never stored for all blocks.
+            xx = derivatives.xx
+            weights = block_weights[0, 0] if len(xx) > 1 else block_weights.sum()[None]
+            derivatives = derivatives._replace(xx=jnp.tensordot(weights, xx, 1)[None])
+
+        costs = values.costs[:, : len(problem.lifted.is_risk_averse)]
+        is_finite = jnp.isfinite(jnp.hstack([costs, values.constraints, *values.gradient]))
         exact = None
         if problem.lifted.constraint_subgradients:
-            exact = jax.vmap(exact_rows, axis_size=y.shape[2])(x, y[0].T, theta)
-        each = jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -1)[None], [exact, *values[1:], xx, *others]
-        )
-        if pattern is None:
-            each[-2] = Coupling.of(each[-2], arena.parts and arena.parts.columns)
-        return where[None], *each
+            exact = jax.vmap(exact_constraints, axis_size=len(y))(parents, y, theta)
 
+        derivatives = _as_tile(derivatives)
+        if isinstance(derivatives, DenseDerivatives):
+            columns = None if layout.parts is None else layout.parts.columns
+            derivatives = derivatives._replace(in_x=Coupling.of(derivatives.in_x, columns))
+        return _Evaluated(
+            first_nonfinite=first_faulty(is_finite, scenario_indices)[None],
+            exact_constraints=_as_tile(exact),
+            constraints=_as_tile(values.constraints),
+            gradient=_as_tile(values.gradient),
+            derivatives=derivatives,
+        )
+
+    tiles, parents = layout.tiles, layout.parent_decisions(x, y)
     data = split_into_tiles((problem.data, problem.scenarios.original_index), tiles.shape)
-    where, exact, rows, in_x, in_y, *matrices = map_tiles(
-        tile, arena.above(first, y), y, multipliers, cost, tiles.weight, data
-    )
-    system = _system(problem, arena, matrices, joint)
-    fault = first_fault(tiles.reduce_over_tiles(where, jnp.min)[0], source.astype(np.int32))
-    # A cost's gradient may be finite outside its domain.
-    gradient = arena.equations(in_x, in_y) + jnp.where(fault[0] < NO_FAULT, jnp.nan, 0)
-    size = arena.equations(jnp.abs(in_x), jnp.abs(in_y))
-    if links is None and isinstance(system, Arrow) and arena.is_equality.any():
-        is_live = arena.split(box[1])[2] > 0
-        point = with_even_copies(arena, system, point, rows, is_live)
-    at = Linearisation.of(point, box, gradient, size, rows.ravel(), system)
-    if arena.is_weight.any():
-        at = at._replace(is_weight=arena.for_variables(arena.is_weight))
-    if arena.is_nested_risk.any():
-        at = at._replace(is_linear=arena.for_variables(arena.is_nested_risk))
-    if exact is not None:
-        at = at._replace(
-            exact_values=jnp.concatenate([at.kkt_values[: len(gradient)], -exact.ravel()])
-        )
-    if (
-        problem.lifted.num_subgradients and pattern is None
-    ):  # A sparse game has no kinks but those of CVaR.
-        at = at._replace(concave_kink_changes=functools.partial(force_ranges, arena, at))
-    return at, fault
+    return map_tiles(in_tile, parents, y, multipliers, cost_weights, tiles.weight, data)
 
 
-def values_at(
-    problem: TwoStageProblem, arena: BlockLayout, point: Vector, cost: Float[Array, "T 1 c"]
+def _differentiate(
+    problem: TwoStageProblem,
+    evaluate: Callable[[Array, Array], BlockValues],
+    x: Float[Array, " n"],
+    y: Float[Array, " k"],
+) -> tuple[BlockValues, Derivatives]:
+    """One block's values `evaluate(x, y)`, and the Jacobian of its equations in x and y."""
+    if problem.pattern is not None:
+
+        def of_one_vector(z: Array) -> tuple[Array, BlockValues]:
+            values = evaluate(z[: len(x)], z[len(x) :])
+            return values.equations(), values
+
+        colouring = colouring_of(problem.pattern)
+        entries, values = colouring.jacobian(of_one_vector, jnp.concatenate([x, y]))
+        return values, entries
+
+    def equations(x: Array, y: Array) -> tuple[tuple[Array, ...], BlockValues]:
+        values = evaluate(x, y)
+        return (*values.stationarity, values.constraints), values
+
+    def jacobian_in(stage: int, size: int) -> tuple[Sequence[Array], BlockValues | None]:
+        if size == 0:
+            heights = (len(x), len(y), problem.num_constraints)
+            return [jnp.zeros((height, 0), x.dtype) for height in heights], None
+        return jax.jacfwd(equations, stage, has_aux=True)(x, y)
+
+    (xx, yx, in_x), values_by_x = jacobian_in(0, len(x))
+    (xy, yy, in_y), values_by_y = jacobian_in(1, len(y))
+    either = values_by_x or values_by_y
+    assert either is not None  # A game has at least one variable.
+    return either, DenseDerivatives(xx=xx, xy=xy, yx=yx, yy=yy, in_x=in_x, in_y=in_y)
+
+
+def kkt_values(
+    problem: TwoStageProblem,
+    layout: BlockLayout,
+    point: Vector,
+    cost_weights: Float[Array, "T 1 c"],
 ) -> Vector:
-    """The KKT function alone, with these weights of the costs."""
-    x, y, multipliers = arena.split(point)
+    """The KKT function alone, which is stationarity and then minus the constraints."""
+    x, y, multipliers = layout.split(point)
 
-    def scenario(above: Any, y: Array, multipliers: Array, cost: Array, theta: PyTree) -> Any:
-        decisions = ByStage(x[0, :, 0] if above is None else above, y)
-        terms = terms_at(problem, decisions, multipliers, cost, theta, False)
-        return *terms.stationarity, terms.rows
-
-    def tile(above: Any, y: Array, multipliers: Array, cost: Array, data: PyTree) -> list[Array]:
-        given = (y[0].T, multipliers[0].T, cost[0, 0], jax.tree.map(lambda a: a[0], data))
-        found = jax.vmap(scenario)(None if above is None else above[0].T, *given)
-        return [part.T[None] for part in found]
-
-    data = split_into_tiles(problem.data, arena.tiles.shape)
-    in_x, in_y, rows = map_tiles(
-        jax.checkpoint(tile), arena.above(x, y), y, multipliers, cost, data
-    )
-    return arena.equations(in_x, in_y, -rows)
-
-
-def _system(
-    problem: TwoStageProblem, arena: BlockLayout, matrices: list[Any], joint: Any
-) -> System:
-    tiles, pattern, links = arena.tiles, problem.pattern, arena.links
-    first, *others = jax.tree.map(lambda a: a[:1] if a.shape[-1] < tiles.shape[1] else a, matrices)
-    if pattern is not None:
-        (variables, rows), (curvature, slopes) = (
-            pattern.multiplier_entries,
-            jnp.split(first, [pattern.num_hessian_entries], 1),
+    def in_block(
+        parent: Array | None, y: Array, multipliers: Array, cost_weight: Scalar, theta: PyTree
+    ) -> tuple[Array, ...]:
+        z = ByStage(x=x[0, :, 0] if parent is None else parent, y=y)
+        values = evaluate_block(
+            problem, z, multipliers, theta, cost_weight=cost_weight, shares_multipliers=False
         )
-        faces = arena.faces(rows - pattern.num_variables, variables, joint)
-        pushes = slopes if faces is None else jnp.where(faces[None, :, None], slopes, 0)
-        columns = jnp.hstack([curvature, -slopes])
-        return Sparse(tiles, pattern, columns, pushes, arena.player, problem.y_has_upper_bounds)
-    xy, yx, yy, *jacobian = others
-    normals, slopes = (
-        _normals(arena, ByStage(*jacobian), joint),
-        jax.tree.map(jnp.negative, jacobian),
+        return *values.stationarity, values.constraints
+
+    def in_tile(
+        parents: Array | None, y: Array, multipliers: Array, cost_weights: Array, data: PyTree
+    ) -> tuple[Array, ...]:
+        theta = jax.tree.map(lambda tile: tile[0], data)
+        parents, y, multipliers = _blocks_first((parents, y, multipliers))
+        return _as_tile(jax.vmap(in_block)(parents, y, multipliers, cost_weights[0, 0], theta))
+
+    data = split_into_tiles(problem.data, layout.tiles.shape)
+    in_x, in_y, constraints = map_tiles(
+        jax.checkpoint(in_tile), layout.parent_decisions(x, y), y, multipliers, cost_weights, data
     )
-    shared: dict[str, Any] = {
-        "tiles": tiles,
-        "xy": xy,
-        "yx": yx,
-        "yy": yy,
-        "minus_jacobian": ByStage(*slopes),
-        "multiplier_jacobian": normals,
-        "parts": arena.parts,
-        "elimination_order": arena.elimination_order,
-        "player_of_variable": arena.player,
-        "y_has_upper_bounds": problem.y_has_upper_bounds,
-    }
-    if links is not None:
-        return Tree(xx=first, links=links, states=states_of(problem), **shared)
-    return Arrow(xx=tiles.reduce_over_tiles(matrices[0]), **shared)
+    return layout.assemble(in_x, in_y, -constraints)
 
 
-def _normals(arena: BlockLayout, jacobian: ByStage[Any], joint: Any) -> ByStage[Any]:
-    """Each row's gradient, kept to the variables that its multiplier acts on."""
+def _blocks_first(tiles: PyTree) -> PyTree:
+    """Arrays of one tile, with the shape "1 d c", as "c d" for `vmap`."""
+    return jax.tree.map(lambda tile: tile[0].T, tiles)
 
-    n, k, m = arena.sizes
-    rows, variables = np.arange(m)[None, :, None, None], np.arange(n + k)[None, None, :, None]
-    first, second = (arena.faces(rows, own, joint) for own in np.split(variables, [n], 2))
-    return ByStage(
-        jacobian.x if first is None else jacobian.x.where(first),
-        jacobian.y if second is None else jnp.where(second, jacobian.y, 0),
-    )
+
+def _as_tile(by_block: PyTree) -> PyTree:
+    """The results of `vmap`, with the shape "c ...", as one tile "1 ... c"."""
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1)[None], by_block)

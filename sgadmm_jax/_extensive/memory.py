@@ -1,4 +1,8 @@
-"""What the extensive formulation carries from one point to the next."""
+"""What the extensive formulation carries from one point to the next.
+
+The solver's loop holds this without looking inside. The scenarios lie in T tiles of c. One is
+*negligible* if its costs count for so little that the residual cannot vouch for its second stage.
+"""
 
 from typing import NamedTuple
 

@@ -25,83 +25,99 @@ _UNNOTICED = 1 / 30  # The part of x's tolerance that a change of multipliers ma
 
 
 class NegligibleScenarios(Recourse):
-    """See the module."""
+    """Mark the negligible scenarios, and move between the whole game and their separate solve.
 
-    def __init__(self, problem: TwoStageProblem, arena: BlockLayout) -> None:
+    In the whole game a block's costs have a *cost weight*, which is one unless the scenario is less
+    likely than 1 / S. In the separate solve that weight is one for all.
+    """
+
+    def __init__(self, problem: TwoStageProblem, layout: BlockLayout) -> None:
         self.problem = problem
-        self.arena = arena
+        self.layout = layout
         self.has_lone_averse_player = problem.lifted.is_risk_averse == (True,)
 
     @classmethod
-    def of(cls, problem: TwoStageProblem, arena: BlockLayout) -> "NegligibleScenarios | None":
+    def of(cls, problem: TwoStageProblem, layout: BlockLayout) -> "NegligibleScenarios | None":
         """Those of a game, or `None` if it can have none. A tree's equations are conditional."""
-        scenarios = cls(problem, arena)
+        scenarios = cls(problem, layout)
         has_uneven_weights = problem.weights is not None or scenarios.has_lone_averse_player
-        return scenarios if arena.reacts and problem.links is None and has_uneven_weights else None
+        return (
+            scenarios
+            if layout.has_recourse and problem.links is None and has_uneven_weights
+            else None
+        )
 
     def leeway(self, linearisation: Linearisation, is_negligible: Bool[Array, "T 1 c"]) -> Vector:
         """What the stopping test adds to the terms of these scenarios: those of a typical one.
 
         The game need not solve them exactly, since they are tested again by themselves.
         """
-        arena, system = self.arena, linearisation.system
-        x, _, multipliers = arena.split(linearisation.point)
-        in_y = (is_negligible & ~arena.variables.y.slope).astype(x.dtype)
+        layout, system = self.layout, linearisation.system
+        x, _, multipliers = layout.split(linearisation.point)
+        in_y = (is_negligible & ~layout.stages.y.is_subgradient).astype(x.dtype)
         terms = terms_of(linearisation)
         typical = system.broadcast(system.block_mean(terms.present + terms.unit_response))
-        return arena.tiles.join(0 * x, in_y, 0 * multipliers) * typical
+        return layout.tiles.join(0 * x, in_y, 0 * multipliers) * typical
 
     @staticmethod
     def is_negligible(cost_weight: Array) -> Bool[Array, "T 1 c"]:
         return cost_weight < _NEGLIGIBLE
 
     def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
-        arena, weight = self.arena, self.arena.cost
+        """Mark the scenarios whose costs have a tiny weight.
+
+        For a lone player with a CVaR, that includes the factor 1 - weight + weight / tail in its
+        tail, and 1 - weight outside it.
+        """
+        layout, weight = self.layout, self.layout.cost_weights
         if self.has_lone_averse_player:
             ((tail, risk_weight),) = self.problem.model.numbers[1]
-            in_tail = (arena.hinge * arena.split(point)[1]).sum(1, keepdims=True)
+            in_tail = (layout.is_tail_weight * layout.split(point)[1]).sum(1, keepdims=True)
             weight = weight * (1 - risk_weight + risk_weight / tail * in_tail)
-        marks = self.is_negligible(weight) & arena.real & ~memory.is_in_conflict
+        marks = self.is_negligible(weight) & layout.is_real & ~memory.is_in_conflict
         marks = jnp.where(is_due, marks, memory.is_negligible)
-        return memory._replace(is_negligible=marks), arena.tiles.largest(marks) > 0
+        return memory._replace(is_negligible=marks), layout.tiles.largest(marks) > 0
 
     def with_even_tail(self, point: Vector) -> Vector:
         """By itself, a scenario counts for a lone player whether or not it is in the tail."""
-        x, y, multipliers = self.arena.split(point)
-        y = jnp.where(self.arena.hinge & self.has_lone_averse_player, 0.5, y)
-        return self.arena.tiles.join(x, y, multipliers)
+        x, y, multipliers = self.layout.split(point)
+        y = jnp.where(self.layout.is_tail_weight & self.has_lone_averse_player, 0.5, y)
+        return self.layout.tiles.join(x, y, multipliers)
 
     def at_full_weight(self, point: Vector) -> Vector:
-        x, y, multipliers = self.arena.split(self.with_even_tail(point))
-        return self.arena.tiles.join(x, y, multipliers / self.arena.cost)
+        x, y, multipliers = self.layout.split(self.with_even_tail(point))
+        return self.layout.tiles.join(x, y, multipliers / self.layout.cost_weights)
 
-    def separate(self, point: Vector, units: Scaling) -> Vector:
-        x, y, at_full_weight = self.arena.split(self.at_full_weight(point))
-        # Multipliers far above their units were holding x back, which is now fixed.
-        unit = self.arena.split(units.unknowns)[2]
-        are_moderate = (jnp.abs(at_full_weight) < unit).all(1, keepdims=True)
-        return self.arena.tiles.join(x, y, at_full_weight * are_moderate)
+    def separate(self, point: Vector, scaling: Scaling) -> Vector:
+        x, y, at_full_weight = self.layout.split(self.at_full_weight(point))
+        # Multipliers far above their scales were holding x back, which is now fixed.
+        dual_scales = self.layout.split(scaling.unknowns)[2]
+        are_moderate = (jnp.abs(at_full_weight) < dual_scales).all(1, keepdims=True)
+        return self.layout.tiles.join(x, y, at_full_weight * are_moderate)
 
     def merge(
         self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
         """The game's own multipliers stay wherever x would notice the difference."""
-        arena, (n, k, _) = self.arena, self.arena.sizes
-        x, y, multipliers = arena.split(game)
-        _, y_alone, multipliers_alone = arena.split(alone)
-        multipliers_alone = arena.cost * multipliers_alone
+        layout, (n, k, _) = self.layout, self.layout.sizes
+        x, y, multipliers = layout.split(game)
+        _, y_alone, multipliers_alone = layout.split(alone)
+        multipliers_alone = layout.cost_weights * multipliers_alone
 
-        unit, force = game_units.unknowns[None, n + k :, None], game_units.equations[:n]
-        change = arena.tiles.weight * jnp.abs(multipliers_alone - multipliers) / unit
-        noticed = tol * (Precision.of(tol.dtype).error_divisor(force) / force).min(initial=1)
+        dual_scales = game_units.unknowns[None, n + k :, None]
+        equation_scales = game_units.equations[:n]
+        change = layout.tiles.weight * jnp.abs(multipliers_alone - multipliers) / dual_scales
+        noticed = tol * (
+            Precision.of(tol.dtype).error_divisor(equation_scales) / equation_scales
+        ).min(initial=1)
         is_harmless = change.max(1, keepdims=True, initial=0) <= _UNNOTICED * noticed
-        takes_multipliers = memory.is_negligible & is_harmless & (not arena.hinge.any())
-        return arena.tiles.join(
+        takes_multipliers = memory.is_negligible & is_harmless & (not layout.is_tail_weight.any())
+        return layout.tiles.join(
             x,
-            jnp.where(memory.is_negligible & ~arena.hinge, y_alone, y),
+            jnp.where(memory.is_negligible & ~layout.is_tail_weight, y_alone, y),
             jnp.where(takes_multipliers, multipliers_alone, multipliers),
         )
 
     def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
-        kept = jnp.where(is_due, multipliers, memory.multipliers_alone)
-        return memory._replace(multipliers_alone=kept)
+        stored = jnp.where(is_due, multipliers, memory.multipliers_alone)
+        return memory._replace(multipliers_alone=stored)

@@ -4,7 +4,7 @@ All paths must have the same shapes, so a short one repeats its leaf until it is
 longest. Those repeats have no costs and no constraints. `splitting.ByPath` uses this module.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from .._admm.blocks import Blocks
 from .._admm.consensus import Consensus
 from .._admm.variables import can_prove_infeasible
 from .._problem.layout import Layout, flatten
-from .._problem.model import Model, Structure
+from .._problem.model import Model
 from .._problem.scenarios import Scenarios
+from .._problem.structure import Structure
 from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.stages import take_entries
 from .._runtime.arrays import positive_or, take_rows
@@ -38,13 +39,14 @@ class _PathFunctions(NamedTuple):
     linked: tuple[int, ...]
     depth: int
 
-    def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
+    def call(self, which: int, numbers: PyTree, *arguments: PyTree) -> PyTree:
         """A path's data are those of its nodes, and their stages. A repeat has its leaf's stage."""
-        (numbers, initial), (decisions, (data, stage)) = numbers, arguments
-        own = jnp.hstack([of_player.reshape(self.depth, -1) for of_player in decisions])
-        of_parent = jnp.vstack([initial[None], take_entries(own, np.array(self.linked))])[:-1]
+        numbers, initial = numbers
+        decisions, (data, stage) = arguments
+        of_node = jnp.hstack([of_player.reshape(self.depth, -1) for of_player in decisions])
+        of_parent = jnp.vstack([initial[None], take_entries(of_node, np.array(self.linked))])[:-1]
         model_order = np.argsort(np.argsort(self.is_own, stable=True))
-        variables = take_entries(take_rows(jnp.hstack([of_parent, own]), stage), model_order)
+        variables = take_entries(take_rows(jnp.hstack([of_parent, of_node]), stage), model_order)
 
         def at_node(z: Array, theta: PyTree) -> Array:
             result = self.node.functions.call(
@@ -68,11 +70,11 @@ class Paths:
     That is the *block order*. In the *stage order* they go node by node.
 
     Attributes:
-        slots: The nodes along each path.
+        nodes_along: The nodes along each path.
         is_real: Which of those are no repeats of a leaf.
         weights: The probability of each path.
         variable_order: For each variable in block order, its place in stage order.
-        constraint_order: Likewise for the constraints.
+        constraint_order: For each constraint in block order, its place in stage order.
     """
 
     def __init__(self, problem: TwoStageProblem) -> None:
@@ -80,12 +82,16 @@ class Paths:
         assert links is not None and links.paths is not None
         self.problem = problem
         self.linked = links.linked
-        self.slots = jnp.asarray(links.paths)
-        self.depth = self.slots.shape[1]
-        self.is_real = jnp.diff(self.slots, prepend=-1) != 0
+        self.nodes_along = jnp.asarray(links.paths)
+        self.depth = self.nodes_along.shape[1]
+        self.is_real = jnp.diff(self.nodes_along, prepend=-1) != 0
 
-        chances = jnp.where(self.is_real, take_rows(links.table.weight, self.slots), 1).prod(1)
-        self.weights = jnp.maximum(chances / chances.sum(), jnp.finfo(chances.dtype).tiny ** 0.5)
+        probabilities = jnp.where(
+            self.is_real, take_rows(links.table.weight, self.nodes_along), 1
+        ).prod(1)
+        self.weights = jnp.maximum(
+            probabilities / probabilities.sum(), jnp.finfo(probabilities.dtype).tiny ** 0.5
+        )
 
         self.is_own = problem.lifted.roles.is_recourse
         self.player = model.player_of_variable[self.is_own]
@@ -95,14 +101,14 @@ class Paths:
 
     def blocks(self, initial: Float[Array, " n"]) -> Blocks:
         """The repeats of the leaves have their consensus on one spare node, which comes last."""
-        problem, count = self.problem, len(self.slots)
+        problem, count = self.problem, len(self.nodes_along)
         scenarios = Scenarios(
-            data=(take_rows(problem.data, self.slots), self.is_real.cumsum(1) - 1),
+            data=(take_rows(problem.data, self.nodes_along), self.is_real.cumsum(1) - 1),
             weights=self.weights,
             index=jnp.arange(count, dtype=jnp.int32),
             count=count,
         )
-        nodes = jnp.where(self.is_real, self.slots, problem.num_scenarios)
+        nodes = jnp.where(self.is_real, self.nodes_along, problem.num_scenarios)
         return Blocks(
             model=self._model(initial),
             consensus=Consensus(scenarios, nodes=nodes, num_nodes=problem.num_scenarios + 1),
@@ -122,7 +128,9 @@ class Paths:
             return jnp.asarray(bound)[self.is_own][self.variable_order % len(self.player)]
 
         structure = Structure(
-            functions=_PathFunctions(node.structure, tuple(self.is_own), self.linked, self.depth),
+            functions=_PathFunctions(
+                node=node.structure, is_own=tuple(self.is_own), linked=self.linked, depth=self.depth
+            ),
             decisions=layout(self.player, node.num_players),
             outputs=layout(self.function, len(node.outputs.part_sizes)),
             names=node.structure.names,
@@ -140,24 +148,26 @@ class Paths:
 
     def variables(self, by_node: Float[Array, "N k"]) -> Float[Array, "S n"]:
         """Each path's variables, in block order."""
-        return jax.lax.collapse(take_rows(by_node, self.slots), 1, 3)[:, self.variable_order]
+        return jax.lax.collapse(take_rows(by_node, self.nodes_along), 1, 3)[:, self.variable_order]
 
-    def multipliers(self, by_node: Float[Array, "N m"]) -> Float[Array, "S rows"]:
+    def multipliers(self, by_node: Float[Array, "N m"]) -> Float[Array, "S constraints"]:
         """Each path's share of the nodes' conditional multipliers, in block order."""
         share = jnp.where(self.is_real, self.weights[:, None], 0)[:, :, None]
-        by_stage = share * take_rows(by_node, self.slots)
+        by_stage = share * take_rows(by_node, self.nodes_along)
         return jax.lax.collapse(by_stage, 1, 3)[:, self.constraint_order]
 
-    def by_stage(self, multipliers: Float[Array, "S rows"]) -> Float[Array, "S depth m"]:
+    def by_stage(self, multipliers: Float[Array, "S constraints"]) -> Float[Array, "S depth m"]:
         """The paths' multipliers, from block order to stage order."""
         in_stage_order = multipliers[:, np.argsort(self.constraint_order)]
-        return in_stage_order.reshape(*self.slots.shape, len(self.function))
+        return in_stage_order.reshape(*self.nodes_along.shape, len(self.function))
 
-    def multipliers_by_node(self, multipliers: Float[Array, "S rows"]) -> Float[Array, "N m"]:
+    def multipliers_by_node(
+        self, multipliers: Float[Array, "S constraints"]
+    ) -> Float[Array, "N m"]:
         """The reverse of `multipliers`: the sum over a node's paths, over their probability."""
         count, table = self.problem.num_scenarios, self.by_stage(multipliers)
-        chances = jnp.broadcast_to(self.weights[:, None, None], (*self.slots.shape, 1))
-        nodes = jnp.where(self.is_real, self.slots, count)
+        probabilities = jnp.broadcast_to(self.weights[:, None, None], (*self.nodes_along.shape, 1))
+        nodes = jnp.where(self.is_real, self.nodes_along, count)
         sums = jnp.zeros((count, table.shape[2] + 1), table.dtype)
-        sums = sums.at[nodes].add(jnp.concatenate([table, chances], 2), mode="drop")
+        sums = sums.at[nodes].add(jnp.concatenate([table, probabilities], 2), mode="drop")
         return sums[:, :-1] / positive_or(sums[:, -1:], 1)

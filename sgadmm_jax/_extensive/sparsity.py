@@ -1,8 +1,13 @@
-"""Find a large game's pattern, and decide from it whether the sparse back end is the faster."""
+"""Find a large game's sparsity pattern, and decide whether the sparse back end is the faster.
+
+`_solve.dispatch` calls `sparsity_of` before a solve is traced. The pattern is that of one
+scenario's Jacobian, in its n first-stage variables x and its k second-stage variables y, with m
+constraints. The choice rests on a rough count of the work in one Newton step by each back end.
+"""
 
 import dataclasses
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,21 +25,26 @@ from .._runtime.cache import LruCache
 from .._runtime.compile import package_settings
 from .._runtime.control import varying_axes
 from .._tracing.dependence import as_matrix, input_sets
-from .colours import colours_of
-from .terms import terms_at
+from .block_functions import evaluate_block
+from .colouring import colouring_of
 
-_LARGE = ByStage(600, 100)  # With fewer variables in each stage, no pattern is looked for.
+_LARGE = ByStage(x=600, y=100)  # With fewer variables in each stage, no pattern is looked for.
 MOST_VARIABLES = 50_000  # Of one scenario. The search takes memory in proportion to their square.
-_DENSE = 0.2  # A matrix with more of its entries is.
+_MOST_DENSITY = 0.2  # A matrix with a larger part of nonzero entries counts as dense.
 _MOST_ENTRIES = 20_000_000  # Of one scenario's pattern. Ordering it takes 100 bytes for each.
-# Seconds, roughly: a multiplication in LAPACK, in a block, and in SuperLU; and an entry there.
-_LAPACK, _BLOCK, _SUPERLU, _ENTRY = 1e-10, 5e-10, 1e-9, 2e-7
+
+# Rough times in seconds, of which only the ratios matter.
+_LAPACK_MULTIPLICATION = 1e-10
+_BLOCK_MULTIPLICATION = 5e-10
+_SUPERLU_MULTIPLICATION = 1e-9
+_SUPERLU_ENTRY = 2e-7
 
 
 class Sparsity(NamedTuple):
-    """A game's pattern, or `None` if it is to be taken as dense.
+    """Whether a game is to be solved as a sparse one.
 
     Attributes:
+        pattern: Its pattern, or `None` if it is to be taken as dense.
         entries: Those of the factors, or of the products that give the matrix if they are more.
     """
 
@@ -42,70 +52,98 @@ class Sparsity(NamedTuple):
     entries: float = 0
 
 
-_FOUND: LruCache[Sparsity] = LruCache(16)
+_KNOWN: LruCache[Sparsity] = LruCache(16)
 
 
 def sparsity_of(problem: Problem) -> Sparsity:
-    """The zeros and the indices in the functions' constants count, unless they are traced."""
-    lifted, later = lifted_of(problem.model), problem.model.structure.is_recourse
-    large = (~later).sum() >= _LARGE.x or later.sum() >= _LARGE.y
-    if (
-        not large
-        or len(later) > MOST_VARIABLES
-        or lifted.subgradient_offsets[-1]
-        or varying_axes(problem)
-    ):
+    """The game's pattern, if it is large and would be solved faster by that.
+
+    The zeros and the indices in the functions' constant arrays count, unless they are traced. So
+    the result is cached on the contents of those arrays.
+    """
+    lifted, is_recourse = lifted_of(problem.model), problem.model.structure.is_recourse
+    is_large = (~is_recourse).sum() >= _LARGE.x or is_recourse.sum() >= _LARGE.y
+    is_worth_searching = is_large and len(is_recourse) <= MOST_VARIABLES
+    has_kinks = lifted.subgradient_offsets[-1] > 0
+    is_inside_shard_map = bool(varying_axes(problem))
+    if not is_worth_searching or has_kinks or is_inside_shard_map:
         return Sparsity()
-    arrays = [_plain(own) for own in problem.model.numbers.arrays]
-    digests = tuple(None if a is None else hashlib.sha256(a.tobytes()).digest() for a in arrays)
+
+    constants = [_known_contents(array) for array in problem.model.numbers.arrays]
+    digests = tuple(
+        None if array is None else hashlib.sha256(array.tobytes()).digest() for array in constants
+    )
     key = (lifted, problem.num_scenarios, problem.model.shares is None, digests)
-    return _FOUND.get_or_make(key, lambda: _sparsity(lift(problem), arrays))
+    return _KNOWN.get_or_make(key, lambda: _decide(lift(problem), constants))
 
 
-def _plain(array: Any) -> np.ndarray | None:
-    return (
-        None if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) else concrete_or_none(array)
-    )
+def _known_contents(array: Array | np.ndarray) -> np.ndarray | None:
+    """The array in NumPy, or `None` if it is traced or holds random keys."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        return None
+    return concrete_or_none(array)
 
 
-def _sparsity(problem: TwoStageProblem, arrays: list[np.ndarray | None]) -> Sparsity:
-    (n, k), m, count = (
-        map(len, stage_indices(problem)),
-        problem.num_constraints,
-        problem.num_scenarios,
-    )
+def _decide(problem: TwoStageProblem, constants: list[np.ndarray | None]) -> Sparsity:
+    """Find the pattern, and give it up if it is too full or its factors too slow."""
+    n, k = map(len, stage_indices(problem))
+    m, count = problem.num_constraints, problem.num_scenarios
+    sets = _variables_of_equations(problem, constants)
+    num_entries = sum(variables.bit_count() for variables in sets)
+    if num_entries > min(_MOST_DENSITY * (n + k) * (n + k + m), _MOST_ENTRIES):
+        return Sparsity()
 
-    def conditions(z: Array, multipliers: Array, problem: TwoStageProblem) -> Array:
-        (numbers, risks), theta = problem.model.numbers, jax.tree.map(lambda a: a[0], problem.data)
-        pairs = zip(arrays, numbers.arrays, strict=True)
-        numbers = numbers._replace(arrays=tuple(b if a is None else a for a, b in pairs))
-        model = dataclasses.replace(problem.model, numbers=(numbers, risks))
-        given = (ByStage(z[:n], z[n:]), multipliers, jnp.ones((), z.dtype), theta, True)
-        terms = terms_at(dataclasses.replace(problem, model=model), *given)
-        return jnp.concatenate([*terms.stationarity, terms.rows])
+    pattern = Pattern(as_matrix(sets, n + k), (n, k, m))
+    factor_entries, multiplications = pattern.factor_size(count)
+    sparse_seconds = _SUPERLU_MULTIPLICATION * multiplications + _SUPERLU_ENTRY * factor_entries
+    if sparse_seconds > _dense_seconds(pattern, count):
+        return Sparsity()
+    products = colouring_of(pattern).num_products * problem.outputs_per_scenario
+    entries = max(2 * factor_entries, 2 * count * pattern.columns.nnz, products)
+    return Sparsity(pattern=pattern, entries=entries)
 
-    forms = [jax.ShapeDtypeStruct((size,), problem.dtype) for size in (n + k, m)]
+
+def _variables_of_equations(
+    problem: TwoStageProblem, constants: list[np.ndarray | None]
+) -> list[int]:
+    """The variables that each of a scenario's equations reads, as the bits of an integer."""
+    n, k = map(len, stage_indices(problem))
+
+    def equations(z: Array, multipliers: Array, problem: TwoStageProblem) -> Array:
+        """All of this `problem` is traced, so the known `constants` are put back into it."""
+        numbers, risks = problem.model.numbers
+        pairs = zip(constants, numbers.arrays, strict=True)
+        arrays = tuple(traced if known is None else known for known, traced in pairs)
+        model = dataclasses.replace(problem.model, numbers=(numbers._replace(arrays=arrays), risks))
+        values = evaluate_block(
+            dataclasses.replace(problem, model=model),
+            ByStage(x=z[:n], y=z[n:]),
+            multipliers,
+            jax.tree.map(lambda field: field[0], problem.data),
+            cost_weight=jnp.ones((), z.dtype),
+            shares_multipliers=True,
+        )
+        return values.equations()
+
+    variables = jax.ShapeDtypeStruct((n + k,), problem.dtype)
+    multipliers = jax.ShapeDtypeStruct((problem.num_constraints,), problem.dtype)
     with package_settings():
-        blank = eqx.filter_eval_shape(lambda own: own, problem)
-        sets = input_sets(conditions, *forms, blank, indexed=True)
-    if sum(bits.bit_count() for bits in sets) > min(_DENSE * (n + k) * (n + k + m), _MOST_ENTRIES):
-        return Sparsity()
-    columns = as_matrix(sets, n + k)
-    pattern = Pattern(columns, (n, k, m))
-    entries, multiplications = pattern.factor_size(count)
-    if _SUPERLU * multiplications + _ENTRY * entries > _dense_seconds(problem, pattern):
-        return Sparsity()
-    products = colours_of(pattern).products * problem.outputs_per_scenario
-    return Sparsity(pattern, max(2 * entries, 2 * count * columns.nnz, products))
+        shapes_of_problem = eqx.filter_eval_shape(lambda same: same, problem)
+        return input_sets(equations, variables, multipliers, shapes_of_problem, indexed=True)
 
 
-def _dense_seconds(problem: TwoStageProblem, pattern: Pattern) -> float:
-    """For a Newton step. Screening takes a few rounds, on a matrix of twice as many unknowns."""
-    (n, k, m), parts = pattern.sizes, pattern.parts
-    if not k:
-        return _LAPACK * (2 * n) ** 3
-    own, rows = (np.bincount(a, minlength=len(parts)).astype(float) for a in (parts[:k], parts[k:]))
-    block = own**2 @ (own + rows + 2 * n)
-    return _BLOCK * (
-        n**3 + problem.num_scenarios * block
-    ) + _LAPACK * problem.num_scenarios * n**2 * (k + m)
+def _dense_seconds(pattern: Pattern, num_scenarios: int) -> float:
+    """The time of one Newton step with dense matrices.
+
+    A game of one stage factorises a matrix of about 2 n unknowns. Two stages factorise each
+    independent part of each block, form the Schur complement in x, and factorise that.
+    """
+    n, k, m = pattern.sizes
+    if k == 0:
+        return _LAPACK_MULTIPLICATION * (2 * n) ** 3
+    part = pattern.parts
+    variables = np.bincount(part[:k], minlength=len(part)).astype(float)
+    constraints = np.bincount(part[k:], minlength=len(part)).astype(float)
+    per_block = variables**2 @ (variables + constraints + 2 * n)
+    factorising = _BLOCK_MULTIPLICATION * (n**3 + num_scenarios * per_block)
+    return factorising + _LAPACK_MULTIPLICATION * num_scenarios * n**2 * (k + m)

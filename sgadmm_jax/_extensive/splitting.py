@@ -38,10 +38,10 @@ class _Hedging(Splitting):
             return None
         return ResponsePenalty.blank(self.blocks, self.formulation.num_prices)
 
-    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
+    def scales(self, evaluation: Evaluation, scaling: Scaling) -> Scales:
         return Scales(
-            primal_scales=self._variables_of(units.unknowns),
-            equation_scales=self._variables_of(units.equations),
+            primal_scales=self._variables_of(scaling.unknowns),
+            equation_scales=self._variables_of(scaling.equations),
             hessian=None,
         )
 
@@ -58,24 +58,24 @@ class ByScenario(_Hedging):
         self.formulation = formulation
         self.blocks = scenario_blocks(formulation.problem)
         # The loop's multipliers are those of the game with mean costs, over this.
-        self.share = formulation.untile(formulation.layout.share)
+        self.block_weights = formulation.untile(formulation.layout.block_weights)
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
         _, _, multipliers = self.formulation.by_scenario(point)
-        return self._variables_of(point), self.share * multipliers
+        return self._variables_of(point), self.block_weights * multipliers
 
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
         point = self.formulation.as_point(
             x=iterate.x,
-            y=take_entries(iterate.copies.decisions, self.formulation.layout.places.y),
-            multipliers=iterate.copies.multipliers / positive_or(self.share, jnp.inf),
+            y=take_entries(iterate.copies.decisions, self.formulation.layout.indices.y),
+            multipliers=iterate.copies.multipliers / positive_or(self.block_weights, jnp.inf),
         )
         return point, memory
 
     def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:
-        arena = self.formulation.layout
-        is_infeasible = to_tiles(self.scenarios_in_conflict(copies)[:, None], arena.tiles.shape)
-        newly = if_so & is_infeasible & arena.real
+        layout = self.formulation.layout
+        is_infeasible = to_tiles(self.scenarios_in_conflict(copies)[:, None], layout.tiles.shape)
+        newly = if_so & is_infeasible & layout.is_real
         return memory._replace(is_in_conflict=memory.is_in_conflict | newly)
 
     def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
@@ -89,16 +89,16 @@ class ByPath(_Hedging):
         self.formulation = formulation
         self.paths = Paths(formulation.problem)
         self.initial = take_entries(
-            jnp.asarray(formulation.problem.model.lower), formulation.layout.places.x
+            jnp.asarray(formulation.problem.model.lower), formulation.layout.indices.x
         )
         self.blocks = self.paths.blocks(self.initial)
 
     def _variables_of(self, vector: Vector) -> Float[Array, "S n"]:
         return self.paths.variables(self.formulation.by_scenario(vector)[1])
 
-    def scales(self, evaluation: Evaluation, units: Scaling) -> Scales:
+    def scales(self, evaluation: Evaluation, scaling: Scaling) -> Scales:
         """A node's equations are conditional on reaching it, and a path's costs are not."""
-        scales = super().scales(evaluation, units)
+        scales = super().scales(evaluation, scaling)
         return scales._replace(equation_scales=scales.equation_scales * self.paths.weights[:, None])
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ class ByPath(_Hedging):
         layout, outputs = stage_layouts(problem).y, problem.lifted.base.outputs
 
         def by_stage(values: Float[Array, "S c"]) -> PyTree:
-            table = values.reshape(*self.paths.slots.shape, -1)
+            table = values.reshape(*self.paths.nodes_along.shape, -1)
             return layout.unflatten(
                 take_entries(table, indices_in_stages(problem, original=True).y)
             )

@@ -13,7 +13,7 @@ from .._kkt.system import Vector
 from .._kkt.tiles import to_tiles
 from .._newton.sensitivity import Barrier, partial_jvp, sensitivity
 from .._problem.formulation import Answer, Values
-from .._problem.model import Members
+from .._problem.structure import Members
 from .._reformulate.lifted import TwoStageProblem
 from .._reformulate.lifted_points import LiftedMultipliers, WithBounds, mean_costs, values_of
 from .._runtime.scalars import AnyFlag
@@ -31,8 +31,12 @@ def tangents_of(
     x, per_scenario = answer.values.lifted
     y, multipliers, multipliers_alone = per_scenario.arrays
     barrier = Barrier(
-        smoothing=_spread(problem, formulation.layout, barrier.smoothing, lifted=False),
-        relaxation=_spread(problem, formulation.layout, barrier.relaxation, lifted=True),
+        smoothing=_barrier_by_entry(
+            problem, formulation.layout, barrier.smoothing, covers_added=False
+        ),
+        relaxation=_barrier_by_entry(
+            problem, formulation.layout, barrier.relaxation, covers_added=True
+        ),
     )
     tangent = sensitivity(
         ExtensiveGame,
@@ -51,16 +55,16 @@ def tangents_of(
 
     d_costs = partial_jvp(lambda moved: mean_costs(moved, x, y), problem, moving)
     d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
-    share = formulation.untile(formulation.layout.share)
+    block_weights = formulation.untile(formulation.layout.block_weights)
     dx_lower, dy_lower, _ = formulation.by_scenario(tangent.bounds[0])
     dx_upper, dy_upper, _ = formulation.by_scenario(tangent.bounds[1])
     changes = values_of(
         problem,
         costs=d_costs,
         x=WithBounds(variables=dx, lower=dx_lower, upper=dx_upper),
-        y=WithBounds(variables=dy, lower=share * dy_lower, upper=share * dy_upper),
+        y=WithBounds(variables=dy, lower=block_weights * dy_lower, upper=block_weights * dy_upper),
         multipliers=LiftedMultipliers(
-            for_users=share * d_multipliers, scaled=d_multipliers, alone=d_alone
+            for_users=block_weights * d_multipliers, scaled=d_multipliers, alone=d_alone
         ),
     )
     return changes, tangent.is_found
@@ -83,8 +87,8 @@ def _move_negligible(
     assert negligible is not None and lifted is not None
     y, _, multipliers = lifted[1].arrays
     point = negligible.with_even_tail(formulation.as_point(lifted[0], y, multipliers))
-    is_hinge = formulation.layout.hinge[0].T
-    d_hinge = jnp.where(is_hinge & (not negligible.has_lone_averse_player), dy, 0)
+    is_tail_weight = formulation.layout.is_tail_weight[0].T
+    d_tail_weights = jnp.where(is_tail_weight & (not negligible.has_lone_averse_player), dy, 0)
 
     def second_stages(data: tuple[TwoStageProblem, Vector]) -> ExtensiveGame:
         return ExtensiveGame(data[0], is_recourse_only=True, fixed_at=data[1])
@@ -92,33 +96,48 @@ def _move_negligible(
     tangent = sensitivity(
         second_stages,
         data=(formulation.problem, point),
-        moving=(moving, formulation.as_point(dx, d_hinge, 0 * multipliers)),
+        moving=(moving, formulation.as_point(dx, d_tail_weights, 0 * multipliers)),
         point=point,
         bound_duals=formulation.as_point(duals.x, duals.y_alone.arrays, 0 * multipliers),
         barrier=barrier,
     )
     _, dy_alone, d_multipliers = formulation.by_scenario(tangent.change)
-    return jnp.where(duals.is_negligible.arrays & ~is_hinge, dy_alone, dy), d_multipliers
+    return jnp.where(duals.is_negligible.arrays & ~is_tail_weight, dy_alone, dy), d_multipliers
 
 
-def _spread(
-    problem: TwoStageProblem, arena: BlockLayout, coefficient: Array | None, lifted: bool
+def _barrier_by_entry(
+    problem: TwoStageProblem, layout: BlockLayout, coefficient: Array | None, *, covers_added: bool
 ) -> Vector | None:
-    """A barrier's coefficient for each entry. What lifting added has one only if `lifted`."""
+    """A barrier's coefficient for each unknown, in the weighting of the blocks' own equations.
+
+    The subgradients and the constraints that lifting added get a barrier only if it `covers_added`.
+    """
     if coefficient is None:
         return None
-    first, second = (jnp.where(own.slope & (not lifted), 0, coefficient) for own in arena.variables)
-    rows = jnp.where(arena.written[None, :, None] | lifted, coefficient, 0)
-    if (crowd := problem.lifted.base.members) is not None:
-        return arena.tiles.join(first, second, rows / _copies(problem, arena, crowd))
-    return arena.tiles.join(first, second / arena.worth, rows / arena.worth)
+    in_x = jnp.where(layout.stages.x.is_subgradient & (not covers_added), 0, coefficient)
+    in_y = jnp.where(layout.stages.y.is_subgradient & (not covers_added), 0, coefficient)
+    in_constraints = jnp.where(layout.is_written[None, :, None] | covers_added, coefficient, 0)
+    members = problem.lifted.base.members
+    if members is not None:
+        copies = _copies_of_constraints(problem, layout, members)
+        return layout.tiles.join(in_x, in_y, in_constraints / copies)
+    weights = layout.padded_weights
+    return layout.tiles.join(in_x, in_y / weights, in_constraints / weights)
 
 
-def _copies(problem: TwoStageProblem, arena: BlockLayout, crowd: Members) -> Float[Array, "T m c"]:
-    """How many members hold a copy of each constraint. The copies share one barrier."""
-    turn = np.array(crowd.turn_of_constraint, np.int32)[None, :]
-    turns = turn.max(initial=0) + 1
-    scenario = (problem.scenarios.original_index[:, None] * turns + turn) % crowd.num_scenarios
-    copies = (crowd.num_members * turns - 1 - scenario) // crowd.num_scenarios + 1
-    copies = jnp.pad(copies, ((0, 0), (0, problem.num_constraints - turn.size)), constant_values=1)
-    return to_tiles(copies.astype(problem.dtype), arena.tiles.shape)
+def _copies_of_constraints(
+    problem: TwoStageProblem, layout: BlockLayout, members: Members
+) -> Float[Array, "T m c"]:
+    """How many members hold a copy of each constraint. The copies share one barrier.
+
+    Each member's block has slots for the shared constraints of a few scenarios. The scenarios are
+    dealt to all slots in order, and start over when they run out.
+    """
+    slot = np.array(members.turn_of_constraint, np.int32)[None, :]
+    num_slots = slot.max(initial=0) + 1
+    scenario = (
+        problem.scenarios.original_index[:, None] * num_slots + slot
+    ) % members.num_scenarios
+    copies = (members.num_members * num_slots - 1 - scenario) // members.num_scenarios + 1
+    copies = jnp.pad(copies, ((0, 0), (0, problem.num_constraints - slot.size)), constant_values=1)
+    return to_tiles(copies.astype(problem.dtype), layout.tiles.shape)

@@ -35,7 +35,7 @@ def test_times_is_the_product_with_the_whole_matrix(case):
     assert_close(evaluate(case, lambda system: system.times(vector)), matrix_of(case) @ vector)
 
 
-def test_along_is_the_product_with_the_variables_columns(case):
+def test_times_variables_is_the_product_with_the_variables_columns(case):
     step = random_vector(case.variables)
     expected = matrix_of(case)[:, : case.variables] @ step
     assert_close(evaluate(case, lambda system: system.times_variables(step)), expected)

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import sparse
 from scipy.sparse import csr_array
 
-from sgadmm_jax._extensive.colours import colours_of
+from sgadmm_jax._extensive.colouring import colouring_of
 from sgadmm_jax._kkt.pattern import Pattern
 from sgadmm_jax._tracing.dependence import jacobian_pattern
 from sgadmm_jax._tracing.primitives import kind_of
@@ -79,11 +79,11 @@ def test_a_dense_row_and_a_dense_column_take_one_product_each():
 
     v = RNG.uniform(1, 2, 60)
     pattern = Pattern(jacobian_pattern(function, v, indexed=True), (60, 0, 1))
-    entries, _ = colours_of(pattern).jacobian(lambda v: (function(v), None), jnp.asarray(v))
+    entries, _ = colouring_of(pattern).jacobian(lambda v: (function(v), None), jnp.asarray(v))
     np.testing.assert_allclose(
         entries, jax.jacfwd(function)(v)[pattern.entry_equations, pattern.entry_variables]
     )
-    assert colours_of(pattern).products <= 5
+    assert colouring_of(pattern).num_products <= 5
 
 
 @pytest.mark.parametrize("targets", [(2, 0), (1, 0), (0, 2)])
