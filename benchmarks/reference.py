@@ -31,7 +31,7 @@ class Rendezvous:
     def gradient_jacobian(self, x):
         return self.hessian
 
-    def rows(self, x, index=slice(None)):
+    def constraints(self, x, index=slice(None)):
         gap = self.offset[index, None] + self.reach @ x
         ball = np.einsum("stk,stk->st", gap, gap)[:, :, None] - 1
         return np.concatenate([gap - self.limit[index, None], ball], 2).reshape(len(gap), -1)
@@ -69,7 +69,7 @@ class Market:
         steps = 1e-30j * np.eye(self.size)  # The complex step is exact to rounding.
         return np.stack([self.gradient(x + step).imag for step in steps], 1) / 1e-30
 
-    def rows(self, x, index=slice(None)):
+    def constraints(self, x, index=slice(None)):
         return (self.load[index].reshape(-1, self.size) @ x).reshape(-1, 3) - self.capacity
 
     def row_jacobian(self, x, index):
