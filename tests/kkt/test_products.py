@@ -26,7 +26,7 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
 
 
-def test_variables_counts_those_of_all_blocks(case):
+def test_num_variables_counts_those_of_all_blocks(case):
     assert evaluate(case, lambda system: system.num_variables) == case.variables
 
 
@@ -41,27 +41,27 @@ def test_times_variables_is_the_product_with_the_variables_columns(case):
     assert_close(evaluate(case, lambda system: system.times_variables(step)), expected)
 
 
-def test_force_is_the_product_with_the_multipliers_columns(case):
+def test_times_multipliers_is_the_product_with_the_multipliers_columns(case):
     n = case.variables
     multipliers = random_vector(case.unknowns - n)
     expected = matrix_of(case)[:n, n:] @ multipliers
     assert_close(evaluate(case, lambda system: system.times_multipliers(multipliers)), expected)
 
 
-def test_total_weights_each_block(case):
+def test_weighted_sum_weights_each_block(case):
     vector = random_vector(case.unknowns)
     expected = unknown_weights(case) @ vector
     assert_close(evaluate(case, lambda system: system.weighted_sum(vector)), expected)
 
 
-def test_back_along_is_the_transpose_in_the_weighted_inner_product(case):
+def test_the_transpose_for_variables_is_that_in_the_weighted_inner_product(case):
     n, weights = case.variables, unknown_weights(case)
     values = random_vector(case.unknowns) * case.has_equation
     expected = (weights * values) @ matrix_of(case)[:, :n] / weights[:n] * case.has_equation[:n]
     assert_close(evaluate(case, lambda system: system.transpose_for_variables(values)), expected)
 
 
-def test_back_force_is_the_transpose_of_force(case):
+def test_the_transpose_for_multipliers_is_that_of_their_product(case):
     """A tree differs: it keeps the weights of its links, so its transpose is the plain one."""
     n = case.variables
     weights = np.ones(case.unknowns) if case.is_tree else unknown_weights(case)
