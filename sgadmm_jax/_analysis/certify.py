@@ -1,13 +1,21 @@
-"""From a sampler to an equilibrium with a rigorous bound on its risk."""
+"""`certify`: from a sampler to an equilibrium with a rigorous bound on its risk.
+
+The *risk* of a decision is the probability that a new scenario violates its constraints. The
+scenario approach bounds that before any scenario is drawn, from the number of variables alone. So
+this module asks `guarantees.scenarios_needed` how many scenarios to draw, and solves that game.
+
+The bound holds only if the costs do not depend on the scenarios of the constraints. So two samples
+are drawn, and `split` writes the game that reads both.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._model.aggregative import AggregativeGame
 from .._model.arguments import Arguments, check_arguments
@@ -18,14 +26,22 @@ from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._reformulate.aggregative_problem import AggregativeProblem
 from .._runtime.compile import compiled
+from .._runtime.scalars import Flag
 from .._runtime.summary import Summary
 from .._solve.solution import Solution
 from .._solve.solve import solve
 from ..guarantees import scenarios_needed
-from .discard import Discarded, discard_split
-from .sampling import check_count, check_sampler_size, keys_for
+from .discard import Discarded, solve_and_discard
+from .sampling import (
+    Sampler,
+    check_drawn_count,
+    check_sampler,
+    check_sampler_size,
+    read_scenarios,
+    split_key,
+)
 from .scope import require_one_stage_and_mean_costs
-from .split import split_crowd
+from .split import split_aggregative_game
 
 _ASSUMPTIONS = (
     "The sampler draws independent scenarios from the true distribution.",
@@ -37,7 +53,16 @@ _ASSUMPTIONS = (
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Certificate:
-    """With confidence `1 - beta`, a new scenario violates x with probability at most `epsilon`."""
+    """With confidence `1 - beta`, a new scenario violates x with probability at most `epsilon`.
+
+    Attributes:
+        epsilon: The bound on the probability of a violation.
+        beta: The chance of drawing a sample for which that bound is wrong.
+        scenarios: How many scenarios were drawn for the constraints. The costs had as many others.
+        variables: The number of variables that the bound counts.
+        discarded: How many of the scenarios were given up, and are violated by x.
+        assumptions: What the bound assumes, and `certify` has not checked.
+    """
 
     epsilon: float
     beta: float
@@ -59,7 +84,7 @@ class Certificate:
 
 
 class Certified(Summary):
-    """The result of `certify`.
+    """The result of `certify`, whose `solution` and `certificate` are properties.
 
     Attributes:
         scenarios: The sample that the constraints used.
@@ -68,8 +93,8 @@ class Certified(Summary):
 
     scenarios: PyTree
     valid: Bool[Array, ""]
-    _outcome: Discarded
-    _certificate: Certificate = eqx.field(static=True)
+    _outcome: Discarded  # The solution, and whether enough scenarios could be discarded.
+    _certificate: Certificate = eqx.field(static=True)  # It holds only if `valid`.
 
     @property
     def solution(self) -> Solution:
@@ -78,7 +103,10 @@ class Certified(Summary):
 
     @property
     def certificate(self) -> Certificate | None:
-        """`None` if the solve failed or a checked assumption does not hold; printing says which."""
+        """The guarantee, or `None` if the solve failed or a checked assumption does not hold.
+
+        Printing the result says which. Not for use inside `jit`.
+        """
         return self._certificate if self.valid else None
 
     def _key(self) -> Array:
@@ -87,7 +115,7 @@ class Certified(Summary):
     def _lines(self) -> list[str]:
         verdict = repr(self._certificate)
         if not self._outcome.valid:
-            verdict = f"No certificate. {self._outcome._shortfall()}"
+            verdict = f"No certificate. {self._outcome._why_invalid()}"
         elif not self.valid:
             verdict = (
                 "No certificate. The bound does not cover player_constraints that involve rivals."
@@ -97,8 +125,8 @@ class Certified(Summary):
 
 def certify(
     game: Game | AggregativeGame,
-    sampler: Callable[[PRNGKeyArray, int], Any],
-    x0: Any,
+    sampler: Sampler,
+    x0: PyTree,
     *,
     key: PRNGKeyArray,
     epsilon: float,
@@ -106,82 +134,168 @@ def certify(
     discard: int = 0,
     **options: Any,
 ) -> Certified:
-    """Choose S, draw the scenarios, solve, and certify that the risk is at most `epsilon`.
+    """Find an equilibrium that a new scenario violates with probability at most `epsilon`.
 
-    Costs and constraints get separate samples, which the bound needs. For an `AggregativeGame`, S
-    follows the size of the total, and not the number of members.
+    It chooses the number of scenarios S, draws them, and solves the game. For n variables and k
+    discarded scenarios, S is the least number for which
+
+        C(k + n - 1, k)  sum over i = 0..k+n-1 of  C(S, i) epsilon^i (1 - epsilon)^(S - i) <= beta,
+
+    where C is the binomial coefficient. For an `AggregativeGame`, n is the size of the members'
+    total, so S does not grow with their number. The costs and the constraints get separate samples
+    of S scenarios, which the bound needs.
+
+    The bound assumes convex constraints and a unique equilibrium. `diagnose` tests for them.
 
     Args:
-        game: The game.
+        game: A game of one stage, without `risk`.
         sampler: `sampler(key, count)` returns that many independent scenarios.
-        x0: As for `solve`.
+        x0: The start, as for `solve`.
         key: A JAX PRNG key.
-        epsilon: The probability of violation to stay within.
+        epsilon: The probability of a violation to stay within.
         beta: The chance that the certificate is wrong.
-        discard: Scenarios to give up for a lower cost. S grows to make up for them.
-        options: These go to `solve`.
+        discard: How many scenarios to give up for a lower cost. S grows to make up for them. It
+            must be zero for an `AggregativeGame`.
+        options: Keywords for `solve`.
+
+    Returns:
+        The `solution` and its `certificate`. The certificate is `None` if the solve failed, if a
+        discarded scenario is not violated, or if a player's own constraint involves a rival.
     """
     require_one_stage_and_mean_costs(game, "certify")
-    epsilon, beta = probability(epsilon, "epsilon"), probability(beta, "beta")
+    epsilon = probability(epsilon, "epsilon")
+    beta = probability(beta, "beta")
     discard = whole_number(discard, "discard", least=0)
-    keys = keys_for(sampler, key, 2)
+    check_sampler(sampler)
+    cost_key, constraint_key = split_key(key, 2)
+    request = _Request(
+        sampler=sampler,
+        x0=x0,
+        cost_key=cost_key,
+        constraint_key=constraint_key,
+        epsilon=epsilon,
+        beta=beta,
+        discard=discard,
+        options=options,
+    )
     if isinstance(game, AggregativeGame):
-        if discard:
-            raise ValueError(f"discard: expected 0 for an AggregativeGame, got {discard}")
-        return _certify_crowd(game, sampler, x0, keys, epsilon, beta, options)
-    variables = len(check_arguments(game, None, x0).lower)
-    count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta, discarded=discard)
+        return _certify_aggregative_game(game, request)
+    return _certify_game(game, request)
+
+
+class _Request(NamedTuple):
+    """The checked arguments of `certify`, with its key split into one for each sample."""
+
+    sampler: Sampler
+    x0: PyTree
+    cost_key: PRNGKeyArray
+    constraint_key: PRNGKeyArray
+    epsilon: float
+    beta: float
+    discard: int
+    options: dict[str, Any]
+
+    def certificate_for(self, variables: int) -> Certificate:
+        """The certificate to aim for, with the number of scenarios that so many variables need."""
+        count = scenarios_needed(
+            variables=variables, epsilon=self.epsilon, beta=self.beta, discarded=self.discard
+        )
+        return Certificate(
+            epsilon=self.epsilon,
+            beta=self.beta,
+            scenarios=count,
+            variables=variables,
+            discarded=self.discard,
+        )
+
+    def check_size(self, draw: Callable[[int], PyTree], count: int) -> None:
+        """Refuse to call `draw(count)` if the sample would exceed the options' `size_limit`."""
+        limit = whole_number(self.options.get("size_limit", SIZE_LIMIT), "size_limit")
+        check_sampler_size(draw, count, limit=limit, remedy="Allow a larger epsilon")
+
+
+def _certify_game(game: Game, request: _Request) -> Certified:
+    """`certify` for a `Game`, whose bound counts the variables of all players."""
+    num_variables = len(check_arguments(game, None, request.x0).lower)
+    certificate = request.certificate_for(num_variables)
 
     def draw(key: PRNGKeyArray, count: int) -> Arguments:
-        return check_arguments(game, sampler(key, count), x0, scenarios_name="sampler(...)")
+        sample = request.sampler(key, count)
+        return check_arguments(game, sample, request.x0, scenarios_name="sampler(...)")
 
-    _check_size(lambda count: draw(keys[0], count).scenarios, count, options)
-    samples = [draw(key, count) for key in keys]
-    check_count(samples[0].scenarios, count)
-    for_costs, for_constraints = (sample.scenarios for sample in samples)
-    outcome = discard_split(game, for_costs, for_constraints, samples[1].x, discard, options)
-    valid = outcome.valid
-    if any(own is not None for own in game.player_constraints):
-        valid &= ~_involves_rivals(*prepare(game, for_constraints, outcome.solution.x))
-    certificate = Certificate(epsilon, beta, count, variables, discard)
-    return Certified(jax.tree.map(jnp.asarray, for_constraints), valid, outcome, certificate)
+    request.check_size(lambda count: draw(request.cost_key, count).scenarios, certificate.scenarios)
+    for_costs = draw(request.cost_key, certificate.scenarios)
+    for_constraints = draw(request.constraint_key, certificate.scenarios)
+    check_drawn_count(for_costs.scenarios, certificate.scenarios)
+
+    outcome = solve_and_discard(
+        game,
+        for_costs=for_costs.scenarios,
+        for_constraints=for_constraints.scenarios,
+        x0=for_constraints.x,
+        count=request.discard,
+        options=request.options,
+    )
+    is_valid = outcome.valid
+    if any(private is not None for private in game.player_constraints):
+        problem, x = prepare(game, for_constraints.scenarios, outcome.solution.x)
+        is_valid &= ~_has_constraint_on_rivals(problem, x)
+    return Certified(
+        scenarios=jax.tree.map(jnp.asarray, for_constraints.scenarios),
+        valid=is_valid,
+        _outcome=outcome,
+        _certificate=certificate,
+    )
 
 
-def _certify_crowd(
-    game: AggregativeGame, sampler: Any, x0: Any, keys: Any, epsilon: float, beta: float,
-    options: dict[str, Any],
-) -> Certified:  # fmt: skip
-    """The shared rows push on the total alone, so by Caratheodory few of them give that push."""
-    variables = AggregativeProblem.of(game, None, x0, None).dimension
-    count = scenarios_needed(variables=variables, epsilon=epsilon, beta=beta)
+def _certify_aggregative_game(game: AggregativeGame, request: _Request) -> Certified:
+    """`certify` for an `AggregativeGame`, whose bound counts only the d entries of the total.
+
+    The shared constraints act on the total alone, so their multiplier term is a vector of d
+    entries. By Caratheodory's theorem, some d of the constraints give that same vector. So at most
+    d scenarios decide the equilibrium, however many members there are.
+    """
+    if request.discard:
+        raise ValueError(f"discard: expected 0 for an AggregativeGame, got {request.discard}")
+    total_size = AggregativeProblem.of(game, None, request.x0, None).dimension
+    certificate = request.certificate_for(total_size)
 
     def draw(key: PRNGKeyArray, count: int) -> PyTree:
-        return AggregativeProblem.of(game, sampler(key, count), x0, None, "sampler(...)").scenarios
+        return read_scenarios(game, request.sampler(key, count), request.x0, None, "sampler(...)")
 
-    _check_size(lambda count: draw(keys[0], count), count, options)
-    samples = [draw(key, count) for key in keys]
-    check_count(samples[0], count)
-    solution = solve(split_crowd(game), tuple(samples), x0, **options)
-    outcome = Discarded(solution, jnp.zeros(count, bool), solution.success, 0)
-    certificate = Certificate(epsilon, beta, count, variables, 0)
-    return Certified(jax.tree.map(jnp.asarray, samples[1]), solution.success, outcome, certificate)
+    request.check_size(lambda count: draw(request.cost_key, count), certificate.scenarios)
+    for_costs = draw(request.cost_key, certificate.scenarios)
+    for_constraints = draw(request.constraint_key, certificate.scenarios)
+    check_drawn_count(for_costs, certificate.scenarios)
 
-
-def _check_size(draw: Callable[[int], PyTree], count: int, options: dict[str, Any]) -> None:
-    """Refuse a guarantee whose sample would pass the `size_limit` among the options."""
-    limit = whole_number(options.get("size_limit", SIZE_LIMIT), "size_limit")
-    check_sampler_size(draw, count, limit=limit, remedy="Allow a larger epsilon")
+    solution = solve(
+        split_aggregative_game(game), (for_costs, for_constraints), request.x0, **request.options
+    )
+    none_discarded = jnp.zeros(certificate.scenarios, bool)
+    outcome = Discarded(
+        solution=solution, discarded=none_discarded, valid=solution.success, _count=0
+    )
+    return Certified(
+        scenarios=jax.tree.map(jnp.asarray, for_constraints),
+        valid=solution.success,
+        _outcome=outcome,
+        _certificate=certificate,
+    )
 
 
 @compiled
-def _involves_rivals(problem: Problem, x: Array) -> Bool[Array, ""]:
-    """Whether a player's own constraint moves with a rival's decision, at `x`."""
+def _has_constraint_on_rivals(problem: Problem, x: Float[Array, " n"]) -> Flag:
+    """Whether a player constraint has a derivative in a rival's decision, at `x` in any scenario.
+
+    The multiplier Jacobian is the Jacobian without those derivatives, so the two then differ.
+    """
     model = problem.model
 
-    def visit(chunk: Scenarios) -> tuple[Array, None]:
-        moves = (chunk.map(lambda theta: model.constraint_jacobian(x, theta)) != 0).any(0)
-        return (moves != model.frame.multiplier_jacobian(moves)).any(), None
+    def check_chunk(chunk: Scenarios) -> tuple[Flag, None]:
+        jacobians = chunk.map(lambda theta: model.constraint_jacobian(x, theta))
+        pattern = (jacobians != 0).any(0)
+        return (pattern != model.frame.multiplier_jacobian(pattern)).any(), None
 
-    return problem.scenarios.sweep(
-        visit, width=problem.num_variables * problem.outputs_per_scenario
-    )[0].any()
+    width = problem.num_variables * problem.outputs_per_scenario
+    per_chunk, _ = problem.scenarios.sweep(check_chunk, width=width)
+    return per_chunk.any()

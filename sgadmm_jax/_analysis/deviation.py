@@ -1,25 +1,27 @@
 """Find a best response to a point, by solving the game of the player who deviates.
 
 A best response is the solution of another game, the *deviating game*, in which the rivals are held
-still and the `rules` of a deviation apply. `alone` writes that game down for a player in stages or
-on a tree, and `members` for all the members of an aggregative game at once. This module solves it,
-with the same solver as any other game. `judgement` then turns the response into a regret.
+still and the `rules` of a deviation apply. `player_game` writes that game down for a player in
+stages or on a tree, and `members` for all the members of an aggregative game at once. This module
+solves it, with the same solver as any other game. `judgement` then turns the response into a
+regret.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.tree import ScenarioTree
 from .._problem.problem import Problem
+from .._runtime.scalars import Code, Scalar
 from .._solve.dispatch import reformulate_tree
 from .._solve.options import Options
 from .._solve.solution import Solution
 from .._solve.solve import solve_problem, solve_reformulated
 from .point import Point
-from .proximal import Proximal, Stiffness, proximal_rounds, response_tol
+from .proximal import Proximal, Stiffness, response_tol, solve_until_settled
 
 
 class DeviatingGame(NamedTuple):
@@ -57,7 +59,7 @@ class Response(NamedTuple):
     """
 
     point: Point
-    status: Int[Array, ""]
+    status: Code
     is_unbounded: Bool[Array, " S"] | np.bool_
 
 
@@ -69,17 +71,17 @@ def best_response(write_game: GameWriter, point: Point, proximal: Proximal | Non
     """
     tol = None if proximal is None else response_tol(proximal.tol)
 
-    def solve_from(start: Point, stiffness: Stiffness | None) -> tuple[Point, Int[Array, ""]]:
+    def solve_from(start: Point, stiffness: Stiffness | None) -> tuple[Point, Code]:
         return _solve(write_game(start, stiffness), tol)
 
     if proximal is None:
-        moved, status = solve_from(point, None)
-        return Response(point=moved, status=status, is_unbounded=np.False_)
-    last = proximal_rounds(solve_from, point, proximal)
+        response, status = solve_from(point, None)
+        return Response(point=response, status=status, is_unbounded=np.False_)
+    last = solve_until_settled(solve_from, point, proximal)
     return Response(point=last.point, status=last.status, is_unbounded=last.is_unbounded)
 
 
-def _solve(game: DeviatingGame, tol: Float[Array, ""] | None) -> tuple[Point, Int[Array, ""]]:
+def _solve(game: DeviatingGame, tol: Scalar | None) -> tuple[Point, Code]:
     """Solve a deviating game once, to this tolerance or the default. Give the point and status."""
     options = Options(tol=tol, recourse=game.recourse)
     if game.max_iterations is not None:

@@ -1,14 +1,18 @@
-"""How far the equilibrium would move with another sample."""
+"""`standard_errors`: how far the equilibrium would move with another sample of scenarios.
+
+There are two methods. The delta method, in `delta_method`, needs only derivatives of one solve, but
+x must be nearly linear in the scenarios' weights. The bootstrap solves many *resamples*, each of
+which draws S of the S scenarios with replacement. It is far slower, but needs no derivative. This
+module decides whether the delta method may apply, and runs the bootstrap otherwise.
+"""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._model.aggregative import AggregativeGame
 from .._model.arguments import count_scenarios
@@ -21,178 +25,178 @@ from .._reformulate.member_blocks import as_two_stages
 from .._runtime.arrays import take_rows
 from .._runtime.compile import compiled, is_eager
 from .._runtime.precision import Precision
+from .._runtime.scalars import Flag
 from .._solve.options import Options
 from .._solve.solution import Solution
 from .._solve.solve import solve_quietly
-from .point import Point, joined, moves_with_recourse
-from .sample import Solved, batch_size, refuse_trees
-from .sampling import split_key
+from .checked_solution import CheckedSolution, check_solution
+from .delta_method import MOST_PRODUCTS, delta_method_errors
+from .point import Point, join_stages, moves_with_recourse, varies_by_scenario
+from .sampling import samples_per_batch, split_key
+from .scope import SampledGame, refuse_trees
 
-_LEAST = 5  # Scenarios.
-_RESAMPLES = 200  # The errors then have a relative error of 5%, as with so many directions.
-_AT_ONCE = 20
-_TRIALS = 10  # Solves that check the delta method. Each is paired with its prediction, so few do.
-_LARGEST_RATIO = 1.25  # By which they may differ from the prediction.
-_LARGEST_BLOCK = 2000  # Of a second stage whose curvature is worth a look.
+_LEAST_SCENARIOS = 5
+
+# With 200 resamples the errors have a relative error of 5%, as with so many random directions in
+# the delta method. So one set of keys serves both methods.
+_RESAMPLES = MOST_PRODUCTS
+
+# A second stage with more variables is not tested for curvature, since that takes a dense Hessian.
+_LARGEST_SECOND_STAGE = 2000
+
+# A second stage's scaled Hessian counts as singular if an eigenvalue is below so many tolerances.
+_LEAST_CURVATURE = 100
 
 _NOT_NORMAL = (
-    "A row that depends on the scenario binds, so a few extreme scenarios set x. Its error is then "
-    "neither normal nor centred, and these standard errors only show its size. Use study."
+    "A constraint that depends on the scenario binds, so a few extreme scenarios set x. Its error "
+    "is then neither normal nor centred, and these standard errors only show its size. Use study."
 )
 
 
 def standard_errors(
     game: Game | TwoStageGame | AggregativeGame,
-    scenarios: Any,
+    scenarios: PyTree,
     solution: Solution,
     key: PRNGKeyArray | None = None,
-) -> Any:
-    """The standard deviation of each entry of `solution.x` over samples of this size.
+) -> PyTree:
+    """Estimate the standard deviation of each entry of `solution.x` over samples of this size.
 
-    Where x is nearly linear in the scenarios' weights, it is by the delta method. Ten solves with
-    random weights check that. If they disagree, or with kinks, risk or costs that are linear in a
-    stage, it is from 200 solves of resampled scenarios. If a row that depends on the scenario
-    binds x, it resamples too, and warns. Not for use inside `jit`.
+    Where x is nearly linear in the weights w of the S scenarios, the delta method gives
+
+        error_i = sqrt( S / (S - 1)  sum_j (dx_i / dw_j)^2 ),        at w = (1, ..., 1).
+
+    Ten solves with random weights check that. If they disagree, or if the game has kinks, risk or
+    costs that are linear in a stage, the bootstrap is used instead. It solves 200 resamples of the
+    scenarios, and takes the standard deviation of their x.
+
+    If a constraint that depends on the scenario binds x, it uses the bootstrap too, and warns. The
+    error of x is then not normal. Not for use inside `jit`.
 
     Args:
-        game: As for `solve`.
-        scenarios: Those that were solved for: independent and equally likely.
-        solution: A successful one.
-        key: For the resampling. The default is a fixed one.
+        game: The game that was solved.
+        scenarios: Those that were solved for: at least five, independent and equally likely.
+        solution: A successful solution for them.
+        key: A JAX PRNG key, for the random weights and the resamples. The default is a fixed one.
+
+    Returns:
+        The standard errors, shaped like `solution.x`. Resamples that are not solved are left out,
+        with a warning. If those are half or more, the errors are NaN.
     """
     refuse_trees(game, "standard_errors")
     if not is_eager((game, scenarios, solution)):
         raise TypeError("standard_errors: expected a plain call, since the answer picks the method")
-    solved = Solved.of(game, scenarios, solution, _LEAST)
+    checked = check_solution(game, scenarios, solution, least_scenarios=_LEAST_SCENARIOS)
     keys = split_key(jax.random.key(0) if key is None else key, _RESAMPLES)
-    (x, unravel), count = ravel_pytree(solution.x), len(solution.binding)
+    x, unravel = ravel_pytree(solution.x)
 
-    def again(data: Any, weights: Any, warm_start: Solution | None) -> Solution:
-        return solve_quietly(
-            game, data, solved.x0, solved.y0, weights, Options(warm_start=warm_start)
-        )
+    def solve_with_weights(weights: Float[Array, " S"]) -> Float[Array, " n"]:
+        options = Options(warm_start=solution)
+        new = solve_quietly(game, checked.scenarios, checked.x0, checked.y0, weights, options)
+        return jnp.where(new.success, ravel_pytree(new.x)[0], jnp.nan)
 
-    def moved(weights: Array) -> Array:
-        found = again(solved.data, weights, solution)
-        return jnp.where(found.success, ravel_pytree(found.x)[0], jnp.nan)
-
-    if extreme := _is_extreme(game, solved, solution):
+    if _is_set_by_extreme_scenarios(game, checked, solution):
         warnings.warn(_NOT_NORMAL, stacklevel=2)
-    if not extreme and _is_smooth(game, solved):
-        ones = jnp.ones(count, x.dtype)
-        _, push = jax.linearize(moved, ones)
-        variance = _by_delta(push, ones, len(x), keys)
-        if jnp.isfinite(variance).all() and _is_nearly_linear(moved, push, x, count, keys[0]):
-            return unravel(jnp.sqrt(variance * count / (count - 1)))
-    found = _resampled(lambda data: again(data, None, None), solved.data, keys)
-    if (failed := _RESAMPLES - len(found)) > 0:
-        warnings.warn(f"{failed} of {_RESAMPLES} resampled games were not solved.", stacklevel=2)
-    errors = np.std(found, 0, ddof=1) if 2 * failed < _RESAMPLES else np.full(len(x), np.nan)
-    return unravel(jnp.asarray(errors, x.dtype))
+    elif _may_be_smooth_in_weights(game, checked):
+        errors = delta_method_errors(solve_with_weights, x, len(solution.binding), keys)
+        if errors is not None:
+            return unravel(errors)
+
+    resampled_x = _solve_resamples(game, checked, keys)
+    num_failed = _RESAMPLES - len(resampled_x)
+    if num_failed > 0:
+        message = f"{num_failed} of {_RESAMPLES} resampled games were not solved."
+        warnings.warn(message, stacklevel=2)
+    are_most_solved = 2 * num_failed < _RESAMPLES
+    spread = np.std(resampled_x, 0, ddof=1) if are_most_solved else np.full(len(x), np.nan)
+    return unravel(jnp.asarray(spread, x.dtype))
 
 
-def _resampled(solve: Callable[[Any], Solution], data: Any, keys: PRNGKeyArray) -> np.ndarray:
-    """A row of decisions for each resample that was solved."""
+def _solve_resamples(
+    game: SampledGame, checked: CheckedSolution, keys: PRNGKeyArray
+) -> Float[np.ndarray, "solved n"]:
+    """Solve one resample for each key, and give the flat x of those whose solve succeeds."""
+    num_scenarios = count_scenarios(checked.scenarios)
 
-    def one(key: PRNGKeyArray) -> tuple[Array, Array]:
-        index = jax.random.randint(key, (count_scenarios(data),), 0, count_scenarios(data))
-        solution = solve(take_rows(data, index))
+    def solve_resample(key: PRNGKeyArray) -> tuple[Float[Array, " n"], Flag]:
+        indices = jax.random.randint(key, (num_scenarios,), 0, num_scenarios)
+        resample = take_rows(checked.scenarios, indices)
+        solution = solve_quietly(game, resample, checked.x0, checked.y0, None, Options())
         return ravel_pytree(solution.x)[0], solution.success
 
-    groups = keys.reshape(-1, batch_size(len(keys), data), *keys.shape[1:])
-    return np.concatenate([np.asarray(x)[np.asarray(ok)] for x, ok in map(jax.vmap(one), groups)])
+    batch_size = samples_per_batch(len(keys), checked.scenarios, num_scenarios)
+    solved_x = []
+    for batch in keys.reshape(-1, batch_size, *keys.shape[1:]):  # A raw key has an axis of its own.
+        x, is_solved = jax.vmap(solve_resample)(batch)
+        solved_x.append(np.asarray(x)[np.asarray(is_solved)])
+    return np.concatenate(solved_x)
 
 
-def _by_delta(
-    push: Callable[[Array], Array], ones: Float[Array, " S"], size: int, keys: PRNGKeyArray
-) -> Float[Array, " n"]:
-    """The sum of each scenario's squared influence. A large Jacobian is only sampled.
-
-    `push` is the derivative of x in the scenarios' weights, at the weights `ones`.
-    """
-    count = len(ones)
-
-    def squares(function: Any, direction: Any, number: int, axis: int) -> list[Array]:
-        places = np.arange(-(-number // _AT_ONCE) * _AT_ONCE).reshape(-1, _AT_ONCE)
-        return [(jax.vmap(function)(jax.vmap(direction)(at)) ** 2).sum(axis) for at in places]
-
-    def unit(length: int) -> Any:
-        return lambda k: (jnp.arange(length) == k).astype(ones.dtype)
-
-    if size <= min(count, _RESAMPLES):
-        pull = jax.linear_transpose(push, ones)
-        return jnp.concatenate(squares(lambda v: pull(v)[0], unit(size), size, 1))[:size]
-    if count <= _RESAMPLES:
-        return jnp.stack(squares(push, unit(count), count, 0)).sum(0)
-
-    def signs(k: Array) -> Array:
-        return jax.random.rademacher(keys[k], (count,), ones.dtype)
-
-    return jnp.stack(squares(push, signs, _RESAMPLES, 0)).sum(0) / _RESAMPLES
-
-
-def _is_nearly_linear(
-    moved: Callable[[Array], Array],
-    push: Callable[[Array], Array],
-    x: Float[Array, " n"],
-    count: int,
-    key: PRNGKeyArray,
+def _is_set_by_extreme_scenarios(
+    game: SampledGame, checked: CheckedSolution, solution: Solution
 ) -> bool:
-    """Whether the derivative `push` predicts how far x moves from one sample to the next.
+    """Whether a constraint binds that differs among the scenarios, and that no second stage moves.
 
-    The delta method assumes so. It fails if the curvature changes within a standard error, as at
-    a sharply smoothed kink or beside a bound. So this solves the game again for a few random
-    weights that vary as much as a resample's do, and compares the root mean square of each entry's
-    change with the prediction.
+    Such a constraint limits x by its worst scenario. That does not depend on the weights, so the
+    delta method would miss it.
     """
-    # Weights of 3 with chance 1/5, and otherwise of 1/2, have mean and variance one. None is zero.
-    weights = np.where(jax.random.bernoulli(key, 0.2, (_TRIALS, count)), 3, 0.5)
-    weights = (weights / weights.mean(1, keepdims=True)).astype(x.dtype)
-    changes = np.stack([moved(own) for own in weights]) - np.asarray(x)
-    actual = np.sqrt(np.mean(changes**2, 0))
-    predicted = np.sqrt(np.mean(np.asarray(jax.vmap(push)(weights - 1)) ** 2, 0))
-    size = np.abs(x) + 1e-3 * np.abs(x).max()
-    solver_error = 10 * Precision.of(x.dtype).tol * size
-    larger, smaller = np.maximum(actual, predicted), np.minimum(actual, predicted)
-    return bool((larger <= _LARGEST_RATIO * smaller + solver_error).all())
+    multipliers = solution.multipliers
+    by_function = [multipliers.constraints]
+    if not isinstance(game, AggregativeGame):  # There, `checked` has only the shared constraints.
+        by_function += [multipliers.equalities, multipliers.player_constraints]
+    constraints = jax.tree.map(np.asarray, checked.constraints)
+    per_scenario = flatten(by_function, checked.problem.dtype, solution.binding.shape)
+
+    binds = np.asarray(per_scenario != 0).any(0)
+    is_reactive = np.asarray(moves_with_recourse(checked.problem, checked.point))
+    return bool((binds & varies_by_scenario(constraints) & ~is_reactive).any())
 
 
-def _is_extreme(game: Any, solved: Solved, solution: Solution) -> bool:
-    """Whether a row binds that differs among the scenarios, and that no second stage can mend."""
-    violation, slope, _ = map(np.asarray, solved.rows)
-    own = solution.multipliers
-    rows = own.constraints, own.equalities, own.player_constraints
-    rows = rows[:1] if isinstance(game, AggregativeGame) else rows  # type: ignore[assignment]
-    binds = np.asarray(flatten(rows, violation.dtype, solution.binding.shape) != 0).any(0)
-    varies = (violation != violation[:1]).any(0) | (slope != slope[:1]).any(0)
-    can_be_mended = np.asarray(moves_with_recourse(solved.problem, solved.point))
-    return bool((binds & varies & ~can_be_mended).any())
+def _may_be_smooth_in_weights(game: SampledGame, checked: CheckedSolution) -> bool:
+    """Whether nothing in the form of the game makes x a jagged function of the scenarios' weights.
 
-
-def _is_smooth(game: Any, solved: Solved) -> bool:
-    problem = solved.problem
-    if isinstance(game, AggregativeGame):
-        problem = as_two_stages(
-            AggregativeProblem.of(game, solved.data, solved.x0, None), working_size=1
-        )[0]
-    model, lifted = problem.model, lifted_of(problem.model)
-    if lifted.num_subgradients or lifted.may_jump or model.has_linear_costs:
+    Kinks, CVaR, switches and linear costs all do. So does a second stage in which the costs have
+    no curvature, since that puts kinks into the costs of the first.
+    """
+    problem = checked.problem
+    if isinstance(game, AggregativeGame):  # There, `checked.problem` lacks the members' costs.
+        aggregative = AggregativeProblem.of(game, checked.scenarios, checked.x0, None)
+        problem = as_two_stages(aggregative, working_size=1)[0]
+    model = problem.model
+    lifted = lifted_of(model)
+    has_kinks_or_switches = lifted.num_subgradients or lifted.may_jump
+    if has_kinks_or_switches or model.has_linear_costs:
         return False
-    if not isinstance(game, TwoStageGame) or not (later := model.structure.is_recourse.sum()):
+    return not isinstance(game, TwoStageGame) or _has_curved_recourse(problem, checked.point)
+
+
+def _has_curved_recourse(problem: Problem, point: Point) -> bool:
+    """Whether the costs curve upwards in every direction of the first scenario's second stage.
+
+    With H for their Hessian there, H + H' must be positive definite, by a margin, after H has been
+    scaled to a diagonal of ones. An empty second stage passes, and one too large to test fails.
+    """
+    num_recourse = problem.model.structure.is_recourse.sum()
+    if num_recourse == 0:
         return True
-    if later > _LARGEST_BLOCK:
+    if num_recourse > _LARGEST_SECOND_STAGE:
         return False
-    # A second stage that its costs do not bend puts kinks into the first's.
-    bend = np.asarray(_bend(problem, solved.point))
-    if not (np.isfinite(bend).all() and (np.diagonal(bend) > 0).all()):
+    hessian = np.asarray(_recourse_hessian(problem, point))
+    diagonal = np.diagonal(hessian)
+    if not (np.isfinite(hessian).all() and (diagonal > 0).all()):
         return False
-    root = np.sqrt(np.diagonal(bend))
-    least = np.linalg.eigvalsh((bend + bend.T) / np.outer(root, root))[0]
-    return bool(least > 100 * Precision.of(bend.dtype).tol)
+    root = np.sqrt(diagonal)
+    least_eigenvalue = np.linalg.eigvalsh((hessian + hessian.T) / np.outer(root, root))[0]
+    return bool(least_eigenvalue > _LEAST_CURVATURE * Precision.of(hessian.dtype).tol)
 
 
 @compiled
-def _bend(problem: Problem, point: Point) -> Float[Array, "k k"]:
-    model, theta = problem.model, jax.tree.map(lambda a: a[0], problem.data)
-    later = np.flatnonzero(model.structure.is_recourse)
-    return jax.jacfwd(lambda y: model.gradient(joined(model, point.x, y), theta)[later])(point.y[0])
+def _recourse_hessian(problem: Problem, point: Point) -> Float[Array, "k k"]:
+    """The Jacobian in y of the second stage's pseudogradient, in the first scenario."""
+    model = problem.model
+    theta = jax.tree.map(lambda a: a[0], problem.data)
+    recourse_indices = np.flatnonzero(model.structure.is_recourse)
+
+    def recourse_gradient(y: Float[Array, " k"]) -> Float[Array, " k"]:
+        return model.gradient(join_stages(model, point.x, y), theta)[recourse_indices]
+
+    return jax.jacfwd(recourse_gradient)(point.y[0])

@@ -16,32 +16,40 @@ from .._problem.margins import ConstraintMargins
 from .._problem.model import Model
 from .._runtime.arrays import finite_part, generic_direction
 from .._runtime.precision import Precision
-from .rules import Scalar
-from .verification import length_of
+from .._runtime.scalars import Flag, Scalar
+from .point import primal_scales
 
 PerPlayer = Float[Array, " players"]
 
 _ROUNDINGS = 30  # A saving is a difference of two costs, and may be off by so many of their ulps.
 
+# The default tolerance of a verdict is this many times that of `solve`, whose answers it judges.
+_SOLVER_TOLERANCES = 100
 
-class Stakes(NamedTuple):
-    """How much each player has at stake at the point, which sets its allowance.
+
+def default_tol(dtype: np.dtype) -> float:
+    """The default `tol` of `verify`: 1e-6 in float64, and 1e-3 in float32."""
+    return _SOLVER_TOLERANCES * Precision.of(dtype).tol
+
+
+class CostScales(NamedTuple):
+    """How large each player's costs are at the point, which sets its allowance.
 
     Attributes:
         cost: Its cost, in its own risk measure.
         change_over_decision: How much the cost changes over its decision. See `cost_changes`.
-        change_over_length: How much the cost changes over a length.
+        change_over_scale: How much the cost changes over its variables' primal scales.
         payments: The size of what it pays or earns at the prices. A player with no costs has no
             other scale.
     """
 
     cost: PerPlayer
     change_over_decision: PerPlayer
-    change_over_length: PerPlayer
+    change_over_scale: PerPlayer
     payments: PerPlayer | float = 0.0
 
 
-class Attempts(NamedTuple):
+class ResponseValues(NamedTuple):
     """What came of each player's search for a best response, from each of its starts.
 
     Attributes:
@@ -71,44 +79,47 @@ class Regrets(NamedTuple):
     best_start: Int[Array, " players"]
 
 
-def regrets_of(attempts: Attempts, stakes: Stakes, tol: Scalar) -> Regrets:
+def regrets_of(values: ResponseValues, scales: CostScales, tol: Scalar) -> Regrets:
     """Each player's regret and allowance.
 
     A saving is a gain if the solve succeeded. One that failed still shows a gain if it ended at a
     point that is allowed, but it cannot show that there is none. So the regret is NaN unless some
     solve succeeded or the gain is beyond the allowance. It is also NaN if the cost is not finite.
 
-    The allowance is `tol` times the size of the cost and of the payments, plus the cost's rounding.
-    A cost's size is at least one, but no more than its change over a length, or else a player whose
-    costs are all tiny would pass at any point.
-    """
-    magnitude = jnp.abs(stakes.cost)
-    size = jnp.maximum(1, magnitude + stakes.change_over_decision)
-    size = jnp.minimum(size, stakes.change_over_length)
-    rounding = _ROUNDINGS * Precision.of(tol.dtype).eps * magnitude
-    allowance = tol * size + rounding + tol * stakes.payments
+    In terms of the fields of `CostScales`, and with eps for the machine epsilon,
 
-    is_gain = (attempts.is_solved | attempts.is_allowed) & (attempts.saving > 0)
-    gains = jnp.where(attempts.is_unbounded, jnp.inf, jnp.where(is_gain, attempts.saving, 0))
+        size      = min(max(1, |cost| + change_over_decision), change_over_scale),
+        allowance = tol (size + payments) + 30 eps |cost|.
+
+    Without the cap on the size, a player whose costs are all tiny would pass at any point.
+    """
+    magnitude = jnp.abs(scales.cost)
+    size = jnp.maximum(1, magnitude + scales.change_over_decision)
+    size = jnp.minimum(size, scales.change_over_scale)
+    rounding = _ROUNDINGS * Precision.of(tol.dtype).eps * magnitude
+    allowance = tol * size + rounding + tol * scales.payments
+
+    is_gain = (values.is_solved | values.is_allowed) & (values.saving > 0)
+    gains = jnp.where(values.is_unbounded, jnp.inf, jnp.where(is_gain, values.saving, 0))
     gain = gains.max(1)
-    is_known = (attempts.is_solved.any(1) & jnp.isfinite(stakes.cost)) | (gain > allowance)
+    is_conclusive = values.is_solved.any(1) & jnp.isfinite(scales.cost)
+    is_known = is_conclusive | (gain > allowance)
     return Regrets(
         regret=jnp.where(is_known, gain, jnp.nan), allowance=allowance, best_start=gains.argmax(1)
     )
 
 
 def cost_changes(model: Model, z: Float[Array, " n"], theta: PyTree) -> Float[Array, "2 players"]:
-    """How much each cost changes in one scenario: over its player's decision, and over a length.
+    """How much each cost changes in one scenario: over its player's decision, and over its scale.
 
-    With g the cost's gradient in the player's variables, the first is |g| . |z|. The second is
-    (|g| + |the change in g over a length|) . length, where the lengths are those of `length_of`.
+    With g for the cost's gradient in the player's variables z, the first is |g| . |z|. With s for
+    their `primal_scales`, the second is (|g| + |dg|) . s, where dg is the change in g over a step
+    of about s in a fixed direction.
     """
-    length = length_of(z, model.upper - model.lower)
-    derivatives = jax.jvp(
-        lambda z: model.gradient(z, theta), (z,), (length * generic_direction(z),)
-    )
+    scale = primal_scales(z, model.upper - model.lower)
+    derivatives = jax.jvp(lambda z: model.gradient(z, theta), (z,), (scale * generic_direction(z),))
     gradient, gradient_change = (jnp.abs(finite_part(a)) for a in derivatives)
-    by_variable = jnp.stack([gradient * jnp.abs(z), (gradient + gradient_change) * length])
+    by_variable = jnp.stack([gradient * jnp.abs(z), (gradient + gradient_change) * scale])
     return sum_by_player(model, by_variable)
 
 
@@ -133,8 +144,8 @@ def has_no_regret(
     constraints: ConstraintMargins,
     prices: Float[Array, "S m"] | None,
     tol: Scalar,
-) -> Bool[Array, ""]:
-    """Whether every regret is within its allowance, and any prices of the constraints are due.
+) -> Flag:
+    """Whether every regret is within its allowance, and no slack constraint has a price.
 
     Prices support an equilibrium only if no constraint that has one is slack. So the sum of price
     times slack must be within the sum of the allowances.

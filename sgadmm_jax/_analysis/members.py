@@ -4,11 +4,13 @@ A member's best response depends on the others only through their total, which i
 members' problems are independent, and they are written down as the scenarios of one deviating game,
 which has a single player and no first stage. `deviation` solves it, and `judgement` gives the
 regrets. `verify` and `gains` call this module, and `validate` uses it for costs and violations.
+
+In the shapes here, k is the size of one member's decision, and so of the total.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,103 +31,118 @@ from .._reformulate.member_blocks import SharedConstraints
 from .._results.status import Status
 from .._runtime.arrays import finite_part, largest
 from .._runtime.compile import compiled
+from .._runtime.scalars import Scalar
 from .._screening.ranking import tightest
 from .._solve.solution import Solution
 from .deviation import DeviatingGame, Response, best_response
 from .judgement import (
-    Attempts,
+    CostScales,
     Regrets,
-    Stakes,
+    ResponseValues,
     cost_changes,
     has_no_regret,
     is_satisfied,
     regrets_of,
 )
-from .point import Point, in_each
+from .point import Point, map_scenarios
 from .proximal import Proximal, Stiffness
-from .rules import Scalar, radius_constraints, with_proximal_term, without_error_at_point
+from .rules import radius_constraints, with_proximal_term, without_error_at_point
 from .verification import Verification
+
+T = TypeVar("T")
 
 # Both limit members times scenarios times entries of the total, and so the memory that is needed.
 _MOST_CONSTRAINTS = 2**17  # For the shared constraints in the deviating game.
 _COSTS_AT_ONCE = 2**20  # For costs alone.
 
-# One scenario of the deviating game: a member's slice of `AggregativeProblem.per_member`, its
-# decision at the point,
-# and the stiffness of its proximal term if it has one.
-_MemberData = tuple[PyTree, PyTree, Float[Array, " k"] | None]
+
+class _MemberData(NamedTuple):
+    """One scenario of the deviating game, which is one member, or all of them stacked.
+
+    Attributes:
+        data_and_bounds: Its slice of `AggregativeProblem.per_member`: the user's data for it, and
+            the lower and the upper bounds that differ among the members.
+        at_point: Its decision at the point that is judged.
+        stiffness: That of its proximal term, or `None` if it has none.
+    """
+
+    data_and_bounds: PyTree
+    at_point: PyTree
+    stiffness: Float[Array, "*members k"] | None
 
 
-def over_members(
-    crowd: AggregativeProblem, x: PyTree, summary: Callable[[Float[Array, " S"]], PyTree]
-) -> PyTree:
+def summarise_member_costs(
+    aggregative: AggregativeProblem, x: PyTree, summary: Callable[[Float[Array, " S"]], T]
+) -> T:
     """The `summary` of each member's costs in all scenarios, with a leading axis of members."""
     total = total_of(x)
-    batch_size = max(1, _COSTS_AT_ONCE // (crowd.num_scenarios * crowd.dimension))
+    batch_size = max(1, _COSTS_AT_ONCE // (aggregative.num_scenarios * aggregative.dimension))
 
-    def summarise(member: tuple[PyTree, PyTree]) -> PyTree:
+    def summarise(member: tuple[PyTree, PyTree]) -> T:
         decision, data = member
-        return summary(crowd.costs(decision, total, data))
+        return summary(aggregative.costs(decision, total, data))
 
     return jax.lax.map(
-        summarise, (x, crowd.per_member[0]), batch_size=min(batch_size, crowd.num_members)
+        summarise,
+        (x, aggregative.per_member[0]),
+        batch_size=min(batch_size, aggregative.num_members),
     )
 
 
-def own_violations(crowd: AggregativeProblem, x: PyTree) -> Float[Array, "members k"]:
-    """The violations of each member's private constraints and bounds, in default tolerances."""
-    _, constraints = _evaluate(*_members_problem(crowd, x))
+def private_violations(aggregative: AggregativeProblem, x: PyTree) -> Float[Array, "members m"]:
+    """Each member's private constraints and bounds over their margins. Above 1 is a violation."""
+    _, constraints = _evaluate(*_members_problem(aggregative, x))
     return constraints.violation / constraints.margin
 
 
-def shared_multipliers(crowd: AggregativeProblem, solution: Solution) -> PyTree:
+def shared_multipliers(aggregative: AggregativeProblem, solution: Solution) -> PyTree:
     """The multipliers of the shared constraints in a solution, with a leading axis of scenarios."""
-    if len(solution.binding) != crowd.num_scenarios:
+    if len(solution.binding) != aggregative.num_scenarios:
         raise ValueError(
-            f"x: expected a solution for {crowd.num_scenarios} scenarios, since price_taking "
-            "takes the "
-            f"prices from it, got one for {len(solution.binding)}"
+            f"x: expected a solution for {aggregative.num_scenarios} scenarios, since "
+            f"price_taking takes the prices from it, got one for {len(solution.binding)}"
         )
     multipliers = solution.multipliers.constraints
-    if crowd.scenarios is None:
+    if aggregative.scenarios is None:
         multipliers = jax.tree.map(lambda a: a[None], multipliers)
     return multipliers
 
 
 def verify_members(
-    crowd: AggregativeProblem,
+    aggregative: AggregativeProblem,
     x: PyTree,
     *,
     tol: Scalar,
     radius: Scalar | None = None,
-    limits: AggregativeProblem | None = None,
+    for_constraints: AggregativeProblem | None = None,
     multipliers: PyTree = None,
 ) -> Verification:
     """`verify` for an aggregative game.
 
     Args:
-        crowd: The game, with the scenarios of the costs.
+        aggregative: The game, with the scenarios of the costs.
         x: All members' decisions.
         tol: The gain that counts as none, relative to the size of a cost.
         radius: How far each variable may move, or `None`.
-        limits: The game with the scenarios of the shared constraints, if those are other ones.
+        for_constraints: The game with the scenarios of the shared constraints, if they differ.
         multipliers: Those of the shared constraints. If they are given, a member who deviates
             pays them as prices, and is not bound by the constraints.
     """
-    limits, total = limits or crowd, total_of(x)
+    for_constraints = for_constraints or aggregative
+    total = total_of(x)
     shared = all_constraint_margins(
-        *prepare(limits.on_total(), limits.scenarios, (total,), name="x")
+        *prepare(for_constraints.on_total(), for_constraints.scenarios, (total,), name="x")
     )
-    as_written, point = _members_problem(crowd, x)
+    as_written, point = _members_problem(aggregative, x)
     _, private = _evaluate(as_written, point)
 
-    terms = _Terms(limits=limits, radius=radius, multipliers=multipliers)
-    deviating, _ = _members_problem(crowd, x, terms)
+    terms = _Terms(for_constraints=for_constraints, radius=radius, multipliers=multipliers)
+    deviating, _ = _members_problem(aggregative, x, terms)
 
     def write_game(start: Point, stiffness: Stiffness | None) -> DeviatingGame:
         problem = deviating
         if stiffness is not None:
-            problem, _ = _members_problem(crowd, x, terms, stiffness)
+            problem, _ = _members_problem(aggregative, x, terms, stiffness)
         return DeviatingGame(
             problem=problem,
             start=start.y[0],
@@ -133,12 +150,17 @@ def verify_members(
             recourse=start.y,
         )
 
-    proximal, prices, price_of_total = None, None, None
+    proximal = None
+    prices = None
+    price_of_total = None
     if multipliers is not None:
-        prices = flatten(multipliers, crowd.dtype, (limits.num_scenarios,))
-        price_of_total = flatten(jax.grad(limits.payment)(total, multipliers), crowd.dtype)
-        slopes = _slopes(as_written, point, price_of_total)
-        proximal = Proximal(problem=as_written, slopes=slopes, tol=tol, is_one_player=False)
+        prices = flatten(multipliers, aggregative.dtype, (for_constraints.num_scenarios,))
+        payment_gradient = jax.grad(for_constraints.payment)(total, multipliers)
+        price_of_total = flatten(payment_gradient, aggregative.dtype)
+        gradient_sizes = _gradient_sizes(as_written, point, price_of_total)
+        proximal = Proximal(
+            problem=as_written, gradient_sizes=gradient_sizes, tol=tol, is_one_player=False
+        )
     response = best_response(write_game, point, proximal)
 
     regrets = _regrets(deviating, point, response, price_of_total, tol)
@@ -147,7 +169,7 @@ def verify_members(
         success=is_feasible & has_no_regret(regrets, shared, prices, tol),
         regret=regrets.regret,
         violation=largest(shared.violation, private.violation),
-        best_responses=Layout.of(crowd.start).unflatten(response.point.y),
+        best_responses=Layout.of(aggregative.start).unflatten(response.point.y),
     )
 
 
@@ -155,18 +177,18 @@ class _Terms(NamedTuple):
     """The terms on which a member may deviate.
 
     Attributes:
-        limits: The game with the scenarios of the shared constraints.
+        for_constraints: The game with the scenarios of the shared constraints.
         radius: How far each variable may move, or `None`.
         multipliers: The prices of the shared constraints, or `None` if those bind instead.
     """
 
-    limits: AggregativeProblem
+    for_constraints: AggregativeProblem
     radius: Scalar | None
     multipliers: PyTree
 
 
 def _members_problem(
-    crowd: AggregativeProblem,
+    aggregative: AggregativeProblem,
     x: PyTree,
     terms: _Terms | None = None,
     stiffness: Stiffness | None = None,
@@ -177,72 +199,75 @@ def _members_problem(
     them it has only the members' costs and private constraints, as the user wrote them.
     """
     total = total_of(x)
-    binding_scenarios = None if terms is None else _binding_scenarios(crowd, terms, total)
+    binding_scenarios = None if terms is None else _binding_scenarios(aggregative, terms, total)
 
     def total_after(decision: PyTree, at_point: PyTree) -> PyTree:
-        return jax.tree.map(lambda all_, new, old: all_ + (new - old), total, decision, at_point)
+        return jax.tree.map(lambda whole, new, old: whole + (new - old), total, decision, at_point)
 
     def cost(_: PyTree, y: tuple[PyTree], data: _MemberData) -> Scalar:
-        (decision,), ((member, _, _), at_point, member_stiffness) = y, data
-        new_total = total_after(decision, at_point)
-        value = crowd.mean_cost(decision, total if crowd.game.price_taking else new_total, member)
+        (decision,) = y
+        member, _, _ = data.data_and_bounds
+        new_total = total_after(decision, data.at_point)
+        # In a game that is itself `price_taking`, a member ignores its own effect on the total.
+        total_in_cost = total if aggregative.game.price_taking else new_total
+        value = aggregative.mean_cost(decision, total_in_cost, member)
         if terms is None or terms.multipliers is None:
             return value
-        payment = terms.limits.payment(new_total, terms.multipliers)
-        if member_stiffness is None:
+        payment = terms.for_constraints.payment(new_total, terms.multipliers)
+        if data.stiffness is None:
             return value + payment
-        move = flatten(decision, crowd.dtype) - flatten(at_point, crowd.dtype)
-        return value + with_proximal_term(payment, stiffness=member_stiffness, move=move)
+        move = flatten(decision, aggregative.dtype) - flatten(data.at_point, aggregative.dtype)
+        return value + with_proximal_term(payment, stiffness=data.stiffness, move=move)
 
     def constraint_values(decision: PyTree, data: _MemberData) -> PyTree:
-        member_and_bounds, at_point, _ = data
         shared = None
         if terms is not None and binding_scenarios is not None:
-            shared = terms.limits.shared_constraints(
-                total_after(decision, at_point), binding_scenarios
-            )
-        return shared, crowd.member_constraints(decision, member_and_bounds)
+            new_total = total_after(decision, data.at_point)
+            shared = terms.for_constraints.shared_constraints(new_total, binding_scenarios)
+        return shared, aggregative.member_constraints(decision, data.data_and_bounds)
 
     def constraints(_: PyTree, y: tuple[PyTree], data: _MemberData) -> PyTree:
-        (decision,), (_, at_point, _) = y, data
+        (decision,) = y
         values = constraint_values(decision, data)
         if terms is None:
             return values
-        values = jax.tree.map(without_error_at_point, values, constraint_values(at_point, data))
+        values_at_point = constraint_values(data.at_point, data)
+        values = jax.tree.map(without_error_at_point, values, values_at_point)
         if terms.radius is None:
             return values
-        moves = jax.tree.leaves(jax.tree.map(jnp.subtract, decision, at_point))
+        moves = jax.tree.leaves(jax.tree.map(jnp.subtract, decision, data.at_point))
         return values, [radius_constraints(move, terms.radius) for move in moves]
 
-    lower, upper = crowd.common_bounds
+    lower, upper = aggregative.common_bounds
     game = TwoStageGame([cost], constraints, recourse_lower=(lower,), recourse_upper=(upper,))
-    data = (crowd.per_member, x, stiffness)
-    problem, z = prepare(game, data, (None,), y=(crowd.start,), scenarios_name="members")
+    data = _MemberData(data_and_bounds=aggregative.per_member, at_point=x, stiffness=stiffness)
+    problem, z = prepare(game, data, (None,), y=(aggregative.start,), scenarios_name="members")
     return problem, Point.of(problem, z, x, "x")
 
 
 def _binding_scenarios(
-    crowd: AggregativeProblem, terms: _Terms, total: PyTree
-) -> Int[Array, " kept"] | None:
+    aggregative: AggregativeProblem, terms: _Terms, total: PyTree
+) -> Int[Array, " chosen"] | None:
     """The scenarios whose shared constraints bind a member who deviates, or `None` if none do.
 
     Every member has its own copy of these constraints. If all scenarios would be too many, the
     tightest are kept. Leaving out the others can only make a regret larger.
     """
-    if crowd.game.constraints is None or terms.multipliers is not None:
+    if aggregative.game.constraints is None or terms.multipliers is not None:
         return None
-    affordable = _MOST_CONSTRAINTS // (crowd.num_members * crowd.dimension)
-    count = min(max(2 * crowd.dimension + 2, affordable), terms.limits.num_scenarios)
-    all_constraints = SharedConstraints.of(terms.limits).problem
-    return compiled(tightest)(all_constraints, flatten(total, crowd.dtype), count)
+    affordable = _MOST_CONSTRAINTS // (aggregative.num_members * aggregative.dimension)
+    fewest = 2 * aggregative.dimension + 2
+    count = min(max(fewest, affordable), terms.for_constraints.num_scenarios)
+    all_constraints = SharedConstraints.of(terms.for_constraints).problem
+    return compiled(tightest)(all_constraints, flatten(total, aggregative.dtype), count)
 
 
 @compiled
-def _slopes(
+def _gradient_sizes(
     problem: Problem, point: Point, price_of_total: Float[Array, " k"]
 ) -> Float[Array, "members k"]:
     """The size of each member's gradient plus that of the price, which `proximal` needs."""
-    gradients = in_each(problem, point, problem.model.gradient)
+    gradients = map_scenarios(problem, point, problem.model.gradient)
     return finite_part(jnp.abs(gradients) + jnp.abs(price_of_total)[None, :])
 
 
@@ -257,7 +282,7 @@ def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"],
         )
         return model.costs(z, data)[0], constraints
 
-    return in_each(problem, point, of_member)
+    return map_scenarios(problem, point, of_member)
 
 
 @compiled
@@ -271,21 +296,21 @@ def _regrets(
     """Value the members' responses in the deviating game, which here has no proximal term."""
     cost, _ = _evaluate(deviating, point)
     new_cost, constraints = _evaluate(deviating, response.point)
-    changes = in_each(deviating, point, functools.partial(cost_changes, deviating.model))
-    over_decision, over_length = changes[:, :, 0].T
-    stakes = Stakes(cost=cost, change_over_decision=over_decision, change_over_length=over_length)
+    changes = map_scenarios(deviating, point, functools.partial(cost_changes, deviating.model))
+    over_decision, over_scale = changes[:, :, 0].T
+    scales = CostScales(cost=cost, change_over_decision=over_decision, change_over_scale=over_scale)
 
     def from_one_start(values: Array) -> Array:
         return jnp.broadcast_to(values, cost.shape)[:, None]
 
     # All members share one solve, so a status of `DIVERGED` does not say which is unbounded.
-    attempts = Attempts(
+    values = ResponseValues(
         saving=from_one_start(cost - new_cost),
         is_solved=from_one_start(response.status == Status.SOLVED),
         is_allowed=from_one_start(is_satisfied(constraints, tol).all(1)),
         is_unbounded=from_one_start(jnp.asarray(response.is_unbounded)),
     )
-    regrets = regrets_of(attempts, stakes, tol)
+    regrets = regrets_of(values, scales, tol)
     if price_of_total is None:
         return regrets
     # Here a payment is part of the cost, and may cancel all of it. So its size is allowed for too.

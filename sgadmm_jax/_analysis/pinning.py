@@ -1,15 +1,13 @@
 """Warn when a shared equality makes the regret of a player meaningless.
 
 If supply must equal demand and the rivals are held, a firm cannot change what it sells. Its regret
-is then zero at any feasible point, however far that is from an equilibrium. `verify`, `regret` and
-`study` call this module unless they are asked to judge against prices.
+is then zero at any feasible point, however far that is from an equilibrium. Such a player is called
+*pinned*. `verify`, `regret` and `study` call this module unless they judge against prices.
 """
-
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
@@ -24,8 +22,10 @@ from .._tracing.dependence import jacobian_pattern
 
 def warn_if_pinned(problem: Problem, *, on_tree: bool = False) -> None:
     """Warn if the shared equalities leave some player no way to move."""
-    if players := _pinned_players(problem, on_tree):
-        who = f"player{'s' * (len(players) > 1)} {', '.join(map(str, players))}"
+    players = _pinned_players(problem, on_tree)
+    if players:
+        noun = "players" if len(players) > 1 else "player"
+        who = f"{noun} {', '.join(map(str, players))}"
         warn_at_caller(
             f"A shared equality leaves {who} no way to move alone, so the regret may be zero far "
             "from any equilibrium. If the equality clears a market, pass price_taking=True."
@@ -49,10 +49,12 @@ def _pinned_players(problem: Problem, on_tree: bool) -> list[int]:
     owners = model.player_of_variable[is_decided]
 
     def is_pinned(player: int) -> bool:
-        own = pattern[:, np.flatnonzero(owners == player)]
+        columns = pattern[:, np.flatnonzero(owners == player)]
         involves_rival = pattern[:, np.flatnonzero(owners != player)].sum(axis=1) > 0
-        linked = np.flatnonzero(own[np.flatnonzero(involves_rival)].sum(axis=0))
-        return linked.size > 0 and structural_rank(sparse.csr_matrix(own[:, linked])) == linked.size
+        linked = np.flatnonzero(columns[np.flatnonzero(involves_rival)].sum(axis=0))
+        if linked.size == 0:
+            return False
+        return structural_rank(sparse.csr_matrix(columns[:, linked])) == linked.size
 
     return [player for player in range(model.num_players) if is_pinned(player)]
 
@@ -61,7 +63,8 @@ def _equality_pattern(problem: Problem) -> sparse.csr_array:
     """Which variables each equality of one scenario depends on."""
     model = problem.model
 
-    def equalities(z: Array, theta: Any) -> Array:
+    def equalities(z: Array, theta: PyTree) -> Array:
+        # The model's functions are the costs, the shared inequalities, and then the equalities.
         values = model.call(model.num_players + 1, model.decisions.unflatten(z), theta)
         return flatten(values, z.dtype)
 

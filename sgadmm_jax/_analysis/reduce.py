@@ -1,6 +1,7 @@
-"""A few weighted scenarios that stand for many."""
+"""`reduce_scenarios`: a few weighted scenarios that stand for many.
 
-from typing import Any
+This module reads the user's arguments. The clustering, by k-means, is in `_model.clusters`.
+"""
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
@@ -13,39 +14,50 @@ from .._model.tree import ScenarioTree
 
 
 def reduce_scenarios(
-    scenarios: Any, count: int, *, key: PRNGKeyArray, weights: Any = None
+    scenarios: PyTree, count: int, *, key: PRNGKeyArray, weights: PyTree = None
 ) -> tuple[PyTree, Float[np.ndarray, " count"]]:
-    """At most `count` scenarios and their probabilities, for `solve(..., weights=)`.
+    """Replace many scenarios by at most `count`, each with a probability.
 
-    They are the means of k-means clusters, with each number scaled by its spread. A field of
-    integers, booleans or infinite limits is that of the scenario nearest to the mean.
+    The scenarios are clustered by k-means, with each number divided by its standard deviation. A
+    new scenario is the mean of a cluster, and has that cluster's probability. A field of integers,
+    booleans or infinite limits is taken from the scenario nearest to the mean.
 
     This keeps the mean of every other field, and so the mean of a cost that is affine in them. It
     loses the spread within each cluster, so any other cost changes, and the equilibrium may move
     far. The extremes that bind constraints and fill tails are lost too. Check the answer on all
     the scenarios: `verify` shows what each player could gain, and `validate` what is violated.
 
+    Not for use inside `jit`.
+
     Args:
-        scenarios: As for `solve`.
+        scenarios: The scenarios, as for `solve`.
         count: How many to keep. There are fewer if too few differ.
-        key: For the clustering.
-        weights: As for `solve`.
+        key: A JAX PRNG key, for the clustering.
+        weights: The scenarios' probabilities, as for `solve`. By default they are equal.
+
+    Returns:
+        The new scenarios, and their probabilities to pass to `solve` as `weights`.
     """
     if isinstance(scenarios, ScenarioTree):
         raise TypeError(
             "scenarios: expected data with a row for each scenario, got a ScenarioTree, whose "
             "nodes are not independent. Build a smaller one with ScenarioTree.from_paths."
         )
-    count, reader, rng = whole_number(count, "count"), Reader(), generator_of(key)
-    data = reader.read_table(scenarios, "scenarios")
-    data, rows = on_host(data, "scenarios"), count_scenarios(data)
-    if count > rows:
-        raise ValueError(f"count: expected at most the {rows} scenarios, got {count}")
-    chances = np.ones(rows)
-    if weights is not None:
-        chances = on_host(checked_weights(weights, reader, rows, np.dtype(float)), "weights")
+    count = whole_number(count, "count")
+    rng = generator_of(key)
+    reader = Reader()
+    data = on_host(reader.read_table(scenarios, "scenarios"), "scenarios")
+    num_scenarios = count_scenarios(data)
+    if count > num_scenarios:
+        raise ValueError(f"count: expected at most the {num_scenarios} scenarios, got {count}")
+    if weights is None:
+        weights = np.ones(num_scenarios)
+    else:
+        weights = checked_weights(weights, reader, num_scenarios, np.dtype(float))
+        weights = on_host(weights, "weights")
+
     features = features_of(data)
-    labels = clustered(features, chances, count, rng)
-    return representatives(data, features, chances, labels), np.bincount(
-        labels, chances
-    ) / chances.sum()
+    cluster_of_scenario = clustered(features, weights, count, rng)
+    reduced = representatives(data, features, weights, cluster_of_scenario)
+    probabilities = np.bincount(cluster_of_scenario, weights) / weights.sum()
+    return reduced, probabilities

@@ -1,6 +1,12 @@
-"""What each player could gain in the true game, after Mak, Morton and Wood."""
+"""`regret`: a confidence bound on what each player could gain in the true game.
 
-from typing import Any
+A solution is an equilibrium of its sample, but not quite of the distribution that the sample came
+from. This module follows Mak, Morton and Wood's method of multiple replications. A best response to
+a batch of fresh scenarios fits that batch, so on average it gains at least the true regret. The
+gains on several independent batches therefore give an upper bound. `gains` finds those of one.
+"""
+
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -19,17 +25,22 @@ from .._reformulate.aggregative_problem import AggregativeProblem
 from .._results.status import Status
 from .._runtime.arrays import concrete_or_none
 from .._runtime.compile import is_eager
+from .._runtime.scalars import Scalar
 from .._runtime.summary import Summary, format_vector
 from .._solve.solution import Solution
-from .gains import Answer, Sample, answer_prices, fresh_sample, gains
-from .members import over_members
+from .checked_solution import CheckedSolution, check_solution
+from .gains import Answer, FreshSample, answer_prices, fresh_sample, gains
+from .members import summarise_member_costs
+from .objectives import RiskMeasure
 from .pinning import warn_if_pinned
-from .point import Point
+from .point import Point, costs_and_constraints
 from .prices import check_price_taking
-from .sample import Solved, at_least, outcomes, read, refuse_trees
-from .validate import reactions
+from .sampling import checked_count, read_scenarios
+from .scope import refuse_trees
+from .validate import solve_reactions
 
-_BATCHES, _LEAST = 15, 30  # The number of batches, and of fresh scenarios in all.
+_BATCHES = 15
+_LEAST_FRESH = 30  # Two scenarios for each batch.
 
 
 class Regret(Summary):
@@ -38,6 +49,7 @@ class Regret(Summary):
     Attributes:
         estimate: Each player's mean gain over the batches. It errs on the high side.
         upper_bound: Bounds that hold for all players at once, with confidence `1 - beta`.
+        beta: The chance that any of those bounds is wrong.
     """
 
     estimate: Float[Array, " players"]
@@ -45,7 +57,7 @@ class Regret(Summary):
     beta: float = eqx.field(static=True)
 
     def _key(self) -> Array:
-        return (self.estimate > 0).any(-1)
+        return (self.estimate > 0).any(-1)  # Only its shape and type matter. No field is boolean.
 
     def _lines(self) -> list[str]:
         return [
@@ -57,90 +69,145 @@ class Regret(Summary):
 
 def regret(
     game: Game | TwoStageGame | AggregativeGame,
-    scenarios: Any,
+    scenarios: PyTree,
     solution: Solution,
-    fresh: Any,
+    fresh: PyTree,
     beta: float = 0.05,
     *,
     price_taking: bool = False,
 ) -> Regret:
     """Bound what each player could gain in true expected cost or risk, with its rivals held.
 
-    The fresh scenarios are cut into 15 batches. In each, a player's best response gains at least
-    its true regret on average, and Student's t bounds the mean of those gains. The bound is
-    asymptotic, assumes costs of finite variance, and is local if a player's problem is not convex.
+    The fresh scenarios are cut into 15 equal batches, and each player responds best to each batch.
+    On average, what it gains there is at least its true regret. From a player's 15 gains,
+
+        estimate    = their mean,
+        upper_bound = estimate + t (their standard deviation) / sqrt(15),
+
+    where t is the quantile of Student's distribution with 14 degrees of freedom, at one minus
+    `beta` over the number of players. The bound is asymptotic, assumes costs of finite variance,
+    and is local if a player's problem is not convex.
 
     With one stage, a deviation obeys the constraints of `scenarios`. With two, the rivals play
     their equilibrium reactions to `solution.x`, and a player may change both its stages.
 
     Args:
-        game: As for `solve`.
-        scenarios: Those that were solved for.
-        solution: A successful one.
+        game: The game that was solved.
+        scenarios: Those that were solved for, which must be equally likely.
+        solution: A successful solution for them.
         fresh: At least 30 other scenarios, independent and from the true distribution.
         beta: The chance that any of the bounds is wrong.
-        price_taking: As for `verify`. With one stage the prices are the solution's multipliers.
-            With two they are those of the reactions, as `respond` finds them.
+        price_taking: Let a player who deviates pay for the shared constraints, and not be bound by
+            them, as in `verify`. With one stage the prices are the solution's multipliers. With
+            two they are those of the reactions, as `respond` finds them.
+
+    Returns:
+        The `estimate` and the `upper_bound` for each player, or for each member.
     """
     refuse_trees(game, "regret")
-    beta, price_taking = probability(beta, "beta"), check_price_taking(price_taking)
-    solved = Solved.of(game, scenarios, solution, 1)
-    given, fresh = fresh, read(game, fresh, solved.x0, solved.y0, "fresh")
-    check_same_order(dimensions_in(scenarios, "scenarios"), dimensions_in(given, "fresh"))
-    size = at_least(_LEAST, fresh, "fresh") // _BATCHES
-    _check_fresh(fresh, solved.data)
+    beta = probability(beta, "beta")
+    price_taking = check_price_taking(price_taking)
+    checked = check_solution(game, scenarios, solution, least_scenarios=1)
+    fresh_data = read_scenarios(game, fresh, checked.x0, checked.y0, "fresh")
+    check_same_order(dimensions_in(scenarios, "scenarios"), dimensions_in(fresh, "fresh"))
+    batch_size = checked_count(fresh_data, "fresh", least=_LEAST_FRESH) // _BATCHES
+    _check_fresh_scenarios(fresh_data, checked.scenarios)
     if not price_taking:
-        warn_if_pinned(solved.problem)
+        warn_if_pinned(checked.problem)
 
-    reaction = _reaction(game, fresh, solved) if isinstance(game, TwoStageGame) else None
+    reactions = None
+    if isinstance(game, TwoStageGame):
+        reactions = _checked_reactions(game, fresh_data, checked)
     answer = Answer(
-        scenarios=solved.data,
+        scenarios=checked.scenarios,
         x=solution.x,
-        x0=solved.x0,
-        prices=answer_prices(game, solved.data, solution) if price_taking else None,
+        x0=checked.x0,
+        prices=answer_prices(game, checked.scenarios, solution) if price_taking else None,
     )
-    sample = fresh_sample(game, fresh, answer, reaction)
-    levels: Any = ()
+    sample = fresh_sample(game, fresh_data, answer, reactions)
+
+    thresholds: Sequence[Scalar | None] = ()
     if isinstance(game, AggregativeGame):
-        crowd = AggregativeProblem.of(game, fresh, solved.x0, None)
-        _check_finite(over_members(crowd, solution.x, _first_nonfinite).min(), crowd.num_scenarios)
+        aggregative = AggregativeProblem.of(game, fresh_data, checked.x0, None)
+        per_member = summarise_member_costs(aggregative, solution.x, _first_nonfinite)
+        _refuse_nonfinite(per_member.min(), aggregative.num_scenarios)
     else:
-        problem, z = prepare(game, fresh, solved.x0, y=solved.y0)
-        costs = outcomes(problem, Point.of(problem, z, sample.y, "y"))[0]
-        _check_finite(_first_nonfinite(costs.sum(1)), problem.num_scenarios)
-        pairs = zip(problem.model.risk, costs.T, strict=True)
-        levels = [risk and jnp.quantile(own, 1 - risk[0]) for risk, own in pairs]
+        problem, z = prepare(game, fresh_data, checked.x0, y=checked.y0)
+        costs, _ = costs_and_constraints(problem, Point.of(problem, z, sample.y, "y"))
+        _refuse_nonfinite(_first_nonfinite(costs.sum(1)), problem.num_scenarios)
+        thresholds = _cvar_thresholds(costs, problem.model.risk)
 
-    def gain(batch: Sample) -> Array:
-        return gains(game, answer, batch, levels)
+    def gains_on(batch: FreshSample) -> Float[Array, " players"]:
+        return gains(game, answer, batch, thresholds)
 
-    batches = jax.tree.map(
-        lambda a: a[: _BATCHES * size].reshape(_BATCHES, size, *a.shape[1:]), sample
-    )
-    if is_eager((solved.problem, batches, solution)):
-        found = jnp.stack(
-            [gain(jax.tree.map(lambda a, k=k: a[k], batches)) for k in range(_BATCHES)]
-        )
+    batches = _cut_into_batches(sample, batch_size)
+    if is_eager((checked.problem, batches, solution)):
+        batch_gains = jnp.stack([gains_on(_take_batch(batches, k)) for k in range(_BATCHES)])
     else:
-        found = jax.lax.map(gain, batches)
-    quantile = -float(special.stdtrit(_BATCHES - 1, beta / found.shape[1]))
-    estimate, spread = found.mean(0), found.std(0, ddof=1) / _BATCHES**0.5
-    return Regret(
-        estimate, jnp.where(jnp.isinf(estimate), estimate, estimate + quantile * spread), beta
-    )
+        batch_gains = jax.lax.map(gains_on, batches)
+    return _confidence_bound(batch_gains, beta)
 
 
-def _reaction(game: TwoStageGame, fresh: PyTree, solved: Solved) -> Solution:
-    """The players' reactions to the solution in the fresh scenarios. All must have one."""
-    reaction = reactions(*prepare(game, fresh, solved.x0, y=solved.y0))
-    status = concrete_or_none(reaction.status)
+def _cut_into_batches(sample: FreshSample, batch_size: int) -> FreshSample:
+    """The sample with a new leading axis of batches. Scenarios that are left over are dropped."""
+
+    def cut(values: Array) -> Array:
+        return values[: _BATCHES * batch_size].reshape(_BATCHES, batch_size, *values.shape[1:])
+
+    return jax.tree.map(cut, sample)
+
+
+def _take_batch(batches: FreshSample, index: int) -> FreshSample:
+    return jax.tree.map(lambda values: values[index], batches)
+
+
+def _confidence_bound(batch_gains: Float[Array, "batches players"], beta: float) -> Regret:
+    """The mean of each player's gains, and a one-sided bound on it from Student's t.
+
+    Each player gets an equal part of `beta`, so that all bounds hold at once. An infinite mean has
+    a standard error of NaN, so it is its own bound.
+    """
+    num_players = batch_gains.shape[1]
+    quantile = -float(special.stdtrit(_BATCHES - 1, beta / num_players))
+    estimate = batch_gains.mean(0)
+    standard_error = batch_gains.std(0, ddof=1) / _BATCHES**0.5
+    upper_bound = jnp.where(jnp.isinf(estimate), estimate, estimate + quantile * standard_error)
+    return Regret(estimate=estimate, upper_bound=upper_bound, beta=beta)
+
+
+def _cvar_thresholds(
+    costs: Float[Array, "S players"], risks: Sequence[RiskMeasure]
+) -> list[Scalar | None]:
+    """For each player with a CVaR, the cost at which its tail begins, and otherwise `None`.
+
+    The thresholds come from all fresh scenarios together, since the CVaR of a single batch is too
+    low on average.
+    """
+    thresholds: list[Scalar | None] = []
+    for risk, player_costs in zip(risks, costs.T, strict=True):
+        if risk is None:
+            thresholds.append(None)
+        else:
+            tail, _ = risk
+            thresholds.append(jnp.quantile(player_costs, 1 - tail))
+    return thresholds
+
+
+def _checked_reactions(game: TwoStageGame, fresh: PyTree, checked: CheckedSolution) -> Solution:
+    """The players' reactions to the solution in the fresh scenarios, which must all have one.
+
+    Under `jit` a failure cannot raise. It then makes the regret NaN.
+    """
+    problem, z = prepare(game, fresh, checked.x0, y=checked.y0)
+    reactions = solve_reactions(problem, z)
+    status = concrete_or_none(reactions.status)
     if status is None or status == Status.SOLVED:
-        return reaction
+        return reactions
     if status == Status.NONFINITE:
-        raise ValueError(f"fresh: expected finite costs and constraints. {reaction.message}")
+        raise ValueError(f"fresh: expected finite costs and constraints. {reactions.message}")
     raise ValueError(
         "fresh: expected scenarios in which the players can react to the solution, since "
-        f"its true cost is otherwise infinite. Use validate. {reaction.message}"
+        f"its true cost is otherwise infinite. Use validate. {reactions.message}"
     )
 
 
@@ -150,35 +217,41 @@ def _first_nonfinite(costs: Float[Array, " S"]) -> Int[Array, ""]:
     return jnp.where(is_finite.all(), len(costs), jnp.argmin(is_finite))
 
 
-def _check_finite(first_nonfinite: Int[Array, ""], count: int) -> None:
+def _refuse_nonfinite(first_nonfinite: Int[Array, ""], num_scenarios: int) -> None:
     """Name a fresh scenario with a cost that is not finite. Under `jit` the regret is NaN."""
     scenario = concrete_or_none(first_nonfinite)
-    if scenario is not None and scenario < count:
+    if scenario is not None and scenario < num_scenarios:
         raise ValueError(
             f"fresh: expected finite costs, got NaN or infinity in scenario {scenario}. Check that "
             "scenario's data."
         )
 
 
-def _check_fresh(fresh: PyTree, data: PyTree) -> None:
-    """Refuse fresh scenarios that are shaped unlike the solved ones, or are the same ones.
+def _check_fresh_scenarios(fresh: PyTree, solved: PyTree) -> None:
+    """Refuse fresh scenarios that are shaped unlike the `solved` ones, or are the same ones.
 
     A field that only one of the two has is passed over, since no function need read it.
     """
-    solved_fields, fresh_fields = (dict(jax.tree.leaves_with_path(own)) for own in (data, fresh))
-    pairs = [(a, fresh_fields[path]) for path, a in solved_fields.items() if path in fresh_fields]
-    if not pairs or any(a.shape[1:] != b.shape[1:] for a, b in pairs):
-        forms = [jax.tree.map(lambda a: a.shape[1:], own) for own in (data, fresh)]
-        raise ValueError(f"fresh: expected fields like the scenarios', {forms[0]}, got {forms[1]}")
-    if count_scenarios(data) >= _LEAST and is_eager((fresh, data)):
-        common = min(count_scenarios(data), count_scenarios(fresh))
-        is_same = all(_are_equal(a[:common], b[:common]) for a, b in pairs)
-        if is_same and any((a != a[:1]).any() for a, _ in pairs):
-            raise ValueError(
-                "fresh: expected scenarios that were not solved for, got the same ones"
-            )
+    fresh_fields = dict(jax.tree.leaves_with_path(fresh))
+    pairs = [
+        (old, fresh_fields[path])
+        for path, old in jax.tree.leaves_with_path(solved)
+        if path in fresh_fields
+    ]
+    if not pairs or any(old.shape[1:] != new.shape[1:] for old, new in pairs):
+        expected, actual = jax.tree.map(lambda a: a.shape[1:], (solved, fresh))
+        raise ValueError(f"fresh: expected fields like the scenarios', {expected}, got {actual}")
+
+    # Two samples may also be equal because they are very short, or because the data is constant.
+    if count_scenarios(solved) < _LEAST_FRESH or not is_eager((fresh, solved)):
+        return
+    overlap = min(count_scenarios(solved), count_scenarios(fresh))
+    begin_alike = all(_are_equal(old[:overlap], new[:overlap]) for old, new in pairs)
+    if begin_alike and any((old != old[:1]).any() for old, _ in pairs):
+        raise ValueError("fresh: expected scenarios that were not solved for, got the same ones")
 
 
 def _are_equal(a: Array, b: Array) -> bool:
     """Whether two arrays are equal, where NaN equals NaN. They may hold random keys."""
-    return bool(((a == b) | ((a != a) & (b != b))).all())
+    are_both_nan = (a != a) & (b != b)
+    return bool(((a == b) | are_both_nan).all())

@@ -8,7 +8,7 @@ A player who deviates changes only its own variables, and its rivals stay where 
 - If it takes prices, the shared constraints do not bind it. It pays for them instead (see
   `prices`), and while its response is being found it also pays a proximal term (see `proximal`).
 
-`alone` applies these rules to a player, and `members` to the members of an aggregative game.
+`player_game` applies these rules to a player, and `members` to the members of an aggregative game.
 """
 
 from types import ModuleType
@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.model import Model
+from .._runtime.scalars import Scalar
 
-Scalar = Float[Array, ""]
 PlayerIndex = Int[Array | np.ndarray, "*one"]  # It may be traced, and may have an axis of one.
 
 
@@ -69,9 +69,9 @@ def radius_bounds(
 
     An `x` outside its bounds is first moved onto them, so that the result is never empty.
     """
-    reach = np.inf if radius is None else radius
+    most_move = np.inf if radius is None else radius
     centre = xp.clip(x, lower, upper)
-    return xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)
+    return xp.maximum(lower, centre - most_move), xp.minimum(upper, centre + most_move)
 
 
 def share_of_prices(model: Model, player: PlayerIndex) -> Array | int:

@@ -1,11 +1,18 @@
-"""Test a decision on scenarios that had no part in choosing it."""
+"""`validate`: test a decision on scenarios that had no part in choosing it.
 
-from typing import Any, NamedTuple
+It counts the scenarios that the decision violates, and averages the costs. The decision is fixed,
+so that count is binomial, and the bound that follows needs no assumption about the game.
+
+In a game of two stages, the players first *react*: each scenario's second stage is solved with the
+first stage held. `regret` and `study` use the same reactions.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy import special
 
 from .._model.aggregative import AggregativeGame
@@ -18,17 +25,24 @@ from .._problem.scenarios import Scenarios
 from .._reformulate.aggregative_problem import AggregativeProblem, one_of, total_of
 from .._results.status import Status
 from .._runtime.compile import compiled
+from .._runtime.scalars import Code
 from .._runtime.summary import Summary, format_vector
 from .._solve.options import Options
 from .._solve.solution import Solution, warn_on_failure
 from .._solve.solve import solve_problem, stages_of, with_first_stage_held
-from .members import over_members, own_violations
+from .members import private_violations, summarise_member_costs
 from .objectives import objectives
-from .point import Point, joined
+from .point import Point, evaluation_width, join_stages
 
 
 class Rates(NamedTuple):
-    """Each row's violation rate, shaped like the output of the function it belongs to."""
+    """Each constraint's violation rate, shaped like the output of the function it belongs to.
+
+    Attributes:
+        constraints: The rates of the shared inequalities.
+        equalities: The rates of the equalities.
+        player_constraints: For each player, the rates of its own constraints.
+    """
 
     constraints: PyTree
     equalities: PyTree
@@ -36,13 +50,14 @@ class Rates(NamedTuple):
 
 
 class Validation(Summary):
-    """The result of `validate`.
+    """The result of `validate`, whose `violation_rate` and `upper_bound` are properties.
 
     Attributes:
         violations: The number of scenarios with a violation or a NaN.
-        rates: See `Rates`.
+        rates: How often each constraint is violated, as `.constraints`, `.equalities` and
+            `.player_constraints`. Each is shaped like the output of that function.
         costs: Each player's mean cost.
-        cost_errors: Their standard errors.
+        cost_errors: The standard errors of those means.
         count: The number of scenarios.
         beta: One minus the confidence of `upper_bound`.
         objectives: What each player minimises: its mean cost, or its risk measure.
@@ -55,21 +70,28 @@ class Validation(Summary):
     count: int = eqx.field(static=True)
     beta: float = eqx.field(static=True)
     objectives: Float[Array, " players"]
-    _weighted_rate: Float[Array, ""] | None = None
+    _weighted_rate: Float[Array, ""] | None = None  # The violation rate, if there were weights.
 
     @property
     def violation_rate(self) -> Float[Array, ""]:
-        """The share of scenarios, or of their weight, in which any constraint is violated."""
+        """The fraction of the scenarios, or of their weight, in which a constraint is violated."""
         if self._weighted_rate is not None:
             return self._weighted_rate
         return self.violations.astype(self.costs.dtype) / self.count
 
     @property
-    def upper_bound(self) -> Any:
-        """The one-sided Clopper-Pearson bound on the true rate. Not for use inside `jit`.
+    def upper_bound(self) -> Float[np.ndarray, ""]:
+        """A bound on the true probability of a violation, with confidence `1 - beta`.
 
-        It is NaN if `weights` were given, since it needs equally likely scenarios.
+        It is the one-sided Clopper-Pearson bound. For k violations in S scenarios, that is the p
+        at which
+
+            sum over i = 0..k of  C(S, i) p^i (1 - p)^(S - i)  =  beta,
+
+        or 1 if k = S. C is the binomial coefficient. The bound is NaN if `weights` were given,
+        since it needs equally likely scenarios. Not for use inside `jit`.
         """
+        # Indexing by () turns an array with no axes into a scalar, and leaves a batch as it is.
         k = np.asarray(self.violations, float)
         if self._weighted_rate is not None:
             return np.full_like(k, np.nan)[()]
@@ -80,8 +102,9 @@ class Validation(Summary):
         return self.violations
 
     def _lines(self) -> list[str]:
-        bound = f"at most {self.upper_bound:.3g} with confidence 1 - {self.beta:g}"
-        if self._weighted_rate is not None:
+        if self._weighted_rate is None:
+            bound = f"at most {self.upper_bound:.3g} with confidence 1 - {self.beta:g}"
+        else:
             bound = "by weight; a bound needs equally likely scenarios"
         return [
             f"Validation: {self.violations} of {self.count} scenarios violated",
@@ -93,100 +116,242 @@ class Validation(Summary):
 
 def validate(
     game: Game | TwoStageGame | AggregativeGame,
-    fresh_scenarios: Any,
-    x: Any,
+    fresh_scenarios: PyTree,
+    x: PyTree,
     *,
-    y0: Any = None,
+    y0: PyTree = None,
     beta: float = 1e-6,
-    weights: Any = None,
+    weights: PyTree = None,
 ) -> Validation:
-    """Estimate the risk and the costs of `x` on independent scenarios, a chunk at a time.
+    """Estimate how often `x` is violated, and what it costs, on independent scenarios.
 
-    A row counts as violated once it passes zero by more than the default tolerance of `solve`.
-    A NaN in a row or a cost counts as a violation, and so does an `x` outside the bounds.
+    A constraint counts as violated once it passes zero by more than the default tolerance of
+    `solve`. A NaN in a constraint or a cost counts as a violation, and so does an `x` outside the
+    bounds. The scenarios are evaluated a chunk at a time, so there may be very many.
 
-    In a `TwoStageGame` it solves each second stage from `y0`. A scenario with no feasible reaction
-    is a violation, and is left out of the costs. If `x` is a `Solution`, it also supplies `y0`.
+    In a `TwoStageGame` it first solves each scenario's second stage, with `x` held. A scenario with
+    no feasible reaction is a violation, and is left out of the costs.
 
-    With `weights`, as for `solve`, rates and costs are weighted, the standard errors are those of
-    importance sampling, and there is no `upper_bound`.
+    For S scenarios with the probabilities p_j, a player whose costs in them are f_j gets
+
+        cost       = sum_j p_j f_j,
+        cost_error = sqrt( S / (S - 1)  sum_j p_j^2 (f_j - cost)^2 ).
+
+    Args:
+        game: The game.
+        fresh_scenarios: Scenarios that had no part in choosing `x`, in any form that `solve` takes.
+        x: The decision to test, or a `Solution`. In an `AggregativeGame` it has every member's.
+        y0: For a `TwoStageGame`, the start of each second stage. A `Solution` supplies a default.
+        beta: The chance that `upper_bound` is wrong.
+        weights: The scenarios' probabilities, as for `solve`. With them, the rates and the costs
+            are weighted, the standard errors are those of importance sampling, and there is no
+            `upper_bound`.
+
+    Returns:
+        The `violation_rate` with its `upper_bound`, each constraint's rate, and the costs.
     """
     x, y0 = stages_of(x, y0)
-    beta, name = probability(beta, "beta"), "fresh_scenarios"
+    beta = probability(beta, "beta")
     if isinstance(game, AggregativeGame):
-        x, first = one_of(game, x)
-        return _validate_crowd(
-            AggregativeProblem.of(game, fresh_scenarios, first, weights, name), x, beta
+        x, first_member = one_of(game, x)
+        aggregative = AggregativeProblem.of(
+            game, fresh_scenarios, first_member, weights, "fresh_scenarios"
         )
-    problem, z = prepare(game, fresh_scenarios, x, weights, name="x", scenarios_name=name, y=y0)
+        return _validate_members(aggregative, x, beta)
+
+    problem, z = prepare(
+        game, fresh_scenarios, x, weights, name="x", scenarios_name="fresh_scenarios", y=y0
+    )
     if not problem.model.structure.has_two_stages:
         return _validate(problem, z, None, beta)
-    reaction = reactions(problem, z)
-    warn_on_failure(reaction, expected=Status.INFEASIBLE)
-    return validate_reaction(problem, z, reaction, beta)
+    reactions = solve_reactions(problem, z)
+    warn_on_failure(reactions, expected=Status.INFEASIBLE)
+    return validate_reactions(problem, z, reactions, beta)
 
 
-def reactions(problem: Problem, z: Array) -> Solution:
-    """The second stages, with the first held where `z` has it."""
+def solve_reactions(problem: Problem, z: Float[Array, " n+k"]) -> Solution:
+    """Solve every second stage. `z` has the first stage to hold, and a start for the second."""
     return solve_problem(with_first_stage_held(problem, z), z, Options(is_held=True))
 
 
-def validate_reaction(problem: Problem, z: Array, reaction: Solution, beta: float) -> Validation:
-    points = Point.of(problem, z, reaction.y, "y0").y
-    return _validate(problem, z, (points, reaction.binding, reaction.status), beta)
+def validate_reactions(
+    problem: Problem, z: Float[Array, " n+k"], reactions: Solution, beta: float
+) -> Validation:
+    """`validate` for a game of two stages, given the result of `solve_reactions`."""
+    y = Point.of(problem, z, reactions.y, "y0").y
+    flat_reactions = _Reactions(y=y, is_binding=reactions.binding, status=reactions.status)
+    return _validate(problem, z, flat_reactions, beta)
 
 
-def _validate_crowd(crowd: AggregativeProblem, x: PyTree, beta: float) -> Validation:
-    problem, z = prepare(crowd.on_total(), crowd.scenarios, (total_of(x),), crowd.weights, "x")
-    found, shares = _validate(problem, z, None, beta), problem.scenarios.weights
-    means, errors = over_members(crowd, x, lambda costs: _estimates(costs[:, None], shares))
-    broken = ~(own_violations(crowd, x) <= 1).all() | jnp.isnan(means).any()
-    rate = None if crowd.weights is None else jnp.where(broken, 1, found.violation_rate)
-    count = jnp.where(broken, crowd.num_scenarios, found.violations)
-    rates = found.rates._replace(player_constraints=())
-    return Validation(
-        count, rates, means[:, 0], errors[:, 0], crowd.num_scenarios, beta, means[:, 0], rate
-    )
+class _Reactions(NamedTuple):
+    """The parts of the result of `solve_reactions` that a validation reads.
 
+    Attributes:
+        y: The second stage in each scenario.
+        is_binding: Which scenarios have a multiplier. If the status is `INFEASIBLE`, they are the
+            ones that have no feasible reaction.
+        status: That of the solve, which covers all scenarios at once.
+    """
 
-def _estimates(costs: Float[Array, "S players"], shares: Float[Array, " S"]) -> tuple[Array, Array]:
-    """The means, and their standard errors."""
-    size, means = (shares != 0).sum().astype(costs.dtype), (shares[:, None] * costs).sum(0)
-    return means, jnp.sqrt(shares**2 @ (costs - means[None, :]) ** 2 * size / (size - 1))
+    y: Float[Array, "S k"]
+    is_binding: Bool[Array, " S"]
+    status: Code
 
 
 @compiled
-def _validate(problem: Problem, x: Float[Array, " n"], reaction: Any, beta: float) -> Validation:
-    model, count, even = problem.model, problem.num_scenarios, problem.weights is None
-    outside = (bound_margins(model, x).is_violated & ~model.structure.is_recourse).any()
-    points, doubted, counted = None, jnp.ones(count, bool), jnp.ones(count, x.dtype)
-    if reaction is not None:
-        points, binding, status = reaction
-        stranded = binding & (status == Status.INFEASIBLE)
-        known = (status == Status.SOLVED) | (status == Status.INFEASIBLE)
-        doubted, counted = stranded | ~known, jnp.where(known, ~stranded, jnp.nan).astype(x.dtype)
-
-    def visit(chunk: Scenarios, points: Array | None, doubted: Array) -> tuple[Any, Any]:
-        def one(theta: Any, y: Array | None) -> tuple[Array, Array]:
-            z = x if y is None else joined(model, x[~model.structure.is_recourse], y)
-            return constraint_margins(model, z, theta).is_violated, model.costs(z, theta)
-
-        violated, costs = chunk.map(one, points)
-        violated &= (chunk.is_real & doubted)[:, None]
-        mass = violated.sum(0) if even else chunk.weights @ violated.astype(x.dtype)
-        return mass, (violated.any(1), costs)
-
-    each, (joint, costs) = problem.scenarios.sweep(
-        visit, points, doubted, width=3 * problem.outputs_per_scenario
-    )
-    joint |= jnp.isnan(costs).any(1) | outside | (counted == 0)
-    each = each.sum(0).astype(x.dtype) / (count if even else 1)
-    shared, equalities, *own = model.outputs.unflatten(each)
+def _validate(
+    problem: Problem, z: Float[Array, " n+k"], reactions: _Reactions | None, beta: float
+) -> Validation:
+    """Count the violations and average the costs at `z`, with any second stage from `reactions`."""
+    model = problem.model
     weights = problem.scenarios.weights
-    shares = counted * weights
-    shares /= shares.sum()
-    costs = jnp.where((counted * weights == 0)[:, None], 0, costs)
-    means, errors = _estimates(costs, shares)
-    rates, aims = Rates(shared, equalities, tuple(own)), objectives(model, costs, shares)
-    rate = None if even else weights @ joint.astype(x.dtype)
-    return Validation(joint.sum(), rates, means, errors, count, beta, aims, rate)
+    has_weights = problem.weights is not None
+
+    may_be_violated, cost_factors = _treatment_of_scenarios(problem, reactions)
+    y = None if reactions is None else reactions.y
+    evaluation = _evaluate(problem, z, y, may_be_violated)
+
+    is_out_of_bounds = (bound_margins(model, z).is_violated & ~model.structure.is_recourse).any()
+    has_nan_cost = jnp.isnan(evaluation.costs).any(1)
+    has_no_reaction = cost_factors == 0
+    is_violated = evaluation.is_violated | (has_nan_cost | is_out_of_bounds | has_no_reaction)
+    shared_rates, equality_rates, *player_rates = model.outputs.unflatten(evaluation.rates)
+
+    cost_weights = cost_factors * weights
+    probabilities = cost_weights / cost_weights.sum()
+    costs = jnp.where((cost_weights == 0)[:, None], 0, evaluation.costs)  # Zero times NaN is NaN.
+    mean_costs, cost_errors = _means_and_errors(costs, probabilities)
+    return Validation(
+        violations=is_violated.sum(),
+        rates=Rates(
+            constraints=shared_rates,
+            equalities=equality_rates,
+            player_constraints=tuple(player_rates),
+        ),
+        costs=mean_costs,
+        cost_errors=cost_errors,
+        count=problem.num_scenarios,
+        beta=beta,
+        objectives=objectives(model, costs, probabilities),
+        _weighted_rate=weights @ is_violated.astype(z.dtype) if has_weights else None,
+    )
+
+
+def _treatment_of_scenarios(
+    problem: Problem, reactions: _Reactions | None
+) -> tuple[Bool[Array, " S"], Float[Array, " S"]]:
+    """Whether to check each scenario's constraints, and a factor for its weight in the costs.
+
+    Both follow from what the solve of the reactions has shown.
+
+        The scenario has                            Check?   Factor
+        no second stage                             yes      1
+        a reaction, which the solver has checked    no       1
+        provably no feasible reaction               yes      0
+        an unknown one, since the solve failed      yes      NaN
+    """
+    if reactions is None:
+        return jnp.ones(problem.num_scenarios, bool), jnp.ones(problem.num_scenarios, problem.dtype)
+    is_infeasible = reactions.status == Status.INFEASIBLE
+    has_no_reaction = reactions.is_binding & is_infeasible
+    is_known = (reactions.status == Status.SOLVED) | is_infeasible
+    factors = jnp.where(is_known, ~has_no_reaction, jnp.nan).astype(problem.dtype)
+    return has_no_reaction | ~is_known, factors
+
+
+class _Evaluation(NamedTuple):
+    """The result of a pass over all scenarios.
+
+    Attributes:
+        rates: For each constraint, the probability of the scenarios that violate it.
+        is_violated: Whether each scenario violates any constraint.
+        costs: Each player's cost in each scenario.
+    """
+
+    rates: Float[Array, " m"]
+    is_violated: Bool[Array, " S"]
+    costs: Float[Array, "S players"]
+
+
+def _evaluate(
+    problem: Problem,
+    z: Float[Array, " n+k"],
+    y: Float[Array, "S k"] | None,
+    may_be_violated: Bool[Array, " S"],
+) -> _Evaluation:
+    """Evaluate the game at `z`, with the second stages `y` if there are any.
+
+    Only the scenarios that `may_be_violated` can count as violated. The constraints are summed
+    within each chunk, so their values in all scenarios are never held at once.
+    """
+    model = problem.model
+    has_weights = problem.weights is not None
+
+    def in_scenario(
+        theta: PyTree, y: Float[Array, " k"] | None
+    ) -> tuple[Bool[Array, " m"], Float[Array, " players"]]:
+        variables = z if y is None else join_stages(model, z[~model.structure.is_recourse], y)
+        is_violated = constraint_margins(model, variables, theta).is_violated
+        return is_violated, model.costs(variables, theta)
+
+    def in_chunk(
+        chunk: Scenarios, y: Float[Array, "chunk k"] | None, may_be_violated: Bool[Array, " chunk"]
+    ) -> tuple[Array, tuple[Array, Array]]:
+        is_violated, costs = chunk.map(in_scenario, y)
+        is_violated &= (chunk.is_real & may_be_violated)[:, None]
+        totals = chunk.weights @ is_violated.astype(z.dtype) if has_weights else is_violated.sum(0)
+        return totals, (is_violated.any(1), costs)
+
+    chunk_totals, (is_violated, costs) = problem.scenarios.sweep(
+        in_chunk, y, may_be_violated, width=evaluation_width(problem)
+    )
+    total_weight = 1 if has_weights else problem.num_scenarios
+    rates = chunk_totals.sum(0).astype(z.dtype) / total_weight
+    return _Evaluation(rates=rates, is_violated=is_violated, costs=costs)
+
+
+def _means_and_errors(
+    costs: Float[Array, "S players"], probabilities: Float[Array, " S"]
+) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+    """The mean of each player's costs f_j, and its standard error.
+
+    With the probabilities p_j, of which N are not zero, the error is the root of
+    N / (N - 1) sum_j p_j^2 (f_j - mean)^2. If they are equal, that is the usual s / sqrt(N).
+    """
+    count = (probabilities != 0).sum().astype(costs.dtype)
+    means = (probabilities[:, None] * costs).sum(0)
+    biased_variances = probabilities**2 @ (costs - means[None, :]) ** 2
+    return means, jnp.sqrt(biased_variances * count / (count - 1))
+
+
+def _validate_members(aggregative: AggregativeProblem, x: PyTree, beta: float) -> Validation:
+    """`validate` for an aggregative game, where `x` has every member's decision.
+
+    The shared constraints are validated as a game of the total. A member's private constraints and
+    bounds do not depend on the scenario, so if one is violated, every scenario counts as violated.
+    The same holds if a member's mean cost is NaN.
+    """
+    problem, total = prepare(
+        aggregative.on_total(), aggregative.scenarios, (total_of(x),), aggregative.weights, "x"
+    )
+    shared = _validate(problem, total, None, beta)
+
+    probabilities = problem.scenarios.weights
+    means, errors = summarise_member_costs(
+        aggregative, x, lambda costs: _means_and_errors(costs[:, None], probabilities)
+    )
+    violates_all = ~(private_violations(aggregative, x) <= 1).all() | jnp.isnan(means).any()
+
+    weighted_rate = None
+    if aggregative.weights is not None:
+        weighted_rate = jnp.where(violates_all, 1, shared.violation_rate)
+    return Validation(
+        violations=jnp.where(violates_all, aggregative.num_scenarios, shared.violations),
+        rates=shared.rates._replace(player_constraints=()),
+        costs=means[:, 0],
+        cost_errors=errors[:, 0],
+        count=aggregative.num_scenarios,
+        beta=beta,
+        objectives=means[:, 0],
+        _weighted_rate=weighted_rate,
+    )
