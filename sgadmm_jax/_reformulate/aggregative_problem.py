@@ -1,79 +1,95 @@
-"""An `AggregativeGame` with its arguments checked, and its functions over all scenarios."""
+"""An `AggregativeGame` with its arguments checked, and its functions over all scenarios.
+
+An aggregative game has many *members* with one cost function. They differ in their data, and meet
+only through the *total* of their decisions. The user's functions each take a single scenario. This
+module evaluates them over the whole sample, for one member at a time.
+
+`member_blocks` builds the game that is solved from these functions. The analyses, such as `verify`
+and `validate`, use them to judge an answer. In shapes, S counts the scenarios.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.aggregative import AggregativeGame
 from .._model.arguments import check_arguments, count_scenarios
+from .._model.arrays import AnyArray, UserData
 from .._model.data import Reader
-from .._model.fields import Field, fields_of, is_float
+from .._model.fields import is_float
 from .._model.game import Game
-from .._model.labels import Dimension, Labels, check_same_order
+from .._model.labels import Labels
 from .._model.unreadable import as_seen, refuse_unreadable
-from .._runtime.arrays import cast, concrete_or_none, take_rows
+from .._runtime.arrays import cast, take_rows
+from .._runtime.scalars import Scalar
+from .member_bounds import read_bounds
 
-_AT_ONCE = 256  # Scenarios of one member's cost.
+# A member's data, and those of its lower and of its upper bounds that differ among the members. A
+# bound has the structure of a decision, with `None` for each leaf that is common to all.
+MemberAndBounds: TypeAlias = tuple[PyTree, PyTree, PyTree]
 
-
-def _nothing(x: Any, theta: Any) -> Array:
-    return jnp.zeros(())
-
-
-def _is_none(value: Any) -> bool:
-    return value is None
+# A member's cost is evaluated in so many scenarios at once. That bounds the memory, since the
+# solver also evaluates many members at once.
+SCENARIOS_AT_ONCE = 256
 
 
 @dataclasses.dataclass(frozen=True)
 class AggregativeProblem:
-    """All arrays have one precision.
+    """An aggregative game with its scenarios. All floating-point arrays have one precision.
 
     Attributes:
-        start: One member's decision.
-        common_bounds: The lower and the upper bounds that all members share.
+        game: The user's game.
+        scenarios: A pytree of arrays with a leading axis of S, or `None` for a deterministic game.
+        weights: The scenarios' weights, which need not sum to one, or `None` for equal ones.
+        start: One member's decision. It gives the shapes of every member's, and of the total.
+        common_bounds: The lower and the upper bounds that are the same for all members.
         per_member: The members' data, and the lower and the upper bounds that differ among them.
+            Each array has a leading axis of members.
     """
 
     game: AggregativeGame
     scenarios: PyTree
-    weights: Any
+    weights: Float[Array, " S"] | None
     start: PyTree
     common_bounds: tuple[PyTree, PyTree]
-    per_member: tuple[PyTree, PyTree, PyTree]
+    per_member: MemberAndBounds
 
     @classmethod
     def of(
-        cls, game: AggregativeGame, scenarios: Any, x0: Any, weights: Any, name: str = "scenarios"
+        cls,
+        game: AggregativeGame,
+        scenarios: UserData,
+        x0: PyTree,
+        weights: UserData,
+        name: str = "scenarios",
     ) -> "AggregativeProblem":
-        given = check_arguments(
-            _lone_member(game),
+        """Read and check the arguments of a user's call. Messages call the scenarios `name`."""
+        arguments = check_arguments(
+            _first_member_alone(game),
             scenarios,
             (x0,),
             weights,
             scenarios_name=name,
             other_dimensions=game._labels.dimensions,
         )
-        (start,), dtype = given.x, given.lower.dtype
-        members = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, game.members)
-        lower = _bound(game, "lower", -np.inf, start, given.dimensions)
-        upper = _bound(game, "upper", np.inf, start, given.dimensions)
-        jax.tree.map(_check_order, lower, upper, start)
-
-        def common(free: float, bound: PyTree) -> PyTree:
-            return jax.tree.map(lambda a, like: free if a.ndim > like.ndim else a, bound, start)
-
-        def own(bound: PyTree) -> PyTree:
-            return jax.tree.map(lambda a, like: a if a.ndim > like.ndim else None, bound, start)
-
-        shared = (common(-np.inf, lower), common(np.inf, upper))
+        (start,) = arguments.x
+        dtype = arguments.lower.dtype
+        members = jax.tree.map(
+            lambda leaf: cast(leaf, dtype) if is_float(leaf) else leaf, game.members
+        )
+        lower, upper = read_bounds(game, start, arguments.dimensions)
         return cls(
-            game, given.scenarios, given.weights, start, shared, (members, own(lower), own(upper))
+            game=game,
+            scenarios=arguments.scenarios,
+            weights=arguments.weights,
+            start=start,
+            common_bounds=(lower.common, upper.common),
+            per_member=(members, lower.by_member, upper.by_member),
         )
 
     @property
@@ -86,165 +102,143 @@ class AggregativeProblem:
 
     @property
     def dimension(self) -> int:
+        """The number of entries in one member's decision, and so in the total."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.start))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> jnp.dtype:
+        """The floating-point type in which the game is solved."""
         return jax.tree.leaves(self.start)[0].dtype
 
-    def costs(self, own: PyTree, total: PyTree, member: PyTree) -> Float[Array, " S"]:
-        """One member's, in each scenario."""
+    def costs(self, decision: PyTree, total: PyTree, member: PyTree) -> Float[Array, " S"]:
+        """The cost in each scenario of the member who has this decision and the data `member`."""
 
-        def one(theta: PyTree) -> Array:
-            cost = self.game.cost(own, total, as_seen(member), as_seen(theta))
-            if cost is None or not jax.tree_util.all_leaves([cost]) or jnp.shape(cost):
+        def cost_in(theta: PyTree) -> Scalar:
+            cost = self.game.cost(decision, total, as_seen(member), as_seen(theta))
+            is_leaf = cost is not None and jax.tree_util.all_leaves([cost])
+            if not is_leaf or jnp.shape(cost):
                 got = getattr(cost, "shape", type(cost).__name__)
                 raise ValueError(f"cost: expected it to return a scalar, got {got}")
             return jnp.asarray(cost, self.dtype)
 
-        return self._in_each(one, self.scenarios)
+        return self._map_scenarios(cost_in, self.scenarios)
 
-    def payment(self, total: PyTree, multipliers: PyTree) -> Float[Array, ""]:
-        """The shared constraints at this total, times their multipliers, over all scenarios."""
-        if (constraints := self.game.constraints) is None:
+    def mean_cost(self, decision: PyTree, total: PyTree, member: PyTree) -> Scalar:
+        """One member's cost, averaged over the scenarios with their weights."""
+        costs = self.costs(decision, total, member)
+        if self.weights is None:
+            return costs.mean()
+        return self.weights @ costs / self.weights.sum()
+
+    def payment(self, total: PyTree, multipliers: PyTree) -> Scalar:
+        """The sum over all scenarios of the shared constraints at `total` times their multipliers.
+
+        It is what the shared constraints add to each member's Lagrangian.
+        """
+        constraints = self.game.constraints
+        if constraints is None:
             return jnp.zeros((), self.dtype)
 
-        def priced(row: Array, price: Array) -> Array:
-            return (price * jnp.where(price == 0, 0, row)).sum()  # A slack row may be infinite.
+        def weighted_sum(values: Array, multipliers: Array) -> Scalar:
+            # A constraint with no multiplier may be infinite, and zero times that would be NaN.
+            return (multipliers * jnp.where(multipliers == 0, 0, values)).sum()
 
-        def one(scenario: tuple[PyTree, PyTree]) -> Array:
-            theta, prices = scenario
-            terms = jax.tree.map(priced, constraints(total, as_seen(theta)), prices)
+        def payment_in(scenario: tuple[PyTree, PyTree]) -> Scalar:
+            theta, multipliers = scenario
+            terms = jax.tree.map(weighted_sum, constraints(total, as_seen(theta)), multipliers)
             return sum(jax.tree.leaves(terms), jnp.zeros((), self.dtype))
 
-        return self._in_each(one, (self.scenarios, multipliers)).sum()
+        return self._map_scenarios(payment_in, (self.scenarios, multipliers)).sum()
 
-    def _in_each(self, function: Callable[[PyTree], Array], rows: PyTree) -> Float[Array, " S"]:
-        """The function of each scenario's slice of these arrays."""
-        if self.num_scenarios <= _AT_ONCE:
-            return jax.vmap(function, axis_size=self.num_scenarios)(rows)
-        return jax.lax.map(function, rows, batch_size=_AT_ONCE)
+    def _map_scenarios(
+        self, function: Callable[[PyTree], Scalar], per_scenario: PyTree
+    ) -> Float[Array, " S"]:
+        """Apply a function to each scenario's slice of these arrays."""
+        if self.num_scenarios <= SCENARIOS_AT_ONCE:
+            return jax.vmap(function, axis_size=self.num_scenarios)(per_scenario)
+        return jax.lax.map(function, per_scenario, batch_size=SCENARIOS_AT_ONCE)
 
-    def mean_cost(self, own: PyTree, total: PyTree, member: PyTree) -> Float[Array, ""]:
-        costs = self.costs(own, total, member)
-        return costs.mean() if self.weights is None else self.weights @ costs / self.weights.sum()
-
-    def shared_constraints(self, total: PyTree, index: Any) -> PyTree:
-        """Those of the scenarios at this `index`, which is their leading axis."""
-        if (rows := self.game.constraints) is None:
+    def shared_constraints(self, total: PyTree, indices: Int[AnyArray, " k"]) -> PyTree:
+        """The shared constraints of these k scenarios along a first axis, or `None` for none."""
+        constraints = self.game.constraints
+        if constraints is None:
             return None
-        chosen = take_rows(self.scenarios, index)
-        return jax.vmap(lambda theta: rows(total, as_seen(theta)), axis_size=len(index))(chosen)
 
-    def member_constraints(self, own: PyTree, each: Any) -> tuple[PyTree, PyTree, PyTree]:
-        """One member's constraints, and the bounds that are its own."""
-        (member, *bounds), rows = each, self.game.member_constraints
+        def constraints_in(theta: PyTree) -> PyTree:
+            return constraints(total, as_seen(theta))
 
-        def beyond(sign: int, bound: PyTree) -> PyTree:
-            def row(limit: Any, a: Array) -> Any:
-                return None if limit is None else sign * (a - limit)
+        return jax.vmap(constraints_in, axis_size=len(indices))(take_rows(self.scenarios, indices))
 
-            return jax.tree.map(row, bound, own, is_leaf=_is_none)
+    def member_constraints(
+        self, decision: PyTree, member_and_bounds: MemberAndBounds
+    ) -> tuple[PyTree, PyTree, PyTree]:
+        """The three kinds of constraint of one member, each of which must be at most zero.
 
-        found = None if rows is None else rows(own, as_seen(member))
-        return found, beyond(-1, bounds[0]), beyond(1, bounds[1])
+        They are the game's `member_constraints`, then lower - decision and decision - upper for the
+        bounds that differ among the members. Any that the game does not have are `None`.
+        """
+        member, lower, upper = member_and_bounds
+        constraints = self.game.member_constraints
+        values = None if constraints is None else constraints(decision, as_seen(member))
+        below_lower = _bound_violations(decision, lower, sign=-1)
+        above_upper = _bound_violations(decision, upper, sign=1)
+        return values, below_lower, above_upper
 
     def on_total(self) -> Game:
         """The shared constraints, as a game of one player who picks the total and has no cost."""
-        rows = self.game.constraints
-        return Game([_nothing], None if rows is None else lambda x, theta: rows(x[0], theta))
-
-
-def _lone_member(game: AggregativeGame) -> Game:
-    """The first member by itself, as a game that reads the same fields of the scenarios."""
-
-    def cost(x: Any, theta: PyTree) -> Array:
-        member = jax.tree.map(lambda a: jnp.asarray(a[0]), game.members)
-        return game.cost(x[0], x[0], as_seen(member), theta)
-
-    rows = game.constraints
-    return Game([cost], None if rows is None else lambda x, theta: rows(x[0], theta))
+        return _one_player_game(self.game, cost=_zero_cost)
 
 
 def total_of(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: a.sum(0), x)
+    """The sum of the members' decisions, which lie along the first axis of each leaf."""
+    return jax.tree.map(lambda leaf: leaf.sum(0), x)
 
 
-def one_of(game: AggregativeGame, x: Any) -> tuple[PyTree, PyTree]:
-    """All members' decisions as arrays, and the first member's."""
-    x, size = Reader(Labels(rows=game._labels.rows)).read(x, "x"), count_scenarios(game.members)
-    refuse_unreadable(x)
-    if any(leaf.shape[:1] != (size,) for leaf in jax.tree.leaves(x)):
-        raise ValueError(
-            f"x: expected a leading axis of {size} members, got {jax.tree.map(np.shape, x)}"
-        )
-    return x, jax.tree.map(lambda a: a[0], x)
+def one_of(game: AggregativeGame, x: UserData) -> tuple[PyTree, PyTree]:
+    """Read all members' decisions from the user. Return them as arrays, and the first member's.
 
-
-def _bound(
-    game: AggregativeGame, name: str, free: float, start: PyTree, dimensions: list[Dimension]
-) -> PyTree:
-    """The game's bound of this name, shaped like one member's decision or like all members'.
-
-    Labelled rows are put in the members' order, and the labelled `dimensions` must keep theirs.
+    If they are labelled by member, they are put in the order of the game's members.
     """
-    given, size = getattr(game, name), count_scenarios(game.members)
-    if isinstance(start, np.ndarray | jax.Array) and isinstance(given, tuple):
-        given = list(given)
-    fields = fields_of(given, name)
-    refuse_unreadable(jax.tree.map(lambda field: field.values, fields))
-
-    def aligned(field: Field | None, like: Any) -> Any:
-        if field is None:
-            return free
-        is_by_member = field.values.ndim > like.ndim
-        labels = Labels(rows=game._labels.rows if is_by_member else None)
-        values = labels.align(field, has_rows=is_by_member)
-        check_same_order(dimensions, labels.dimensions)
-        return values
-
-    def spread(field: Field | None, like: Any) -> Any:
-        limit = cast(aligned(field, like), like.dtype)
-        known = concrete_or_none(limit)
-        xp, limit = (jnp, limit) if known is None else (np, known)
-        try:
-            return xp.broadcast_to(limit, (size,) * (limit.ndim > like.ndim) + like.shape)
-        except ValueError as error:
-            raise wrong_shape() from error
-
-    def wrong_shape() -> ValueError:
-        shapes = jax.tree.map(lambda a: (size, *a.shape), start)
-        return ValueError(
-            f"{name}: expected something that broadcasts to the members' decisions, {shapes}, "
-            f"got {jax.tree.map(lambda field: field.values.shape, fields)}"
-        )
-
-    structure: Any
-    limits, structure = jax.tree.flatten(fields, is_leaf=_is_none)
-    try:
-        parts = structure.flatten_up_to(start)
-    except (ValueError, TypeError) as error:
-        raise wrong_shape() from error
-    pairs = zip(limits, parts, strict=True)
-    return structure.unflatten(
-        [jax.tree.map(functools.partial(spread, field), part) for field, part in pairs]
-    )
-
-
-def _check_order(lower: Any, upper: Any, like: Any) -> None:
-    if not isinstance(lower, np.ndarray) or not isinstance(upper, np.ndarray):
-        return
-    # Comparing the broadcast bounds would take a flag for every variable of every member.
-    lower, upper = _without_repeats(lower), _without_repeats(upper)
-    is_ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if not is_ordered.all():
-        member = np.argwhere(~is_ordered)[0, 0] if is_ordered.ndim > like.ndim else 0
+    x = Reader(Labels(rows=game._labels.rows)).read(x, "x")
+    refuse_unreadable(x)
+    num_members = count_scenarios(game.members)
+    if any(leaf.shape[:1] != (num_members,) for leaf in jax.tree.leaves(x)):
         raise ValueError(
-            "lower and upper: expected lower <= upper with a finite point between them, got none "
-            f"for member {member}"
+            f"x: expected a leading axis of {num_members} members, got {jax.tree.map(np.shape, x)}"
         )
+    return x, jax.tree.map(lambda leaf: leaf[0], x)
 
 
-def _without_repeats(array: np.ndarray) -> np.ndarray:
-    """A view of the array in which each axis that was made by broadcasting has length one."""
-    return array[*(slice(None) if stride else slice(1) for stride in array.strides), ...]
+def _bound_violations(decision: PyTree, bound: PyTree, *, sign: int) -> PyTree:
+    """sign * (decision - bound) for each leaf, or `None` where the bound is `None`."""
+
+    def violation(limit: Array | None, leaf: Array) -> Array | None:
+        return None if limit is None else sign * (leaf - limit)
+
+    return jax.tree.map(violation, bound, decision, is_leaf=lambda node: node is None)
+
+
+def _zero_cost(x: PyTree, theta: PyTree) -> Scalar:
+    return jnp.zeros(())
+
+
+def _first_member_alone(game: AggregativeGame) -> Game:
+    """The game of the first member by itself, whose decision is then also the total.
+
+    It reads the same fields of the scenarios as the aggregative game. So it can stand in for that
+    in `check_arguments`, which knows only games of a few players.
+    """
+
+    def cost(x: PyTree, theta: PyTree) -> Scalar:
+        member = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), game.members)
+        return game.cost(x[0], x[0], as_seen(member), theta)
+
+    return _one_player_game(game, cost=cost)
+
+
+def _one_player_game(game: AggregativeGame, *, cost: Callable[[PyTree, PyTree], Scalar]) -> Game:
+    """A game of one player with this cost, who picks the total within the shared constraints."""
+    shared = game.constraints
+    if shared is None:
+        return Game(costs=[cost])
+    return Game(costs=[cost], constraints=lambda x, theta: shared(x[0], theta))

@@ -1,26 +1,30 @@
 """The reformulation that changes nothing, for a smooth game of one stage.
 
-It has the maps between a `Solution` and the solver's records that all others build on.
+Even such a game needs maps between a `Solution` and the solver's records, and all other
+reformulations build on these. They check which parts of a warm start fit the game. They also
+account for the players' `shares`: the solver divides each cost by its player's share, whereas users
+see the multipliers of the costs as they wrote them.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._problem.formulation import Values
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.start import WarmStart
-from .._results.admm_state import AdmmResult, State
+from .._results.admm_state import AdmmResult, SavedBlocks, ShownBlocks, State
 from .._results.fields import Multipliers, SolutionFields, Work, assemble
 from .._results.result import Result
 from .._runtime.mesh import PerScenario
-from .lifted import Lifted, TwoStageProblem, lifted_of
-from .reformulation import Reformulation, S
+from .lifted import TwoStageProblem, lifted_of
+from .lifted_functions import Lifted
+from .reformulation import Reformulation, SolutionType
 
 
 class AsWritten(Reformulation):
@@ -30,7 +34,7 @@ class AsWritten(Reformulation):
         problem: The game.
         x0: Its start.
         container: The type that holds the players' entries in a solution, as it does in x0.
-        lifted_kinks: As in `Reformulation`.
+        lifted_kinks: The lifted game to turn to if the solve gets stuck or ends on a kink, if any.
         ignores_kinks: Whether the game has kinks that cannot be lifted. A failure then names them.
     """
 
@@ -56,90 +60,119 @@ class AsWritten(Reformulation):
 
     @property
     def layouts(self) -> tuple[Layout, Layout]:
-        """Those of the user's x, and of one scenario's y."""
+        """The layouts of the user's x and of one scenario's y, which here is empty."""
         return self.problem.model.decisions, Layout.of(())
 
     def warm_start(self, earlier: SolutionFields, name: str) -> WarmStart:
-        """The decisions must fit. The rest is used only if it has the shapes of this game's."""
-        (x_layout, y_layout), count = self.layouts, self.problem.num_scenarios
+        """The parts of an earlier solution that fit this game.
+
+        Its x must have the right shapes. Its multipliers and its second stage are used only if both
+        have as many entries as this game's, for as many scenarios.
+        """
+        x_layout, y_layout = self.layouts
         x = tuple(earlier.x)
         if Layout.of(x) != x_layout:
-            wanted = x_layout.structure.unflatten(x_layout.shapes)
+            expected = x_layout.structure.unflatten(x_layout.shapes)
             raise ValueError(
-                f"{name}: expected decisions shaped like x0, {wanted}, "
+                f"{name}: expected decisions shaped like x0, {expected}, "
                 f"got {jax.tree.map(np.shape, x)}"
             )
 
-        given, y = earlier.multipliers, jax.tree.leaves(earlier.y)
-        multipliers = (given.constraints, given.equalities, given.player_constraints)
-        fits = (
-            len(earlier.binding) == count
-            and _size(multipliers) == count * self.lifted.base.outputs.size
-            and _size(y) == count * y_layout.size
+        shared = earlier.multipliers.constraints
+        equalities = earlier.multipliers.equalities
+        by_player = earlier.multipliers.player_constraints
+        y = jax.tree.leaves(earlier.y)
+        num_scenarios = self.problem.num_scenarios
+        num_multipliers = num_scenarios * self.lifted.base.outputs.size
+        has_same_sizes = (
+            len(earlier.binding) == num_scenarios
+            and _num_entries((shared, equalities, by_player)) == num_multipliers
+            and _num_entries(y) == num_scenarios * y_layout.size
         )
-        if not fits:
+        if not has_same_sizes:
             return WarmStart(x=x, is_solved=earlier.success)
-        private = self._with_shares(jnp.divide, given.player_constraints, tuple)
+        by_player = self._apply_shares(jnp.divide, by_player, tuple)
         return WarmStart(
             x=x,
             is_solved=earlier.success,
-            multipliers=PerScenario(
-                jax.tree.leaves((given.constraints, given.equalities, private))
-            ),
+            multipliers=PerScenario(jax.tree.leaves((shared, equalities, by_player))),
             recourse=PerScenario(y),
         )
 
-    def solution(self, result: Result, cls: type[S]) -> S:
-        answer, container, history = result.best.answer, self.container, result.history
+    def solution(self, result: Result, cls: type[SolutionType]) -> SolutionType:
+        answer, counts, container = result.best.answer, result.counts, self.container
         values = answer.values
-        shared, equalities, *private = _unmarked(values.constraints)
-        y, y_lower, y_upper = _unmarked(values.recourse) or (None, None, None)
-
-        def for_user(multipliers: PyTree, container: type = container) -> PyTree:
-            return multipliers and self._with_shares(jnp.multiply, multipliers, container)
-
-        multipliers = assemble(
-            Multipliers,
-            constraints=shared,
-            equalities=equalities,
-            player_constraints=for_user(tuple(private), tuple),
-            lower=for_user(values.lower),
-            upper=for_user(values.upper),
-            recourse_lower=for_user(y_lower),
-            recourse_upper=for_user(y_upper),
+        y = None
+        if values.recourse is not None:
+            y_by_player, _, _ = _without_mark(values.recourse)
+            y = container(y_by_player)
+        history = result.history
+        if history is not None:
+            history = dataclasses.replace(history, x=container(history.x))
+        notes = self.lifted.unlifted_step_notes
+        if self.ignores_kinks:
+            notes += self.lifted.ignored_kink_notes
+        work = assemble(
+            Work,
+            passes=counts.passes,
+            rounds=counts.rounds,
+            working_iterations=counts.working_iterations,
+            full_iterations=counts.full_iterations,
+            newton_steps=counts.newton_steps,
         )
-        work = result.counts._asdict()
         return assemble(
             cls,
             x=container(values.x),
             status=result.status,
             residual=result.best.residual,
-            iterations=work.pop("iterations"),
+            iterations=counts.iterations,
             costs=values.costs,
-            multipliers=multipliers,
+            multipliers=self._user_multipliers(values),
             binding=answer.binding.arrays,
-            work=assemble(Work, **work),
-            history=history and dataclasses.replace(history, x=container(history.x)),
+            work=work,
+            history=history,
             _fault=result.fault,
             _functions=self.lifted.base.names,
-            y=None if y is None else container(y),
+            y=y,
             _hidden=answer.added,
-            _jumps=self.lifted.suspects + (self.lifted.kinked if self.ignores_kinks else ()),
+            _jumps=notes,
             _sampled=self.problem.data is not None,
             _row="scenario",
             admm=None if result.admm is None else self.admm_state(result.admm),
         )
 
+    def _user_multipliers(self, values: Values) -> Multipliers:
+        """All multipliers of an answer. Those that act on one player are times its share."""
+        container = self.container
+        shared, equalities, *by_player = _without_mark(values.constraints)
+        recourse_lower = None
+        recourse_upper = None
+        if values.recourse is not None:
+            _, y_lower, y_upper = _without_mark(values.recourse)
+            recourse_lower = self._apply_shares(jnp.multiply, y_lower, container)
+            recourse_upper = self._apply_shares(jnp.multiply, y_upper, container)
+        return assemble(
+            Multipliers,
+            constraints=shared,
+            equalities=equalities,
+            player_constraints=self._apply_shares(jnp.multiply, by_player, tuple),
+            lower=self._apply_shares(jnp.multiply, values.lower, container),
+            upper=self._apply_shares(jnp.multiply, values.upper, container),
+            recourse_lower=recourse_lower,
+            recourse_upper=recourse_upper,
+        )
+
     def admm_state(self, result: AdmmResult) -> State:
-        """The state of ADMM, with the players in the user's container."""
+        """The state of ADMM as users see it, with the players in the user's container."""
         container, saved = self.container, result.saved
-        copies, duals, (shared, equalities, *private), y = result.per_block.arrays
-        *_, status = saved.per_block.arrays
+        blocks: ShownBlocks = result.per_block.arrays
+        saved_blocks: SavedBlocks = saved.per_block.arrays
+        shared, equalities, *by_player = blocks.multipliers
         multipliers = assemble(
             Multipliers,
             constraints=shared,
             equalities=equalities,
-            player_constraints=self._with_shares(jnp.multiply, private, tuple),
+            player_constraints=self._apply_shares(jnp.multiply, by_player, tuple),
             lower=None,
             upper=None,
             recourse_lower=None,
@@ -148,36 +181,36 @@ class AsWritten(Reformulation):
         return assemble(
             State,
             x=container(result.x),
-            copies=container(copies),
-            duals=container(duals),
+            copies=container(blocks.copies),
+            duals=container(blocks.duals),
             multipliers=multipliers,
             iteration=saved.iteration,
-            status=status,
-            y=None if y is None else container(y),
+            status=saved_blocks.status,
+            y=None if blocks.y is None else container(blocks.y),
             _saved=saved.as_tuples(),
         )
 
-    def _with_shares(
+    def _apply_shares(
         self, operation: Callable[[Array, Array], Array], by_player: PyTree, container: type
     ) -> PyTree:
-        """Each player's own multipliers, multiplied or divided by that player's share.
+        """Apply `operation(multipliers, share)` for each player, and collect the results.
 
-        The solver divides each cost by its share. Users see the multipliers of the costs as
-        written.
+        Multiplying leads from the solver's multipliers to the user's, and dividing leads back.
         """
         shares = self.problem.model.shares
         if shares is None:
             return container(by_player)
+        # A lifted game may have one share more, for the player that lifting adds.
         return container(
             jax.tree.map(lambda leaf, share=share: operation(leaf, share), multipliers)
             for multipliers, share in zip(by_player, shares, strict=False)
         )
 
 
-def _unmarked(tree: Any) -> Any:
-    """A part of `Values`, without the mark that it has a row for each scenario."""
+def _without_mark(tree: PyTree) -> PyTree:
+    """The arrays of a part of `Values`, which is marked `PerScenario` if the game has scenarios."""
     return tree.arrays if isinstance(tree, PerScenario) else tree
 
 
-def _size(tree: PyTree) -> int:
+def _num_entries(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))

@@ -1,147 +1,225 @@
 """Map points between the user's variables and those of the lifted game.
 
-These are the traced halves of the reformulation in `lifting`: `lifted_start` completes a start with
-the variables that lifting adds, and `values_of` takes them out of an answer again.
+The *lifted game* has variables that the user did not write: a subgradient for each kink, and a
+threshold for each CVaR. It also has constraints that keep the subgradients of a norm in a ball,
+which come after the user's. `lifted_functions` states its mathematics.
+
+These are the traced halves of the reformulation in `lifting`, which the solver's loop calls.
+`lifted_start` completes a start with the added variables, and `values_of` takes them out of an
+answer again.
+
+In shapes, n counts the variables of the first stage x, and S the scenarios. Each scenario has k
+variables in its second stage y, and m constraints.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._kkt.tiles import ByStage, map_stages
+from .._kkt.tiles import ByStage
 from .._problem.formulation import Answer, Values
 from .._problem.layout import Layout, flatten
 from .._problem.scenarios import Scenarios
 from .._problem.start import Start, WarmStart, multipliers_of
 from .._runtime.arrays import positive_or
 from .._runtime.mesh import PerScenario, from_first_device
-from .lifted import TwoStageProblem, widened
+from .lifted import TwoStageProblem, with_added_variables
 from .stages import join_stages, stage_indices, take_entries
 
 
 def indices_in_stages(problem: TwoStageProblem, original: bool) -> ByStage[np.ndarray]:
-    """Where in each stage the user's own variables lie, or else those that lifting added."""
-    chosen = problem.lifted.roles.is_original == original
-    return map_stages(lambda at: np.flatnonzero(chosen[at]), stage_indices(problem))
+    """The indices in x and in y of the user's variables if `original`, or else of the added."""
+    is_chosen = problem.lifted.roles.is_original == original
+    stages = stage_indices(problem)
+    return ByStage(x=np.flatnonzero(is_chosen[stages.x]), y=np.flatnonzero(is_chosen[stages.y]))
+
+
+def stage_layouts(problem: TwoStageProblem) -> ByStage[Layout]:
+    """The layouts of the user's x and of one scenario's y. With one stage, the latter is empty."""
+    base = problem.lifted.base
+    decisions = base.decisions.specs
+    if not base.has_two_stages:
+        return ByStage(x=Layout.of(decisions), y=Layout.of(()))
+    first_stages, second_stages = zip(*decisions, strict=True)
+    return ByStage(x=Layout.of(first_stages), y=Layout.of(second_stages))
+
+
+# From the user's variables to the lifted game's.
 
 
 def lifted_start(problem: TwoStageProblem, x0: Float[Array, " n"], warm: WarmStart | None) -> Start:
-    """The start of a lifted game. Whatever a warm start lacks comes from x0, which includes y0."""
-    lifted, count = problem.lifted, problem.scenarios.padded_count
-    x, y = _users_start(problem, x0, warm)
+    """The start of a lifted game. Whatever a warm start lacks comes from x0, which includes y0.
+
+    The added variables are set by the first of these rules that applies, or else keep their
+    defaults.
+
+    1. If the warm start has them, they come from there.
+    2. If players have a CVaR over the scenarios, each one's threshold is its mean cost.
+    3. If the game has a norm, or kinks and warm multipliers, the subgradients are the true ones.
+    """
+    lifted = problem.lifted
+    x, y = _start_with_defaults(problem, x0, warm)
     multipliers = None if warm is None else multipliers_of(problem, warm)
+    start = Start.of(x=x, y=y, multipliers=multipliers)
 
     if warm is not None and warm.added is not None and multipliers is not None:
-        added_x, (added_y, added_multipliers) = warm.added[0], warm.added[1].arrays
-        added, written = indices_in_stages(problem, original=False), lifted.base.outputs.size
-        x = x.at[added.x].set(jnp.where(warm.is_solved, added_x, x[added.x]))
-        y = y.at[:, added.y].set(jnp.where(warm.is_solved, added_y, y[:, added.y]))
-        multipliers = multipliers.at[:, written:].set(warm.is_solved * added_multipliers)
-    elif any(lifted.is_risk_averse):
-        x = with_thresholds(problem, x, y)
-    elif lifted.norms or (lifted.num_subgradients and multipliers is not None):
-        if multipliers is None:
-            multipliers = jnp.zeros((count, problem.num_constraints), x.dtype)
-        x, y, multipliers = _with_true_slopes(problem, x, y, multipliers)
-    return Start.of(x=x, y=y, multipliers=multipliers)
+        return _with_warm_added(problem, start, warm)
+    if any(lifted.is_risk_averse):
+        return start._replace(x=with_thresholds(problem, x, y))
+    has_kinks_and_multipliers = lifted.num_subgradients and multipliers is not None
+    if lifted.num_balls or has_kinks_and_multipliers:
+        return _with_true_subgradients(problem, start)
+    return start
 
 
-def _users_start(
+def _start_with_defaults(
     problem: TwoStageProblem, x0: Array, warm: WarmStart | None
-) -> tuple[Array, Array]:
-    """x and y within their bounds, with fixed defaults for the variables that lifting adds."""
-    lifted, count, stages = problem.lifted, problem.scenarios.padded_count, stage_indices(problem)
-    z = jnp.asarray(widened(x0, lifted.roles, lifted.added[2].astype(problem.dtype)))
+) -> tuple[Float[Array, " n"], Float[Array, "S k"]]:
+    """x and y within their bounds, with the added variables at their defaults.
+
+    A warm x is used only if all of it is finite, and a warm y in each entry that is finite.
+    """
+    lifted, stages = problem.lifted, stage_indices(problem)
+    count = problem.scenarios.padded_count
+    defaults = lifted.added_defaults().start.astype(problem.dtype)
+    z = jnp.asarray(with_added_variables(x0, lifted.roles, defaults))
     x = take_entries(z, stages.x)
     y = jnp.broadcast_to(take_entries(z, stages.y)[None], (count, len(stages.y)))
 
     original = indices_in_stages(problem, original=True)
     if warm is not None:
-        given = flatten(warm.x, z.dtype)
-        x = x.at[original.x].set(jnp.where(jnp.isfinite(given).all(), given, x[original.x]))
+        warm_x = flatten(warm.x, z.dtype)
+        x = x.at[original.x].set(jnp.where(jnp.isfinite(warm_x).all(), warm_x, x[original.x]))
     if warm is not None and warm.recourse is not None:
-        given = flatten(warm.recourse.arrays, z.dtype, (count,))
-        y = y.at[:, original.y].set(jnp.where(jnp.isfinite(given), given, y[:, original.y]))
+        warm_y = flatten(warm.recourse.arrays, z.dtype, (count,))
+        y = y.at[:, original.y].set(jnp.where(jnp.isfinite(warm_y), warm_y, y[:, original.y]))
 
-    lower, upper = jnp.asarray(problem.model.lower), jnp.asarray(problem.model.upper)
+    lower = jnp.asarray(problem.model.lower)
+    upper = jnp.asarray(problem.model.upper)
     x = jnp.clip(x, lower[stages.x], upper[stages.x])
-    return x, jnp.clip(y, lower[stages.y][None], upper[stages.y][None])
+    y = jnp.clip(y, lower[stages.y][None], upper[stages.y][None])
+    return x, y
+
+
+def _with_warm_added(problem: TwoStageProblem, start: Start, warm: WarmStart) -> Start:
+    """The start with the added variables and multipliers of a warm start, if that was solved."""
+    assert warm.added is not None
+    warm_x, per_scenario = warm.added
+    warm_y, warm_multipliers = per_scenario.arrays
+    added = indices_in_stages(problem, original=False)
+    first_added = problem.lifted.base.outputs.size  # Among the constraints.
+    x, y = start.x, start.y
+    return Start.of(
+        x=x.at[added.x].set(jnp.where(warm.is_solved, warm_x, x[added.x])),
+        y=y.at[:, added.y].set(jnp.where(warm.is_solved, warm_y, y[:, added.y])),
+        multipliers=start.multipliers.at[:, first_added:].set(warm.is_solved * warm_multipliers),
+    )
+
+
+def with_thresholds(
+    problem: TwoStageProblem, x: Float[Array, " n"], y: Float[Array, "S k"]
+) -> Float[Array, " n"]:
+    """x, with the threshold of each risk-averse player's CVaR at that player's mean cost."""
+    roles = problem.lifted.roles
+    is_risk_averse = np.array(problem.lifted.is_risk_averse)
+    if not is_risk_averse.any():
+        return x
+    is_threshold = ~roles.is_original & ~roles.is_subgradient
+    thresholds_in_x = np.flatnonzero(is_threshold[~roles.is_recourse])
+    return x.at[thresholds_in_x].set(mean_costs(problem, x, y)[is_risk_averse])
+
+
+def _with_true_subgradients(problem: TwoStageProblem, start: Start) -> Start:
+    """The start with the best subgradients for its decisions, and the balls' multipliers to match.
+
+    The player that lifting adds chooses each subgradient g to maximise g . u. Here u is the *gap*
+    of the kink, such as a - b for max(a, b). For a g in [0, 1], the best is 1 if u > 0 and 0 if
+    u < 0, and we take 1/2 at the kink. For a g in a ball, the best is u / |u|, and the multiplier
+    of that ball is |u|.
+    """
+    lifted, stages = problem.lifted, stage_indices(problem)
+    x, y, multipliers = start.x, start.y, start.multipliers
+    if multipliers is None:
+        multipliers = jnp.zeros((problem.scenarios.padded_count, problem.num_constraints), x.dtype)
+    balls = lifted.balls.astype(x.dtype)
+    first_subgradient = problem.num_variables - lifted.num_subgradients
+
+    def of_scenario(theta: PyTree, parent: Array | None, y: Array) -> tuple[Array, Array]:
+        z = join_stages(problem, x if parent is None else parent, y)
+        # The added player's cost is minus g . u, and the g are the last leaf of its decision.
+        _, gradients = problem.model.costs_and_gradients(z, theta)
+        gaps = -jax.tree.leaves(gradients)[-1]
+        norms = jnp.sqrt(balls @ gaps**2)
+        best_in_ball = gaps / positive_or(norms @ balls, 1)
+        best_in_interval = (1 + jnp.sign(gaps)) / 2
+        subgradients = jnp.where(lifted.balls.any(0), best_in_ball, best_in_interval)
+        return jnp.concatenate([z[:first_subgradient], subgradients]), norms
+
+    def of_chunk(chunk: Scenarios, parents: Array | None, y: Array) -> tuple[None, PyTree]:
+        return None, chunk.map(of_scenario, parents, y)
+
+    _, (z, norms) = problem.scenarios.sweep(
+        of_chunk, problem.parent_decisions(x, y), y, width=problem.outputs_per_scenario
+    )
+    # A multiplier includes its scenario's weight, except on a tree, where it is conditional.
+    is_tree = problem.links is not None
+    ball_multipliers = norms if is_tree else norms * problem.scenarios.weights[:, None]
+    first_ball = lifted.base.outputs.size
+    return Start.of(
+        x=from_first_device(z[0, stages.x], problem.axes),
+        y=z[:, stages.y],
+        multipliers=multipliers.at[:, first_ball : first_ball + lifted.num_balls].set(
+            ball_multipliers
+        ),
+    )
 
 
 def start_at_lifted(answer: Answer, multipliers: Float[Array, "S m"]) -> Start:
-    """The start at an answer to this same lifted game, given the user's own `multipliers` there."""
+    """A start at an answer to this same lifted game.
+
+    `multipliers` has those of the user's constraints. The answer supplies those of the added ones.
+    """
     assert answer.values.lifted is not None
     x, per_scenario = answer.values.lifted
+    y, _, _ = per_scenario.arrays
     if answer.added is not None:
-        _, added_multipliers = answer.added[1].arrays
+        _, added_per_scenario = answer.added
+        _, added_multipliers = added_per_scenario.arrays
         multipliers = jnp.hstack([multipliers, added_multipliers])
-    return Start.of(x=x, y=per_scenario.arrays[0], multipliers=multipliers)
+    return Start.of(x=x, y=y, multipliers=multipliers)
 
 
-def with_thresholds(problem: TwoStageProblem, x: Array, y: Float[Array, "S k"]) -> Array:
-    """x, with each risk-averse player's threshold at its mean cost."""
-    roles, averse = problem.lifted.roles, np.array(problem.lifted.is_risk_averse)
-    if not averse.any():
-        return x
-    thresholds = np.flatnonzero(~(roles.is_original | roles.is_subgradient)[~roles.is_recourse])
-    return x.at[thresholds].set(mean_costs(problem, x, y)[averse])
-
-
-def _with_true_slopes(
-    problem: TwoStageProblem, x: Array, y: Array, multipliers: Array
-) -> tuple[Array, ...]:
-    """The slopes of the side that each kink's gap is on, and the multipliers of the balls."""
-    model, lifted, (first, later) = problem.model, problem.lifted, stage_indices(problem)
-    balls, own = lifted.balls.astype(x.dtype), problem.num_variables - lifted.num_subgradients
-
-    def one(theta: Any, above: Any, y: Array) -> tuple[Array, Array]:
-        z = join_stages(problem, x if above is None else above, y)
-        gaps = -jax.tree.leaves(model.costs_and_gradients(z, theta)[1])[-1]
-        norms = jnp.sqrt(balls @ gaps**2)
-        on_ball = gaps / positive_or(norms @ balls, 1)
-        slopes = jnp.where(lifted.balls.any(0), on_ball, (1 + jnp.sign(gaps)) / 2)
-        return jnp.concatenate([z[:own], slopes]), norms
-
-    _, (z, norms) = problem.scenarios.sweep(
-        lambda chunk, *own: (None, chunk.map(one, *own)),
-        problem.parent_decisions(x, y),
-        y,
-        width=problem.outputs_per_scenario,
-    )
-    prices = norms if problem.links else norms * problem.scenarios.weights[:, None]
-    x, start = from_first_device(z[0, first], problem.axes), lifted.base.outputs.size
-    return x, z[:, later], multipliers.at[:, start : start + lifted.norms].set(prices)
+# From the lifted game's variables to the user's.
 
 
 def mean_costs(
-    problem: TwoStageProblem, x: Array, y: Float[Array, "S k"]
+    problem: TwoStageProblem, x: Float[Array, " n"], y: Float[Array, "S k"]
 ) -> Float[Array, " players"]:
-    """Those that the user wrote, at the lifted game's variables."""
+    """The mean of each cost that the user wrote, with no risk measure, at a lifted point."""
 
-    def costs(theta: Any, above: Any, y: Array) -> Array:
-        return problem.original_costs(join_stages(problem, x if above is None else above, y), theta)
+    def of_scenario(theta: PyTree, parent: Array | None, y: Array) -> Array:
+        z = join_stages(problem, x if parent is None else parent, y)
+        return problem.original_costs(z, theta)
 
-    def visit(chunk: Scenarios, *own: Any) -> Array:
-        return chunk.weights @ chunk.map(costs, *own)
+    def of_chunk(chunk: Scenarios, parents: Array | None, y: Array) -> Array:
+        return chunk.weights @ chunk.map(of_scenario, parents, y)
 
     return problem.scenarios.total(
-        visit, problem.parent_decisions(x, y), y, width=problem.outputs_per_scenario
+        of_chunk, problem.parent_decisions(x, y), y, width=problem.outputs_per_scenario
     )
 
 
-def stage_layouts(problem: TwoStageProblem) -> ByStage[Layout]:
-    """Those of the user's own x and y."""
-    base = problem.lifted.base
-    blank = base.decisions.specs
-    stages = zip(*blank, strict=True) if base.has_two_stages else (blank, ())
-    return ByStage(*map(Layout.of, stages))
-
-
 class WithBounds(NamedTuple):
-    """One stage's variables, and the multipliers of their lower and their upper bounds."""
+    """One stage's variables, with the multipliers of their bounds.
+
+    Attributes:
+        variables: x, or each scenario's y.
+        lower: The multiplier of each variable's lower bound.
+        upper: The multiplier of each variable's upper bound.
+    """
 
     variables: Array
     lower: Array
@@ -149,18 +227,20 @@ class WithBounds(NamedTuple):
 
     @classmethod
     def of(cls, variables: Array, *, net_duals: Array) -> "WithBounds":
-        """From one multiplier for each variable, which is positive at a lower bound."""
-        lower, upper = jnp.maximum(net_duals, 0), jnp.maximum(-net_duals, 0)
+        """Split one multiplier for each variable, which is positive at a lower bound, into two."""
+        lower = jnp.maximum(net_duals, 0)
+        upper = jnp.maximum(-net_duals, 0)
         return cls(variables=variables, lower=lower, upper=upper)
 
 
 class LiftedMultipliers(NamedTuple):
-    """The multipliers of a lifted game's constraints, with a row for each scenario.
+    """The multipliers of a lifted game's constraints in each scenario, in three forms.
 
     Attributes:
-        for_users: Those of the game with mean costs.
-        scaled: The same over each scenario's share, as the solver has them.
-        alone: Those of the second stages that were solved by themselves, if any can be.
+        for_users: The multipliers of the game with mean costs.
+        scaled: Those divided by the weight that the solver gives each scenario, as it stores them.
+        alone: The multipliers of the second stages that were solved by themselves, because their
+            scenarios are of negligible weight. It is `None` if the game can have no such scenario.
     """
 
     for_users: Float[Array, "S m"]
@@ -171,27 +251,38 @@ class LiftedMultipliers(NamedTuple):
 def values_of(
     problem: TwoStageProblem,
     *,
-    costs: Array,
+    costs: Float[Array, " players"],
     x: WithBounds,
     y: WithBounds,
     multipliers: LiftedMultipliers,
 ) -> Values:
-    """The values that the user wrote, from those of the lifted game."""
+    """Pick the user's variables and multipliers out of the lifted game's, in the user's shapes.
+
+    It only selects entries, so it serves for the derivatives of an answer too.
+    """
     base, layouts = problem.lifted.base, stage_layouts(problem)
     original = indices_in_stages(problem, original=True)
+    has_scenarios = problem.data is not None  # A deterministic game's results have no such axis.
 
-    def unflatten(layout: Layout, table: Float[Array, "S d"]) -> Any:
-        return layout.unflatten(table[0] if problem.data is None else table)
+    def unflatten_by_scenario(layout: Layout, table: Float[Array, "S size"]) -> PyTree:
+        return layout.unflatten(table if has_scenarios else table[0])
 
-    constraints = unflatten(base.outputs, multipliers.for_users[:, : base.outputs.size])
-    recourse: Any = tuple(unflatten(layouts.y, take_entries(part, original.y)) for part in y)
-    if problem.data is not None:
-        constraints, recourse = PerScenario(constraints), PerScenario(recourse)
+    def user_x(entries: Float[Array, " n"]) -> PyTree:
+        return layouts.x.unflatten(take_entries(entries, original.x))
+
+    def user_y(entries: Float[Array, "S k"]) -> PyTree:
+        return unflatten_by_scenario(layouts.y, take_entries(entries, original.y))
+
+    constraints = unflatten_by_scenario(base.outputs, multipliers.for_users[:, : base.outputs.size])
+    recourse: PyTree = (user_y(y.variables), user_y(y.lower), user_y(y.upper))
+    if has_scenarios:
+        constraints = PerScenario(constraints)
+        recourse = PerScenario(recourse)
     return Values(
-        x=layouts.x.unflatten(take_entries(x.variables, original.x)),
+        x=user_x(x.variables),
         costs=costs,
-        lower=layouts.x.unflatten(take_entries(x.lower, original.x)),
-        upper=layouts.x.unflatten(take_entries(x.upper, original.x)),
+        lower=user_x(x.lower),
+        upper=user_x(x.upper),
         constraints=constraints,
         recourse=recourse if base.has_two_stages else None,
         lifted=(x.variables, PerScenario((y.variables, multipliers.scaled, multipliers.alone))),

@@ -1,12 +1,28 @@
-"""A crowd as a game of two stages: each member is a scenario, and its decision the second stage.
+"""An aggregative game, written as a game of two stages with a block for each member.
 
-The first stage has the members' mean, and the price at which the shared rows charge for it. One
-player picks the price so that the mean is true, and another picks the mean within the shared rows.
-Those are dealt out to the members' blocks, a few scenarios to each.
+Member i of N chooses y_i to minimise its mean cost c_i(y_i, total), where the total is the sum of
+all y_i. The shared constraints h(total, theta_s) <= 0 must hold in each scenario s. Written out
+like that, every member's equations would involve every other member.
+
+So each member takes the place of a scenario, and y_i is its second stage. The first stage has only
+the members' mean m and a price p. Three players minimise these costs, averaged over the members:
+
+    PRICE     chooses p      p . (m - y_i)
+    MEAN      chooses m      -p . m                       subject to h(N m, theta_s) <= 0
+    MEMBER    chooses y_i    c_i(y_i, N m) + p . y_i      subject to that member's constraints
+
+PRICE is at rest only if m is the mean of the y_i. MEAN is at rest only if p is the sum of the
+shared constraints' gradients times their multipliers. So each member faces the same multiplier term
+as in the user's game, but the blocks meet only through m and p, and the work is linear in N. Unless
+the members are price takers, the `Model` adds each one's effect on m to its pseudogradient.
+
+A game of two stages has all its constraints in the blocks. So the scenarios whose shared
+constraints are imposed, the *working set*, are dealt out to the members like cards. Each member
+gets one in each of a few *turns*. `aggregative` sizes that set, and maps the solution back.
 """
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,110 +30,161 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.game import TwoStageGame
-from .._problem.model import Members, Model
+from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
+from .._problem.structure import Members
 from .._runtime.arrays import pytree, static
 from .._runtime.mesh import PerScenario
-from .aggregative_problem import AggregativeProblem
+from .._runtime.scalars import Scalar
+from .aggregative_problem import AggregativeProblem, MemberAndBounds
 
-P = TypeVar("P", bound=Problem)
+ProblemType = TypeVar("ProblemType", bound=Problem)
+# The data of one block: its member's data and bounds, and the scenario that it has in each turn.
+_Block: TypeAlias = tuple[MemberAndBounds, Int[Array, " turns"]]
 
-# The players, as `Structure.members` expects them.
-PRICE, MEAN, MEMBER = range(3)
+# The three players, in the order that `Structure.members` expects.
+PRICE = 0
+MEAN = 1
+MEMBER = 2
+
+# What messages call the three costs and the one constraint function. The game has no equalities and
+# no player constraints, so those four functions need no names.
+_FUNCTION_NAMES = ("the price", "the total", "cost", "a constraint", "", "", "", "")
 
 
 @pytree
 class SharedConstraints:
     """The shared constraints in all scenarios, as a game of one player who picks the total.
 
-    It has the parts of a `Problem`, but without the mark that would split them over a mesh. The
-    devices of a mesh share out the members, and each needs all scenarios.
+    The solver uses it to find the violated scenarios outside the working set. It has the parts of a
+    `Problem`, but without the mark that would split them over a mesh. The devices of a mesh divide
+    the members among themselves, and each needs all scenarios.
+
+    Attributes:
+        model: The constraints as functions of the total.
+        data: All scenarios of the aggregative game.
+        num_scenarios: How many those are.
     """
 
     model: Model
     data: PyTree
-    count: int = static()
+    num_scenarios: int = static()
 
     @classmethod
-    def of(cls, crowd: AggregativeProblem) -> "SharedConstraints":
-        problem, _ = prepare(crowd.on_total(), crowd.scenarios, (crowd.start,), name="x")
-        return cls(model=problem.model, data=problem.data, count=problem.num_scenarios)
+    def of(cls, aggregative: AggregativeProblem) -> "SharedConstraints":
+        """Trace the shared constraints. The total is shaped like one member's decision."""
+        game = aggregative.on_total()
+        problem, _ = prepare(game, aggregative.scenarios, (aggregative.start,), name="x")
+        return cls(model=problem.model, data=problem.data, num_scenarios=problem.num_scenarios)
 
     @property
     def problem(self) -> Problem:
+        """The same as a `Problem`, whose scenarios have equal weights."""
         return Problem(
-            model=self.model, per_scenario=PerScenario((self.data, None)), num_scenarios=self.count
+            model=self.model,
+            per_scenario=PerScenario((self.data, None)),
+            num_scenarios=self.num_scenarios,
         )
 
 
-def dot(a: PyTree, b: PyTree) -> Array:
+def inner_product(a: PyTree, b: PyTree) -> Scalar:
+    """The sum of the products of all entries of two pytrees that have the same shapes."""
     return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))).sum()
 
 
-def slots_of(members: Any, *, crowd_size: int, working_size: int) -> Int[Array, "members turns"]:
-    """The places in the working set whose constraints are dealt to each of these members.
+def slots_of(members: PyTree, *, crowd_size: int, working_size: int) -> Int[Array, "members turns"]:
+    """The positions in the working set of the scenarios that are dealt to each of these members.
 
-    All members get equally many. If there are too few to go round, they repeat.
+    With T turns, member i gets the positions from i T to i T + T - 1. All members get equally many,
+    so after the end of the working set the positions start over, and some are dealt twice or more.
+
+    Args:
+        members: The indices of the members, as a NumPy or a JAX vector.
+        crowd_size: The number of all members.
+        working_size: The number of scenarios in the working set.
     """
-    turns = -(-working_size // crowd_size)
-    return (members[:, None] * turns + np.arange(turns, dtype=np.int32)[None, :]) % working_size
+    num_turns = -(-working_size // crowd_size)  # Rounded up.
+    turns = np.arange(num_turns, dtype=np.int32)
+    return (members[:, None] * num_turns + turns[None, :]) % working_size
 
 
-def with_working_scenarios(problem: P, working: Int[Array, " k"] | None) -> P:
-    """The same blocks, with the shared constraints of other scenarios unless those are `None`."""
+def with_working_scenarios(problem: ProblemType, working: Int[Array, " k"] | None) -> ProblemType:
+    """The same blocks, with this working set dealt out to them. `None` changes nothing."""
     if working is None:
         return problem
     members = problem.scenarios.original_index
-    slots = slots_of(members, crowd_size=problem.num_scenarios, working_size=len(working))
-    member_data, _ = problem.data
-    return dataclasses.replace(
-        problem, per_scenario=PerScenario(((member_data, working[slots]), problem.weights))
-    )
+    positions = slots_of(members, crowd_size=problem.num_scenarios, working_size=len(working))
+    per_member, _ = problem.data
+    data = (per_member, working[positions])
+    return dataclasses.replace(problem, per_scenario=PerScenario((data, problem.weights)))
 
 
 def as_two_stages(
-    crowd: AggregativeProblem, working_size: int
+    aggregative: AggregativeProblem, working_size: int
 ) -> tuple[Problem, Float[Array, " n"]]:
-    """The game of two stages and its start, with the shared constraints of the first scenarios."""
-    everyone = np.arange(crowd.num_members, dtype=np.int32)
-    dealt = slots_of(everyone, crowd_size=crowd.num_members, working_size=working_size)
+    """The traced game of two stages, and its start as a flat vector.
 
-    def total(x: Any) -> PyTree:
-        return jax.tree.map(lambda a: crowd.num_members * a, x[MEAN])
-
-    def of_price(x: Any, y: Any, _: Any) -> Array:
-        return dot(x[PRICE], jax.tree.map(jnp.subtract, x[MEAN], y[MEMBER]))
-
-    def of_mean(x: Any, y: Any, _: Any) -> Array:
-        return -dot(x[PRICE], x[MEAN])
-
-    def of_member(x: Any, y: Any, block: Any) -> Array:
-        return crowd.mean_cost(y[MEMBER], total(x), block[0][0]) + dot(x[PRICE], y[MEMBER])
-
-    def rows(x: Any, y: Any, block: Any) -> Any:
-        return crowd.shared_constraints(total(x), block[1]), *crowd.member_constraints(
-            y[MEMBER], block[0]
-        )
-
-    lower, upper = ((None, None, own) for own in crowd.common_bounds)
-    costs = [of_price, of_mean, of_member]
-    game = TwoStageGame(costs, rows, recourse_lower=lower, recourse_upper=upper)
-    free = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), crowd.start)
-    x0, y0 = (free, crowd.start, None), (None, None, crowd.start)
-    data = (crowd.per_member, dealt)
-    problem, start = prepare(game, data, x0, y=y0, scenarios_name="members")
-    names = ("the price", "the total", "cost", "a constraint", *[""] * 4)
-    shared = jax.eval_shape(lambda: crowd.shared_constraints(crowd.start, dealt[0]))
-    members = Members(
-        num_members=crowd.num_members,
-        decision_size=crowd.dimension,
-        price_taking=crowd.game.price_taking,
-        num_scenarios=working_size,
-        turn_of_constraint=tuple(
-            index[0] for rows in jax.tree.leaves(shared) for index in np.ndindex(rows.shape)
-        ),
+    Its working set is the first `working_size` scenarios. The price starts at zero, and the mean
+    and every member at the user's start.
+    """
+    num_members, start = aggregative.num_members, aggregative.start
+    all_members = np.arange(num_members, dtype=np.int32)
+    dealt_scenarios = slots_of(all_members, crowd_size=num_members, working_size=working_size)
+    zero_price = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), start)
+    problem, flat_start = prepare(
+        game=_two_stage_game(aggregative),
+        scenarios=(aggregative.per_member, dealt_scenarios),
+        x=(zero_price, start, None),
+        y=(None, None, start),
+        scenarios_name="members",
     )
-    structure = problem.model.structure._replace(names=names, members=members)
+
+    # Each array of a block's shared constraints has the turn as its first axis.
+    shared = jax.eval_shape(lambda: aggregative.shared_constraints(start, dealt_scenarios[0]))
+    turn_of_constraint = tuple(
+        index[0] for leaf in jax.tree.leaves(shared) for index in np.ndindex(leaf.shape)
+    )
+    members = Members(
+        num_members=num_members,
+        decision_size=aggregative.dimension,
+        price_taking=aggregative.game.price_taking,
+        num_scenarios=working_size,
+        turn_of_constraint=turn_of_constraint,
+    )
+    structure = problem.model.structure._replace(names=_FUNCTION_NAMES, members=members)
     model = dataclasses.replace(problem.model, structure=structure)
-    return dataclasses.replace(problem, model=model), start
+    return dataclasses.replace(problem, model=model), flat_start
+
+
+def _two_stage_game(aggregative: AggregativeProblem) -> TwoStageGame:
+    """The game of PRICE, MEAN and MEMBER, in which x is (p, m, None) and y is (None, None, y_i)."""
+
+    def total(x: PyTree) -> PyTree:
+        return jax.tree.map(lambda mean: aggregative.num_members * mean, x[MEAN])
+
+    def cost_of_price(x: PyTree, y: PyTree, _: _Block) -> Scalar:
+        return inner_product(x[PRICE], jax.tree.map(jnp.subtract, x[MEAN], y[MEMBER]))
+
+    def cost_of_mean(x: PyTree, y: PyTree, _: _Block) -> Scalar:
+        return -inner_product(x[PRICE], x[MEAN])
+
+    def cost_of_member(x: PyTree, y: PyTree, block: _Block) -> Scalar:
+        (member, _, _), _ = block
+        cost = aggregative.mean_cost(y[MEMBER], total(x), member)
+        return cost + inner_product(x[PRICE], y[MEMBER])
+
+    def constraints(x: PyTree, y: PyTree, block: _Block) -> tuple[PyTree, ...]:
+        """A solution holds its multipliers in this tuple, so the layout must stay as it is."""
+        member_and_bounds, dealt_scenarios = block
+        shared = aggregative.shared_constraints(total(x), dealt_scenarios)
+        of_member, lower, upper = aggregative.member_constraints(y[MEMBER], member_and_bounds)
+        return shared, of_member, lower, upper
+
+    common_lower, common_upper = aggregative.common_bounds
+    return TwoStageGame(
+        costs=[cost_of_price, cost_of_mean, cost_of_member],
+        constraints=constraints,
+        recourse_lower=(None, None, common_lower),
+        recourse_upper=(None, None, common_upper),
+    )

@@ -1,127 +1,253 @@
-"""The lifted game of one node of a tree, with nested CVaR.
+"""The lifted game of one node of a scenario tree, with nested CVaR.
 
-A player with a tail alpha and a weight w values a node at its cost, plus the risk of its children's
-values. That is a linear programme, so it is a saddle point. The player picks a threshold t for each
-node's children. The last player picks the node's weight q, and the part u of its parent's weight
-that lies in the tail. With primes for the parent, the node's term is
+`nodes` makes a block of this game for every node. Kinks are lifted as in `lifted_functions`: their
+subgradients become variables of one *added player*. This module gives that player the risk too.
 
-    q cost + w t' (q' - u / alpha),   where   0 <= u <= q',   q = (1 - w) q' + w u / alpha.
+A player with `CVaR(alpha, w)` values a node at its cost f, plus the risk of its children's values:
 
-The multiplier of that equality is the node's value.
+    V = f + (1 - w) E[V of a child] + w CVaR_alpha[V of a child].
+
+CVaR_alpha is the largest mean that can be had by choosing the fraction alpha of the children's
+probability. That is a linear programme, so the player's problem is a saddle point. Each node gets
+three variables for it. A prime marks the parent's variable, which is the node's first stage.
+
+    q    the node's *weight*: the factor by which risk multiplies the probability of reaching it
+    u    the part of the parent's weight q' with which the node lies in the tail
+    t    the *threshold* of the node's children, which is the multiplier of E[u] = alpha q' there
+
+The risk-averse player chooses t with its decisions, to minimise the expected sum over the nodes of
+
+    q f + w t' (q' - u / alpha).
+
+The added player chooses q and u to maximise the same sum, subject to
+
+    0 <= u <= q',      q = (1 - w) q' + w u / alpha.
+
+The multiplier of that equality is the node's value V. The root has no siblings to be compared with,
+so there w counts as zero, t' is zero, and q = q' = 1.
+
+**Layout.** Each of the user's players has the pair (its decisions, (t', t) or None). The added
+player has (q', q, u, the subgradients), in which each of the first three has an entry for every
+risk-averse player. The functions are in the same order as in `lifted_functions`.
 """
 
+import enum
 import functools
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.layout import Layout
-from .._problem.model import Structure
+from .._problem.structure import EQUALITY_PART, Structure
+from .._runtime.scalars import Flag, Scalar
 from .._tracing.traced import ArraySpec
-from .lifted import Lifted, Roles
+from .lifted_functions import AddedDefaults, Lifted, LiftedNumbers, Risks, Roles
 
-# Each added variable's bounds and start. Above the root, t' is zero and q' is one.
-_ADDED = {
-    "t'": (0, 0, 0),
-    "t": (-np.inf, np.inf, 0),
-    "q'": (1, 1, 1),
-    "q": (0, np.inf, 1),
-    "u": (0, np.inf, 0.5),
+
+class _Kind(enum.IntEnum):
+    """What a variable of a node's game is."""
+
+    ORIGINAL = enum.auto()  # A decision of the user's, at the parent or at the node.
+    PARENT_THRESHOLD = enum.auto()  # t'
+    THRESHOLD = enum.auto()  # t
+    PARENT_WEIGHT = enum.auto()  # q'
+    WEIGHT = enum.auto()  # q
+    WEIGHT_IN_TAIL = enum.auto()  # u
+    SUBGRADIENT = enum.auto()
+
+
+class _Default(NamedTuple):
+    """The bounds and the start of all variables of one kind."""
+
+    lower: float
+    upper: float
+    start: float
+
+
+# The bounds of t' and q' apply only above the root. Any other node reads them from its parent.
+_DEFAULTS = {
+    _Kind.PARENT_THRESHOLD: _Default(lower=0, upper=0, start=0),
+    _Kind.THRESHOLD: _Default(lower=-np.inf, upper=np.inf, start=0),
+    _Kind.PARENT_WEIGHT: _Default(lower=1, upper=1, start=1),
+    _Kind.WEIGHT: _Default(lower=0, upper=np.inf, start=1),
+    _Kind.WEIGHT_IN_TAIL: _Default(lower=0, upper=np.inf, start=0.5),
 }
 
 
-class Nested(Lifted):
-    """A scenario is a pair: the node's data, and whether it is the root.
+class _Node(NamedTuple):
+    """The arguments of a node's functions, taken apart. r counts the risk-averse players.
 
     Attributes:
-        nested: The players that have a `CVaR`.
+        decisions: The decisions in the form that `Lifted` reads, which has no q', q or u.
+        theta: The node's data.
+        is_root: Whether the node is the root.
+        parent_weight: q'.
+        weight: q.
+        weight_in_tail: u.
     """
 
-    all_vary = True
+    decisions: PyTree
+    theta: PyTree
+    is_root: Flag
+    parent_weight: Float[Array, " r"]
+    weight: Float[Array, " r"]
+    weight_in_tail: Float[Array, " r"]
 
-    def __init__(self, base: Structure, averse: tuple[bool, ...]) -> None:
-        self.nested = np.flatnonzero(averse).tolist()
-        super().__init__(base, (False,) * len(averse))
 
-    def _raised(self, player: int) -> bool:
-        return player in self.nested
+class Nested(Lifted):
+    """The lifted functions of one node. Their scenario is the pair (its data, whether it is root).
+
+    The base class deals only with the kinks, so its `is_risk_averse` is false for every player.
+    """
+
+    first_stage_varies = True
+
+    def __init__(self, base: Structure, has_cvar: tuple[bool, ...]) -> None:
+        self._averse_players: list[int] = np.flatnonzero(has_cvar).tolist()
+        super().__init__(base, is_risk_averse=(False,) * len(has_cvar))
+
+    def _has_cvar(self, player: int) -> bool:
+        return player in self._averse_players
+
+    def _build_structure(self) -> Structure:
+        """The user's structure, with the thresholds and the added player put into it."""
+        if not self._averse_players:
+            return super()._build_structure()
+        base, players, num_averse = self.base, self._num_players, len(self._averse_players)
+        scalar = ArraySpec(shape=(), dtype=None)
+        per_averse = ArraySpec(shape=(num_averse,), dtype=None)
+        subgradients = ArraySpec(shape=(self.num_subgradients,), dtype=None)
+        balls = ArraySpec(shape=(self.num_balls,), dtype=None)
+
+        decisions: list[PyTree] = [
+            (decision, (scalar, scalar) if self._has_cvar(player) else None)
+            for player, decision in enumerate(base.decisions.specs)
+        ]
+        decisions.append((per_averse, per_averse, per_averse, subgradients))
+        constraints = Layout.of((*base.outputs.specs, (balls, per_averse, per_averse)))
+        is_equality = constraints.part_of_entry == EQUALITY_PART
+        is_equality[-num_averse:] = True  # The equations for q come last.
+        return Structure(
+            functions=self,
+            decisions=Layout.of(tuple(decisions)),
+            outputs=constraints,
+            names=(*base.names[:players], "a risk", *base.names[players:], "a risk"),
+            has_two_stages=False,  # Its pairs are not the stages. `roles` tells those apart.
+            equal=tuple(is_equality),
+        )
+
+    # The variables.
 
     @functools.cached_property
-    def _kinds(self) -> np.ndarray:
-        """What each variable is: the user's, a slope, or one of those above."""
-        sizes, count = self.base.decisions.part_sizes, len(self.nested)
-        own = [["own"] * size + ["t'", "t"] * (k in self.nested) for k, size in enumerate(sizes)]
-        return np.concatenate(
-            [*own, np.repeat(["q'", "q", "u", "slope"], [count] * 3 + [self.num_subgradients])]
-        )
+    def _kinds(self) -> Int[np.ndarray, " n"]:
+        """The `_Kind` of each variable."""
+        kinds = []
+        for player, size in enumerate(self.base.decisions.part_sizes):
+            kinds += [_Kind.ORIGINAL] * size
+            if self._has_cvar(player):
+                kinds += [_Kind.PARENT_THRESHOLD, _Kind.THRESHOLD]
+        for kind in (_Kind.PARENT_WEIGHT, _Kind.WEIGHT, _Kind.WEIGHT_IN_TAIL):
+            kinds += [kind] * len(self._averse_players)
+        kinds += [_Kind.SUBGRADIENT] * self.num_subgradients
+        return np.array(kinds, int)
 
     @functools.cached_property
     def roles(self) -> Roles:
-        original, slope = self._kinds == "own", self._kinds == "slope"
-        later, boxed = ~np.isin(self._kinds, ["t'", "q'"]), np.zeros_like(slope)
-        later[original] = self.base.is_recourse
-        boxed[slope] = ~self.balls.any(0)
-        return Roles(later, original, slope, np.zeros_like(slope), boxed)
+        """The first stage is what the node reads of its parent, and the second is all the rest."""
+        is_original = self._kinds == _Kind.ORIGINAL
+        is_subgradient = self._kinds == _Kind.SUBGRADIENT
+        is_recourse = ~np.isin(self._kinds, [_Kind.PARENT_THRESHOLD, _Kind.PARENT_WEIGHT])
+        is_recourse[is_original] = self.base.is_recourse
+        is_in_unit_interval = np.zeros_like(is_subgradient)
+        is_in_unit_interval[is_subgradient] = ~self.balls.any(0)
+        return Roles(
+            is_recourse=is_recourse,
+            is_original=is_original,
+            is_subgradient=is_subgradient,
+            is_tail_weight=np.zeros_like(is_subgradient),
+            is_in_unit_interval=is_in_unit_interval,
+        )
 
-    @property
-    def added(self) -> np.ndarray:
-        table = super().added
-        for kind, numbers in _ADDED.items():
-            table[:, self._kinds == kind] = np.array(numbers)[:, None]
-        return table
+    def added_defaults(self) -> AddedDefaults:
+        """The defaults of the subgradients, together with those of the risk's variables."""
+        defaults = super().added_defaults()
+        for kind, default in _DEFAULTS.items():
+            indices = np.flatnonzero(self._kinds == kind.value)
+            defaults.lower[indices] = default.lower
+            defaults.upper[indices] = default.upper
+            defaults.start[indices] = default.start
+        return defaults
 
     @property
     def linked(self) -> tuple[int, ...]:
-        """Those of a node's variables that its children see."""
-        own = self._kinds[self.roles.is_recourse]
-        return tuple(np.flatnonzero(np.isin(own, ["own", "t", "q"])).tolist())
+        """The entries of a node's second stage that are the first stage of its children."""
+        kinds_in_y = self._kinds[self.roles.is_recourse]
+        is_linked = np.isin(kinds_in_y, [_Kind.ORIGINAL, _Kind.THRESHOLD, _Kind.WEIGHT])
+        return tuple(np.flatnonzero(is_linked).tolist())
 
-    def _structure(self) -> Structure:
-        if not self.nested:
-            return super()._structure()
-        base, players, each = (
-            self.base,
-            len(self.is_risk_averse),
-            ArraySpec((len(self.nested),), None),
-        )
-        decisions: list[Any] = [
-            (own, (ArraySpec((), None),) * 2 if k in self.nested else None)
-            for k, own in enumerate(base.decisions.specs)
-        ]
-        decisions.append((each, each, each, ArraySpec((self.num_subgradients,), None)))
-        outputs = Layout.of((*base.outputs.specs, (ArraySpec((self.norms,), None), each, each)))
-        equal = outputs.part_of_entry == 1
-        equal[-len(self.nested) :] = True
-        names = (*base.names[:players], "a risk", *base.names[players:], "a risk")
-        return Structure(self, Layout.of(tuple(decisions)), outputs, names, False, tuple(equal))
+    # The functions.
 
-    def call(self, which: int, numbers: Any, *arguments: PyTree) -> PyTree:
+    def call(self, which: int, numbers: LiftedNumbers, *arguments: PyTree) -> PyTree:
+        """Evaluate the lifted function at position `which`, on the decisions and one node."""
         decisions, (theta, is_root) = arguments
-        if not self.nested:
+        if not self._averse_players:
             return super().call(which, numbers, decisions, theta)
-        (before, weight, tail, slopes), players = decisions[-1], len(self.is_risk_averse)
-        neutral, risks = (*decisions[:-1], slopes), numbers[1]
 
-        def attitude(k: int) -> tuple[Any, Any]:
-            return risks[k][0], jnp.where(is_root, 0, risks[k][1])
+        parent_weight, weight, weight_in_tail, subgradients = decisions[-1]
+        node = _Node(
+            decisions=(*decisions[:-1], subgradients),
+            theta=theta,
+            is_root=is_root,
+            parent_weight=parent_weight,
+            weight=weight,
+            weight_in_tail=weight_in_tail,
+        )
+        if which < self._num_players:
+            return self._cost(which, numbers, node)
+        if which == self._num_players:
+            return self._cost_of_added_player(numbers, node)
+        if which <= len(self._kinks):  # The added player's cost has moved these up by one.
+            return self._user_function(which - 1, numbers, node.decisions, theta)[0]
+        return self._constraints_of_added_player(numbers, node)
 
-        def cost(k: int) -> Any:
-            plain = self._original(k, numbers, neutral, theta)[0]
-            if risks[k] is None:
-                return plain
-            j, (alpha, w) = self.nested.index(k), attitude(k)
-            return weight[j] * plain + w * decisions[k][1][0] * (before[j] - tail[j] / alpha)
+    def _cost(self, player: int, numbers: LiftedNumbers, node: _Node) -> Scalar:
+        """q f + w t' (q' - u / alpha) for a risk-averse player, and the cost f for any other."""
+        cost, _ = self._user_function(player, numbers, node.decisions, node.theta)
+        _, risks = numbers
+        # `TwoStageProblem.original_costs` takes the risks out of the numbers, to get the plain f.
+        if risks[player] is None:
+            return cost
+        alpha, w = _cvar_at(node, risks, player)
+        _, (parent_threshold, _) = node.decisions[player]
+        entry = self._averse_players.index(player)
+        tail_shortfall = node.parent_weight[entry] - node.weight_in_tail[entry] / alpha
+        return node.weight[entry] * cost + w * parent_threshold * tail_shortfall
 
-        if which < players:
-            return cost(which)
-        if which == players:
-            kinks = super().call(which, numbers, neutral, theta) if self.num_subgradients else 0
-            return kinks - sum(map(cost, self.nested))
-        if which <= len(self.kinks):
-            return self._original(which - 1, numbers, neutral, theta)[0]
-        balls = super().call(which, numbers, neutral, theta) if self.norms else slopes[:0]
-        alpha, w = jax.tree.map(lambda *own: jnp.stack(own), *map(attitude, self.nested))
-        return balls, tail - before, weight - (1 - w) * before - w * tail / alpha
+    def _cost_of_added_player(self, numbers: LiftedNumbers, node: _Node) -> Scalar:
+        """Minus the payoff of the kinks, and minus the cost of every risk-averse player."""
+        of_kinks: PyTree = 0
+        if self.num_subgradients:
+            of_kinks = -self._total_payoff(numbers, node.decisions, node.theta)
+        return of_kinks - sum(self._cost(player, numbers, node) for player in self._averse_players)
+
+    def _constraints_of_added_player(self, numbers: LiftedNumbers, node: _Node) -> PyTree:
+        """The balls of the kinks, u - q' <= 0, and q - (1 - w) q' - w u / alpha = 0."""
+        subgradients = node.decisions[-1]
+        balls = self._ball_constraints(subgradients) if self.num_balls else subgradients[:0]
+        _, risks = numbers
+        cvars = [_cvar_at(node, risks, player) for player in self._averse_players]
+        alpha = jnp.stack([tail for tail, _ in cvars])
+        w = jnp.stack([weight for _, weight in cvars])
+        tail_limit = node.weight_in_tail - node.parent_weight
+        weight_error = node.weight - (1 - w) * node.parent_weight - w * node.weight_in_tail / alpha
+        return balls, tail_limit, weight_error
+
+
+def _cvar_at(node: _Node, risks: Risks, player: int) -> tuple[Scalar, Scalar]:
+    """The alpha and the w of a risk-averse player at a node. At the root, w is zero."""
+    risk = risks[player]
+    assert risk is not None
+    alpha, w = risk
+    return alpha, jnp.where(node.is_root, 0, w)

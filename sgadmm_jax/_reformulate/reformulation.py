@@ -3,10 +3,10 @@
 A *reformulation* is a problem, with a map from an earlier solution to a start for it, and a map
 from its result to the user's solution. `_solve.dispatch` chooses one of these:
 
-    AsWritten       a smooth game of one stage needs no change
-    Lifting         kinks and CVaR become variables, and each scenario a block
-    TreeAsBlocks    each node of a tree becomes a block, linked to its parent's
-    MembersAsBlocks  each member of an aggregative game becomes a block
+    AsWritten          a smooth game of one stage needs no change
+    Lifting            kinks and CVaR become variables, and each scenario a block
+    TreeAsBlocks       each node of a tree becomes a block, linked to its parent's
+    MembersAsBlocks    each member of an aggregative game becomes a block
 
 The last two wrap a `Lifting`. All this runs in Python, before and after the solver's programs.
 """
@@ -23,7 +23,7 @@ from .._results.result import Result
 from .lifted import TwoStageProblem
 from .member_blocks import SharedConstraints
 
-S = TypeVar("S", bound=SolutionFields)
+SolutionType = TypeVar("SolutionType", bound=SolutionFields)
 
 
 class Reformulation(abc.ABC):
@@ -33,8 +33,10 @@ class Reformulation(abc.ABC):
         problem: What the solver is given.
         x0: The user's start, as a flat vector.
         allows_admm: Whether ADMM could work on this problem, should Newton's method fail.
-        lifted_kinks: The game with its kinks lifted, if that is to be solved only when needed.
-        shared_constraints: Those of an aggregative game, if its problem imposes only some.
+        lifted_kinks: If `problem` has kinks that are not lifted, the lifted game to turn to should
+            the solve get stuck or end on a kink. Otherwise it is `None`.
+        shared_constraints: An aggregative game's shared constraints in all scenarios, if `problem`
+            imposes those of only some. Otherwise it is `None`.
     """
 
     problem: Problem
@@ -48,9 +50,9 @@ class Reformulation(abc.ABC):
         """The parts of a solution that fit this problem. `name` is the argument that gave it."""
 
     @abc.abstractmethod
-    def solution(self, result: Result, cls: type[S]) -> S:
+    def solution(self, result: Result, cls: type[SolutionType]) -> SolutionType:
         """The result as the user's solution, an instance of `cls`."""
 
     def start_from_recourse(self, recourse: PyTree) -> WarmStart:
-        """A start at x0, with this second stage, which has a row for each scenario."""
+        """A start at x0, with this second stage, whose first axis is the scenario."""
         raise TypeError("recourse: expected None, since this game has no second stage")

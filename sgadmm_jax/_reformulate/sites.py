@@ -1,8 +1,10 @@
-"""Find the kinks of a traced function, and the steps at which it or its slope may jump.
+"""Find the kinks of a traced function, and the steps at which it or its derivative may jump.
 
-Newton's method stalls at a kink such as that of `abs`, `max` or a norm. So `lifted` gives each kink
-new variables, its *slopes*, which pick a subgradient there. This module finds the steps that need
-slopes, called *sites*, and counts the slopes. `slopes` then evaluates the function with them.
+Newton's method stalls at a kink such as that of `abs`, `max` or a norm. So the lifted game gives
+each kink new variables, its *subgradients*, which choose its derivative. `lifted_functions` calls
+`find_kinks` for each of the user's functions. That finds the steps of its graph that need such
+variables, called *sites*, and counts the variables. The module `subgradients` then evaluates the
+graph with them.
 
 A step that is not smooth and has no such reformulation, as a comparison has not, is only named, so
 that the solver can check its answer and say what may have gone wrong.
@@ -21,8 +23,9 @@ from .._tracing.interpreter import Interpreter
 from .._tracing.primitives import COMPARISONS, LINEAR, PRODUCTS, SMOOTH
 from .._tracing.reader import Reader
 from .._tracing.rules import CUSTOM, has_tangent
-from .squares import Squares, modulus, squares_of
+from .squares import OperandFacts, Shape, Squares, squared_modulus, squares_of
 
+# The steps with kinks. The entrywise ones need so many subgradients for each entry of their result.
 _KINKS_PER_ENTRY = {"abs": 1, "max": 1, "min": 1, "clamp": 2}
 _KINKS = {*_KINKS_PER_ENTRY, "reduce_max", "reduce_min"}
 # Steps that a kink shows through. A square or a `where` usually rounds it off, or hides it.
@@ -37,71 +40,69 @@ _JUMP_NAMES = dict.fromkeys(COMPARISONS, "a comparison") | {
 # The steps whose derivative may be infinite at zero, and what messages call them.
 _ROOT_NAMES = {"sqrt": "a root", "cbrt": "a root", "pow": "a power"}
 
-Shape = tuple[int, ...]
-
 
 class Trait(enum.Flag):
     """How a value depends on the decisions and on the scenario.
 
     Attributes:
         MOVES: It changes with the decisions.
-        SLOPED: Its derivative shows that change, as it does not behind `stop_gradient`.
+        HAS_DERIVATIVE: Its derivative shows that change, which it does not behind `stop_gradient`.
         VARIES: It differs from one scenario to the next.
         KINKED: It is a sum of kinks times other things, so nothing has rounded the kinks off.
     """
 
     MOVES = enum.auto()
-    SLOPED = enum.auto()
+    HAS_DERIVATIVE = enum.auto()
     VARIES = enum.auto()
     KINKED = enum.auto()
 
 
-DECISION = Trait.MOVES | Trait.SLOPED
+DECISION = Trait.MOVES | Trait.HAS_DERIVATIVE  # The traits of a decision itself.
 _NO_TRAIT = Trait(0)
 
 
 class SubgradientRun(NamedTuple):
-    """A run of variables that pick the subgradients of one step.
+    """The variables that are the subgradients of one step. They lie side by side.
 
     Attributes:
         size: The number of variables.
         varies: Whether each scenario needs its own.
-        ball: 0 if each variable is a weight between zero and one. Otherwise every `ball`
-            consecutive variables form a vector of at most unit length.
+        ball_size: 0 if each variable lies between zero and one. Otherwise every `ball_size`
+            consecutive variables form a vector whose length is at most one.
     """
 
     size: int
     varies: bool
-    ball: int
+    ball_size: int
 
 
 class Site(NamedTuple):
     """A step with a kink, or with kinks in its bodies.
 
     Attributes:
-        slopes: Its variables. A scan repeats those of its body for each iteration.
+        runs: Its subgradients. A scan repeats those of its body for each iteration.
         bodies: For a scan or a `cond`, what was found in each of its bodies.
         squares: For a norm, the sum of squares of which it is the root.
     """
 
-    slopes: tuple[SubgradientRun, ...]
+    runs: tuple[SubgradientRun, ...]
     bodies: tuple["Kinks", ...] = ()
     squares: Squares | None = None
 
     @property
     def size(self) -> int:
-        """The number of the step's slopes."""
-        return sum(run.size for run in self.slopes)
+        """The number of the step's subgradients."""
+        return sum(run.size for run in self.runs)
 
 
 class Kinks(NamedTuple):
     """What a graph holds that is not smooth.
 
     Attributes:
-        sites: The steps that get slopes, by their position in the graph.
+        sites: The steps that get subgradients, by their position in the graph.
         outputs: The traits of the graph's outputs.
-        jumps: In words, the steps at which the function or its slope may jump. They include all
-            steps that are not known to be smooth.
+        jumps: In words, the steps at which the function or its derivative may jump. They include
+            all steps that are not known to be smooth.
         roots: In words, the steps that may have a kink with no finite derivative. The solver never
             takes such a point for an answer.
     """
@@ -112,13 +113,13 @@ class Kinks(NamedTuple):
     roots: frozenset[str]
 
     @property
-    def slopes(self) -> tuple[SubgradientRun, ...]:
-        """The slopes of all sites, in the order of the steps."""
-        return tuple(run for site in self.sites.values() for run in site.slopes)
+    def runs(self) -> tuple[SubgradientRun, ...]:
+        """The subgradients of all sites, in the order of the steps."""
+        return tuple(run for site in self.sites.values() for run in site.runs)
 
     @property
     def size(self) -> int:
-        """The number of the graph's slopes."""
+        """The number of the graph's subgradients."""
         return sum(site.size for site in self.sites.values())
 
 
@@ -175,8 +176,8 @@ def _search(graph: Graph, inputs: list[_Facts], *, in_rule: bool) -> tuple[Kinks
 def _differentiated_steps(graph: Graph, num_inputs: int) -> set[int]:
     """The positions of the steps through which the outputs are differentiated.
 
-    A kink elsewhere needs no slopes. An example is the maximum in `logsumexp`, which lies behind a
-    `stop_gradient`. This is a question about later steps, so the walk runs backwards.
+    A kink elsewhere needs no subgradients. An example is the maximum in `logsumexp`, which lies
+    behind a `stop_gradient`. Only the steps that follow can tell, so the walk runs backwards.
     """
     needed = set(graph.outputs)
     differentiated = set()
@@ -218,6 +219,7 @@ class _KinkSearch(Interpreter[_Facts]):
         return _Facts(trait=_NO_TRAIT, shape=getattr(array, "shape", ()))
 
     def apply(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        """A step whose result does not move with the decisions needs no closer look."""
         trait = _joint_trait(operands)
         if step.kind == "stop_gradient" or Trait.MOVES not in trait:
             trait &= Trait.MOVES | Trait.VARIES
@@ -225,9 +227,11 @@ class _KinkSearch(Interpreter[_Facts]):
         return super().apply(step, operands)
 
     def primitive(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
+        """Note a step that moves with the decisions as a site or as a jump, unless it is smooth."""
         kind = step.kind
         trait = _joint_trait(operands)
-        is_differentiated = self.step_index in self._differentiated and Trait.SLOPED in trait
+        has_derivative = Trait.HAS_DERIVATIVE in trait
+        is_differentiated = has_derivative and self.step_index in self._differentiated
         if kind not in _KEEP_KINKS:
             trait &= ~Trait.KINKED
         if kind in _KINKS or kind in _ROOT_NAMES:
@@ -261,7 +265,7 @@ class _KinkSearch(Interpreter[_Facts]):
         return _result_facts(step, operands, traits)
 
     def while_loop(self, step: Step, operands: list[_Facts]) -> list[_Facts]:
-        """A kink in such a loop gets no slopes, since the number of iterations is not known."""
+        """A kink in such a loop is not lifted, since the number of iterations is not known."""
         test, body = step.bodies
         parts = while_parts(step, operands)
         carry = self.run_to_fixed_point(
@@ -282,21 +286,21 @@ class _KinkSearch(Interpreter[_Facts]):
         return bodies
 
     def _add_site_of_bodies(self, step: Step, *, repeats: int) -> None:
-        """Make the step a site if its bodies have kinks, with their slopes `repeats` times over."""
+        """Make the step a site if its bodies have kinks, and repeat their subgradients."""
         bodies = self._collect_from_bodies(step)
-        slopes = tuple(run for kinks in bodies for run in kinks.slopes) * repeats
-        if slopes:
-            self.sites[self.step_index] = Site(slopes=slopes, bodies=bodies)
+        runs = tuple(run for kinks in bodies for run in kinks.runs) * repeats
+        if runs:
+            self.sites[self.step_index] = Site(runs=runs, bodies=bodies)
 
     def _find_site(self, step: Step, operands: list[_Facts]) -> Site | None:
-        """The site of a kink or a root, if it needs slopes and can have them.
+        """The site of a kink or a root, if it needs subgradients and can have them.
 
         One that cannot have them is added to the `jumps` or to the `roots`.
         """
         kind, first = step.kind, operands[0]
         squares = first.squares if kind == "sqrt" else None
         if kind == "abs" and first.is_complex:
-            squares = modulus(step.operands[0])
+            squares = squared_modulus(step.operands[0])
         elif kind == "abs" and first.is_positive:
             return None
         elif kind in _KINKS and any(operand.is_complex for operand in operands):
@@ -316,10 +320,9 @@ class _KinkSearch(Interpreter[_Facts]):
         if size <= 0:
             return None
         varies = Trait.VARIES in _joint_trait(operands)
-        slopes = SubgradientRun(
-            size=size, varies=varies, ball=0 if squares is None else squares.width
-        )
-        return Site(slopes=(slopes,), squares=squares)
+        ball_size = 0 if squares is None else squares.width
+        run = SubgradientRun(size=size, varies=varies, ball_size=ball_size)
+        return Site(runs=(run,), squares=squares)
 
 
 def _joint_trait(values: Iterable[_Facts]) -> Trait:
@@ -344,8 +347,11 @@ def _result_facts(step: Step, operands: list[_Facts], traits: Sequence[Trait]) -
     squares = None
     # The square of a mere number is there to smooth a norm, so it starts no sum of squares.
     if any(operand.trait or operand.shape for operand in operands):
-        shapes = [operand.shape for operand in operands]
-        squares = squares_of(step, shapes, [operand.squares for operand in operands], is_fixed)
+        operand_facts = [
+            OperandFacts(shape=operand.shape, squares=operand.squares, is_fixed=fixed)
+            for operand, fixed in zip(operands, is_fixed, strict=True)
+        ]
+        squares = squares_of(step, operand_facts)
     is_smoothed = squares is not None and (
         all(is_fixed) or any(operand.is_smoothed for operand in operands)
     )
@@ -367,11 +373,11 @@ def _result_facts(step: Step, operands: list[_Facts], traits: Sequence[Trait]) -
 
 def _may_be_smooth(site: Site, operand: _Facts) -> bool:
     """Whether the site is a norm that a weight or a fixed square may keep away from its kink."""
-    return site.squares is not None and (site.squares.weighted or operand.is_smoothed)
+    return site.squares is not None and (site.squares.is_weighted or operand.is_smoothed)
 
 
 def _is_smooth(step: Step) -> bool:
-    """Whether a step is known to be smooth. It is no kink, root or custom derivative."""
+    """Whether a step is known to be smooth. The caller deals with kinks and custom rules."""
     kind, operands = step.kind, step.operands
     if kind in COMPARISONS:  # A test for NaN or infinity has one outcome near an answer.
         return operands[0] == operands[1] or any(map(_is_infinite, operands))

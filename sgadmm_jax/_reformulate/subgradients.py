@@ -1,13 +1,20 @@
 """Evaluate a function with a given subgradient at each of its kinks.
 
-`lifted` builds its game's functions from this module, at the kinks that `sites` has found.
+`lifted_functions` builds the lifted game from this module. The steps of the function's graph that
+have kinks are its *sites*, which `sites.find_kinks` has found.
 
-Every kink is a support function: the largest value of slope' gap, over slopes in a box or a ball.
-For example, max(a, b) = b + the largest slope (a - b) with the slope in [0, 1], and the *gap* is
-a - b. The function keeps its true value, and takes its derivative from the given slopes. They are a
-subgradient exactly if they maximise the *payoff*, which is the sum of slope' gap over all kinks.
+Every kink is a support function: the largest value of g . u, for g in an interval or a ball. We
+call u the *gap*, and g the *subgradient*. There are two basic kinds:
 
-A *relaxed* function takes its value from the given slopes too, so that it is smooth in them.
+                 gap u     range of g      derivative with that g
+    max(a, b)    a - b     0 <= g <= 1     g da + (1 - g) db
+    a norm |u|   u         |g| <= 1        g . du
+
+An `abs`, a `min`, a `clamp` and a maximum along an axis are all written with the first. The
+function keeps its true value, and takes its derivative from the given g. They are true subgradients
+exactly if they maximise the *payoff*, which is the sum of g . u over all kinks.
+
+A *relaxed* function takes its value from the given g too, so that it is smooth in them.
 """
 
 import functools
@@ -24,7 +31,7 @@ from .sites import Kinks, Site
 from .squares import Fetch, Squares
 
 Payoff = Float[Array, ""]
-SlopeVector = Float[Array, " k"]
+Subgradients = Float[Array, " k"]
 
 
 def evaluate(
@@ -32,171 +39,178 @@ def evaluate(
     kinks: Kinks,
     numbers: Numbers,
     inputs: Sequence[Array],
-    slopes: SlopeVector,
-    relaxed: bool,
+    subgradients: Subgradients,
+    is_relaxed: bool,
 ) -> tuple[list[Array], Payoff]:
-    """The graph's outputs and the payoff, with `slopes` in the order of `kinks.slopes`."""
-    evaluator = _SlopeEvaluator(numbers, kinks=kinks, slopes=slopes, relaxed=relaxed)
+    """The graph's outputs and the payoff. The `subgradients` are in the order of `kinks.runs`."""
+    evaluator = _SubgradientEvaluator(
+        numbers, kinks=kinks, subgradients=subgradients, is_relaxed=is_relaxed
+    )
     outputs = evaluator.run(graph, inputs)
     return outputs, evaluator.payoff
 
 
-class _SlopeEvaluator(Evaluator):
-    """Evaluates one graph once. Each site takes the next slopes, and other steps run as usual.
+class _SubgradientEvaluator(Evaluator):
+    """Evaluates one graph once. Each site takes the next subgradients, and other steps run as is.
 
     Attributes:
         payoff: The sum of the payoffs of the sites so far.
     """
 
     def __init__(
-        self, numbers: Numbers, *, kinks: Kinks, slopes: SlopeVector, relaxed: bool
+        self, numbers: Numbers, *, kinks: Kinks, subgradients: Subgradients, is_relaxed: bool
     ) -> None:
         super().__init__(numbers)
         self._sites = kinks.sites
-        self._slopes = slopes
-        self._relaxed = relaxed
-        self._slopes_used = 0
-        self.payoff = jnp.zeros((), slopes.dtype)
+        self._subgradients = subgradients
+        self._is_relaxed = is_relaxed
+        self._num_used = 0
+        self.payoff = jnp.zeros((), subgradients.dtype)
 
     def apply(self, step: Step, operands: list[Array]) -> list[Array]:
         site = self._sites.get(self.step_index)
         if site is None:
             return super().apply(step, operands)
-        slopes = self._slopes[self._slopes_used : self._slopes_used + site.size]
-        self._slopes_used += site.size
+        subgradients = self._subgradients[self._num_used : self._num_used + site.size]
+        self._num_used += site.size
         operands = [jnp.asarray(operand) for operand in operands]
         if step.kind == "scan":
-            results, payoff = self._scan_with_slopes(step, site, operands, slopes)
+            results, payoff = self._scan_with_subgradients(step, site, operands, subgradients)
         elif step.kind == "cond":
-            results, payoff = self._cond_with_slopes(step, site, operands, slopes)
+            results, payoff = self._cond_with_subgradients(step, site, operands, subgradients)
         else:
             if site.squares is None:
-                result, payoff = _piecewise_linear(step, operands, slopes, self._relaxed)
+                result, payoff = _piecewise_linear(step, operands, subgradients, self._is_relaxed)
             else:
-                result, payoff = _norms(site.squares, operands[0], slopes, self.read, self._relaxed)
+                result, payoff = _norms(
+                    site.squares, operands[0], subgradients, self.read, self._is_relaxed
+                )
             results = [result.astype(step.results[0].dtype)]
         self.payoff += payoff
         return results
 
-    def _scan_with_slopes(
-        self, step: Step, site: Site, operands: list[Array], slopes: SlopeVector
+    def _scan_with_subgradients(
+        self, step: Step, site: Site, operands: list[Array], subgradients: Subgradients
     ) -> tuple[list[Array], Payoff]:
-        """Run a scan with its slopes as one more sequence, and its payoffs as one more output."""
+        """Run a scan with its subgradients as one more sequence, and payoffs as one more output."""
 
-        def body(inputs_and_slopes: list[Array]) -> list[Array]:
-            *inputs, slopes = inputs_and_slopes
+        def body(inputs_and_subgradients: list[Array]) -> list[Array]:
+            *inputs, subgradients = inputs_and_subgradients
             outputs, payoff = evaluate(
-                step.bodies[0], site.bodies[0], self.numbers, inputs, slopes, self._relaxed
+                step.bodies[0], site.bodies[0], self.numbers, inputs, subgradients, self._is_relaxed
             )
             return [*outputs, payoff]
 
-        slopes_by_iteration = slopes.reshape(step.parameters.value["length"], -1)
-        *results, payoffs = scan_with_body(step, [*operands, slopes_by_iteration], body)
+        by_iteration = subgradients.reshape(step.parameters.value["length"], -1)
+        *results, payoffs = scan_with_body(step, [*operands, by_iteration], body)
         return results, payoffs.sum()
 
-    def _cond_with_slopes(
-        self, step: Step, site: Site, operands: list[Array], slopes: SlopeVector
+    def _cond_with_subgradients(
+        self, step: Step, site: Site, operands: list[Array], subgradients: Subgradients
     ) -> tuple[list[Array], Payoff]:
-        """Run a `cond` in which each branch has its own slopes. Only the one that is taken pays."""
+        """Run a `cond` whose branches each have subgradients. The payoff is the chosen one's."""
         index, *inputs = operands
         branches = []
         start = 0
         for body, kinks in zip(step.bodies, site.bodies, strict=True):
-            branch_slopes = slopes[start : start + kinks.size]
+            of_branch = subgradients[start : start + kinks.size]
             start += kinks.size
             branch = functools.partial(
-                evaluate, body, kinks, self.numbers, inputs, branch_slopes, self._relaxed
+                evaluate, body, kinks, self.numbers, inputs, of_branch, self._is_relaxed
             )
             branches.append(branch)
         return jax.lax.switch(index, branches)
 
 
 def maximum(
-    a: ArrayLike, b: ArrayLike, slopes: Array, relaxed: bool = False
+    a: ArrayLike, b: ArrayLike, subgradients: Array, is_relaxed: bool = False
 ) -> tuple[Array, Payoff]:
-    """The greater of two arrays in each entry, and the payoff. `slopes` are the weights of `a`."""
-    a, b = (jnp.asarray(side, slopes.dtype) for side in (a, b))
+    """The greater of two arrays in each entry, and the payoff. Each g is the weight of `a`."""
+    a = jnp.asarray(a, subgradients.dtype)
+    b = jnp.asarray(b, subgradients.dtype)
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     a = jnp.broadcast_to(a, shape)
     b = jnp.broadcast_to(b, shape)
-    slope = slopes.reshape(shape)
-    value = _relaxed_maximum(a, b, slope) if relaxed else _maximum(a, b, slope)
-    return value, (slope * _gap(a, b)).sum()
+    g = subgradients.reshape(shape)
+    value = _relaxed_maximum(a, b, g) if is_relaxed else _maximum(a, b, g)
+    return value, (g * _gap(a, b)).sum()
 
 
 def _piecewise_linear(
-    step: Step, operands: list[Array], slopes: SlopeVector, relaxed: bool
+    step: Step, operands: list[Array], subgradients: Subgradients, is_relaxed: bool
 ) -> tuple[Array, Payoff]:
     """The result and the payoff of an `abs`, a `clamp`, a maximum or a minimum, by `maximum`."""
     if step.kind == "abs":
-        return maximum(operands[0], -operands[0], slopes, relaxed)
+        return maximum(operands[0], -operands[0], subgradients, is_relaxed)
     if step.kind == "clamp":
         lower, x, upper = operands
-        lower_slopes, upper_slopes = jnp.split(slopes, 2)
-        raised, lower_payoff = maximum(x, lower, lower_slopes, relaxed)
-        negated, upper_payoff = maximum(-raised, -upper, upper_slopes, relaxed)
+        lower_g, upper_g = jnp.split(subgradients, 2)
+        raised, lower_payoff = maximum(x, lower, lower_g, is_relaxed)
+        negated, upper_payoff = maximum(-raised, -upper, upper_g, is_relaxed)
         return -negated, lower_payoff + upper_payoff
     sign = -1 if step.kind in ("min", "reduce_min") else 1  # min(a, b) = -max(-a, -b).
     if step.kind in ("max", "min"):
-        value, payoff = maximum(sign * operands[0], sign * operands[1], slopes, relaxed)
+        value, payoff = maximum(sign * operands[0], sign * operands[1], subgradients, is_relaxed)
         return sign * value, payoff
     axes = step.parameters.value["axes"]
     shape = step.results[0].shape
-    rows = jnp.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, math.prod(shape))
-    value, payoff = _maximum_of_rows(sign * rows, slopes, relaxed)
+    candidates = jnp.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, math.prod(shape))
+    value, payoff = _maximum_along_first_axis(sign * candidates, subgradients, is_relaxed)
     return sign * value.reshape(shape), payoff
 
 
-def _maximum_of_rows(
-    rows: Float[Array, "n m"], slopes: SlopeVector, relaxed: bool
+def _maximum_along_first_axis(
+    candidates: Float[Array, "n m"], subgradients: Subgradients, is_relaxed: bool
 ) -> tuple[Float[Array, "1 m"], Payoff]:
-    """The maximum of each column and the payoff, by a knockout tournament among the rows.
+    """The largest of n candidates in each of m columns, and the payoff.
 
-    Each of its n - 1 matches takes m slopes.
+    It is found by a knockout tournament. Each of its n - 1 matches takes m subgradients.
     """
-    payoff = jnp.zeros((), slopes.dtype)
-    while matches := len(rows) // 2:
-        round_slopes, slopes = jnp.split(slopes, [matches * rows.shape[1]])
-        winners, round_payoff = maximum(
-            rows[:matches], rows[matches : 2 * matches], round_slopes, relaxed
-        )
-        rows = jnp.concatenate([rows[2 * matches :], winners])
-        payoff += round_payoff
-    return rows, payoff
+    payoff = jnp.zeros((), subgradients.dtype)
+    while len(candidates) > 1:
+        num_matches = len(candidates) // 2
+        g, subgradients = jnp.split(subgradients, [num_matches * candidates.shape[1]])
+        first = candidates[:num_matches]
+        second = candidates[num_matches : 2 * num_matches]
+        unpaired = candidates[2 * num_matches :]
+        winners, payoff_of_matches = maximum(first, second, g, is_relaxed)
+        candidates = jnp.concatenate([unpaired, winners])
+        payoff += payoff_of_matches
+    return candidates, payoff
 
 
 def _norms(
-    squares: Squares, total: Array, slopes: SlopeVector, fetch: Fetch, relaxed: bool
+    squares: Squares, total: Array, subgradients: Subgradients, fetch: Fetch, is_relaxed: bool
 ) -> tuple[Array, Payoff]:
-    """The square roots of `total`, as norms of the vectors whose `squares` it sums; and the payoff.
+    """The square roots of `total`, which is a sum of `squares`, taken as norms, and the payoff.
 
     Where a square has a negative weight, the root is no norm. It is then taken as a plain root, and
     adds nothing to the payoff.
     """
-    vectors = squares.vectors(fetch).astype(slopes.dtype)
-    if squares.weighted:
+    vectors = squares.vectors(fetch).astype(subgradients.dtype)
+    if squares.is_weighted:
         is_plain_root = jnp.isnan(vectors).any(-1)
         vectors = jnp.where(is_plain_root[..., None], 0, vectors)
-    slope = slopes.reshape(vectors.shape)
-    payoffs = (slope * vectors).sum(-1)
-    norms = payoffs if relaxed else _norm(vectors, slope)
-    if squares.weighted:
+    g = subgradients.reshape(vectors.shape)
+    payoffs = (g * vectors).sum(-1)
+    norms = payoffs if is_relaxed else _norm(vectors, g)
+    if squares.is_weighted:
         roots = jnp.sqrt(jnp.where(is_plain_root, total, 1)).astype(norms.dtype)
         norms = jnp.where(is_plain_root, roots, norms)
     return norms, payoffs.sum()
 
 
 @jax.custom_jvp
-def _maximum(a: Array, b: Array, slope: Array) -> Array:
-    """max(a, b), with the derivative slope da + (1 - slope) db."""
+def _maximum(a: Array, b: Array, g: Array) -> Array:
+    """max(a, b), with the derivative g da + (1 - g) db."""
     return jnp.maximum(a, b)
 
 
 @_maximum.defjvp
 def _maximum_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    a, b, slope = primals
+    a, b, g = primals
     da, db, _ = tangents
-    return _maximum(a, b, slope), slope * da + (1 - slope) * db
+    return _maximum(a, b, g), g * da + (1 - g) * db
 
 
 @jax.custom_jvp
@@ -212,29 +226,29 @@ def _gap_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array
 
 
 @jax.custom_jvp
-def _relaxed_maximum(a: Array, b: Array, slope: Array) -> Array:
-    """slope a + (1 - slope) b, in a form that stays finite if the lesser of a and b is infinite."""
+def _relaxed_maximum(a: Array, b: Array, g: Array) -> Array:
+    """g a + (1 - g) b, in a form that stays finite if the lesser of a and b is infinite."""
     gap = _gap(a, b)
-    return jnp.maximum(a, b) + (slope - (gap > 0)) * gap
+    return jnp.maximum(a, b) + (g - (gap > 0)) * gap
 
 
 @_relaxed_maximum.defjvp
 def _relaxed_maximum_jvp(
     primals: Sequence[Array], tangents: Sequence[Array]
 ) -> tuple[Array, Array]:
-    a, b, slope = primals
-    da, db, d_slope = tangents
-    return _relaxed_maximum(a, b, slope), slope * da + (1 - slope) * db + _gap(a, b) * d_slope
+    a, b, g = primals
+    da, db, dg = tangents
+    return _relaxed_maximum(a, b, g), g * da + (1 - g) * db + _gap(a, b) * dg
 
 
 @jax.custom_jvp
-def _norm(vectors: Array, slope: Array) -> Array:
-    """The Euclidean norm along the last axis, with `slope` as its gradient."""
+def _norm(vectors: Array, g: Array) -> Array:
+    """The Euclidean norm along the last axis, with g as its gradient."""
     return jnp.sqrt((vectors**2).sum(-1))
 
 
 @_norm.defjvp
 def _norm_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    vectors, slope = primals
+    vectors, g = primals
     d_vectors, _ = tangents
-    return _norm(vectors, slope), (slope * d_vectors).sum(-1)
+    return _norm(vectors, g), (g * d_vectors).sum(-1)
