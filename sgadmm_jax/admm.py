@@ -15,7 +15,6 @@ same three updates in a `lax.while_loop`.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -227,7 +226,7 @@ def solution(problem: Problem, state: State, tol: ArrayLike | None = None) -> So
     )
 
 
-def _check_state(state: Any, name: str) -> None:
+def _check_state(state: object, name: str) -> None:
     if not isinstance(state, State):
         hint = ""
         if isinstance(state, Solution):

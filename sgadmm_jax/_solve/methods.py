@@ -4,15 +4,16 @@ Each only checks and holds its arguments. The solver reads the `Method` that it 
 """
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._admm.method import Method
 from .._model.scalars import positive_scalar
 from .._newton.interior_point import InteriorPoint
 from .._newton.solver import SubgameSolver
+from .._runtime.scalars import Scalar
 
 
 class AnyMethod(eqx.Module):
@@ -59,18 +60,18 @@ class ScenarioADMM(AnyMethod):
         stop_below: The paper's stopping rule, as in `paper`.
     """
 
-    rho: Any
+    rho: Scalar | None
     subgame: SubgameSolver
     reuse_factors: bool = eqx.field(static=True)
-    stop_below: Any
+    stop_below: Scalar | None
 
     def __init__(
         self,
-        rho: Any = None,
+        rho: ArrayLike | None = None,
         subgame: SubgameSolver | None = None,
         reuse_factors: bool = True,
         *,
-        stop_below: Any = None,
+        stop_below: ArrayLike | None = None,
     ) -> None:
         self.rho = _positive_or_none(rho, "rho")
         self.subgame = checked_solver(subgame, "subgame")
@@ -80,9 +81,9 @@ class ScenarioADMM(AnyMethod):
     @classmethod
     def paper(
         cls,
-        rho: Any = 5.0,
+        rho: ArrayLike = 5.0,
         subgame: SubgameSolver | None = None,
-        stop_below: Any = None,
+        stop_below: ArrayLike | None = None,
         reuse_factors: bool = True,
     ) -> "ScenarioADMM":
         """Algorithm 1 as printed: costs f/S in the subgames, one fixed rho, and duals from zero.
@@ -122,8 +123,8 @@ class ADMM(AnyMethod):
     subgame: SubgameSolver
     screening: bool = eqx.field(static=True)
     polish: bool = eqx.field(static=True)
-    rho: Any
-    stop_below: Any
+    rho: Scalar | None
+    stop_below: Scalar | None
     fallback: bool | None = eqx.field(static=True)
 
     def __init__(
@@ -132,8 +133,8 @@ class ADMM(AnyMethod):
         subgame: SubgameSolver | None = None,
         screening: bool = True,
         polish: bool = True,
-        rho: Any = None,
-        stop_below: Any = None,
+        rho: ArrayLike | None = None,
+        stop_below: ArrayLike | None = None,
         fallback: bool | None = None,
     ) -> None:
         self.subgame = checked_solver(subgame, "subgame")
@@ -145,7 +146,11 @@ class ADMM(AnyMethod):
 
     @classmethod
     def paper(
-        cls, rho: Any = 5.0, subgame: SubgameSolver | None = None, *, stop_below: Any = None
+        cls,
+        rho: ArrayLike = 5.0,
+        subgame: SubgameSolver | None = None,
+        *,
+        stop_below: ArrayLike | None = None,
     ) -> "ADMM":
         """See `ScenarioADMM.paper`."""
         rho = positive_scalar(rho, "rho", np.dtype(float))
@@ -163,7 +168,7 @@ class ADMM(AnyMethod):
         )
 
 
-def checked_solver(solver: Any, name: str) -> SubgameSolver:
+def checked_solver(solver: object, name: str) -> SubgameSolver:
     """The solver that was given as the argument of this name, or the default."""
     if solver is None:
         return InteriorPoint()
@@ -172,17 +177,17 @@ def checked_solver(solver: Any, name: str) -> SubgameSolver:
     return solver
 
 
-def _checked_switch(value: Any, name: str) -> bool:
+def _checked_switch(value: object, name: str) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return value
 
 
-def _checked_fallback(value: Any) -> bool | None:
+def _checked_fallback(value: object) -> bool | None:
     if value is not None and not isinstance(value, bool):
         raise TypeError(f"fallback: expected True, False or None, got {value!r}")
     return value
 
 
-def _positive_or_none(value: Any, name: str) -> Any:
+def _positive_or_none(value: ArrayLike | None, name: str) -> Scalar | None:
     return None if value is None else positive_scalar(value, name, np.dtype(float))

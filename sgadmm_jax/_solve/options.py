@@ -90,7 +90,7 @@ class Options(NamedTuple):
         )
 
 
-def method_of(given: Any) -> Method:
+def method_of(given: AnyMethod | Method | None) -> Method:
     """The `method=` of a call, as the solver reads it."""
     if isinstance(given, Method):  # The options have been checked before.
         return given

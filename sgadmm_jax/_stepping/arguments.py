@@ -1,11 +1,9 @@
 """Check the pytrees and the penalty that a user gives to `sgadmm_jax.admm`, and flatten them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._admm.consensus import Consensus
 from .._admm.penalty import ScalarPenalty
@@ -14,7 +12,7 @@ from .._problem.scenarios import Scenarios
 from .._runtime.arrays import concrete_or_none
 
 
-def penalty(rho: Any, count: int, dtype: np.dtype) -> ScalarPenalty:
+def penalty(rho: ArrayLike, count: int, dtype: np.dtype) -> ScalarPenalty:
     """A penalty of one positive number, or of one for each of `count` scenarios."""
     expected = f"rho: expected a finite positive number, or one for each of {count} scenarios"
     try:
@@ -29,7 +27,9 @@ def penalty(rho: Any, count: int, dtype: np.dtype) -> ScalarPenalty:
     return ScalarPenalty(values.astype(dtype).reshape(-1))
 
 
-def flat(tree: PyTree, layout: Layout, leading: tuple[int, ...], dtype: Any, name: str) -> Array:
+def flat(
+    tree: PyTree, layout: Layout, leading: tuple[int, ...], dtype: np.dtype, name: str
+) -> Array:
     """A pytree with this layout behind the `leading` axes, as an array with one last axis."""
     leaves, structure = jax.tree.flatten(tuple(tree) if isinstance(tree, list) else tree)
     wanted = [leading + shape for shape in layout.shapes]
@@ -71,7 +71,7 @@ class Shapes:
     def like_x(self, tree: PyTree, name: str) -> Float[Array, " n"]:
         return flat(tree, self.layout, (), self.dtype, name)
 
-    def penalty(self, rho: Any) -> ScalarPenalty:
+    def penalty(self, rho: ArrayLike) -> ScalarPenalty:
         return penalty(rho, self.count, self.dtype)
 
     def unflatten(self, values: Float[Array, "*S n"]) -> PyTree:
