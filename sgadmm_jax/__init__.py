@@ -32,10 +32,10 @@ from . import admm, games, guarantees, plot
 from ._analysis.certify import certify
 from ._analysis.diagnose import diagnose
 from ._analysis.discard import discard
-from ._analysis.errors import standard_errors
 from ._analysis.reduce import reduce_scenarios
 from ._analysis.regret import regret
 from ._analysis.risk import assess_risk
+from ._analysis.standard_errors import standard_errors
 from ._analysis.study import study
 from ._analysis.validate import validate
 from ._analysis.verify import verify

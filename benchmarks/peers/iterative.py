@@ -18,7 +18,7 @@ from sgadmm_jax._newton.search import Search, Task, advance
 from sgadmm_jax._newton.terms import terms_of
 from sgadmm_jax._problem.prepare import prepare
 from sgadmm_jax._problem.problem import Problem
-from sgadmm_jax._runtime.compile import compiled
+from sgadmm_jax._runtime.compile import cached_jit
 from sgadmm_jax._runtime.control import while_loop
 from sgadmm_jax._runtime.plain import PlainRunner
 from sgadmm_jax._runtime.runner import JittedStep
@@ -40,7 +40,7 @@ def paper(problem, x, rho):
         yield np.array(run.iterate.x)
 
 
-@compiled
+@cached_jit
 def _paper_start(blocks, method, x):
     run = driver.blank_run(blocks, method, adaptive=None)
     copies = run.iterate.copies
@@ -74,7 +74,7 @@ def _mean_gradient(problem, x):
     )
 
 
-@compiled
+@cached_jit
 def _acvi_step(problem, x, y, dual, jacobian, beta, mu):
     def solve_x(carry):
         x, _, k = carry
@@ -122,7 +122,7 @@ def acvi(problem, x, beta, inner):
             yield y
 
 
-@compiled
+@cached_jit
 def centralised(problem, x, reduction):
     """Our interior-point solver on the KKT system of all scenarios at once, in PATH's role."""
     model, count, n = problem.model, problem.num_scenarios, len(x)

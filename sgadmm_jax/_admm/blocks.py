@@ -109,7 +109,7 @@ class Blocks:
 
     @property
     def num_constraints(self) -> int:
-        return self.model.outputs.size
+        return self.model.constraint_layout.size
 
     @property
     def matrix_entries(self) -> int:

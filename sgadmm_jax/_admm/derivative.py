@@ -17,7 +17,7 @@ from .._kkt.system import Vector
 from .._newton.sensitivity import Barrier, sensitivity
 from .._newton.solver import SubgameSolver
 from .._results.status import Status
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.control import inlining
 from .._runtime.scalars import Scalar
 from .blocks import Copies
@@ -36,7 +36,7 @@ def solve_differentiably(
     return _solve(solver, subgames, start, tol)
 
 
-@compiled
+@cached_jit
 def _solve(solver: SubgameSolver, subgames: Subgames, start: Copies, tol: Scalar | None) -> Copies:
     with inlining():
         return solve_subgames(subgames, start, solver, EXACT._replace(tol=tol))
@@ -60,7 +60,7 @@ def _solve_jvp(solver: SubgameSolver, primals: Any, tangents: Any) -> tuple[Copi
     return copies, still._replace(decisions=decisions, multipliers=multipliers)
 
 
-@compiled
+@cached_jit
 def _changes(subgames: Subgames, moving: Subgames, copies: Copies) -> Float[Array, "S n+m"]:
     """How each block's variables and multipliers change, when the subgames change by `moving`."""
     model, fixed = subgames.blocks.model, jax.lax.stop_gradient((subgames, copies))

@@ -70,8 +70,8 @@ class Subgame(ComplementarityProblem):
             point,
             gradient=block.gradient + added,
             gradient_size=jnp.abs(block.gradient) + jnp.abs(added) + has_costs * jnp.abs(self.dual),
-            curvature=block.hessian + has_costs * self.rho,
-            rows=block.constraints,
+            hessian=block.hessian + has_costs * self.rho,
+            constraints=block.constraints,
             jacobian=block.jacobian,
             shares_multipliers=is_costless,
         )

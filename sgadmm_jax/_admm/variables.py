@@ -47,7 +47,10 @@ def scenario_blocks(problem: Problem) -> Blocks:
 
 def can_prove_infeasible(problem: TwoStageProblem) -> bool:
     """Farkas's test needs true subgradients, and a block with no costs leaves them arbitrary."""
-    return problem.lifted.base.outputs.size > 0 and not problem.lifted.constraint_subgradients
+    return (
+        problem.lifted.base.constraint_layout.size > 0
+        and not problem.lifted.constraint_subgradients
+    )
 
 
 class UserVariables:
@@ -68,11 +71,11 @@ class UserVariables:
             self.x_in_block = np.flatnonzero(roles.is_original & ~roles.is_recourse)
             self.y = layouts.y if base.has_two_stages else None
             self.y_in_block = np.flatnonzero(roles.is_original & roles.is_recourse)
-            self.constraints = base.outputs
+            self.constraints = base.constraint_layout
         else:
             self.x, self.x_in_block = problem.model.decisions, np.arange(problem.num_variables)
             self.y, self.y_in_block = None, np.arange(0)
-            self.constraints = problem.model.outputs
+            self.constraints = problem.model.constraint_layout
 
     def show(self, blocks: Blocks, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         """The consensus and the blocks, shaped as the user wrote the game."""

@@ -25,7 +25,7 @@ from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._reformulate.aggregative_problem import AggregativeProblem
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Flag
 from .._runtime.summary import Summary
 from .._solve.solution import Solution
@@ -109,7 +109,7 @@ class Certified(Summary):
         """
         return self._certificate if self.valid else None
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.valid
 
     def _lines(self) -> list[str]:
@@ -257,7 +257,7 @@ def _certify_aggregative_game(game: AggregativeGame, request: _Request) -> Certi
     """
     if request.discard:
         raise ValueError(f"discard: expected 0 for an AggregativeGame, got {request.discard}")
-    total_size = AggregativeProblem.of(game, None, request.x0, None).dimension
+    total_size = AggregativeProblem.of(game, None, request.x0, None).decision_size
     certificate = request.certificate_for(total_size)
 
     def draw(key: PRNGKeyArray, count: int) -> PyTree:
@@ -283,7 +283,7 @@ def _certify_aggregative_game(game: AggregativeGame, request: _Request) -> Certi
     )
 
 
-@compiled
+@cached_jit
 def _has_constraint_on_rivals(problem: Problem, x: Float[Array, " n"]) -> Flag:
     """Whether a player constraint has a derivative in a rival's decision, at `x` in any scenario.
 

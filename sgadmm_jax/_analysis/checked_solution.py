@@ -16,7 +16,7 @@ from .._model.aggregative import AggregativeGame
 from .._problem.margins import ConstraintMargins
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.aggregative_problem import AggregativeProblem, one_of, total_of
+from .._reformulate.aggregative_problem import AggregativeProblem, read_members_decisions, total_of
 from .._results.status import Status
 from .._runtime.arrays import concrete_or_none
 from .._runtime.precision import Precision
@@ -78,7 +78,7 @@ def check_solution(
     _check_success(solution)
     x0, y0 = stages_of(solution, None)
     if isinstance(game, AggregativeGame):
-        _, x0 = one_of(game, x0)
+        _, x0 = read_members_decisions(game, x0)
 
     scenarios = read_scenarios(game, scenarios, x0, y0, "scenarios")
     count = checked_count(scenarios, "scenarios", least=least_scenarios)
@@ -91,7 +91,7 @@ def check_solution(
     member_costs = None
     if isinstance(game, AggregativeGame):
         aggregative = AggregativeProblem.of(game, scenarios, x0, None)
-        problem, z = prepare(aggregative.on_total(), scenarios, (total_of(solution.x),))
+        problem, z = prepare(aggregative.game_on_total(), scenarios, (total_of(solution.x),))
         member_costs = summarise_member_costs(aggregative, solution.x, _MeanCosts.of)
     else:
         problem, z = prepare(game, scenarios, x0, name="solution.x", y=y0)

@@ -21,7 +21,7 @@ from .._problem.model import Model
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._runtime.arrays import positive_or
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.precision import Precision
 from .._runtime.scalars import Flag, Scalar
 from .._runtime.summary import Summary
@@ -57,7 +57,7 @@ class Diagnosis(Summary):
     lipschitz: Float[Array, ""]
     samples: Int[Array, ""]
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.samples
 
     def _lines(self) -> list[str]:
@@ -130,7 +130,7 @@ class _Findings(NamedTuple):
     largest_singular_value: Float[Array, "*samples"]
 
 
-@compiled
+@cached_jit
 def _diagnose(
     problem: Problem,
     centre: Float[Array, " n"],
@@ -188,9 +188,11 @@ def _test_sample(model: Model, z: Float[Array, " n"], theta: PyTree) -> _Finding
     player_blocks = [jacobian[start:end, start:end] for start, end in pairwise(player_edges)]
 
     has_convex_constraints = jnp.array(True)
-    if model.outputs.size:
+    if model.constraint_layout.size:
         is_convex = functools.partial(_is_convex_constraint, model, z, theta)
-        has_convex_constraints = jax.lax.map(is_convex, jnp.arange(model.outputs.size)).all()
+        has_convex_constraints = jax.lax.map(
+            is_convex, jnp.arange(model.constraint_layout.size)
+        ).all()
 
     is_finite = jnp.isfinite(jacobian).all() & jnp.isfinite(model.costs(z, theta)).all()
     finite_jacobian = jnp.where(is_finite, jacobian, 0)

@@ -27,7 +27,7 @@ from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._results.status import SolveWarning
 from .._runtime.arrays import concrete_or_none, zeros_like_result
-from .._runtime.compile import compiled, is_eager
+from .._runtime.compile import cached_jit, is_eager
 from .._runtime.control import while_loop
 from .._runtime.scalars import Count, Flag
 from .._runtime.summary import Summary
@@ -86,7 +86,7 @@ class Discarded(Summary):
             "violated: too few bind, or they have duplicates. Discard fewer."
         )
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.valid
 
     def _lines(self) -> list[str]:
@@ -238,7 +238,7 @@ def _loop_in_python(step: Callable[[_Search], _Search], search: _Search) -> _Sea
             return search
 
 
-@compiled
+@cached_jit
 def _choose_next_drops(
     problem: Problem, x: Float[Array, " n"], solution: Solution, last: _Progress, count: int
 ) -> _Progress:

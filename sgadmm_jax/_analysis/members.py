@@ -29,8 +29,8 @@ from .._problem.problem import Problem
 from .._reformulate.aggregative_problem import AggregativeProblem, total_of
 from .._reformulate.member_blocks import SharedConstraints
 from .._results.status import Status
-from .._runtime.arrays import finite_part, largest
-from .._runtime.compile import compiled
+from .._runtime.arrays import finite_part, largest_entry
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Scalar
 from .._screening.ranking import tightest
 from .._solve.solution import Solution
@@ -76,7 +76,7 @@ def summarise_member_costs(
 ) -> T:
     """The `summary` of each member's costs in all scenarios, with a leading axis of members."""
     total = total_of(x)
-    batch_size = max(1, _COSTS_AT_ONCE // (aggregative.num_scenarios * aggregative.dimension))
+    batch_size = max(1, _COSTS_AT_ONCE // (aggregative.num_scenarios * aggregative.decision_size))
 
     def summarise(member: tuple[PyTree, PyTree]) -> T:
         decision, data = member
@@ -131,7 +131,7 @@ def verify_members(
     for_constraints = for_constraints or aggregative
     total = total_of(x)
     shared = all_constraint_margins(
-        *prepare(for_constraints.on_total(), for_constraints.scenarios, (total,), name="x")
+        *prepare(for_constraints.game_on_total(), for_constraints.scenarios, (total,), name="x")
     )
     as_written, point = _members_problem(aggregative, x)
     _, private = _evaluate(as_written, point)
@@ -168,7 +168,7 @@ def verify_members(
     return Verification(
         success=is_feasible & has_no_regret(regrets, shared, prices, tol),
         regret=regrets.regret,
-        violation=largest(shared.violation, private.violation),
+        violation=largest_entry(shared.violation, private.violation),
         best_responses=Layout.of(aggregative.start).unflatten(response.point.y),
     )
 
@@ -255,14 +255,14 @@ def _binding_scenarios(
     """
     if aggregative.game.constraints is None or terms.multipliers is not None:
         return None
-    affordable = _MOST_CONSTRAINTS // (aggregative.num_members * aggregative.dimension)
-    fewest = 2 * aggregative.dimension + 2
+    affordable = _MOST_CONSTRAINTS // (aggregative.num_members * aggregative.decision_size)
+    fewest = 2 * aggregative.decision_size + 2
     count = min(max(fewest, affordable), terms.for_constraints.num_scenarios)
     all_constraints = SharedConstraints.of(terms.for_constraints).problem
-    return compiled(tightest)(all_constraints, flatten(total, aggregative.dtype), count)
+    return cached_jit(tightest)(all_constraints, flatten(total, aggregative.dtype), count)
 
 
-@compiled
+@cached_jit
 def _gradient_sizes(
     problem: Problem, point: Point, price_of_total: Float[Array, " k"]
 ) -> Float[Array, "members k"]:
@@ -271,7 +271,7 @@ def _gradient_sizes(
     return finite_part(jnp.abs(gradients) + jnp.abs(price_of_total)[None, :])
 
 
-@compiled
+@cached_jit
 def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"], ConstraintMargins]:
     """Each member's cost, and its constraints followed by its bounds."""
     model = problem.model
@@ -285,7 +285,7 @@ def _evaluate(problem: Problem, point: Point) -> tuple[Float[Array, " members"],
     return map_scenarios(problem, point, of_member)
 
 
-@compiled
+@cached_jit
 def _regrets(
     deviating: Problem,
     point: Point,

@@ -28,7 +28,7 @@ from .._problem.problem import Problem
 from .._reformulate.nodes import prepare_nodes
 from .._reformulate.stages import take_entries
 from .._runtime.arrays import finite_part, generic_direction, positive_or
-from .._runtime.compile import compiled, is_eager, package_settings
+from .._runtime.compile import cached_jit, is_eager, package_settings
 from .._runtime.precision import Precision
 from .._runtime.scalars import Scalar
 from .._solve.solution import Solution
@@ -201,7 +201,7 @@ def game_on_tree(
     )
 
 
-@compiled
+@cached_jit
 def conditional_prices(
     candidate: Candidate, player: PlayerIndex
 ) -> tuple[Prices, Float[Array, "S n+k"]]:

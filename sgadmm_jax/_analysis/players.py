@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._problem.margins import ConstraintMargins, bound_margins, constraint_margins
 from .._problem.problem import Problem
 from .._results.status import Status
-from .._runtime.arrays import finite_part, largest
-from .._runtime.compile import compiled, is_eager
+from .._runtime.arrays import finite_part, largest_entry
+from .._runtime.compile import cached_jit, is_eager
 from .._runtime.scalars import Code, Flag, Scalar
 from .candidate import Candidate
 from .deviation import DeviatingGame, best_response
@@ -117,7 +117,7 @@ def _stack(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *trees)
 
 
-@compiled
+@cached_jit
 def _respond_to_all(candidate: Candidate, tasks: Task) -> tuple[Point, Int[Array, " tasks"]]:
     """The best responses for stacked tasks, in a loop that compiles the solver only once."""
     return jax.lax.map(functools.partial(_respond, candidate), tasks)
@@ -148,7 +148,7 @@ def _respond(candidate: Candidate, task: Task) -> tuple[Point, Code]:
     return response.point, jnp.where(response.is_unbounded.any(), Status.DIVERGED, response.status)
 
 
-@compiled
+@cached_jit
 def _verdict(
     candidate: Candidate,
     responses: Point,
@@ -180,7 +180,7 @@ def _verdict(
     return Verification(
         success=success,
         regret=regrets.regret,
-        violation=largest(constraints.violation, bounds.violation),
+        violation=largest_entry(constraints.violation, bounds.violation),
         best_responses=tuple(map(best_of, range(problem.model.num_players))),
         _foreign=is_y_of_other_scenarios,
     )

@@ -23,7 +23,7 @@ from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
 from .._reformulate.stages import take_entries
 from .._runtime.arrays import generic_direction
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .verification import OTHER_SCENARIOS_HINT
 
 T = TypeVar("T")
@@ -108,13 +108,13 @@ def map_scenarios(
     return results
 
 
-@compiled
+@cached_jit
 def variables_per_scenario(problem: Problem, point: Point) -> Float[Array, "S n+k"]:
     """Every scenario's variables of both stages, in the model's order."""
     return map_scenarios(problem, point, lambda z, _: z)
 
 
-@compiled
+@cached_jit
 def costs_and_constraints(
     problem: Problem, point: Point
 ) -> tuple[Float[Array, "S players"], ConstraintMargins]:
@@ -127,7 +127,7 @@ def costs_and_constraints(
     return map_scenarios(problem, point, in_scenario)
 
 
-@compiled
+@cached_jit
 def moves_with_recourse(problem: Problem, point: Point) -> Bool[Array, " m"]:
     """Whether each constraint has a derivative in the second stage, in any scenario."""
     model = problem.model
@@ -143,5 +143,5 @@ def moves_with_recourse(problem: Problem, point: Point) -> Bool[Array, " m"]:
 def varies_by_scenario(constraints: ConstraintMargins) -> Bool[Array, " m"]:
     """Whether each constraint differs among the scenarios, in its value or in a derivative."""
     has_other_value = constraints.violation != constraints.violation[:1]
-    has_other_derivative = constraints.slope != constraints.slope[:1]
+    has_other_derivative = constraints.derivative != constraints.derivative[:1]
     return (has_other_value | has_other_derivative).any(0)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._runtime.arrays import finite_part, generic_direction
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Scalar
 from .._solve.solution import Solution, constraint_multipliers
 from .point import Point, map_scenarios, moves_with_recourse, primal_scales
@@ -73,7 +73,7 @@ def price_error_gradient(model: Model, z: Array, theta: PyTree) -> Float[Array, 
 
     # The shared constraints are mixed with irregular factors, so that no gradients cancel.
     values, pullback = jax.vjp(constraints, z)
-    mix = generic_direction(values, turn=1) * (model.owner_of_constraint < 0)
+    mix = generic_direction(values, variant=1) * (model.owner_of_constraint < 0)
     (mixed_gradient,) = pullback(mix)
     is_traded = mixed_gradient != 0
 
@@ -101,7 +101,7 @@ def prices_of(problem: Problem, solution: Solution) -> Prices:
     return Prices(constraints=jnp.where(is_shared[None, :], multipliers, 0))
 
 
-@compiled
+@cached_jit
 def prices_on_fresh_scenarios(
     fresh: Problem,
     reaction: Point,

@@ -6,8 +6,14 @@ This module reads the user's arguments. The clustering, by k-means, is in `_mode
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._model.arguments import checked_weights, count_scenarios
-from .._model.clusters import clustered, features_of, generator_of, on_host, representatives
+from .._model.arguments import count_scenarios, read_weights
+from .._model.clusters import (
+    assign_clusters,
+    cluster_representatives,
+    numpy_generator,
+    standardised_features,
+    to_numpy_checked,
+)
 from .._model.data import Reader
 from .._model.scalars import whole_number
 from .._model.tree import ScenarioTree
@@ -44,20 +50,20 @@ def reduce_scenarios(
             "nodes are not independent. Build a smaller one with ScenarioTree.from_paths."
         )
     count = whole_number(count, "count")
-    rng = generator_of(key)
+    rng = numpy_generator(key)
     reader = Reader()
-    data = on_host(reader.read_table(scenarios, "scenarios"), "scenarios")
+    data = to_numpy_checked(reader.read_table(scenarios, "scenarios"), "scenarios")
     num_scenarios = count_scenarios(data)
     if count > num_scenarios:
         raise ValueError(f"count: expected at most the {num_scenarios} scenarios, got {count}")
     if weights is None:
         weights = np.ones(num_scenarios)
     else:
-        weights = checked_weights(weights, reader, num_scenarios, np.dtype(float))
-        weights = on_host(weights, "weights")
+        weights = read_weights(weights, reader, num_scenarios, np.dtype(float))
+        weights = to_numpy_checked(weights, "weights")
 
-    features = features_of(data)
-    cluster_of_scenario = clustered(features, weights, count, rng)
-    reduced = representatives(data, features, weights, cluster_of_scenario)
+    features = standardised_features(data)
+    cluster_of_scenario = assign_clusters(features, weights, count, rng)
+    reduced = cluster_representatives(data, features, weights, cluster_of_scenario)
     probabilities = np.bincount(cluster_of_scenario, weights) / weights.sum()
     return reduced, probabilities

@@ -56,7 +56,7 @@ class Regret(Summary):
     upper_bound: Float[Array, " players"]
     beta: float = eqx.field(static=True)
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return (self.estimate > 0).any(-1)  # Only its shape and type matter. No field is boolean.
 
     def _lines(self) -> list[str]:

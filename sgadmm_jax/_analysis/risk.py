@@ -117,7 +117,7 @@ def _scenarios_of_distinct_constraints(
     """
     scenario, index = np.nonzero(is_active)
     signatures = np.column_stack(
-        [index, constraints.violation[scenario, index], constraints.slope[scenario, index]]
+        [index, constraints.violation[scenario, index], constraints.derivative[scenario, index]]
     )
     _, first_copies = np.unique(signatures, axis=0, return_index=True)
     return scenario[first_copies]

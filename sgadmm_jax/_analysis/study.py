@@ -95,7 +95,7 @@ class Study(Summary):
         """Whether each solve ended as `SOLVED`."""
         return self.status == Status.SOLVED.value
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.status[..., 0, 0]
 
     def _lines(self) -> list[str]:

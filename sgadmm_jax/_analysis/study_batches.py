@@ -20,7 +20,7 @@ from .._model.game import Game, TwoStageGame
 from .._problem.prepare import prepare
 from .._reformulate.lifted import lifted_of
 from .._runtime.arrays import repeat_last
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Count, Flag
 from .._solve.options import Options, method_of
 from .._solve.solve import solve_quietly
@@ -102,8 +102,8 @@ class BatchRunner:
         self._largest_count = largest_count
         self._can_skip_padding = _can_skip_padding(setup, fresh)
         self._compiled_sizes: set[int] = set()
-        self._solve = compiled(lambda *arguments: _solve_batch(setup, *arguments))
-        self._score = compiled(lambda *arguments: _score_batch(setup, *arguments))
+        self._solve = cached_jit(lambda *arguments: _solve_batch(setup, *arguments))
+        self._score = cached_jit(lambda *arguments: _score_batch(setup, *arguments))
 
     def run(self, samples: list[PyTree], count: int, on_compile: Callable[[], None]) -> BatchResult:
         """Solve and judge samples of `count` scenarios. Call `on_compile` before compiling."""

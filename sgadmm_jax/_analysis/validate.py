@@ -22,9 +22,9 @@ from .._problem.margins import bound_margins, constraint_margins
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._problem.scenarios import Scenarios
-from .._reformulate.aggregative_problem import AggregativeProblem, one_of, total_of
+from .._reformulate.aggregative_problem import AggregativeProblem, read_members_decisions, total_of
 from .._results.status import Status
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Code
 from .._runtime.summary import Summary, format_vector
 from .._solve.options import Options
@@ -98,7 +98,7 @@ class Validation(Summary):
         bound = special.betainccinv(k + 1, np.maximum(self.count - k, 1), self.beta)
         return np.where(k < self.count, bound, 1.0)[()]
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.violations
 
     def _lines(self) -> list[str]:
@@ -153,7 +153,7 @@ def validate(
     x, y0 = stages_of(x, y0)
     beta = probability(beta, "beta")
     if isinstance(game, AggregativeGame):
-        x, first_member = one_of(game, x)
+        x, first_member = read_members_decisions(game, x)
         aggregative = AggregativeProblem.of(
             game, fresh_scenarios, first_member, weights, "fresh_scenarios"
         )
@@ -198,7 +198,7 @@ class _Reactions(NamedTuple):
     status: Code
 
 
-@compiled
+@cached_jit
 def _validate(
     problem: Problem, z: Float[Array, " n+k"], reactions: _Reactions | None, beta: float
 ) -> Validation:
@@ -215,7 +215,9 @@ def _validate(
     has_nan_cost = jnp.isnan(evaluation.costs).any(1)
     has_no_reaction = cost_factors == 0
     is_violated = evaluation.is_violated | (has_nan_cost | is_out_of_bounds | has_no_reaction)
-    shared_rates, equality_rates, *player_rates = model.outputs.unflatten(evaluation.rates)
+    shared_rates, equality_rates, *player_rates = model.constraint_layout.unflatten(
+        evaluation.rates
+    )
 
     cost_weights = cost_factors * weights
     probabilities = cost_weights / cost_weights.sum()
@@ -332,7 +334,7 @@ def _validate_members(aggregative: AggregativeProblem, x: PyTree, beta: float) -
     The same holds if a member's mean cost is NaN.
     """
     problem, total = prepare(
-        aggregative.on_total(), aggregative.scenarios, (total_of(x),), aggregative.weights, "x"
+        aggregative.game_on_total(), aggregative.scenarios, (total_of(x),), aggregative.weights, "x"
     )
     shared = _validate(problem, total, None, beta)
 

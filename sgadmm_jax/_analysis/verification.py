@@ -30,7 +30,7 @@ class Verification(Summary):
     best_responses: PyTree
     _foreign: Bool[Array, ""] | None = None  # Whether y seems to be that of other scenarios.
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.success
 
     def _lines(self) -> list[str]:

@@ -21,10 +21,10 @@ from .._model.tree import ScenarioTree
 from .._problem.layout import flatten
 from .._problem.prepare import prepare
 from .._problem.problem import Problem
-from .._reformulate.aggregative_problem import AggregativeProblem, one_of
+from .._reformulate.aggregative_problem import AggregativeProblem, read_members_decisions
 from .._reformulate.nodes import prepare_nodes
 from .._runtime.arrays import concrete_or_none
-from .._runtime.placement import unsharded
+from .._runtime.placement import replicate_shards
 from .._runtime.scalars import Scalar
 from .._solve.solution import Solution
 from .candidate import Candidate
@@ -91,7 +91,7 @@ def verify(
             claim = Claim(success=solution.success, costs=solution.costs)
 
     if isinstance(game, AggregativeGame):
-        x, first_member = one_of(game, x)
+        x, first_member = read_members_decisions(game, x)
         aggregative = AggregativeProblem.of(game, scenarios, first_member, weights)
         multipliers = None
         if price_source is not None:
@@ -165,7 +165,7 @@ def _read_point_on_tree(
 
     # `prepare_nodes` holds the first stage at the game's `initial`, by setting both bounds to it.
     initial = jnp.asarray(model.lower)[~is_at_node]
-    per_node = flatten(unsharded(x), problem.dtype, (num_nodes,))
+    per_node = flatten(replicate_shards(x), problem.dtype, (num_nodes,))
     point = Point.on_tree(tree, initial, per_node)
 
     # Those bounds must not be checked. A parent's decisions are checked at its own node.

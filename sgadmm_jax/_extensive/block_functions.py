@@ -57,7 +57,7 @@ def evaluate_block(
     """
     model, indices = problem.model, stage_indices(problem)
     decisions = model_decisions(problem, z.x, z.y)
-    costs, gradients = model.costs_and_gradients_at(decisions, theta)
+    costs, gradients = model.costs_and_gradients_from_pytrees(decisions, theta)
     _, multiplier_term = model.constraints_and_multiplier_term(
         join_stages(problem, z.x, z.y), theta, multipliers, shares_multipliers
     )

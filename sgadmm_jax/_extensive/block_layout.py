@@ -128,7 +128,7 @@ class BlockLayout:
         self.has_recourse = bool((roles.is_recourse & roles.is_original).any())
 
         self.owner_of_constraint = model.owner_of_constraint
-        self.is_written = np.arange(problem.num_constraints) < lifted.base.outputs.size
+        self.is_written = np.arange(problem.num_constraints) < lifted.base.constraint_layout.size
         self.is_equality = model.is_equality[None, :, None]
         self.has_kinked_constraints = bool(lifted.constraint_subgradients)
 

@@ -165,7 +165,7 @@ class Extensive(Formulation):
         violation = relative_error(imbalance, errors.divisor[: self.num_prices]).max(initial=0)
         return evaluation.memory, violation
 
-    def blame(
+    def mark_conflicts(
         self, memory: Memory, query: Query, violations: Violations, is_proof: Flag
     ) -> tuple[Memory, Flag]:
         """The scenarios in conflict are those that are violated at the point of least violation.
@@ -213,7 +213,7 @@ class Extensive(Formulation):
         memory: Memory,
         is_infeasible: Flag,
     ) -> Answer:
-        problem, written = self.problem, self.problem.lifted.base.outputs.size
+        problem, written = self.problem, self.problem.lifted.base.constraint_layout.size
         x, y, scaled = self.by_scenario(point)
         x_duals, y_duals, _ = self.by_scenario(bound_duals)
         x, x_duals = from_first_device((x, x_duals), problem.axes)

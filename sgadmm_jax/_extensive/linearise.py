@@ -20,7 +20,7 @@ from .._kkt.coupling import Coupling
 from .._kkt.system import Vector
 from .._kkt.tiles import ByStage, map_tiles, split_into_tiles
 from .._newton.linearisation import Linearisation
-from .._problem.full_pass import NO_FAULT, Fault, first_fault, first_faulty
+from .._problem.full_pass import NO_FAULT, Fault, first_fault, first_nonfinite_scenario
 from .._reformulate.lifted import TwoStageProblem
 from .._runtime.arrays import finite_part
 from .._runtime.control import vmap_keeping_constants
@@ -95,7 +95,7 @@ def _with_lifted_variables(
         linearisation = linearisation._replace(is_weight=is_weight)
     if layout.is_nested_risk.any():
         is_linear = layout.for_all_variables(layout.is_nested_risk)
-        linearisation = linearisation._replace(is_linear=is_linear)
+        linearisation = linearisation._replace(is_nested_risk=is_linear)
     if exact_constraints is not None:
         stationarity = linearisation.kkt_values[: len(linearisation.gradient)]
         exact_values = jnp.concatenate([stationarity, -exact_constraints.ravel()])
@@ -113,7 +113,7 @@ def _fault_sources(problem: TwoStageProblem, layout: BlockLayout) -> Int[np.ndar
     A `Fault` counts the user's functions, and then their derivatives.
     """
     num_players = len(problem.lifted.is_risk_averse)
-    of_constraints = num_players + problem.model.outputs.part_of_entry
+    of_constraints = num_players + problem.model.constraint_layout.part_of_entry
     of_gradient = len(problem.lifted.base.names) + np.minimum(
         layout.player_of_variable, num_players - 1
     )
@@ -150,7 +150,7 @@ def _evaluate_all(
 
     def exact_constraints(parent: Array | None, y: Array, theta: PyTree) -> Array:
         decisions = model_decisions(problem, shared_x if parent is None else parent, y)
-        return problem.model.constraints_at(decisions, theta)
+        return problem.model.constraints_from_pytrees(decisions, theta)
 
     def in_tile(
         parents: Array | None,
@@ -180,10 +180,10 @@ def _evaluate_all(
 
         derivatives = _as_tile(derivatives)
         if isinstance(derivatives, DenseDerivatives):
-            columns = None if layout.parts is None else layout.parts.columns
+            columns = None if layout.parts is None else layout.parts.x_of_constraint
             derivatives = derivatives._replace(in_x=Coupling.of(derivatives.in_x, columns))
         return _Evaluated(
-            first_nonfinite=first_faulty(is_finite, scenario_indices)[None],
+            first_nonfinite=first_nonfinite_scenario(is_finite, scenario_indices)[None],
             exact_constraints=_as_tile(exact),
             constraints=_as_tile(values.constraints),
             gradient=_as_tile(values.gradient),

@@ -63,7 +63,7 @@ class NegligibleScenarios(Recourse):
     def is_negligible(cost_weight: Array) -> Bool[Array, "T 1 c"]:
         return cost_weight < _NEGLIGIBLE
 
-    def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
+    def mark_negligible(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
         """Mark the scenarios whose costs have a tiny weight.
 
         For a lone player with a CVaR, that includes the factor 1 - weight + weight / tail in its
@@ -88,7 +88,7 @@ class NegligibleScenarios(Recourse):
         x, y, multipliers = self.layout.split(self.with_even_tail(point))
         return self.layout.tiles.join(x, y, multipliers / self.layout.cost_weights)
 
-    def separate(self, point: Vector, scaling: Scaling) -> Vector:
+    def separate_start(self, point: Vector, scaling: Scaling) -> Vector:
         x, y, at_full_weight = self.layout.split(self.at_full_weight(point))
         # Multipliers far above their scales were holding x back, which is now fixed.
         dual_scales = self.layout.split(scaling.unknowns)[2]
@@ -96,7 +96,7 @@ class NegligibleScenarios(Recourse):
         return self.layout.tiles.join(x, y, at_full_weight * are_moderate)
 
     def merge(
-        self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
+        self, memory: Memory, *, game: Vector, game_scaling: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
         """The game's own multipliers stay wherever x would notice the difference."""
         layout, (n, k, _) = self.layout, self.layout.sizes
@@ -104,8 +104,8 @@ class NegligibleScenarios(Recourse):
         _, y_alone, multipliers_alone = layout.split(alone)
         multipliers_alone = layout.cost_weights * multipliers_alone
 
-        dual_scales = game_units.unknowns[None, n + k :, None]
-        equation_scales = game_units.equations[:n]
+        dual_scales = game_scaling.unknowns[None, n + k :, None]
+        equation_scales = game_scaling.equations[:n]
         change = layout.tiles.weight * jnp.abs(multipliers_alone - multipliers) / dual_scales
         noticed = tol * (
             Precision.of(tol.dtype).error_divisor(equation_scales) / equation_scales
@@ -118,6 +118,6 @@ class NegligibleScenarios(Recourse):
             jnp.where(takes_multipliers, multipliers_alone, multipliers),
         )
 
-    def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
+    def store_multipliers(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
         stored = jnp.where(is_due, multipliers, memory.multipliers_alone)
         return memory._replace(multipliers_alone=stored)

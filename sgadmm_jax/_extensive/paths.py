@@ -58,7 +58,7 @@ class _PathFunctions(NamedTuple):
         part = which - len(decisions)
         if part < 0:  # It is a cost.
             return jnp.where(is_real[:, None], values, 0).sum()
-        is_equality = self.node.is_equality[self.node.outputs.part_of_entry == part]
+        is_equality = self.node.is_equality[self.node.constraint_layout.part_of_entry == part]
         always_met = np.where(is_equality, 0, -1).astype(values.dtype)
         return jnp.where(is_real[:, None], values, always_met[None]).ravel()
 
@@ -95,7 +95,7 @@ class Paths:
 
         self.is_own = problem.lifted.roles.is_recourse
         self.player = model.player_of_variable[self.is_own]
-        self.function = model.outputs.part_of_entry
+        self.function = model.constraint_layout.part_of_entry
         self.variable_order = np.argsort(np.tile(self.player, self.depth), stable=True)
         self.constraint_order = np.argsort(np.tile(self.function, self.depth), stable=True)
 
@@ -132,10 +132,10 @@ class Paths:
                 node=node.structure, is_own=tuple(self.is_own), linked=self.linked, depth=self.depth
             ),
             decisions=layout(self.player, node.num_players),
-            outputs=layout(self.function, len(node.outputs.part_sizes)),
+            constraint_layout=layout(self.function, len(node.constraint_layout.part_sizes)),
             names=node.structure.names,
             has_two_stages=False,
-            equal=tuple(np.tile(node.is_equality, self.depth)[self.constraint_order]),
+            equality_flags=tuple(np.tile(node.is_equality, self.depth)[self.constraint_order]),
         )
         return Model(
             numbers=(node.numbers, initial),

@@ -113,7 +113,7 @@ class ByPath(_Hedging):
     def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
         """Everything has two leading axes, for the paths and for the stages along them."""
         problem, blocks = self.formulation.problem, self.blocks
-        layout, outputs = stage_layouts(problem).y, problem.lifted.base.outputs
+        layout, outputs = stage_layouts(problem).y, problem.lifted.base.constraint_layout
 
         def by_stage(values: Float[Array, "S c"]) -> PyTree:
             table = values.reshape(*self.paths.nodes_along.shape, -1)

@@ -56,8 +56,8 @@ def tangents_of(
     d_costs = partial_jvp(lambda moved: mean_costs(moved, x, y), problem, moving)
     d_costs += jax.jvp(lambda x, y: mean_costs(problem, x, y), (x, y), (dx, dy))[1]
     block_weights = formulation.untile(formulation.layout.block_weights)
-    dx_lower, dy_lower, _ = formulation.by_scenario(tangent.bounds[0])
-    dx_upper, dy_upper, _ = formulation.by_scenario(tangent.bounds[1])
+    dx_lower, dy_lower, _ = formulation.by_scenario(tangent.bound_duals[0])
+    dx_upper, dy_upper, _ = formulation.by_scenario(tangent.bound_duals[1])
     changes = values_of(
         problem,
         costs=d_costs,
@@ -133,7 +133,7 @@ def _copies_of_constraints(
     Each member's block has slots for the shared constraints of a few scenarios. The scenarios are
     dealt to all slots in order, and start over when they run out.
     """
-    slot = np.array(members.turn_of_constraint, np.int32)[None, :]
+    slot = np.array(members.scenario_of_constraint, np.int32)[None, :]
     num_slots = slot.max(initial=0) + 1
     scenario = (
         problem.scenarios.original_index[:, None] * num_slots + slot

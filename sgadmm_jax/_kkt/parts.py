@@ -114,13 +114,14 @@ class Parts(NamedTuple):
     Attributes:
         variables: The entries of y in each part, in the order in which they become pivots.
         constraints: The constraints that depend on each part. One that has no y may be in none.
-        columns: The entries of x that each constraint depends on, or `None` if they are not few.
+        x_of_constraint: The entries of x that each constraint depends on, or `None` if they are not
+            few.
         has_mixed_constraints: Whether any constraint may depend on both x and y.
     """
 
     variables: IndexGroups
     constraints: IndexGroups
-    columns: IndexGroups | None = None
+    x_of_constraint: IndexGroups | None = None
     has_mixed_constraints: bool = True
 
     @classmethod
@@ -160,7 +161,7 @@ class Parts(NamedTuple):
         depends_on_x = x_pattern.any(1)
         depends_on_y = block_pattern[k:, :k].any(1)
         return parts._replace(
-            columns=IndexGroups.of(x_pattern) if is_sparse_in_x else None,
+            x_of_constraint=IndexGroups.of(x_pattern) if is_sparse_in_x else None,
             has_mixed_constraints=bool((depends_on_x & depends_on_y).any()),
         )
 

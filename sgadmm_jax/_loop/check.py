@@ -51,12 +51,14 @@ def check(
             scales=iterate.scaling.equations,
             scaled=errors.scaled_violations,
         )
-        memory, is_proof = formulation.blame(memory, query, violations, is_proof)
+        memory, is_proof = formulation.mark_conflicts(memory, query, violations, is_proof)
 
     has_negligible: AnyFlag = np.False_
     if formulation.recourse is not None:
         is_due = progress.phase == int(Phase.SOLVE)
-        memory, is_any_marked = formulation.recourse.mark(memory, linearisation.point, is_due)
+        memory, is_any_marked = formulation.recourse.mark_negligible(
+            memory, linearisation.point, is_due
+        )
         has_negligible = is_any_marked & (progress.phase != int(Phase.CONFIRM))
 
     # With x held, the scenarios in conflict are set aside, and the others are solved first.

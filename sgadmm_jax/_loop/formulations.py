@@ -18,7 +18,7 @@ from .._problem.layout import flatten
 from .._problem.problem import Problem
 from .._problem.start import Start, WarmStart, one_stage_start
 from .._reformulate.lifted import TwoStageProblem
-from .._reformulate.lifted_points import lifted_start, start_at_lifted
+from .._reformulate.lifted_points import lifted_start, start_at_lifted_answer
 from .._reformulate.member_blocks import with_working_scenarios
 from .._runtime.runner import JittedStep, Runner
 from .._runtime.scalars import AnyFlag
@@ -82,7 +82,7 @@ def start_at(problem: Problem, answer: Answer) -> Start:
     values = answer.values
     multipliers = flatten(values.constraints, problem.dtype, (problem.scenarios.padded_count,))
     if isinstance(problem, TwoStageProblem):
-        return start_at_lifted(answer, multipliers)
+        return start_at_lifted_answer(answer, multipliers)
     return Start.of(x=problem.model.flatten(values.x), y=None, multipliers=multipliers)
 
 

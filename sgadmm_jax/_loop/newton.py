@@ -21,7 +21,7 @@ import numpy as np
 from .._kkt.system import Vector
 from .._newton import affine
 from .._newton.scaling import ScalingScheme
-from .._newton.search import Outcome, Search, Task, advance, first_iterate
+from .._newton.search import Outcome, Search, Task, advance, placeholder_iterate
 from .._newton.stopping import Errors
 from .._newton.terms import LARGEST_SCALE
 from .._problem.formulation import Evaluation, Formulation, Memory, Query
@@ -102,7 +102,7 @@ class Newton(Solver):
 
         def paused() -> affine.AffineIterate:
             iterate = evaluate(state)
-            return first_iterate(self.method.subgame, iterate.linearisation, iterate.scaling)
+            return placeholder_iterate(self.method.subgame, iterate.linearisation, iterate.scaling)
 
         return state._replace(search=state.search._replace(paused=zeros_like_result(paused)))
 
@@ -135,7 +135,7 @@ class Newton(Solver):
             scales_by_own_terms=is_refining,
             unmet=unmet,
             trust=trust,
-            is_wary=failures > 0,
+            trust_limits_all=failures > 0,
             is_costless=query.is_costless,
         )
 

@@ -27,10 +27,10 @@ def point_without_step(
     if (recourse := formulation.recourse) is not None:
         best, tol = state.best, inputs.attempt.tol
         merged = recourse.merge(
-            state.memory, game=best.point, game_units=best.scaling, alone=here, tol=tol
+            state.memory, game=best.point, game_scaling=best.scaling, alone=here, tol=tol
         )
         phase, switches = state.progress.phase, move == int(Move.SWITCH)
-        separate = recourse.separate(here, iterate.scaling)
+        separate = recourse.separate_start(here, iterate.scaling)
         point = jnp.where(switches & (phase == int(Phase.SOLVE)), separate, point)
         point = jnp.where(switches & (phase == int(Phase.RECOURSE)), merged, point)
     return jnp.where(move == int(Move.BACKTRACK), backtrack(formulation, iterate, state), point)
@@ -81,7 +81,7 @@ def enter_next_phase(
         duals = jnp.where(
             linearisation.is_variable, iterate.errors.bound_duals, linearisation.point
         )
-        memory = formulation.recourse.remember(memory, duals, ends)
+        memory = formulation.recourse.store_multipliers(memory, duals, ends)
     return state._replace(progress=progress, memory=memory)
 
 

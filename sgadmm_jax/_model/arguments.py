@@ -18,7 +18,7 @@ from jax.tree_util import KeyPath
 from jaxtyping import Float, PyTree
 
 from .._runtime.arrays import cast, concrete_or_none
-from .._tracing.integers import LIMIT
+from .._tracing.integers import LARGEST_INT32
 from .aggregative import AggregativeGame
 from .arrays import AnyArray, UserData, concatenate
 from .bounds import flat_bounds
@@ -60,8 +60,8 @@ class Arguments(NamedTuple):
         weights: The scenarios' weights, which need not sum to one, or `None` for equal ones.
         shares: Each player's multiple of the shared multipliers, or `None` if the game has none.
         risk: For each player, the tail and the weight of its `CVaR`, or `None`.
-        narrowed: The fields that JAX will narrow to 32 bits, by their index among the scenarios'
-            leaves. The caller checks that the game's arithmetic on them cannot overflow.
+        narrowed_fields: The fields that JAX will narrow to 32 bits, by their index among the
+            scenarios' leaves. The caller checks that the game's arithmetic on them cannot overflow.
         dimensions: The labelled dimensions of the scenarios, the decisions and the bounds.
         remarks: Differences among the scenarios' labels that may explain an error in a function.
     """
@@ -73,7 +73,7 @@ class Arguments(NamedTuple):
     weights: Float[_SolverArray, " S"] | None
     shares: Float[_SolverArray, " players"] | None
     risk: tuple[tuple[_SolverArray, _SolverArray] | None, ...]
-    narrowed: dict[int, NarrowedField]
+    narrowed_fields: dict[int, NarrowedField]
     dimensions: list[Dimension]
     remarks: list[str]
 
@@ -134,7 +134,7 @@ def check_arguments(
     check_same_order(data_dimensions, decision_dimensions)
 
     if weights is not None:
-        weights = checked_weights(weights, scenario_reader, count_scenarios(scenarios), dtype)
+        weights = read_weights(weights, scenario_reader, count_scenarios(scenarios), dtype)
     return Arguments(
         x=_decisions_by_player(stages),
         lower=lower,
@@ -143,7 +143,7 @@ def check_arguments(
         weights=weights,
         shares=_read_shares(game, dtype),
         risk=_tails_and_weights(game, dtype),
-        narrowed=narrowed,
+        narrowed_fields=narrowed,
         dimensions=data_dimensions + decision_dimensions,
         remarks=scenario_reader.labels.remarks,
     )
@@ -154,7 +154,7 @@ def count_scenarios(scenarios: PyTree) -> int:
     return 1 if scenarios is None else len(jax.tree.leaves(scenarios)[0])
 
 
-def checked_weights(
+def read_weights(
     weights: UserData, scenario_reader: Reader, num_scenarios: int, dtype: np.dtype
 ) -> Float[AnyArray, " S"]:
     """The scenarios' weights as one array. Labelled weights are put in the scenarios' order.
@@ -164,7 +164,7 @@ def checked_weights(
     """
     if isinstance(weights, tuple):
         weights = list(weights)  # A list of numbers is read as one array, and a tuple as a pytree.
-    weights = scenario_reader.apart().read(weights, "weights")
+    weights = scenario_reader.sharing_labels().read(weights, "weights")
     refuse_unreadable(weights)
     shape = getattr(weights, "shape", type(weights).__name__)
     if shape != (num_scenarios,):
@@ -253,7 +253,7 @@ def _guard_wide_integers(scenarios: PyTree, name: str) -> tuple[PyTree, dict[int
         if _holds_wide_integers(leaf):
             where = name + jax.tree_util.keystr(path)
             magnitude = max(int(leaf.max(initial=0)), -int(leaf.min(initial=0)))
-            if magnitude > LIMIT:
+            if magnitude > LARGEST_INT32:
                 return Unreadable(
                     f"{where}: expected integers that fit in 32 bits, got one of size {magnitude}. "
                     "Convert the field to floats, or enable jax_enable_x64."

@@ -109,7 +109,7 @@ def _spread_over_decision(
     """
     if isinstance(decision, np.ndarray | jax.Array) and isinstance(bound, tuple):
         bound = list(bound)  # A list of numbers is read as one array, and a tuple as a pytree.
-    bound = reader.apart().read(bound, where)
+    bound = reader.sharing_labels().read(bound, where)
     refuse_unreadable(bound)
 
     structure: PyTree

@@ -45,7 +45,7 @@ class Branching:
         return len(self.parents)
 
     @functools.cached_property
-    def above(self) -> Int[np.ndarray, " nodes"]:
+    def parent_or_root(self) -> Int[np.ndarray, " nodes"]:
         """Each node's parent, with the root as its own parent, so that all are valid indices."""
         return np.maximum(self.parents, 0)
 
@@ -57,7 +57,7 @@ class Branching:
         parent. A pass adds that ancestor's distance and adopts its ancestor, which doubles the
         reach, until every node's ancestor is the root.
         """
-        ancestor = self.above
+        ancestor = self.parent_or_root
         distance = (self.parents >= 0).astype(np.int32)
         while ancestor.any():
             distance = distance + distance[ancestor]
@@ -66,18 +66,18 @@ class Branching:
         return distance
 
     @property
-    def depth(self) -> int:
+    def num_stages(self) -> int:
         """The number of stages, which is the number of nodes on the longest path."""
         return int(self.stage.max()) + 1
 
     @functools.cached_property
-    def children(self) -> Int[np.ndarray, " nodes"]:
+    def num_children(self) -> Int[np.ndarray, " nodes"]:
         """The number of children of each node. It is zero at a leaf."""
         return np.bincount(self.parents[1:], minlength=len(self))
 
     def even_probabilities(self) -> Float[np.ndarray, " nodes"]:
         """Each node's probability given its parent, if all siblings are equally likely."""
-        return np.append(1.0, 1 / self.children[self.parents[1:]])
+        return np.append(1.0, 1 / self.num_children[self.parents[1:]])
 
     def sum_over_siblings(self, values: Float[AnyArray, " nodes"]) -> Float[AnyArray, " nodes"]:
         """For each node, the sum of the values of that node and its siblings."""
@@ -94,8 +94,12 @@ class Branching:
         It is found by pointer jumping: each pass doubles the number of nodes that a product covers.
         A product that has reached the root takes its factor again, so that factor must be one.
         """
-        ancestor = self.above if isinstance(factors, np.ndarray) else jnp.asarray(self.above)
-        num_passes = (self.depth - 1).bit_length()
+        ancestor = (
+            self.parent_or_root
+            if isinstance(factors, np.ndarray)
+            else jnp.asarray(self.parent_or_root)
+        )
+        num_passes = (self.num_stages - 1).bit_length()
         products = factors
         for _ in range(num_passes):
             products = products * products[ancestor]

@@ -24,14 +24,14 @@ _KMEANS_ITERATIONS = 20
 _RESAMPLING_FACTOR = 4
 
 
-def generator_of(key: PRNGKeyArray) -> np.random.Generator:
+def numpy_generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy random generator that is seeded from a JAX key alone."""
     if not isinstance(key, jax.Array):
         raise TypeError(f"key: expected a key such as jax.random.key(0), got {key!r}")
     return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
 
 
-def on_host(data: PyTree, name: str) -> PyTree:
+def to_numpy_checked(data: PyTree, name: str) -> PyTree:
     """The data as NumPy arrays, except that a field of random keys stays as it is.
 
     Traced values and NaN are refused, in a message that calls the data by this `name`.
@@ -52,7 +52,7 @@ def on_host(data: PyTree, name: str) -> PyTree:
     return jax.tree.map_with_path(to_numpy, data)
 
 
-def features_of(data: PyTree) -> Float[np.ndarray, "rows d"]:
+def standardised_features(data: PyTree) -> Float[np.ndarray, "rows d"]:
     """The data as one matrix, in which each column is divided by its standard deviation.
 
     So the distance between two rows does not depend on the units of any field. Random keys are left
@@ -72,7 +72,7 @@ def features_of(data: PyTree) -> Float[np.ndarray, "rows d"]:
     return columns / np.where(deviation > 0, deviation, 1)
 
 
-def clustered(
+def assign_clusters(
     features: Float[np.ndarray, "rows d"],
     weights: Float[np.ndarray, " rows"],
     max_clusters: int,
@@ -111,7 +111,7 @@ def _resample(weights: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " draws"]:
     return np.searchsorted(np.cumsum(weights), quantiles).clip(max=len(weights) - 1)
 
 
-def representatives(
+def cluster_representatives(
     data: PyTree,
     features: Float[np.ndarray, "rows d"],
     weights: Float[np.ndarray, " rows"],

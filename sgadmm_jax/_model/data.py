@@ -82,7 +82,7 @@ class Reader:
         fields = jax.tree.map(unreadable_unless_needed, fields)
         return self._table_arrays(fields, name, other_dimensions)
 
-    def apart(self) -> "Reader":
+    def sharing_labels(self) -> "Reader":
         """A reader that shares these labels, but whose arrays do not count for the precision."""
         return Reader(self.labels)
 

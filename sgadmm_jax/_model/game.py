@@ -37,7 +37,7 @@ class AnyGame(eqx.Module):
 
     def __check_init__(self) -> None:
         """Check the types of the functions and of `risk`. Equinox calls this after `__init__`."""
-        parameters = signature(self)
+        parameters = parameter_list(self)
         for name, cost in named_costs(self):
             check_function(cost, name, parameters)
         for name, function in named_constraints(self):
@@ -216,7 +216,7 @@ class MultistageGame(AnyGame):
         self.shares = shares
 
 
-def signature(game: AnyGame) -> str:
+def parameter_list(game: AnyGame) -> str:
     """The parameters of the game's functions as messages show them, such as "(x, theta)"."""
     if isinstance(game, MultistageGame):
         return "(previous, x, theta)"

@@ -31,7 +31,7 @@ from .controls import (
 from .dynamics import CondensedDynamics, LinearDynamics, StepFunction, roll_out
 from .game import Function, Game, TwoStageGame
 from .scalars import whole_number
-from .unreadable import as_seen
+from .unreadable import guard_unreadable
 
 # This stands for `Solution`, which cannot be imported here because its package imports this one.
 SolutionT = TypeVar("SolutionT")
@@ -194,7 +194,7 @@ class TrajectoryGame(eqx.Module):
             controls = checked.x
             if branches is not None:
                 controls = join_controls([trunk for trunk, _ in checked.x], branches)
-            return self._states(controls, as_seen(theta))
+            return self._states(controls, guard_unreadable(theta))
 
         # By default, an accelerator may multiply float32 matrices at a lower precision.
         with jax.default_matmul_precision("highest"):

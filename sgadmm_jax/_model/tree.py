@@ -135,8 +135,9 @@ class ScenarioTree:
 
     def __repr__(self) -> str:
         shape = self._branching
-        num_leaves = np.count_nonzero(shape.children == 0)
-        return f"ScenarioTree({len(shape):,} nodes, {shape.depth:,} stages, {num_leaves:,} leaves)"
+        num_leaves = np.count_nonzero(shape.num_children == 0)
+        sizes = f"{len(shape):,} nodes, {shape.num_stages:,} stages, {num_leaves:,} leaves"
+        return f"ScenarioTree({sizes})"
 
     def tree_flatten(self) -> tuple[tuple[PyTree, PyTree], Branching]:
         """For JAX: the data and the probabilities, which may be traced, and the static shape."""

@@ -15,7 +15,13 @@ from jax.tree_util import KeyPath
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .arrays import AnyArray, UserData, concatenate
-from .clusters import clustered, features_of, generator_of, on_host, representatives
+from .clusters import (
+    assign_clusters,
+    cluster_representatives,
+    numpy_generator,
+    standardised_features,
+    to_numpy_checked,
+)
 from .data import Reader
 from .scalars import whole_number
 from .tree_nodes import Nodes
@@ -44,8 +50,8 @@ def nodes_from_paths(paths: UserData, branching: UserData, key: PRNGKeyArray) ->
     `branching` is the most children of a node: one number, or one for each stage but the last.
     """
     reader = Reader()
-    paths = on_host(reader.read_table(paths, "paths"), "paths")
-    rng = generator_of(key)
+    paths = to_numpy_checked(reader.read_table(paths, "paths"), "paths")
+    rng = numpy_generator(key)
     paths = _keep_fields_with_stages(paths)
     num_paths, num_stages = _leading_axes(paths)
     limits = _read_branching(branching, num_stages)
@@ -81,14 +87,16 @@ def _grow_level(
     rng: np.random.Generator,
 ) -> _Level:
     """Split the paths through each parent into children, by the paths' `values` at this stage."""
-    features = features_of(values)
+    features = standardised_features(values)
     weights = np.ones(len(parent_of_path))
     paths_per_parent = np.bincount(parent_of_path)
 
     sorted_by_parent = np.argsort(parent_of_path, stable=True)
     cluster_in_parent = np.zeros(len(parent_of_path), int)
     for group in np.split(sorted_by_parent, np.cumsum(paths_per_parent)[:-1]):
-        cluster_in_parent[group] = clustered(features[group], weights[group], max_children, rng)
+        cluster_in_parent[group] = assign_clusters(
+            features[group], weights[group], max_children, rng
+        )
 
     # Each distinct pair of a parent and a cluster is one node. Sorting keeps siblings together.
     pair_of_path = np.column_stack([parent_of_path, cluster_in_parent])
@@ -98,7 +106,7 @@ def _grow_level(
     return _Level(
         parents=parents,
         probabilities=np.bincount(node_of_path) / paths_per_parent[parents],
-        data=representatives(values, features, weights, node_of_path),
+        data=cluster_representatives(values, features, weights, node_of_path),
         node_of_path=node_of_path,
     )
 

@@ -39,7 +39,7 @@ def read_probabilities(probabilities: UserData, name: str, reader: Reader) -> An
     """
     # A list of numbers is read as one array, and a tuple as a pytree.
     listed = list(probabilities) if isinstance(probabilities, tuple) else probabilities
-    array = reader.apart().read(listed, name)
+    array = reader.sharing_labels().read(listed, name)
     refuse_unreadable(array)
     if isinstance(array, list):  # A list that holds arrays has been read item by item.
         array = jnp.stack(array)

@@ -88,7 +88,7 @@ def is_unreadable(node: object) -> bool:
     return isinstance(node, Unreadable)
 
 
-def as_seen(theta: PyTree) -> PyTree:
+def guard_unreadable(theta: PyTree) -> PyTree:
     """A scenario to hand to a user's function: each unreadable field raises when it is used."""
     return jax.tree.map(
         lambda node: _RaisesOnUse(node) if is_unreadable(node) else node,

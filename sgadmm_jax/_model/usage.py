@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .._tracing.reader import Reader
 from .fields import Field, is_float
 from .game import AnyGame, named_constraints, named_costs
-from .unreadable import Unreadable, as_seen
+from .unreadable import Unreadable, guard_unreadable
 
 
 def fields_read(game: AnyGame, decisions: Sequence[PyTree], fields: PyTree) -> list[Field]:
@@ -32,7 +32,7 @@ def fields_read(game: AnyGame, decisions: Sequence[PyTree], fields: PyTree) -> l
 
     def evaluate_all(theta: PyTree) -> list[PyTree]:
         arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), decisions)
-        return [f(*arguments, as_seen(theta)) for f in functions if f is not None]
+        return [f(*arguments, guard_unreadable(theta)) for f in functions if f is not None]
 
     try:
         jaxpr = jax.make_jaxpr(evaluate_all)(jax.tree.map(_abstract_row, fields))

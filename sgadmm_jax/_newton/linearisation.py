@@ -57,8 +57,8 @@ class Linearisation(NamedTuple):
         has_affine_constraints: Whether its constraints are known to be affine.
         is_weight: Which variables were added by lifting and have a natural size of one. They are
             the subgradients at kinks, and the weights of a nested risk.
-        is_linear: Which variables are the thresholds and the weights of a nested risk. The costs
-            are known to be linear in each of them.
+        is_nested_risk: Which variables are the thresholds and the weights of a nested risk. The
+            costs are known to be linear in each of them.
         is_price: Which variables are the prices of an aggregative game. They act as the multipliers
             of equalities do. This and the last two are `False` if the game has no such variables.
     """
@@ -79,7 +79,7 @@ class Linearisation(NamedTuple):
     is_affine: bool = False
     has_affine_constraints: bool = False
     is_weight: Bool[Array, " N"] | bool = False
-    is_linear: Bool[Array, " N"] | bool = False
+    is_nested_risk: Bool[Array, " N"] | bool = False
     is_price: Bool[Array, " N"] | bool = False
 
     @classmethod

@@ -63,7 +63,7 @@ class TangentEquations:
         change, steps = self._refine(self.system, self.diagonal, forcing, prescribed)
         # Where the matrix is singular, every refinement has drifted by the same step along its null
         # space. The last step consists of nothing else, so it shows what to take off.
-        return change - self.precision.refinements * steps[-1]
+        return change - self.precision.num_refinements * steps[-1]
 
     def is_reliable(self, is_reported: Bool[Array, " N"]) -> Flag:
         """Whether refinement converges on equations whose answer is known to exist.
@@ -105,5 +105,5 @@ class TangentEquations:
         axes = varying_axes((prescribed, forcing, diagonal, self.is_pinned))
         start = mark_varying(prescribed, axes)
         return keep_rolled(
-            jax.lax.scan, refine_once, start, None, length=self.precision.refinements
+            jax.lax.scan, refine_once, start, None, length=self.precision.num_refinements
         )

@@ -63,7 +63,7 @@ class ScalingScheme(NamedTuple):
             However unlikely such a block is, it gets a cost scale that is large enough for that.
         trust: A flat function suggests any primal scale, however large. It may suggest only this
             multiple of max(|x|, 1), or any multiple if this is `None`.
-        is_wary: Whether `trust` limits all primal scales, whatever suggests them.
+        trust_limits_all: Whether `trust` limits all primal scales, whatever suggests them.
         is_costless: Whether the costs have been left out, so that only constraints have a scale.
     """
 
@@ -72,7 +72,7 @@ class ScalingScheme(NamedTuple):
     scales_by_own_terms: Any = False
     unmet: Bool[Array, " N"] | None = None
     trust: Scalar | None = None
-    is_wary: AnyFlag = False
+    trust_limits_all: AnyFlag = False
     is_costless: AnyFlag = False
 
 
@@ -138,10 +138,10 @@ def _rescale_thresholds_and_prices(
 ) -> PerVariable:
     """Amend the primal scales of two kinds of variables that are not ordinary decisions."""
     n = linearisation.system.num_variables
-    if linearisation.is_linear is not False:
+    if linearisation.is_nested_risk is not False:
         # The threshold of a nested risk is a cost, so its scale is at least that of the costs.
         cost = largest_cost_scale(linearisation, linearisation.term_sizes[:n] * scales, terms)
-        is_threshold = linearisation.is_linear & ~linearisation.is_weight & (scales > 0)
+        is_threshold = linearisation.is_nested_risk & ~linearisation.is_weight & (scales > 0)
         scales = jnp.where(is_threshold, jnp.maximum(scales, cost), scales)
     if linearisation.is_price is not False:
         # With no costs, all cost scales are one. So a price gets one over the size of its equation,
@@ -169,14 +169,16 @@ def _primal_scales(
     most_stretch = _MOST_STRETCH if trust is None else jnp.minimum(trust, _MOST_STRETCH)
     ceiling = jnp.minimum(LARGEST_SCALE * size_or_one, width)
     if trust is not None:
-        ceiling = jnp.where(scheme.is_wary, jnp.minimum(trust * size_or_one, ceiling), ceiling)
+        ceiling = jnp.where(
+            scheme.trust_limits_all, jnp.minimum(trust * size_or_one, ceiling), ceiling
+        )
 
     generous = jnp.where(
         width < jnp.inf, jnp.minimum(width, most_stretch * size_or_one), size_or_one
     )
     # A threshold or a weight of a nested risk that happens to be zero is not small by nature.
     tight = jnp.where(
-        linearisation.is_linear, generous, jnp.minimum(linearisation.magnitude, width)
+        linearisation.is_nested_risk, generous, jnp.minimum(linearisation.magnitude, width)
     )
     scales = _grow_by_ruiz(
         linearisation,

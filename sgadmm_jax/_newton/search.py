@@ -256,7 +256,7 @@ def advance(
     return select(game.is_unfinished(end), paused, finished)
 
 
-def first_iterate(
+def placeholder_iterate(
     solver: SubgameSolver, linearisation: Linearisation, scaling: Scaling
 ) -> AffineIterate:
     """A placeholder for `Search.paused`. It has the right shapes, but its values mean nothing."""

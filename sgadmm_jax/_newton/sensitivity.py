@@ -69,13 +69,13 @@ class Tangent(NamedTuple):
     Attributes:
         point: Where the derivative was taken: the equilibrium, or a point of the central path.
         change: dz, the change of that point.
-        bounds: The changes of the duals of the lower bounds, and then of the upper bounds.
+        bound_duals: The changes of the duals of the lower bounds, and then of the upper bounds.
         is_found: Whether that point was found, and the linear system could be solved reliably.
     """
 
     point: Vector
     change: Vector
-    bounds: PerBound
+    bound_duals: PerBound
     is_found: AnyFlag
 
 
@@ -182,7 +182,7 @@ def sensitivity(
     )
     if central is not None:  # On the central path, a dual changes by -c times its slack's change.
         d_duals += curvature * jnp.stack([d_lower - change, change - d_upper])
-    return Tangent(point=point, change=change, bounds=d_duals, is_found=is_found)
+    return Tangent(point=point, change=change, bound_duals=d_duals, is_found=is_found)
 
 
 def _scaling_at(

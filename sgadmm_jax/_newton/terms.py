@@ -87,14 +87,14 @@ def _floor_of_flat_variables(
     variable_range = _variable_ranges(linearisation, terms)
 
     # Curved constraints add curvature in proportion to their multipliers, which must not count.
-    is_cost_curvature = linearisation.has_affine_constraints | linearisation.is_linear
+    is_cost_curvature = linearisation.has_affine_constraints | linearisation.is_nested_risk
     cost_terms = linearisation.term_sizes[:n] + jnp.where(is_cost_curvature, terms.linear[:n], 0)
     is_inside = (linearisation.lower[:n] < x) & (x < linearisation.upper[:n])
     mean_cost = _geometric_mean(linearisation, jnp.where(is_inside, cost_terms * jnp.abs(x), 0))
     cost_scales = cost_terms * jnp.minimum(variable_range, size_or_one)
     largest_cost = largest_cost_scale(linearisation, cost_scales, terms)
     # The equation of a nested risk's weight compares values, which are as exact as the node's cost.
-    is_risk_weight = linearisation.is_linear & linearisation.is_weight
+    is_risk_weight = linearisation.is_nested_risk & linearisation.is_weight
     cost = jnp.where(is_risk_weight, largest_cost, mean_cost)
 
     # With no multiplier at all, only the rounding of the cost's gradient needs excusing.
@@ -105,7 +105,7 @@ def _floor_of_flat_variables(
     floor = jnp.maximum(fraction * cost, noise) / variable_range
 
     is_flat = terms.unit_response[:n] * variable_range <= NEGLIGIBLE * largest_cost
-    return jnp.where(is_flat | linearisation.is_linear, floor, 0)
+    return jnp.where(is_flat | linearisation.is_nested_risk, floor, 0)
 
 
 def _variable_ranges(linearisation: Linearisation, terms: Terms) -> PerVariable:

@@ -148,15 +148,16 @@ class Recourse(abc.ABC):
     """Solves the second stages of negligible scenarios again, by themselves.
 
     A scenario is *negligible* if its costs count for so little that the residual of the whole game
-    cannot vouch for its second stage. Once the game is solved, the loop calls `mark` to find such
-    scenarios, and `separate` for a start. It solves them with x fixed, and then calls `merge`.
+    cannot vouch for its second stage. Once the game is solved, the loop calls `mark_negligible` to
+    find such scenarios, and `separate_start` for a start. It solves them with x fixed, and then
+    calls `merge`.
 
-    The loop has no branches, so it calls `mark` and `remember` in every turn. They change the
-    memory only where `is_due` is set.
+    The loop has no branches, so it calls `mark_negligible` and `store_multipliers` in every turn.
+    They change the memory only where `is_due` is set.
     """
 
     @abc.abstractmethod
-    def mark(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
+    def mark_negligible(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
         """Note in the memory which scenarios are negligible here, and say whether any is."""
 
     @abc.abstractmethod
@@ -167,21 +168,21 @@ class Recourse(abc.ABC):
         """
 
     @abc.abstractmethod
-    def separate(self, point: Vector, scaling: Scaling) -> Vector:
+    def separate_start(self, point: Vector, scaling: Scaling) -> Vector:
         """From a solution of the game, a start for the negligible scenarios by themselves."""
 
     @abc.abstractmethod
     def merge(
-        self, memory: Memory, *, game: Vector, game_units: Scaling, alone: Vector, tol: Scalar
+        self, memory: Memory, *, game: Vector, game_scaling: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
         """The point `game`, with the negligible scenarios' second stages from the point `alone`.
 
-        `game_units` is the scaling at the first of the two. Together with `tol`, it says how much a
-        multiplier may change before the equations of x would notice.
+        `game_scaling` is the scaling at the first of the two. Together with `tol`, it says how much
+        a multiplier may change before the equations of x would notice.
         """
 
     @abc.abstractmethod
-    def remember(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
+    def store_multipliers(self, memory: Memory, multipliers: Vector, is_due: Flag) -> Memory:
         """Store in the memory the multipliers of the separate solve, which the derivative needs."""
 
 
@@ -238,7 +239,7 @@ class Formulation(abc.ABC):
         constraints out of that.
         """
 
-    def blame(
+    def mark_conflicts(
         self, memory: Memory, query: Query, violations: Violations, is_proof: Flag
     ) -> tuple[Memory, Flag]:
         """Note in the memory the scenarios that a proof of infeasibility shows to be in conflict.

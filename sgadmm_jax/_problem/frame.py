@@ -62,26 +62,26 @@ class Frame(NamedTuple):
         *,
         gradient: Float[Array, " n"],
         gradient_size: Float[Array, " n"],
-        curvature: Float[Array, "n n"],
-        rows: Float[Array, " r"],
+        hessian: Float[Array, "n n"],
+        constraints: Float[Array, " r"],
         jacobian: Float[Array, "r n"],
         is_enabled: Bool[Array, " r"] | AnyFlag = np.True_,
         shares_multipliers: Flag | None = None,
     ) -> Linearisation:
         """The KKT function G and its Jacobian K, for a game with this frame.
 
-        With the pseudogradient F, the constraints h, their Jacobian J, the multiplier Jacobian N,
+        With the pseudogradient F, the constraints h, their Jacobian J, the multiplier Jacobian B,
         the multipliers mu and the Hessian H, they are
 
-            G = [ F + N' mu ]        K = [  H   N' ]
+            G = [ F + B' mu ]        K = [  H   B' ]
                 [    -h     ]            [ -J   0  ]
 
         Args:
             point: x, and then the multipliers.
             gradient: The pseudogradient.
             gradient_size: The size of its terms: the mean of its absolute value over the scenarios.
-            curvature: The Hessian, which is the Jacobian in x of F + N' mu.
-            rows: The values of the constraints.
+            hessian: The Hessian, which is the Jacobian in x of F + B' mu.
+            constraints: The values of the constraints.
             jacobian: Their Jacobian.
             is_enabled: Which constraints count. The multipliers of the others are fixed at zero.
             shares_multipliers: Whether every multiplier acts on all players, whoever owns it.
@@ -89,9 +89,9 @@ class Frame(NamedTuple):
         multiplier_jacobian = self.multiplier_jacobian(jacobian)
         if shares_multipliers is not None:
             multiplier_jacobian = jnp.where(shares_multipliers, jacobian, multiplier_jacobian)
-        system = Dense.of(curvature, jacobian, multiplier_jacobian, self.player)
+        system = Dense.of(hessian, jacobian, multiplier_jacobian, self.player)
         bounds = point_bounds(self.lower, self.upper, self.is_equality, is_enabled)
-        return Linearisation.of(point, bounds, gradient, gradient_size, rows, system)
+        return Linearisation.of(point, bounds, gradient, gradient_size, constraints, system)
 
     def violations(self, constraints: Float[Array, "*k r"]) -> Float[Array, "*k r"]:
         """The constraints with each equality's absolute value, so that positive means violated."""

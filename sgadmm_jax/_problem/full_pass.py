@@ -40,14 +40,15 @@ class FullPass(NamedTuple):
         costs: Each player's mean cost.
         gradient: The mean pseudogradient.
         gradient_size: The mean of the pseudogradient's absolute value.
-        worst: Each constraint's largest violation. It is negative if it is slack in every scenario.
+        worst_violation: Each constraint's largest violation. It is negative if it is slack in every
+            scenario.
         fault: Where a value was first not finite, if anywhere.
     """
 
     costs: Float[Array, " players"]
     gradient: Float[Array, " n"]
     gradient_size: Float[Array, " n"]
-    worst: Float[Array, " m"]
+    worst_violation: Float[Array, " m"]
     fault: Fault
 
 
@@ -55,18 +56,18 @@ class Ranking(NamedTuple):
     """Where the violations are, so that screening can choose the scenarios that matter.
 
     Attributes:
-        leaders: For each of this device's chunks and each constraint, the scenario of that chunk
-            in which the constraint's violation is largest.
-        peaks: The constraint's violation in that scenario.
-        mean: Each constraint's mean violation, over all scenarios.
-        violation: For each scenario, the largest of its violations times their constraints'
+        worst_scenario_by_chunk: For each of this device's chunks and each constraint, the scenario
+            of that chunk in which the constraint's violation is largest.
+        worst_violation_by_chunk: The constraint's violation in that scenario.
+        mean_violation: Each constraint's mean violation, over all scenarios.
+        scenario_score: For each scenario, the largest of its violations times their constraints'
             weights. It is in float32, since it is only sorted.
     """
 
-    leaders: Int[Array, "chunks m"]
-    peaks: Float[Array, "chunks m"]
-    mean: Float[Array, " m"]
-    violation: Float[Array, " S"]
+    worst_scenario_by_chunk: Int[Array, "chunks m"]
+    worst_violation_by_chunk: Float[Array, "chunks m"]
+    mean_violation: Float[Array, " m"]
+    scenario_score: Float[Array, " S"]
 
 
 class _ChunkSummary(NamedTuple):
@@ -103,7 +104,7 @@ def run_full_pass(
         # The barrier ties x to the chunk. Otherwise XLA would hoist each player's work on x out of
         # the loop over chunks, and could then no longer see what their functions have in common.
         tied_x, _ = jax.lax.optimization_barrier((x, chunk.weights))
-        costs, gradient = chunk.map(lambda theta: model.costs_and_gradient(tied_x, theta))
+        costs, gradient = chunk.map(lambda theta: model.costs_and_pseudogradient(tied_x, theta))
         violations = chunk.map(lambda theta: model.violations(tied_x, theta))
         summands = (gradient, jnp.abs(gradient), costs, violations)
         sums = jnp.concatenate([chunk.weights @ summand for summand in summands])
@@ -114,7 +115,9 @@ def run_full_pass(
         worst_scenario = max_along_axis(jnp.where(is_worst, index[:, None], 0), axis=0)
 
         def locate_faults() -> Array:
-            return first_faulty(jnp.isfinite(jnp.hstack([costs, violations, gradient])), index)
+            return first_nonfinite_scenario(
+                jnp.isfinite(jnp.hstack([costs, violations, gradient])), index
+            )
 
         # The sums reveal a NaN or an infinity for free, so the search runs only if there is one.
         has_fault = ~jnp.isfinite(sums.sum())
@@ -135,14 +138,14 @@ def run_full_pass(
         costs=costs,
         gradient=gradient,
         gradient_size=gradient_size,
-        worst=scenarios.max(by_chunk.worst_violation),
+        worst_violation=scenarios.max(by_chunk.worst_violation),
         fault=first_fault(scenarios.min(by_chunk.first_faulty), sources),
     )
     ranking = Ranking(
-        leaders=by_chunk.worst_scenario,
-        peaks=by_chunk.worst_violation,
-        mean=mean_violation,
-        violation=scores,
+        worst_scenario_by_chunk=by_chunk.worst_scenario,
+        worst_violation_by_chunk=by_chunk.worst_violation,
+        mean_violation=mean_violation,
+        scenario_score=scores,
     )
     return full_pass, ranking
 
@@ -150,7 +153,7 @@ def run_full_pass(
 def _fault_sources(model: Model) -> np.ndarray:
     """The source, as in a `Fault`, of each cost, each constraint and each pseudogradient entry."""
     of_costs = np.arange(model.num_players)
-    of_constraints = model.num_players + model.outputs.part_of_entry
+    of_constraints = model.num_players + model.constraint_layout.part_of_entry
     of_gradient = len(model.structure.names) + model.player_of_variable
     return np.concatenate([of_costs, of_constraints, of_gradient]).astype(np.int32)
 
@@ -192,7 +195,9 @@ def multiplier_terms(
     return MultiplierTerms(total=total, size=size, largest_gap=scenarios.max(gaps))
 
 
-def first_faulty(is_finite: Bool[Array, "S k"], index: Int[Array, " S"]) -> Int[Array, " k"]:
+def first_nonfinite_scenario(
+    is_finite: Bool[Array, "S k"], index: Int[Array, " S"]
+) -> Int[Array, " k"]:
     """For each of k values, the lowest `index` of a scenario in which it is not finite.
 
     It is `NO_FAULT` for a value that is finite in all of them.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.arrays import finite_part, generic_direction, positive_or
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.precision import Precision
 from .._runtime.scalars import Scalar
 from .model import Model
@@ -31,13 +31,13 @@ class ConstraintMargins(NamedTuple):
 
     Attributes:
         violation: Each constraint's value, or for an equality its absolute value.
-        slope: Its derivative in one fixed direction. Two constraints that agree in this as well as
-            in their violation can be taken for copies of each other.
+        derivative: Its derivative in one fixed direction. Two constraints that agree in this as
+            well as in their violation can be taken for copies of each other.
         margin: How far from zero `solve` may leave it, if it is zero in exact arithmetic.
     """
 
     violation: Float[Array, "*k m"]
-    slope: Float[Array, "*k m"]
+    derivative: Float[Array, "*k m"]
     margin: Float[Array, "*k m"]
 
     @property
@@ -63,12 +63,12 @@ def constraint_margins(model: Model, x: Float[Array, " n"], theta: PyTree) -> Co
     term_size = jnp.abs(derivatives).sum(0)
     return ConstraintMargins(
         violation=model.frame.violations(constraints),
-        slope=derivatives[0],
+        derivative=derivatives[0],
         margin=precision.tol * precision.error_divisor(term_size),
     )
 
 
-@compiled
+@cached_jit
 def all_constraint_margins(problem: Problem, x: Float[Array, " n"]) -> ConstraintMargins:
     """The margins of the constraints in every scenario, with the scenarios along the first axis."""
 
@@ -85,12 +85,12 @@ def bound_margins(model: Model, x: Float[Array, " n"]) -> ConstraintMargins:
     sizes = _variable_sizes(x)
     return ConstraintMargins(
         violation=jnp.maximum(model.lower - x, x - model.upper),
-        slope=sizes,
+        derivative=sizes,
         margin=Precision.of(x.dtype).tol * sizes,
     )
 
 
-@compiled
+@cached_jit
 def cost_margin(problem: Problem, x: Float[Array, " n"]) -> Scalar:
     """By how much the costs may change over a move of x that is within the default tolerance.
 

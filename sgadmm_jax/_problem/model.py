@@ -99,9 +99,9 @@ class Model:
         return self.structure.decisions
 
     @property
-    def outputs(self) -> Layout:
+    def constraint_layout(self) -> Layout:
         """Where each constraint function's result lies in the vector of constraints."""
-        return self.structure.outputs
+        return self.structure.constraint_layout
 
     @property
     def num_players(self) -> int:
@@ -115,7 +115,7 @@ class Model:
     @property
     def owner_of_constraint(self) -> np.ndarray:
         """For each constraint, the player on whom its multiplier acts. It is negative if on all."""
-        return self.outputs.part_of_entry - FIRST_PLAYER_PART
+        return self.constraint_layout.part_of_entry - FIRST_PLAYER_PART
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -145,10 +145,10 @@ class Model:
         """For each constraint, whether it may be other than affine in x."""
         functions = self.structure.functions
         if not isinstance(functions, Traced):
-            return np.ones(self.outputs.size, bool)
+            return np.ones(self.constraint_layout.size, bool)
         degrees_by_part = functions.degrees[self.num_players :]
         is_leaf_curved = [degree > 1 for degrees in degrees_by_part for degree in degrees]
-        return np.repeat(np.array(is_leaf_curved, bool), self.outputs.leaf_sizes)
+        return np.repeat(np.array(is_leaf_curved, bool), self.constraint_layout.leaf_sizes)
 
     @property
     def has_affine_constraints(self) -> bool:
@@ -197,10 +197,10 @@ class Model:
         The derivative of a logarithm is finite below zero. So the pseudogradient by itself would
         not show that x has left a cost's domain.
         """
-        costs, gradient = self.costs_and_gradient(x, theta)
+        costs, gradient = self.costs_and_pseudogradient(x, theta)
         return gradient + jax.lax.stop_gradient(jnp.where(jnp.isfinite(costs.sum()), 0, jnp.nan))
 
-    def costs_and_gradient(
+    def costs_and_pseudogradient(
         self, x: Float[Array, " n"], theta: PyTree
     ) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
         """The costs, and the pseudogradient as a flat vector."""
@@ -212,10 +212,10 @@ class Model:
         self, x: Float[Array, " n"], theta: PyTree
     ) -> tuple[Float[Array, " players"], list[PyTree]]:
         """The costs, and each player's part of the pseudogradient, shaped like its decision."""
-        return self.costs_and_gradients_at(self.decisions.unflatten(x), theta)
+        return self.costs_and_gradients_from_pytrees(self.decisions.unflatten(x), theta)
 
     @jax.jit
-    def costs_and_gradients_at(
+    def costs_and_gradients_from_pytrees(
         self, decisions: PyTree, theta: PyTree
     ) -> tuple[Float[Array, " players"], list[PyTree]]:
         """The costs and each player's part of the pseudogradient, for decisions that are pytrees.
@@ -271,9 +271,9 @@ class Model:
     @jax.jit
     def constraints(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, " m"]:
         """h(x, theta). It is feasible if each inequality is at most zero and each equality zero."""
-        return self.constraints_at(self.decisions.unflatten(x), theta)
+        return self.constraints_from_pytrees(self.decisions.unflatten(x), theta)
 
-    def constraints_at(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
+    def constraints_from_pytrees(self, decisions: PyTree, theta: PyTree) -> Float[Array, " m"]:
         """The vector of constraints, for decisions that are pytrees."""
         return flatten(self._evaluate_parts(decisions, theta), self.lower.dtype)
 
@@ -286,9 +286,9 @@ class Model:
     @jax.jit
     def constraint_jacobian(self, x: Float[Array, " n"], theta: PyTree) -> Float[Array, "m n"]:
         """The constraints' Jacobian. It is taken in reverse mode only if m < n / 2."""
-        if not self.outputs.size:
+        if not self.constraint_layout.size:
             return jnp.zeros((0, x.size), x.dtype)
-        differentiate = jax.jacrev if self.outputs.size < x.size // 2 else jax.jacfwd
+        differentiate = jax.jacrev if self.constraint_layout.size < x.size // 2 else jax.jacfwd
         return differentiate(self.constraints)(x, theta)
 
     @jax.jit
@@ -314,7 +314,7 @@ class Model:
         """
         decisions = self.decisions.unflatten(x)
         scenario_axis = multipliers.shape[:-1]
-        multipliers_by_part = self.outputs.unflatten(multipliers)
+        multipliers_by_part = self.constraint_layout.unflatten(multipliers)
 
         def evaluate(part: int, decisions: PyTree) -> PyTree:
             of_scenario = functools.partial(self._evaluate_part, part, decisions)
@@ -373,7 +373,9 @@ class Model:
         that one's derivative by zero.
         """
         unit_vector = []
-        for indices, shape in zip(self.outputs.leaf_indices, self.outputs.shapes, strict=True):
+        for indices, shape in zip(
+            self.constraint_layout.leaf_indices, self.constraint_layout.shapes, strict=True
+        ):
             is_chosen: Array = indices.astype(np.int32).reshape(shape) == index
             unit_vector.append(is_chosen.astype(self.lower.dtype))
         (gradient,) = pullback(unit_vector)

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._model.arguments import Arguments, check_arguments, count_scenarios
-from .._model.game import AnyGame, TwoStageGame, named_constraints, named_costs, signature
+from .._model.game import AnyGame, TwoStageGame, named_constraints, named_costs, parameter_list
 from .._model.labels import Dimension
-from .._model.unreadable import as_seen
+from .._model.unreadable import guard_unreadable
 from .._runtime.control import mark_varying, varying_axes
 from .._runtime.mesh import PerScenario
 from .._runtime.versions import warn_once_if_jaxlib_is_faulty
@@ -65,7 +65,7 @@ def prepare(
     has_two_stages = isinstance(game, TwoStageGame) or nodes
     named_functions = named_costs(game) + named_constraints(game)
     names = tuple(function_name for function_name, _ in named_functions)
-    parameters = signature(game)
+    parameters = parameter_list(game)
     functions = [
         functools.partial(_call_and_check, function, function_name, parameters, has_two_stages)
         for function_name, function in named_functions
@@ -76,7 +76,7 @@ def prepare(
     structure = Structure(
         functions=traced,
         decisions=Layout.of(arguments.x),
-        outputs=Layout.of(traced.outputs[len(game.costs) :]),
+        constraint_layout=Layout.of(traced.outputs[len(game.costs) :]),
         names=names,
         has_two_stages=has_two_stages,
     )
@@ -144,7 +144,7 @@ def _call_and_check(
         return None
     try:
         stages = zip(*decisions, strict=True) if has_two_stages else [decisions]
-        result = function(*stages, as_seen(theta))
+        result = function(*stages, guard_unreadable(theta))
     except Exception as error:
         error.add_note(f"Raised while tracing {name}{parameters}, x a tuple of {len(decisions)}.")
         raise
@@ -183,12 +183,12 @@ def _check_integers(
     functions: Traced, numbers: Numbers, arguments: Arguments, names: Sequence[str]
 ) -> None:
     """Refuse integer arithmetic that is right in the data's 64 bits, but may wrap around in 32."""
-    if not arguments.narrowed:
+    if not arguments.narrowed_fields:
         return
     not_watched = IntegerInput(name=None, magnitude=1, size=1)
     inputs = [not_watched] * len(jax.tree.leaves(arguments.x))
     for position, leaf in enumerate(jax.tree.leaves(arguments.scenarios)):
-        field_name, magnitude = arguments.narrowed.get(position, (None, 1))
+        field_name, magnitude = arguments.narrowed_fields.get(position, (None, 1))
         size = leaf.size // len(leaf)
         inputs.append(IntegerInput(name=field_name, magnitude=magnitude, size=size))
     for name, graph in zip(names, functions.graphs, strict=True):

@@ -75,7 +75,7 @@ class Problem:
     @property
     def num_constraints(self) -> int:
         """The number of constraints in one scenario."""
-        return self.model.outputs.size
+        return self.model.constraint_layout.size
 
     @property
     def outputs_per_scenario(self) -> int:
@@ -128,4 +128,6 @@ class Problem:
             return jnp.vstack([rows_of_player(player, chunk) for player in range(len(decisions))])
 
         most_tangents = max(model.decisions.part_sizes)
-        return self.scenarios.total(jacobian_of_chunk, width=self.num_variables * most_tangents)
+        return self.scenarios.sum_over_chunks(
+            jacobian_of_chunk, width=self.num_variables * most_tangents
+        )

@@ -102,7 +102,7 @@ class Scenarios:
         return len(self.weights)
 
     @property
-    def devices(self) -> int:
+    def num_devices(self) -> int:
         """The number of devices over which the scenarios are sharded."""
         return jax.lax.axis_size(self.axes) if self.axes else 1
 
@@ -191,14 +191,16 @@ class Scenarios:
             summaries, results = _map_skipping_padding(body, chunks, num_live_chunks)
         return summaries, jax.tree.map(join_chunks, results)
 
-    def total(self, function: Callable[..., PyTree], *extras: PyTree, width: int) -> PyTree:
+    def sum_over_chunks(
+        self, function: Callable[..., PyTree], *extras: PyTree, width: int
+    ) -> PyTree:
         """The sum of `function(chunk, *extras)` over all chunks of all devices. See `sweep`."""
         by_chunk, _ = self.sweep(lambda *inputs: (function(*inputs), None), *extras, width=width)
         return jax.tree.map(self.sum, by_chunk)
 
     def mean(self, function: Callable[[PyTree], Array], width: int) -> Array:
         """The weighted mean of the vector `function(theta)` over all scenarios. See `sweep`."""
-        return self.total(lambda chunk: chunk.weights @ chunk.map(function), width=width)
+        return self.sum_over_chunks(lambda chunk: chunk.weights @ chunk.map(function), width=width)
 
     def _pad_for_chunks(self, num_rows: int) -> "Scenarios":
         """The scenarios padded to this number, and without `num_live`, which cannot be cut up."""

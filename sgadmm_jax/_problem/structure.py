@@ -49,7 +49,7 @@ class Members(NamedTuple):
         decision_size: The number of entries in one member's decision.
         price_taking: Whether a member ignores its own effect on the mean.
         num_scenarios: How many scenarios of the aggregative game are dealt out.
-        turn_of_constraint: For each shared constraint in a member's block, to which of the few
+        scenario_of_constraint: For each shared constraint in a member's block, to which of the few
             scenarios of that member it belongs. These constraints come first in the block.
     """
 
@@ -57,7 +57,7 @@ class Members(NamedTuple):
     decision_size: int
     price_taking: bool
     num_scenarios: int
-    turn_of_constraint: tuple[int, ...]
+    scenario_of_constraint: tuple[int, ...]
 
 
 class Structure(NamedTuple):
@@ -66,28 +66,28 @@ class Structure(NamedTuple):
     Attributes:
         functions: The costs, and then the constraint functions.
         decisions: The layout of the tuple of all players' decisions.
-        outputs: The layout of the tuple of the constraint functions' results.
+        constraint_layout: The layout of the tuple of the constraint functions' results.
         names: What messages call each function.
         has_two_stages: Whether each player's decision is a pair, whose second part is its recourse.
-        equal: For each constraint, whether it is an equality. If this is `None`, the equalities are
-            just the results of their own function.
+        equality_flags: For each constraint, whether it is an equality. If this is `None`, the
+            equalities are just the results of their own function.
         members: What else is needed if the game stands for an aggregative one.
     """
 
     functions: Functions
     decisions: Layout
-    outputs: Layout
+    constraint_layout: Layout
     names: tuple[str, ...]
     has_two_stages: bool
-    equal: tuple[bool, ...] | None = None
+    equality_flags: tuple[bool, ...] | None = None
     members: Members | None = None
 
     @property
     def is_equality(self) -> np.ndarray:
         """For each constraint, whether it is an equality."""
-        if self.equal is None:
-            return self.outputs.part_of_entry == EQUALITY_PART
-        return np.array(self.equal, bool)
+        if self.equality_flags is None:
+            return self.constraint_layout.part_of_entry == EQUALITY_PART
+        return np.array(self.equality_flags, bool)
 
     @property
     def is_recourse(self) -> np.ndarray:

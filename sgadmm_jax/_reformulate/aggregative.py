@@ -25,7 +25,7 @@ from .._results.admm_state import State
 from .._results.fields import Multipliers, SolutionFields, assemble
 from .._results.result import Result
 from .._results.status import Status
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.scalars import Scalar
 from .aggregative_problem import SCENARIOS_AT_ONCE, AggregativeProblem
 from .member_blocks import (
@@ -56,8 +56,8 @@ def working_size(aggregative: AggregativeProblem, *, has_barrier: bool) -> int:
         return aggregative.num_scenarios
     size = max(
         aggregative.num_members,  # Every block has room for at least one scenario.
-        _SCENARIOS_PER_ENTRY * (aggregative.dimension + 1),
-        _SMALL_GAME // aggregative.dimension,
+        _SCENARIOS_PER_ENTRY * (aggregative.decision_size + 1),
+        _SMALL_GAME // aggregative.decision_size,
     )
     return min(size, aggregative.num_scenarios)
 
@@ -147,7 +147,7 @@ class _MembersAnswer(NamedTuple):
     binding: Bool[Array, " S"]
 
 
-@compiled
+@cached_jit
 def _members_answer(
     problem: Problem,
     working: Int[Array, " k"] | None,

@@ -24,7 +24,7 @@ from .._model.data import Reader
 from .._model.fields import is_float
 from .._model.game import Game
 from .._model.labels import Labels
-from .._model.unreadable import as_seen, refuse_unreadable
+from .._model.unreadable import guard_unreadable, refuse_unreadable
 from .._runtime.arrays import cast, take_rows
 from .._runtime.scalars import Scalar
 from .member_bounds import read_bounds
@@ -101,7 +101,7 @@ class AggregativeProblem:
         return count_scenarios(self.scenarios)
 
     @property
-    def dimension(self) -> int:
+    def decision_size(self) -> int:
         """The number of entries in one member's decision, and so in the total."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.start))
 
@@ -114,7 +114,9 @@ class AggregativeProblem:
         """The cost in each scenario of the member who has this decision and the data `member`."""
 
         def cost_in(theta: PyTree) -> Scalar:
-            cost = self.game.cost(decision, total, as_seen(member), as_seen(theta))
+            cost = self.game.cost(
+                decision, total, guard_unreadable(member), guard_unreadable(theta)
+            )
             is_leaf = cost is not None and jax.tree_util.all_leaves([cost])
             if not is_leaf or jnp.shape(cost):
                 got = getattr(cost, "shape", type(cost).__name__)
@@ -145,7 +147,9 @@ class AggregativeProblem:
 
         def payment_in(scenario: tuple[PyTree, PyTree]) -> Scalar:
             theta, multipliers = scenario
-            terms = jax.tree.map(weighted_sum, constraints(total, as_seen(theta)), multipliers)
+            terms = jax.tree.map(
+                weighted_sum, constraints(total, guard_unreadable(theta)), multipliers
+            )
             return sum(jax.tree.leaves(terms), jnp.zeros((), self.dtype))
 
         return self._map_scenarios(payment_in, (self.scenarios, multipliers)).sum()
@@ -165,7 +169,7 @@ class AggregativeProblem:
             return None
 
         def constraints_in(theta: PyTree) -> PyTree:
-            return constraints(total, as_seen(theta))
+            return constraints(total, guard_unreadable(theta))
 
         return jax.vmap(constraints_in, axis_size=len(indices))(take_rows(self.scenarios, indices))
 
@@ -179,12 +183,12 @@ class AggregativeProblem:
         """
         member, lower, upper = member_and_bounds
         constraints = self.game.member_constraints
-        values = None if constraints is None else constraints(decision, as_seen(member))
+        values = None if constraints is None else constraints(decision, guard_unreadable(member))
         below_lower = _bound_violations(decision, lower, sign=-1)
         above_upper = _bound_violations(decision, upper, sign=1)
         return values, below_lower, above_upper
 
-    def on_total(self) -> Game:
+    def game_on_total(self) -> Game:
         """The shared constraints, as a game of one player who picks the total and has no cost."""
         return _one_player_game(self.game, cost=_zero_cost)
 
@@ -194,7 +198,7 @@ def total_of(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.sum(0), x)
 
 
-def one_of(game: AggregativeGame, x: UserData) -> tuple[PyTree, PyTree]:
+def read_members_decisions(game: AggregativeGame, x: UserData) -> tuple[PyTree, PyTree]:
     """Read all members' decisions from the user. Return them as arrays, and the first member's.
 
     If they are labelled by member, they are put in the order of the game's members.
@@ -231,7 +235,7 @@ def _first_member_alone(game: AggregativeGame) -> Game:
 
     def cost(x: PyTree, theta: PyTree) -> Scalar:
         member = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), game.members)
-        return game.cost(x[0], x[0], as_seen(member), theta)
+        return game.cost(x[0], x[0], guard_unreadable(member), theta)
 
     return _one_player_game(game, cost=cost)
 

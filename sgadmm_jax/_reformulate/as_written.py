@@ -23,7 +23,7 @@ from .._results.fields import Multipliers, SolutionFields, Work, assemble
 from .._results.result import Result
 from .._runtime.mesh import PerScenario
 from .lifted import TwoStageProblem, lifted_of
-from .lifted_functions import Lifted
+from .lifted_functions import LiftedFunctions
 from .reformulation import Reformulation, SolutionType
 
 
@@ -54,7 +54,7 @@ class AsWritten(Reformulation):
         self.ignores_kinks = ignores_kinks
 
     @property
-    def lifted(self) -> Lifted:
+    def lifted(self) -> LiftedFunctions:
         """What is known of the user's functions, and of the kinks in them."""
         return lifted_of(self.problem.model)
 
@@ -83,7 +83,7 @@ class AsWritten(Reformulation):
         by_player = earlier.multipliers.player_constraints
         y = jax.tree.leaves(earlier.y)
         num_scenarios = self.problem.num_scenarios
-        num_multipliers = num_scenarios * self.lifted.base.outputs.size
+        num_multipliers = num_scenarios * self.lifted.base.constraint_layout.size
         has_same_sizes = (
             len(earlier.binding) == num_scenarios
             and _num_entries((shared, equalities, by_player)) == num_multipliers

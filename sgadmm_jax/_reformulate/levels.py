@@ -127,7 +127,7 @@ def _fill_slots(tree: Branching, nodes: Int[np.ndarray, " k"], num_slots: int) -
     # The extra entry at the end is for the root's parent, whose index is -1.
     slot_of_node = np.full(len(tree) + 1, num_slots, np.int32)
     slot_of_node[nodes] = np.arange(len(nodes))
-    level = np.where(is_real, tree.stage[node], tree.depth)  # The padding is one more level.
+    level = np.where(is_real, tree.stage[node], tree.num_stages)  # The padding is one more level.
     first_of_level = np.searchsorted(level, level)
     return _DeviceSlots(
         node=node,
@@ -168,7 +168,7 @@ def _assign_devices(tree: Branching, num_devices: int) -> Int[np.ndarray, " node
     is_in_subtree = tree.stage >= first_level
 
     # Pointer jumping leads from each node to its ancestor on that level, which is its own parent.
-    subtree_root = np.where(tree.stage > first_level, tree.above, np.arange(len(tree)))
+    subtree_root = np.where(tree.stage > first_level, tree.parent_or_root, np.arange(len(tree)))
     while (subtree_root[subtree_root] != subtree_root).any():
         subtree_root = subtree_root[subtree_root]
 
@@ -180,9 +180,9 @@ def _assign_devices(tree: Branching, num_devices: int) -> Int[np.ndarray, " node
 
 def paths_of(tree: Branching) -> Int[np.ndarray, "leaves depth"]:
     """For each leaf, the nodes from the root down to it. A short path repeats its leaf."""
-    node = np.flatnonzero(tree.children == 0)
-    paths = np.empty((len(node), tree.depth), np.int32)
-    for stage in reversed(range(tree.depth)):
-        node = np.where(tree.stage[node] > stage, tree.above[node], node)
+    node = np.flatnonzero(tree.num_children == 0)
+    paths = np.empty((len(node), tree.num_stages), np.int32)
+    for stage in reversed(range(tree.num_stages)):
+        node = np.where(tree.stage[node] > stage, tree.parent_or_root[node], node)
         paths[:, stage] = node
     return paths

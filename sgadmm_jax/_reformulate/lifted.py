@@ -26,12 +26,14 @@ from .._problem.model import Model
 from .._problem.problem import Problem
 from .._runtime.arrays import pytree, static
 from .._runtime.scalars import Scalar
-from .lifted_functions import Lifted, Roles
+from .lifted_functions import LiftedFunctions, Roles
 
 # The lifted functions of so many structures are kept. Compiled programs know them by their
 # identity, so a game whose functions have left the cache is compiled again.
 MOST_CACHED_STRUCTURES = 64
-_cached_functions: Callable[..., Lifted] = functools.lru_cache(MOST_CACHED_STRUCTURES)(Lifted)
+_cached_functions: Callable[..., LiftedFunctions] = functools.lru_cache(MOST_CACHED_STRUCTURES)(
+    LiftedFunctions
+)
 
 
 @pytree
@@ -52,10 +54,10 @@ class TwoStageProblem(Problem):
     pattern: Pattern | None = static(default=None)
 
     @property
-    def lifted(self) -> Lifted:
+    def lifted(self) -> LiftedFunctions:
         """The model's functions, which also know the role of each variable."""
         functions = self.model.structure.functions
-        assert isinstance(functions, Lifted)
+        assert isinstance(functions, LiftedFunctions)
         return functions
 
     def parent_decisions(
@@ -106,7 +108,9 @@ class TwoStageProblem(Problem):
         functions = copy.copy(self.lifted)
         functions.is_relaxed = True
         structure = self.model.structure._replace(functions=functions)
-        return dataclasses.replace(self.model, structure=structure).constraints_at(decisions, theta)
+        return dataclasses.replace(self.model, structure=structure).constraints_from_pytrees(
+            decisions, theta
+        )
 
     def original_costs(self, z: Float[Array, " n"], theta: PyTree) -> Float[Array, " players"]:
         """The costs that the user wrote, with no risk measure, at the lifted game's variables.
@@ -123,12 +127,12 @@ class TwoStageProblem(Problem):
         return neutral_model.costs(z, theta)[: len(is_risk_averse)]
 
 
-def lifted_of(model: Model) -> Lifted:
+def lifted_of(model: Model) -> LiftedFunctions:
     """The lifted functions of a user's game. Its graphs are searched for kinks only once."""
     return _cached_functions(model.structure, tuple(risk is not None for risk in model.risk))
 
 
-def lift(problem: Problem, lifted: Lifted | None = None) -> TwoStageProblem:
+def lift(problem: Problem, lifted: LiftedFunctions | None = None) -> TwoStageProblem:
     """The lifted game of a user's problem. A tree passes the `lifted` functions of a node."""
     model, dtype = problem.model, problem.dtype
     if lifted is None:

@@ -92,7 +92,7 @@ class AddedDefaults(NamedTuple):
     start: Float[np.ndarray, " n"]
 
 
-class Lifted:
+class LiftedFunctions:
     """The lifted game's functions without their numbers, and what is known about the kinks.
 
     It is compared by identity, so `lifted.lifted_of` keeps one for each structure. It is also made
@@ -177,7 +177,7 @@ class Lifted:
             (decision, threshold if is_averse else None)
             for decision, is_averse in zip(base.decisions.specs, self.is_risk_averse, strict=True)
         ]
-        constraints, names = base.outputs.specs, base.names
+        constraints, names = base.constraint_layout.specs, base.names
         if self.num_subgradients:
             decisions.append(ArraySpec(shape=(self.num_subgradients,), dtype=None))
             balls = ArraySpec(shape=(self.num_balls,), dtype=None) if self.num_balls else None
@@ -186,7 +186,7 @@ class Lifted:
         return Structure(
             functions=self,
             decisions=Layout.of(tuple(decisions)),
-            outputs=Layout.of(constraints),
+            constraint_layout=Layout.of(constraints),
             names=names,
             has_two_stages=False,  # Its pairs are not the stages. `roles` tells those apart.
             members=base.members,

@@ -110,7 +110,7 @@ def _with_warm_added(problem: TwoStageProblem, start: Start, warm: WarmStart) ->
     warm_x, per_scenario = warm.added
     warm_y, warm_multipliers = per_scenario.arrays
     added = indices_in_stages(problem, original=False)
-    first_added = problem.lifted.base.outputs.size  # Among the constraints.
+    first_added = problem.lifted.base.constraint_layout.size  # Among the constraints.
     x, y = start.x, start.y
     return Start.of(
         x=x.at[added.x].set(jnp.where(warm.is_solved, warm_x, x[added.x])),
@@ -167,7 +167,7 @@ def _with_true_subgradients(problem: TwoStageProblem, start: Start) -> Start:
     # A multiplier includes its scenario's weight, except on a tree, where it is conditional.
     is_tree = problem.links is not None
     ball_multipliers = norms if is_tree else norms * problem.scenarios.weights[:, None]
-    first_ball = lifted.base.outputs.size
+    first_ball = lifted.base.constraint_layout.size
     return Start.of(
         x=from_first_device(z[0, stages.x], problem.axes),
         y=z[:, stages.y],
@@ -177,7 +177,7 @@ def _with_true_subgradients(problem: TwoStageProblem, start: Start) -> Start:
     )
 
 
-def start_at_lifted(answer: Answer, multipliers: Float[Array, "S m"]) -> Start:
+def start_at_lifted_answer(answer: Answer, multipliers: Float[Array, "S m"]) -> Start:
     """A start at an answer to this same lifted game.
 
     `multipliers` has those of the user's constraints. The answer supplies those of the added ones.
@@ -207,7 +207,7 @@ def mean_costs(
     def of_chunk(chunk: Scenarios, parents: Array | None, y: Array) -> Array:
         return chunk.weights @ chunk.map(of_scenario, parents, y)
 
-    return problem.scenarios.total(
+    return problem.scenarios.sum_over_chunks(
         of_chunk, problem.parent_decisions(x, y), y, width=problem.outputs_per_scenario
     )
 
@@ -273,7 +273,9 @@ def values_of(
     def user_y(entries: Float[Array, "S k"]) -> PyTree:
         return unflatten_by_scenario(layouts.y, take_entries(entries, original.y))
 
-    constraints = unflatten_by_scenario(base.outputs, multipliers.for_users[:, : base.outputs.size])
+    constraints = unflatten_by_scenario(
+        base.constraint_layout, multipliers.for_users[:, : base.constraint_layout.size]
+    )
     recourse: PyTree = (user_y(y.variables), user_y(y.lower), user_y(y.upper))
     if has_scenarios:
         constraints = PerScenario(constraints)

@@ -16,7 +16,7 @@ from .._results.fields import SolutionFields
 from .._runtime.mesh import PerScenario
 from .as_written import AsWritten
 from .lifted import TwoStageProblem
-from .lifted_functions import Lifted
+from .lifted_functions import LiftedFunctions
 from .lifted_points import stage_layouts
 
 
@@ -34,7 +34,7 @@ class Lifting(AsWritten):
         return self.problem.pattern is None
 
     @property
-    def lifted(self) -> Lifted:
+    def lifted(self) -> LiftedFunctions:
         return self.problem.lifted
 
     @property
@@ -58,5 +58,5 @@ class Lifting(AsWritten):
         roles, num_scenarios = self.lifted.roles, self.problem.num_scenarios
         num_in_x = int((~roles.is_recourse & ~roles.is_original).sum())
         num_in_y = int((roles.is_recourse & ~roles.is_original).sum())
-        num_constraints = self.problem.num_constraints - self.lifted.base.outputs.size
+        num_constraints = self.problem.num_constraints - self.lifted.base.constraint_layout.size
         return [(num_in_x,), (num_scenarios, num_in_y), (num_scenarios, num_constraints)]

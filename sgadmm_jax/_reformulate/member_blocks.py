@@ -74,7 +74,7 @@ class SharedConstraints:
     @classmethod
     def of(cls, aggregative: AggregativeProblem) -> "SharedConstraints":
         """Trace the shared constraints. The total is shaped like one member's decision."""
-        game = aggregative.on_total()
+        game = aggregative.game_on_total()
         problem, _ = prepare(game, aggregative.scenarios, (aggregative.start,), name="x")
         return cls(model=problem.model, data=problem.data, num_scenarios=problem.num_scenarios)
 
@@ -93,7 +93,9 @@ def inner_product(a: PyTree, b: PyTree) -> Scalar:
     return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))).sum()
 
 
-def slots_of(members: PyTree, *, crowd_size: int, working_size: int) -> Int[Array, "members turns"]:
+def dealt_positions(
+    members: PyTree, *, num_members: int, working_size: int
+) -> Int[Array, "members turns"]:
     """The positions in the working set of the scenarios that are dealt to each of these members.
 
     With T turns, member i gets the positions from i T to i T + T - 1. All members get equally many,
@@ -101,10 +103,10 @@ def slots_of(members: PyTree, *, crowd_size: int, working_size: int) -> Int[Arra
 
     Args:
         members: The indices of the members, as a NumPy or a JAX vector.
-        crowd_size: The number of all members.
+        num_members: The number of all members.
         working_size: The number of scenarios in the working set.
     """
-    num_turns = -(-working_size // crowd_size)  # Rounded up.
+    num_turns = -(-working_size // num_members)  # Rounded up.
     turns = np.arange(num_turns, dtype=np.int32)
     return (members[:, None] * num_turns + turns[None, :]) % working_size
 
@@ -114,7 +116,9 @@ def with_working_scenarios(problem: ProblemType, working: Int[Array, " k"] | Non
     if working is None:
         return problem
     members = problem.scenarios.original_index
-    positions = slots_of(members, crowd_size=problem.num_scenarios, working_size=len(working))
+    positions = dealt_positions(
+        members, num_members=problem.num_scenarios, working_size=len(working)
+    )
     per_member, _ = problem.data
     data = (per_member, working[positions])
     return dataclasses.replace(problem, per_scenario=PerScenario((data, problem.weights)))
@@ -130,7 +134,9 @@ def as_two_stages(
     """
     num_members, start = aggregative.num_members, aggregative.start
     all_members = np.arange(num_members, dtype=np.int32)
-    dealt_scenarios = slots_of(all_members, crowd_size=num_members, working_size=working_size)
+    dealt_scenarios = dealt_positions(
+        all_members, num_members=num_members, working_size=working_size
+    )
     zero_price = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), start)
     problem, flat_start = prepare(
         game=_two_stage_game(aggregative),
@@ -147,10 +153,10 @@ def as_two_stages(
     )
     members = Members(
         num_members=num_members,
-        decision_size=aggregative.dimension,
+        decision_size=aggregative.decision_size,
         price_taking=aggregative.game.price_taking,
         num_scenarios=working_size,
-        turn_of_constraint=turn_of_constraint,
+        scenario_of_constraint=turn_of_constraint,
     )
     structure = problem.model.structure._replace(names=_FUNCTION_NAMES, members=members)
     model = dataclasses.replace(problem.model, structure=structure)

@@ -43,7 +43,7 @@ from .._problem.layout import Layout
 from .._problem.structure import EQUALITY_PART, Structure
 from .._runtime.scalars import Flag, Scalar
 from .._tracing.traced import ArraySpec
-from .lifted_functions import AddedDefaults, Lifted, LiftedNumbers, Risks, Roles
+from .lifted_functions import AddedDefaults, LiftedFunctions, LiftedNumbers, Risks, Roles
 
 
 class _Kind(enum.IntEnum):
@@ -80,7 +80,7 @@ class _Node(NamedTuple):
     """The arguments of a node's functions, taken apart. r counts the risk-averse players.
 
     Attributes:
-        decisions: The decisions in the form that `Lifted` reads, which has no q', q or u.
+        decisions: The decisions in the form that `LiftedFunctions` reads, which has no q', q or u.
         theta: The node's data.
         is_root: Whether the node is the root.
         parent_weight: q'.
@@ -96,7 +96,7 @@ class _Node(NamedTuple):
     weight_in_tail: Float[Array, " r"]
 
 
-class Nested(Lifted):
+class NodeFunctions(LiftedFunctions):
     """The lifted functions of one node. Their scenario is the pair (its data, whether it is root).
 
     The base class deals only with the kinks, so its `is_risk_averse` is false for every player.
@@ -126,16 +126,16 @@ class Nested(Lifted):
             for player, decision in enumerate(base.decisions.specs)
         ]
         decisions.append((per_averse, per_averse, per_averse, subgradients))
-        constraints = Layout.of((*base.outputs.specs, (balls, per_averse, per_averse)))
+        constraints = Layout.of((*base.constraint_layout.specs, (balls, per_averse, per_averse)))
         is_equality = constraints.part_of_entry == EQUALITY_PART
         is_equality[-num_averse:] = True  # The equations for q come last.
         return Structure(
             functions=self,
             decisions=Layout.of(tuple(decisions)),
-            outputs=constraints,
+            constraint_layout=constraints,
             names=(*base.names[:players], "a risk", *base.names[players:], "a risk"),
             has_two_stages=False,  # Its pairs are not the stages. `roles` tells those apart.
-            equal=tuple(is_equality),
+            equality_flags=tuple(is_equality),
         )
 
     # The variables.

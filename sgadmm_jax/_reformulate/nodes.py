@@ -35,13 +35,15 @@ from .._problem.prepare import prepare
 from .._problem.problem import Problem
 from .._runtime.arrays import cast
 from .._runtime.mesh import PerScenario
-from .._runtime.placement import unsharded
+from .._runtime.placement import replicate_shards
 from .._runtime.precision import Precision
 from .levels import Levels, paths_of
 from .lifted import MOST_CACHED_STRUCTURES, TwoStageProblem, lift
-from .nested import Nested
+from .nested import NodeFunctions
 
-_cached_functions: Callable[..., Nested] = functools.lru_cache(MOST_CACHED_STRUCTURES)(Nested)
+_cached_functions: Callable[..., NodeFunctions] = functools.lru_cache(MOST_CACHED_STRUCTURES)(
+    NodeFunctions
+)
 
 
 def prepare_nodes(
@@ -81,7 +83,7 @@ def prepare_nodes(
     return dataclasses.replace(problem, per_scenario=per_node, num_scenarios=num_nodes), start
 
 
-def lifted_node(problem: Problem) -> Nested:
+def lifted_node(problem: Problem) -> NodeFunctions:
     """The lifted functions of one node, for a problem that `prepare_nodes` has made."""
     has_cvar = tuple(risk is not None for risk in problem.model.risk)
     return _cached_functions(problem.model.structure, has_cvar)
@@ -149,6 +151,6 @@ def reorder(arrays: PyTree, order: Int[np.ndarray, " k"]) -> PyTree:
 
     def take(array: Array) -> Array:
         is_unchanged = is_identity and len(array) == len(order)
-        return array if is_unchanged else unsharded(array)[order]
+        return array if is_unchanged else replicate_shards(array)[order]
 
     return jax.tree.map(take, arrays)

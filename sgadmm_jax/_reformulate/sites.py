@@ -22,7 +22,7 @@ from .._tracing.graph import Constant, Graph, Opaque, Operand, Step, scan_parts,
 from .._tracing.interpreter import Interpreter
 from .._tracing.primitives import COMPARISONS, LINEAR, PRODUCTS, SMOOTH
 from .._tracing.reader import Reader
-from .._tracing.rules import CUSTOM, has_tangent
+from .._tracing.rules import CUSTOM_DERIVATIVES, has_tangent
 from .squares import OperandFacts, Shape, Squares, squared_modulus, squares_of
 
 # The steps with kinks. The entrywise ones need so many subgradients for each entry of their result.
@@ -161,7 +161,9 @@ def _search(graph: Graph, inputs: list[_Facts], *, in_rule: bool) -> tuple[Kinks
     """The kinks of a graph, and the facts about its outputs."""
     differentiated = _differentiated_steps(graph, len(inputs))
     if in_rule:
-        differentiated = {k for k in differentiated if graph.steps[k].kind not in CUSTOM}
+        differentiated = {
+            k for k in differentiated if graph.steps[k].kind not in CUSTOM_DERIVATIVES
+        }
     search = _KinkSearch(differentiated)
     outputs = search.run(graph, inputs)
     kinks = Kinks(
@@ -240,7 +242,7 @@ class _KinkSearch(Interpreter[_Facts]):
                 self.sites[self.step_index] = site
                 if not _may_be_smooth(site, operands[0]):
                     trait |= Trait.KINKED
-        elif kind in CUSTOM:
+        elif kind in CUSTOM_DERIVATIVES:
             if is_differentiated and not _has_smooth_rule(step, operands):
                 self.jumps.add("a custom derivative")
         elif not _is_smooth(step):
@@ -384,7 +386,9 @@ def _is_smooth(step: Step) -> bool:
     if kind == "convert_element_type":
         return has_tangent(step.results[0])
     if kind == "custom_linear_solve":
-        matvec = Reader(rules=0).read(step.parameters.value["jaxprs"][0], lift=False)
+        matvec = Reader(rule_depth=0).read(
+            step.parameters.value["jaxprs"][0], extracts_numbers=False
+        )
         return all(inner.kind in SMOOTH or inner.kind == "iota" for inner in matvec.steps)
     return kind in SMOOTH or kind == "is_finite" or not step.results
 

@@ -25,7 +25,7 @@ from .._problem.start import WarmStart
 from .._results.fields import Multipliers, SolutionFields
 from .._results.result import Result
 from .._runtime.arrays import finite_part
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .levels import levels_of
 from .lifting import Lifting
 from .nodes import link_blocks, reorder
@@ -141,7 +141,7 @@ class TreeAsBlocks(Reformulation):
         )
 
 
-@compiled
+@cached_jit
 def _express_for_whole_tree(
     mean_costs: Float[Array, " players"],
     conditional_multipliers: PyTree,
@@ -163,7 +163,7 @@ def _express_for_whole_tree(
     return costs, multipliers, fault.at[0].set(faulty_node)
 
 
-@compiled
+@cached_jit
 def _conditional_multipliers(
     multipliers: PyTree, reach_probability: Float[Array, " nodes"]
 ) -> PyTree:

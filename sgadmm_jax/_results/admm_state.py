@@ -130,7 +130,7 @@ class State(Summary):
         """Whether each scenario's last subgame was solved."""
         return self.status == Status.SOLVED.value
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.iteration
 
     def _lines(self) -> list[str]:

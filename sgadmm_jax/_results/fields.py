@@ -42,7 +42,7 @@ class Work(Summary):
     full_iterations: Int[Array, ""]
     newton_steps: Int[Array, ""]
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.passes
 
     def _lines(self) -> list[str]:

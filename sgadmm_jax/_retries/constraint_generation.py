@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._loop.inputs import Attempt
 from .._problem.start import Start
-from .._reformulate.member_blocks import slots_of
+from .._reformulate.member_blocks import dealt_positions
 from .._results.result import Result
 from .._results.status import Status
 from .._runtime.mesh import from_first_device
@@ -94,9 +94,9 @@ class AddSharedConstraints(Rule):
     def _loads(self, result: Result) -> Float[Array, " k"]:
         """For each place of the working set, the sum of its scenario's multipliers."""
         scenarios, members = self.problem.scenarios, self.members
-        slots = slots_of(
+        slots = dealt_positions(
             scenarios.original_index,
-            crowd_size=members.num_members,
+            num_members=members.num_members,
             working_size=members.num_scenarios,
         )
         (shared, *_), *_ = result.best.answer.values.constraints.arrays

@@ -257,7 +257,7 @@ class Neighbourhood:
         violations = jnp.where(is_equality, jnp.abs(constraints), jnp.maximum(constraints, 0))
         has_grown = violations[_END] > violations[_START]
 
-        _, gradient = model.costs_and_gradient(z[_END], theta)
+        _, gradient = model.costs_and_pseudogradient(z[_END], theta)
         _, multiplier_term = model.constraints_and_multiplier_term(z[_END], theta, multipliers)
         stationarity = weight * gradient + multiplier_term
         in_x = take_entries(stationarity, self.indices.x)

@@ -48,7 +48,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def largest(*arrays: Array) -> Array:
+def largest_entry(*arrays: Array) -> Array:
     """The largest entry of any of the arrays, or zero if that is larger."""
     return jnp.max(jnp.concatenate([array.ravel() for array in arrays]), initial=0)
 
@@ -90,15 +90,18 @@ def finite_part(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def generic_direction(like: Array | np.ndarray | jax.ShapeDtypeStruct, turn: int = 0) -> np.ndarray:
+def generic_direction(
+    like: Array | np.ndarray | jax.ShapeDtypeStruct, variant: int = 0
+) -> np.ndarray:
     """An array of this shape and type that looks random, but is the same in every call.
 
     It serves as a direction in which to probe a function. A regular one, such as all ones, could
     be a direction in which a symmetric game happens not to change. The entries have both signs, and
-    magnitudes between 1/2 and 1, so no variable is left out. Each `turn` gives another direction.
+    magnitudes between 1/2 and 1, so no variable is left out. Each `variant` gives another
+    direction.
     """
     positions = np.arange(math.prod(like.shape))
-    sines = np.sin(1.0 + turn + positions**2).reshape(like.shape)
+    sines = np.sin(1.0 + variant + positions**2).reshape(like.shape)
     return ((np.sign(sines) + sines) / 2).astype(like.dtype)
 
 

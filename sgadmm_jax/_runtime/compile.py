@@ -1,7 +1,7 @@
 """The package's own `jit`, and the JAX settings under which its code is traced.
 
-The decorator `compiled` is used for whatever runs as one program: a solve under the user's `jit` or
-`vmap`, its derivative, and the analyses. The steps of a plain solve are compiled in `programs`
+The decorator `cached_jit` is used for whatever runs as one program: a solve under the user's `jit`
+or `vmap`, its derivative, and the analyses. The steps of a plain solve are compiled in `programs`
 instead. `jax.jit` alone would fall short in these ways:
 
 - It needs to be told which arguments are static, whereas ours are pytrees that mix both kinds.
@@ -23,7 +23,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from .cache import LruCache
-from .placement import platform_of, unsharded
+from .placement import platform_of, replicate_shards
 from .platform import is_tracing_for_accelerator, on_any_platform, tracing_for
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ _PROGRAMS: LruCache[Callable[..., Any]] = LruCache(_MOST_PROGRAMS)
 _ArrayLeaves = list[Array | None]
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def cached_jit(function: Callable[..., T]) -> Callable[..., T]:
     """A `jit` that traces the arrays among the arguments' leaves, and holds all others static.
 
     Arrays that are sharded over a mesh are first replicated, unless the call passes
@@ -50,7 +50,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         static_leaves = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         if not keep_sharding:
-            arrays = unsharded(arrays)
+            arrays = replicate_shards(arrays)
         # Under a transformation, the platform is not known until the outer program is lowered.
         platform = platform_of(arrays) if is_eager(arrays) else None
         of_arrays = _as_function_of_arrays(function, structure, static_leaves, platform)

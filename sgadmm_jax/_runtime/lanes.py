@@ -5,7 +5,7 @@ a batched `while_loop` then waits for the slowest, so one hard game delays all t
 also gains nothing from more lanes than fit in its cache. So the solve gets a batching rule of its
 own, which vectorises the lanes within a group, and loops over the groups.
 
-`_solve.program.run_as_one_program` wraps the solve in `in_groups`.
+`_solve.program.run_as_one_program` wraps the solve in `with_grouped_vmap`.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from .arrays import repeat_last
-from .compile import compiled
+from .compile import cached_jit
 from .platform import by_platform
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ _MOST_CPU_LANES = 32
 _SomeLeaves = list[Array | None]
 
 
-def in_groups(
+def with_grouped_vmap(
     function: Callable[..., T], numbers_per_lane: int, *last_arguments: object
 ) -> Callable[..., T]:
     """Wrap a function so that a `vmap` of it takes only some lanes at a time.
@@ -71,7 +71,7 @@ def in_groups(
     return wrapper
 
 
-@compiled
+@cached_jit
 def _run_batch(
     function: Callable[..., T],
     last_arguments: tuple[object, ...],

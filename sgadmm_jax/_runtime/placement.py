@@ -60,7 +60,7 @@ def default_platform() -> str:
     return device if isinstance(device, str) else device.platform
 
 
-def unsharded(tree: T) -> T:
+def replicate_shards(tree: T) -> T:
     """Replicate every array whose type says that it is sharded, so that each device has all of it.
 
     Along a mesh's explicit axes, JAX refuses any operation whose result's sharding is ambiguous,

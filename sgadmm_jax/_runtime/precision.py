@@ -36,7 +36,7 @@ class Precision(NamedTuple):
             branch's costs then move its parent by so little that they may be a million times larger
             and still go unnoticed. They are also far weaker than the proximal terms. Otherwise they
             would move a parent whose own cost is flat.
-        refinements: The steps of iterative refinement in the linear solve of a derivative. With
+        num_refinements: The steps of iterative refinement in the linear solve of a derivative. With
             repeated constraints, a step may gain less than one digit.
         eps: The distance from one to the next larger number of the type.
     """
@@ -48,7 +48,7 @@ class Precision(NamedTuple):
     least_magnitude: float
     ray_resolution: float
     least_probability: float
-    refinements: int
+    num_refinements: int
     eps: float
 
     @classmethod
@@ -64,7 +64,7 @@ class Precision(NamedTuple):
                 least_magnitude=1e-6,
                 ray_resolution=1e-6,
                 least_probability=1e-23,
-                refinements=4,
+                num_refinements=4,
                 eps=eps,
             )
         return cls(
@@ -75,7 +75,7 @@ class Precision(NamedTuple):
             least_magnitude=1e-6,
             ray_resolution=0.03,
             least_probability=1e-10,
-            refinements=8,
+            num_refinements=8,
             eps=eps,
         )
 

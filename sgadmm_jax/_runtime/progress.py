@@ -29,7 +29,7 @@ class ProgressBar:
         self._bar: Any = None  # tqdm's bar, while it is open.
         self._postfix = ""
 
-    def compiling(self) -> None:
+    def show_compiling(self) -> None:
         """Say on the bar that the solve is waiting for the compiler."""
         with self._lock:
             self._open().set_postfix_str("compiling")

@@ -21,7 +21,7 @@ class Summary(eqx.Module):
     """A pytree that prints in words if it holds concrete results, and as a tree otherwise."""
 
     @abc.abstractmethod
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         """An integer or boolean leaf that is a scalar in a single result, such as its status.
 
         Printing looks at this leaf to tell one result from a batch, and both from a pytree of the
@@ -34,10 +34,10 @@ class Summary(eqx.Module):
 
     def _batch_line(self) -> str:
         """The line that describes a batch of results."""
-        return f"{type(self).__name__} batch of shape {self._key().shape}"
+        return f"{type(self).__name__} batch of shape {self._representative_leaf().shape}"
 
     def __repr__(self) -> str:
-        leaf = self._key()
+        leaf = self._representative_leaf()
         values = concrete_or_none(leaf) if eqx.is_array(leaf) else None
         holds_results = values is not None and values.dtype.kind in "ib"
         if not (holds_results and is_eager(self)):

@@ -160,7 +160,7 @@ def _sums_by_group(
         return jnp.concatenate(columns, 2)
 
     outputs = problem.outputs_per_scenario
-    return sample.total(in_chunk, is_member, width=len(x) * outputs // 8 + outputs)
+    return sample.sum_over_chunks(in_chunk, is_member, width=len(x) * outputs // 8 + outputs)
 
 
 def _stride_with_means(scenarios: Scenarios, means: PyTree, offset: Count, step: int) -> Scenarios:
@@ -176,7 +176,7 @@ def _stride_with_means(scenarios: Scenarios, means: PyTree, offset: Count, step:
         return jnp.where(is_real, field, two_means[position % 2])
 
     # Every device adds both, and the sum over the devices must count each of them once.
-    signs = np.select([position == 0, position == 1], [1, -1]) / scenarios.devices
+    signs = np.select([position == 0, position == 1], [1, -1]) / scenarios.num_devices
     return dataclasses.replace(
         stride,
         data=jax.tree.map(with_means, stride.data, means),

@@ -186,7 +186,7 @@ class Screened(Formulation):
             sample_size = jnp.where(query.follows_step, wanted_size, sample_size)
 
         tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.divisors
-        is_violated = ~(full_pass.worst <= tolerated) | last.is_overlooked
+        is_violated = ~(full_pass.worst_violation <= tolerated) | last.is_overlooked
         # A working set stays if a step on it has kept all scenarios feasible.
         has_fallen_short = self.omits_constraints & (query.follows_failure | is_violated.any())
         screens_anew = (~query.follows_step | has_fallen_short) & ~query.keeps_constraints
@@ -194,7 +194,7 @@ class Screened(Formulation):
 
         def screen_anew(old: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
             evidence = Evidence(
-                worst=full_pass.worst,
+                worst=full_pass.worst_violation,
                 is_violated=is_violated,
                 weights=memory.scales.weights,
                 ranking=ranking,
@@ -273,7 +273,9 @@ class Screened(Formulation):
         is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
         scenario = take_rows(memory.round.working.indices, jnp.asarray(selection.scenario))
         # A fault's source counts the functions, and then their derivatives with the costs first.
-        derivative = len(model.structure.names) + model.num_players + model.outputs.part_of_entry
+        derivative = (
+            len(model.structure.names) + model.num_players + model.constraint_layout.part_of_entry
+        )
         source = selection.by_constraint(jnp.asarray(derivative.astype(np.int32)))
 
         values, jacobian = jnp.where(is_broken, jnp.nan, values), finite_part(jacobian)
@@ -303,8 +305,8 @@ class Screened(Formulation):
                 jnp.concatenate([x, constraints.multipliers]),
                 gradient=gradient,
                 gradient_size=gradient_size,
-                curvature=cost_hessian + constraints.hessian,
-                rows=constraints.values,
+                hessian=cost_hessian + constraints.hessian,
+                constraints=constraints.values,
                 jacobian=constraints.jacobian,
                 is_enabled=constraints.is_enabled,
                 shares_multipliers=query.is_costless,
@@ -340,7 +342,9 @@ class Screened(Formulation):
             term_sizes=linearisation.term_sizes.at[:n].add(outside_size),
         )
         full_pass = full_pass._replace(
-            worst=jnp.maximum(full_pass.worst, jnp.where(gap > 0, gap, -jnp.inf))
+            worst_violation=jnp.maximum(
+                full_pass.worst_violation, jnp.where(gap > 0, gap, -jnp.inf)
+            )
         )
         return linearisation, memory._replace(round=memory.round._replace(full_pass=full_pass))
 
@@ -398,13 +402,13 @@ class Screened(Formulation):
         if not (self.omits_constraints or self.has_all_multipliers):
             return memory, jnp.zeros((), divisors.dtype)
 
-        of_value = Precision.of(divisors.dtype).error_divisor(jnp.abs(full_pass.worst))
-        omitted = relative_error(full_pass.worst, jnp.maximum(divisors, of_value))
+        of_value = Precision.of(divisors.dtype).error_divisor(jnp.abs(full_pass.worst_violation))
+        omitted = relative_error(full_pass.worst_violation, jnp.maximum(divisors, of_value))
         omitted = jnp.where(evaluation.is_complete, omitted, 0)
         # The working set's scale is no measure for a scenario whose constraints are far smaller.
         may_stop = is_good & (jnp.maximum(errors.residual, omitted.max(initial=0)) <= query.tol)
         omitted = update_small_if(
-            from_first_device(may_stop & (full_pass.worst > 0).any(), self.problem.axes),
+            from_first_device(may_stop & (full_pass.worst_violation > 0).any(), self.problem.axes),
             lambda old: jnp.maximum(
                 old, violations_by_own_terms(self.problem, linearisation, rounding)
             ),
@@ -466,7 +470,7 @@ def values_of(
     problem: Problem, *, x: Array, costs: Array, lower: Array, upper: Array, multipliers: Array
 ) -> Values:
     """Values as the user wrote them, from flat vectors and each scenario's multipliers."""
-    decisions, outputs = problem.model.decisions, problem.model.outputs
+    decisions, outputs = problem.model.decisions, problem.model.constraint_layout
     if problem.data is None:
         constraints = outputs.unflatten(multipliers[0])
     else:

@@ -109,7 +109,7 @@ class Memory(NamedTuple):
             costs=jnp.full(problem.model.num_players, jnp.nan, dtype),
             gradient=per_variable,
             gradient_size=per_variable,
-            worst=per_constraint,
+            worst_violation=per_constraint,
             fault=jnp.full(2, NO_FAULT),
         )
         costs = SampledCosts(

@@ -50,7 +50,7 @@ def sample_step(problem: Problem) -> int:
     is_costly = n > _MANY_VARIABLES and not is_quadratic
     least = _LEAST_SCENARIOS // 2 if is_costly else _LEAST_SCENARIOS
     wanted = min(max(least, scenarios.count // (_PART_OF_PASS * n)), _MOST_SCENARIOS)
-    per_device = math.ceil(wanted / scenarios.devices)
+    per_device = math.ceil(wanted / scenarios.num_devices)
     step = round(scenarios.padded_count / per_device)
     # An odd step is less likely to fall in with a period of the data.
     return 1 if step < 3 else step | 1

@@ -152,17 +152,17 @@ def _scores(problem: Problem, evidence: Evidence) -> Float[Array, " S"]:
     drawn by lot, it scores between 0.9 and 1 instead.
     """
     ranking, worst = evidence.ranking, evidence.worst[None, :]
-    peaks = ranking.peaks
-    near = nearness(peaks, worst=evidence.worst, mean=ranking.mean)
+    peaks = ranking.worst_violation_by_chunk
+    near = nearness(peaks, worst=evidence.worst, mean=ranking.mean_violation)
     tier = jnp.where(peaks > 0, _SCORE_CHUNK_VIOLATED, _SCORE_CHUNK_NEAR)
     leader_scores = jnp.where(near > -1, tier + as_fraction(near), -1)
     if_worst = _SCORE_WORST + as_fraction(worst * positive_or(evidence.weights, 1)[None, :])
     is_worst = (peaks == worst) & evidence.is_violated[None, :]
     leader_scores = jnp.where(is_worst, if_worst, leader_scores).astype(jnp.float32)
 
-    scores = as_fraction(ranking.violation)
+    scores = as_fraction(ranking.scenario_score)
     scores = jnp.where(_draw_lots(problem, scores > 0), LARGEST_FRACTION + scores / 10, scores)
-    leaders = problem.scenarios.local_index(ranking.leaders)
+    leaders = problem.scenarios.local_index(ranking.worst_scenario_by_chunk)
     return scores.at[leaders].max(leader_scores, mode="drop")
 
 

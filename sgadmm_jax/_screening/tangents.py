@@ -56,8 +56,8 @@ def tangents_of(
         problem,
         x=dx,
         costs=d_costs,
-        lower=tangent.bounds[0, :n],
-        upper=tangent.bounds[1, :n],
+        lower=tangent.bound_duals[0, :n],
+        upper=tangent.bound_duals[1, :n],
         multipliers=scenarios.scatter(indices, selection.to_table(tangent.change[n:])),
     )
     return changes, tangent.is_found

@@ -78,7 +78,7 @@ class WorkingGame(ComplementarityProblem):
             point,
             gradient=gradient,
             gradient_size=jnp.abs(gradient),
-            curvature=finite_part(self.problem.mean_jacobian(x)) + constraint_hessian,
-            rows=values,
+            hessian=finite_part(self.problem.mean_jacobian(x)) + constraint_hessian,
+            constraints=values,
             jacobian=finite_part(jacobian),
         )

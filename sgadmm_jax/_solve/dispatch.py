@@ -126,7 +126,7 @@ def _reformulate_aggregative(
     aggregative: AggregativeProblem, options: Options
 ) -> tuple[Reformulation, Options]:
     options = options.checked(aggregative.dtype)
-    check_unknowns(aggregative.num_members * aggregative.dimension, options.size_limit)
+    check_unknowns(aggregative.num_members * aggregative.decision_size, options.size_limit)
     has_barrier = options.smoothing is not None or options.relaxation is not None
     two_stages, start = as_two_stages(
         aggregative, working_size(aggregative, has_barrier=has_barrier)

@@ -28,7 +28,7 @@ from .._retries.job import Job
 from .._retries.lifting import Conclusion, first_pass
 from .._retries.rules import solvers_for
 from .._runtime.arrays import concrete_or_none
-from .._runtime.compile import compiled, is_eager
+from .._runtime.compile import cached_jit, is_eager
 from .._runtime.control import cond
 from .._runtime.mesh import ScenarioSharding
 from .._runtime.scalars import AnyFlag, Code
@@ -142,7 +142,7 @@ def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> 
     return answer._replace(for_derivatives=None) if may_be_by_admm or has_barrier else answer
 
 
-@compiled
+@cached_jit
 def _changes(request: _Request, is_zero_on_failure: bool, mesh: AnyMesh) -> Values:
     """The change of an answer's values. After a failure it is NaN, or zero if that is asked for."""
 

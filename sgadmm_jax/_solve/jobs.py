@@ -17,7 +17,7 @@ from .._results.result import Result
 from .._results.status import Status
 from .._retries.job import Job, first_solver
 from .._runtime.arrays import cast
-from .._runtime.compile import compiled, is_eager
+from .._runtime.compile import cached_jit, is_eager
 from .._runtime.mesh import PerScenario
 from .._runtime.scalars import is_among
 from .options import Options
@@ -116,7 +116,7 @@ def unsolved(job: Job) -> Result:
     return _start_as_result(jax.lax.stop_gradient(inputs))
 
 
-@compiled
+@cached_jit
 def _start_as_result(inputs: Inputs) -> Result:
     invariants, state = init(inputs)
     result = finish(state, inputs._replace(invariants=invariants))

@@ -15,7 +15,7 @@ from .._model.scalars import SIZE_LIMIT, positive_number, positive_scalar, whole
 from .._results.fields import SolutionFields
 from .._runtime.precision import Precision
 from .._runtime.scalars import AnyFlag, Count
-from .._tracing.integers import LIMIT
+from .._tracing.integers import LARGEST_INT32
 from .methods import AnyMethod, Newton
 
 _DEFAULT_METHOD = Newton()
@@ -79,7 +79,9 @@ class Options(NamedTuple):
         tol = Precision.of(dtype).tol if self.tol is None else self.tol
         return self._replace(
             tol=positive_scalar(tol, "tol", dtype),
-            max_iterations=min(whole_number(self.max_iterations, "max_iterations", 0), LIMIT),
+            max_iterations=min(
+                whole_number(self.max_iterations, "max_iterations", 0), LARGEST_INT32
+            ),
             method=method_of(self.method),
             progress=bool(self.progress),
             history=bool(self.history) or self.reference is not None,

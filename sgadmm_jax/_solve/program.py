@@ -13,11 +13,11 @@ from .._reformulate.lifted import TwoStageProblem
 from .._retries.job import Job
 from .._retries.lifting import Conclusion, run_job
 from .._runtime import progress
-from .._runtime.compile import compiled
+from .._runtime.compile import cached_jit
 from .._runtime.control import inlining, mark_varying, varying_axes
-from .._runtime.lanes import in_groups
+from .._runtime.lanes import with_grouped_vmap
 from .._runtime.mesh import ScenarioSharding
-from .._runtime.placement import mesh_of, unsharded
+from .._runtime.placement import mesh_of, replicate_shards
 from .._runtime.plain import PlainRunner
 from .._runtime.runner import Runner
 from .._screening.working_set import working_size
@@ -40,7 +40,9 @@ def run_plainly(job: Job, mesh: AnyMesh, seconds: float | None = None) -> Conclu
     sharding = None if mesh is None else ScenarioSharding(mesh, job.problem.num_scenarios)
     shows_progress = job.settings.shows_progress
     try:
-        runner = PlainRunner(sharding, seconds, progress.BAR.compiling if shows_progress else None)
+        runner = PlainRunner(
+            sharding, seconds, progress.BAR.show_compiling if shows_progress else None
+        )
         return runner.run(run_job, job)
     finally:
         if shows_progress:
@@ -58,10 +60,10 @@ def run_as_one_program(job: Job, mesh: AnyMesh) -> Conclusion:
     job = dataclasses.replace(steering, problem=problem, has_fallback=bool(job.has_fallback))
     if mesh is not None or job.settings.shows_progress:  # One bar follows all lanes at once.
         return _program(job, mesh, keep_sharding=mesh is not None)
-    return in_groups(_program, _work_per_step(problem), None)(unsharded(job))
+    return with_grouped_vmap(_program, _work_per_step(problem), None)(replicate_shards(job))
 
 
-@compiled
+@cached_jit
 def _program(job: Job, mesh: AnyMesh) -> Conclusion:
     def traced(job: Job) -> Conclusion:
         like = job.problem.model.lower

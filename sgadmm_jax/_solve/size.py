@@ -8,8 +8,8 @@ times as much memory.
 
 from .._extensive.sparsity import MOST_VARIABLES, Sparsity
 from .._model.branching import Branching
-from .._problem.model import Structure
 from .._problem.problem import Problem
+from .._problem.structure import Structure
 from .._reformulate.lifted import lifted_of
 from .._screening.working_set import num_working_constraints
 
@@ -39,7 +39,7 @@ def lifted_entries(problem: Problem) -> int:
     """The entries of the largest dense matrix, once kinks and risk have become variables."""
     lifted = lifted_of(problem.model)
     variables = lifted.structure.decisions.size
-    constraints = lifted.structure.outputs.size
+    constraints = lifted.structure.constraint_layout.size
     per_scenario = variables * max(lifted.num_recourse, constraints)
     return max(4 * variables**2, problem.num_scenarios * per_scenario)
 
@@ -70,7 +70,9 @@ def check_game_size(
         )
     elif problem.model.structure.has_two_stages or any(lifted.is_risk_averse):
         _check_dense(lifted_entries(problem), lifted.structure.decisions.size, limit)
-        check_unknowns(count * (lifted.num_recourse + lifted.structure.outputs.size), limit)
+        check_unknowns(
+            count * (lifted.num_recourse + lifted.structure.constraint_layout.size), limit
+        )
     else:
         _check_dense(
             max(4 * variables**2, num_working_constraints(problem) * variables), variables, limit
@@ -99,14 +101,14 @@ def check_copies(problem: Problem, limit: int) -> None:
 
 def check_tree_size(node: Structure, tree: Branching, *, limit: int, by_admm: bool) -> None:
     """Refuse a game on a tree. A `node` has its parent's variables and as many of its own."""
-    with_parent, constraints = node.decisions.size, node.outputs.size
+    with_parent, constraints = node.decisions.size, node.constraint_layout.size
     per_node = with_parent // 2
     _check_dense(len(tree) * per_node * (with_parent + constraints), len(tree) * per_node, limit)
     check_unknowns(len(tree) * (per_node + constraints), limit)
     if by_admm:  # A subgame is a whole path from the root to a leaf.
-        paths = int((tree.children == 0).sum())
-        variables = tree.depth * per_node
-        entries = paths * variables * (variables + tree.depth * constraints)
+        paths = int((tree.num_children == 0).sum())
+        variables = tree.num_stages * per_node
+        entries = paths * variables * (variables + tree.num_stages * constraints)
         _check_dense(entries, paths * variables, limit)
 
 

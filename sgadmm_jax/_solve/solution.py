@@ -186,7 +186,7 @@ class Solution(SolutionFields):
             "jnp.where. "
         )
 
-    def _key(self) -> Array:
+    def _representative_leaf(self) -> Array:
         return self.status
 
     def _lines(self) -> list[str]:

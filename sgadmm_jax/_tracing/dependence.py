@@ -86,7 +86,7 @@ def input_sets(
     tangent = _Pattern(entries=np.array([1 << k for k in range(like.size)], object))
     primals = [_Pattern(entries=np.broadcast_to(True, aval.shape)) for aval in jaxpr.in_avals[1:]]
     with jax.ensure_compile_time_eval():
-        graph = Reader(rules=0).read(jaxpr, lift=False)
+        graph = Reader(rule_depth=0).read(jaxpr, extracts_numbers=False)
         (output,) = _Patterns(indexed=indexed).run(graph, [tangent, *primals])
     all_inputs = (1 << like.size) - 1
     return [all_inputs if bits < 0 else bits for bits in _as_sets(output.entries)]

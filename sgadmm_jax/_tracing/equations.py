@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .rules import CUSTOM, has_tangent
+from .rules import CUSTOM_DERIVATIVES, has_tangent
 
 AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
 
@@ -43,7 +43,7 @@ def called_name(equation: JaxprEqn) -> str | None:
 
     The call may be wrapped in a custom derivative, as that of `jax.nn.relu` is.
     """
-    if equation.primitive.name in CUSTOM:
+    if equation.primitive.name in CUSTOM_DERIVATIVES:
         inner = open_jaxpr(equation.params["call_jaxpr"]).eqns
         return called_name(inner[0]) if len(inner) == 1 else None
     return equation.params.get("name") if equation.primitive.name == "jit" else None
@@ -103,7 +103,7 @@ def split_equation(equation: JaxprEqn) -> SplitEquation:
         return _split_while(equation)
     if name == "scan":
         return _split_scan(equation)
-    if name in CUSTOM:
+    if name in CUSTOM_DERIVATIVES:
         # "original" is needed only if the rule cannot be traced. "tangents" lists the operands
         # whose tangents the traced rule takes.
         tangents = [k for k, var in enumerate(equation.invars) if has_tangent(var.aval)]

@@ -54,7 +54,9 @@ class Evaluator(Interpreter[Array]):
             # needs no transpose.
             swapped = tuple(pair[::-1] for pair in parameters["dimension_numbers"])
             return bind(step, operands[::-1], parameters | {"dimension_numbers": swapped})
-        if name in rules.CUSTOM:  # Its rule was not traced, so JAX gets the original call back.
+        if (
+            name in rules.CUSTOM_DERIVATIVES
+        ):  # Its rule was not traced, so JAX gets the original call back.
             return bind(step, operands, parameters["original"])
         return bind(step, operands)
 

@@ -19,8 +19,10 @@ from .._runtime.arrays import concrete_or_none
 from .graph import ArrayRef, Constant, Graph, Numbers, Opaque, Step, scan_parts, while_parts
 from .interpreter import Interpreter
 
-LIMIT = 2**31 - 1  # The largest integer of 32 bits.
-_MOST_BITS = 64  # Powers and shifts are cut off here, far above `LIMIT`, to keep the floats finite.
+LARGEST_INT32 = 2**31 - 1  # The largest integer of 32 bits.
+_MOST_BITS = (
+    64  # Powers and shifts are cut off here, far above `LARGEST_INT32`, to keep the floats finite.
+)
 
 
 class IntegerInput(NamedTuple):
@@ -55,7 +57,7 @@ _UNKNOWN_CONSTANT = _Bound(magnitude=1, size=1)
 
 
 def overflowing_inputs(graph: Graph, numbers: Numbers, inputs: Sequence[IntegerInput]) -> list[str]:
-    """The names of the watched inputs whose integer arithmetic may pass `LIMIT`."""
+    """The names of the watched inputs whose integer arithmetic may pass `LARGEST_INT32`."""
     bounds = [
         _Bound(magnitude=magnitude, size=size, sources=frozenset([name] if name else []))
         for name, magnitude, size in inputs
@@ -69,7 +71,7 @@ class _IntegerBounds(Interpreter[_Bound]):
     """The interpreter whose values are bounds. All results of a step share one magnitude.
 
     Attributes:
-        overflowing: The watched inputs that have led to a magnitude above `LIMIT` so far.
+        overflowing: The watched inputs that have led to a magnitude above `LARGEST_INT32` so far.
     """
 
     def __init__(self, numbers: Numbers) -> None:
@@ -121,9 +123,9 @@ class _IntegerBounds(Interpreter[_Bound]):
     def _check_results(self, step: Step, operands: list[_Bound], magnitude: float) -> list[_Bound]:
         """The bounds of results of this magnitude. If it is too large, their sources are noted."""
         sources = frozenset().union(*(operand.sources for operand in operands))
-        if magnitude > LIMIT and any(map(_is_signed_integer, step.results)):
+        if magnitude > LARGEST_INT32 and any(map(_is_signed_integer, step.results)):
             self.overflowing.update(sources)
-        return _result_bounds(step, min(magnitude, LIMIT), sources=sources)
+        return _result_bounds(step, min(magnitude, LARGEST_INT32), sources=sources)
 
 
 def _largest(bounds: Sequence[_Bound]) -> float:

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike
 from .graph import Constant, Graph, Opaque, Step
 from .interpreter import Interpreter
 from .primitives import ENTRYWISE
-from .rules import CUSTOM
+from .rules import CUSTOM_DERIVATIVES
 
 
 class Spelling(NamedTuple):
@@ -111,7 +111,7 @@ class _Formulas(Interpreter[Formula]):
                 return [_move_axes(operands[0], np.argsort(parameters["permutation"]).tolist())]
             case kind if kind in ENTRYWISE:
                 return [_combine((kind, parameters.get("y")), operands)]  # y is a power's exponent.
-            case kind if kind in CUSTOM:
+            case kind if kind in CUSTOM_DERIVATIVES:
                 # The innermost call of a rule that calls its own function. It has no bodies, since
                 # `reader` follows such rules only to a fixed depth.
                 return [_combine([], operands)]

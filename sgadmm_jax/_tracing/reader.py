@@ -37,7 +37,7 @@ from .equations import (
 from .graph import AbstractValue, Graph, Numbers, Opaque, Operand, Step
 from .library import SPELLINGS, Formula, Tree, formulas, plain_spelling_for
 from .primitives import kind_of
-from .rules import CUSTOM, trace_rule
+from .rules import CUSTOM_DERIVATIVES, trace_rule
 
 # A custom derivative's rule usually calls its own function, so there is no last rule to trace. So
 # many levels serve Newton's method and two derivatives of its answer. JAX traces any further one
@@ -85,11 +85,11 @@ class Reader:
     """Reads one or more functions of the same inputs, and gathers their numbers in one place.
 
     Args:
-        rules: How many levels of custom derivative rules to trace, one inside another.
+        rule_depth: How many levels of custom derivative rules to trace, one inside another.
     """
 
-    def __init__(self, rules: int = _RULE_DEPTH) -> None:
-        self._rule_depth = rules
+    def __init__(self, rule_depth: int = _RULE_DEPTH) -> None:
+        self._rule_depth = rule_depth
         self._collector = NumberCollector()
         self._identities: dict[Hashable, int] = {}
         self._kept_alive: list[object] = []  # An `id` is unique only while its object lives.
@@ -99,9 +99,9 @@ class Reader:
         """The numbers that have been taken out of all graphs so far."""
         return self._collector.numbers
 
-    def read(self, jaxpr: AnyJaxpr, lift: bool = True) -> Graph:
-        """The graph of a jaxpr. Without `lift`, all its numbers stay in it."""
-        return self._read_graph(jaxpr, extracts_numbers=lift)
+    def read(self, jaxpr: AnyJaxpr, extracts_numbers: bool = True) -> Graph:
+        """The graph of a jaxpr. Unless it `extracts_numbers`, all its numbers stay in it."""
+        return self._read_graph(jaxpr, extracts_numbers=extracts_numbers)
 
     def _read_graph(
         self,
@@ -184,7 +184,7 @@ class Reader:
         """Add an equation to the draft as one step, and return its results."""
         primitive = equation.primitive
         parameters, body_jaxprs = split_equation(equation)
-        if primitive.name in CUSTOM:
+        if primitive.name in CUSTOM_DERIVATIVES:
             parameters_key, bodies = self._read_custom_derivative(equation, values)
         else:
             parameters_key, bodies = _parameter_key(parameters), ()
@@ -236,14 +236,14 @@ class Reader:
         Below the last level of rules there are no bodies, and the key is the function's graph.
         If the rule cannot be traced, nothing is known of it, so the key equals no other.
         """
-        inner = Reader(rules=max(self._rule_depth - 1, 0))
-        function = inner.read(equation.params["call_jaxpr"], lift=False)
+        inner = Reader(rule_depth=max(self._rule_depth - 1, 0))
+        function = inner.read(equation.params["call_jaxpr"], extracts_numbers=False)
         if not self._rule_depth:
             return function, ()
         rule = trace_rule(equation, is_fixed=list(map(_is_never_differentiated, operands)))
         if rule is None:
             return object(), ()
-        return None, (function, inner.read(rule, lift=False))
+        return None, (function, inner.read(rule, extracts_numbers=False))
 
     def _operand_for(self, value: _Value, use: Hashable | None) -> Operand:
         """How a step refers to a value. Constants with the same `use` share their number."""
@@ -347,7 +347,7 @@ def _formula_of(
     """The formula of a function that has one result and works entry by entry, and else `None`."""
     jaxpr = jax.make_jaxpr(lambda *operands: function(*operands))(*avals)
     # A reader below the full depth replaces no library function, so it sees this one as it is.
-    graph = Reader(rules=_RULE_DEPTH - 1).read(jaxpr, lift=False)
+    graph = Reader(rule_depth=_RULE_DEPTH - 1).read(jaxpr, extracts_numbers=False)
     results = formulas(graph, [aval.ndim for aval in avals], dtype)
     return results[0] if results is not None and len(results) == 1 else None
 
@@ -370,7 +370,7 @@ def _parameter_key(parameter: object) -> Hashable:
     be hashed gets a key that equals no other, which is safe, but compiles again in every call.
     """
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
-        return Reader().read(parameter, lift=False)
+        return Reader().read(parameter, extracts_numbers=False)
     if isinstance(parameter, dict):
         return tuple((name, _parameter_key(item)) for name, item in sorted(parameter.items()))
     if isinstance(parameter, tuple | list):

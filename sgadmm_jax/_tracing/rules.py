@@ -25,7 +25,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
 # The primitives that call a function with a custom derivative.
-CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 # It takes its operands one by one, and returns a list of results.
 Function = Callable[..., list[Array]]

@@ -54,7 +54,7 @@ def test_small_parts_share_a_block():
     parts = Parts.of(label[:, None] == label, np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) > 0)
     assert parts.variables.table == ((0, 2, 4), (6, 7, 8), (1, 3, 5))
     assert parts.constraints.table == ((0,), (2,), (-1,))
-    assert parts.columns.table == ((1,), (0,), (-1,))
+    assert parts.x_of_constraint.table == ((1,), (0,), (-1,))
 
 
 def cost(x, y, theta):

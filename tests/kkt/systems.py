@@ -166,7 +166,7 @@ def _arrow_fields(case: Case, blocks) -> dict:
 
     def by_stage(matrix) -> ByStage:
         in_x, in_y = (_in_tiles(case, matrix[:, multipliers, stage]) for stage in (x, y))
-        return ByStage(x=Coupling.of(in_x, parts.columns), y=in_y)
+        return ByStage(x=Coupling.of(in_x, parts.x_of_constraint), y=in_y)
 
     return _common_fields(case) | {
         "xy": _in_tiles(case, blocks[:, x, y]),

@@ -46,7 +46,7 @@ SPELLINGS = {
 def test_the_best_slopes_give_the_true_gradient(name):
     function, x = SPELLINGS[name], np.array([0.7, -1.3, 0.15, 2.1, -0.6, 0.25])
     problem = lift(prepare(sg.Game([lambda x, _: function(x[0])]), None, (x,))[0])
-    lifted, evaluate = problem.lifted, jax.jit(problem.model.costs_and_gradient)
+    lifted, evaluate = problem.lifted, jax.jit(problem.model.costs_and_pseudogradient)
     gaps = -np.asarray(evaluate(np.r_[x, np.zeros(lifted.num_subgradients)], None)[1])[6:]
     norms = np.sqrt(lifted.balls @ gaps**2) @ lifted.balls
     slopes = np.where(norms > 0, gaps / np.maximum(norms, 1e-300), gaps > 0)

@@ -23,7 +23,7 @@ from .._reformulate.aggregative_problem import AggregativeProblem
 from .._reformulate.lifted import lifted_of
 from .._reformulate.member_blocks import as_two_stages
 from .._runtime.arrays import take_rows
-from .._runtime.compile import compiled, is_eager
+from .._runtime.compile import cached_jit, is_eager
 from .._runtime.precision import Precision
 from .._runtime.scalars import Flag
 from .._solve.options import Options
@@ -189,7 +189,7 @@ def _has_curved_recourse(problem: Problem, point: Point) -> bool:
     return bool(least_eigenvalue > _LEAST_CURVATURE * Precision.of(hessian.dtype).tol)
 
 
-@compiled
+@cached_jit
 def _recourse_hessian(problem: Problem, point: Point) -> Float[Array, "k k"]:
     """The Jacobian in y of the second stage's pseudogradient, in the first scenario."""
     model = problem.model
