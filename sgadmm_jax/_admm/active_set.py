@@ -6,6 +6,8 @@ changes.
 
 Arrays must have fixed sizes, so the active constraints go into k *slots*. A slot holds the index of
 a constraint, or m if it is unused.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 This is the package's only copy of the algorithm. The public module `sgadmm_jax.admm` wraps these
 functions for pytrees, and `driver` runs them in a `lax.while_loop`.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
 """
 
 from collections.abc import Callable

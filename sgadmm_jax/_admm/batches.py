@@ -2,6 +2,8 @@
 
 A compiled program cannot have arrays whose size depends on how many blocks need work. So a loop
 takes those blocks in batches of one size, and runs for as long as any are left.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 from collections.abc import Callable

@@ -10,6 +10,8 @@ constraints, and along them it is as stiff as they are curved. So block j has
 where the base is the curvature of the mean costs, made symmetric and positive definite. The rows of
 low_rank_j are the scaled gradients of the block's active constraints, and are zero for nearly all
 blocks. Unlike `response_penalty`, this never has to differentiate a slack scenario.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import dataclasses

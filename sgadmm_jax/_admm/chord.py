@@ -6,6 +6,9 @@ takes the step, and evaluates the true functions again. A block whose inverse co
 guesses its active constraints anew, and gets another.
 
 This is the layer that `reuse_factors` switches. It leaves what it cannot solve to `subgames`.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
 """
 
 from typing import NamedTuple, TypeVar

@@ -3,6 +3,10 @@
 In the paper each block has a copy of all of x, so M repeats x once for each scenario. On a tree a
 block is a path from the root to a leaf. Then x has the variables of all nodes, and M picks those of
 the nodes along each path. A game with no tree counts as having a single node.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x. "The paper" is Li
+et al., "Scenario-Game ADMM".
 """
 
 import jax.numpy as jnp
@@ -12,13 +16,15 @@ from .._problem.scenarios import Scenarios
 from .._runtime.arrays import pytree, static, take_rows
 from .._runtime.scalars import Scalar
 
-Shared = Float[Array, " x"]  # Laid out like x.
-PerBlock = Float[Array, "S c"]  # Laid out like M x, with a row for each block.
+Shared = Float[Array, " x"]  # Laid out like x, which all blocks share.
+PerBlock = Float[Array, "S c"]  # Laid out like M x, with c entries for each of S blocks.
 
 
 @pytree
 class Consensus:
     """M and its transpose. Sums run over all devices of a mesh, and leave out padding.
+
+    A tree has neither, since ADMM on a tree refuses a mesh.
 
     Attributes:
         scenarios: One for each block.

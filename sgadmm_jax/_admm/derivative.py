@@ -3,6 +3,8 @@
 `sgadmm_jax.admm` solves its subgames through this module. Each is an equilibrium problem of its
 own, so the implicit rule of `_newton.sensitivity` applies to it, and no iteration is
 differentiated.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import functools

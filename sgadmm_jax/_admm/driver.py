@@ -10,6 +10,8 @@ three optional layers around it:
 The paper's method has only the second, which changes the work and not the iterates. `_loop.admm`
 calls `take_iterations` between its checks of the KKT residual, and `start` again if `restarts`
 asks.
+
+"The paper" is Li et al., "Scenario-Game ADMM".
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""The entries that an iteration of ADMM adds to a `History`."""
+"""The entries that an iteration of ADMM adds to a `History`.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+"""
 
 from typing import NamedTuple
 

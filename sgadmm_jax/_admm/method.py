@@ -2,6 +2,8 @@
 
 Users give a `Newton`, a `ScenarioADMM` or an `ADMM`. `_solve.methods` has those classes, and turns
 each of them into this one record.
+
+"The paper" is Li et al., "Scenario-Game ADMM".
 """
 
 from .._newton.solver import SubgameSolver

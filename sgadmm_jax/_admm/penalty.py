@@ -3,6 +3,9 @@
 Algorithm 1 converges for any positive definite rho_j in each block j, so it sees the penalty only
 through this interface. The paper's is a number. `binding_penalty` and `response_penalty` are
 matrices that adapt to the game.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. "The
+paper" is Li et al., "Scenario-Game ADMM".
 """
 
 import abc

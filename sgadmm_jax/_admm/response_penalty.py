@@ -9,6 +9,8 @@ A direction in which constraints hold the copy has no compliance, and a linear c
 stiffness. So each penalty is kept within limits, which come from the *total*: a rough stiffness of
 all blocks together, for each entry of x. There a linear cost counts with its gradient over its
 variable's scale, as in Watson and Woodruff's rule for progressive hedging.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import dataclasses

@@ -2,6 +2,9 @@
 
 `solution.admm` carries a `Saved` from one solve to the next. The chord method's inverses are left
 out, since they are large and change no iterate.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
 """
 
 import dataclasses

@@ -2,6 +2,8 @@
 
 ADMM works on blocks that each have a copy of some variables. The loop works on one flat point. A
 *splitting* translates between the two. `_screening` and `_extensive` implement it.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import abc

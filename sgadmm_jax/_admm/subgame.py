@@ -6,6 +6,9 @@ Under the block's own constraints, each player minimises its part of
 
 `subgame_solver` solves these conditions, `chord` approximates them, and `derivative` differentiates
 them.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
 """
 
 import jax.numpy as jnp

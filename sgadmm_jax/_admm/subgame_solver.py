@@ -3,6 +3,8 @@
 `subgames` applies `vmap` to `solve_subgame`. A *round* is one search. Most subgames need a single
 one, and the table `_ROUNDS` says what is tried otherwise. The kind of round is data, so that the
 linearisation and the Newton step are each compiled once.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import enum

@@ -1,4 +1,8 @@
-"""The subgames of one iteration, solved side by side with a `vmap` of the subgame solver."""
+"""The subgames of one iteration, solved side by side with a `vmap` of the subgame solver.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+"""
 
 import jax
 import jax.numpy as jnp

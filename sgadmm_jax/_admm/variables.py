@@ -3,6 +3,10 @@
 A block of a lifted game also has the variables that lifting adds, such as the subgradients at
 kinks. Users never see those. `sgadmm_jax.admm` and the splittings both translate through
 `UserVariables`.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. A *lifted*
+game has more variables, for the subgradients at its kinks and the thresholds of its CVaRs, and so
+is smooth.
 """
 
 import dataclasses

@@ -125,14 +125,16 @@ def validate(
 ) -> Validation:
     """Estimate how often `x` is violated, and what it costs, on independent scenarios.
 
-    A constraint counts as violated once it passes zero by more than the default tolerance of
-    `solve`. A NaN in a constraint or a cost counts as a violation, and so does an `x` outside the
-    bounds. The scenarios are evaluated a chunk at a time, so there may be very many.
+    A constraint counts as violated once it passes zero by more than `solve` allows by default,
+    which depends on the size of its terms. A NaN in a constraint or a cost counts as a violation,
+    and so does an `x` outside the bounds. The scenarios are evaluated a chunk at a time, so there
+    may be very many.
 
     In a `TwoStageGame` it first solves each scenario's second stage, with `x` held. A scenario with
     no feasible reaction is a violation, and is left out of the costs.
 
-    For S scenarios with the probabilities p_j, a player whose costs in them are f_j gets
+    For the S scenarios whose probabilities p_j are not zero, a player whose costs in them are f_j
+    gets
 
         cost       = sum_j p_j f_j,
         cost_error = sqrt( S / (S - 1)  sum_j p_j^2 (f_j - cost)^2 ).
@@ -342,6 +344,7 @@ def _validate_members(aggregative: AggregativeProblem, x: PyTree, beta: float) -
     means, errors = summarise_member_costs(
         aggregative, x, lambda costs: _means_and_errors(costs[:, None], probabilities)
     )
+    # These violations are in multiples of what the tolerance allows.
     violates_all = ~(private_violations(aggregative, x) <= 1).all() | jnp.isnan(means).any()
 
     weighted_rate = None

@@ -8,6 +8,8 @@
 have T = c = 1 if they are the same in all blocks. There are n variables x, and each block has k
 variables y and m constraints. The *multiplier Jacobian* is the constraints' Jacobian, with zeros
 for the variables on which a multiplier does not act.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 from typing import NamedTuple, TypeAlias

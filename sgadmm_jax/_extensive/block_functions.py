@@ -4,6 +4,9 @@ The model has one vector of variables, player by player. Here the n variables x 
 and the k variables y of the second are kept apart, from the arguments to the results. JAX can then
 see which derivatives are zero, or the same in all scenarios. `linearise` maps these functions over
 the blocks, and `block_pattern` and `sparsity` read their zeros.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 from typing import NamedTuple

@@ -10,6 +10,9 @@ multipliers are then those of the whole game over w_j, and its costs have the *c
 p_j / w_j. The floor of 1 / S is there because an unlikely scenario may still limit x, with
 multipliers as large as those of any other. On a tree both weights are one, since the links between
 the nodes carry the conditional probabilities.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 import copy
@@ -86,7 +89,7 @@ class BlockLayout:
         is_nested_risk: For x and one y, the thresholds and the weights of the risks on a tree.
         is_tail_weight: For y, the subgradients that say whether a scenario is in a CVaR's tail.
         owner_of_constraint: The player who owns each constraint, or a negative number if all do.
-        is_written: Whether the user wrote each constraint, or lifting added it.
+        is_user_constraint: Whether the user wrote each constraint, or lifting added it.
         is_equality: Whether each constraint is an equality.
         has_recourse: Whether any entry of y is a decision of the user's.
         parts: The independent parts of a block. It is `None` for a sparse game, and if a block's
@@ -128,7 +131,9 @@ class BlockLayout:
         self.has_recourse = bool((roles.is_recourse & roles.is_original).any())
 
         self.owner_of_constraint = model.owner_of_constraint
-        self.is_written = np.arange(problem.num_constraints) < lifted.base.constraint_layout.size
+        self.is_user_constraint = (
+            np.arange(problem.num_constraints) < lifted.base.constraint_layout.size
+        )
         self.is_equality = model.is_equality[None, :, None]
         self.has_kinked_constraints = bool(lifted.constraint_subgradients)
 
@@ -187,7 +192,7 @@ class BlockLayout:
         acts = (owner < 0) | (owner == self.player_of_variable[variables])
         if self.has_kinked_constraints:
             # A constraint moves with the subgradients of its kinks, but has no say in them.
-            acts &= ~(self.is_written[constraints] & is_subgradient)
+            acts &= ~(self.is_user_constraint[constraints] & is_subgradient)
         return None if acts.all() else acts | (shares_multipliers & ~is_subgradient)
 
     def for_all_variables(self, one_block: np.ndarray) -> Array:

@@ -4,6 +4,9 @@ An equality in the first stage alone is written once for each scenario. Only the
 multipliers is determined, so Newton's method can leave them vast and of opposite signs. They would
 then enlarge the terms of the first stage's equations, and hide real errors from the stopping test.
 `linearise` calls this module before it forms the KKT function.
+
+A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
+so d entries for each have the shape "T d c".
 """
 
 import jax.numpy as jnp

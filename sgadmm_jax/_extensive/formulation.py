@@ -1,11 +1,22 @@
 """The formulation of a game with a second stage, kinks or risk: all scenarios at once.
 
 Every scenario has something to decide, so none can be left out. The point has a block for each,
-and `ExtensiveGame` gives its KKT conditions. This module adds what the loop needs around those:
-the scenarios that are in conflict or negligible, and the answer as users see it.
+and `ExtensiveGame` gives its KKT conditions. The game has been *lifted*, so its kinks and its CVaRs
+have become more variables. This module adds what the loop needs around those conditions:
 
-There are n variables x, and each block has k variables y and m multipliers. The blocks lie in T
-tiles of c, and their multipliers are divided by a weight. `block_layout` explains both.
+- A scenario is *in conflict* if a proof of infeasibility blames it. If the user *holds* x, as
+`respond` does, such a scenario is set aside and the others are still solved. - A scenario is
+*negligible* if its costs count for so little that the residual cannot vouch for its second stage.
+The loop solves it again by itself, with x fixed. - In an aggregative game, x begins with *prices*.
+They are variables, but act as the multipliers of the equalities that make the members add up to the
+total.
+
+If the loop's `Query` `is_costless`, it is only minimising the violation, so costs and probabilities
+are left out.
+
+There are n variables x, and each *block* has one scenario's k variables y and m multipliers. The
+blocks lie in T tiles of c. A block's equations and multipliers are divided by its *block weight*,
+which is about its probability, so that they do not shrink as scenarios are added.
 """
 
 from typing import NamedTuple
@@ -71,7 +82,7 @@ class Extensive(Formulation):
     """
 
     problem: TwoStageProblem
-    recourse: NegligibleScenarios | None
+    negligible: NegligibleScenarios | None
     has_blocks = True
 
     def __init__(self, problem: TwoStageProblem, *, may_pause: bool = False) -> None:
@@ -85,9 +96,9 @@ class Extensive(Formulation):
         self.history_layout = stage_layouts(problem).x
         self.is_affine = lifted.is_affine
         self.is_convex = lifted.has_linear_costs
-        self.is_elastic = np.pad(self.layout.is_written, (n + k, 0))
+        self.is_elastic = np.pad(self.layout.is_user_constraint, (n + k, 0))
         self.num_prices = lifted.base.members.decision_size if lifted.base.members else 0
-        self.recourse = NegligibleScenarios.of(problem, self.layout)
+        self.negligible = NegligibleScenarios.of(problem, self.layout)
 
         work_per_step = blocks * (n + k + m + _OVERHEAD) * (n + k + _OVERHEAD)
         steps = max(_LEAST_STEPS_BETWEEN_PAUSES, _WORK_BETWEEN_PAUSES // work_per_step)
@@ -105,8 +116,8 @@ class Extensive(Formulation):
         absent: PyTree = None
         return point, Memory(
             is_in_conflict=none,
-            is_negligible=none if self.recourse else absent,
-            multipliers_alone=0 * point if self.recourse else absent,
+            is_negligible=none if self.negligible else absent,
+            multipliers_alone=0 * point if self.negligible else absent,
         )
 
     def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
@@ -117,14 +128,14 @@ class Extensive(Formulation):
         """
         layout = self.layout.with_even_weights(query.is_costless)
         is_live = layout.is_real & ~memory.is_in_conflict
-        if self.recourse:
+        if self.negligible:
             is_live &= memory.is_negligible | ~query.is_recourse_only
         game = ExtensiveGame(
             self.problem,
             layout,
             is_live=is_live,
             is_costless=query.is_costless,
-            is_recourse_only=query.is_recourse_only if self.recourse else False,
+            is_recourse_only=query.is_recourse_only if self.negligible else False,
         )
 
         x, y, multipliers = layout.split(point)
@@ -133,9 +144,10 @@ class Extensive(Formulation):
         if prices:  # They act as multipliers, and so are reset with them.
             x = x.at[:, :prices].set(jnp.where(query.resets_multipliers, 0, x[:, :prices]))
         linearisation, fault = game.linearise_and_check(layout.tiles.join(x, y, multipliers))
-        if self.recourse and self.problem.weights is not None:
-            is_negligible = self.recourse.is_negligible(game.cost_weight) & ~query.is_costless
-            leeway = self.recourse.leeway(linearisation, is_negligible)
+        if self.negligible and self.problem.weights is not None:
+            # Negligible scenarios are tested again by themselves, so here their test is looser.
+            is_negligible = self.negligible.is_negligible(game.cost_weight) & ~query.is_costless
+            leeway = self.negligible.leeway(linearisation, is_negligible)
             linearisation = linearisation._replace(leeway=leeway)
 
         def evaluate(decisions: Array, _: Flag) -> Vector:
@@ -170,7 +182,9 @@ class Extensive(Formulation):
     ) -> tuple[Memory, Flag]:
         """The scenarios in conflict are those that are violated at the point of least violation.
 
-        A constraint that is the same in all of them, such as a budget, blames none while others do.
+        A constraint that is the same in all scenarios, such as a budget, marks them only if no
+        other violation marks any, or if x is held. `is_proof` says whether Farkas's test has
+        succeeded at this point. It stands only if some scenario is marked.
         """
         tiles = self.layout.tiles
         _, _, values = self.layout.split(violations.values)
@@ -213,7 +227,17 @@ class Extensive(Formulation):
         memory: Memory,
         is_infeasible: Flag,
     ) -> Answer:
-        problem, written = self.problem, self.problem.lifted.base.constraint_layout.size
+        """The point in the user's own variables.
+
+        There are three kinds of multiplier. The point has the `scaled` ones. Times the block
+        weights, they are those that users see. Those `alone` come from the separate solve of the
+        negligible scenarios, and serve the derivative. The variables and the multipliers that
+        lifting `added` are kept for a warm start.
+        """
+        problem, num_user_constraints = (
+            self.problem,
+            self.problem.lifted.base.constraint_layout.size,
+        )
         x, y, scaled = self.by_scenario(point)
         x_duals, y_duals, _ = self.by_scenario(bound_duals)
         x, x_duals = from_first_device((x, x_duals), problem.axes)
@@ -221,7 +245,7 @@ class Extensive(Formulation):
         multipliers = block_weights * scaled
 
         is_negligible = y_duals_alone = multipliers_alone = None
-        if self.recourse:
+        if self.negligible:
             is_negligible = self.untile(memory.is_negligible)
             _, y_duals_alone, multipliers_alone = self.by_scenario(memory.multipliers_alone)
         added = None
@@ -229,10 +253,10 @@ class Extensive(Formulation):
             indices = indices_in_stages(problem, original=False)
             added = (
                 take_entries(x, indices.x),
-                PerScenario((take_entries(y, indices.y), multipliers[:, written:])),
+                PerScenario((take_entries(y, indices.y), multipliers[:, num_user_constraints:])),
             )
 
-        has_multiplier = (multipliers[:, :written] != 0).any(1)
+        has_multiplier = (multipliers[:, :num_user_constraints] != 0).any(1)
         is_in_conflict = self.untile(memory.is_in_conflict)[:, 0]
         return Answer(
             values=values_of(

@@ -3,6 +3,9 @@
 `formulation` solves this problem, and `tangents` differentiates it. Restoration and the separate
 solve of negligible scenarios are the same problem with other weights and other bounds. An array
 with d entries for each block has the shape "T d c": see `block_layout`.
+
+A *block* has the unknowns of one scenario, tree node or member. A *lifted* game has more variables,
+for the subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 import jax.numpy as jnp

@@ -4,6 +4,9 @@
 *tile* of c blocks at a time, so that the memory stays bounded. An array with d entries for each
 block has the shape "T d c". There are n variables x, and each block has k variables y and m
 constraints. `assembly` puts the blocks' derivatives together as a back end's matrix.
+
+A *block* has the unknowns of one scenario, tree node or member. A *lifted* game has more variables,
+for the subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 import functools

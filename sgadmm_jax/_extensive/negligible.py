@@ -4,6 +4,10 @@ A scenario may be so unlikely, or lie so far outside a risk-averse player's tail
 hardly cares what is decided in it. Its y would then pass the stopping test wherever it lay. So once
 the game is solved, the loop fixes x, solves those second stages with their costs at full weight,
 and merges them into the answer.
+
+A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
+so d entries for each have the shape "T d c". A *lifted* game has more variables, for the
+subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 import jax.numpy as jnp

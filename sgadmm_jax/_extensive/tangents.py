@@ -2,6 +2,10 @@
 
 `_solve.implicit` calls this module. It applies the implicit rule of `_newton.sensitivity` to the
 extensive game, and lays the changes out as users see them.
+
+A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
+so d entries for each have the shape "T d c". A *lifted* game has more variables, for the
+subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 import jax
@@ -50,7 +54,7 @@ def tangents_of(
     dx, dy, d_multipliers = formulation.by_scenario(tangent.change)
 
     d_alone = None if multipliers_alone is None else 0 * d_multipliers
-    if formulation.recourse and barrier.relaxation is None:
+    if formulation.negligible and barrier.relaxation is None:
         dy, d_alone = _move_negligible(formulation, moving, answer, barrier, dx=dx, dy=dy)
 
     d_costs = partial_jvp(lambda moved: mean_costs(moved, x, y), problem, moving)
@@ -83,7 +87,7 @@ def _move_negligible(
 
     It returns `dy` with those changes, and the changes of the separate solve's multipliers.
     """
-    negligible, duals, lifted = formulation.recourse, answer.for_derivatives, answer.values.lifted
+    negligible, duals, lifted = formulation.negligible, answer.for_derivatives, answer.values.lifted
     assert negligible is not None and lifted is not None
     y, _, multipliers = lifted[1].arrays
     point = negligible.with_even_tail(formulation.as_point(lifted[0], y, multipliers))
@@ -116,7 +120,9 @@ def _barrier_by_entry(
         return None
     in_x = jnp.where(layout.stages.x.is_subgradient & (not covers_added), 0, coefficient)
     in_y = jnp.where(layout.stages.y.is_subgradient & (not covers_added), 0, coefficient)
-    in_constraints = jnp.where(layout.is_written[None, :, None] | covers_added, coefficient, 0)
+    in_constraints = jnp.where(
+        layout.is_user_constraint[None, :, None] | covers_added, coefficient, 0
+    )
     members = problem.lifted.base.members
     if members is not None:
         copies = _copies_of_constraints(problem, layout, members)

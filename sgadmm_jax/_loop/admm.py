@@ -3,6 +3,9 @@
 In each *turn* the loop checks the KKT residual at one point. This solver then takes some iterations
 with `_admm.driver`, and hands back their point. A `Splitting` translates between the loop's points
 and ADMM's blocks, and `admm_start` says where each turn's iterations set out from.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. "The
+paper" is Li et al., "Scenario-Game ADMM".
 """
 
 from collections.abc import Callable
@@ -228,8 +231,10 @@ class AdmmOnAll(Solver):
         The loop may be checking the second stages of negligible scenarios by themselves, with x
         fixed and their costs at full weight. ADMM goes on with the whole game all the same.
         """
-        if (recourse := self.formulation.recourse) is not None:
-            point = jnp.where(iterate.query.is_recourse_only, recourse.at_full_weight(point), point)
+        if (negligible := self.formulation.negligible) is not None:
+            point = jnp.where(
+                iterate.query.is_recourse_only, negligible.at_full_weight(point), point
+            )
         if not self.formulation.has_blocks:
             return point
         return jnp.clip(point, iterate.linearisation.lower, iterate.linearisation.upper)

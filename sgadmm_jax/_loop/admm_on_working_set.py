@@ -2,6 +2,9 @@
 
 It takes the place of Newton's method in the rounds of a screened game. The iterations are in
 `_admm.driver`.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario. A *round*
+is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 import dataclasses

@@ -3,6 +3,8 @@
 A *turn* checks the KKT residual at one point, and then takes some iterations. In most turns the run
 of iterations simply goes on. In the others it starts, resumes or restarts. The table `_STARTS` says
 what each of those does, and `admm` calls this module before it iterates.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 import enum

@@ -1,4 +1,11 @@
-"""The second part of a turn: find out what holds at the point, and keep it if it is the best."""
+"""The second part of a turn: find out what holds at the point, and keep it if it is the best.
+
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. A *round*
+is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises the
+violation of the constraints, so its problem is *costless*. x is *held* if the user has fixed it, as
+`respond` does. A scenario is *negligible* if its costs count for so little that the residual cannot
+vouch for its second stage.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,9 +61,9 @@ def check(
         memory, is_proof = formulation.mark_conflicts(memory, query, violations, is_proof)
 
     has_negligible: AnyFlag = np.False_
-    if formulation.recourse is not None:
+    if formulation.negligible is not None:
         is_due = progress.phase == int(Phase.SOLVE)
-        memory, is_any_marked = formulation.recourse.mark_negligible(
+        memory, is_any_marked = formulation.negligible.mark_negligible(
             memory, linearisation.point, is_due
         )
         has_negligible = is_any_marked & (progress.phase != int(Phase.CONFIRM))

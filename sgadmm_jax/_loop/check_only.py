@@ -11,7 +11,7 @@ from .termination import StoppingRules
 
 
 class CheckOnly(Solver):
-    """See the module. As under ADMM, any scenario may have multipliers."""
+    """It takes no step. As under ADMM, any scenario may have multipliers."""
 
     stopping_rules = StoppingRules(patience=None, is_as_printed=True)
 

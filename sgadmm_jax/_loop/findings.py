@@ -2,6 +2,9 @@
 
 `check` fills in this record. `progress`, `termination` and `phases` decide from it alone, so a test
 can call them without a game.
+
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. A *round*
+is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,10 @@
 """Choose between the two formulations. This is the loop's only module that tells games apart.
 
-A smooth game of one stage is `Screened`. A game that lifting has made into a `TwoStageProblem`
-problem, such
-as one with a second stage, kinks or risk, is `Extensive`.
+A smooth game of one stage is `Screened`. One with a second stage, kinks or risk has been made into
+a `TwoStageProblem`, and is `Extensive`.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 from jaxtyping import Array, Float, PyTree

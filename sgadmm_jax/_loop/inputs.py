@@ -2,6 +2,8 @@
 
 `Settings` are the same for a whole solve. An `Attempt` has what the rules in `_retries` may change
 from one run to the next. Neither changes which point is an equilibrium.
+
+An *attempt* is one run of the solver's loop, from a start to a status.
 """
 
 import enum

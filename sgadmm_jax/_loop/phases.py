@@ -3,6 +3,10 @@
 A phase says which problem the solver is working on. It is data, such as the weight of the costs
 and which variables are fixed, so all phases share one compiled linearisation and one Newton step.
 The rules here are pure functions of a few scalars. `loop.take_turn` applies them in every turn.
+
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. A *round*
+is one Newton search to its end, or one run of ADMM's iterations. A scenario is *negligible* if its
+costs count for so little that the residual cannot vouch for its second stage.
 """
 
 import enum

@@ -2,6 +2,8 @@
 
 Progress means that the residual has halved. Until it does, rounds count as *idle*. `termination`
 ends a run by these counters, and `schedule` chooses by them how the next round is tried.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 from typing import NamedTuple

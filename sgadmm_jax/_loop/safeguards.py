@@ -2,6 +2,9 @@
 
 They change the steps, and never what counts as an answer. tests/loop/test_safeguards.py lists, for
 each of them, a game that is not solved without it.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises
+the violation of the constraints, so its problem is *costless*.
 """
 
 import jax.numpy as jnp

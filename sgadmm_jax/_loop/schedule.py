@@ -3,6 +3,9 @@
 No one way suits every game. So the first try is generous, and each later one differs from those
 before it. Only the steps depend on this table, and the stopping test does not. A variable's *scale*
 is the size that the solver takes to be typical of it: see `_newton.scaling`.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations. A *block* has the
+unknowns of one scenario, tree node or member.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 `newton` and `admm` implement it. A solver only moves: `termination` decides the status for all of
 them, by the same stopping test.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 import abc

@@ -1,4 +1,7 @@
-"""What the loop carries from one turn to the next, and what it computes within one turn."""
+"""What the loop carries from one turn to the next, and what it computes within one turn.
+
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves.
+"""
 
 from typing import NamedTuple, Protocol
 

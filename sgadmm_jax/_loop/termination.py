@@ -3,6 +3,9 @@
 `status_at` is a pure function of the `Findings` at a point and of the `Progress` so far. It serves
 Newton's method and ADMM alike. Whether a point passes is not decided here, but by the stopping test
 in `_newton.stopping`.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises
+the violation of the constraints, so its problem is *costless*.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """The last part of a turn: the next point if the solver takes no step, and the next phase.
 
 `phases` decides what is to happen, from scalars alone. This module does it to the vectors.
+
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves.
 """
 
 import jax.numpy as jnp
@@ -24,13 +26,13 @@ def point_without_step(
 ) -> Vector:
     """The next point in a turn in which the solver takes no step."""
     point = here = iterate.linearisation.point
-    if (recourse := formulation.recourse) is not None:
+    if (negligible := formulation.negligible) is not None:
         best, tol = state.best, inputs.attempt.tol
-        merged = recourse.merge(
+        merged = negligible.merge(
             state.memory, game=best.point, game_scaling=best.scaling, alone=here, tol=tol
         )
         phase, switches = state.progress.phase, move == int(Move.SWITCH)
-        separate = recourse.separate_start(here, iterate.scaling)
+        separate = negligible.separate_start(here, iterate.scaling)
         point = jnp.where(switches & (phase == int(Phase.SOLVE)), separate, point)
         point = jnp.where(switches & (phase == int(Phase.RECOURSE)), merged, point)
     return jnp.where(move == int(Move.BACKTRACK), backtrack(formulation, iterate, state), point)
@@ -73,7 +75,7 @@ def enter_next_phase(
         follows_step=jnp.asarray(step.is_newton_on_game),
         resets_multipliers=resets_multipliers(phase, following) | step.resets_multipliers,
     )
-    if formulation.recourse is not None:
+    if formulation.negligible is not None:
         starts, ends = starts_recourse(phase, findings), ends_recourse(phase, findings)
         progress = with_new_problem(progress, forgets_stall=starts | ends, forgets_best=ends)
         progress = progress._replace(merges=progress.merges + ends)
@@ -81,7 +83,7 @@ def enter_next_phase(
         duals = jnp.where(
             linearisation.is_variable, iterate.errors.bound_duals, linearisation.point
         )
-        memory = formulation.recourse.store_multipliers(memory, duals, ends)
+        memory = formulation.negligible.store_multipliers(memory, duals, ends)
     return state._replace(progress=progress, memory=memory)
 
 

@@ -1,18 +1,22 @@
 """Solve the game linearised at a point, which is the subproblem of Josephy's Newton method.
 
-Let G and K be the KKT function and its Jacobian at the point z. The task is to find a step d such
+Let G and K be the KKT function and its Jacobian at the point z. The task is to find a move d such
 that z + d lies within the bounds, and each entry of
 
     G + (K + R) d
 
-is zero, or is positive at a lower bound, or negative at an upper one. R is a diagonal damping. All
-of this is in scaled unknowns and equations. A box around z gives the problem a solution even if the
-linearised game is unbounded.
+is zero, or is positive at a lower bound, or negative at an upper one. R is diagonal. For a variable
+it is `damping` + `shift`, and for a multiplier it is `multiplier_damping` + `softness`. The tiny
+proximal terms are not part of R, since they enter only the matrix that is factorised. All of this
+is in scaled unknowns and equations.
 
-`search` makes a `Request`, and an `AffineGame` then runs the steps of a `SubgameSolver`. Each step
-is one factorisation (see `step_equations`). This module measures the error after each step, and
-turns the iterate into an answer (see `snapping`). It stops at the goal, or when the steps make no
-progress or break down.
+The linearised game may be unbounded. So the variables that can have an upper bound are kept in a
+box around z. If any others run away, `is_ray` notices.
+
+`search` makes a `Request`, and an `AffineGame` then runs the steps of a `SubgameSolver`, which is
+the interior-point or the Fischer-Burmeister method. Each step is one factorisation (see
+`step_equations`). This module measures the error after each step, and turns the iterate into an
+answer (see `snapping`). It stops at the goal, or when the steps make no progress or break down.
 """
 
 from typing import NamedTuple
@@ -42,14 +46,16 @@ _PATIENCE = 20
 _VAST_MULTIPLIER = 1e10
 # In multiples of epsilon, the error below which a factorisation with no pivoting may not get.
 _ERROR_FLOOR = 100
-# Epsilon to these powers, times the first level, are errors that count as being at the level of
-# rounding, and as nearly exact.
-_ROUNDING_POWER = 0.7
+# Epsilon to these powers, times the first distance to the solution, are errors that count as mere
+# rounding (1e-11 in float64), and as nearly exact (5e-7). Below the first there is nothing to wait
+# for. Below the second, a sudden rise of the error is a breakdown.
+_ROUNDING_LEVEL_POWER = 0.7
 _NEARLY_EXACT_POWER = 0.4
 # If a step multiplies a nearly exact error by more than this, the matrix has lost its digits.
 _MOST_ERROR_GROWTH = 10
 
-# The proximal terms are epsilon to this power, in float64 and in float32.
+# The proximal terms are epsilon to this power, which is 5e-12 in float64 and 7e-5 in float32. They
+# must lie well above rounding to make a singular matrix regular, and yet hardly shorten a step.
 _PROXIMAL_POWER_64 = 0.72
 _PROXIMAL_POWER_32 = 0.6
 # A variable's proximal term shrinks with the terms of its equation, down to this factor.
@@ -104,10 +110,10 @@ class AffineIterate(NamedTuple):
     """The state of the solve of one linearised game.
 
     Attributes:
-        step: d, the scaled step from the point of the linearisation.
+        step: d, the scaled move from the point of the linearisation. It is the sum of all steps.
         pairs: The slacks and the duals of the bounds.
         residuals: The residuals of the linear equations.
-        level: What the solver carries from step to step (see `solver`).
+        level: The solver's smoothing t. A step aims at slack times dual of about t^2.
         shift: The damping that inertia corrections have added for the variables.
         residual_norm: The largest of the `residuals`, beyond its rounding.
         answer: The answer after the last step that did not break down.
@@ -205,7 +211,9 @@ class AffineGame:
     def is_ray(self, answer: AffineAnswer) -> Flag:
         """Whether variables that the box does not hold have run off along an unbounded ray.
 
-        If the multipliers have grown as well, then conflicting constraints are to blame instead.
+        They have if they have moved by the square of the radius, which is far beyond any move
+        within the box. If the multipliers have grown as well, then conflicting constraints are to
+        blame instead.
         """
         if self.system.num_upper_bounded == self.system.num_variables:
             return jnp.array(False)
@@ -278,8 +286,10 @@ class AffineGame:
         old = iterate.answer
         new, residual_norm = self._measure(iterate)
         level = self.request.level
+        # A start that is already at rounding level must still gain one digit before it counts so.
         rounding_error = jnp.maximum(
-            self.eps**_ROUNDING_POWER * level, jnp.minimum(_ERROR_FLOOR * self.eps, level / 10)
+            self.eps**_ROUNDING_LEVEL_POWER * level,
+            jnp.minimum(_ERROR_FLOOR * self.eps, level / 10),
         )
 
         # If a nearly exact answer gets much worse, the matrix has lost its digits. A step that is

@@ -21,6 +21,8 @@ Two things are not in the textbook method:
   also lets a block that is held up take a shorter step than the others.
 - The barrier would drive the variables far along a ray that is nearly free. A primal regularisation
   in proportion to the gap draws them back to the point of the linearisation.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 from typing import NamedTuple

@@ -11,6 +11,8 @@ have one, and then the lower bounds of all unknowns. An infinite bound keeps its
 
 Let E be the matrix that takes a step to the changes of the slacks. It has -1 for an upper bound and
 +1 for a lower one. So s = s_0 + E d, and the bounds add -E' v to the equations.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 from collections.abc import Callable

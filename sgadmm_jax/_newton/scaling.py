@@ -12,6 +12,8 @@ steer the steps, and the stopping test does not use them. They are chosen in thi
 3. A multiplier's *dual scale* is the size at which it begins to matter in stationarity.
 
 Here x has the N variables, K is the KKT matrix, and B is the multiplier Jacobian.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The stopping test, which alone decides `SOLVED`. It depends only on the game and the point.
+"""The stopping test, which decides `SOLVED` by the errors of the KKT equations at a point.
 
 Each KKT equation G_i must hold to `tol` times the size of its own terms, unless its unknown is
 within `tol` of the bound that -G_i points to. In a formula, the point passes if
@@ -17,7 +17,9 @@ The terms |K| |x| come from the linearisation, and three things can make that mi
 - Far along an unbounded ray, any gradient is small beside curvature times distance. `rays` tests
   the duality gap, which is the one combination of the equations in which that curvature cancels.
 
-`_loop.iterate` applies the test to every point. A point has N variables and M multipliers.
+`_loop.iterate` applies the test to every point. If a formulation has left constraints out of its
+linearisation, `_loop.check` has it measure those too, by `check_omitted`. A point has N variables
+and M multipliers.
 """
 
 from typing import NamedTuple

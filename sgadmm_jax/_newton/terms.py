@@ -6,6 +6,8 @@ that, and the scaling starts from the same sizes. They depend on the game and th
 Here x has the N variables, and K is the Jacobian of the KKT function in x. A *cost scale* is the
 size of a variable's equation times a size of that variable. It has the dimension of a cost, so the
 cost scales of one player's variables can be compared, whatever each variable is measured in.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 from typing import NamedTuple

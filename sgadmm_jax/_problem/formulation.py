@@ -205,7 +205,7 @@ class Formulation(abc.ABC):
             loop and keeps its place. It is `None` if such a solve is never long.
         num_prices: So many of the first variables act as multipliers. They are the price of an
             aggregative game, which makes the members' decisions add up to their total.
-        recourse: What to do about negligible scenarios, or `None` if there can be none.
+        negligible: What to do about negligible scenarios, or `None` if there can be none.
     """
 
     problem: Problem
@@ -219,7 +219,7 @@ class Formulation(abc.ABC):
     has_blocks: bool = False
     steps_between_pauses: int | None = None
     num_prices: int = 0
-    recourse: Recourse | None = None
+    negligible: Recourse | None = None
 
     @abc.abstractmethod
     def first_point(self, start: Start) -> tuple[Vector, Memory]:

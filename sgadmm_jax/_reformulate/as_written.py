@@ -4,6 +4,9 @@ Even such a game needs maps between a `Solution` and the solver's records, and a
 reformulations build on these. They check which parts of a warm start fit the game. They also
 account for the players' `shares`: the solver divides each cost by its player's share, whereas users
 see the multipliers of the costs as they wrote them.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 import dataclasses

@@ -9,6 +9,8 @@ from its result to the user's solution. `_solve.dispatch` chooses one of these:
     MembersAsBlocks    each member of an aggregative game becomes a block
 
 The last two wrap a `Lifting`. All this runs in Python, before and after the solver's programs.
+
+A *block* has the unknowns of one scenario, tree node or member.
 """
 
 import abc

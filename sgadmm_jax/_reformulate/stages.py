@@ -5,6 +5,9 @@ stages are mixed. The solver stores the first stage x once, and a second stage y
 It converts with these functions wherever it evaluates the game.
 
 In shapes, n counts the variables of x and k those of y. S stands for any axes of scenarios.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 import jax

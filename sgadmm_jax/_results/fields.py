@@ -2,6 +2,8 @@
 
 They lie below the solver, so that a reformulation can read a warm start and fill in a solution.
 `Solution` itself lies above the solver, since `Solution.initial` has to trace a game.
+
+"The paper" is Li et al., "Scenario-Game ADMM".
 """
 
 import dataclasses

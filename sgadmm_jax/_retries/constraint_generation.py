@@ -3,6 +3,8 @@
 Each attempt imposes the shared constraints of a working set of scenarios. If its answer violates
 any other, the half of the working set with the largest multipliers stays, and the most violated
 scenarios take the other places.
+
+An *attempt* is one run of the solver's loop, from a start to a status.
 """
 
 import jax

@@ -1,4 +1,8 @@
-"""All that one solve is given, as one pytree."""
+"""All that one solve is given, as one pytree.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
+"""
 
 import dataclasses
 

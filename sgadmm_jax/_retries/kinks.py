@@ -2,6 +2,9 @@
 
 The residual sees the derivative of only one side of a switch. So `sides` probes around each answer,
 and if a player gains on another side, the solve starts again from there.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 from typing import NamedTuple

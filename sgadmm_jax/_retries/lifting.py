@@ -4,6 +4,9 @@ Most kinks in constraints, and those that are squared, do not hold the answer. S
 quicker to solve without the variables that lifting adds. The lifted game is another problem, with
 other shapes, so it cannot be one more attempt in the same loop. It gets a second pass of the retry
 loop, with the same clock and what is left of the budget.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 import dataclasses

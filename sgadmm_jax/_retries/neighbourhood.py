@@ -7,6 +7,9 @@ multiplied by those scales, so that a direction times it is a change of cost.
 
 A player's *Lagrangian* is its cost, plus the constraints that it faces times their multipliers. Its
 gradient in the player's own variables is that player's part of stationarity.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """The interface of a retry rule: it looks at an attempt's result, and proposes the next or none.
 
 A rule never runs the solver, and keeps no budget, clock, history or best point. `loop` does that.
+
+An *attempt* is one run of the solver's loop, from a start to a status.
 """
 
 import abc

@@ -1,4 +1,7 @@
-"""Add up the attempts of a solve: their work, their histories and the best of their points."""
+"""Add up the attempts of a solve: their work, their histories and the best of their points.
+
+An *attempt* is one run of the solver's loop, from a start to a status.
+"""
 
 import jax
 import jax.numpy as jnp

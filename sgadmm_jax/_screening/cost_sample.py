@@ -8,6 +8,8 @@ pseudogradient, the estimate is
 
 The last two terms are a *control variate*. They remove the sample's error wherever F is linear in
 the data, as it is for random prices or weight matrices.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 import dataclasses

@@ -1,9 +1,17 @@
 """The formulation of a smooth game of one stage: a working set, and a sample of the costs.
 
-Few scenarios bind at an equilibrium. So each round opens with one pass over all scenarios, which
-gives the true residual and picks the working set. The round then solves the `WorkingGame`, with
-costs that a sample estimates. (A *round* is one Newton search, or one run of ADMM's iterations.)
-This is constraint generation, with Clarkson's choice of newcomers.
+Few scenarios bind at an equilibrium, so the solver works in *rounds*. A round opens with one pass
+over all scenarios. That gives the true residual, and picks the *working set*, which has the few
+constraints to impose. The round then solves the `WorkingGame` under those, with costs that a sample
+estimates. This is constraint generation, with Clarkson's choice of newcomers.
+
+The loop's `Query` says which problem it wants. If it `is_costless`, the loop is only minimising the
+violation, so the costs are left out and every multiplier acts on all players. If it `is_held`, the
+user has fixed x.
+
+A *fault* is a pair: the first scenario in which a function was not finite, and the number of that
+function. Shapes use n for the variables, m for the constraints of a scenario, k for the working
+scenarios and r for the constraints that are imposed.
 """
 
 from typing import NamedTuple
@@ -79,7 +87,7 @@ class Screened(Formulation):
 
     Args:
         problem: The game.
-        means: The two made-up scenarios of `cost_sample.mean_scenarios`.
+        means: Two averaged scenarios, whose costs correct the error of the sample.
         has_all_multipliers: Whether scenarios outside the working set may have multipliers too,
             as they do under ADMM over all scenarios.
         has_long_rounds: Whether the solver evaluates the game several times in one round.
@@ -104,7 +112,7 @@ class Screened(Formulation):
         self.is_elastic = np.arange(n + selected) >= n
         self.is_screened = self.omits_constraints or self.samples_costs
         # If nothing is left out, a pass costs no more than any other evaluation.
-        self.always_passes = self.is_affine or not has_long_rounds or not self.is_screened
+        self.always_runs_full_pass = self.is_affine or not has_long_rounds or not self.is_screened
 
     def first_point(self, start: Start) -> tuple[Vector, Memory]:
         """The start within its bounds. Its scenarios with the largest multipliers come in first."""
@@ -128,7 +136,7 @@ class Screened(Formulation):
 
     def evaluate(self, point: Vector, memory: Memory, query: Query) -> Evaluation:
         """Linearise the working game, after a pass over all scenarios if a round opens here."""
-        if self.always_passes:
+        if self.always_runs_full_pass:
             is_complete: AnyFlag = True
             point, this_round = self._open_round(point, memory, query)
         else:
@@ -154,7 +162,8 @@ class Screened(Formulation):
             linearisation, memory = self._add_all_multipliers(linearisation, memory)
 
         cost_fault = this_round.full_pass.fault
-        whole_sample = self.problem.scenarios.live_stride(sample_step(self.problem))
+        # The sample's size counts strides through the scenarios. So many strides cover all of them.
+        all_strides = self.problem.scenarios.live_stride(sample_step(self.problem))
         return Evaluation(
             linearisation=self._with_evaluator(linearisation, game, memory, query),
             memory=memory,
@@ -162,7 +171,7 @@ class Screened(Formulation):
             is_complete=is_complete,
             is_rejected=this_round.is_rejected,
             last_good=memory.last_good.x if self.is_screened else None,
-            has_sampled_costs=self.samples_costs and this_round.sample_size < whole_sample,
+            has_sampled_costs=self.samples_costs and this_round.sample_size < all_strides,
             has_new_constraints=self.omits_constraints and this_round.is_newly_screened,
             owner=game.frame.owner,
         )
@@ -174,7 +183,7 @@ class Screened(Formulation):
         working, sample_size, is_rejected = last.working, last.sample_size, last.is_rejected
         full_pass, ranking = run_full_pass(problem, x, memory.scales.weights)
         if self.samples_costs:
-            is_astray, wanted_size = review_sample(
+            should_undo, wanted_size = review_sample(
                 problem,
                 size=sample_size,
                 last_good=memory.last_good,
@@ -182,9 +191,12 @@ class Screened(Formulation):
                 gradient=full_pass.gradient,
                 expected=memory.cost_model.gradient_at(x),
             )
-            is_rejected = query.follows_step & is_astray
+            is_rejected = query.follows_step & should_undo
             sample_size = jnp.where(query.follows_step, wanted_size, sample_size)
 
+        # A violation counts from half of what the loop aims at, which in float32 is less than
+        # `tol`. So does one that was *overlooked*, because only its scenario's own small terms
+        # reveal it.
         tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.divisors
         is_violated = ~(full_pass.worst_violation <= tolerated) | last.is_overlooked
         # A working set stays if a step on it has kept all scenarios feasible.
@@ -241,13 +253,13 @@ class Screened(Formulation):
             kept_size = jnp.where(is_finite, size, 0)
         else:
             costs = sample_anew(old.costs)
-            if not self.always_passes:
+            if not self.always_runs_full_pass:
                 shift = jnp.where(is_complete, full_pass.gradient - costs.gradient, shift)
             gradient = costs.gradient + shift
             kept_size = size
         # A cost's gradient may be finite outside its domain, which the line search must not leave.
         true_gradient = jnp.where(is_finite, full_pass.gradient, jnp.nan)
-        if not self.always_passes:
+        if not self.always_runs_full_pass:
             true_gradient = jnp.where(is_complete, true_gradient, gradient)
         costs = costs._replace(gradient=true_gradient)
         return CostModel(costs=costs, x=x, shift=shift, sample_size=kept_size)
@@ -272,7 +284,7 @@ class Screened(Formulation):
         needs_derivative = (multipliers != 0) | (game.frame.violations(values) > 0)
         is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
         scenario = take_rows(memory.round.working.indices, jnp.asarray(selection.scenario))
-        # A fault's source counts the functions, and then their derivatives with the costs first.
+        # The functions are numbered costs first, then constraints. Their derivatives follow so.
         derivative = (
             len(model.structure.names) + model.num_players + model.constraint_layout.part_of_entry
         )

@@ -4,6 +4,8 @@ The sample is made of *strides*. A stride is every `sample_step`-th scenario fro
 `sample_step` strides are all scenarios. The first sample is one stride. When a round ends,
 `Screened` calls `review_sample`, which adds more if the sample has predicted the true
 pseudogradient badly. `cost_sample` evaluates the sample.
+
+A *round* is one Newton search to its end, or one run of ADMM's iterations.
 """
 
 import math

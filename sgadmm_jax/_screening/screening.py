@@ -12,6 +12,8 @@ bind, so k - n places are *spare*. The places go, in this order, to:
 The worst scenarios are often nearly alike. So some violated ones are drawn by lot instead, as in
 Clarkson's algorithm for linear programmes. `constraint_selection` then picks among the constraints
 of the chosen scenarios. `Screened` calls `screen` when a round opens.
+
+A *chunk* is as many scenarios as are evaluated at once.
 """
 
 from typing import NamedTuple
@@ -37,10 +39,17 @@ _OTHER_VIOLATED = 3
 _HAD_MULTIPLIER = 1
 _NO_CLAIM = -1
 
-# All S scenarios are first ranked by a score. Each constant here has a fraction added to it.
-_SCORE_WORST = 3.05  # Above 3: it is the worst scenario of a violated constraint.
-_SCORE_CHUNK_VIOLATED = 2.95  # 2 to 3: it is the worst of its chunk in a constraint, and violated.
-_SCORE_CHUNK_NEAR = 1.95  # 1 to 2: the same, but it only comes near to the limit.
+# All S scenarios are first ranked by a score. The pass has noted, for each constraint, the worst
+# scenario of each chunk. Only those *leaders* can score above 1.
+#
+#     above 3      the worst of all scenarios in a violated constraint
+#     2 to 3       a leader that is violated
+#     1 to 2       a leader that is slack, but nearer to its limit than the mean scenario is
+#     0 to 1       any other violated scenario. Those that are drawn by lot score above 0.9
+#     below 0      any other slack scenario
+_SCORE_WORST = 3.05  # A fraction between 0 and 0.9 is added to it.
+_SCORE_CHUNK_VIOLATED = 2.95  # To this and the next, a fraction between -0.9 and 0 is added.
+_SCORE_CHUNK_NEAR = 1.95
 
 _DRAWN = 0.4  # The part of the spare places that is drawn by lot.
 _GOLDEN_HASH = np.uint32(0x9E3779B9)  # 2^32 over the golden ratio.
@@ -71,7 +80,8 @@ def screen(
 ) -> tuple[WorkingSet, Float[Array, " r"]]:
     """The next working set, and those of the `old` one's multipliers that it keeps.
 
-    While no constraint is violated beyond the tolerance, nothing displaces a multiplier.
+    The working set imposes r constraints. While no constraint is violated beyond the tolerance,
+    nothing displaces a multiplier.
     """
     selection, recency, varies = old.selection, old.recency, old.varies
     k, m = selection.shape
@@ -79,7 +89,7 @@ def screen(
     if k < problem.num_scenarios and m > 0:
         chosen, recency = _choose_scenarios(problem, chosen, recency, evidence)
 
-    if selection.chosen is not None:
+    if selection.chosen is not None:  # Otherwise all k m constraints are imposed.
         (scenarios,) = problem.scenarios.take(chosen.indices)
         values = scenarios.map(lambda theta: problem.model.constraints(x, theta))
         priority = constraint_priorities(
@@ -91,7 +101,7 @@ def screen(
         )
         _, entries = jax.lax.top_k(priority.ravel(), len(selection.chosen))
         selection = Selection.of(entries, (k, m))
-        varies = (values != values[:1]).any(0)
+        varies = (values != values[:1]).any(0)  # Whether a constraint differs between scenarios.
 
     working = WorkingSet(
         indices=chosen.indices, selection=selection, recency=recency, varies=varies
@@ -102,7 +112,10 @@ def screen(
 def _choose_scenarios(
     problem: Problem, old: ScenarioMultipliers, recency: Float[Array, " k"], evidence: Evidence
 ) -> tuple[ScenarioMultipliers, Float[Array, " k"]]:
-    """The best k among the old scenarios and the k of highest score, with their recency."""
+    """The best k among the old scenarios and the k of highest score, with their recency.
+
+    A scenario's *recency* is 1 while it has a multiplier, and halves at each choice without one.
+    """
     k = len(old.indices)
     spare = k - problem.num_variables
 
@@ -113,9 +126,10 @@ def _choose_scenarios(
 
     score, candidates = problem.scenarios.top(_scores(problem, evidence), k)
     rank = np.arange(k, dtype=np.float32)
-    is_violated = (score > 2) | ((score > 0) & (score < 1))
+    is_worst_of_all, is_violated_leader = score > 3, score > 2
+    is_violated = is_violated_leader | ((score > 0) & (score < 1))
     tier = jnp.where(is_violated & (rank < spare / 2), _OTHER_VIOLATED, 0)
-    tier = jnp.where((score > 3) & (rank < spare), _WORST_VIOLATED, tier)
+    tier = jnp.where(is_worst_of_all & (rank < spare), _WORST_VIOLATED, tier)
     new_priority = tier + 1 / (2 + rank)
 
     indices = _best_distinct(

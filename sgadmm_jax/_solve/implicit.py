@@ -3,6 +3,9 @@
 A `custom_jvp` around the whole solve keeps JAX from differentiating its iterations. The rule
 instead linearises the KKT conditions at the answer: see `_newton.sensitivity`. This module decides
 which problem that is, and what the derivative of a failed solve is.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 import dataclasses

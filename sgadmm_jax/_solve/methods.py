@@ -1,6 +1,8 @@
 """The methods that `solve` takes: `Newton`, `ScenarioADMM`, and their older spelling `ADMM`.
 
 Each only checks and holds its arguments. The solver reads the `Method` that it turns them into.
+
+"The paper" is Li et al., "Scenario-Game ADMM".
 """
 
 import abc

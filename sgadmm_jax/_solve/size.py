@@ -4,6 +4,9 @@ Each function here counts, from shapes alone, the entries of the largest things 
 solving has to store. `dispatch` calls them before it builds anything, and
 `study` calls them before it draws a sample. The counts are lower bounds: a solve needs several
 times as much memory.
+
+A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
+CVaRs, and so is smooth.
 """
 
 from .._extensive.sparsity import MOST_VARIABLES, Sparsity
@@ -19,8 +22,8 @@ from .._screening.working_set import num_working_constraints
 _NUMBERS_PER_ENTRY = 16
 
 _DENSE_REMEDY = (
-    "They are dense if most variables meet, and with kinks, ADMM, a mesh, a tree, or over "
-    f"{MOST_VARIABLES:,} variables in a scenario. Use fewer variables or scenarios"
+    "They are dense if most variables appear together in some term, and with kinks, ADMM, a mesh, "
+    f"a tree, or over {MOST_VARIABLES:,} variables in a scenario. Use fewer variables or scenarios"
 )
 _HISTORY_COLUMNS = 6  # Beside x, a history records the residual and five numbers of ADMM.
 _FEWER_BLOCKS = "Use fewer scenarios, nodes or members, or fewer variables in each"
@@ -41,7 +44,7 @@ def lifted_entries(problem: Problem) -> int:
     variables = lifted.structure.decisions.size
     constraints = lifted.structure.constraint_layout.size
     per_scenario = variables * max(lifted.num_recourse, constraints)
-    return max(4 * variables**2, problem.num_scenarios * per_scenario)
+    return max(_kkt_entries(variables), problem.num_scenarios * per_scenario)
 
 
 def check_game_size(
@@ -75,7 +78,9 @@ def check_game_size(
         )
     else:
         _check_dense(
-            max(4 * variables**2, num_working_constraints(problem) * variables), variables, limit
+            max(_kkt_entries(variables), num_working_constraints(problem) * variables),
+            variables,
+            limit,
         )
         if keeps_every_scenario:
             check_entries(
@@ -100,7 +105,7 @@ def check_copies(problem: Problem, limit: int) -> None:
 
 
 def check_tree_size(node: Structure, tree: Branching, *, limit: int, by_admm: bool) -> None:
-    """Refuse a game on a tree. A `node` has its parent's variables and as many of its own."""
+    """Refuse a game on a tree. Half of a `node`'s variables are its parent's, and half its own."""
     with_parent, constraints = node.decisions.size, node.constraint_layout.size
     per_node = with_parent // 2
     _check_dense(len(tree) * per_node * (with_parent + constraints), len(tree) * per_node, limit)
@@ -131,6 +136,11 @@ def check_history_size(variables: int, length: int, limit: int) -> None:
             f"max_iterations: expected a history of at most {limit:,} entries, got "
             f"{entries:,}. Lower max_iterations, or raise size_limit."
         )
+
+
+def _kkt_entries(variables: int) -> int:
+    """Those of a dense KKT matrix, which keeps about as many constraints as it has variables."""
+    return (2 * variables) ** 2
 
 
 def _check_dense(entries: int, variables: int, limit: int) -> None:

@@ -1,4 +1,7 @@
-"""The `Problem` of `sgadmm_jax.admm`: a traced game, and the translation of its iterates."""
+"""The `Problem` of `sgadmm_jax.admm`: a traced game, and the translation of its iterates.
+
+A *block* is the part of the game that one subgame solves, which is usually one scenario.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
