@@ -72,8 +72,8 @@ def split(
     sampled, start = prepare(game, scenarios, x0, weights, y=y0)
     if any(risk is not None for risk in sampled.model.risk):
         raise ValueError(
-            "game: expected one without risk, since the threshold of a CVaR needs a consensus that "
-            "x has no place for. Use solve(..., method=ScenarioADMM())."
+            "game: expected one without risk, since the scenarios must also agree on the threshold "
+            "of a CVaR, which is no part of x. Use solve(..., method=ScenarioADMM())."
         )
     container = list if isinstance(x0, list) else tuple
     problem = Problem(_game=sampled, _x0=start, _container=container)

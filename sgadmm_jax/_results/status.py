@@ -49,8 +49,8 @@ class SolveWarning(RuntimeWarning):
 RUNNING = -1  # The status of a solve that has not ended. It never reaches a user.
 
 _KINK = (
-    "A kink at the answer does this too, unless it is written with abs, maximum or a norm. "
-    "Write abs(v) <= c as two constraints if c can be near zero."
+    "A kink at the answer can also cause this status, unless it is written with abs, maximum or a "
+    "norm. Write abs(v) <= c as two constraints if c can be near zero."
 )
 
 FALLBACK = (

@@ -122,7 +122,7 @@ def check_unknowns(unknowns: int, limit: int) -> None:
     check_entries(
         _NUMBERS_PER_ENTRY * unknowns,
         limit=limit,
-        what="working vectors",
+        what="the solver's vectors",
         given=f"{unknowns:,} variables and constraints in all",
         remedy=_FEWER_BLOCKS,
     )

@@ -133,7 +133,7 @@ def test_small_and_dense_games_have_no_callback_and_a_vast_one_is_refused():
     game, scenarios, x0, y0 = sg.games.capacity(10)
     assert not has_callback(lambda data: sg.solve(game, data, x0, y0=y0).x, scenarios)
     dense = sg.Game([lambda x, _: x[0].sum() ** 2 + x[0] @ x[0]])
-    with pytest.raises(ValueError, match=r"12,000 variables.*most variables meet"):
+    with pytest.raises(ValueError, match=r"12,000 variables.*most variables appear together"):
         sg.solve(dense, None, (np.zeros(12_000),))
 
 
