@@ -1,3 +1,5 @@
+"""Settings for all tests: float64, no silent broadcasting of ranks, and four devices on the CPU."""
+
 import gc
 import os
 from pathlib import Path
@@ -14,6 +16,7 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 _MAPPINGS = Path("/proc/self/maps")
+_MOST_MAPPINGS = 45_000
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +25,6 @@ def release_compiled_programs():
 
     Each compiled kernel takes three, and XLA crashes when they run out.
     """
-    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > 45_000:
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()

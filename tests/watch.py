@@ -1,4 +1,4 @@
-"""Watch what JAX compiles."""
+"""Count what JAX compiles, for the tests that a call reuses an earlier program."""
 
 import contextlib
 
@@ -7,6 +7,7 @@ import jax
 
 @contextlib.contextmanager
 def compiles():
+    """A context whose value is a list, which gains an entry for each program that is compiled."""
     events = []
 
     def listen(event, _, **__):

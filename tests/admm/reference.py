@@ -1,4 +1,12 @@
-"""Algorithm 1 in NumPy, for the games of `quadratic`. It shares no code with the package."""
+"""Algorithm 1 in NumPy, for the games of `quadratic`. It shares no code with the package.
+
+Each of the S scenarios j has a copy w_j of x, and a dual lambda_j. An iteration solves the subgame
+of every scenario, under that scenario's constraints. Its pseudogradient is
+
+    (matrix_j w + offset_j) / S + lambda_j + rho_j (w - x).
+
+Then x becomes sum(rho_j w_j + lambda_j) / sum(rho_j), and each lambda_j gains rho_j (w_j - x).
+"""
 
 import itertools
 
@@ -6,13 +14,18 @@ import numpy as np
 
 
 def subgame(matrix, offset, normal, limit):
-    """The w and the mu with matrix w + offset + normal' mu = 0, by trying all active sets."""
-    for active in map(list, itertools.product([False, True], repeat=len(limit))):
-        rows = normal[active]
-        system = np.block([[matrix, rows.T], [rows, np.zeros((len(rows),) * 2)]])
-        solved = np.linalg.solve(system, np.append(-offset, limit[active]))
-        w, multipliers = solved[: len(offset)], np.zeros(len(limit))
-        multipliers[active] = solved[len(offset) :]
+    """Solve matrix w + offset + normal' mu = 0 under normal w <= limit, for w and mu.
+
+    It tries every set of binding constraints.
+    """
+    n = len(offset)
+    for binds in map(list, itertools.product([False, True], repeat=len(limit))):
+        jacobian = normal[binds]
+        kkt_matrix = np.block([[matrix, jacobian.T], [jacobian, np.zeros((len(jacobian),) * 2)]])
+        point = np.linalg.solve(kkt_matrix, np.append(-offset, limit[binds]))
+        w = point[:n]
+        multipliers = np.zeros(len(limit))
+        multipliers[binds] = point[n:]
         if (multipliers >= 0).all() and (normal @ w <= limit + 1e-12).all():
             return w, multipliers
     raise ValueError("The subgame has no solution.")
@@ -21,14 +34,15 @@ def subgame(matrix, offset, normal, limit):
 def iterations(data, x, rho, steps):
     """x, the copies, the duals and the multipliers after each step. rho may differ by scenario."""
     count, n = data["offset"].shape
-    rho, duals = np.broadcast_to(rho, count), np.zeros((count, n))
+    rho = np.broadcast_to(rho, count)
+    duals = np.zeros((count, n))
     for _ in range(steps):
         solved = [
             subgame(
-                data["matrix"][j] / count + rho[j] * np.eye(n),
-                data["offset"][j] / count + duals[j] - rho[j] * x,
-                data["normal"][j],
-                data["limit"][j],
+                matrix=data["matrix"][j] / count + rho[j] * np.eye(n),
+                offset=data["offset"][j] / count + duals[j] - rho[j] * x,
+                normal=data["normal"][j],
+                limit=data["limit"][j],
             )
             for j in range(count)
         ]
@@ -39,4 +53,5 @@ def iterations(data, x, rho, steps):
 
 
 def after(data, x, rho, steps):
+    """x, the copies, the duals and the multipliers after so many steps."""
     return list(iterations(data, x, rho, steps))[-1]

@@ -1,4 +1,8 @@
-"""What every family of the campaign provides."""
+"""What every family of the campaign provides, and the random draws that the families share.
+
+Each family's game has one scalar *parameter*. Its problems are solved at zero, and the answer is
+differentiated in it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Solve the problems of a family, and judge each verdict against what is known."""
+"""Solve the problems of a family, and judge each verdict against what is known.
+
+A problem's *outcome* is `RIGHT` if its status, its answer and its derivative all are. Otherwise it
+is one of the `FALSE_VERDICTS`, or an honest failure such as "STALLED". Tests and benchmarks call
+`run`, or `solver` to try another method.
+"""
 
 import functools
 from typing import NamedTuple
@@ -23,7 +28,17 @@ _EARLIER_PARAMETER = 0.05  # A warm start comes from the problem at this value o
 
 
 class Trial(NamedTuple):
-    """How one problem went. The errors are in natural units, and NaN if there is none."""
+    """How one problem went.
+
+    Attributes:
+        seed: The seed that draws the problem.
+        outcome: `RIGHT`, or what went wrong.
+        error: The answer's largest error in natural units. It is NaN unless the problem is feasible
+            and its status is `SOLVED`.
+        derivative_error: The same for the derivative, relative to its size if that exceeds one.
+        newton_steps: The Newton steps of the solve.
+        traits: What makes the problem hard.
+    """
 
     seed: int
     outcome: str
@@ -49,36 +64,47 @@ def solver(name, method):
     """
     solve = jax.jit(lambda data, start: FAMILIES[name].solve(data, start, 0.0, method=method))
 
-    def judged(case):
-        solution, x = solve(*jax.tree.map(lambda a: np.asarray(a, float), (case.data, case.start)))
+    def solve_and_judge(case):
+        solution, x = solve(*_data_and_start(case, "float64"))
+        status = sg.Status(int(solution.status))
         is_feasible = case.answer is not None
-        error = np.abs((np.asarray(x) - case.answer) / case.unit).max() if is_feasible else np.nan
-        return _outcome(sg.Status(int(solution.status)), is_feasible, error, 0, "float64"), solution
+        error = _answer_error(case, x) if is_feasible else np.nan
+        outcome = _outcome(status, is_feasible, error, derivative_error=0, precision="float64")
+        return outcome, solution
 
-    return judged
+    return solve_and_judge
+
+
+def _data_and_start(case, precision):
+    return jax.tree.map(lambda a: np.asarray(a, precision), (case.data, case.start))
+
+
+def _answer_error(case, x):
+    return np.abs((np.asarray(x) - case.answer) / case.unit).max()
 
 
 def _trial(name, precision, warm, seed):
     rng = np.random.default_rng(seed)
     case = FAMILIES[name].draw(rng)
-    data, start = jax.tree.map(lambda a: np.asarray(a, precision), (case.data, case.start))
+    data, start = _data_and_start(case, precision)
     forward, reverse = _programs(name)
     if warm:
         # Reverse mode gives one weighted sum of the derivative's entries.
         weights = rng.normal(size=len(case.unit)) / np.sqrt(len(case.unit))
-        earlier = forward(data, start, np.asarray(_EARLIER_PARAMETER, precision))[0]
-        solution, x, derivative = reverse(
-            data, start, earlier, (weights / case.unit).astype(precision)
-        )
+        cotangent = (weights / case.unit).astype(precision)
+        earlier, _, _ = forward(data, start, np.asarray(_EARLIER_PARAMETER, precision))
+        solution, x, derivative = reverse(data, start, earlier, cotangent)
     else:
         solution, x, derivative = forward(data, start, np.zeros((), precision))
 
-    status, error, derivative_error = sg.Status(int(solution.status)), np.nan, np.nan
+    status = sg.Status(int(solution.status))
+    error = np.nan
+    derivative_error = np.nan
     if case.answer is not None and status == sg.Status.SOLVED:
-        error = np.abs((np.asarray(x) - case.answer) / case.unit).max()
-        wanted = case.derivative / case.unit
-        off = derivative - weights @ wanted if warm else derivative / case.unit - wanted
-        derivative_error = np.abs(np.asarray(off)).max() / max(np.abs(wanted).max(), 1)
+        error = _answer_error(case, x)
+        exact = case.derivative / case.unit
+        difference = derivative - weights @ exact if warm else derivative / case.unit - exact
+        derivative_error = np.abs(np.asarray(difference)).max() / max(np.abs(exact).max(), 1)
     return Trial(
         seed=seed,
         outcome=_outcome(status, case.answer is not None, error, derivative_error, precision),
@@ -90,6 +116,7 @@ def _trial(name, precision, warm, seed):
 
 
 def _outcome(status, is_feasible, error, derivative_error, precision):
+    """The outcome of a solve. Every problem here has an equilibrium or is infeasible."""
     answer_limit, derivative_limit = _LIMITS[precision]
     if status == sg.Status.INFEASIBLE:
         return "false INFEASIBLE" if is_feasible else RIGHT
@@ -114,13 +141,14 @@ def _programs(name):
         return x, solution
 
     def forward(data, start, parameter):
-        at = functools.partial(solve, data, start)
-        x, derivative, solution = jax.jvp(at, (parameter,), (parameter * 0 + 1,), has_aux=True)
+        solve_at = functools.partial(solve, data, start)
+        one = parameter * 0 + 1
+        x, derivative, solution = jax.jvp(solve_at, (parameter,), (one,), has_aux=True)
         return solution, x, derivative
 
-    def reverse(data, start, earlier, weights):
-        at = functools.partial(solve, data, start, warm_start=earlier)
-        x, pull_back, solution = jax.vjp(at, 0 * start, has_aux=True)
-        return solution, x, pull_back(weights)[0]
+    def reverse(data, start, earlier, cotangent):
+        solve_at = functools.partial(solve, data, start, warm_start=earlier)
+        x, pull_back, solution = jax.vjp(solve_at, 0 * start, has_aux=True)
+        return solution, x, pull_back(cotangent)[0]
 
     return jax.jit(forward), jax.jit(reverse)

@@ -2,8 +2,8 @@
 
 Every matrix is made of blocks. A block has the unknowns x, y and its multipliers, in that order:
 
-    [ curvature   normals' ]
-    [ -jacobian      0     ]
+    [  hessian    multiplier_jacobian' ]
+    [ -jacobian            0           ]
 
 The blocks of an arrow share x, whose equations add their terms with a weight for each block. On a
 tree, a block's x is part of its parent's y. A dense matrix is a single block with no y.
@@ -85,21 +85,22 @@ class Case(NamedTuple):
 
 
 def random_blocks(case: Case, *, is_symmetric: bool = False, bend: float = 0.0) -> np.ndarray:
-    """A matrix for each block, whose curvature is positive definite until `bend` is taken off it.
+    """A matrix for each block, whose Hessian is positive definite until it loses `bend` times I.
 
-    Unless it `is_symmetric`, the curvature has a skew part and the normals lack some entries of the
-    Jacobian, as in a game where a multiplier acts on one player only.
+    Unless it `is_symmetric`, the Hessian has a skew part and the multiplier Jacobian lacks some
+    entries of the Jacobian, as in a game where a multiplier acts on one player only.
     """
     rng = np.random.default_rng(0)
     count = 1 if case.are_blocks_alike else case.blocks
     variables, constraints = case.sizes[0] + case.sizes[1], case.sizes[2]
     noise = rng.uniform(-1, 1, (count, variables, variables))
-    curvature = (noise + noise.mT) / 2 if is_symmetric else noise
-    curvature = curvature + (variables - bend) * np.eye(variables)
+    hessian = (noise + noise.mT) / 2 if is_symmetric else noise
+    hessian = hessian + (variables - bend) * np.eye(variables)
     jacobian = rng.uniform(-1, 1, (count, constraints, variables))
-    normals = jacobian if is_symmetric else jacobian * (rng.random(jacobian.shape) < 0.8)
+    acts_on_variable = True if is_symmetric else rng.random(jacobian.shape) < 0.8
+    multiplier_jacobian = jacobian * acts_on_variable
     zeros = np.zeros((count, constraints, constraints))
-    blocks = np.block([[curvature, normals.mT], [-jacobian, zeros]])
+    blocks = np.block([[hessian, multiplier_jacobian.mT], [-jacobian, zeros]])
     if case.entries is not None:
         blocks = blocks * case.entries
     return np.broadcast_to(blocks, (case.blocks, *blocks.shape[1:]))
@@ -120,8 +121,7 @@ def whole_matrix(case: Case, blocks: np.ndarray) -> np.ndarray:
 
 
 def unknown_weights(case: Case) -> np.ndarray:
-    """Each unknown's weight in `System.weighted_sum`: one for x, and otherwise that of its
-    block."""
+    """Each unknown's weight in `System.weighted_sum`: one for x, and otherwise its block's."""
     weights = np.ones(case.unknowns)
     for places in _places(case):
         weights[places] = case.block_weights[:, None]

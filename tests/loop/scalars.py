@@ -1,4 +1,8 @@
-"""Build the scalars that steer the loop, with defaults for an ordinary turn."""
+"""Build the scalars that steer the loop, with defaults for an ordinary turn.
+
+The tests of the loop's pure functions call `findings` and `progress`, and name only the fields that
+differ from those defaults.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +13,7 @@ from sgadmm_jax._newton.search import Outcome
 from sgadmm_jax._results.status import RUNNING
 
 TOL = 1e-8
+# Changes to `findings`: a point that passes the stopping test, and one that is not finite.
 PASSES = {"is_solved": True, "is_feasible": True, "residual": TOL / 10, "violation": 0.0}
 NOT_FINITE = {"is_finite": False, "is_sound": False, "residual": float("nan")}
 

@@ -54,6 +54,7 @@ def crowd(**options):
     return sg.solve(game, DEMAND, 0.0, **options)
 
 
+# Each example, with the class that a release must have to solve it.
 EXAMPLES = {
     duopoly: "Game",
     no_derivative: "Game",

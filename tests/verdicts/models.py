@@ -10,12 +10,13 @@ import pytest
 import sgadmm_jax as sg
 from tests.campaign import textbook
 
-ALONE = sg.Newton(fallback=False)
+ALONE = sg.Newton(fallback=False)  # Newton's method with no help from ADMM.
 both_precisions = pytest.mark.parametrize("precision", ["float64", "float32"])
 
 
 @contextlib.contextmanager
 def computing_in(precision):
+    """A context in which JAX computes in "float64" or in "float32"."""
     with jax.enable_x64(precision == "float64"):
         yield
 
@@ -23,7 +24,7 @@ def computing_in(precision):
 def solve_wishes(wish, cap=None):
     """Independent members minimise x - wish log x. Without a cap on their total, x = wish."""
     game = sg.AggregativeGame(
-        lambda own, total, wish, _: own - wish * jnp.log(own),
+        lambda x, total, wish, _: x - wish * jnp.log(x),
         wish,
         None if cap is None else lambda total, _: total - cap,
         lower=1e-9,
@@ -34,7 +35,7 @@ def solve_wishes(wish, cap=None):
 def solve_savings(wealth, discount, growth, periods):
     """The solution, and what is spent in each period."""
     data = {"wealth": wealth, "growth": growth, "weight": discount ** jnp.arange(periods)}
-    return textbook.solve_savings(data, 1.0, 0.0, method=ALONE)
+    return textbook.solve_savings(data, start=1.0, parameter=0.0, method=ALONE)
 
 
 def spending(wealth, discount, growth, periods):
@@ -46,16 +47,20 @@ def spending(wealth, discount, growth, periods):
 def solve_reservoir(stages, drought):
     """The solution, and what is sold at each node. It is feasible up to nine stages."""
     data = {"level": 30.0, "drought": drought}
-    return textbook.solve_reservoir(data, 0.0, 0.0, stages, method=ALONE)
+    return textbook.solve_reservoir(data, start=0.0, parameter=0.0, stages=stages, method=ALONE)
 
 
 def solve_sized_crowd(sizes, cap, start):
     """Each member buys in proportion to its size. If the cap binds, they share it that way."""
 
-    def cost(own, total, size, _):
-        return own + 2.5 * (own - size) ** 2 / size
+    def cost(x, total, size, _):
+        return x + 2.5 * (x - size) ** 2 / size
 
     game = sg.AggregativeGame(
-        cost, sizes, lambda total, _: total - cap, lambda own, size: own - 0.9 * size, lower=0.0
+        cost,
+        sizes,
+        constraints=lambda total, _: total - cap,
+        member_constraints=lambda x, size: x - 0.9 * size,
+        lower=0.0,
     )
     return sg.solve(game, None, start, method=ALONE)

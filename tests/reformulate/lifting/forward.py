@@ -1,15 +1,23 @@
-"""A market in which risk-averse players trade forward."""
+"""A market in which risk-averse players trade forward, for tests and the benchmark `averse`.
+
+In the first stage two firms build capacity, and they and a consumer may sell forward. In the second
+the firms produce and the consumer buys. The fourth player is an auctioneer, whose decisions are the
+forward price x[3] and the spot price y[3]. It is stationary when both markets clear.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
 
+_BUILD_COSTS = (22, 7)  # Of a unit of each firm's capacity.
+
 
 def forward_market(tail, weight, seed, count=100):
-    """Two firms and a consumer may sell forward. An auctioneer picks both prices.
+    """The game, its scenarios, x0 and y0.
 
-    It returns the arguments of `solve`, and y0.
+    The firms have a CVaR of this `tail` and `weight`, and the consumer one of half the weight. A
+    scenario has each firm's cost of "fuel", and the "worth" of the consumer's first unit.
     """
     rng = np.random.default_rng(seed)
     worth = rng.normal(150, 30, count)
@@ -17,8 +25,9 @@ def forward_market(tail, weight, seed, count=100):
 
     def firm(i):
         def cost(x, y, theta):
-            (built, sold), margin = x[i], y[3] - theta["fuel"][i]
-            return (22, 7)[i] * built - margin * y[i] - sold * (x[3] - y[3])
+            margin = y[3] - theta["fuel"][i]
+            built, sold_forward = x[i]
+            return _BUILD_COSTS[i] * built - margin * y[i] - sold_forward * (x[3] - y[3])
 
         return cost
 
@@ -28,11 +37,16 @@ def forward_market(tail, weight, seed, count=100):
     def auctioneer(x, y, theta):
         return y[3] * (y[0] + y[1] - y[2]) + x[3] * (x[0][1] + x[1][1] + x[2])
 
+    def within_capacity(i):
+        return lambda x, y, _: y[i] - x[i][0]
+
     game = sg.TwoStageGame(
         [firm(0), firm(1), consumer, auctioneer],
-        player_constraints=[lambda x, y, _, i=i: y[i] - x[i][0] for i in range(2)] + [None] * 2,
+        player_constraints=[within_capacity(0), within_capacity(1), None, None],
         lower=[jnp.array([0, -np.inf])] * 2 + [None] * 2,
         recourse_lower=[0.0] * 3 + [None],
         risk=[sg.CVaR(tail, weight)] * 2 + [sg.CVaR(tail, weight / 2), None],
     )
-    return game, {"worth": worth, "fuel": fuel}, (np.zeros(2), np.zeros(2), 0.0, 0.0), (0.0,) * 4
+    x0 = (np.zeros(2), np.zeros(2), 0.0, 0.0)
+    y0 = (0.0,) * 4
+    return game, {"worth": worth, "fuel": fuel}, x0, y0
