@@ -15,11 +15,12 @@ from .harness import medians, timed
 
 
 def _solve(example, **options):
-    """A function of the scenarios that gives the decisions, and those scenarios."""
+    """A function of the scenarios that gives the decisions, or NaN, and those scenarios."""
     game, scenarios, x0, *rest = example
+    y0 = rest[0] if rest else None
 
     def decisions(scenarios):
-        solution = sg.solve(game, scenarios, x0, y0=rest[0] if rest else None, **options)
+        solution = sg.solve(game, scenarios, x0, y0=y0, **options)
         return jax.tree.map(lambda x: jax.numpy.where(solution.success, x, np.nan), solution.x)
 
     return decisions, scenarios
@@ -33,6 +34,7 @@ def _training_step(games):
 
 
 _ADMM_ALONE = sg.ScenarioADMM()
+# Each case gives a function to time, and its argument.
 _CASES = {
     "Rendezvous, S = 1,000": lambda: _solve(sg.games.rendezvous(1000)),
     "Rendezvous, S = 1,000,000": lambda: _solve(sg.games.rendezvous(10**6)),
@@ -49,7 +51,8 @@ def _run(case, device):
     """The answer as one vector, and the seconds of the first call and of a warm one."""
     with jax.default_device(device):
         function, argument = case()
-        function, argument = jax.jit(function), jax.device_put(argument, device)
+        function = jax.jit(function)
+        argument = jax.device_put(argument, device)
         answer, first = timed(lambda: function(argument))
         (warm,) = medians(lambda: function(argument))
     return np.concatenate(jax.tree.leaves(answer), axis=None), first, warm
@@ -57,13 +60,14 @@ def _run(case, device):
 
 def _main():
     jax.config.update("jax_enable_x64", True)
-    accelerator, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    accelerator = jax.devices()[0]
+    cpu = jax.devices("cpu")[0]
     print(f"{accelerator.device_kind}, JAX {jax.__version__}, float64")
     print("| Case | Accelerator, first | Accelerator, warm | CPU, first | CPU, warm | Difference |")
     for name, case in _CASES.items():
-        there, first, warm = _run(case, accelerator)
-        here, cpu_first, cpu_warm = _run(case, cpu)
-        difference = np.abs(there - here).max() / np.abs(here).max()
+        answer, first, warm = _run(case, accelerator)
+        cpu_answer, cpu_first, cpu_warm = _run(case, cpu)
+        difference = np.abs(answer - cpu_answer).max() / np.abs(cpu_answer).max()
         times = f"{first:.0f} s | {1e3 * warm:.1f} ms | {cpu_first:.0f} s | {1e3 * cpu_warm:.1f} ms"
         print(f"| {name} | {times} | {difference:.0e} |", flush=True)
 

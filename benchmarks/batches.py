@@ -1,8 +1,13 @@
-"""Cases that time training steps, batches with a bad game in them, and closed loops."""
+"""The cases that solve many small games: training steps, batches under `vmap`, and closed loops.
+
+The suite `batches` runs them. Tests also use `Layer`, `crossing`, `closed_loop` and `census`.
+"""
 
 import functools
 import re
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,157 +18,226 @@ import sgadmm_jax as sg
 from . import lanes
 from .harness import jitted, medians, timed
 
-_SCENARIOS, _ROWS = 20, 4
+# The sizes of each of the layer's games.
+_SCENARIOS = 20
+_CONSTRAINTS_PER_SCENARIO = 4
+_FEATURES = 5
+
+_BINDING_SLACK = 1e-7  # In the exact gradient, a constraint with less slack than this binds.
+_GRADIENT_ACCURACY = 1e-3  # A gradient with a larger relative error counts as false.
+_QPAX_TOLERANCES = {"float64": (1e-6, 1e-8), "float32": (1e-3, 1e-4, 1e-5)}
+_MOST_LISTED_FAILURES = 8
 
 
 class Layer:
-    """A game with a potential, so that qpax can solve it too. Its prices are to be learned."""
+    """A batch of games as a layer of a network, whose linear costs are to be learned.
+
+    Each game has a potential, so that qpax can solve it too. With x for all players' decisions,
+
+        minimise    x' hessian x / 2 + (weights @ context)' x
+        subject to  normal @ x <= limit in each scenario, and -1 <= x <= 1.
+
+    Attributes:
+        players: The number of players.
+        size: The number of each player's variables.
+        hessian: The matrix that all games share.
+        weights: The parameters to be learned.
+        batch: The "context", "normal" and "limit" of all games, with a leading axis of games. The
+            methods call one game's part of it `data`.
+    """
 
     def __init__(self, games, players=3, size=4):
-        rng, n = np.random.default_rng(0), players * size
-        root, self.players, self.size = rng.normal(size=(n, n)), players, size
-        self.square = jnp.asarray(root @ root.T / n + np.eye(n))
-        self.weights = jnp.asarray(rng.normal(size=(n, 5)))
+        rng = np.random.default_rng(0)
+        n = players * size
+        root = rng.normal(size=(n, n))
+        self.players = players
+        self.size = size
+        self.hessian = jnp.asarray(root @ root.T / n + np.eye(n))
+        self.weights = jnp.asarray(rng.normal(size=(n, _FEATURES)))
+        constraints = (games, _SCENARIOS, _CONSTRAINTS_PER_SCENARIO)
         self.batch = {
-            "context": jnp.asarray(rng.normal(size=(games, 5))),
-            "normal": jnp.asarray(rng.normal(size=(games, _SCENARIOS, _ROWS, n)) / n**0.5),
-            "limit": jnp.asarray(rng.uniform(0.5, 1.5, (games, _SCENARIOS, _ROWS))),
+            "context": jnp.asarray(rng.normal(size=(games, _FEATURES))),
+            "normal": jnp.asarray(rng.normal(size=(*constraints, n)) / n**0.5),
+            "limit": jnp.asarray(rng.uniform(0.5, 1.5, constraints)),
         }
 
-    def solution(self, weights, own, **options):
-        price = weights @ own["context"]
+    def solution(self, weights, data, **options):
+        """The `Solution` of one game."""
+        linear = weights @ data["context"]
 
-        def cost(i):
+        def cost_of(i):
             mine = slice(i * self.size, (i + 1) * self.size)
 
-            def of(x, _):
-                square = self.square[mine]
-                return x[i] @ (
-                    square @ jnp.concatenate(x) - square[:, mine] @ x[i] / 2 + price[mine]
-                )
+            def cost(x, _):
+                hessian = self.hessian[mine]
+                quadratic = hessian @ jnp.concatenate(x) - hessian[:, mine] @ x[i] / 2
+                return x[i] @ (quadratic + linear[mine])
 
-            return of
+            return cost
 
-        def rows(x, theta):
+        def constraints(x, theta):
             return theta["normal"] @ jnp.concatenate(x) - theta["limit"]
 
-        game = sg.Game([cost(i) for i in range(self.players)], rows, lower=-1.0, upper=1.0)
-        scenarios = {name: own[name] for name in ("normal", "limit")}
+        costs = [cost_of(i) for i in range(self.players)]
+        game = sg.Game(costs, constraints, lower=-1.0, upper=1.0)
+        scenarios = {"normal": data["normal"], "limit": data["limit"]}
         return sg.solve(game, scenarios, (jnp.zeros(self.size),) * self.players, **options)
 
-    def ours(self, weights, own):
-        return jnp.concatenate(self.solution(weights, own).x)
+    def ours(self, weights, data):
+        """The flat answer of one game, by our solver."""
+        return jnp.concatenate(self.solution(weights, data).x)
 
-    def qpax(self, weights, own, tol):
+    def qpax(self, weights, data, tol):
+        """The flat answer of one game, by qpax."""
         import qpax
 
-        n = len(self.square)
-        rows = jnp.vstack([own["normal"].reshape(-1, n), jnp.eye(n), -jnp.eye(n)])
-        limits = jnp.concatenate([own["limit"].ravel(), jnp.ones(2 * n)])
-        given = (self.square, weights @ own["context"], jnp.zeros((0, n)), jnp.zeros(0))
-        return qpax.solve_qp_primal(*given, rows, limits, solver_tol=tol, target_kappa=tol)
+        n = len(self.hessian)
+        matrix = jnp.vstack([data["normal"].reshape(-1, n), jnp.eye(n), -jnp.eye(n)])
+        limits = jnp.concatenate([data["limit"].ravel(), jnp.ones(2 * n)])
+        cost = (self.hessian, weights @ data["context"])
+        no_equalities = (jnp.zeros((0, n)), jnp.zeros(0))
+        return qpax.solve_qp_primal(
+            *cost, *no_equalities, matrix, limits, solver_tol=tol, target_kappa=tol
+        )
 
     def step(self, solve):
+        """A training step: a function of the weights and a batch, giving a loss and its gradient.
+
+        The loss is the mean square of all answers, each of which is `solve(weights, data)`.
+        """
+
         def loss(weights, batch):
             return (jax.vmap(solve, (None, 0))(weights, batch) ** 2).mean()
 
         return jax.value_and_grad(loss)
 
     def exact_gradient(self, x):
-        """In NumPy, from the constraints that bind at these answers."""
-        square, n, total = np.float64(self.square), x.shape[1], 0
-        for z, *own in zip(
-            x, *(np.float64(self.batch[k]) for k in sorted(self.batch)), strict=True
-        ):
-            context, limit, normal = own
-            rows = np.vstack([normal.reshape(-1, n), np.eye(n), -np.eye(n)])
-            rows = rows[rows @ z - np.r_[limit.ravel(), np.ones(2 * n)] > -1e-7]
-            matrix = np.block([[square, rows.T], [rows, np.zeros((len(rows),) * 2)]])
-            pull = np.linalg.lstsq(matrix, np.r_[2 * z / x.size, np.zeros(len(rows))])[0][:n]
-            total = total - np.outer(pull, context)
-        return total
+        """The gradient of that loss, in NumPy, from the constraints that bind at the answers x."""
+        hessian = np.float64(self.hessian)
+        batch = {name: np.float64(array) for name, array in self.batch.items()}
+        n = x.shape[1]
+        gradient = 0
+        for k, answer in enumerate(x):
+            matrix = np.vstack([batch["normal"][k].reshape(-1, n), np.eye(n), -np.eye(n)])
+            limits = np.r_[batch["limit"][k].ravel(), np.ones(2 * n)]
+            binding = matrix[matrix @ answer - limits > -_BINDING_SLACK]
+            m = len(binding)
+            kkt_matrix = np.block([[hessian, binding.T], [binding, np.zeros((m, m))]])
+            loss_gradient = np.r_[2 * answer / x.size, np.zeros(m)]
+            adjoint = np.linalg.lstsq(kkt_matrix, loss_gradient)[0][:n]
+            gradient = gradient - np.outer(adjoint, batch["context"][k])
+        return gradient
+
+
+class _TrainingStep(NamedTuple):
+    """A compiled training step, the seconds of its first call, and its gradient's error."""
+
+    run: Callable
+    first_seconds: float
+    error: float
 
 
 def layer(precision, games, players=3, size=4):
-    """`jit(value_and_grad)` of a batch, beside qpax at its most accurate tolerance."""
-    exact = Layer(games, players, size)
-    x = jax.vmap(lambda own: exact.ours(exact.weights, own))(exact.batch)
-    wanted = exact.exact_gradient(np.asarray(x))
+    """Time a training step of the `Layer` and check its gradient, beside the same by qpax.
+
+    qpax runs at the tolerance that gives its most accurate gradient. Each pair in the record has
+    our figure first.
+    """
+    in_float64 = Layer(games, players, size)
+    x = jax.vmap(lambda data: in_float64.ours(in_float64.weights, data))(in_float64.batch)
+    exact = in_float64.exact_gradient(np.asarray(x))
     jax.clear_caches()
     jax.config.update("jax_enable_x64", precision == "float64")
-    own = Layer(games, players, size)
+    network = Layer(games, players, size)
 
-    def measured(solve):
-        run, first = jitted(own.step(solve), own.weights, own.batch)
-        error = np.abs(run()[1] - wanted).max() / np.abs(wanted).max()
-        return run, first, np.nan_to_num(error, nan=np.inf)
+    def compile_step(solve):
+        run, first_seconds = jitted(network.step(solve), network.weights, network.batch)
+        _, gradient = run()
+        error = np.nan_to_num(np.abs(gradient - exact).max() / np.abs(exact).max(), nan=np.inf)
+        return _TrainingStep(run=run, first_seconds=first_seconds, error=error)
 
-    ours = measured(own.ours)
-    tolerances = (1e-6, 1e-8) if precision == "float64" else (1e-3, 1e-4, 1e-5)
-    tried = [measured(lambda *given, tol=tol: own.qpax(*given, tol)) for tol in tolerances]
-    theirs = min(tried, key=lambda found: found[2])
-    times = medians(ours[0], theirs[0], budget=3)
+    ours = compile_step(network.ours)
+    by_qpax = [
+        compile_step(functools.partial(network.qpax, tol=tol))
+        for tol in _QPAX_TOLERANCES[precision]
+    ]
+    theirs = min(by_qpax, key=lambda step: step.error)
     return {
         "outcome": "ok",
-        "first": [ours[1], tried[0][1]],
-        "warm": times,
-        "error": [ours[2], theirs[2]],
-        "false": bool(ours[2] > 1e-3),
+        "first": [ours.first_seconds, by_qpax[0].first_seconds],
+        "warm": medians(ours.run, theirs.run, budget=3),
+        "error": [ours.error, theirs.error],
+        "false": bool(ours.error > _GRADIENT_ACCURACY),
     }
 
 
-def _family(game, games):
-    """A function that solves one game, and the data of many."""
-    if game == "layer":
-        own = Layer(games)
-        return lambda data: own.solution(own.weights, data), own.batch
-    if game == "lanes":
-        road, x0 = lanes.model(15), (np.zeros((15, 2)),) * 2
-        each = [lanes.situation(seed) for seed in range(games)]
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+def _solver_and_batch(name, games):
+    """A function that solves one game of this kind from its data, and the data of so many games."""
+    if name == "layer":
+        network = Layer(games)
+        return lambda data: network.solution(network.weights, data), network.batch
+    if name == "lanes":
+        horizon = 15
+        road = lanes.model(horizon)
+        x0 = (np.zeros((horizon, 2)),) * 2
+        situations = [lanes.situation(seed) for seed in range(games)]
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *situations)
         return lambda data: sg.solve(road.game, data, x0), batch
-    count = 10 if game == "vehicles" else 100
-    model, scenarios, x0, *y0 = getattr(sg.games, game)(games * count)
+    count = 10 if name == "vehicles" else 100
+    game, scenarios, x0, *rest = getattr(sg.games, name)(games * count)
+    y0 = rest[0] if rest else None
     batch = jax.tree.map(lambda a: a.reshape(games, count, *a.shape[1:]), scenarios)
-    return lambda data: sg.solve(model, data, x0, y0=y0[0] if y0 else None), batch
+    return lambda data: sg.solve(game, data, x0, y0=y0), batch
 
 
 def against_loop(precision, game, games):
-    """One `vmap`, beside a Python loop of jitted calls."""
+    """Time a batch of games under one `vmap`, beside a Python loop of jitted calls."""
     jax.config.update("jax_enable_x64", precision == "float64")
-    solve, batch = _family(game, games)
+    solve, batch = _solver_and_batch(game, games)
     singles = jax.device_put([jax.tree.map(lambda a, k=k: a[k], batch) for k in range(games)])
-    (together, first), one = jitted(jax.vmap(solve), batch), jax.jit(solve)
-    timed(lambda: one(singles[0]))
-    batched, loop = medians(together, lambda: [one(data) for data in singles], budget=3)
-    solved = int(together().success.sum())
+    solve_all, first = jitted(jax.vmap(solve), batch)
+    solve_one = jax.jit(solve)
+    timed(lambda: solve_one(singles[0]))
+    batched, loop = medians(solve_all, lambda: [solve_one(data) for data in singles], budget=3)
+    solved = int(solve_all().success.sum())
     return {"outcome": "ok", "first": first, "batch": batched, "loop": loop, "solved": solved}
 
 
 def bad_lane(precision, games):
-    """The layer's batch, and the same with its first game spoilt."""
+    """Time the layer's batch as it is, and with its first game spoilt in each of three ways.
+
+    It is a false verdict if a spoilt game is reported as solved.
+    """
     jax.config.update("jax_enable_x64", precision == "float64")
-    solve, batch = _family("layer", games)
+    solve, batch = _solver_and_batch("layer", games)
     normal, limit = batch["normal"], batch["limit"]
-    spoilt = {
+    # One constraint is the opposite of another, and the two miss each other by 1e-3.
+    contradiction = {
+        "normal": normal.at[0, 1].set(-normal[0, 0]),
+        "limit": limit.at[0, 1, 0].set(-limit[0, 0, 0] - 1e-3),
+    }
+    variants = {
         "clean": batch,
         "infeasible": batch | {"limit": limit.at[0, 0, 0].set(-10)},
-        "barely infeasible": batch
-        | {
-            "normal": normal.at[0, 1].set(-normal[0, 0]),
-            "limit": limit.at[0, 1, 0].set(-limit[0, 0, 0] - 1e-3),
-        },
+        "barely infeasible": batch | contradiction,
         "NaN": batch | {"limit": limit.at[0, 0, 0].set(np.nan)},
     }
-    together = jax.jit(jax.vmap(solve))
-    statuses = [sg.Status(int(together(data).status[0])).name for data in spoilt.values()]
-    times = medians(*(lambda data=data: together(data) for data in spoilt.values()), budget=3)
-    rows = {name: own for name, *own in zip(spoilt, statuses, times, strict=True)}
+    solve_all = jax.jit(jax.vmap(solve))
+    runs = [functools.partial(solve_all, data) for data in variants.values()]
+    statuses = [sg.Status(int(run().status[0])).name for run in runs]
+    times = medians(*runs, budget=3)
+    rows = {
+        name: [status, seconds]
+        for name, status, seconds in zip(variants, statuses, times, strict=True)
+    }
     return {"outcome": "ok", "rows": rows, "false": statuses[1:].count("SOLVED")}
 
 
 def crossing(horizon=10, dt=0.25):
-    """Two unicycles swap places, and stay a unit apart in each of a few gusts."""
+    """A game in which two unicycles swap places, and stay a unit apart in each of a few gusts.
+
+    A state is (px, py, speed, heading), and the controls are the rates of the last two.
+    """
 
     def unicycle(i):
         def dynamics(state, control, t, theta):
@@ -174,7 +248,7 @@ def crossing(horizon=10, dt=0.25):
             miss = states[i][:2] - theta["goal"][i]
             return dt * (0.3 * miss @ miss + controls[i] @ controls[i] + 0.3 * states[i][2] ** 2)
 
-        return sg.Player(lambda theta: theta["start"][i], dynamics, cost, None, -1.0, 1.0)
+        return sg.Player(lambda theta: theta["start"][i], dynamics, cost, lower=-1.0, upper=1.0)
 
     def apart(states, controls, t, theta):
         gap = states[0][:2] - states[1][:2]
@@ -184,76 +258,122 @@ def crossing(horizon=10, dt=0.25):
 
 
 def closed_loop(model, seed, steps, count=5):
-    """The statuses of one run, each of whose solves starts from the last."""
-    keys, x0 = jax.random.split(jax.random.key(seed), 3), (jnp.zeros((model.horizon, 2)),) * 2
+    """The status and the Newton steps of each solve in one run of the `crossing` game.
+
+    At each step the players plan for `count` gusts, with their last plan as a warm start. One of
+    those gusts then happens, and they move by their first controls.
+    """
+    start_key, gust_key, outcome_key = jax.random.split(jax.random.key(seed), 3)
+    x0 = (jnp.zeros((model.horizon, 2)),) * 2
     start = jnp.array([[-3.0, 0, 0.5, 0], [3, 0, 0.5, np.pi]])
-    start += jax.random.uniform(keys[0], (2, 4), minval=-0.4, maxval=0.4)
-    gusts = 0.02 * jax.random.uniform(keys[1], (count, 2, 2), minval=-1)
+    start += jax.random.uniform(start_key, (2, 4), minval=-0.4, maxval=0.4)
+    gusts = 0.02 * jax.random.uniform(gust_key, (count, 2, 2), minval=-1)
 
-    def scenarios(state):
-        given = {"start": state, "goal": -start[:, :2]}
-        return {"gust": gusts} | jax.tree.map(lambda a: jnp.stack([a] * count), given)
+    def scenarios_from(state):
+        common = {"start": state, "goal": -start[:, :2]}
+        return {"gust": gusts} | jax.tree.map(lambda a: jnp.stack([a] * count), common)
 
-    def replan(carry, happens):
-        now = scenarios(carry[0])
-        solution = sg.solve(model.game, now, x0, warm_start=model.shift(carry[1]))
-        state = jnp.stack([path[happens, 1] for path in model.rollout(solution.x, now)])
-        return (state, solution), (solution.status, solution.work.newton_steps)
+    def replan(carry, actual_scenario):
+        state, last_solution = carry
+        scenarios = scenarios_from(state)
+        solution = sg.solve(model.game, scenarios, x0, warm_start=model.shift(last_solution))
+        paths = model.rollout(solution.x, scenarios)
+        next_state = jnp.stack([path[actual_scenario, 1] for path in paths])
+        return (next_state, solution), (solution.status, solution.work.newton_steps)
 
-    first = (start, sg.Solution.initial(model.game, scenarios(start), x0))
-    return jax.lax.scan(replan, first, jax.random.randint(keys[2], (steps,), 0, count))[1]
+    first = (start, sg.Solution.initial(model.game, scenarios_from(start), x0))
+    actual_scenarios = jax.random.randint(outcome_key, (steps,), 0, count)
+    _, (statuses, newton_steps) = jax.lax.scan(replan, first, actual_scenarios)
+    return statuses, newton_steps
 
 
 def replanning(precision, runs, steps):
+    """The mean time of a solve in so many runs of `closed_loop`, and which solves failed."""
     jax.config.update("jax_enable_x64", precision == "float64")
     model = crossing()
     run = jax.jit(lambda seed: closed_loop(model, seed, steps))
-    first, start = timed(lambda: run(0))[1], time.perf_counter()
-    status, newton_steps = np.array([run(seed) for seed in range(runs)]).swapaxes(0, 1)
+    _, first = timed(lambda: run(0))
+    start = time.perf_counter()
+    statuses, newton_steps = np.array([run(seed) for seed in range(runs)]).swapaxes(0, 1)
+    seconds = time.perf_counter() - start
+    has_failed = statuses != int(sg.Status.SOLVED)
     return {
         "outcome": "ok",
         "first": first,
-        "seconds": (time.perf_counter() - start) / status.size,
-        "solved": int((status == 0).sum()),
-        "failed": np.argwhere(status).tolist()[:8],
-        "statuses": status[status > 0].tolist()[:8],
+        "seconds": seconds / statuses.size,
+        "solved": int((~has_failed).sum()),
+        "failed": np.argwhere(has_failed).tolist()[:_MOST_LISTED_FAILURES],
+        "statuses": statuses[has_failed].tolist()[:_MOST_LISTED_FAILURES],
         "newton_steps": newton_steps.mean(),
     }
 
 
+class Census(NamedTuple):
+    """How many of the operations that are slow on an accelerator a program has.
+
+    Attributes:
+        loops: Its `while` loops.
+        depth: How deeply those are nested.
+        factorisations: Its LU factorisations.
+        oblong: Those among them whose matrix is not square.
+        spectral: Its eigenvalue and singular value decompositions.
+    """
+
+    loops: int
+    depth: int
+    factorisations: int
+    oblong: int
+    spectral: int
+
+
 def census(text):
-    """Of HLO text: its loops, their depth, and its LUs, oblong LUs and spectral calls."""
+    """The `Census` of a program, from its HLO text. A computation counts wherever it is called."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     @functools.cache
-    def counts(name):
-        found = np.zeros(5, int)
-        for line in bodies[name].splitlines():
-            called = re.findall(r"(?:body|to_apply|calls|_computation)=%?([\w.\-]+)", line)
-            for branches in re.findall(r"branch_computations=\{(.*?)\}", line):
-                called += re.findall(r"[\w.\-]+", branches)
-            inner, loop = np.array([0 * found, *map(counts, called)]), " while(" in line
-            lu = "getrf" in line and re.search(r"(\d+),(\d+)\]", line)
-            own = [
-                loop,
-                0,
-                bool(lu),
-                bool(lu) and lu[1] != lu[2],
-                bool(re.search("syev|gesv", line)),
-            ]
-            deepest = max(found[1], inner[:, 1].max() + loop)
-            found += inner.sum(0) + own
-            found[1] = deepest
-        return found
+    def census_of_computation(name):
+        return _combine([census_of_line(line) for line in bodies[name].splitlines()])
 
-    return counts(re.search(r"^ENTRY %?([\w.\-]+)", text, re.M)[1]).tolist()
+    def census_of_line(line):
+        inner = _combine([census_of_computation(name) for name in _called_computations(line)])
+        is_loop = " while(" in line
+        lu_shape = re.search(r"(\d+),(\d+)\]", line) if "getrf" in line else None
+        is_lu = lu_shape is not None
+        return Census(
+            loops=inner.loops + is_loop,
+            depth=inner.depth + is_loop,
+            factorisations=inner.factorisations + is_lu,
+            oblong=inner.oblong + (is_lu and lu_shape[1] != lu_shape[2]),
+            spectral=inner.spectral + bool(re.search("syev|gesv", line)),
+        )
+
+    return census_of_computation(re.search(r"^ENTRY %?([\w.\-]+)", text, re.M)[1])
+
+
+def _called_computations(line):
+    """The names of the computations that one line of HLO calls."""
+    names = re.findall(r"(?:body|to_apply|calls|_computation)=%?([\w.\-]+)", line)
+    for branches in re.findall(r"branch_computations=\{(.*?)\}", line):
+        names += re.findall(r"[\w.\-]+", branches)
+    return names
+
+
+def _combine(parts):
+    """The `Census` of several parts of a program, none of which is inside another."""
+    return Census(
+        loops=sum(part.loops for part in parts),
+        depth=max((part.depth for part in parts), default=0),
+        factorisations=sum(part.factorisations for part in parts),
+        oblong=sum(part.oblong for part in parts),
+        spectral=sum(part.spectral for part in parts),
+    )
 
 
 def accelerator():
-    """What a batch's program for CUDA holds. It is lowered, and not run."""
+    """The `Census` of three batches' programs for CUDA. They are lowered, and not run."""
     rows = {}
     for game in ("layer", "market", "capacity"):
-        solve, batch = _family(game, 4)
+        solve, batch = _solver_and_batch(game, 4)
         traced = jax.jit(jax.vmap(solve)).trace(batch)
         rows[game] = census(traced.lower(lowering_platforms=("cuda",)).as_text("hlo"))
     return {"outcome": "ok", "rows": rows}

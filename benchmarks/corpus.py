@@ -6,6 +6,8 @@ A change that should keep the solver's behaviour records the corpus before and a
     python -m benchmarks.corpus record after.json
     python -m benchmarks.corpus compare before.json after.json
 
+The file has an *entry* for each problem, under a name that starts with its part of the corpus. An
+entry holds the verdict and the Newton steps, and for some parts the answer, a derivative and times.
 The fallback is off throughout, since it would hide a fault of Newton's method.
 """
 
@@ -24,11 +26,13 @@ import sgadmm_jax as sg
 from tests.campaign import trials
 
 from . import maros
+from .campaign import cold_and_warm_trials
 from .harness import in_process, medians, timed
 
 PARTS = ("campaign", "games", "maros", "cutest")
 _FIRST_SEED = 2 * 10**9
 _CAMPAIGN_PROBLEMS = 100  # For each family and precision, half of them from a warm start.
+_CUTEST_PARTS = 4  # So that no process holds too many programs.
 _SECONDS = 1800  # For one process.
 _SAME_ANSWER = 1e-5  # Relative to the answer's largest entry, for the games in float64.
 
@@ -46,12 +50,9 @@ _GAMES = {
 
 def campaign_family(name):
     """An entry for each problem of one family of the campaign."""
-    middle, end = _FIRST_SEED + _CAMPAIGN_PROBLEMS // 2, _FIRST_SEED + _CAMPAIGN_PROBLEMS
     entries = {}
     for precision in ("float64", "float32"):
-        cold = trials.run(name, precision, False, range(_FIRST_SEED, middle))
-        warm = trials.run(name, precision, True, range(middle, end))
-        for trial in cold + warm:
+        for trial in cold_and_warm_trials(name, precision, _FIRST_SEED, _CAMPAIGN_PROBLEMS):
             entries[f"campaign/{name}/{precision}/{trial.seed}"] = {
                 "verdict": trial.outcome,  # It covers the answer and the derivative.
                 "steps": trial.newton_steps,
@@ -60,7 +61,10 @@ def campaign_family(name):
 
 
 def ready_made_game(name):
-    """One game's answer from a plain call, its derivative under `jit`, and the time of both."""
+    """One game's answer from a plain call, its derivative under `jit`, and the time of both.
+
+    The derivative is that of the answer's norm, in a factor that scales all the scenarios' data.
+    """
     game, scenarios, x0, *rest = _GAMES[name]()
     options = {"y0": rest[0] if rest else None, "method": sg.ADMM(fallback=False)}
 
@@ -72,13 +76,16 @@ def ready_made_game(name):
         return jnp.linalg.norm(_flat(sg.solve(game, scaled, x0, **options).x))
 
     solution, first = timed(plain)
-    entry = {"verdict": sg.Status(int(solution.status)).name, "steps": solution.work.newton_steps}
-    entry["answer"] = _flat(solution.x)
-    entry["seconds"] = {"first plain": first, "warm plain": medians(plain)[0]}
+    entry = {
+        "verdict": sg.Status(int(solution.status)).name,
+        "steps": solution.work.newton_steps,
+        "answer": _flat(solution.x),
+        "seconds": {"first plain": first, "warm plain": medians(plain)[0]},
+    }
     if isinstance(scenarios, dict):
-        slope = jax.jit(jax.grad(size_of_answer))
-        entry["derivative"], entry["seconds"]["first jit(grad)"] = timed(lambda: slope(1.0))
-        entry["seconds"]["warm jit(grad)"] = medians(lambda: slope(1.0))[0]
+        derivative = jax.jit(jax.grad(size_of_answer))
+        entry["derivative"], entry["seconds"]["first jit(grad)"] = timed(lambda: derivative(1.0))
+        entry["seconds"]["warm jit(grad)"] = medians(lambda: derivative(1.0))[0]
     return {"entries": {f"games/{name}": entry}}
 
 
@@ -119,7 +126,10 @@ def record(path, parts, package, maros_folder):
         "campaign": [("campaign_family", {"name": name}) for name in trials.FAMILIES],
         "games": [("ready_made_game", {"name": name}) for name in _GAMES],
         "maros": [("maros_problems", {"folder": maros_folder})] if maros_folder else [],
-        "cutest": [("cutest_problems", {"part": part, "parts": 4}) for part in range(4)],
+        "cutest": [
+            ("cutest_problems", {"part": part, "parts": _CUTEST_PARTS})
+            for part in range(_CUTEST_PARTS)
+        ],
     }
     entries = json.loads(path.read_text()) if path.exists() else {}
     for function, arguments in (case for part in parts for case in cases[part]):
@@ -133,21 +143,24 @@ def record(path, parts, package, maros_folder):
 
 def compare(before, after):
     """Print how the problems in both records differ, and return how many have changed."""
-    changes, steps = 0, collections.defaultdict(lambda: np.zeros(3, int))
+    changes = 0
+    # For each part of the corpus: its problems, and their Newton steps before and after.
+    totals = collections.defaultdict(lambda: np.zeros(3, int))
     for name in (name for name in before if name in after):
         old, new = before[name], after[name]
-        steps[name.split("/")[0]] += [1, old["steps"], new["steps"]]
+        totals[name.split("/")[0]] += [1, old["steps"], new["steps"]]
         for difference in _differences(old, new):
             changes += 1
             print(f"{name}: {difference}")
         for call, seconds in old.get("seconds", {}).items():
             print(f"{name}: {call} {seconds:.4f} s -> {new['seconds'][call]:.4f} s")
-    for part, (problems, old_steps, new_steps) in steps.items():
+    for part, (problems, old_steps, new_steps) in totals.items():
         print(f"{part}: {problems} problems, {old_steps} -> {new_steps} Newton steps")
     return changes
 
 
 def _differences(old, new):
+    """A message for each way in which one problem's two entries differ, steps and times aside."""
     if old["verdict"] != new["verdict"]:
         yield f"{old['verdict']} -> {new['verdict']}"
     elif old["verdict"] == "SOLVED":
@@ -171,7 +184,8 @@ def _main():
     if options.command == "record":
         record(options.file, options.parts, options.package, options.maros)
     else:
-        sys.exit(compare(*(json.loads(file.read_text()) for file in options.files)) > 0)
+        before, after = (json.loads(file.read_text()) for file in options.files)
+        sys.exit(1 if compare(before, after) else 0)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,12 @@
-"""Cases that switch off one of a round's economies, which have no public setting."""
+"""The case that switches off one of a round's *economies*, to measure what it saves.
+
+A round of screening takes three shortcuts. None has a public setting, so each is switched off by
+patching a private name of the package.
+
+    cost sample       The working game has the costs of a few scenarios, and not of all.
+    control variate   That sample is corrected with the costs at two averaged scenarios.
+    choice of rows    The working game has only the likeliest constraints of its scenarios.
+"""
 
 from unittest import mock
 
@@ -9,19 +17,22 @@ from sgadmm_jax._screening import cost_sample, sample_size, working_set
 
 from .speed import ours
 
+_HUGE = 10**9  # More than any game here has of scenarios or constraints.
 
-def _spoilt_centres(problem):
-    """Made-up scenarios that are not finite are ignored."""
+
+def _nan_mean_scenarios(problem):
+    """Averaged scenarios that are not finite, which the solver therefore ignores."""
     return jax.tree.map(lambda a: a * float("nan"), cost_sample.mean_scenarios(problem))
 
 
 _PATCHES = {
-    "cost sample": mock.patch.multiple(sample_size, _LEAST_SCENARIOS=10**9, _MOST_SCENARIOS=10**9),
-    "control variate": mock.patch.object(formulations, "mean_scenarios", _spoilt_centres),
-    "choice of rows": mock.patch.object(working_set, "_SELECTION_GAIN", 10**9),
+    "cost sample": mock.patch.multiple(sample_size, _LEAST_SCENARIOS=_HUGE, _MOST_SCENARIOS=_HUGE),
+    "control variate": mock.patch.object(formulations, "mean_scenarios", _nan_mean_scenarios),
+    "choice of rows": mock.patch.object(working_set, "_SELECTION_GAIN", _HUGE),
 }
 
 
-def without(economy, **race):
+def without(economy, **arguments):
+    """The record of `speed.ours` for these arguments, with one economy switched off."""
     with _PATCHES[economy]:
-        return ours(**race)
+        return ours(**arguments)

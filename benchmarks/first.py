@@ -1,4 +1,7 @@
-"""Cases that time the wait for an answer, by public names alone: any commit can run them."""
+"""The cases that time the wait for a first answer, and an iteration of the paper's algorithm.
+
+They use only the package's public names, so that `--against` can run them on any commit.
+"""
 
 import re
 import time
@@ -11,11 +14,12 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import medians, timed
+from .harness import LONG_CALL_SECONDS, medians, timed
 from .peers import cone, nonlinear
 
 
 def readme(count):
+    """The README's game, in which two firms sell over one line, with its scenarios and x0."""
     rng = np.random.default_rng(0)
     scenarios = {"price": rng.normal(10, 1, count), "capacity": rng.uniform(4, 6, count)}
 
@@ -28,39 +32,55 @@ def readme(count):
     return sg.Game((firm(0, 1.0), firm(1, 2.0)), line, lower=0.0), scenarios, (0.0, 0.0)
 
 
-def _example(game, count):
-    """The game, the scenarios, x0 and y0."""
-    return (*(readme if game == "readme" else getattr(sg.games, game))(count), None)[:4]
+def example(name, count):
+    """The game, the scenarios, x0 and y0, of "readme" or of a ready-made game."""
+    make = readme if name == "readme" else getattr(sg.games, name)
+    game, scenarios, x0, *rest = make(count)
+    return game, scenarios, x0, rest[0] if rest else None
 
 
 def plain(game, count):
-    """What someone does while writing a model, in one process and in this order."""
-    name, (game, scenarios, x0, y0) = game, _example(game, count)
+    """Time the plain calls that someone makes while writing a model, one after another.
+
+    They are a first solve, one with a number edited, ten more, `verify`, and a solve with a quarter
+    more scenarios.
+    """
+    name = game
+    game, scenarios, x0, y0 = example(name, count)
 
     def edited(factor):
-        costs = (lambda *given: factor * game.costs[0](*given), *game.costs[1:])
+        """The game with a new function for the first player's cost, which is scaled."""
+        costs = (lambda *arguments: factor * game.costs[0](*arguments), *game.costs[1:])
         return eqx.tree_at(lambda game: game.costs, game, costs)
 
-    def solved(factor, scenarios=scenarios):
+    def timed_solve(factor, scenarios=scenarios):
         solution, seconds = timed(lambda: sg.solve(edited(factor), scenarios, x0, y0=y0))
         if not solution.success:
             raise RuntimeError(solution.message)
         return solution, seconds
 
-    solution, first = solved(1.0)
+    solution, first = timed_solve(1.0)
+    _, after_edit = timed_solve(1.1)
+    slowest = max(timed_solve(1.0)[1] for _ in range(10))
+    _, verify = timed(lambda: sg.verify(edited(1.0), scenarios, solution))
+    _, more_scenarios, _, _ = example(name, count + count // 4)
+    _, count_changed = timed_solve(1.0, more_scenarios)
     return {
         "outcome": "ok",
         "first": first,
-        "edit": solved(1.1)[1],
-        "slowest": max(solved(1.0)[1] for _ in range(10)),
-        "verify": timed(lambda: sg.verify(edited(1.0), scenarios, solution))[1],
-        "count_changed": solved(1.0, _example(name, count + count // 4)[1])[1],
+        "edit": after_edit,
+        "slowest": slowest,
+        "verify": verify,
+        "count_changed": count_changed,
     }
 
 
 def transformed(game, count, kind):
-    """The first call, its program's fused kernels, and a warm call."""
-    game, scenarios, x0, y0 = _example(game, count)
+    """Time the first and a warm call under `jit`, and count the program's fused kernels.
+
+    The `kind` is "jit" for the solve alone, "vmap" for two solves, or "jit_grad" for a gradient.
+    """
+    game, scenarios, x0, y0 = example(game, count)
 
     def total(scenarios):
         return sum(part.sum() for part in sg.solve(game, scenarios, x0, y0=y0).x)
@@ -68,47 +88,52 @@ def transformed(game, count, kind):
     function = {"jit": total, "vmap": jax.vmap(total), "jit_grad": jax.grad(total)}[kind]
     if kind == "vmap":
         scenarios = jax.tree.map(lambda a: np.stack([a, a]), scenarios)
-    scenarios, start = jax.device_put(scenarios), time.perf_counter()
+    scenarios = jax.device_put(scenarios)
+
+    start = time.perf_counter()
     program = jax.jit(function).lower(scenarios).compile()
-    result, seconds = jax.block_until_ready(program(scenarios)), time.perf_counter() - start
+    result = jax.block_until_ready(program(scenarios))
+    seconds = time.perf_counter() - start
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise RuntimeError("The solve failed.")
-    kernels, (warm,) = (
-        re.findall(r" fusion\(", program.as_text()),
-        medians(lambda: program(scenarios)),
-    )
-    return {"outcome": "ok", kind: seconds, f"{kind}_kernels": len(kernels), f"{kind}_warm": warm}
+
+    kernels = len(re.findall(r" fusion\(", program.as_text()))
+    (warm,) = medians(lambda: program(scenarios))
+    return {"outcome": "ok", kind: seconds, f"{kind}_kernels": kernels, f"{kind}_warm": warm}
 
 
 def peer(solver, count):
-    """From the raw scenarios of the rendezvous game, with all set-up."""
-    scenarios, start = sg.games.rendezvous(count).scenarios, time.perf_counter()
+    """Time a peer's first answer to the rendezvous game, from raw scenarios and with all set-up."""
+    scenarios = sg.games.rendezvous(count).scenarios
+    start = time.perf_counter()
     if solver == "generation":
-        x = timed(cone.generated(scenarios, 0.1, 5, 1e-8))[0]
+        run = cone.generated(scenarios, dt=0.1, horizon=5, tol=1e-8)
+    elif solver == "clarabel":
+        run = cone.plain(reference.Rendezvous(scenarios), tol=1e-6)
     else:
-        prepare = cone.plain if solver == "clarabel" else nonlinear.ipopt
-        x = timed(
-            prepare(reference.Rendezvous(scenarios), 1e-6 if solver == "clarabel" else 1e-10)
-        )[0]
+        run = nonlinear.ipopt(reference.Rendezvous(scenarios), tol=1e-10)
+    x, _ = timed(run)
     seconds = time.perf_counter() - start
-    accurate = (
-        reference.error(x, reference.answer(reference.Rendezvous(scenarios))) <= reference.TARGET
-    )
-    return {"outcome": "ok" if accurate else "inaccurate", "first": seconds}
+    error = reference.error(x, reference.answer(reference.Rendezvous(scenarios)))
+    return {"outcome": "ok" if error <= reference.TARGET else "inaccurate", "first": seconds}
 
 
 def iteration(game, count, rho, subgame, iterations):
-    """An iteration of `ADMM.paper`, as the mean of the first few with all that `solve` adds."""
+    """Time an iteration of `ADMM.paper`, as the mean of the first few with all that `solve` adds.
+
+    The record also has the last iterate, so that two commits can be checked against each other.
+    """
     warnings.simplefilter("ignore", sg.SolveWarning)
-    game, scenarios, x0, _ = _example(game, count)
-    scenarios, method = jax.device_put(scenarios), sg.ADMM.paper(rho, getattr(sg, subgame)())
+    game, scenarios, x0, _ = example(game, count)
+    scenarios = jax.device_put(scenarios)
+    method = sg.ADMM.paper(rho, getattr(sg, subgame)())
 
-    def run(most=iterations):
-        return sg.solve(game, scenarios, x0, method=method, max_iterations=most)
+    def run(max_iterations=iterations):
+        return sg.solve(game, scenarios, x0, method=method, max_iterations=max_iterations)
 
-    timed(lambda: run(2))
+    timed(lambda: run(2))  # This compiles.
     solution, seconds = timed(run)
-    if seconds < 3:
+    if seconds < LONG_CALL_SECONDS:
         (seconds,) = medians(run)
     x = np.concatenate([np.ravel(part) for part in solution.x])
     return {"outcome": "ok", "seconds": seconds / int(solution.iterations), "x": x}

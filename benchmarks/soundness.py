@@ -1,4 +1,7 @@
-"""Cases that count how often an answer or a bound is wrong."""
+"""The cases that count how often an answer or a bound is wrong, and check the paper's Theorem 1.
+
+Each is run by the suite of the same name.
+"""
 
 import collections
 import warnings
@@ -10,26 +13,42 @@ import numpy as np
 import sgadmm_jax as sg
 from tests.planted import noisy, plant, wide_options
 
-# The tests use seeds from zero.
-_FIRST_SEED = 10**7
+_FIRST_SEED = 10**7  # The tests use seeds from zero.
+_LARGEST_RESIDUAL = {"float64": 1e-6, "float32": 1e-3}  # 100 times the default tolerance.
+
+# The game of `bounds`. At x = 0 a player's cost is (2 + theta)^2, for a theta uniform in [0, 1].
+_PLAYERS = 3
+_LARGEST_COST = 9
+_MEAN_COST = 19 / 3
+
+_PAPER_RHO = 5
 
 
 def planted(shape, precision, games):
-    """A `SOLVED` is false if the NumPy residual is above 100 times the default tolerance."""
+    """Solve random games with a planted equilibrium, with no fallback, and count the statuses.
+
+    `shape` has the sizes that `plant` takes after its seed. A quarter of the games have rounding
+    noise for their zeros. A `SOLVED` is false if the residual in NumPy is too large.
+    """
     warnings.simplefilter("ignore", sg.SolveWarning)
     jax.config.update("jax_enable_x64", precision == "float64")
-    limit = 1e-6 if precision == "float64" else 1e-3
-    statuses, residuals, failed = collections.Counter(), [0.0], []
+    limit = _LARGEST_RESIDUAL[precision]
+    variables = sum(shape[0])
+    statuses = collections.Counter()
+    residuals = [0.0]  # Of the solved games. The zero is the worst if there are none.
+    failed = []
     for seed in range(_FIRST_SEED, _FIRST_SEED + games):
-        game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, sum(shape[0])))
-        game = game if seed % 4 else noisy(game, seed)
+        game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, variables))
+        if seed % 4 == 0:
+            game = noisy(game, seed)
         solution = game.solve(method=sg.Newton(fallback=False))
-        statuses[sg.Status(int(solution.status)).name] += 1
+        status = sg.Status(int(solution.status)).name
+        statuses[status] += 1
         residual = game.residual(solution.x, active=limit)
         if solution.success:
             residuals.append(residual)
         if not solution.success or residual > limit:
-            failed.append((seed, sg.Status(int(solution.status)).name, residual))
+            failed.append((seed, status, residual))
     return {
         "outcome": "ok",
         "statuses": statuses,
@@ -40,66 +59,86 @@ def planted(shape, precision, games):
 
 
 def bounds(repetitions, epsilon=0.1, beta=0.05, discard=5):
-    """Each of three players pushes up to its own uniform cap, so the risk is 1 - prod(1 - x)."""
-    costs = [lambda x, theta, i=i: (x[i] - 2 - theta[i]) ** 2 for i in range(3)]
-    game, x0 = sg.Game(costs, lambda x, theta: jnp.stack(x) - theta), (0.0, 0.0, 0.0)
-    keys = jax.random.split(jax.random.key(0), (2, repetitions))
+    """How often each of the package's bounds fails, on a game whose true risk is known.
+
+    Each of three players goes as high as its own cap allows, and the caps are uniform in [0, 1]. So
+    the *risk*, which is the probability that x violates a new scenario, is 1 - prod(1 - x).
+    """
+    costs = [lambda x, theta, i=i: (x[i] - 2 - theta[i]) ** 2 for i in range(_PLAYERS)]
+    game = sg.Game(costs, lambda x, theta: jnp.stack(x) - theta)
+    x0 = (0.0,) * _PLAYERS
+    sample_keys, fresh_keys = jax.random.split(jax.random.key(0), (2, repetitions))
 
     def sampler(key, count):
-        return jax.random.uniform(key, (count, 3))
+        return jax.random.uniform(key, (count, _PLAYERS))
 
-    def certified(discard):
+    def certify_all(discard):
+        """The certificates of all repetitions, and the true risk of each answer."""
         options = {"epsilon": epsilon, "beta": beta, "discard": discard}
-        result = jax.vmap(lambda key: sg.certify(game, sampler, x0, key=key, **options))(keys[0])
-        if not result.valid.all():
+        batch = jax.vmap(lambda key: sg.certify(game, sampler, x0, key=key, **options))(sample_keys)
+        if not batch.valid.all():
             raise RuntimeError("A repetition got no certificate.")
-        return result, 1 - np.prod(1 - np.array(result.solution.x), axis=0)
+        return batch, 1 - np.prod(1 - np.array(batch.solution.x), axis=0)
 
-    def row(risk, high, low=0.0):
-        failures = ((risk > high) | (risk < low)).mean()
-        return {"failures": failures, "bound": np.mean(high), "risk": risk.mean()}
+    certified, risk = certify_all(0)
+    discarding, risk_if_discarding = certify_all(discard)
+    samples = np.asarray(certified.scenarios)
+    count = samples.shape[1]
+    count_if_discarding = discarding.scenarios.shape[1]
 
-    (plain, risk), (dropping, dropped_risk) = certified(0), certified(discard)
-    count, solutions = plain.scenarios.shape[1], jax.device_get(plain.solution)
+    solutions = jax.device_get(certified.solution)
     intervals = [
         sg.assess_risk(game, sample, jax.tree.map(lambda a, k=k: a[k], solutions), beta=beta)
-        for k, sample in enumerate(np.asarray(plain.scenarios))
+        for k, sample in enumerate(samples)
     ]
     low, high = np.array([interval[:2] for interval in intervals]).T
-    held_out = jax.vmap(lambda key, x: sg.validate(game, sampler(key, 1000), x, beta=beta))
-    # The costs' own bound, at the fixed point x = 0, where they lie between 4 and 9.
-    accuracy = 2 * 9 * np.sqrt(np.log(6 / beta) / count)
-    assert np.isclose(
-        sg.guarantees.objective_failure(count, players=3, accuracy=accuracy, cost_bound=9), beta
+
+    validate_all = jax.vmap(lambda key, x: sg.validate(game, sampler(key, 1000), x, beta=beta))
+    validated = validate_all(fresh_keys, certified.solution.x)
+
+    # The bound on the costs holds at a fixed x, here zero. At this accuracy it is exactly beta.
+    accuracy = 2 * _LARGEST_COST * np.sqrt(np.log(2 * _PLAYERS / beta) / count)
+    failure = sg.guarantees.objective_failure(
+        count, players=_PLAYERS, accuracy=accuracy, cost_bound=_LARGEST_COST
     )
-    cost_error = np.abs(((2 + np.asarray(plain.scenarios)) ** 2).mean(1) - 19 / 3).max(1)
+    assert np.isclose(failure, beta)
+    cost_error = np.abs(((2 + samples) ** 2).mean(1) - _MEAN_COST).max(1)
+
     rows = {
-        f"`certify`, S = {count}": row(risk, epsilon),
-        f"`certify`, {discard} of {dropping.scenarios.shape[1]} discarded": row(
-            dropped_risk, epsilon
+        f"`certify`, S = {count}": _summarise(risk, high=epsilon),
+        f"`certify`, {discard} of {count_if_discarding} discarded": _summarise(
+            risk_if_discarding, high=epsilon
         ),
-        "`assess_risk`, both ends": row(risk, high, low),
-        "`validate`, 1,000 fresh scenarios": row(
-            risk, held_out(keys[1], plain.solution.x).upper_bound
-        ),
-        "`objective_failure`, error of a mean cost": row(cost_error, accuracy),
+        "`assess_risk`, both ends": _summarise(risk, high=high, low=low),
+        "`validate`, 1,000 fresh scenarios": _summarise(risk, high=validated.upper_bound),
+        "`objective_failure`, error of a mean cost": _summarise(cost_error, high=accuracy),
     }
     return {"outcome": "ok", "beta": beta, "rows": rows}
 
 
+def _summarise(true_values, *, high, low=0.0):
+    """How often the true values lie outside their bounds, and the means of `high` and of them."""
+    failures = ((true_values > high) | (true_values < low)).mean()
+    return {"failures": failures, "bound": np.mean(high), "risk": true_values.mean()}
+
+
 def lyapunov(count, iterations):
-    """The paper's Figure 1: Algorithm 1 with rho = 5 on the rendezvous game."""
+    """The Lyapunov function V of Algorithm 1 on the rendezvous game, for the paper's Figure 1.
+
+    By Theorem 1, V falls in each iteration by at least rho times the squared consensus residual.
+    The "excess" is the most by which it falls short of that, as a part of the first V.
+    """
     warnings.simplefilter("ignore", sg.SolveWarning)
     example = sg.games.rendezvous(count, seed=7)  # As in the paper, S = 50 and 100 then bind.
     reference = sg.solve(*example, tol=1e-12)
     options = {"reference": reference, "max_iterations": iterations, "tol": 1e-13}
-    history = sg.solve(*example, method=sg.ScenarioADMM.paper(), **options).history
-    value, step = np.asarray(history.lyapunov), np.asarray(history.consensus_residual)
-    excess = np.nanmax((value[1:] - value[:-1] + 5 * step[1:] ** 2) / value[0])
+    history = sg.solve(*example, method=sg.ScenarioADMM.paper(_PAPER_RHO), **options).history
+    value = np.asarray(history.lyapunov)
+    least_fall = _PAPER_RHO * np.asarray(history.consensus_residual)[1:] ** 2
     return {
         "outcome": "ok",
         "lyapunov": value,
         "primal": history.lyapunov_primal,
         "binding": reference.binding.sum(),
-        "excess": excess,
+        "excess": np.nanmax((value[1:] - value[:-1] + least_fall) / value[0]),
     }

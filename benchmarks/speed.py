@@ -1,4 +1,8 @@
-"""Cases that time one solver on one game, to the accuracy `reference.TARGET`."""
+"""The cases that time one solver on one ready-made game, to the accuracy `reference.TARGET`.
+
+`ours`, `direct` and `stepwise` take the same first arguments. `case` has the arguments of
+`example`, `answer` is the true equilibrium as a flat list, and `limit` is the seconds allowed.
+"""
 
 import time
 import warnings
@@ -9,24 +13,33 @@ import numpy as np
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import jitted, medians, settle, timed
+from .harness import LONG_CALL_SECONDS, jitted, medians, timed, warm_up
 from .peers import cone, nonlinear
 
-_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
+_PEER_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
+_COMPILING_PEERS = ("centralised", "nashopt")
+_COMPILE_ALLOWANCE = 15  # The seconds by which such a peer's first call may exceed the limit.
+_MOST_TRACE_POINTS = 200  # Of a curve of error against time.
 
 
 def example(game, count, variables=20):
+    """The game, the scenarios and x0. Only the convex games heed the number of `variables`."""
     if game == "rendezvous":
-        return sg.games.rendezvous(count, dt=2 / variables, horizon=variables // 4)
+        return sg.games.rendezvous(count, **_rendezvous_steps(variables))
     if game == "market":
-        return sg.games.market(count, markets=variables // 5)
+        return sg.games.market(count, markets=variables // reference.FIRMS)
     return getattr(sg.games, game)(count)
 
 
-def _model(game, scenarios, variables=20):
+def _rendezvous_steps(variables):
+    """Each step has four controls, and the steps together always take half a unit of time."""
+    return {"dt": 2 / variables, "horizon": variables // 4}
+
+
+def _numpy_model(game, scenarios, variables=20):
     if game == "market":
         return reference.Market(scenarios)
-    return reference.Rendezvous(scenarios, 2 / variables, variables // 4)
+    return reference.Rendezvous(scenarios, **_rendezvous_steps(variables))
 
 
 def _flat(x):
@@ -34,27 +47,32 @@ def _flat(x):
 
 
 def answer(game, count, variables):
-    """From NumPy for the convex games. The others have only our own solve, held tighter."""
-    made = example(game, count, variables)
+    """The equilibrium: from NumPy for the convex games, and otherwise ours at a tight `tol`."""
+    arguments = example(game, count, variables)
     if game in ("rendezvous", "market"):
-        return {"x": reference.answer(_model(game, made.scenarios, variables))}
-    return {"x": _flat(sg.solve(*made, tol=1e-11).x)}
+        return {"x": reference.answer(_numpy_model(game, arguments.scenarios, variables))}
+    return {"x": _flat(sg.solve(*arguments, tol=1e-11).x)}
 
 
-def _outcome(error, seconds, limit):
+def _outcome(error, seconds=0, limit=np.inf):
     if seconds > limit:
         return "time-out"
     return "ok" if error <= reference.TARGET else "inaccurate"
 
 
 def ours(case, answer, limit, method=None):
-    """`solve` at default settings under `jit`, or plainly with the `ADMM` arguments in `method`."""
+    """Time our solver: its first two plain calls, and a warm call.
+
+    The warm call is at default settings under `jit`. If `method` has arguments for `sg.ADMM`, it is
+    a plain call with those instead.
+    """
     game, scenarios, x0 = example(**case)
-    scenarios, method = jax.device_put(scenarios), dict(method or {})
+    scenarios = jax.device_put(scenarios)
+    method = dict(method or {})
     if "subgame" in method:
         method["subgame"] = getattr(sg, method["subgame"])()
     options = {"method": sg.ADMM(**method)}
-    if method and "polish" in method and not method["polish"]:
+    if not method.get("polish", True):
         options |= {"max_iterations": 10**6, "time_limit": limit}
     warnings.simplefilter("ignore", sg.SolveWarning)
 
@@ -62,11 +80,12 @@ def ours(case, answer, limit, method=None):
         return sg.solve(game, scenarios, x0, **options)
 
     solution, first = timed(run)
-    second = seconds = timed(run)[1] if solution.success else first
+    second = timed(run)[1] if solution.success else first
+    seconds = second
     if not method:
         run, _ = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
         solution, seconds = timed(run)
-    if seconds < 3:
+    if seconds < LONG_CALL_SECONDS:
         (seconds,) = medians(run)
     error = reference.error(_flat(solution.x), np.array(answer))
     return {
@@ -83,45 +102,90 @@ def ours(case, answer, limit, method=None):
 
 
 def direct(case, answer, limit, solver):
-    """A peer, at the loosest of its tolerances that reaches the target."""
-    made, variables = example(**case), case["variables"]
-    model = _model(case["game"], made.scenarios, variables)
+    """Time a peer that stops by itself, at its loosest tolerance that reaches the target."""
+    arguments = example(**case)
+    model = _numpy_model(case["game"], arguments.scenarios, case["variables"])
 
     def centralised(tol):
-        from .peers import iterative
+        from .peers import iterative  # It uses private names, which another commit may lack.
 
-        problem, x = iterative.flattened(made)
+        problem, x = iterative.flattened(arguments)
         return lambda: iterative.centralised(problem, x, np.float64(tol))
+
+    def generation(tol):
+        return cone.generated(arguments.scenarios, **_rendezvous_steps(case["variables"]), tol=tol)
 
     prepare = {
         "centralised": centralised,
         "clarabel": lambda tol: cone.plain(model, tol),
-        "generation": lambda tol: cone.generated(
-            made.scenarios, 2 / variables, variables // 4, tol
-        ),
+        "generation": generation,
         "ipopt": lambda tol: nonlinear.ipopt(model, tol),
         "nashopt": lambda tol: nonlinear.nashopt(model, tol),
     }[solver]
-    compiles, compile_seconds = solver in ("centralised", "nashopt"), 0.0
-    for tol in _TOLERANCES:
+    compiles = solver in _COMPILING_PEERS
+    compile_seconds = 0.0
+    for tol in _PEER_TOLERANCES:
         run = prepare(tol)
-        x, seconds = timed(run)
+        x, first = timed(run)
         error = reference.error(x, np.array(answer))
-        if seconds < 3 or (compiles and seconds < limit + 15):
-            first, (seconds,) = seconds, medians(run)
-            compile_seconds = max(compile_seconds, compiles * (first - seconds))
+        seconds = first
+        if first < LONG_CALL_SECONDS or (compiles and first < limit + _COMPILE_ALLOWANCE):
+            (seconds,) = medians(run)
+        if compiles:
+            compile_seconds = max(compile_seconds, first - seconds)
         if error <= reference.TARGET or seconds > limit:
             break
     outcome = _outcome(error, seconds, limit)
     return {"outcome": outcome, "seconds": seconds, "compile": compile_seconds, "error": error}
 
 
-def _follow(iterates, answer, limit):
-    """The seconds and the error after each iteration, until the target or the limit."""
-    trace, seconds, error = [], 0.0, np.inf
+def stepwise(case, answer, limit, solver, settings):
+    """Time a baseline of `peers.iterative`, which is stopped by its true error.
+
+    Of several `settings`, the quickest to reach the target counts, or else the one with the least
+    error. They share the time limit equally. The "trace" has pairs of seconds and error.
+    """
+    from .peers import iterative  # It uses private names, which another commit may lack.
+
+    problem, x = iterative.flattened(example(**case))
+    iterates = getattr(iterative, solver)
+    _, compile_seconds = timed(lambda: next(iterates(problem, x, **settings[0])))
+
+    seconds, error = limit, np.inf  # Those of the best setting so far.
+    best_trace = [(seconds, error)]
+    best_setting = settings[0]
+    for setting in settings:
+        allowed = limit / len(settings)
+        if error <= reference.TARGET:
+            allowed = min(seconds, allowed)  # Only a quicker setting can win now.
+        trace = _trace_errors(iterates(problem, x, **setting), np.array(answer), allowed)
+        _, last_error = trace[-1]
+        if last_error <= reference.TARGET or last_error < error:
+            best_trace = trace
+            best_setting = setting
+            seconds, error = trace[-1]
+
+    log_spaced = np.geomspace(1, len(best_trace), _MOST_TRACE_POINTS).round().astype(int)
+    return {
+        "outcome": "ok" if error <= reference.TARGET else "time-out",
+        "seconds": seconds,
+        "compile": compile_seconds,
+        "error": error,
+        "iterations": len(best_trace),
+        "setting": best_setting,
+        "trace": np.array(best_trace)[np.unique(log_spaced) - 1],
+    }
+
+
+def _trace_errors(iterates, answer, limit):
+    """The seconds so far and the error after each iteration, until the target or the limit."""
+    trace = []
+    seconds = 0.0
+    error = np.inf
     while error > reference.TARGET and seconds < limit:
         start = time.perf_counter()
-        if (x := next(iterates, None)) is None:
+        x = next(iterates, None)
+        if x is None:
             break
         x = np.asarray(x)
         seconds += time.perf_counter() - start
@@ -130,57 +194,35 @@ def _follow(iterates, answer, limit):
     return trace
 
 
-def stepwise(case, answer, limit, solver, settings):
-    """An iterative baseline, stopped by its true error. Of several `settings`, the best counts."""
-    from .peers import iterative
-
-    problem, x = iterative.flattened(example(**case))
-    method = getattr(iterative, solver)
-    compile_seconds = timed(lambda: next(method(problem, x, **settings[0])))[1]
-    best, chosen = [(limit, np.inf)], settings[0]
-    for setting in settings:
-        reached = best[-1][1] <= reference.TARGET
-        allowed = min(best[-1][0], limit / len(settings)) if reached else limit / len(settings)
-        trace = _follow(method(problem, x, **setting), np.array(answer), allowed)
-        if trace[-1][1] <= reference.TARGET or trace[-1][1] < best[-1][1]:
-            best, chosen = trace, setting
-    seconds, error = best[-1]
-    kept = np.unique(np.geomspace(1, len(best), 200).round().astype(int)) - 1
-    return {
-        "outcome": "ok" if error <= reference.TARGET else "time-out",
-        "seconds": seconds,
-        "compile": compile_seconds,
-        "error": error,
-        "iterations": len(best),
-        "setting": chosen,
-        "trace": np.array(best)[kept],
-    }
-
-
 def beside_clarabel(count):
-    """The two take turns in one process, so that both meet the same machine noise."""
+    """Time our solver on the rendezvous game, beside Clarabel and constraint generation.
+
+    The three take turns in one process, so that all meet the same machine noise.
+    """
     game, scenarios, x0 = example("rendezvous", count)
-    model, scenarios = _model("rendezvous", scenarios), jax.device_put(scenarios)
+    model = _numpy_model("rendezvous", scenarios)
+    scenarios = jax.device_put(scenarios)
     solution, first = timed(lambda: sg.solve(game, scenarios, x0))
     (plain,) = medians(lambda: sg.solve(game, scenarios, x0))
     run, first_jit = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
-    generation = cone.generated(jax.device_get(scenarios), 0.1, 5, _TOLERANCES[1])
-    clarabel, turns = cone.plain(model, _TOLERANCES[0]), []
+    generation = cone.generated(jax.device_get(scenarios), dt=0.1, horizon=5, tol=1e-8)
+    clarabel = cone.plain(model, tol=1e-6)
+
+    turns = []
     for _ in range(9 if count <= 1000 else 3):
-        x, seconds = timed(clarabel)
-        ours = medians(run, budget=0.5)
-        turns.append([*ours, seconds, *medians(generation, budget=0.2)])
-    errors = [
-        reference.error(point, reference.answer(model))
-        for point in (_flat(solution.x), _flat(run().x), x, generation())
-    ]
-    seconds, theirs, generated = np.median(turns, 0)
-    outcome = _outcome(max(errors), 0, 0)
+        clarabel_x, clarabel_seconds = timed(clarabel)
+        (seconds,) = medians(run, budget=0.5)
+        (generation_seconds,) = medians(generation, budget=0.2)
+        turns.append([seconds, clarabel_seconds, generation_seconds])
+    seconds, clarabel_seconds, generation_seconds = np.median(turns, 0)
+
+    exact = reference.answer(model)
+    answers = (_flat(solution.x), _flat(run().x), clarabel_x, generation())
     return {
-        "outcome": outcome,
+        "outcome": _outcome(max(reference.error(x, exact) for x in answers)),
         "seconds": seconds,
-        "clarabel": theirs,
-        "generation": generated,
+        "clarabel": clarabel_seconds,
+        "generation": generation_seconds,
         "first_jit": first_jit,
         "first_call": first,
         "plain": plain,
@@ -188,22 +230,34 @@ def beside_clarabel(count):
 
 
 def passes(case):
-    """A solve in units of one plain pass: the vmapped mean pseudogradient, and all rows."""
+    """Time a solve, beside one full pass that is written with a bare `vmap`.
+
+    That pass gives the mean pseudogradient and all constraints. "sweeps" is the number of full
+    passes that the solver itself reports.
+    """
     game, scenarios, x0 = example(**case)
     scenarios, x0 = jax.device_put((scenarios, x0))
 
     @jax.jit
-    def one_pass(x, scenarios):
-        def each(theta):
+    def full_pass(x, scenarios):
+        def in_one_scenario(theta):
             gradients = [jax.grad(cost)(x, theta)[i] for i, cost in enumerate(game.costs)]
             return gradients, game.constraints(x, theta)
 
-        gradients, rows = jax.vmap(each)(scenarios)
-        return [gradient.mean(0) for gradient in gradients], rows
+        gradients, constraints = jax.vmap(in_one_scenario)(scenarios)
+        return [gradient.mean(0) for gradient in gradients], constraints
+
+    def one_pass():
+        return full_pass(x0, scenarios)
 
     solve, _ = jitted(lambda scenarios: sg.solve(game, scenarios, x0), scenarios)
-    runs = (lambda: one_pass(x0, scenarios), solve)
-    solution = timed(runs[1])[0]
-    settle(*runs)
-    one, whole = medians(*runs, budget=5 if case["count"] > 10**5 else 1.5)
-    return {"outcome": "ok", "pass": one, "seconds": whole, "sweeps": solution.work.passes}
+    solution, _ = timed(solve)
+    warm_up(one_pass, solve)
+    budget = 5 if case["count"] > 10**5 else 1.5
+    pass_seconds, seconds = medians(one_pass, solve, budget=budget)
+    return {
+        "outcome": "ok",
+        "pass": pass_seconds,
+        "seconds": seconds,
+        "sweeps": solution.work.passes,
+    }

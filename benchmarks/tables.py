@@ -1,12 +1,19 @@
-"""Markdown tables from the suites' records."""
+"""Markdown tables from the suites' records.
+
+The command line calls `report` once the suites have run. `_TABLES` has a function for each suite,
+which takes its records and yields one table or several. In comprehensions, `r` is one record.
+"""
 
 import collections
 import statistics
 
 from .suites import OURS
 
+_NOTABLE_ERROR = 1e-6  # A larger error is shown beside the result.
+
 
 def report(results):
+    """One page, for a dict that has the "environment" and the "records" of each suite."""
     parts = []
     for name, result in results.items():
         setting = "; ".join(f"{key} {value}" for key, value in result["environment"].items())
@@ -20,44 +27,73 @@ def _table(head, rows):
 
 
 def _time(seconds):
+    """Three digits, in milliseconds unless those would round to a thousand."""
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
+def _error_note(error):
+    return f" ({error:.0e})" if error > _NOTABLE_ERROR else ""
+
+
 def _result(record):
+    """The record's time, or why it has none."""
     if record["outcome"] == "ok":
         return _time(record["seconds"])
     if record["outcome"] == "skipped":
         return "not run"
-    error = record.get("error", 0)
-    return record["outcome"] + (f" ({error:.0e})" if error > 1e-6 else "")
+    return record["outcome"] + _error_note(record.get("error", 0))
 
 
 def _distinct(records, key):
+    """The values that the records have for this key, in the order in which they first appear."""
     return list(dict.fromkeys(record[key] for record in records))
 
 
-def _races(records, key):
-    for game in _distinct(records, "game"):
-        own = [record for record in records if record["game"] == game]
-        rows, ours = [], [record for record in own if record["solver"] == OURS]
-        for solver in _distinct(own, "solver"):
-            line = [record for record in own if record["solver"] == solver]
-            last = [record for record in line if "peak_mib" in record][-1:]
-            cost = [f"{r['compile']:.0f} s, {r['peak_mib']:,.0f} MiB" for r in last] or [""]
-            rows.append(
-                [solver, *map(_result, line), *["not run"] * (len(ours) - len(line)), *cost]
-            )
-        for label, field, form in (
-            ("Our first call", "first_call", "{:.1f} s"),
-            ("Our peak memory", "peak_mib", "{:,.0f} MiB"),
-        ):
-            rows.append([label, *(form.format(r[field]) if field in r else "" for r in ours), ""])
-        sizes = [f"{size:,}" for size in _distinct(own, key)]
-        yield _table([game.capitalize(), *sizes, "Compile, peak memory"], rows)
+def _where(records, key, value):
+    return [record for record in records if record[key] == value]
 
 
 def _finished(records, kind=None):
+    """The records whose outcome is "ok". In a suite with several kinds of case, those of one."""
     return [r for r in records if r["outcome"] == "ok" and r.get("kind") == kind]
+
+
+def _beside(now, against):
+    """A time, and how it compares with another commit's if there is one."""
+    return _time(now) + (f" ({_time(against)}, {against / now:.1f}x)" if against else "")
+
+
+def _with_other_commit(records):
+    """Each finished record of this commit, with the other commit's that follows it, or `{}`."""
+    for record, following in zip(records, [*records[1:], {}], strict=False):
+        if record["version"] == "now" and record["outcome"] == "ok":
+            yield record, following if following.get("version") == "against" else {}
+
+
+def _races(records, key):
+    """A table for each game, with a row for each solver and a column for each value of `key`."""
+    for game in _distinct(records, "game"):
+        races = _where(records, "game", game)
+        ours = _where(races, "solver", OURS)
+        rows = []
+        for solver in _distinct(races, "solver"):
+            by_size = _where(races, "solver", solver)
+            missing = ["not run"] * (len(ours) - len(by_size))
+            rows.append([solver, *map(_result, by_size), *missing, _last_overheads(by_size)])
+        first_calls = [f"{r['first_call']:.1f} s" if "first_call" in r else "" for r in ours]
+        memory = [f"{r['peak_mib']:,.0f} MiB" if "peak_mib" in r else "" for r in ours]
+        rows.append(["Our first call", *first_calls, ""])
+        rows.append(["Our peak memory", *memory, ""])
+        sizes = [f"{size:,}" for size in _distinct(races, key)]
+        yield _table([game.capitalize(), *sizes, "Compile, peak memory"], rows)
+
+
+def _last_overheads(records):
+    """The compile time and the peak memory of the last case whose process ran to its end."""
+    for record in reversed(records):
+        if "peak_mib" in record:
+            return f"{record['compile']:.0f} s, {record['peak_mib']:,.0f} MiB"
+    return ""
 
 
 def _headline(records):
@@ -86,13 +122,9 @@ def _headline(records):
     )
 
 
-def _beside(now, against):
-    """A time, and how it compares with another commit's."""
-    return _time(now) + (f" ({_time(against)}, {against / now:.1f}x)" if against else "")
-
-
 def _first(records):
-    steps = {
+    """A row for each figure and a column for each game, and then a table of the peers."""
+    labels = {
         "first": "First call",
         "edit": "Then with a number edited",
         "slowest": "The slowest of ten more",
@@ -100,42 +132,34 @@ def _first(records):
         "count_changed": "Then with a new S",
     }
     for kind, name in (("jit", "jit"), ("vmap", "jit(vmap)"), ("jit_grad", "jit(grad)")):
-        steps |= {kind: f"First `{name}`", f"{kind}_kernels": "Kernels", f"{kind}_warm": "Warm"}
-    found = {(r["game"], r["version"], key): r[key] for r in records for key in steps if key in r}
+        labels |= {kind: f"First `{name}`", f"{kind}_kernels": "Kernels", f"{kind}_warm": "Warm"}
+    values = {(r["game"], r["version"], key): r[key] for r in records for key in labels if key in r}
     games = _distinct(records, "game")
 
     def cell(game, key):
-        now, against = (found.get((game, version, key)) for version in ("now", "against"))
-        if now is None or not key.endswith("kernels"):
-            return "" if now is None else _beside(now, against)
-        return f"{now:,}" + (f" ({against:,})" if against else "")
+        now = values.get((game, "now", key))
+        against = values.get((game, "against", key))
+        if now is None:
+            return ""
+        if key.endswith("kernels"):
+            return f"{now:,}" + (f" ({against:,})" if against else "")
+        return _beside(now, against)
 
-    rows = [[label, *(cell(game, key) for game in games)] for key, label in steps.items()]
+    rows = [[label, *(cell(game, key) for game in games)] for key, label in labels.items()]
     yield _table(["", *games], rows)
+
     peers = [r for r in records if r["version"] not in ("now", "against")]
-    yield _table(
-        ["Peer", "First answer"],
-        [[r["version"], _result(r | {"seconds": r.get("first")})] for r in peers],
-    )
-
-
-def _pairs(records):
-    """Each of this commit's records, with the other commit's that follows it or an empty one."""
-    for now, after in zip(records, [*records[1:], {}], strict=False):
-        if now["version"] == "now" and now["outcome"] == "ok":
-            yield now, after if after.get("version") == "against" else {}
+    rows = [[r["version"], _result(r | {"seconds": r.get("first")})] for r in peers]
+    yield _table(["Peer", "First answer"], rows)
 
 
 def _iterations(records):
     rows = []
-    for now, other in _pairs(records):
-        apart = max(
-            (abs(a - b) for a, b in zip(now["x"], other.get("x", []), strict=False)), default=None
-        )
-        time = _beside(now["seconds"], other.get("seconds"))
-        rows.append(
-            [now["game"], now["rho"], now["subgame"], time, "" if apart is None else f"{apart:.0e}"]
-        )
+    for record, other in _with_other_commit(records):
+        time = _beside(record["seconds"], other.get("seconds"))
+        gaps = [abs(a - b) for a, b in zip(record["x"], other.get("x", []), strict=False)]
+        difference = f"{max(gaps):.0e}" if gaps else ""
+        rows.append([record["game"], record["rho"], record["subgame"], time, difference])
     yield _table(["Game", "rho", "Subgame solver", "An iteration", "Iterates differ by"], rows)
 
 
@@ -144,10 +168,10 @@ def _release(records):
         [
             r["game"],
             f"{r['count']:,}",
-            _beside(r["seconds"], o.get("seconds")),
+            _beside(r["seconds"], other.get("seconds")),
             _time(r["second_call"]),
         ]
-        for r, o in _pairs(records)
+        for r, other in _with_other_commit(records)
     ]
     yield _table(["Game", "S", "Warm, under `jit`", "Second plain call"], rows)
 
@@ -163,13 +187,14 @@ def _cutest(records):
 
 
 def _maros(records):
-    problems, rows = [p for record in _finished(records) for p in record["problems"]], []
-    for spread in _distinct(problems, "spread"):
-        own = [problem for problem in problems if problem["spread"] == spread]
-        steps = statistics.median(problem["steps"] for problem in own)
-        rows.append(
-            [spread, len(own), *(sum(p[k] for p in own) for k in ("solved", "false")), steps]
-        )
+    all_problems = [problem for record in _finished(records) for problem in record["problems"]]
+    rows = []
+    for spread in _distinct(all_problems, "spread"):
+        problems = _where(all_problems, "spread", spread)
+        solved = sum(problem["solved"] for problem in problems)
+        false = sum(problem["false"] for problem in problems)
+        steps = statistics.median(problem["steps"] for problem in problems)
+        rows.append([spread, len(problems), solved, false, steps])
     yield _table(["Units vary by", "Problems", "Solved", "False verdicts", "Median steps"], rows)
 
 
@@ -199,7 +224,7 @@ def _nonconvex(records):
 def _by_method(records, heading, cell):
     """A row for each method, and a column for each case that they all ran."""
     names = _distinct(records, "solver")
-    lines = [[r for r in records if r["solver"] == name] for name in names]
+    lines = [_where(records, "solver", name) for name in names]
     rows = [[name, *map(cell, line)] for name, line in zip(names, lines, strict=True)]
     return _table(["Method", *map(heading, lines[0])], rows)
 
@@ -228,22 +253,25 @@ def _economies(records):
 
 
 def _transforms(records):
-    rows = []
-    for kind, label, first, second in (
-        ("gradient", "Value and gradient, against the solve", "gradient", "solve"),
-        ("warm_start", "Warm start, against cold", "warm", "cold"),
-    ):
-        for r in _finished(records, kind):
-            case = f"{r['game']}, S = {r['count']:,}"
-            rows.append(
-                [label, case, _time(r[first]), _time(r[second]), f"{r[first] / r[second]:.2f}"]
-            )
+    def comparison(label, record, seconds, against):
+        case = f"{record['game']}, S = {record['count']:,}"
+        return [label, case, _time(seconds), _time(against), f"{seconds / against:.2f}"]
+
+    rows = [
+        comparison("Value and gradient, against the solve", r, r["gradient"], r["solve"])
+        for r in _finished(records, "gradient")
+    ]
+    rows += [
+        comparison("Warm start, against cold", r, r["warm"], r["cold"])
+        for r in _finished(records, "warm_start")
+    ]
     yield _table(["Comparison", "Case", "Time", "Against", "Ratio"], rows)
+
     rows = [
         [
             r["game"],
-            *(f"{s:.0f} s" for s in r["compile"]),
-            *(f"{m:.0f} MiB" for m in r["temporary_mib"]),
+            *(f"{seconds:.0f} s" for seconds in r["compile"]),
+            *(f"{mib:.0f} MiB" for mib in r["temporary_mib"]),
         ]
         for r in _finished(records, "gradient")
     ]
@@ -251,6 +279,8 @@ def _transforms(records):
 
 
 def _batches(records):
+    """A table for each kind of case."""
+
     def pair(values, form=_time):
         return " against ".join(map(form, values))
 
@@ -265,46 +295,50 @@ def _batches(records):
         for r in _finished(records, "layer")
     ]
     yield _table(head, rows)
+
     rows = [
         [r["game"], r["precision"], f"{r['solved']} of {r['games']}", pair((r["batch"], r["loop"]))]
         for r in _finished(records, "against_loop")
     ]
     yield _table(["Game", "Precision", "Solved", "`vmap`, against a loop"], rows)
+
     rows = [
         [name, r["precision"], status, _time(seconds)]
         for r in _finished(records, "bad_lane")
         for name, (status, seconds) in r["rows"].items()
     ]
     yield _table(["First game", "Precision", "Its status", "The batch"], rows)
+
     rows = [
         [r["precision"], f"{r['solved']:,} of {r['runs'] * r['steps']:,}", _time(r["seconds"])]
         for r in _finished(records, "replanning")
     ]
     yield _table(["Replanning", "Solved", "A step"], rows)
+
     for record in _finished(records, "accelerator"):
         head = ["Lowered for CUDA", "Loops", "Deepest nesting", "LU", "Not square", "`eigh` or SVD"]
         yield _table(head, [[name, *counts] for name, counts in record["rows"].items()])
 
 
 def _staged(records):
+    """The table of every suite that times a game beside the peers of `peers.programmes`."""
     peers = list(dict.fromkeys(name for r in records for name in r.get("peers", {})))
 
     def peer(record, name):
-        error = record["errors"].get(name, 0)
-        return optional(record["peers"].get(name)) + (f" ({error:.0e})" if error > 1e-6 else "")
+        return optional(record["peers"].get(name)) + _error_note(record["errors"].get(name, 0))
 
     def optional(seconds):
         return "" if seconds is None else _time(seconds)
 
     rows = [
         [
-            r["problem"] + ", ADMM alone" * r["hedging"],
+            r["problem"] + (", ADMM alone" if r["hedging"] else ""),
             f"{r['count']:,}",
             _result(r),
             r["iterations"],
             f"{r['value']:.7g}",
             *map(optional, (r["first_call"], r.get("gradient"))),
-            f"{r['peak_mib']:,.0f} MiB" if not r["peers"] else "",
+            f"{r['peak_mib']:,.0f} MiB" if not r["peers"] else "",  # Peers would add to it.
             *(peer(r, name) for name in peers),
         ]
         for r in records
@@ -343,36 +377,40 @@ def _lanes(records):
             *(f"{r[key]:.1f} times" if r[key] else "" for key in ("replan", "replan_meeting")),
             f"{r['verified']} of {r['checks']}",
         ]
-        for r, other in _pairs(records)
+        for r, other in _with_other_commit(records)
     ]
     head = ["Horizon", "Solved", "Median", "Slowest tenth, from", "First call", "Warm start gains"]
     yield _table([*head, "Where the cars meet", "Pass `verify`"], rows)
 
 
 def _planted(records):
+    """The totals over all shapes of planted game, in each precision."""
     rows = []
     for precision in _distinct(records, "precision"):
-        own = [r for r in _finished(records) if r["precision"] == precision]
-        games, false = (sum(r[k] for r in own) for k in ("games", "false"))
-        solved = sum(r["statuses"].get("SOLVED", 0) for r in own)
-        worst = max((r["worst"] for r in own), default=0)
+        cases = _where(_finished(records), "precision", precision)
+        games = sum(r["games"] for r in cases)
+        solved = sum(r["statuses"].get("SOLVED", 0) for r in cases)
+        false = sum(r["false"] for r in cases)
+        worst = max((r["worst"] for r in cases), default=0)
         rows.append([precision, f"{games:,}", f"{solved:,}", false, f"{worst:.0e}"])
-    head = ["Precision", "Games", "Solved", "False `SOLVED`", "Worst residual"]
-    yield _table(head, rows)
+    yield _table(["Precision", "Games", "Solved", "False `SOLVED`", "Worst residual"], rows)
 
 
 def _campaign(records):
-    def row(name, precision, own):
-        outcomes = sum((collections.Counter(r["outcomes"]) for r in own), collections.Counter())
-        problems, right = outcomes.total(), outcomes.pop("right", 0)
+    """A row for each family and precision, and then the totals of each precision."""
+
+    def row(name, precision, cases):
+        outcomes = sum((collections.Counter(r["outcomes"]) for r in cases), collections.Counter())
+        problems = outcomes.total()
+        right = outcomes.pop("right", 0)
         others = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
-        false = sum(r["false"] for r in own)
+        false = sum(r["false"] for r in cases)
         return [name, precision, f"{problems:,}", f"{right / problems:.1%}", false, others]
 
-    finished = list(_finished(records))
+    finished = _finished(records)
     rows = [row(r["name"], r["precision"], [r]) for r in finished]
     for precision in _distinct(finished, "precision"):
-        rows.append(row("All", precision, [r for r in finished if r["precision"] == precision]))
+        rows.append(row("All", precision, _where(finished, "precision", precision)))
     yield _table(["Family", "Precision", "Problems", "Right", "False", "Not right"], rows)
 
 
@@ -399,6 +437,7 @@ def _admm_campaign(records):
 
 
 def _bounds(records):
+    """A table for each record, with how often each of its bounds failed."""
     for record in _finished(records):
         rows = [
             [name, f"{r['failures']:.2%}", f"{r['bound']:.3g}", f"{r['risk']:.3g}"]

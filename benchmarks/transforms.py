@@ -1,16 +1,21 @@
-"""Cases that time gradients and warm starts."""
+"""The cases of the suite `transforms`, which time gradients and warm starts."""
+
+import functools
 
 import jax
 import numpy as np
 
 import sgadmm_jax as sg
 
-from .harness import medians, settle, timed
+from .harness import medians, timed, warm_up
 from .speed import example
 
 
 def gradient(game, count):
-    """Value and gradient in all scenario data, beside the solve alone; both under `jit`."""
+    """Time a loss and its gradient in all the scenarios' data, beside the loss alone, under `jit`.
+
+    Each pair in the record has the figure of the loss alone first.
+    """
     game, scenarios, x0 = example(game, count)
     scenarios = jax.device_put(scenarios)
 
@@ -18,30 +23,33 @@ def gradient(game, count):
         solution = sg.solve(game, scenarios, x0)
         return sum((part**2).sum() for part in solution.x)
 
-    programs, seconds = zip(
-        *(timed(jax.jit(f).lower(scenarios).compile) for f in (loss, jax.value_and_grad(loss))),
-        strict=True,
-    )
-    if not np.isfinite(jax.tree.leaves(programs[1](scenarios))[1]).all():
+    alone, compile_alone = timed(jax.jit(loss).lower(scenarios).compile)
+    both, compile_both = timed(jax.jit(jax.value_and_grad(loss)).lower(scenarios).compile)
+    _, derivatives = both(scenarios)
+    if not np.isfinite(jax.tree.leaves(derivatives)[0]).all():
         raise RuntimeError("The solve failed.")
-    alone, both = medians(*(lambda p=p: p(scenarios) for p in programs))
+    seconds_alone, seconds_both = medians(lambda: alone(scenarios), lambda: both(scenarios))
     return {
         "outcome": "ok",
-        "solve": alone,
-        "gradient": both,
-        "compile": seconds,
-        "temporary_mib": [p.memory_analysis().temp_size_in_bytes / 2**20 for p in programs],
+        "solve": seconds_alone,
+        "gradient": seconds_both,
+        "compile": [compile_alone, compile_both],
+        "temporary_mib": [p.memory_analysis().temp_size_in_bytes / 2**20 for p in (alone, both)],
     }
 
 
 def warm_start(game, count):
-    """After every number in the data has changed by 1%, up or down at random."""
+    """Time a cold and a warm start, after each number in the data has moved up or down by 1%.
+
+    "sweeps" has the full passes of each.
+    """
     game, scenarios, x0 = example(game, count)
-    earlier, rng = sg.solve(game, scenarios, x0), np.random.default_rng(0)
+    earlier = sg.solve(game, scenarios, x0)
+    rng = np.random.default_rng(0)
     changed = {name: a * rng.choice([0.99, 1.01], a.shape) for name, a in scenarios.items()}
-    changed = jax.device_put(changed)
-    runs = [lambda w=w: sg.solve(game, changed, x0, warm_start=w) for w in (None, earlier)]
-    sweeps = [timed(run)[0].work.passes for run in runs]
-    settle(*runs)
-    cold, warm = medians(*runs)
-    return {"outcome": "ok", "cold": cold, "warm": warm, "sweeps": sweeps}
+    solve_cold = functools.partial(sg.solve, game, jax.device_put(changed), x0)
+    solve_warm = functools.partial(solve_cold, warm_start=earlier)
+    passes = [timed(solve)[0].work.passes for solve in (solve_cold, solve_warm)]
+    warm_up(solve_cold, solve_warm)
+    cold, warm = medians(solve_cold, solve_warm)
+    return {"outcome": "ok", "cold": cold, "warm": warm, "sweeps": passes}

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Install from a wheel and from the committed git tree into an empty environment, and run the demo.
+# `make package` calls it from the repository's root. Its argument is a Python that has `build`.
 set -euo pipefail
 root=$PWD
 work=$(mktemp -d)

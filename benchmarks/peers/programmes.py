@@ -1,6 +1,7 @@
-"""Solvers of a sparse `Programme`. Each returns its variables and its seconds, without set-up.
+"""HiGHS, PIQP and Clarabel, as solvers of a sparse `recourse.Programme`.
 
-The variables are NaN unless the solver reports success.
+`staged.best_peer` calls them through `SOLVERS`. Each returns the variables and the seconds of the
+solve, without its set-up. The variables are NaN unless the solver reports success.
 """
 
 import functools
@@ -14,58 +15,72 @@ from scipy import sparse
 
 from ..harness import SelfTimed
 
+_HIGHS_SECONDS = 60.0
 
-def _clocked(solve, answer):
-    """`answer` takes what `solve` returns, and gives the variables and whether they are solved."""
+
+def _time_solve(solve, read_answer):
+    """Time `solve()`. `read_answer` takes its result, and gives the variables and their success."""
     start = time.perf_counter()
     result = solve()
     seconds = time.perf_counter() - start
-    x, solved = answer(result)
-    return SelfTimed(np.where(solved, np.array(x), np.nan), seconds)
+    x, is_solved = read_answer(result)
+    return SelfTimed(value=np.where(is_solved, np.array(x), np.nan), seconds=seconds)
 
 
 def _upper_triangle(programme):
-    size = len(programme.cost)
-    given = sparse.csc_matrix((size, size)) if programme.curvature is None else programme.curvature
-    return sparse.csc_matrix(sparse.triu(given))
+    """That of the cost's Hessian, which is zero in a linear programme."""
+    if programme.curvature is None:
+        return sparse.csc_matrix((len(programme.cost),) * 2)
+    return sparse.csc_matrix(sparse.triu(programme.curvature))
 
 
-def _upper(programme):
+def _upper_bounds(programme):
     return np.full(len(programme.cost), np.inf) if programme.upper is None else programme.upper
 
 
 def by_highs(method, programme, tol):
-    solver, model, matrix = highspy.Highs(), highspy.HighsLp(), sparse.csc_matrix(programme.matrix)
-    options = {"output_flag": False, "solver": method, "ipm_optimality_tolerance": tol}
-    for name, value in (options | {"time_limit": 60.0}).items():
-        solver.setOptionValue(name, value)
+    """Solve by HiGHS, with the `method` "ipm" or "simplex"."""
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("solver", method)
+    solver.setOptionValue("ipm_optimality_tolerance", tol)
+    solver.setOptionValue("time_limit", _HIGHS_SECONDS)
+
+    matrix = sparse.csc_matrix(programme.matrix)
+    is_equality = np.arange(matrix.shape[0]) < programme.equal
+    model = highspy.HighsLp()
     model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_, model.col_lower_ = programme.cost, programme.lower
-    model.col_upper_, model.row_upper_ = _upper(programme), programme.limit
-    model.row_lower_ = np.where(
-        np.arange(matrix.shape[0]) < programme.equal, programme.limit, -np.inf
-    )
-    entries = model.a_matrix_
-    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    model.col_cost_ = programme.cost
+    model.col_lower_ = programme.lower
+    model.col_upper_ = _upper_bounds(programme)
+    model.row_lower_ = np.where(is_equality, programme.limit, -np.inf)
+    model.row_upper_ = programme.limit
+    model.a_matrix_.start_ = matrix.indptr
+    model.a_matrix_.index_ = matrix.indices
+    model.a_matrix_.value_ = matrix.data
     solver.passModel(model)
     if programme.curvature is not None:
         lower = sparse.csc_matrix(_upper_triangle(programme).T)
-        given = (lower.shape[0], lower.nnz, int(highspy.HessianFormat.kTriangular))
-        solver.passHessian(*given, lower.indptr, lower.indices, lower.data)
+        layout = int(highspy.HessianFormat.kTriangular)
+        solver.passHessian(
+            lower.shape[0], lower.nnz, layout, lower.indptr, lower.indices, lower.data
+        )
 
-    def answer(_):
-        optimal = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return solver.getSolution().col_value, optimal
+    def read_answer(_):
+        is_optimal = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return solver.getSolution().col_value, is_optimal
 
-    return _clocked(solver.run, answer)
+    return _time_solve(solver.run, read_answer)
 
 
 def by_piqp(system, programme, tol):
+    """Solve by PIQP, with the `piqp.KKTSolver` that `system` names."""
     solver = piqp.SparseSolver()
     solver.settings.kkt_solver = getattr(piqp.KKTSolver, system)
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 10
-    matrix, k = sparse.csc_matrix(programme.matrix), programme.equal
+    matrix = sparse.csc_matrix(programme.matrix)
+    k = programme.equal
     solver.setup(
         _upper_triangle(programme),
         programme.cost,
@@ -74,12 +89,13 @@ def by_piqp(system, programme, tol):
         G=matrix[k:],
         h_u=programme.limit[k:],
         x_l=programme.lower,
-        x_u=_upper(programme),
+        x_u=_upper_bounds(programme),
     )
-    return _clocked(solver.solve, lambda status: (solver.result.x, status == piqp.PIQP_SOLVED))
+    return _time_solve(solver.solve, lambda status: (solver.result.x, status == piqp.PIQP_SOLVED))
 
 
 def by_clarabel(programme, tol):
+    """Solve by Clarabel. The programme must have no upper bounds and no equalities."""
     assert programme.upper is None and not programme.equal
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -90,13 +106,13 @@ def by_clarabel(programme, tol):
     solver = clarabel.DefaultSolver(
         _upper_triangle(programme), programme.cost, matrix, limit, cones, settings
     )
-    return _clocked(solver.solve, lambda r: (r.x, r.status == clarabel.SolverStatus.Solved))
+    return _time_solve(solver.solve, lambda r: (r.x, r.status == clarabel.SolverStatus.Solved))
 
 
 # Each peer's settings, of which the fastest counts.
 SOLVERS = {
     "HiGHS": [functools.partial(by_highs, method) for method in ("ipm", "simplex")],
     "PIQP": [functools.partial(by_piqp, system) for system in ("sparse_ldlt", "sparse_ldlt_cond")],
-    "PIQP, uncondensed": [functools.partial(by_piqp, "sparse_ldlt")],  # For dense rows.
+    "PIQP, uncondensed": [functools.partial(by_piqp, "sparse_ldlt")],  # For dense constraints.
     "Clarabel": [by_clarabel],
 }
