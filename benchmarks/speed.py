@@ -219,7 +219,7 @@ def beside_clarabel(count):
     exact = reference.answer(model)
     answers = (_flat(solution.x), _flat(run().x), clarabel_x, generation())
     return {
-        "outcome": _outcome(max(reference.error(x, exact) for x in answers)),
+        "outcome": _outcome(np.max([reference.error(x, exact) for x in answers])),
         "seconds": seconds,
         "clarabel": clarabel_seconds,
         "generation": generation_seconds,

@@ -203,6 +203,6 @@ def centralised(problem, x, reduction):
         return advance(sg.InteriorPoint(), search, linearisation, scaling, scaling.equations, task)
 
     start = jnp.pad(x, (0, count * problem.num_constraints))
-    first = Search.starting_at(start, n, affine=False).reopen_if(True, damping=0)
+    first = Search.starting_at(start, n, is_affine=False).reopen_if(True, damping=0)
     last = while_loop(lambda search: search.is_running, advance_once, first)
     return last.line.base[:n]

@@ -214,10 +214,8 @@ def _errors(
     """Each block's KKT error, and whether most of it is in a constraint that has no multiplier."""
     model, z = blocks.model, copies.decisions
     primal_scales = _magnitude(z, primal_scales)
-    above, below = (
-        (z - model.upper[None, :]) / primal_scales,
-        (z - model.lower[None, :]) / primal_scales,
-    )
+    above = (z - model.upper[None, :]) / primal_scales
+    below = (z - model.lower[None, :]) / primal_scales
     imbalance = jnp.abs(jnp.clip(stationarity / factors.equation_scales, above, below)).max(1)
 
     constraints = copies.constraints / factors.constraint_scales

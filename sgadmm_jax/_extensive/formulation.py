@@ -234,10 +234,8 @@ class Extensive(Formulation):
         negligible scenarios, and serve the derivative. The variables and the multipliers that
         lifting `added` are kept for a warm start.
         """
-        problem, num_user_constraints = (
-            self.problem,
-            self.problem.lifted.base.constraint_layout.size,
-        )
+        problem = self.problem
+        num_user_constraints = problem.lifted.base.constraint_layout.size
         x, y, scaled = self.by_scenario(point)
         x_duals, y_duals, _ = self.by_scenario(bound_duals)
         x, x_duals = from_first_device((x, x_duals), problem.axes)

@@ -1,4 +1,8 @@
-"""The two ends of a run of the loop: its first state, and the result that its last state gives."""
+"""The two ends of a run of the loop: its first state, and the result that its last state gives.
+
+`loop.run_loop` calls `init` before its first *turn*, which is one cycle of evaluating a point,
+checking it and moving. It calls `finish` after the last, which hands back the best point.
+"""
 
 import jax
 import jax.numpy as jnp

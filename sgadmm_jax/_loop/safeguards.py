@@ -85,11 +85,8 @@ def without_tolerated_errors(formulation: Formulation, iterate: Iterate, values:
     No step may be able to mend such an error, and the linearised game would then have no solution.
     That is certain for a constraint that no variable moves, and likely if some variables are fixed.
     """
-    model, query, violation = (
-        formulation.problem.model,
-        iterate.query,
-        iterate.errors.scaled_violations,
-    )
+    model, query = formulation.problem.model, iterate.query
+    violation = iterate.errors.scaled_violations
     is_within_tol = (violation > 0) & (violation <= query.tol / 2) & ~query.is_costless
     is_constant = iterate.terms.unit_response == 0
     may_be_beyond_mending = is_constant | jnp.any(model.lower == model.upper)

@@ -135,13 +135,13 @@ class Search(NamedTuple):
     paused: AffineIterate | None = None
 
     @classmethod
-    def starting_at(cls, point: Vector, variables: int, affine: bool) -> "Search":
+    def starting_at(cls, point: Vector, variables: int, is_affine: bool) -> "Search":
         """A search that is not running, until `reopen_if` opens it. Its line is a placeholder.
 
         Args:
             point: The first trial.
             variables: How many of its entries are variables.
-            affine: Whether the game is affine.
+            is_affine: Whether the game is affine.
         """
         zero = jnp.zeros((), point.dtype)
         ones = jnp.ones_like(point)
@@ -158,7 +158,7 @@ class Search(NamedTuple):
         )
         return cls(
             trial=point,
-            line=None if affine else line,
+            line=None if is_affine else line,
             fraction=zero,
             damping=zero,
             goal=zero,

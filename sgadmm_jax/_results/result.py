@@ -1,4 +1,8 @@
-"""What one run of the solver's loop returns, and what the loop of attempts makes of several."""
+"""What one run of the solver's loop returns, and what the loop of attempts makes of several.
+
+One run of the loop is an *attempt*. `_retries` adds up the results of a solve's attempts, and a
+reformulation then turns that total into the user's `Solution`.
+"""
 
 from typing import Any, NamedTuple, TypeAlias
 

@@ -1,4 +1,8 @@
-"""Turn a reformulated game and the options of `solve` into the `Job` that the solver is given."""
+"""Turn a reformulated game and the options of `solve` into the `Job` that the solver is given.
+
+A *job* has the problem, the settings and the first start, as one pytree that can be passed to a
+compiled program. `solve` calls `job_for`, and `Solution.initial` calls `unsolved` too.
+"""
 
 import dataclasses
 
