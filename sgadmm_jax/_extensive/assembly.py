@@ -1,15 +1,17 @@
-"""Put the derivatives of all blocks together as the KKT matrix of one back end.
+"""Put the derivatives of all blocks together as one KKT matrix.
 
-    a sparse game        Sparse
-    a game on a tree     Tree
-    any other            Arrow
+A *block* has the unknowns of one scenario, one node of a scenario tree, or one member of an
+aggregative game. `linearise` computes the blocks' derivatives, and calls `kkt_matrix`. That picks
+the *back end*, which is the class that stores and factorises the matrix:
 
-`linearise` computes the derivatives, and calls `kkt_matrix`. They lie in T tiles of c blocks, or
-have T = c = 1 if they are the same in all blocks. There are n variables x, and each block has k
-variables y and m constraints. The *multiplier Jacobian* is the constraints' Jacobian, with zeros
-for the variables on which a multiplier does not act.
+    a game with a sparsity pattern     Sparse
+    a game on a tree                   Tree
+    any other                          Arrow, in which the blocks meet only through x
 
-A *block* has the unknowns of one scenario, tree node or member.
+There are n first-stage variables x, and each block has k variables y and m constraints. The
+derivatives lie in T tiles of c blocks, or have T = c = 1 if they are the same in all blocks. The
+*multiplier Jacobian* is the constraints' Jacobian, with zeros for the variables on which a
+multiplier does not act.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -35,12 +37,13 @@ class DenseDerivatives(NamedTuple):
     """The Jacobian of a block's equations.
 
     Attributes:
-        xx: That of stationarity in x, with respect to x. Except on a tree, the blocks of a tile are
-            already added up.
+        xx: That of stationarity in x, with respect to x. Except on a tree, it is already a weighted
+            sum over the blocks of each tile.
         xy: That of stationarity in x, with respect to y.
         yx: That of stationarity in y, with respect to x.
         yy: That of stationarity in y, with respect to y.
-        in_x: That of the constraints, with respect to x. In tiles it is a `Coupling`.
+        in_x: That of the constraints, with respect to x. Once it is in tiles it is a `Coupling`,
+            which may store only the entries of x that each constraint depends on.
         in_y: That of the constraints, with respect to y.
     """
 

@@ -2,11 +2,12 @@
 
 The model has one vector of variables, player by player. Here the n variables x of the first stage
 and the k variables y of the second are kept apart, from the arguments to the results. JAX can then
-see which derivatives are zero, or the same in all scenarios. `linearise` maps these functions over
-the blocks, and `block_pattern` and `sparsity` read their zeros.
+see which derivatives are zero, or the same in all scenarios. A block also has m constraints.
+`linearise` maps these functions over the blocks, and `block_pattern` and `sparsity` read their
+zeros.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+The game has been *lifted* to make it smooth, so the subgradients at its kinks and the thresholds of
+its CVaRs are among the variables.
 """
 
 from typing import NamedTuple
@@ -28,10 +29,11 @@ class BlockValues(NamedTuple):
     """One block's functions at a point.
 
     Attributes:
-        stationarity: The gradient, plus the multiplier term.
-        constraints: Their values. One with a kink takes its value from the subgradients, so that
-            the value fits the derivative.
-        gradient: The pseudogradient, times the block's cost weight.
+        stationarity: The `gradient`, plus the constraints' gradients times their multipliers.
+        constraints: The constraints' values. One with a kink takes its value from the subgradients,
+            so that the value fits the derivative: max(a, b) counts as g a + (1 - g) b.
+        gradient: The pseudogradient, times the block's cost weight. The subgradients' own entries
+            are not weighted.
         costs: The players' costs.
     """
 
@@ -54,9 +56,11 @@ def evaluate_block(
     cost_weight: Scalar,
     shares_multipliers: AnyFlag,
 ) -> BlockValues:
-    """One block, with the data `theta`.
+    """Evaluate the block with the data `theta`, at the variables z and these multipliers.
 
-    If it `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint.
+    The `cost_weight` multiplies the costs' part of stationarity. It is below one for an unlikely
+    scenario, and zero while the solver is only minimising the violation. If the block
+    `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint.
     """
     model, indices = problem.model, stage_indices(problem)
     decisions = model_decisions(problem, z.x, z.y)
@@ -90,9 +94,10 @@ def _with_whole_price(
 ) -> ByStage[Array]:
     """The gradient of an aggregative game, with the terms of its price back at full weight.
 
-    Its x begins with a price and the members' mean, and its y with one member's decision. The price
-    is the multiplier of the equality between that mean and the decisions, although its terms are
-    written as costs. So it must go on acting when the costs are left out, as in restoration.
+    Such a game has a block for each of its many players, the *members*. Its x begins with a price
+    and the members' mean, and its y with one member's decision. The price is the multiplier of the
+    equality between that mean and the decisions, although its terms are written as costs. So it
+    must go on acting when the costs are left out.
     """
     size = members.decision_size
     price, mean = z.x[: 2 * size].reshape(2, -1)

@@ -1,8 +1,10 @@
 """The sizes, bounds and weights of a two-stage game, which stay fixed while it is solved.
 
-A point has the n first-stage variables x, then each block's k variables y, and then each block's m
-multipliers. A *block* is a scenario, a node or a member. The blocks lie in T *tiles* of c, so an
-array with d entries for each block has the shape "T d c", and one for x has "1 n 1".
+A *block* has the unknowns of one scenario, one node of a scenario tree, or one member of an
+aggregative game. A point has the n first-stage variables x, then each block's k variables y, and
+then each block's m multipliers. The blocks lie in T *tiles* of c, so an array with d entries for
+each block has the shape "T d c", and one for x has "1 n 1". Places in the tiles that no real block
+fills are *padding*.
 
 With S scenarios of probabilities p_j, the equations of scenario j would be of size p_j. So they are
 divided by a *block weight* w_j = max(p_j, 1 / S), and enter the equations of x times w_j. A block's
@@ -11,8 +13,8 @@ p_j / w_j. The floor of 1 / S is there because an unlikely scenario may still li
 multipliers as large as those of any other. On a tree both weights are one, since the links between
 the nodes carry the conditional probabilities.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+The game has been *lifted* to make it smooth, so the subgradients at its kinks and the thresholds of
+its CVaRs are among the variables. One added player chooses the subgradients.
 """
 
 import copy
@@ -33,8 +35,9 @@ from .._runtime.scalars import AnyFlag, Flag
 from .block_pattern import independent_parts
 from .colouring import colouring_of
 
-_LEAST_NODE_WEIGHT = 1e-3  # In sums and means over a tree, as a part of an even weight.
-# Entries of all blocks' matrices. With fewer, their independent parts are not worth finding.
+# In sums and means over a tree, this over the number of nodes is added to each node's weight.
+_LEAST_NODE_WEIGHT = 1e-3
+# If all blocks' matrices together have fewer entries, their independent parts are not sought.
 _FEW_ENTRIES = 2**16
 
 
@@ -56,9 +59,9 @@ class _Weights(NamedTuple):
     """The weights of the blocks.
 
     Attributes:
-        is_real: Whether a block is no padding.
-        of_blocks: w, for padding too.
-        of_costs: p / w.
+        is_real: Whether a block is a real one, and not padding.
+        of_blocks: The block weights w, for padding too.
+        of_costs: The cost weights p / w.
         in_means: On a tree, each node's weight in sums and means. Otherwise it is `None`.
     """
 
@@ -78,7 +81,7 @@ class BlockLayout:
         indices: Where each stage's variables lie among those of the model.
         stages: The bounds of each stage's variables, and which of them are subgradients.
         links: On a tree, each block's parent. Otherwise it is `None`.
-        is_real: Whether a block is no padding.
+        is_real: Whether a block is a real one, and not padding.
         padded_weights: The block weights, which are positive for padding too.
         block_weights: The same, but zero for padding.
         cost_weights: The weight of each block's costs in its own equations.
@@ -86,14 +89,16 @@ class BlockLayout:
         player_of_variable: For x and one y, the player who decides each variable.
         is_subgradient: For x and one y, the subgradients at kinks.
         is_weight: For x and one y, the variables of the player that lifting added.
-        is_nested_risk: For x and one y, the thresholds and the weights of the risks on a tree.
+        is_nested_risk: For x and one y, the variables that a tree's CVaRs add: their thresholds,
+            and the factors by which risk multiplies each node's probability.
         is_tail_weight: For y, the subgradients that say whether a scenario is in a CVaR's tail.
         owner_of_constraint: The player who owns each constraint, or a negative number if all do.
         is_user_constraint: Whether the user wrote each constraint, or lifting added it.
         is_equality: Whether each constraint is an equality.
+        has_kinked_constraints: Whether any constraint has a kink.
         has_recourse: Whether any entry of y is a decision of the user's.
-        parts: The independent parts of a block. It is `None` for a sparse game, and if a block's
-            matrix is diagonal.
+        parts: The groups of a block's unknowns that meet each other only through x. It is `None`
+            for a sparse game, and if a block's matrix is diagonal.
         elimination_order: The entries of x, in the order in which they become pivots.
     """
 
@@ -150,8 +155,9 @@ class BlockLayout:
     def _find_parts(self, problem: TwoStageProblem, *, num_blocks: int) -> Parts | None:
         """The parts of a block that can be factorised by themselves, if it needs factorising.
 
-        It does not if y holds nothing but the subgradients of scalar kinks in the costs, since
-        those meet neither each other nor any constraint.
+        A block needs no factorising if y holds nothing but the subgradients of scalar kinks in the
+        costs, since those meet neither each other nor any constraint. A small game and a tree keep
+        each block whole.
         """
         lifted, roles = problem.lifted, problem.lifted.roles
         has_norm_in_y = lifted.balls[:, roles.is_recourse[roles.is_subgradient]].any()
@@ -167,8 +173,8 @@ class BlockLayout:
     def with_even_weights(self, if_so: Flag) -> "BlockLayout":
         """The layout in which all blocks count alike, if a condition holds.
 
-        Whether a game is feasible does not depend on the probabilities, so restoration leaves them
-        out.
+        Whether a game is feasible does not depend on the probabilities. So the solver leaves them
+        out while it is only minimising the violation.
         """
         even = copy.copy(self)
         counts = self.is_real.astype(self.tiles.weight.dtype)
@@ -237,6 +243,11 @@ def _tile_shape_for(problem: TwoStageProblem) -> tuple[int, int]:
 
 
 def _weights(problem: TwoStageProblem, shape: tuple[int, int]) -> _Weights:
+    """The weights of the blocks, in tiles of this shape. The module's docstring has the formulas.
+
+    Each probability is raised by a tiny amount, since a second stage whose costs counted for
+    nothing at all would be undecided.
+    """
     scenarios, count = problem.scenarios, problem.num_scenarios
     ones = jnp.ones((shape[0], 1, shape[1]), problem.dtype)
     if problem.links is not None:

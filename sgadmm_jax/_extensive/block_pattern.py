@@ -1,8 +1,9 @@
 """Where a dense block's KKT matrix is zero, whatever the point and the data.
 
 A block has the k second-stage variables y and the m multipliers of one scenario, and meets the n
-first-stage variables x. The dense back ends save work by its zeros in two ways: an arrow factorises
-independent parts of a block by themselves, and a tree passes only some entries of x to the parent.
+first-stage variables x. Its zeros save work in two ways. `_kkt.arrow` factorises the independent
+parts of a block by themselves. On a tree, where a block's x belongs to its parent, `_kkt.tree`
+passes up only the entries of x that the block uses.
 """
 
 import jax

@@ -21,7 +21,7 @@ from .._kkt.pattern import Pattern
 
 Aux = TypeVar("Aux")
 
-_REVERSE_COST = 2  # What a product in reverse mode costs, in forward ones.
+_REVERSE_COST = 2  # A product in reverse mode costs as much as so many in forward mode.
 
 
 class Colouring(NamedTuple):
@@ -83,7 +83,11 @@ def colouring_of(pattern: Pattern) -> Colouring:
 
 
 def _dense_rows(matrix: sparse.csr_array) -> Bool[np.ndarray, " rows"]:
-    """The d longest rows, for the d that minimises 2 d + the length of the longest row left."""
+    """The d longest rows, for the d that minimises 2 d + the length of the longest row left.
+
+    That sum estimates the work in forward products: two for each row that reverse mode takes, and
+    one for each colour that the other rows need.
+    """
     lengths = np.diff(matrix.indptr)
     longest_first = np.argsort(-lengths, stable=True)
     cost = _REVERSE_COST * np.arange(len(lengths) + 1) + np.append(lengths[longest_first], 0)

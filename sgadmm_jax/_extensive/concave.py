@@ -1,12 +1,14 @@
 """Keep a point on a concave kink from passing the stopping test by a lucky subgradient.
 
-In the lifted game, a kink such as |u| has a variable g for its subgradient, and u is its *gap*.
-Where the gap is zero, any g in its range is a subgradient. At a convex kink it is enough that some
-g balances the equations. At a concave one, such as -|u|, a player gains by leaving the kink unless
-they hold for every g.
+The solver makes a game smooth by giving each kink, such as |u|, a variable g for its subgradient.
+One added player chooses g to maximise g u, and we call u the kink's *gap*. Where the gap is zero,
+any g in its range is a subgradient. At a convex kink it is enough that some g balances the
+equations. At a concave one, such as -|u|, a player gains by leaving the kink unless they hold for
+every g.
 
 So the stopping test calls `concave_kink_changes`, which bounds how much the equations would change
-over those ranges. Arrays lie in T tiles of c blocks, with d variables in a stage.
+over those ranges. The first stage is x, and each scenario has a *block* with its second stage y.
+Arrays lie in T tiles of c blocks, with d variables in a stage.
 """
 
 from typing import NamedTuple
@@ -41,7 +43,8 @@ def concave_kink_changes(
 ) -> list[Vector]:
     """The least and the greatest change of the KKT function by other subgradients.
 
-    With the Hessian H, they are H middle - |H| radius and H middle + |H| radius. Both are zero if
+    Each subgradient at a concave kink could change by `middle`, plus or minus `radius`. With the
+    Hessian H, the two results are H middle - |H| radius and H middle + |H| radius. Both are zero if
     the point lies on no concave kink.
     """
     system, absolute = linearisation.system, linearisation.absolute_system
@@ -63,8 +66,8 @@ def concave_kink_changes(
         if not variables.is_subgradient.any():
             return _Range(middle=0 * subgradients, radius=0 * subgradients)
 
-        # A subgradient's own gradient is its gap. For a norm, the multiplier of its ball is on the
-        # Hessian's diagonal, and is the norm of the gap.
+        # A subgradient's own gradient is its gap. For a norm, a constraint keeps the subgradient in
+        # the unit ball. Its multiplier is the norm of the gap, and is on the Hessian's diagonal.
         gap = jnp.abs(gradient[stage]) + diagonal_of(hessian)
         is_on_kink = variables.is_subgradient & (gap <= _ON_KINK * precision.tol * divisors[stage])
         is_concave = is_on_kink & (concavity[stage] > 0)
@@ -102,9 +105,10 @@ def _concavity(
 ) -> ByStage[Array]:
     """For each subgradient, a number that is positive at a concave kink and negative at a convex.
 
-    Suppose that the kink enters the costs with the weight a. The Hessian then has a grad(u) in the
-    subgradient's column, and -grad(u) in its row, since its player maximises g u. Their product is
-    -a |grad(u)|^2, which is taken over the variables that are not fixed.
+    Suppose that the kink enters the costs with the factor w, which is negative if it is concave.
+    The Hessian then has w grad(u) in the subgradient's column, and -grad(u) in its row, since its
+    player maximises g u. Their product is -w |grad(u)|^2, which is taken in the given scales, and
+    over the variables that are not fixed.
     """
 
     def metric(variables: StageVariables, primal: Array, equation: Array) -> Array:
@@ -148,8 +152,9 @@ def _not_offset(
     """The part of each subgradient's range, from `down` to `up`, that convex kinks cannot offset.
 
     For example, 2 |u| - |u| is convex although its second kink is concave. Kinks can offset each
-    other if they lie along one plane, and they do if their effects along two directions have the
-    same ratio.
+    other only if they lie along one plane. `effect` and `other_effect` say how each subgradient
+    changes stationarity along two directions. Two kinks count as lying along one plane if those
+    effects have the same ratio for both.
     """
     crossed = effect[:, :, None] * other_effect[:, None]
     recrossed = other_effect[:, :, None] * effect[:, None]

@@ -1,12 +1,12 @@
 """Even out the multipliers of an equality that every scenario repeats.
 
-An equality in the first stage alone is written once for each scenario. Only the sum of the copies'
-multipliers is determined, so Newton's method can leave them vast and of opposite signs. They would
-then enlarge the terms of the first stage's equations, and hide real errors from the stopping test.
-`linearise` calls this module before it forms the KKT function.
+An equality in the first stage x alone is written once for each scenario. Only the sum of the
+copies' multipliers is determined, so Newton's method can leave them vast and of opposite signs. The
+stopping test measures an equation's error against the size of its terms, so such multipliers would
+hide real errors from it. `linearise` calls this module before it forms the KKT function.
 
-A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
-so d entries for each have the shape "T d c".
+Each scenario has a second stage y and m constraints. The scenarios lie in T *tiles* of c, so d
+entries for each have the shape "T d c".
 """
 
 import jax.numpy as jnp
@@ -25,7 +25,12 @@ def with_even_copies(
     constraints: Float[Array, "T m c"],
     is_live: Array,
 ) -> Vector:
-    """The point with each such multiplier replaced by the mean over the scenarios that are live."""
+    """The point, with the multipliers of each repeated equality replaced by their weighted mean.
+
+    An equality is repeated if it does not depend on y, and has the same value and the same gradient
+    in every scenario. Only the scenarios that take part in the solve, as `is_live` says, are
+    changed.
+    """
     tiles, (x, y, multipliers) = layout.tiles, layout.split(point)
 
     def is_same_everywhere(values: Float[Array, "#T d #c"]) -> Bool[Array, "1 d 1"]:

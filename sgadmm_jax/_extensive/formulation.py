@@ -1,22 +1,25 @@
 """The formulation of a game with a second stage, kinks or risk: all scenarios at once.
 
-Every scenario has something to decide, so none can be left out. The point has a block for each,
-and `ExtensiveGame` gives its KKT conditions. The game has been *lifted*, so its kinks and its CVaRs
-have become more variables. This module adds what the loop needs around those conditions:
+Every scenario has something to decide, so none can be left out. The point has a *block* of unknowns
+for each, and `ExtensiveGame` gives its KKT conditions. The game has been *lifted*, so its kinks and
+its CVaRs have become more variables. This module adds what the solver's loop needs around those
+conditions:
 
-- A scenario is *in conflict* if a proof of infeasibility blames it. If the user *holds* x, as
-`respond` does, such a scenario is set aside and the others are still solved. - A scenario is
-*negligible* if its costs count for so little that the residual cannot vouch for its second stage.
-The loop solves it again by itself, with x fixed. - In an aggregative game, x begins with *prices*.
-They are variables, but act as the multipliers of the equalities that make the members add up to the
-total.
+- A scenario is *in conflict* if a proof of infeasibility blames it. If the user *holds* x fixed, as
+  `respond` does, such a scenario is set aside and the others are still solved.
+- A scenario is *negligible* if its costs count for so little that the residual cannot vouch for its
+  second stage. The loop solves it again by itself, with x fixed.
+- In an aggregative game, each block is one of many similar players, the *members*, and x begins
+  with *prices*. Those are variables, but act as the multipliers of the equalities that make the
+  members add up to the total.
 
 If the loop's `Query` `is_costless`, it is only minimising the violation, so costs and probabilities
 are left out.
 
-There are n variables x, and each *block* has one scenario's k variables y and m multipliers. The
-blocks lie in T tiles of c. A block's equations and multipliers are divided by its *block weight*,
-which is about its probability, so that they do not shrink as scenarios are added.
+There are n variables x, and each block has k variables y and m multipliers. The blocks lie in T
+tiles of c, so d entries for each have the shape "T d c". A block's equations and multipliers are
+divided by its *block weight*, so that they do not shrink as scenarios are added. With S scenarios,
+that weight is the block's probability, but at least 1 / S. On a tree it is one.
 """
 
 from typing import NamedTuple
@@ -50,8 +53,11 @@ from .game import ExtensiveGame
 from .memory import Memory
 from .negligible import NegligibleScenarios
 
-_MINOR = 1e-4  # A violation this much less than the worst may be due to the interior-point method.
-_WORK_BETWEEN_PAUSES = 2**28  # Multiplications, which take about a tenth of a second.
+# A violation below this fraction of the worst may be due to the interior-point method's barrier, so
+# it marks no scenario as in conflict.
+_MINOR = 1e-4
+# A long solve pauses after about so many multiplications, which take about a tenth of a second.
+_WORK_BETWEEN_PAUSES = 2**28
 _OVERHEAD = 20  # A small block takes as long as if it had so many more unknowns.
 _LEAST_STEPS_BETWEEN_PAUSES = 3
 
@@ -60,8 +66,8 @@ class BoundDuals(NamedTuple):
     """What the derivative needs of an answer, beside its values.
 
     Attributes:
-        x: The net multipliers of the bounds of x.
-        y: Those of y.
+        x: The net multipliers of the bounds of x, which are positive at a lower bound.
+        y: Those of y, divided by the block weights.
         y_alone: Those of y in the second stages that were solved by themselves, if any can be.
         is_negligible: Which scenarios those are.
     """
@@ -77,8 +83,8 @@ class Extensive(Formulation):
 
     Args:
         problem: The lifted game.
-        may_pause: Whether a long solve of a linearised game should pause, so that a plain call can
-            look at the clock.
+        may_pause: Whether a long solve of a linearised game should pause, so that a call outside
+            `jit` can look at the clock.
     """
 
     problem: TwoStageProblem
@@ -105,6 +111,7 @@ class Extensive(Formulation):
         self.steps_between_pauses = steps if may_pause and steps < MOST_STEPS // 2 else None
 
     def first_point(self, start: Start) -> tuple[Vector, Memory]:
+        """The start laid out in tiles, with its multipliers divided by the block weights."""
         layout, tiles = self.layout, self.layout.tiles
         multipliers = jnp.zeros((1, layout.sizes[2], 1), start.y.dtype)
         if start.multipliers is not None:
@@ -233,6 +240,9 @@ class Extensive(Formulation):
         weights, they are those that users see. Those `alone` come from the separate solve of the
         negligible scenarios, and serve the derivative. The variables and the multipliers that
         lifting `added` are kept for a warm start.
+
+        The scenarios that are reported as binding are those with a multiplier, or those in conflict
+        if the game `is_infeasible`.
         """
         problem = self.problem
         num_user_constraints = problem.lifted.base.constraint_layout.size
@@ -277,7 +287,7 @@ class Extensive(Formulation):
         )
 
     def decisions_for_history(self, point: Vector) -> Float[Array, " n"]:
-        """On a tree, they are those of the root."""
+        """The user's own first stage. On a tree, that is the root's decision."""
         x, y, _ = self.layout.split(point)
         indices = indices_in_stages(self.problem, original=True)
         if self.problem.links is None:

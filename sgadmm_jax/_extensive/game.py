@@ -1,11 +1,13 @@
 """The KKT conditions of a two-stage game in its extensive form, with a block for each scenario.
 
-`formulation` solves this problem, and `tangents` differentiates it. Restoration and the separate
-solve of negligible scenarios are the same problem with other weights and other bounds. An array
-with d entries for each block has the shape "T d c": see `block_layout`.
+A *block* has the unknowns of one scenario, one node of a scenario tree, or one member of an
+aggregative game. They are its second stage y and its multipliers, while all blocks share the first
+stage x. The blocks lie in T tiles of c, so a flag for each has the shape "T 1 c". The game has been
+*lifted* to make it smooth, so the subgradients at its kinks and the thresholds of its CVaRs are
+among the variables.
 
-A *block* has the unknowns of one scenario, tree node or member. A *lifted* game has more variables,
-for the subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
+`formulation` solves this problem, and `tangents` differentiates it. With other weights and bounds,
+it also serves to minimise the violation, and to solve some second stages again with x fixed.
 """
 
 import jax.numpy as jnp
@@ -27,7 +29,8 @@ class ExtensiveGame(ComplementarityProblem):
     Args:
         problem: The lifted game.
         layout: Its layout and weights, if the caller has them already.
-        is_live: The scenarios that take part. By default they are all but the padding.
+        is_live: The scenarios that take part. By default they are all the real ones, and not the
+            padding that fills up the tiles.
         is_costless: Whether to leave out the costs, and let every multiplier act on all players.
         is_recourse_only: Whether to fix x and the variables that say whether a scenario is in a
             CVaR's tail, and to give every scenario's costs the full weight.
@@ -54,7 +57,10 @@ class ExtensiveGame(ComplementarityProblem):
         self.cost_weight = jnp.where(is_costless, 0, weight)
 
     def bounds(self, point: Vector) -> tuple[Vector, Vector]:
-        """The bounds of all unknowns. They are equal if it is fixed, or its block is not live."""
+        """The lower and the upper bounds of all unknowns. A fixed one has its value as both.
+
+        In a block that is not live, y is fixed where it is, and the multipliers are fixed at zero.
+        """
         layout = self.layout
         x, y, _ = layout.split(point if self.fixed_at is None else self.fixed_at)
         first, second = layout.stages

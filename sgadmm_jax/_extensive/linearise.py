@@ -1,12 +1,14 @@
 """Evaluate the KKT function of a two-stage game in all its blocks, and form its matrix.
 
-`ExtensiveGame` calls `linearise` and `kkt_values`. Both map `evaluate_block` over the blocks, one
-*tile* of c blocks at a time, so that the memory stays bounded. An array with d entries for each
-block has the shape "T d c". There are n variables x, and each block has k variables y and m
-constraints. `assembly` puts the blocks' derivatives together as a back end's matrix.
+A *block* has the unknowns of one scenario, one node of a scenario tree, or one member of an
+aggregative game. There are n first-stage variables x, and each block has k variables y and m
+constraints. The game has been *lifted* to make it smooth, so the subgradients at its kinks and the
+thresholds of its CVaRs are among the variables.
 
-A *block* has the unknowns of one scenario, tree node or member. A *lifted* game has more variables,
-for the subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
+`ExtensiveGame` calls `linearise` and `kkt_values`. Both map `evaluate_block` over the blocks, one
+*tile* of c blocks at a time, so that the memory stays bounded. There are T tiles, so an array with
+d entries for each block has the shape "T d c". `assembly` puts the blocks' derivatives together as
+one matrix.
 """
 
 import functools
@@ -40,7 +42,8 @@ class _Evaluated(NamedTuple):
     """All blocks' functions and derivatives, in tiles.
 
     Attributes:
-        first_nonfinite: For each output, the first scenario of each tile where it is not finite.
+        first_nonfinite: For each cost, each constraint and each entry of the pseudogradient, the
+            first scenario of each tile in which it is not finite.
         exact_constraints: The constraints' true values, or `None` if none has a kink.
         constraints: Their values as Newton's method takes them, which come from the subgradients.
         gradient: Each block's weighted pseudogradient.
@@ -65,7 +68,10 @@ def linearise(
 ) -> tuple[Linearisation, Fault]:
     """The game at a point, and the first scenario in which a function is not finite.
 
-    If it `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint.
+    `cost_weights` multiply the costs' part of each block's stationarity. If the game
+    `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint. The
+    linearisation's point may differ from the given one, since the multipliers of an equality that
+    all scenarios repeat are evened out.
     """
     blocks = _evaluate_all(problem, layout, point, cost_weights, shares_multipliers)
     system = kkt_matrix(problem, layout, blocks.derivatives, shares_multipliers)
@@ -113,7 +119,8 @@ def _with_lifted_variables(
 def _fault_sources(problem: TwoStageProblem, layout: BlockLayout) -> Int[np.ndarray, " outputs"]:
     """The function to blame for each cost, each constraint and each entry of the pseudogradient.
 
-    A `Fault` counts the user's functions, and then their derivatives.
+    A `Fault` numbers the user's functions, and then their derivatives. Lifting may add a player,
+    who has no cost of the user's. Its entries are put down to the user's last player.
     """
     num_players = len(problem.lifted.is_risk_averse)
     of_constraints = num_players + problem.model.constraint_layout.part_of_entry
@@ -133,7 +140,8 @@ def _evaluate_all(
     """Evaluate and differentiate every block. A derivative that all share is stored only once."""
     x, y, multipliers = layout.split(point)
     shared_x = x[0, :, 0]
-    # One weight for all blocks keeps a Hessian the same in all, if the scenarios leave it so.
+    # If all cost weights are equal, the blocks get one scalar. A Hessian that does not depend on
+    # the scenario is then still seen to be the same in all of them.
     has_even_weights = problem.weights is None or layout.links is not None
 
     def in_block(
@@ -170,7 +178,7 @@ def _evaluate_all(
         )
         derivatives = jax.tree.map(finite_part, derivatives)
         if isinstance(derivatives, DenseDerivatives) and layout.links is None:
-            # An arrow needs only the sum of these, so they are never stored for all blocks.
+            # All blocks share x, so only the weighted sum of these is needed and stored.
             xx = derivatives.xx
             weights = block_weights[0, 0] if len(xx) > 1 else block_weights.sum()[None]
             derivatives = derivatives._replace(xx=jnp.tensordot(weights, xx, 1)[None])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 
 class Memory(NamedTuple):
-    """What is known of each scenario. The last two are `None` if none can be negligible.
+    """What is known of each scenario. The last two fields are `None` if none can be negligible.
 
     Attributes:
         is_in_conflict: Whether it cannot be made feasible.

@@ -1,13 +1,17 @@
 """Solve the second stages of negligible scenarios again, by themselves.
 
-A scenario may be so unlikely, or lie so far outside a risk-averse player's tail, that the game
-hardly cares what is decided in it. Its y would then pass the stopping test wherever it lay. So once
-the game is solved, the loop fixes x, solves those second stages with their costs at full weight,
-and merges them into the answer.
+A game of two stages has the first-stage decisions x, and decisions y in each of its S scenarios. A
+scenario may be so unlikely that the game hardly cares what is decided in it. Its y would then pass
+the stopping test wherever it lay. So once the game is solved, the solver's loop fixes x, solves
+those second stages with their costs at full weight, and merges them into the answer. We call that
+the *separate solve*.
 
-A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
-so d entries for each have the shape "T d c". A *lifted* game has more variables, for the
-subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
+A game with just one player can also neglect a likely scenario, if that player minimises a CVaR.
+That is the mean cost over its *tail*, the worst fraction of the scenarios. Each scenario's y then
+includes a *tail weight*, which is one in the tail and zero outside it.
+
+A *block* has the unknowns of one scenario. The blocks lie in T *tiles* of c, so a flag for each has
+the shape "T 1 c".
 """
 
 import jax.numpy as jnp
@@ -24,15 +28,16 @@ from .._runtime.scalars import Flag, Scalar
 from .block_layout import BlockLayout
 from .memory import Memory
 
-_NEGLIGIBLE = 1e-2  # The weight of a scenario's costs, as a part of an even one.
-_UNNOTICED = 1 / 30  # The part of x's tolerance that a change of multipliers may use up.
+# A scenario is negligible if its costs have a weight below this. Equally likely ones have one.
+_NEGLIGIBLE = 1e-2
+_UNNOTICED = 1 / 30  # The fraction of x's tolerance that a change of one multiplier may use up.
 
 
 class NegligibleScenarios(Recourse):
     """Mark the negligible scenarios, and move between the whole game and their separate solve.
 
-    In the whole game a block's costs have a *cost weight*, which is one unless the scenario is less
-    likely than 1 / S. In the separate solve that weight is one for all.
+    In the whole game, a scenario's costs have the *cost weight* min(1, p S), where p is its
+    probability. In the separate solve that weight is one for all.
     """
 
     def __init__(self, problem: TwoStageProblem, layout: BlockLayout) -> None:
@@ -42,7 +47,12 @@ class NegligibleScenarios(Recourse):
 
     @classmethod
     def of(cls, problem: TwoStageProblem, layout: BlockLayout) -> "NegligibleScenarios | None":
-        """Those of a game, or `None` if it can have none. A tree's equations are conditional."""
+        """The negligible scenarios of a game, or `None` if it can have none.
+
+        It needs a second stage of the user's, and either weights or a lone risk-averse player. A
+        tree has none, since each node's equations are conditional on reaching it, and so have full
+        weight.
+        """
         scenarios = cls(problem, layout)
         has_uneven_weights = problem.weights is not None or scenarios.has_lone_averse_player
         return (
@@ -52,9 +62,12 @@ class NegligibleScenarios(Recourse):
         )
 
     def leeway(self, linearisation: Linearisation, is_negligible: Bool[Array, "T 1 c"]) -> Vector:
-        """What the stopping test adds to the terms of these scenarios: those of a typical one.
+        """What the stopping test of the whole game adds to the terms of these scenarios.
 
-        The game need not solve them exactly, since they are tested again by themselves.
+        That test allows an error in proportion to the size of an equation's terms. The game need
+        not solve these scenarios exactly, since they are tested again by themselves. So the
+        stationarity of their y gets the mean terms of all blocks in addition. The variables that
+        stand for subgradients get nothing.
         """
         layout, system = self.layout, linearisation.system
         x, _, multipliers = layout.split(linearisation.point)
@@ -68,13 +81,15 @@ class NegligibleScenarios(Recourse):
         return cost_weight < _NEGLIGIBLE
 
     def mark_negligible(self, memory: Memory, point: Vector, is_due: Flag) -> tuple[Memory, Flag]:
-        """Mark the scenarios whose costs have a tiny weight.
+        """If it `is_due`, mark the scenarios whose costs have a tiny weight. Say if any is marked.
 
-        For a lone player with a CVaR, that includes the factor 1 - weight + weight / tail in its
-        tail, and 1 - weight outside it.
+        A lone player may give the weight w to a CVaR whose tail is the fraction alpha, and 1 - w to
+        its mean cost. A scenario's cost weight is then multiplied by 1 - w + w / alpha in the tail,
+        and by 1 - w outside it. A scenario that has been set aside as infeasible is not marked.
         """
         layout, weight = self.layout, self.layout.cost_weights
         if self.has_lone_averse_player:
+            # The model's numbers are a pair, whose second part has each player's alpha and w.
             ((tail, risk_weight),) = self.problem.model.numbers[1]
             in_tail = (layout.is_tail_weight * layout.split(point)[1]).sum(1, keepdims=True)
             weight = weight * (1 - risk_weight + risk_weight / tail * in_tail)
@@ -83,18 +98,26 @@ class NegligibleScenarios(Recourse):
         return memory._replace(is_negligible=marks), layout.tiles.largest(marks) > 0
 
     def with_even_tail(self, point: Vector) -> Vector:
-        """By itself, a scenario counts for a lone player whether or not it is in the tail."""
+        """The point with all tail weights at one half, if it is that of a lone risk-averse player.
+
+        Every scenario then counts for that player in the separate solve, in the tail or not.
+        """
         x, y, multipliers = self.layout.split(point)
         y = jnp.where(self.layout.is_tail_weight & self.has_lone_averse_player, 0.5, y)
         return self.layout.tiles.join(x, y, multipliers)
 
     def at_full_weight(self, point: Vector) -> Vector:
+        """The point for the separate solve, whose multipliers balance costs of weight one."""
         x, y, multipliers = self.layout.split(self.with_even_tail(point))
         return self.layout.tiles.join(x, y, multipliers / self.layout.cost_weights)
 
     def separate_start(self, point: Vector, scaling: Scaling) -> Vector:
+        """The start of the separate solve, from a solution of the game and the scales there.
+
+        A scenario starts with no multipliers if, at full weight, any of them reaches its scale.
+        """
         x, y, at_full_weight = self.layout.split(self.at_full_weight(point))
-        # Multipliers far above their scales were holding x back, which is now fixed.
+        # Multipliers above their scales were holding x back, which is now fixed.
         dual_scales = self.layout.split(scaling.unknowns)[2]
         are_moderate = (jnp.abs(at_full_weight) < dual_scales).all(1, keepdims=True)
         return self.layout.tiles.join(x, y, at_full_weight * are_moderate)
@@ -102,7 +125,16 @@ class NegligibleScenarios(Recourse):
     def merge(
         self, memory: Memory, *, game: Vector, game_scaling: Scaling, alone: Vector, tol: Scalar
     ) -> Vector:
-        """The game's own multipliers stay wherever x would notice the difference."""
+        """The point `game`, with the negligible scenarios' y from the separate solve's `alone`.
+
+        The tail weights stay as they are in the game. A scenario also takes its multipliers from
+        `alone`, times its cost weight, unless the equations of x would notice. They would if the
+        change of any multiplier, over its scale and times the block's weight in those equations, is
+        more than a small part of their tolerance. A game with tail weights keeps all its
+        multipliers.
+
+        `game_scaling` has the scales of x, and then the mean scales of one block.
+        """
         layout, (n, k, _) = self.layout, self.layout.sizes
         x, y, multipliers = layout.split(game)
         _, y_alone, multipliers_alone = layout.split(alone)

@@ -1,7 +1,15 @@
 """The blocks of progressive hedging on a tree: one for each path from the root to a leaf.
 
+Progressive hedging is ADMM on a scenario tree. It solves a small game, a *block*, for each path,
+and draws the paths to a *consensus* at every node that they have in common. `splitting.ByPath` uses
+this module to build those games from the game of one node.
+
 All paths must have the same shapes, so a short one repeats its leaf until it is as long as the
-longest. Those repeats have no costs and no constraints. `splitting.ByPath` uses this module.
+longest. Those repeats have no costs and no constraints.
+
+In shapes, N counts the nodes, and S the paths. A node has k variables and m constraints. n counts a
+path's variables, or in `initial` the entries of the state that the root has in place of a parent's
+decisions.
 """
 
 from typing import NamedTuple
@@ -40,7 +48,12 @@ class _PathFunctions(NamedTuple):
     depth: int
 
     def call(self, which: int, numbers: PyTree, *arguments: PyTree) -> PyTree:
-        """A path's data are those of its nodes, and their stages. A repeat has its leaf's stage."""
+        """Evaluate the function at position `which` along one path.
+
+        `numbers` is a pair: a node's numbers, and the state before the root. The path's data are a
+        pair too: its nodes' data, and the depth of each node. A repeat has the depth of its leaf,
+        and so is evaluated at that leaf's variables. Its results are then replaced by constants.
+        """
         numbers, initial = numbers
         decisions, (data, stage) = arguments
         of_node = jnp.hstack([of_player.reshape(self.depth, -1) for of_player in decisions])
@@ -71,7 +84,7 @@ class Paths:
 
     Attributes:
         nodes_along: The nodes along each path.
-        is_real: Which of those are no repeats of a leaf.
+        is_real: Which of those are not repeats of a leaf.
         weights: The probability of each path.
         variable_order: For each variable in block order, its place in stage order.
         constraint_order: For each constraint in block order, its place in stage order.
@@ -100,7 +113,7 @@ class Paths:
         self.constraint_order = np.argsort(np.tile(self.function, self.depth), stable=True)
 
     def blocks(self, initial: Float[Array, " n"]) -> Blocks:
-        """The repeats of the leaves have their consensus on one spare node, which comes last."""
+        """The paths as ADMM's blocks. All repeats of leaves belong to one spare, last node."""
         problem, count = self.problem, len(self.nodes_along)
         scenarios = Scenarios(
             data=(take_rows(problem.data, self.nodes_along), self.is_real.cumsum(1) - 1),
@@ -118,6 +131,7 @@ class Paths:
         )
 
     def _model(self, initial: Float[Array, " n"]) -> Model:
+        """The game of one path, with each player's variables at all its nodes as one decision."""
         node = self.problem.model
 
         def layout(part_of_entry: np.ndarray, parts: int) -> Layout:
@@ -151,7 +165,11 @@ class Paths:
         return jax.lax.collapse(take_rows(by_node, self.nodes_along), 1, 3)[:, self.variable_order]
 
     def multipliers(self, by_node: Float[Array, "N m"]) -> Float[Array, "S constraints"]:
-        """Each path's share of the nodes' conditional multipliers, in block order."""
+        """Each path's multipliers, in block order.
+
+        A node's multipliers are conditional on reaching it. So a path gets them times its own
+        probability.
+        """
         share = jnp.where(self.is_real, self.weights[:, None], 0)[:, :, None]
         by_stage = share * take_rows(by_node, self.nodes_along)
         return jax.lax.collapse(by_stage, 1, 3)[:, self.constraint_order]

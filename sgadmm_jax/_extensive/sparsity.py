@@ -2,7 +2,8 @@
 
 `_solve.dispatch` calls `sparsity_of` before a solve is traced. The pattern is that of one
 scenario's Jacobian, in its n first-stage variables x and its k second-stage variables y, with m
-constraints. The choice rests on a rough count of the work in one Newton step by each back end.
+constraints. The *sparse back end* factorises the KKT matrix with SuperLU, and the others use dense
+matrices. The choice rests on a rough count of the work in one Newton step by each.
 """
 
 import dataclasses
@@ -29,11 +30,14 @@ from .block_functions import evaluate_block
 from .colouring import colouring_of
 
 _LARGE = ByStage(x=600, y=100)  # With fewer variables in each stage, no pattern is looked for.
-MOST_VARIABLES = 50_000  # Of one scenario. The search takes memory in proportion to their square.
+# The most variables of one scenario. The search takes memory in proportion to their square.
+MOST_VARIABLES = 50_000
 _MOST_DENSITY = 0.2  # A matrix with a larger part of nonzero entries counts as dense.
-_MOST_ENTRIES = 20_000_000  # Of one scenario's pattern. Ordering it takes 100 bytes for each.
+# The most entries in one scenario's pattern. Ordering it takes 100 bytes for each.
+_MOST_ENTRIES = 20_000_000
 
-# Rough times in seconds, of which only the ratios matter.
+# Rough times in seconds, for one multiplication or one entry of the factors. Only their ratios
+# matter.
 _LAPACK_MULTIPLICATION = 1e-10
 _BLOCK_MULTIPLICATION = 5e-10
 _SUPERLU_MULTIPLICATION = 1e-9
@@ -45,7 +49,8 @@ class Sparsity(NamedTuple):
 
     Attributes:
         pattern: Its pattern, or `None` if it is to be taken as dense.
-        entries: Those of the factors, or of the products that give the matrix if they are more.
+        entries: An estimate of the numbers to store, for the limit on a solve's size. It counts the
+            factors, the matrix, or the products that give the matrix, whichever take most.
     """
 
     pattern: Pattern | None = None
@@ -60,6 +65,8 @@ def sparsity_of(problem: Problem) -> Sparsity:
 
     The zeros and the indices in the functions' constant arrays count, unless they are traced. So
     the result is cached on the contents of those arrays.
+
+    A game is always taken as dense if the user's functions have kinks, or inside a `shard_map`.
     """
     lifted, is_recourse = lifted_of(problem.model), problem.model.structure.is_recourse
     is_large = (~is_recourse).sum() >= _LARGE.x or is_recourse.sum() >= _LARGE.y

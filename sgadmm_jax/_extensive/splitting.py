@@ -1,7 +1,12 @@
 """Split a game with a second stage for ADMM, which is then progressive hedging.
 
-The blocks agree on the first stage alone. On a tree they are the paths from the root to a leaf, and
-agree at every node that they have in common. This follows Rockafellar and Wets.
+ADMM cuts a game into *blocks*, solves a small game for each, and draws their copies of the shared
+variables together. Here a block is a scenario, and the blocks must agree on the first stage x, but
+not on the second stage y. On a tree the blocks are the paths from the root to a leaf, and agree at
+every node that they have in common. This follows Rockafellar and Wets.
+
+A splitting translates between those blocks and the flat points that the solver's loop checks. In
+shapes, S counts the blocks, n the variables of each, and c those that it shares.
 """
 
 import jax.numpy as jnp
@@ -57,7 +62,7 @@ class ByScenario(_Hedging):
     def __init__(self, formulation: Extensive) -> None:
         self.formulation = formulation
         self.blocks = scenario_blocks(formulation.problem)
-        # The loop's multipliers are those of the game with mean costs, over this.
+        # The loop's multipliers are ADMM's divided by these weights.
         self.block_weights = formulation.untile(formulation.layout.block_weights)
 
     def copies_at(self, point: Vector, memory: Memory) -> tuple[Array, Array]:
@@ -73,6 +78,7 @@ class ByScenario(_Hedging):
         return point, memory
 
     def set_aside(self, memory: Memory, copies: Copies, *, if_so: Flag) -> Memory:
+        """Mark the scenarios whose games are infeasible as in conflict, if the condition holds."""
         layout = self.formulation.layout
         is_infeasible = to_tiles(self.scenarios_in_conflict(copies)[:, None], layout.tiles.shape)
         newly = if_so & is_infeasible & layout.is_real
@@ -97,7 +103,10 @@ class ByPath(_Hedging):
         return self.paths.variables(self.formulation.by_scenario(vector)[1])
 
     def scales(self, evaluation: Evaluation, scaling: Scaling) -> Scales:
-        """A node's equations are conditional on reaching it, and a path's costs are not."""
+        """The loop's scales for each path, with those of its equations times its probability.
+
+        A node's equations are conditional on reaching it, while a path's costs are weighted.
+        """
         scales = super().scales(evaluation, scaling)
         return scales._replace(equation_scales=scales.equation_scales * self.paths.weights[:, None])
 
@@ -111,7 +120,7 @@ class ByPath(_Hedging):
         return self.formulation.as_point(self.initial, y, multipliers), memory
 
     def show(self, iterate: Iterate) -> tuple[PyTree, ShownBlocks]:
-        """Everything has two leading axes, for the paths and for the stages along them."""
+        """An iterate in the user's shapes, with leading axes for the paths and their stages."""
         problem, blocks = self.formulation.problem, self.blocks
         layout, outputs = stage_layouts(problem).y, problem.lifted.base.constraint_layout
 
@@ -132,7 +141,7 @@ class ByPath(_Hedging):
         return by_stage(blocks.consensus.broadcast(iterate.x)), per_block
 
     def scenarios_in_conflict(self, copies: Copies) -> Bool[Array, " nodes"]:
-        """The nodes whose constraints have multipliers in the proof of some path."""
+        """The nodes whose constraints have multipliers in some path's proof of infeasibility."""
         is_infeasible = copies.status == int(Status.INFEASIBLE)
         proofs = jnp.where(is_infeasible[:, None], jnp.abs(copies.multipliers), 0)
         return (self.paths.multipliers_by_node(proofs) > 0).any(1)

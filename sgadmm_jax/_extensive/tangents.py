@@ -1,11 +1,14 @@
 """How the answer to a game with a second stage, kinks or risk moves with its data.
 
-`_solve.implicit` calls this module. It applies the implicit rule of `_newton.sensitivity` to the
-extensive game, and lays the changes out as users see them.
+`_solve.implicit` uses this module for the derivative of a solve. `_newton.sensitivity`
+differentiates the KKT conditions, and this module lays the changes out as users see them. The game
+has been *lifted* to make it smooth, so the subgradients at its kinks and the thresholds of its
+CVaRs are among the variables.
 
-A *block* has the unknowns of one scenario, tree node or member. The blocks lie in T *tiles* of c,
-so d entries for each have the shape "T d c". A *lifted* game has more variables, for the
-subgradients at its kinks and the thresholds of its CVaRs, and so is smooth.
+There are n first-stage variables x, and S *blocks*, each with k variables y and m constraints. A
+block is one scenario, one node of a scenario tree, or one member of an aggregative game. The blocks
+lie in T *tiles* of c. Their equations and multipliers are divided by their *block weights*, which
+are about their probabilities.
 """
 
 import jax
@@ -29,7 +32,11 @@ from .game import ExtensiveGame
 def tangents_of(
     problem: TwoStageProblem, moving: TwoStageProblem, answer: Answer, barrier: Barrier
 ) -> tuple[Values, AnyFlag]:
-    """The change of the answer's values when the problem changes by `moving`, and if it has one."""
+    """The change of the answer's values when the problem changes, and whether it was found.
+
+    `moving` is the problem's change, with `None` for each leaf that stays. The `barrier` says how
+    slack constraints and bounds resist, if they do.
+    """
     formulation, duals = Extensive(problem), answer.for_derivatives
     assert answer.values.lifted is not None
     x, per_scenario = answer.values.lifted
@@ -85,7 +92,9 @@ def _move_negligible(
 ) -> tuple[Float[Array, "S k"], Float[Array, "S m"]]:
     """Let each negligible second stage move as it does by itself, while x moves by `dx`.
 
-    It returns `dy` with those changes, and the changes of the separate solve's multipliers.
+    A scenario is *negligible* if its costs count for so little that its second stage was solved
+    again by itself, at a fixed x. So that separate solve is differentiated too. The result is `dy`
+    with those changes, and the changes of the separate solve's multipliers.
     """
     negligible, duals, lifted = formulation.negligible, answer.for_derivatives, answer.values.lifted
     assert negligible is not None and lifted is not None
@@ -114,7 +123,9 @@ def _barrier_by_entry(
 ) -> Vector | None:
     """A barrier's coefficient for each unknown, in the weighting of the blocks' own equations.
 
-    The subgradients and the constraints that lifting added get a barrier only if it `covers_added`.
+    A block's equations are divided by its weight, and so is its coefficient. In an aggregative game
+    it is only divided among the copies of each constraint. The subgradients and the constraints
+    that lifting added get a barrier only if it `covers_added`.
     """
     if coefficient is None:
         return None

@@ -1,6 +1,7 @@
 """Newton's method on the KKT conditions of any game. It knows no scenarios.
 
-A formulation hands a game to this package as a `Linearisation`, so start at `linearisation`.
+A game reaches this package as a `Linearisation`, which has its KKT function and that function's
+Jacobian at one point. So start at `linearisation`.
 
     Moving a point     `search` is Josephy's method, with its `line_search`. It solves each
                        linearised game in `affine`, by `interior_point` or `fischer_burmeister`.

@@ -5,13 +5,14 @@ that z + d lies within the bounds, and each entry of
 
     G + (K + R) d
 
-is zero, or is positive at a lower bound, or negative at an upper one. R is diagonal. For a variable
-it is `damping` + `shift`, and for a multiplier it is `multiplier_damping` + `softness`. The tiny
-proximal terms are not part of R, since they enter only the matrix that is factorised. All of this
-is in scaled unknowns and equations.
+is zero, or is positive at a lower bound, or negative at an upper one. All of this is in scaled
+unknowns and equations. R is diagonal. For a variable it is Levenberg and Marquardt's `damping`,
+plus the `shift` that inertia corrections have added. For a multiplier it is `multiplier_damping`,
+plus the `softness` that lets its constraint be violated. The tiny proximal terms are not part of R,
+since they enter only the matrix that is factorised.
 
 The linearised game may be unbounded. So the variables that can have an upper bound are kept in a
-box around z. If any others run away, `is_ray` notices.
+box around z. If any others run away along a ray, `is_ray` notices.
 
 `search` makes a `Request`, and an `AffineGame` then runs the steps of a `SubgameSolver`, which is
 the interior-point or the Fischer-Burmeister method. Each step is one factorisation (see
@@ -42,7 +43,7 @@ ROUNDINGS = 4
 _PROGRESS = 0.9
 # After so many steps without progress, the game is taken to have no solution.
 _PATIENCE = 20
-# Scaled multipliers that have moved this far are a sign of that too.
+# Scaled multipliers that have moved this far are also a sign that there is no solution.
 _VAST_MULTIPLIER = 1e10
 # In multiples of epsilon, the error below which a factorisation with no pivoting may not get.
 _ERROR_FLOOR = 100
@@ -113,12 +114,14 @@ class AffineIterate(NamedTuple):
         step: d, the scaled move from the point of the linearisation. It is the sum of all steps.
         pairs: The slacks and the duals of the bounds.
         residuals: The residuals of the linear equations.
-        level: The solver's smoothing t. A step aims at slack times dual of about t^2.
+        level: The solver's smoothing t, at first the request's `level`. A step aims at slack times
+            dual of about t^2.
         shift: The damping that inertia corrections have added for the variables.
         residual_norm: The largest of the `residuals`, beyond its rounding.
         answer: The answer after the last step that did not break down.
         reference_error: The answer's error when a step last made progress.
-        stall_count: The steps since then. One after which there is little hope counts for several.
+        stall_count: The steps since then. A step counts for several if the error is not finite or
+            was already at rounding level, or if the multipliers are vast.
         steps: The steps taken so far.
     """
 
@@ -280,8 +283,10 @@ class AffineGame:
     def _review_step(self, iterate: AffineIterate) -> AffineIterate:
         """Make the new step the answer unless it has broken down, and count whether it is progress.
 
-        A breakdown ends the solve with the old answer. The search then decides by that answer's
-        error whether it is of use. tests/loop/test_safeguards.py has a game that needs this.
+        A step has *broken down* if it makes a nearly exact answer much worse, or a finite error
+        infinite or NaN. That ends the solve with the old answer. The search then decides by that
+        answer's error whether it is of use. tests/loop/test_safeguards.py has a game that needs
+        this.
         """
         old = iterate.answer
         new, residual_norm = self._measure(iterate)

@@ -172,6 +172,7 @@ def _newton_step(path: _Path, linearisation: Linearisation, iterate: CentralPoin
     relative_changes = jnp.stack([d_slack / slack, d_dual / dual])
     relative_changes = stop_gradient(jnp.where(path.is_present, relative_changes, 0))
     steepest_fall = system.largest(-relative_changes)
+    # This is the fraction-to-the-boundary rule, with a length of at most one.
     length = _FRACTION_TO_BOUNDARY / jnp.maximum(steepest_fall, _FRACTION_TO_BOUNDARY)
     largest_changes = jnp.maximum(
         jnp.abs(relative_changes).max((0, 1)), jnp.abs(stop_gradient(d_point)) / scaling.unknowns

@@ -5,7 +5,8 @@ bounds `lower` and `upper` at which each entry of the KKT function G(z) meets on
 
     G_i = 0,        G_i > 0 and z_i = lower_i,        G_i < 0 and z_i = upper_i.
 
-Each formulation has one such problem, which its solve and its derivative share.
+`_screening` and `_extensive` each implement this interface, for the solve and the derivative of
+their games.
 """
 
 import abc

@@ -1,6 +1,7 @@
 """The subgame solver that applies Newton's method to the smoothed Fischer-Burmeister function.
 
-Each bound has a slack s and a dual v. For a smoothing parameter t, which is this solver's level,
+It solves a linearised game, as an alternative to the interior-point method. Each bound has a slack
+s and a dual v. For a smoothing parameter t, which the code calls the `level`,
 
     phi(s, v, t) = s + v - sqrt(s^2 + v^2 + 2 t^2)
 
@@ -25,7 +26,8 @@ from .step_equations import Direction, StepEquations
 
 # The step lengths that the line search compares. They run from one down to about 1e-7.
 _STEP_LENGTHS = [0.6**k for k in range(6)] + [0.04 * 0.25**k for k in range(10)]
-# A step aims to bring t down to the residual times its root, with that root kept between these two.
+# A step aims to bring t down to the residual times a factor. That factor is the square root of the
+# residual, kept between these two.
 _LEAST_LEVEL_FACTOR = 1e-3
 _MOST_LEVEL_FACTOR = 0.1
 # The derivative of phi in v is a divisor, and can vanish. So epsilon to this power is added to it.

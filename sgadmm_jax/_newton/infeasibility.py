@@ -6,7 +6,8 @@ mu . h(x) is positive for every x within the bounds, then no such x meets all th
 The solver's loop and ADMM's subgames apply the test at a point of least violation, whose
 multipliers give the mix to try. The costs and the probabilities have been left out of that point's
 linearisation, so the verdict cannot depend on them. Its KKT function G is then the gradient of the
-mix for the variables, and -h for the constraints.
+mix for the variables, and -h for the constraints. J is the Jacobian of h. An equation's *terms* are
+all that is added up in it, and `Terms` has their sizes.
 """
 
 import jax.numpy as jnp
@@ -57,9 +58,10 @@ def proves_infeasible(
 def _limit_sizes(linearisation: Linearisation, terms: Terms) -> Vector:
     """The size of each constraint's limit, which is the b of its tangent J x <= b.
 
-    The terms |J| |x| would not do. Many points have the least violation, and restoration may end at
-    a distant one. They count only if variables are fixed at an earlier answer, since those bring an
-    error in proportion to these terms.
+    The tolerance of a violation is in proportion to this size. The terms |J| |x| would not do,
+    since many points have the least violation, and the solver may have found a distant one. They
+    count only if variables are fixed at an earlier answer, since those bring an error in proportion
+    to these terms.
     """
     system = linearisation.system
     x = linearisation.point[: system.num_variables]
@@ -86,8 +88,8 @@ def _mending_distance(linearisation: Linearisation, terms: Terms) -> Vector:
     weighted_sizes = absolute.times_multipliers((multipliers * size_in_mix)[n:])
     curvature = terms.unit_response[:n]
     if linearisation.is_price is not False:
-        # The price of an aggregative game acts on the members as a multiplier does. So its terms
-        # join the mix, and are no curvature.
+        # The price of an aggregative game acts on its players as a multiplier does. So its terms
+        # join the mix, and are not curvature.
         weighted_sizes += absolute.times_variables((multipliers * size_in_mix)[:n])[:n]
         moves = jnp.where(linearisation.is_price, 0, linearisation.size_or_one)
         curvature = absolute.times_variables(moves)[:n]

@@ -22,7 +22,8 @@ Two things are not in the textbook method:
 - The barrier would drive the variables far along a ray that is nearly free. A primal regularisation
   in proportion to the gap draws them back to the point of the linearisation.
 
-A *block* has the unknowns of one scenario, tree node or member.
+A game may have many *blocks* of unknowns, such as one for each scenario, and some variables that
+all blocks share.
 """
 
 from typing import NamedTuple
@@ -35,8 +36,8 @@ from .pairs import Bounds, Pairs, PerPair, StepLengths
 from .solver import SolverStep, SubgameSolver
 from .step_equations import Direction, StepEquations
 
-# The values in this first group took the fewest steps over the benchmarks' games and the tests'
-# planted ones. The solver's *level* is its estimate of the distance to the solution (see `solver`).
+# The values in this first group took the fewest steps over the games of the benchmarks and the
+# tests. The solver's *level* is its estimate of the distance to the solution (see `solver`).
 
 # How far past zero a step may overshoot, in multiples of the root of the gap.
 _OVERSHOOT = 2
@@ -49,11 +50,12 @@ _LEAST_CENTRING_FAR = 0.1
 _MOST_CENTRING = 0.5
 # The primal regularisation, as a multiple of the gap or of the target.
 _REGULARISATION = 1e-2
-# The orders of the power means over the blocks that set the step length of the shared variables.
+# Each block allows some step length. The shared variables take one over a power mean of the inverse
+# lengths, of these orders. The higher the order, the nearer that is to the shortest length.
 _PREDICTOR_ORDER = 2
 _CORRECTOR_ORDER = 30
-# A first predictor that is shorter than this has jammed. The level then rises by at most this
-# factor.
+# A first predictor has *jammed* if less of it can be taken than the first number. The level then
+# rises, by at most the second number as a factor.
 _JAMMED_LENGTH = 0.3
 _MOST_LEVEL_RISE = 1e3
 

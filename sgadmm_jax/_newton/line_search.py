@@ -11,7 +11,12 @@ there. A trial point on that line is accepted for either of two reasons.
 A game has no single cost. So the change of the cost is replaced by the work of the pseudogradient
 along the step, which the trapezoidal rule estimates from its values at the two ends.
 
-Here G is the KKT function of N variables and M multipliers, and z is a point.
+Here z is a point, with the variables x and then the multipliers, and G is the KKT function. The
+*natural residual* is z - clip(z - G, lower, upper). A trial's *misfit* is the error in the
+prediction of that residual, over its predicted fall.
+
+In *restoration* the costs are left out, and the solver minimises the violation. It makes the
+constraints *soft*: each may be violated by its `softness` times its multiplier.
 """
 
 from typing import NamedTuple
@@ -23,8 +28,7 @@ from .._runtime.scalars import AnyFlag, Flag, Scalar
 from .linearisation import Linearisation
 from .scaling import Scaling
 
-# The largest misfit of a trial that counts as predicted. It is below one, so the residual does
-# fall.
+# The largest misfit of a trial that counts as predicted. Being below one, it ensures a fall.
 _MOST_MISFIT = 0.7
 # So many epsilons are added to the predicted fall, by which the misfit is divided.
 _MISFIT_ROUNDINGS = 100

@@ -11,7 +11,10 @@ The KKT conditions are then one complementarity problem on a box. Each G_i must 
 with z_i on its lower bound, or negative with z_i on its upper bound. The box holds the bounds of
 the variables, mu >= 0 for an inequality, and no bound for an equality.
 
-Each formulation builds a `Linearisation`, which has G and its Jacobian K at one point.
+`_screening`, `_extensive` and ADMM's subgames each build a `Linearisation`, which has G and its
+Jacobian K at one point. The game may have been *lifted* to make it smooth, so that the subgradients
+at its kinks are variables too. So are the thresholds and the weights of a *nested risk*, which is a
+CVaR at every node of a scenario tree.
 """
 
 from collections.abc import Callable
@@ -43,10 +46,12 @@ class Linearisation(NamedTuple):
         term_sizes: For each variable, the mean over the scenarios of its gradient's absolute value.
             For each constraint, its absolute value.
         system: K.
-        absolute_system: |K|, entry by entry, or less than that where an entry is in doubt.
+        absolute_system: |K|, entry by entry. An entry is reduced if a sample of the scenarios may
+            have overestimated it.
         exact_values: The true G(z) for the stopping test, if `kkt_values` has been changed for the
             sake of Newton's steps.
-        leeway: What the stopping test adds to the terms of equations that will be tested again by
+        leeway: What the stopping test adds to the size of some equations' terms, which loosens
+            their test. They are those of negligible scenarios, which are tested again by
             themselves.
         concave_kink_changes: If the game can have concave kinks, a function of the `terms.Terms`.
             It returns the extreme changes that other subgradients at those kinks would make to G.
@@ -59,8 +64,9 @@ class Linearisation(NamedTuple):
             the subgradients at kinks, and the weights of a nested risk.
         is_nested_risk: Which variables are the thresholds and the weights of a nested risk. The
             costs are known to be linear in each of them.
-        is_price: Which variables are the prices of an aggregative game. They act as the multipliers
-            of equalities do. This and the last two are `False` if the game has no such variables.
+        is_price: Which variables are the prices of an aggregative game, which make its players'
+            decisions add up to their total. They act as the multipliers of equalities do. This
+            field and the two above are `False` if the game has no such variables.
     """
 
     point: Vector
@@ -151,7 +157,7 @@ class Linearisation(NamedTuple):
 
     @property
     def generic_direction(self) -> Vector:
-        """A fixed, irregular direction that no game is likely to match, alike in all blocks."""
+        """A fixed, irregular direction that no game is likely to match, alike in all scenarios."""
         one_block = jax.eval_shape(self.system.block_mean, self.point)
         return self.system.broadcast(jnp.asarray(generic_direction(one_block)))
 

@@ -12,7 +12,8 @@ have one, and then the lower bounds of all unknowns. An infinite bound keeps its
 Let E be the matrix that takes a step to the changes of the slacks. It has -1 for an upper bound and
 +1 for a lower one. So s = s_0 + E d, and the bounds add -E' v to the equations.
 
-A *block* has the unknowns of one scenario, tree node or member.
+A game may have many *blocks* of unknowns, such as one for each scenario. Each block may then take a
+different fraction of a step.
 """
 
 from collections.abc import Callable
@@ -124,7 +125,8 @@ class Bounds:
     def step_lengths(self, inverse_lengths: PerPair, order: Scalar) -> StepLengths:
         """The fractions of a step to take, if pair i by itself could take 1 / inverse_lengths_i.
 
-        `System.step_lengths` has the rule, and explains the `order`.
+        With one block, all unknowns take the shortest of those. With many, the variables that they
+        share are slowed by a power mean of this `order`. `System.step_lengths` has the formula.
         """
         lengths = self._system.step_lengths(self.larger(inverse_lengths), order)
         if lengths.ndim == 0:

@@ -7,7 +7,8 @@ evaluation of G at nearby variables, with the same multipliers. There are two ki
 - A *series* of evenly spaced probes measures the function's rounding from a table of differences,
   as in Moré and Wild's "Estimating computational noise" (2011).
 
-A point has N variables x, and M multipliers.
+A point has N variables x, and M multipliers. Here `tol` is always the default tolerance of the
+floating-point type, whatever the user has asked for.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,7 @@ from .linearisation import Linearisation, Mask
 _DISTANCE = 100
 # At a smoothed kink, a value counts as zero if it is within so many times sqrt(tol) of its change.
 _SMALL_BESIDE_CHANGE = 10
-# The series gives four differences of the fourth order, so that it is very likely to show both
-# signs.
+# The series gives four differences of the fourth order, so noise is very likely to show both signs.
 _SERIES_LENGTH = 8
 _DIFFERENCE_ORDER = 4
 # An error may be so many times the smaller of the extreme differences, which can be small by luck.

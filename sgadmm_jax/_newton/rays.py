@@ -1,11 +1,14 @@
 """Tell an answer from a point that is merely far along an unbounded ray.
 
-Let G be the KKT function, K its Jacobian, and x the variables. Far out on a ray, any gradient is
-small beside curvature times distance, |K| |x|. So each equation by itself passes the stopping test.
+Let G be the KKT function, K its Jacobian, and x the variables. The stopping test allows each
+equation an error in proportion to its terms, which include curvature times distance, |K| |x|. Far
+out on a ray, any gradient is small beside that. So each equation by itself passes the test.
 
 `stopping` therefore also looks at the duality gap v' G, which is the sum of the equations, each
 weighted by its entry v of the point. On a ray K' v is nearly zero. So the curvature cancels in that
 sum, and no longer hides the gradient.
+
+A point has N variables and M multipliers.
 """
 
 from typing import NamedTuple
@@ -53,8 +56,8 @@ def duality_gap(linearisation: Linearisation, terms: Terms, errors: Vector, tol:
 
         |K' v| . |x|  +  |v| . (the terms that are present in each equation, and its floor).
 
-    Epsilon times the gap's rounding is added to that, since terms that should all be zero only
-    shrink together.
+    The *floor* stands in for an equation's terms if all of them are noise. Epsilon times the gap's
+    rounding is added to what is allowed, since terms that should all be zero only shrink together.
     """
     system, point = linearisation.system, linearisation.point
     n, precision = system.num_variables, Precision.of(tol.dtype)

@@ -1,19 +1,26 @@
-"""Equilibration: a typical size, or *scale*, for every unknown and every equation in every block.
+"""Equilibration: a typical size, or *scale*, for every unknown and every equation.
 
-Newton's method and the derivative work on the scaled game, whose numbers should be about one. Every
-block has scales of its own, so that a stiff or large one cannot spoil the others. The scales only
-steer the steps, and the stopping test does not use them. They are chosen in this order:
+Newton's method and the derivative work on the scaled game, whose numbers should be about one. A
+game may have many *blocks* of unknowns, such as one for each scenario. Every block has scales of
+its own, so that a stiff or large one cannot spoil the others. The scales only steer the steps, and
+the stopping test does not use them. They are chosen in this order:
 
-1. A variable's *primal scale* comes from the matrix, as in Ruiz's method. The data only stretch
-   or shrink all primal scales together, within limits. So a zero, tiny or huge number in the data
-   never becomes a scale.
+1. A variable's *primal scale* comes from the matrix, as in Ruiz's method. The *data*, which here
+   are the gradients and the constraints' violations, only stretch or shrink all primal scales
+   together, within limits. So a zero, tiny or huge number in the data never becomes a scale.
 2. An equation's scale is the size of its terms, when the variables move by their primal scales. For
    stationarity, that scale times the variable's primal scale is called a *cost scale*.
 3. A multiplier's *dual scale* is the size at which it begins to matter in stationarity.
 
-Here x has the N variables, K is the KKT matrix, and B is the multiplier Jacobian.
+Here x has the N variables. G is the KKT function, which is stationarity and then minus the
+constraints, and K is its Jacobian. B is the constraints' Jacobian, kept to the variables on which
+each multiplier acts. An equation's *response* is |K| times the primal scales. `Terms` gives four
+more sizes of each equation:
 
-A *block* has the unknowns of one scenario, tree node or member.
+    present          its gradient and its multipliers' terms, or a constraint's value
+    linear           |K| |x|
+    unit_response    |K| max(|x|, 1), over the variables that are not fixed
+    floor            what stands in for its terms if all of them are noise
 """
 
 from typing import Any, NamedTuple
@@ -61,10 +68,12 @@ class ScalingScheme(NamedTuple):
         scales_by_own_terms: Whether each variable's stationarity has its own terms as its scale.
             Otherwise all of a player's variables in one block get the largest cost scale among
             them.
-        unmet: The variables whose equations the blocks below them may have to mend, or `None`.
-            However unlikely such a block is, it gets a cost scale that is large enough for that.
-        trust: A flat function suggests any primal scale, however large. It may suggest only this
-            multiple of max(|x|, 1), or any multiple if this is `None`.
+        unmet: The variables whose equations do not hold yet, or `None`. A block that depends on one
+            of them may have to hold it back, as a scenario's constraint does the first stage.
+            However unlikely that block is, it gets a cost scale that is large enough for that.
+        trust: A limit for functions that are nearly flat here, and so would suggest vast primal
+            scales. They may suggest only this multiple of max(|x|, 1). With `None` there is no such
+            limit.
         trust_limits_all: Whether `trust` limits all primal scales, whatever suggests them.
         is_costless: Whether the costs have been left out, so that only constraints have a scale.
     """
@@ -79,7 +88,12 @@ class ScalingScheme(NamedTuple):
 
 
 def equilibrate(linearisation: Linearisation, terms: Terms, scheme: ScalingScheme) -> Scaling:
-    """The scales at the point of a linearisation, where the equations have these `terms`."""
+    """The scales at the point of a linearisation, where the equations have these `terms`.
+
+    A variable's stationarity has two candidates for its scale. The *tight* one is the size of its
+    own terms. The *generous* one is at least the largest cost scale of its player in its block,
+    over its own primal scale.
+    """
     n, absolute = linearisation.system.num_variables, linearisation.absolute_system
 
     # `moves` is zero for a fixed variable, so that it adds nothing to any equation's scale.
@@ -126,9 +140,10 @@ def _dual_scales(
 
         dual scale_i = (response_i / constraint scale_i) / sum_j (|B_ij| / stationarity_j),
 
-    with the sum over the free variables. The first bracket is at most one. It is the part of the
-    constraint's scale that comes from moving the variables. A multiplier that acts on no free
-    variable gets the largest of all `cost_scales`, divided by the scale of its constraint.
+    with the sum over the free variables. The ratio of response to constraint scale is at most one.
+    It is the part of the constraint's scale that comes from moving the variables. A multiplier that
+    acts on no free variable gets the largest of all `cost_scales`, divided by the scale of its
+    constraint.
     """
     influence = linearisation.absolute_system.transpose_for_multipliers(inverse_stationarity)
     cost = jnp.where(influence > 0, response / influence, linearisation.system.largest(cost_scales))
@@ -138,7 +153,12 @@ def _dual_scales(
 def _rescale_thresholds_and_prices(
     linearisation: Linearisation, terms: Terms, scheme: ScalingScheme, scales: PerVariable
 ) -> PerVariable:
-    """Amend the primal scales of two kinds of variables that are not ordinary decisions."""
+    """Amend the primal scales of two kinds of variables that are not ordinary decisions.
+
+    A *nested risk* is a CVaR at every node of a scenario tree. It adds variables for its
+    *thresholds*, which are the costs at which the tails begin, and for the nodes' *weights*. The
+    *price* of an aggregative game is a variable that acts as the multiplier of an equality.
+    """
     n = linearisation.system.num_variables
     if linearisation.is_nested_risk is not False:
         # The threshold of a nested risk is a cost, so its scale is at least that of the costs.
@@ -160,8 +180,10 @@ def _primal_scales(
 ) -> PerVariable:
     """Each variable's primal scale, which is zero if it is fixed.
 
-    A first guess is grown by Ruiz's sweeps, and then all scales are stretched by one factor. The
-    result is at least |x|, but never more than the width of the variable's bounds.
+    The first guess is the width of the variable's bounds up to a limit, or max(|x|, 1) if that
+    width is infinite. With tight scales it is about |x|. Ruiz's sweeps grow that guess, and then
+    all scales are stretched by one factor, unless they are tight. The result is at least |x|, but
+    never more than the width.
     """
     n, trust = linearisation.system.num_variables, scheme.trust
     size_or_one = linearisation.size_or_one

@@ -12,7 +12,8 @@ Each call of `advance` judges the trial point by the rules of `line_search`. If 
 point, it solves the game linearised there (see `affine`), and that solution is the next trial.
 Otherwise the next trial lies nearer to the last accepted point, on the same line.
 
-The search measures its *error* as the largest scaled natural residual. It has converged once it has
+The search measures its *error* as the largest entry of the scaled *natural residual*, which is
+z - clip(z - G, lower, upper) for the point z and the KKT function G. It has converged once it has
 reduced that by a given factor. That is not the test for `SOLVED`, which is in `stopping`.
 
 An affine game equals its linearisation. So it needs no line search, and one call solves it.
@@ -41,8 +42,9 @@ _MOST_TRIALS = 100
 # be shorter than the second fraction of its line.
 _BACKTRACK = 0.3
 _SHORTEST_FRACTION = 1e-6
-# The largest forcing term, which is the fraction of the error that a linearised game's solution may
-# keep. A game that is not affine also starts its solver at this fraction of the usual level.
+# The largest *forcing term*, which is the fraction of the error that a linearised game's solution
+# may keep. For a game that is not affine, it also shrinks the estimate of the distance to that
+# solution, which is the `level` at which the solver starts.
 _MOST_FORCING = 0.3
 # The forcing term is divided by one plus so many times the damping. A damped step is short, and
 # what is left of the barrier must not outweigh it.
@@ -78,7 +80,7 @@ class Task(NamedTuple):
     Attributes:
         reduction: The factor by which to reduce the error at the first point.
         finest_reduction: The factor to aim for in a step whose linearisation turns out to be exact.
-        is_restoring: Whether the costs have been left out.
+        is_restoring: Whether the costs have been left out, in order to minimise the violation.
         softness: How far each constraint may be violated for each unit of its multiplier. With no
             costs, the solution then minimises the squared violation.
         starts_far_inside: Whether the solver should start far from the bounds, however small the
@@ -89,7 +91,8 @@ class Task(NamedTuple):
         radius: The longest step, in multiples of each variable's scale.
         convexify: Whether to add the damping that makes each player's problem convex. With `None`,
             the code for that is not even traced.
-        may_overshoot: Whether the interior-point method may take its pairs a little past zero.
+        may_overshoot: Whether the interior-point method may take slacks and duals a little past
+            zero.
         max_steps: The most steps, or factorisations, on one linearised game.
         steps_between_pauses: After so many steps on one linearised game, `advance` returns and
             keeps its place. The search must then have a `paused` iterate.
@@ -225,6 +228,7 @@ def advance(
         term_totals: The size of all the terms of each equation there, which sets its rounding.
         task: What the caller wants.
     """
+    # A soft constraint h <= 0 with the multiplier mu becomes h <= softness * mu.
     softened_values = linearisation.kkt_values + task.softness * linearisation.point
     linearisation = linearisation._replace(kkt_values=softened_values)
     review = _review_trial(search, linearisation, _error(linearisation, scaling, term_totals), task)
@@ -352,7 +356,7 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
 def _is_usable(game: AffineGame, end: AffineIterate, review: _Review, task: Task) -> Flag:
     """Whether the solve of a linearised game has ended with a step that is worth trying.
 
-    It must have cut the error well, or have found a ray, or have run out of steps.
+    It must have cut the error well, or have found an unbounded ray, or have run out of steps.
     """
     answer = end.answer
     useful_error = jnp.maximum(_USEFUL_REDUCTION, review.forcing) * review.error

@@ -13,8 +13,9 @@ logarithmic barrier would, which adds its curvature c to the diagonal:
 
     (K + diag(c_lower + c_upper)) dz = -dG + c_lower d_lower + c_upper d_upper.
 
-Both formulations and ADMM's subgames call `sensitivity`, each with its `ComplementarityProblem`. A
-point has N variables and M multipliers.
+Here d_lower and d_upper are the changes of the bounds. `_screening`, `_extensive` and ADMM's
+subgames call `sensitivity`, each with its `ComplementarityProblem`. A point has N variables and M
+multipliers.
 """
 
 from collections.abc import Callable
@@ -48,7 +49,7 @@ _LEAST_SLACK_POWER = 0.25
 
 
 class Barrier(NamedTuple):
-    """How slack constraints and bounds resist in a derivative: the options of the same names.
+    """How slack constraints and bounds resist in a derivative, as the user's options ask.
 
     At most one of the two is given, with a coefficient for each unknown or one for all.
 
@@ -215,7 +216,8 @@ def _resistance(
     counts as slack. A fixed unknown is always pinned.
 
     With smoothing, the multiplier of a slack constraint is released, and gets the inverse of that
-    constraint's curvature c as its diagonal. Eliminating it would then add c J' J to the Hessian.
+    constraint's curvature c as its diagonal. Eliminating it would then add c J' J to the Hessian,
+    where J is the constraint's row of the Jacobian.
     """
     point, is_variable = linearisation.point, linearisation.is_variable
     weak = min(_WEAK_TOLERANCES * Precision.of(bound_duals.dtype).tol, _LARGEST_WEAK_MULTIPLIER)

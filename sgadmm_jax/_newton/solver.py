@@ -5,7 +5,7 @@ s v = 0 (see `pairs`). Everything else is linear. A solver is one way to turn th
 equations for Newton's method. `affine` runs its steps, and decides when to stop.
 
 A solver carries one number from step to step, its *level* t. That begins as an estimate of the
-scaled distance to the solution, and sets how far from s v = 0 the solver aims at first: about t^2.
+scaled distance to the solution. The solver aims at first for products s v of about t^2.
 """
 
 import abc
@@ -24,7 +24,7 @@ class SolverStep(NamedTuple):
 
     Attributes:
         change: The change of the scaled unknowns, already multiplied by the step length.
-        pairs: The new slacks and duals. An absent pair stays as it was.
+        pairs: The new slacks and duals. Those of an infinite bound stay as they were.
         level: The level for the next step.
         shift: What the step's inertia correction added to the variables' diagonal.
     """

@@ -1,8 +1,9 @@
 """The linear equations of one step on a linearised game, which both subgame solvers share.
 
-`affine` solves for the step d from the present point, with a slack s and a dual v for each bound.
-G and K are the scaled KKT function and matrix, and E takes a step to the changes of the slacks (see
-`pairs`). With a diagonal damping R, the solution must make two linear residuals zero:
+`affine` solves for the step d from the present point, with a slack s and a dual v for each bound. G
+and K are the scaled KKT function and matrix. The slacks are s_0 before any step, and E takes a step
+to their changes (see `pairs`). With a diagonal damping R, the solution must make two linear
+residuals zero:
 
     r_e = G + (K + R) d - E' v       for the equations,
     r_s = s_0 + E d - s              for the slacks.
@@ -36,7 +37,7 @@ class Residuals(NamedTuple):
 
     Attributes:
         equations: r_e, which is zero for a fixed unknown.
-        slacks: r_s, which is zero for an absent pair.
+        slacks: r_s, which is zero for an infinite bound.
     """
 
     equations: Vector

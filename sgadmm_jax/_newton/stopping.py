@@ -5,10 +5,11 @@ within `tol` of the bound that -G_i points to. In a formula, the point passes if
 
     residual = max_i min(|G_i| / divisor_i, relative distance to that bound, 1)  <=  tol.
 
-The divisor comes from the terms that are really there, plus the change |K| |x| that the variables
-would cause by moving their own size (see `terms`). So the test is one of backward error, and does
-not change when a cost, a constraint or a variable is rescaled. The exception is that float64 has
-digits to spare, so `Precision.error_divisor` holds terms above one more tightly there.
+Here G is the KKT function, K its Jacobian, and x the variables. The divisor comes from the terms
+that are really there, plus the change |K| |x| that the variables would cause by moving their own
+size (see `terms`). So the test is one of backward error, and does not change when a cost, a
+constraint or a variable is rescaled. The exception is that float64 has digits to spare, so
+`Precision.error_divisor` holds terms above one more tightly there.
 
 The terms |K| |x| come from the linearisation, and three things can make that misleading:
 
@@ -17,9 +18,9 @@ The terms |K| |x| come from the linearisation, and three things can make that mi
 - Far along an unbounded ray, any gradient is small beside curvature times distance. `rays` tests
   the duality gap, which is the one combination of the equations in which that curvature cancels.
 
-`_loop.iterate` applies the test to every point. If a formulation has left constraints out of its
-linearisation, `_loop.check` has it measure those too, by `check_omitted`. A point has N variables
-and M multipliers.
+`_loop.iterate` applies the test to every point. If constraints have been left out of the
+linearisation, `_loop.check` measures those too, by `Formulation.check_omitted`. A point has N
+variables and M multipliers.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,8 @@ from .terms import Terms
 
 # A variable more than so many default tolerances from its bound reports no dual for that bound.
 _ON_BOUND_TOLERANCES = 1e3
-# Rounding excuses at most the error of moving x by so many strictest tolerances times max(|x|, 1).
+# Measured rounding excuses at most the error of moving x by max(|x|, 1) times so many of the
+# strictest tolerance. That is the default tolerance in float32, and a thousandth of it in float64.
 _MOST_ROUNDING_TOLERANCES = 10
 
 
@@ -52,8 +54,8 @@ class Errors(NamedTuple):
             bound if that is less. It is at most one.
         residual: The largest scaled error, or more if the duality gap is too large. The point
             passes if it is at most `tol`.
-        is_sharp: Whether it would pass with only a small part of the terms |K| |x|. If not, another
-            round is worth trying, although the point passes.
+        is_sharp: Whether it would pass with only a small part of the terms |K| |x|. If not, the
+            solver tries to improve the point, although it passes. It is always true in float64.
         is_on_ray: Whether every equation passes by itself, but the duality gap does not.
         scaled_violations: Each constraint's violation over its divisor, and at most one.
         violation: The largest of those.
@@ -96,7 +98,8 @@ def relative_error(error: Array, scale: Array) -> Array:
 def errors_at(linearisation: Linearisation, terms: Terms, tol: Scalar, may_stop: AnyFlag) -> Errors:
     """Apply the stopping test at the point of a linearisation, whose equations have these `terms`.
 
-    The three checks cost evaluations of the game, so they run only if the solve `may_stop` here.
+    Checking the curvature, the rounding and the duality gap costs evaluations of the game. So those
+    checks run only if the solve `may_stop` here.
     """
     system, precision = linearisation.system, Precision.of(tol.dtype)
     values = linearisation.kkt_values
@@ -136,7 +139,8 @@ def errors_at(linearisation: Linearisation, terms: Terms, tol: Scalar, may_stop:
         sharp_divisor = divisor - (1 - precision.sharpness) * terms.linear * checks.curvature_holds
         is_sharp = ~system.largest(jnp.abs(errors).max(0) > tol * sharp_divisor)
 
-    # A bound's dual takes up G if the unknown is near that bound, and nearer than G is to zero.
+    # A bound's dual takes up G if the unknown's relative distance to that bound is small, and is no
+    # larger than the equation's scaled error.
     nearest = jnp.minimum(scaled_candidates[0], _ON_BOUND_TOLERANCES * precision.tol)
     is_on_bound = distances[0] <= nearest
     return Errors(

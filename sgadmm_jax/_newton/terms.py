@@ -7,7 +7,9 @@ Here x has the N variables, and K is the Jacobian of the KKT function in x. A *c
 size of a variable's equation times a size of that variable. It has the dimension of a cost, so the
 cost scales of one player's variables can be compared, whatever each variable is measured in.
 
-A *block* has the unknowns of one scenario, tree node or member.
+A game may have many *blocks* of unknowns, such as one for each scenario. On a scenario tree it may
+have a *nested risk*, which is a CVaR at every node. That adds variables in which the costs are
+linear: the CVaRs' thresholds, and the nodes' weights.
 """
 
 from typing import NamedTuple
@@ -37,8 +39,8 @@ class Terms(NamedTuple):
     Attributes:
         present: The terms that are really there. For stationarity they are the mean absolute
             gradient and the absolute multiplier terms. For a constraint it is its absolute value.
-        linear: |K| |x|, with the `magnitude` of x. It is how much the equation would change, by its
-            linearisation, if every variable changed by its own size.
+        linear: |K| |x|, where |x| is raised a little so that it is never zero. It is how much the
+            equation would change, by its linearisation, if every variable changed by its own size.
         unit_response: |K| max(|x|, 1), over the variables that are not fixed. It is zero only for
             an equation that no free variable moves.
         floor: What the equation is measured by if all its terms are noise.

@@ -2,12 +2,18 @@
 
 Every game is one mixed complementarity problem. A *formulation* lays its unknowns out as a flat
 point, and linearises the KKT conditions there. The loop in `_loop` sees a game only through this
-interface. There are two formulations: `_screening` keeps a few of the scenarios of a game of one
-stage, and `_extensive` keeps a block for every scenario.
+interface. There are two formulations. `_screening` imposes the constraints of only a few scenarios
+of a game of one stage, which are its *working set*. `_extensive` keeps a *block* of unknowns for
+every scenario. It solves the *lifted* game, in which the subgradients at kinks and the thresholds
+of CVaRs are variables too.
 
 A *point* is the variables followed by the multipliers. The loop calls `first_point` once, then
-`evaluate` and `check_omitted` in every turn, and `answer` at the end. A formulation object holds no
-state. Whatever it must remember, such as its working set, the loop carries for it as its *memory*.
+`evaluate` and `check_omitted` in each of its cycles, or *turns*, and `answer` at the end. In some
+turns it leaves out the costs and only minimises the violation, which is called *restoration*. A
+formulation object holds no state. Whatever it must remember, such as its working set, the loop
+carries for it as its *memory*.
+
+The first stage x has n variables. Each scenario has m constraints, and may have a second stage y.
 """
 
 import abc
@@ -45,7 +51,8 @@ class Query(NamedTuple):
         is_costless: Whether to leave out the costs and the probabilities, as restoration does.
         keeps_constraints: Whether the multipliers must still belong to the same constraints,
             because they are about to be tested as a proof of infeasibility.
-        is_recourse_only: Whether to fix x, and keep only the scenarios of negligible weight.
+        is_recourse_only: Whether to fix x, and solve only the second stages of the scenarios whose
+            weight is negligible. See `Recourse`.
         is_held: Whether the user has fixed x, as `respond` does. The scenarios are then
             independent, so that one's failure says nothing of the others.
         tol: The tolerance of the stopping test.
@@ -71,11 +78,11 @@ class Evaluation(NamedTuple):
         fault: Where a function of the user's was not finite, if anywhere.
         is_complete: Whether all scenarios were visited, so that the point can be judged.
         is_rejected: Whether the round that led here is best undone.
-        last_good: Where that round set out from, or `None` to go back to the best point.
+        last_good: The x from which that round set out, or `None` to go back to the best point.
         has_sampled_costs: Whether the costs are those of a sample of the scenarios.
         has_new_constraints: Whether the constraints were chosen anew at this point.
-        owner: The player whose multiplier each of a block's constraints has, and a negative
-            number if it is shared. It is `None` if all are shared.
+        owner: For each of a block's constraints, the player on whom its multiplier acts, or a
+            negative number if it is shared. It is `None` if all are shared.
     """
 
     linearisation: Linearisation
@@ -131,8 +138,8 @@ class Answer(NamedTuple):
 
     Attributes:
         values: Its parts that have derivatives.
-        binding: Whether each scenario has a multiplier, or is *in conflict*: among those whose
-            constraints were proved to have no common solution.
+        binding: Whether each scenario has a multiplier. For an infeasible game it may instead say
+            which are *in conflict*: their constraints were proved to have no common solution.
         for_derivatives: What else the formulation needs in order to differentiate the values.
         added: The variables and the multipliers that the lifted game has beyond the user's. A warm
             start uses them.
@@ -177,8 +184,8 @@ class Recourse(abc.ABC):
     ) -> Vector:
         """The point `game`, with the negligible scenarios' second stages from the point `alone`.
 
-        `game_scaling` is the scaling at the first of the two. Together with `tol`, it says how much
-        a multiplier may change before the equations of x would notice.
+        `game_scaling` has the scales at the point `game`, with one mean for all blocks. Together
+        with `tol`, it says how much a multiplier may change before the equations of x would notice.
         """
 
     @abc.abstractmethod
@@ -204,7 +211,7 @@ class Formulation(abc.ABC):
         steps_between_pauses: After so many steps, the solve of a linearised game returns to the
             loop and keeps its place. It is `None` if such a solve is never long.
         num_prices: So many of the first variables act as multipliers. They are the price of an
-            aggregative game, which makes the members' decisions add up to their total.
+            aggregative game, which makes its many players' decisions add up to their total.
         negligible: What to do about negligible scenarios, or `None` if there can be none.
     """
 

@@ -2,10 +2,10 @@
 
 Beside the derivatives, those conditions depend on the bounds, on which constraints are equalities,
 and on which players each multiplier acts on. A `Frame` holds these facts. `Model.frame` gives that
-of one scenario, which ADMM's subgames use. Screening picks from it the constraints of its working
-game.
+of one scenario, which ADMM's subgames use. `_screening` picks from it the few constraints that it
+imposes.
 
-In shapes, n counts the variables, and r the constraints.
+In shapes, n counts the variables, and r the constraints. k stands for any other size.
 """
 
 from typing import NamedTuple

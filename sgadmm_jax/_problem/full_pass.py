@@ -30,7 +30,8 @@ Fault = Int[Array, "2"]
 # It stands for the scenario if all is finite. Any real scenario is lower, so a minimum finds one.
 NO_FAULT = np.int32(np.iinfo(np.int32).max)
 
-_LOWEST_SCORE = -1e30  # That of a constraint that is not ranked. It is finite even in float32.
+# The score of a constraint that is left out of the ranking. It is finite even in float32.
+_LOWEST_SCORE = -1e30
 
 
 class FullPass(NamedTuple):
@@ -162,8 +163,8 @@ class MultiplierTerms(NamedTuple):
     """What the multipliers of all scenarios add to the KKT conditions.
 
     Attributes:
-        total: The multiplier term of stationarity, summed over the scenarios.
-        size: The sum over the scenarios of that term's absolute value.
+        total: The constraints' gradients times their multipliers, summed over the scenarios.
+        size: The same sum, of the absolute value of each scenario's part.
         largest_gap: For each constraint, its largest distance from zero in a scenario where it has
             a multiplier. Complementarity asks for that to be zero.
     """
@@ -176,7 +177,7 @@ class MultiplierTerms(NamedTuple):
 def multiplier_terms(
     problem: Problem, x: Float[Array, " n"], multipliers: PyTree
 ) -> MultiplierTerms:
-    """Sweep all scenarios, given a table of S by m multipliers that may be nonzero in any."""
+    """Add up the multipliers' effect over all scenarios, given a table of S by m multipliers."""
     model, scenarios = problem.model, problem.scenarios
 
     def summarise(chunk: Scenarios, multipliers: Array) -> tuple[tuple[Array, Array], None]:
@@ -184,7 +185,8 @@ def multiplier_terms(
         constraints, terms = chunk.map(
             lambda theta, mu: model.constraints_and_multiplier_term(x, theta, mu), multipliers
         )
-        # Padding adds nothing. Nor does a scenario with no multiplier, even if a gradient is NaN.
+        # A scenario that only pads a chunk adds nothing. Nor does one with no multiplier, even if a
+        # gradient is NaN.
         terms = jnp.where(has_multiplier.any(1)[:, None], terms, 0)
         sums = jnp.hstack([terms, jnp.abs(terms)]).sum(0)
         gaps = jnp.where(has_multiplier, jnp.abs(constraints), 0).max(0)

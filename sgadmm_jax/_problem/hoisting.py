@@ -6,6 +6,9 @@ moves such work out of the solver's loop, as a compiler hoists loop invariants.
 
 The solve asks `gains_by_hoisting` whether that will pay. `hoist` then computes the results for
 every scenario, and `with_hoisted` adds them to the data and makes the functions read them.
+
+Each function has been traced to a *graph*, which is a list of *steps* like the equations of a
+jaxpr. A *slot* is the number of a value in a graph: first its inputs, and then the steps' results.
 """
 
 import dataclasses
@@ -32,6 +35,7 @@ _FEWEST_TERMS = 24
 # of the data, and at most so many entries for all scenarios together.
 _MOST_GROWTH = 4
 _MOST_ENTRIES = 2**26
+# The primitives that are worth hoisting whatever their size.
 _ALWAYS_COSTLY = ("scan", "custom_linear_solve", "triangular_solve")
 
 # The values of one graph that are to be hoisted: the shape and the type of each, by its slot.

@@ -5,6 +5,7 @@ job of `jax.flatten_util.ravel_pytree`. But a layout is hashable data, so it can
 a compiled program, and it says which entries of the vector belong to which player or function.
 
 The pytree is usually a tuple, such as that of the players' decisions. Its elements are its *parts*.
+In shapes, `*k` stands for any leading axes.
 """
 
 import math

@@ -5,7 +5,8 @@ zero it may be depends on the size of its terms. This module estimates that dist
 the constraint's *margin*. A constraint is violated above its margin, and slack below minus that.
 The analyses use margins to count violations and binding scenarios, and screening to rank them.
 
-In shapes, n counts the variables, and m the constraints of one scenario.
+In shapes, n counts the variables, and m the constraints of one scenario. `*k` is an axis of
+scenarios, if there is one. Here `tol` is the default tolerance of the floating-point type.
 """
 
 from typing import NamedTuple
@@ -75,7 +76,7 @@ def all_constraint_margins(problem: Problem, x: Float[Array, " n"]) -> Constrain
     def of_chunk(chunk: Scenarios) -> tuple[None, ConstraintMargins]:
         return None, chunk.map(lambda theta: constraint_margins(problem.model, x, theta))
 
-    # A scenario takes its values and two derivatives.
+    # Each scenario needs room for its values and for two derivatives.
     _, margins = problem.scenarios.sweep(of_chunk, width=3 * problem.outputs_per_scenario)
     return margins
 

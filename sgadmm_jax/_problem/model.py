@@ -8,8 +8,12 @@ that the KKT conditions need:
 - the *pseudogradient*, which stacks each player's cost differentiated in that player's variables;
 - the *multiplier term*, which is the sum of the constraints' gradients times their multipliers.
 
-`structure` gives the order of the functions and of the constraints. `problem.Problem` adds the
+The constraints come from several functions, whose results are called *parts*: the shared
+inequalities, the equalities, and then each player's own inequalities. `problem.Problem` adds the
 scenarios. Some methods are jitted, so that JAX can reuse their traces.
+
+The functions are either the user's own, which are `Traced`, or a *reformulation* that wraps those.
+One such is the *lifted* game, which has variables for its kinks and its CVaRs.
 """
 
 import functools
@@ -30,7 +34,8 @@ from .frame import Frame
 from .layout import Layout, flatten
 from .structure import EQUALITY_PART, FIRST_PLAYER_PART, Members, Structure
 
-# In a game that stands for an aggregative one, these players pick the mean and a member's decision.
+# An aggregative game has many similar *members*, and is solved as a game of three players. The
+# first picks a price. These two pick the members' mean, and one member's decision.
 _MEAN_PLAYER = 1
 _MEMBER_PLAYER = 2
 
@@ -76,9 +81,10 @@ class Model:
         numbers: The constants that were taken out of the functions when they were traced.
         lower: The lower bound of each variable.
         upper: The upper bound of each variable.
-        shares: The multiple of the shared multipliers that each player faces, or `None` for one.
-            Such a player acts like one whose cost is divided by its share. So here its part of the
-            pseudogradient is divided by that, and its own constraints' multipliers come out so too.
+        shares: The multiple of the shared multipliers that each player faces, or `None` if it is
+            one for all. Such a player acts like one whose cost is divided by its share. So here its
+            part of the pseudogradient is divided by its share, and so are the multipliers of its
+            own constraints.
         risk: For each player `None`, or the tail and the weight of its CVaR. The methods here
             ignore them. They take effect when the game is lifted.
         structure: The functions without their numbers, and the layouts of their inputs and results.
@@ -258,7 +264,8 @@ class Model:
     ) -> PyTree:
         """The gradient of a member who knows that it moves the mean, by 1/N of its own change.
 
-        By the chain rule, it is the given gradient plus 1/N of the cost's gradient in the mean.
+        N is the number of members. By the chain rule, the result is the given gradient plus 1/N of
+        the cost's gradient in the mean.
         """
         cost_of = self._cost_as_function_of(_MEMBER_PLAYER, decisions, theta, chooser=_MEAN_PLAYER)
         in_mean = jax.grad(cost_of)(decisions[_MEAN_PLAYER])

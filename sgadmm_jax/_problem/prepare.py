@@ -3,6 +3,9 @@
 Every public function that takes a game begins with `prepare`. It runs in Python in every call, even
 one that finds its programs compiled, since the user's functions may have changed in the meantime.
 It is also where mistakes in those functions are reported, under the names that the user knows.
+
+Tracing splits each function into a *graph* of its operations and the *numbers* that those use, so
+that editing a number compiles nothing. In shapes, n counts the variables.
 """
 
 import functools

@@ -3,7 +3,8 @@
 `prepare` makes a `Problem` from a user's call, and every solver and analysis starts from one. It is
 a pytree, so it passes through `jit` as one argument, and derivatives are taken with respect to it.
 
-In shapes, n counts the variables, and S the scenarios.
+A *sweep* evaluates a function in all scenarios, one *chunk* of them at a time. In shapes, n counts
+the variables, and S the scenarios.
 """
 
 import dataclasses
@@ -31,7 +32,7 @@ class Problem:
         axes: The axes of the mesh, if `per_scenario` holds just one device's shard.
         num_live: If given, only so many scenarios count. The others repeat the last of those, and
             sweeps skip them. So one compiled program serves many sample sizes. It works only for a
-            game that is solved by screening, and with no mesh.
+            smooth game of one stage, and with no mesh.
     """
 
     model: Model

@@ -8,8 +8,8 @@ code that calls them is then the same with a mesh and without one.
 Shards and chunks must all have one size, so they may end in *padding*. A padding scenario repeats a
 real one, so it is always safe to evaluate, and it has weight zero.
 
-In shapes, S counts this device's scenarios with their padding. A *row* is an array's slice for one
-scenario.
+In shapes, S counts this device's scenarios with their padding, and k some chosen ones. A *row* is
+an array's slice for one scenario.
 """
 
 import dataclasses
@@ -47,7 +47,8 @@ class Scenarios:
             the position of the scenario that it repeats, so its index is negative.
         count: The number of real scenarios on all devices together.
         axes: The axes of the mesh over which they are sharded, or none.
-        num_live: If given, all scenarios after so many are padding, and sweeps skip them.
+        num_live: If given, only so many scenarios are *live*. All later ones are padding, and
+            sweeps skip them.
     """
 
     data: PyTree

@@ -1,8 +1,10 @@
 """Where a solve sets out from.
 
-The solver knows one kind of start, `Start`, which has flat vectors in its own variables. A user's
-`warm_start` first becomes a `WarmStart`, which has the parts of a solution that fit this game and
-is still shaped as the user wrote it. The formulation completes that to a `Start`.
+The solver knows one kind of start, `Start`, which has flat vectors in its own variables. Those may
+be the variables of a *lifted* game, which has more than the user's, for its kinks and its CVaRs. A
+user's `warm_start` first becomes a `WarmStart`, which has the parts of a solution that fit this
+game and is still shaped as the user wrote it. `one_stage_start` completes that to a `Start`, or for
+a lifted game `_reformulate.lifted_points` does.
 
 In shapes, n counts the first stage's variables and S the scenarios. Each scenario has k variables
 and m constraints.

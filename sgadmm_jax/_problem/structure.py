@@ -2,7 +2,8 @@
 
 A `model.Model` holds a `Structure` as a static field. So two games with equal structures share
 their compiled programs, whatever their data, bounds and coefficients are. `prepare` makes the
-structure of a user's game. A reformulation, such as the lifted game, makes one of its own.
+structure of a user's game. A *reformulation*, which rewrites that game as one that the solver
+knows, makes a structure of its own.
 
 A game of P players has 2 P + 2 functions, in this order:
 
@@ -37,9 +38,11 @@ class Functions(Protocol):
 class Members(NamedTuple):
     """What a game of two stages must know if it stands for an aggregative game.
 
-    Each of its scenarios is then one *member* of that game, and that scenario's second stage is the
-    member's decision. It has three players. The first picks a price, which makes the mean come
-    true. The second picks the members' mean. The third is the member.
+    An aggregative game has many similar players, its *members*, who meet only through the total of
+    their decisions. Each scenario of the two-stage game is then one member, and that scenario's
+    second stage, or *block*, has the member's decision. The two-stage game has three players. The
+    second picks the members' mean, and the third is the member. The first picks a price, which
+    makes that mean agree with the members' decisions.
 
     The aggregative game has scenarios of its own, each with shared constraints on the total. Those
     are dealt out to the members' blocks, a few scenarios to each member.

@@ -1,12 +1,13 @@
 """Choose which of the working scenarios' constraints a round imposes.
 
-If a scenario has many constraints, most of them are far from binding. `screening` then fills the r
-places of the KKT matrix from the table of k scenarios by m constraints. They go, in this order, to:
+If a scenario has many constraints, most of them are far from binding. The k working scenarios have
+m constraints each, but the KKT matrix has places for only r of those. `screening` gives the places
+to the highest priorities that this module computes. They go, in this order, to:
 
 1. each constraint's worst scenario, so that no constraint is ever left out altogether;
 2. the inequalities that have a multiplier, and then the equalities that have one;
-3. in the busiest scenarios, each constraint that has a multiplier elsewhere and *ties*, which is to
-   have the same value in all k scenarios;
+3. each constraint that has a multiplier somewhere and *ties*, which is to have the same value in
+   all k scenarios. It gets a place in the few *busy* scenarios, which have the most multipliers;
 4. the rest, for being near their constraint's worst value, or for lying at its limit. Rounds can
    cycle if constraints that bind with no multiplier are dropped.
 """
@@ -27,9 +28,12 @@ _EQUALITY_WITH_MULTIPLIER = 3
 _TIED_IN_BUSY_SCENARIO = 1
 _NO_CLAIM = -1
 
-_AT_LIMIT = 1e5  # How much nearer its limit than its worst a value must be, for the same claim.
-_NUM_BUSY = 3  # Scenarios. Among them are usually the two extremes of what matters most.
-_TINY_SPREAD = 1e-30  # It stands in for a spread of zero.
+# Distance from a constraint's limit counts against a value this many times as much as distance from
+# its worst value does. So only a value that is almost exactly at the limit gains by that.
+_AT_LIMIT = 1e5
+# The number of busy scenarios. Among them are usually the two extremes of what matters most.
+_NUM_BUSY = 3
+_TINY_SPREAD = 1e-30  # It stands in for zero as a worst value minus the mean, which is a divisor.
 
 
 def constraint_priorities(
@@ -46,8 +50,8 @@ def constraint_priorities(
         model: The game's functions.
         values: The constraints at the present x.
         multipliers: Their multipliers.
-        weights: One over each constraint's scale.
-        is_violated: Whether each constraint is violated in any of all scenarios.
+        weights: One over each constraint's scale, or zero if it is the same in all scenarios.
+        is_violated: Whether each constraint is violated in any scenario of the whole game.
     """
     violations = model.frame.violations(values)
     has_multiplier = multipliers != 0
@@ -71,7 +75,11 @@ def constraint_priorities(
 
 
 def _closeness(violations: Float[Array, "k m"]) -> Float[Array, "k m"]:
-    """A fraction that is zero at a constraint's worst value and at its limit, and else negative."""
+    """The priority of a constraint with no multiplier, which lies between -0.9 and zero.
+
+    It is zero at the constraint's limit, and at its worst value if that is violated. It falls with
+    the distance from those, measured in the constraint's spread: its worst value minus its mean.
+    """
     worst, mean = violations.max(0), violations.mean(0)
     spread = positive_or(worst - mean, _TINY_SPREAD)[None, :]
     from_limit = _AT_LIMIT * jnp.abs(violations) / spread
@@ -79,7 +87,7 @@ def _closeness(violations: Float[Array, "k m"]) -> Float[Array, "k m"]:
 
 
 def _busiest_scenarios(counts: Bool[Array, "k m"]) -> Bool[Array, " k"]:
-    """The few scenarios in which most constraints count. The earlier one wins a tie."""
+    """The few scenarios in which `counts` marks the most constraints. The earlier wins a tie."""
     k = len(counts)
     scenario = np.arange(k, dtype=np.int32)
     load = counts.sum(1).astype(jnp.float32) - scenario / np.float32(k)

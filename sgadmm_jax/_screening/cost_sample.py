@@ -1,15 +1,15 @@
 """A sample of the scenarios, whose costs stand in for the mean cost during a round.
 
-The Jacobian of the mean pseudogradient takes n passes over the scenarios, so `Screened` estimates
-it from a few *strides* through them, as `sample_size` describes. With F(theta) for one scenario's
-pseudogradient, the estimate is
+The Jacobian of the mean pseudogradient takes one pass over the scenarios for each of the n
+variables. So `Screened` estimates it from a sample, during each *round* on one working set. The
+sample is a few *strides*, each of which takes evenly spaced scenarios from its own offset. With
+F(theta) for the pseudogradient in the scenario theta, the estimate of the mean pseudogradient is
 
     mean of F over the sample  +  F(mean of all data)  -  F(mean of the sample's data).
 
 The last two terms are a *control variate*. They remove the sample's error wherever F is linear in
-the data, as it is for random prices or weight matrices.
-
-A *round* is one Newton search to its end, or one run of ADMM's iterations.
+the data, as it is for random prices or weight matrices. They are evaluated in two made-up *mean
+scenarios*. The estimate of the Jacobian is the derivative of the same formula.
 """
 
 import dataclasses
@@ -31,7 +31,8 @@ from .sample_size import sample_step
 # halves of the real sample, which take its scenarios by turns. Group 2 has the two mean scenarios.
 _NUM_HALVES = 2
 _NUM_GROUPS = 3
-_LOPSIDED = 8  # One half of a sample vouches for this many times its own curvature.
+# A row of the sample's Hessian is believed up to this many times its part from the smaller half.
+_LOPSIDED = 8
 
 
 class SampledCosts(NamedTuple):
@@ -40,7 +41,8 @@ class SampledCosts(NamedTuple):
     Attributes:
         gradient: Their pseudogradient.
         hessian: Its Jacobian.
-        supported: The part of each row of the Hessian that the stopping test may rely on.
+        supported: For each row of the Hessian, the fraction of it that the stopping test may rely
+            on.
         has_control_variate: Whether the control variate is in use.
     """
 
@@ -53,7 +55,8 @@ class SampledCosts(NamedTuple):
 def mean_scenarios(problem: Problem) -> PyTree:
     """The two made-up scenarios of the control variate: the mean of all, and of the first stride.
 
-    Fields that are not floating-point are `None`. So is the whole, if the costs are not sampled.
+    Each field has those two means along its first axis, or is `None` if it is not floating-point.
+    The whole result is `None` if the costs are not sampled.
     """
     step = sample_step(problem)
     if step == 1:
@@ -83,8 +86,10 @@ def sample_costs(
 ) -> SampledCosts:
     """Estimate the costs at x from so many strides, and the `means` of `mean_scenarios`.
 
-    Whether to use the control variate is decided only when a round opens. It is used with a sample
-    of one stride, and only if it is a small correction, since a mean scenario can be meaningless.
+    Whether to use the control variate is decided only when a round opens, and otherwise stays as in
+    the `old` estimate. A mean scenario can be meaningless. So the control variate is used only if
+    it is finite, and changes no diagonal entry of the Hessian by more than that entry's size. The
+    sample must also be one stride, since the `means` are for that sample.
     """
     scenarios, step, n = problem.scenarios, sample_step(problem), len(x)
     if step == 1:
@@ -121,12 +126,15 @@ def sample_costs(
 def _supported_part(
     sums: Float[Array, "groups n n+2"], weight: Array, num_strides: Count, all_strides: Count | int
 ) -> Float[Array, " n"]:
-    """The part of each row of the sample's Hessian that the whole game is likely to have.
+    """The fraction of each row of the sample's Hessian that the whole game is likely to have.
 
     The Hessian enlarges the error that the stopping test allows, so one very curved scenario must
-    not inflate it. If the row has the sizes a and b in the two halves, the part is
-    8 min(a, b) / (a + b), but between the sample's part of all scenarios and one. It is less if the
-    sampled scenarios have a smaller `weight` than their number suggests.
+    not inflate it. If the row has the sizes a and b in the sample's two halves, the fraction is
+
+        8 min(a, b) / (a + b),    kept between num_strides / all_strides and one.
+
+    If the sample's total `weight` is below num_strides / all_strides, its scenarios are unlikely
+    ones, and the fraction shrinks in proportion.
     """
     sizes = jnp.abs(sums[:, :, : sums.shape[1]]).sum(2)
     in_even, in_odd = sizes[0], sizes[1]

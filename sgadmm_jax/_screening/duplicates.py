@@ -3,6 +3,9 @@
 A constraint that does not depend on the scenario appears once for each of them. Its copies would
 share one multiplier between them, and so every one would keep its place in the working set.
 `Screened` therefore puts the whole multiplier on the first copy, and switches the others off.
+
+In shapes, n counts the variables, k the working scenarios, and r the constraints that are selected
+among the m of each of those.
 """
 
 import jax.numpy as jnp

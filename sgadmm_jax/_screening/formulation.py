@@ -1,17 +1,24 @@
 """The formulation of a smooth game of one stage: a working set, and a sample of the costs.
 
-Few scenarios bind at an equilibrium, so the solver works in *rounds*. A round opens with one pass
-over all scenarios. That gives the true residual, and picks the *working set*, which has the few
-constraints to impose. The round then solves the `WorkingGame` under those, with costs that a sample
-estimates. This is constraint generation, with Clarkson's choice of newcomers.
+`Screened` presents such a game to the solver's loop, in `_loop`. Few scenarios bind at an
+equilibrium, so the loop works in *rounds*. A round opens with a *full pass*, which evaluates the
+game in every scenario. That gives the true residual, and picks the *working set*: a few scenarios,
+and the constraints among theirs to impose. The round then solves the `WorkingGame` under those
+constraints, with costs that a sample of the scenarios estimates. This is constraint generation.
+Some violated scenarios come in by lot, as in Clarkson's algorithm for linear programmes.
 
 The loop's `Query` says which problem it wants. If it `is_costless`, the loop is only minimising the
 violation, so the costs are left out and every multiplier acts on all players. If it `is_held`, the
 user has fixed x.
 
-A *fault* is a pair: the first scenario in which a function was not finite, and the number of that
-function. Shapes use n for the variables, m for the constraints of a scenario, k for the working
-scenarios and r for the constraints that are imposed.
+The *KKT function* is stationarity, followed by minus the constraints. Stationarity is the mean
+pseudogradient plus the *multiplier term*, which is the constraints' gradients times their
+multipliers. The stopping test divides each equation's error by the size of its *terms*, which are
+all that is added up in it. A *fault* is a pair: the first scenario in which a function was not
+finite, and the number of that function.
+
+In shapes, n counts the variables, m the constraints of one scenario, and S all scenarios. The
+working set has k scenarios, and r of their constraints are *selected* to be imposed.
 """
 
 from typing import NamedTuple
@@ -47,13 +54,14 @@ from .working_set import ScenarioMultipliers, WorkingSet, num_working_constraint
 
 
 class _Snapshot(NamedTuple):
-    """What belongs with the best point.
+    """What the loop saves with its best point, so that `answer` can report that point later.
 
     Attributes:
-        indices: Its working scenarios.
+        indices: The working scenarios at that point.
         selection: The constraints to which its multipliers belong.
         costs: Each player's mean cost there.
-        multipliers: Those of all scenarios, if ADMM works on all of them.
+        multipliers: The multipliers of all scenarios if `has_all_multipliers`, and otherwise
+            `None`.
     """
 
     indices: Int[Array, " k"]
@@ -69,8 +77,9 @@ class _Constraints(NamedTuple):
         values: Their values, which are NaN where a derivative that is needed is not finite.
         jacobian: Their gradients.
         hessian: The Jacobian of their multiplier term.
-        is_enabled: Whether each is the first copy of its constraint.
-        multipliers: Those of all copies, on the first.
+        is_enabled: Whether each counts. If several scenarios repeat one constraint, only the first
+            copy does.
+        multipliers: Their multipliers. The first copy has the sum of those of all its copies.
         fault: The first scenario in which a derivative that is needed is not finite.
     """
 
@@ -83,13 +92,16 @@ class _Constraints(NamedTuple):
 
 
 class Screened(Formulation):
-    """A point has x, and then the multipliers of the selected constraints.
+    """A game of one stage as the loop sees it, through a working set and a sample.
+
+    A point has x, and then the multipliers of the selected constraints.
 
     Args:
         problem: The game.
-        means: Two averaged scenarios, whose costs correct the error of the sample.
-        has_all_multipliers: Whether scenarios outside the working set may have multipliers too,
-            as they do under ADMM over all scenarios.
+        means: Two made-up scenarios: the mean of all the data, and the mean of the first sample's.
+            The difference of their gradients corrects the error of that sample.
+        has_all_multipliers: Whether scenarios outside the working set may have multipliers too, as
+            they do when the solver is ADMM with a subgame for every scenario.
         has_long_rounds: Whether the solver evaluates the game several times in one round.
     """
 
@@ -111,6 +123,7 @@ class Screened(Formulation):
         self.is_convex = model.has_linear_costs and model.has_affine_constraints
         self.is_elastic = np.arange(n + selected) >= n
         self.is_screened = self.omits_constraints or self.samples_costs
+        # Only a round of several evaluations has passes to skip, and an affine game takes just one.
         # If nothing is left out, a pass costs no more than any other evaluation.
         self.always_runs_full_pass = self.is_affine or not has_long_rounds or not self.is_screened
 
@@ -162,7 +175,8 @@ class Screened(Formulation):
             linearisation, memory = self._add_all_multipliers(linearisation, memory)
 
         cost_fault = this_round.full_pass.fault
-        # The sample's size counts strides through the scenarios. So many strides cover all of them.
+        # The sample consists of strides, each of which takes evenly spaced scenarios from its own
+        # offset. With this many strides it is all scenarios, and its costs are exact.
         all_strides = self.problem.scenarios.live_stride(sample_step(self.problem))
         return Evaluation(
             linearisation=self._with_evaluator(linearisation, game, memory, query),
@@ -177,7 +191,12 @@ class Screened(Formulation):
         )
 
     def _open_round(self, point: Vector, memory: Memory, query: Query) -> tuple[Vector, Round]:
-        """Pass over all scenarios, and choose the next working set and the next sample."""
+        """Pass over all scenarios, and choose the next working set and the next sample.
+
+        The pass also shows how well the last sample predicted the pseudogradient. If it did badly,
+        the sample grows, and the last round may be rejected. The point that is returned has the
+        same x, with the multipliers of the new working set.
+        """
         problem, last = self.problem, memory.round
         x, multipliers = jnp.split(point, [self.num_variables])
         working, sample_size, is_rejected = last.working, last.sample_size, last.is_rejected
@@ -194,12 +213,13 @@ class Screened(Formulation):
             is_rejected = query.follows_step & should_undo
             sample_size = jnp.where(query.follows_step, wanted_size, sample_size)
 
-        # A violation counts from half of what the loop aims at, which in float32 is less than
-        # `tol`. So does one that was *overlooked*, because only its scenario's own small terms
-        # reveal it.
+        # A violation counts from half of what the loop aims at. That aim is `sharpness` times
+        # `tol`, where the sharpness is below one only in float32. A violation also counts if it was
+        # *overlooked*: `check_omitted` found it only by its scenario's own small terms.
         tolerated = Precision.of(x.dtype).sharpness * query.tol / 2 * memory.scales.divisors
         is_violated = ~(full_pass.worst_violation <= tolerated) | last.is_overlooked
-        # A working set stays if a step on it has kept all scenarios feasible.
+        # A working set stays if a round on it has not failed, and has kept all scenarios feasible.
+        # It also stays while its multipliers are to be tested as a proof of infeasibility.
         has_fallen_short = self.omits_constraints & (query.follows_failure | is_violated.any())
         screens_anew = (~query.follows_step | has_fallen_short) & ~query.keeps_constraints
         screens_anew = from_first_device(screens_anew, problem.axes)
@@ -228,10 +248,12 @@ class Screened(Formulation):
         return from_first_device((jnp.concatenate([x, multipliers]), new_round), problem.axes)
 
     def _model_costs(self, memory: Memory, x: Array, is_complete: AnyFlag) -> CostModel:
-        """The sample's costs at x. After a complete pass, their gradient is the true one.
+        """Estimate the mean pseudogradient at x, and its Jacobian, from the sample.
 
-        Between two passes, it is the sample's gradient plus the shift that made it true at the last
-        pass. Quadratic costs are sampled again only when the sample has grown.
+        If a full pass has just been made at x, so that the evaluation `is_complete`, the gradient
+        is the true one. Between two passes, it is the sample's gradient plus the shift that made it
+        true at the last pass. Quadratic costs have a constant Jacobian, so their gradient is
+        extrapolated instead, and they are sampled again only when the sample has grown.
         """
         old, full_pass = memory.cost_model, memory.round.full_pass
         size, shift = memory.round.sample_size, old.shift
@@ -250,6 +272,7 @@ class Screened(Formulation):
         if self.problem.model.has_quadratic_costs:
             costs = update_small_if(size != old.sample_size, sample_anew, old.costs)
             gradient = old.gradient_at(x)
+            # A size of zero forces a new sample, since this one may not have been finite.
             kept_size = jnp.where(is_finite, size, 0)
         else:
             costs = sample_anew(old.costs)
@@ -273,7 +296,11 @@ class Screened(Formulation):
         query: Query,
         is_new: Flag,
     ) -> _Constraints:
-        """Differentiate the selected constraints. A kept Jacobian serves unless they are new."""
+        """Differentiate the selected constraints, and merge those that repeat each other.
+
+        For affine constraints, the memory may hold the last Jacobian. It is used again unless the
+        selection `is_new`.
+        """
         model, selection = self.problem.model, game.selection
         constraints = WorkingConstraints(self.problem, game.scenarios, selection, multipliers)
         values, jacobian, hessian = constraints.linearise_for_solve(
@@ -284,7 +311,8 @@ class Screened(Formulation):
         needs_derivative = (multipliers != 0) | (game.frame.violations(values) > 0)
         is_broken = needs_derivative & ~jnp.isfinite(jacobian.sum(1))
         scenario = take_rows(memory.round.working.indices, jnp.asarray(selection.scenario))
-        # The functions are numbered costs first, then constraints. Their derivatives follow so.
+        # A fault numbers the costs, then the constraint functions, and then the derivatives of all
+        # of those in the same order. Here it is a constraint's derivative that is to blame.
         derivative = (
             len(model.structure.names) + model.num_players + model.constraint_layout.part_of_entry
         )
@@ -304,7 +332,7 @@ class Screened(Formulation):
     def _assemble(
         self, game: WorkingGame, memory: Memory, x: Array, constraints: _Constraints, query: Query
     ) -> Linearisation:
-        """The working game's linearisation, with the costs of the model or with none."""
+        """The working game's linearisation, with the sampled costs unless the query is costless."""
         costs, full_pass = memory.cost_model.costs, memory.round.full_pass
         # The part of the scenarios' gradients that cancels in their mean still counts as terms.
         cancelled = jnp.maximum(full_pass.gradient_size - jnp.abs(full_pass.gradient), 0)
@@ -327,7 +355,8 @@ class Screened(Formulation):
         linearisation = with_hessian(hessian)
         if not self.samples_costs:
             return linearisation
-        # The stopping test may lean only on the part of the Hessian that the sample supports.
+        # A larger Hessian lets the stopping test allow a larger error. So that test sees only the
+        # part of each row that the whole game is likely to have, judging by the sample.
         return linearisation._replace(
             absolute_system=with_hessian(costs.supported[:, None] * hessian).absolute_system
         )
@@ -363,7 +392,11 @@ class Screened(Formulation):
     def _with_evaluator(
         self, linearisation: Linearisation, game: WorkingGame, memory: Memory, query: Query
     ) -> Linearisation:
-        """Add what the stopping test needs in order to probe the KKT function nearby."""
+        """Add what the stopping test needs in order to evaluate the KKT function nearby.
+
+        The true pseudogradient takes a pass over all scenarios. So unless the test `needs_costs`,
+        it is only predicted from the sample's Hessian.
+        """
         here, multipliers = game.split(linearisation.point)
         hessian = jnp.where(query.is_costless, 0, memory.cost_model.costs.hessian)
 
@@ -389,8 +422,12 @@ class Screened(Formulation):
     ) -> tuple[Memory, Scalar]:
         """Measure the violations in all scenarios, and note the scales of this point.
 
-        Each constraint's worst violation is first divided as it is in the working set. If the point
-        would then pass, each scenario is measured again by its own terms.
+        Each constraint's worst violation is first divided by the largest divisor that the stopping
+        test gave it in the working set, or by that of its own value if this is larger. If the point
+        would then pass, each scenario is measured again by its own terms. The largest of these
+        relative violations is returned, with the new memory.
+
+        If all is well at this point, it also becomes the one to which a rejected round goes back.
         """
         memory, linearisation, n = evaluation.memory, evaluation.linearisation, self.num_variables
         working, full_pass = memory.round.working, memory.round.full_pass
@@ -446,6 +483,7 @@ class Screened(Formulation):
         memory: Memory,
         is_infeasible: Flag,
     ) -> Answer:
+        """The point as users see it. A scenario is reported as binding if it has a multiplier."""
         n, scenarios = self.num_variables, self.problem.scenarios
         if snapshot.multipliers is None:
             table = snapshot.selection.to_table(point[n:])
@@ -472,6 +510,7 @@ class Screened(Formulation):
         return point[: self.num_variables]
 
     def synchronise(self, point: Vector, memory: Memory) -> tuple[Vector, Memory]:
+        """Give all devices the first one's state, except for their own scenarios' multipliers."""
         point, shared = from_first_device(
             (point, memory._replace(multipliers=None)), self.problem.axes
         )

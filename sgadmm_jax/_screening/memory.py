@@ -1,8 +1,11 @@
 """What the screened formulation carries from one point to the next.
 
-The solver's loop holds this `Memory` without looking inside, and `Screened` updates it. A *round*
-is one Newton search on the working game, and opens with a pass over all scenarios. Shapes use n for
-the variables, m for the constraints of a scenario, and r for the selected constraints.
+The solver's loop holds this `Memory` without looking inside, and `Screened` updates it. The
+*working set* is the few scenarios whose constraints are imposed. A *round* is one solve under those
+constraints, with the costs of a sample, and it opens with a pass over all scenarios.
+
+In shapes, n counts the variables, S the scenarios, m the constraints of one scenario, and r the
+constraints that are selected from the working set.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,8 @@ from .sample_size import LastGood
 from .working_constraints import uses_reverse_mode
 from .working_set import WorkingSet, num_working_constraints
 
-_FIRST_DIVISOR = 1e-11  # Before any constraint has been measured, any violation counts.
+# It is tiny, so that any violation counts until the constraints' sizes have been measured.
+_FIRST_DIVISOR = 1e-11
 
 
 class Round(NamedTuple):
@@ -27,10 +31,12 @@ class Round(NamedTuple):
     Attributes:
         working: The working set.
         full_pass: The pass over all scenarios with which the round opened.
-        sample_size: How many strides through the scenarios the sample of the costs takes.
+        sample_size: The size of the sample of the costs, in strides. A stride is one set of evenly
+            spaced scenarios.
         is_newly_screened: Whether the working set was chosen anew.
-        is_rejected: Whether the round before is best undone.
-        is_overlooked: The constraints that some scenario violates, but only by its own small scale.
+        is_rejected: Whether the round before is best undone, because its sample misled it.
+        is_overlooked: The constraints whose violation in some scenario is small beside their terms
+            in the working set, but too large beside that scenario's own terms.
     """
 
     working: WorkingSet
@@ -48,9 +54,8 @@ class CostModel(NamedTuple):
         costs: The sample's costs at `x`, with a gradient that is shifted to be exact where the
             round opened. If they are quadratic, their curvature is kept while the sample is.
         x: The last point that was evaluated.
-        shift: That shift.
-        sample_size: The size of the sample that gave the curvature, or zero if it is not to be
-            kept.
+        shift: The true pseudogradient minus the sample's, where the round opened.
+        sample_size: The size of the sample that gave the curvature. Zero forces a new sample.
     """
 
     costs: SampledCosts
@@ -85,8 +90,9 @@ class Memory(NamedTuple):
         cost_model: Its estimate of the costs.
         last_good: The last opening of a round at which all was well.
         scales: The sizes of the constraints.
-        jacobian: That of the selected constraints, if they are affine and it is worth keeping.
-        multipliers: Those of all scenarios, if ADMM works on all of them.
+        jacobian: The selected constraints' Jacobian, if they are affine and it is taken row by row
+            in reverse mode. Otherwise it is `None`.
+        multipliers: The multipliers of all scenarios, or `None` if only the working set has any.
     """
 
     round: Round

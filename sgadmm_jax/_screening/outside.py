@@ -1,8 +1,11 @@
 """Measure each scenario's constraints by their own terms, outside the working set too.
 
-The stopping test knows the exact terms only of the constraints in the working set. Before the loop
-stops, `Screened.check_omitted` calls this module, so that a scenario whose constraints are tiny
-beside those cannot be violated unnoticed.
+The stopping test divides a constraint's violation by the size of its *terms*, which is about
+|gradient| |x| plus its own value. It knows those only in the *working set*, the few scenarios whose
+constraints are imposed. Before the loop stops, `Screened.check_omitted` calls this module, so that
+a scenario whose constraints are tiny beside those cannot be violated unnoticed.
+
+In shapes, m counts the constraints of one scenario.
 """
 
 import jax
@@ -16,8 +19,8 @@ from .._problem.scenarios import Scenarios
 from .._runtime.arrays import finite_part, generic_direction, max_along_axis
 from .._runtime.precision import Precision
 
-# Two directional derivatives stand in for the sum of a constraint's terms. Terms can cancel in
-# them, hence a margin.
+# Two directional derivatives stand in for |gradient| |x|. Terms can cancel in them, so their sum is
+# multiplied by this.
 _CANCELLATION = 10
 
 

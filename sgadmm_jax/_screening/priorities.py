@@ -3,6 +3,8 @@
 Places are given out by `lax.top_k`, which is fast only in single precision. So each priority is one
 float32: a whole number for its tier, plus a fraction that orders the candidates within that tier.
 The functions here make such fractions.
+
+In shapes, k counts some scenarios, and m the constraints of each.
 """
 
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from .._runtime.arrays import positive_or
 LARGEST_FRACTION = 0.9  # It leaves a gap between two tiers, which rounding cannot close.
 _LARGEST_VALUE = 1e30  # Float32 can hold it.
 _LOG_RANGE = 200  # Multipliers keep their order from exp(-0.4 * 200) to exp(0.4 * 200).
-_SMALL_SCALE = 1e-9  # For a constraint with no weight, so that its multiplier still counts.
+# It stands in for 1 / weight if a constraint's weight is zero, so that its multiplier still counts.
+_SMALL_SCALE = 1e-9
 
 
 def as_fraction(values: Array) -> Array:
@@ -28,8 +31,9 @@ def multiplier_size(
 ) -> Float[Array, " k"]:
     """For each scenario, a fraction that grows with the sum of its |multiplier| / weight.
 
-    It is zero for a scenario with no multiplier. Otherwise it follows the logarithm of that sum,
-    between 0.1 and 0.9.
+    `weights` has one number for each constraint, which makes their multipliers comparable. The
+    fraction is zero for a scenario with no multiplier. Otherwise it follows the logarithm of that
+    sum, between 0.1 and 0.9.
     """
     total = jnp.abs(multipliers) @ jnp.where(weights > 0, 1 / weights, _SMALL_SCALE)
     fraction = jnp.clip(0.5 + jnp.log(total) / _LOG_RANGE, 0.1, LARGEST_FRACTION)
@@ -41,8 +45,9 @@ def nearness(
 ) -> Float[Array, "k m"]:
     """How near each value of a constraint is to binding next: (value - max(worst, 0)) / spread.
 
-    The spread is worst - mean, over the scenarios. So the result is zero for the worst scenario of
-    a violated constraint, and -1 for a typical one. It is minus infinity if there is no spread.
+    The spread is worst - mean, over the scenarios. So for a violated constraint, the result is zero
+    in its worst scenario and -1 at its mean. For one that is slack everywhere, it is lower. It is
+    minus infinity if there is no spread.
     """
     spread = positive_or(worst - mean, 0)
     relative = (values - jnp.maximum(worst, 0)[None, :]) / spread[None, :]

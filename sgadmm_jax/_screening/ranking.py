@@ -1,8 +1,11 @@
 """Rank the scenarios by how near their constraints are to being violated at a point.
 
-An aggregative game is screened by this ranking, both when it is solved and when a member's best
-response is. Its working set has at least a scenario for each member, so it may be far too large for
-`screening`, which compares every two places of a working set.
+An aggregative game has many similar players, its *members*, and shared constraints on their total.
+This ranking picks the scenarios whose constraints are imposed, both when that game is solved and
+when a member's best response is. There is at least one such scenario for each member. That may be
+far too many for `screening`, which compares every two scenarios that it might choose.
+
+In shapes, n counts the variables, and S the scenarios.
 """
 
 import jax
@@ -14,7 +17,10 @@ from .._problem.problem import Problem
 
 
 def tightness(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " S"]:
-    """Each scenario's largest violation, in default tolerances. A NaN counts as the worst."""
+    """Each scenario's largest violation, as a multiple of what the default tolerance allows.
+
+    It is negative if all the scenario's constraints are slack. A NaN counts as the worst.
+    """
     least_margin = jnp.finfo(problem.dtype).tiny ** 0.5
 
     def of_scenario(theta: PyTree) -> Float[Array, ""]:
@@ -29,5 +35,5 @@ def tightness(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " S"]:
 
 
 def tightest(problem: Problem, x: Float[Array, " n"], count: int) -> Int[Array, " count"]:
-    """The scenarios that are tightest at x."""
+    """The `count` scenarios whose `tightness` at x is largest."""
     return jax.lax.top_k(tightness(problem, x), count)[1]

@@ -1,8 +1,12 @@
 """Even out the multipliers that ADMM gives to an equality which several scenarios repeat.
 
 Only the sum of those multipliers is determined, so ADMM can leave them vast and of opposite signs.
-They would then enlarge the terms of the stationarity conditions, and hide real errors from the
-stopping test. Newton's method merges the repeats within its working set instead.
+The stopping test measures an equation's error against the size of its terms, so such multipliers
+would hide real errors from it. `splitting` therefore calls this module on ADMM's iterate. Newton's
+method merges the repeats instead, in `duplicates`.
+
+In shapes, n counts the variables, S the scenarios, m the constraints of one scenario, and e its
+equalities.
 """
 
 import jax

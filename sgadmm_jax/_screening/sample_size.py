@@ -1,11 +1,11 @@
 """How many scenarios the sample of the costs takes, at first and after each round.
 
-The sample is made of *strides*. A stride is every `sample_step`-th scenario from some offset, so
-`sample_step` strides are all scenarios. The first sample is one stride. When a round ends,
-`Screened` calls `review_sample`, which adds more if the sample has predicted the true
-pseudogradient badly. `cost_sample` evaluates the sample.
+`Screened` solves a game in *rounds*, each with the costs of a sample of the scenarios. The sample
+is made of *strides*. A stride is every `sample_step`-th scenario from some offset, so `sample_step`
+strides are all scenarios. The first sample is one stride. When a round ends, `review_sample` adds
+more if the sample has predicted the true pseudogradient badly. `cost_sample` evaluates the sample.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations.
+In shapes, n counts the variables. A *pass* evaluates the game once in every scenario.
 """
 
 import math
@@ -17,31 +17,44 @@ from jaxtyping import Array, Float
 from .._problem.problem import Problem
 from .._runtime.scalars import Count, Flag
 
-# The scenarios in one stride.
+# The fewest and the most scenarios that one stride aims for.
 _LEAST_SCENARIOS = 12
 _MOST_SCENARIOS = 1024
-_PART_OF_PASS = 8  # Between those limits, its Jacobian costs one in so many of a full pass.
+# Between those limits, the Jacobian of a stride costs as much as a pass divided by this.
+_PART_OF_PASS = 8
+# With more variables than this, and costs that are not quadratic, the fewest scenarios are halved.
 _MANY_VARIABLES = 50
-# Entries of all scenarios' Jacobians. With so few, a sample saves less than it takes to compile.
-# The Jacobian of quadratic costs is computed only once, so it may be larger.
+# The costs are not sampled if all scenarios' Jacobians together have at most so many entries, since
+# a sample would save less than it takes to compile. The Jacobian of quadratic costs is computed
+# only once, so it may be larger.
 _FEW_ENTRIES = 2**13
 _FEW_ENTRIES_IF_QUADRATIC = 2**15
-_EXACT_IS_WORTH = 16  # Passes and factorisations, for the exact Jacobian of quadratic costs.
+# The exact Jacobian of quadratic costs is cheap if it costs at most so many passes, each with a
+# factorisation.
+_EXACT_IS_WORTH = 16
 
-# A sample's error is measured beside the true change of the pseudogradient over the round.
+# A sample is poor if its error is above the first of these fractions of the pseudogradient's true
+# change over the round. Above the second, it has missed that change.
 _POOR = 0.1
 _MISSED = 0.3
-# It is also measured by itself, in the equations' scales.
+# In the equations' scales, an error is large above the first of these, and noticeable above the
+# second. Up to the third, in multiples of epsilon, it is put down to rounding.
 _LARGE_ERROR = 3
 _NOTICEABLE_ERROR = 1e-3
 _ROUNDINGS = 100
-_RUNAWAY = 1e6  # A distance, in multiples of x, that is no mere step out of a domain.
+# If a step is at least this many times a long one, a gradient that is not finite is put down to
+# overflow, and not to leaving a cost's domain.
+_RUNAWAY = 1e6
+# The factors by which the sample grows. `review_sample` has the rule.
 _GROWTH_IF_POOR = 4
 _GROWTH_IF_ASTRAY = 16
 
 
 def sample_step(problem: Problem) -> int:
-    """A stride takes one in so many scenarios. If that is one, the costs are not sampled."""
+    """A stride takes one in so many scenarios. If that is one, the costs are not sampled.
+
+    A Jacobian costs n evaluations. So a stride aims for 1 / (8 n) of the scenarios, within limits.
+    """
     scenarios, n = problem.scenarios, problem.num_variables
     is_quadratic = problem.model.has_quadratic_costs
     entries = problem.num_scenarios * n * problem.outputs_per_scenario
@@ -83,10 +96,14 @@ def review_sample(
 ) -> tuple[Flag, Count]:
     """Compare the true `gradient` after a round with the one that its sample `expected`.
 
-    It returns whether the round is best undone, and the strides of the next sample. A round is
-    *astray* if the sample missed much of the gradient's change, by an error that is large or that
-    followed a long step. The sample then grows sixteenfold. If it was merely poor, it grows
-    fourfold. Quadratic costs go straight to all scenarios, if that is cheap.
+    It returns whether the round is best undone, and the number of strides in the next sample, given
+    that this one has `size` of them. The round led from `last_good` to x. Its step is *long* if
+    some variable has moved by more than twice max(|x|, 1).
+
+    A round is *astray* if the sample missed much of the gradient's change, by an error that is
+    large, or that is noticeable and followed a long step. The sample then grows sixteenfold, and
+    the round is undone. If the sample was merely poor, it grows fourfold. Quadratic costs go
+    straight to all scenarios if that is cheap, and the error is above the root of epsilon.
     """
     all_strides = problem.scenarios.live_stride(sample_step(problem))
     eps = jnp.finfo(x.dtype).eps
@@ -99,7 +116,8 @@ def review_sample(
     has_missed_change = error > _MISSED * change
     errs_after_long_step = (distance > 1) & (error > _NOTICEABLE_ERROR)
     is_astray = has_missed_change & ((error > _LARGE_ERROR) | errs_after_long_step)
-    # It may follow such a direction until the true gradient overflows, and shows no error at all.
+    # A round may follow a flat direction until the true gradient overflows, so that the error
+    # cannot be measured.
     is_astray |= ~jnp.isfinite(error) & ~(distance < _RUNAWAY)
     # A round that has not moved has no error to show, but its sample may be far too curved.
     is_poor = (distance == 0) | ~(error <= _POOR * change + _ROUNDINGS * eps)

@@ -1,7 +1,8 @@
 """Choose the next working set from a pass over all scenarios.
 
-The working set has k places for scenarios. With n variables, at most n are needed by scenarios that
-bind, so k - n places are *spare*. The places go, in this order, to:
+The *working set* is the few scenarios whose constraints the solver imposes. It has k places for
+them. With n variables, at most n are needed by scenarios that bind, so k - n places are *spare*.
+The places go, in this order, to:
 
 1. the worst scenario of each violated constraint, in as many as the spare places;
 2. the scenarios that have a multiplier;
@@ -10,10 +11,11 @@ bind, so k - n places are *spare*. The places go, in this order, to:
 5. the rest, by how near they are to binding.
 
 The worst scenarios are often nearly alike. So some violated ones are drawn by lot instead, as in
-Clarkson's algorithm for linear programmes. `constraint_selection` then picks among the constraints
-of the chosen scenarios. `Screened` calls `screen` when a round opens.
+Clarkson's algorithm for linear programmes. Each scenario has m constraints, and
+`constraint_selection` then picks r among those of the chosen scenarios. `Screened` calls `screen`
+after a pass, unless the old working set can stay.
 
-A *chunk* is as many scenarios as are evaluated at once.
+The pass evaluates the S scenarios one *chunk* at a time, to bound its memory.
 """
 
 from typing import NamedTuple
@@ -43,8 +45,9 @@ _NO_CLAIM = -1
 # scenario of each chunk. Only those *leaders* can score above 1.
 #
 #     above 3      the worst of all scenarios in a violated constraint
-#     2 to 3       a leader that is violated
-#     1 to 2       a leader that is slack, but nearer to its limit than the mean scenario is
+#     2 to 3       a leader that is violated, by more than that constraint's mean
+#     1 to 2       a leader that is slack, but near to binding. Its value is above
+#                  max(worst, 0) - (worst - mean), with that constraint's worst and mean values
 #     0 to 1       any other violated scenario. Those that are drawn by lot score above 0.9
 #     below 0      any other slack scenario
 _SCORE_WORST = 3.05  # A fraction between 0 and 0.9 is added to it.
@@ -80,8 +83,8 @@ def screen(
 ) -> tuple[WorkingSet, Float[Array, " r"]]:
     """The next working set, and those of the `old` one's multipliers that it keeps.
 
-    The working set imposes r constraints. While no constraint is violated beyond the tolerance,
-    nothing displaces a multiplier.
+    The `multipliers` are those of the r constraints that the `old` set imposes. While no constraint
+    is violated beyond the tolerance, no scenario that has a multiplier loses its place.
     """
     selection, recency, varies = old.selection, old.recency, old.varies
     k, m = selection.shape
@@ -130,6 +133,7 @@ def _choose_scenarios(
     is_violated = is_violated_leader | ((score > 0) & (score < 1))
     tier = jnp.where(is_violated & (rank < spare / 2), _OTHER_VIOLATED, 0)
     tier = jnp.where(is_worst_of_all & (rank < spare), _WORST_VIOLATED, tier)
+    # Within a tier, the candidates keep the order of their scores.
     new_priority = tier + 1 / (2 + rank)
 
     indices = _best_distinct(
@@ -161,9 +165,9 @@ def _best_distinct(
 def _scores(problem: Problem, evidence: Evidence) -> Float[Array, " S"]:
     """Each scenario's claim to a place.
 
-    A scenario that is the worst of its chunk in some constraint may get one of the `_SCORE`s. Any
-    other scores its largest violation, as a fraction between -0.9 and 0.9. If it is violated and
-    drawn by lot, it scores between 0.9 and 1 instead.
+    A scenario that is the worst of its chunk in some constraint may score above 1, by the table at
+    the top of this module. Any other scores its largest weighted violation, as a fraction between
+    -0.9 and 0.9. If it is violated and drawn by lot, it scores between 0.9 and 1 instead.
     """
     ranking, worst = evidence.ranking, evidence.worst[None, :]
     peaks = ranking.worst_violation_by_chunk

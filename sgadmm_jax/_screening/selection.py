@@ -1,8 +1,8 @@
 """Some of the constraints of a few scenarios, as one vector.
 
-The k working scenarios have m constraints each, which make a *table* of k rows and m columns.
-Newton's method sees only r of its entries. A `Selection` moves values between the table and the
-vector of those r.
+The solver imposes the constraints of only k *working scenarios*. Those have m constraints each,
+which make a *table* of k rows and m columns. Newton's method sees only r of its entries. A
+`Selection` moves values between the table and the vector of those r.
 """
 
 import jax.numpy as jnp

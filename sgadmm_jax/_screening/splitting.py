@@ -1,7 +1,9 @@
 """Split a smooth game of one stage for ADMM.
 
-ADMM solves a subgame for each *block*, and every block here has a copy of all of x. A splitting
-builds those blocks, and translates between them and the points that the solver's loop checks.
+ADMM cuts a game into *blocks*, and solves a small game for each. Every block here has a copy of all
+of x, which a *penalty* draws towards the blocks' consensus. A splitting builds those blocks, and
+translates between them and the points that the solver's loop checks. Such a point has x, and the
+multipliers of only the *working set*, which is a few scenarios that the loop's memory names.
 """
 
 import jax.numpy as jnp
@@ -26,7 +28,9 @@ from .memory import Memory
 from .repeats import with_even_repeats
 from .working_set import ScenarioMultipliers, WorkingSet
 
-_LEAST_WEIGHT = 1e-9  # Of all blocks together. A block with no cost would have no penalty.
+# A block of weight zero would have no cost, and so no penalty. It gets this over the number of
+# blocks instead.
+_LEAST_WEIGHT = 1e-9
 
 
 class _OneStage(Splitting):
@@ -69,7 +73,7 @@ class _OneStage(Splitting):
 
 
 class AllScenarios(_OneStage):
-    """The paper's splitting: a block for each scenario."""
+    """A block for each scenario, as in Li et al., "Scenario-Game ADMM"."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -80,7 +84,11 @@ class AllScenarios(_OneStage):
         return self._copies_of_x(point), memory.multipliers
 
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
-        """The working set takes the largest multipliers, and the memory keeps them all."""
+        """The loop's point and memory for an iterate of ADMM.
+
+        The working set takes the scenarios with the largest multipliers. The memory keeps the
+        multipliers of all scenarios.
+        """
         x = self._within_bounds(iterate.x)
         table = self.blocks.consensus.without_padding(iterate.copies.multipliers)
         table = with_even_repeats(self.problem, x, table)
@@ -92,9 +100,10 @@ class AllScenarios(_OneStage):
 
 
 class WorkingScenarios(_OneStage):
-    """A block has the constraints of one working scenario, and the costs of one sampled one.
+    """A block for each working scenario, with its constraints and a sampled scenario's costs.
 
-    The costs are shifted, so that their mean has the true gradient at the `evaluation`'s point.
+    The costs are those of evenly spaced scenarios, which are a sample of all. They are shifted, so
+    that their mean has the true gradient at the `evaluation`'s point.
     """
 
     def __init__(self, problem: Problem, evaluation: Evaluation) -> None:
@@ -125,6 +134,11 @@ class WorkingScenarios(_OneStage):
         return self._copies_of_x(point), multipliers
 
     def point_at(self, iterate: Iterate, memory: Memory) -> tuple[Vector, Memory]:
+        """The loop's point and memory for an iterate of ADMM.
+
+        The working scenarios stay. Among their constraints, those with the largest multipliers are
+        selected.
+        """
         old = memory.round.working
         chosen = ScenarioMultipliers(indices=old.indices, multipliers=iterate.copies.multipliers)
         working, multipliers = old.with_scenarios(chosen)

@@ -1,7 +1,8 @@
 """How the answer to a smooth game of one stage moves with its data.
 
-`_solve.implicit` calls this module. It applies the implicit rule of `_newton.sensitivity` to the
-working game on which the solve ended, and lays the changes out as users see them.
+`_solve.implicit` uses this module for the derivative of a solve. The solve ended on a *working
+game*, which has the constraints of only a few scenarios. `_newton.sensitivity` differentiates the
+KKT conditions of that game, and this module lays the changes out as users see them.
 """
 
 import functools
@@ -22,9 +23,11 @@ from .working_game import WorkingGame
 def tangents_of(
     problem: Problem, moving: Problem, answer: Answer, barrier: Barrier
 ) -> tuple[Values, AnyFlag]:
-    """The change of the answer's values when the problem changes by `moving`, and if it has one.
+    """The change of the answer's values when the problem changes, and whether it was found.
 
-    If the answer names no working set, any constraint of any scenario may have a multiplier.
+    `moving` is the problem's change, with `None` for each leaf that stays. The `barrier` says how
+    slack constraints resist, if they do. If the answer names no working scenarios in
+    `for_derivatives`, every constraint of every scenario is taken into account.
     """
     model, scenarios, n = problem.model, problem.scenarios, problem.num_variables
     values = answer.values

@@ -1,7 +1,11 @@
 """Evaluate and differentiate the r selected constraints of the k working scenarios.
 
-Newton's method needs their values, their Jacobian, and the Hessian that their multipliers add. The
-plain way is forward mode through all k scenarios, which takes a tangent for each of the n
+The *working scenarios* are the few whose constraints the solver imposes. Each has m constraints,
+and r of all those are selected. Newton's method needs their values, their Jacobian, and the
+Jacobian of their *multiplier term*, which is the sum of their gradients times their multipliers.
+That last matrix is their part of the Hessian.
+
+The plain way is forward mode through all k scenarios, which takes a tangent for each of the n
 variables, however few constraints are selected. `linearise_in_forward_mode` does that, and can
 itself be differentiated.
 
@@ -27,9 +31,11 @@ from .._runtime.scalars import AnyFlag, Count, Flag
 from .selection import Selection
 from .working_set import num_working_constraints, working_size
 
-_LEAST_BATCH = 4  # Scenarios that forward mode visits at once.
-_WORTH_A_BRANCH = 2**15  # Entries of the Jacobian, to skip the Hessian when it is zero.
-_FEW_CONSTRAINTS = 4  # Reverse mode pays if there are so many times more variables than these.
+_LEAST_BATCH = 4  # The fewest scenarios in a *batch*, which forward mode visits at once.
+# If the Jacobian has more entries than this, a branch skips the Hessian whenever that is zero.
+_WORTH_A_BRANCH = 2**15
+# Reverse mode pays if there are over so many times more variables than constraints in a scenario.
+_FEW_CONSTRAINTS = 4
 
 
 class LinearisedConstraints(NamedTuple):
@@ -81,7 +87,10 @@ class WorkingConstraints:
     def linearise_in_forward_mode(
         self, x: Float[Array, " n"], is_joint: AnyFlag, needs_hessian: Flag | None = None
     ) -> LinearisedConstraints:
-        """Differentiate all working scenarios. If `needs_hessian` is false, that may be zero."""
+        """Differentiate all working scenarios in forward mode.
+
+        If `needs_hessian` is given and false, the Hessian may be skipped and returned as zero.
+        """
 
         def evaluate(z: Array) -> tuple[Array, Array]:
             table = self.selection.to_table(self.multipliers)
@@ -100,7 +109,7 @@ class WorkingConstraints:
         old_jacobian: Float[Array, "r n"] | None,
         is_new: Flag,
     ) -> LinearisedConstraints:
-        """The same result with less work, but with no derivative of its own.
+        """The result of `linearise_in_forward_mode` with less work. It has no derivative itself.
 
         An `old_jacobian` is given only for affine constraints. It serves again unless the selection
         `is_new`.
@@ -120,6 +129,8 @@ class WorkingConstraints:
             x, is_joint, is_wanted=~is_finite | adds_curvature, needs_jacobian=~is_finite.all()
         )
         jacobian = jnp.where(is_finite[:, None], gradients, forward.jacobian)
+        # An inequality with an infinite limit has a constant stand-in for its value, and so no
+        # gradient.
         has_no_limit = values[:, None] == unlimited_constraint_value(values.dtype)
         return LinearisedConstraints(
             values=values, jacobian=jnp.where(has_no_limit, 0, jacobian), hessian=forward.hessian

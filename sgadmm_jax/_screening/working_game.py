@@ -2,6 +2,8 @@
 
 If the constraints that are left out are slack, its equilibrium is that of the whole game. So
 `formulation` solves it, with an estimate of the costs, and `tangents` differentiates it.
+
+In shapes, n counts the variables, and k those few scenarios.
 """
 
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from .working_constraints import WorkingConstraints
 
 
 class WorkingGame(ComplementarityProblem):
-    """A point has x, and then a multiplier for each selected constraint.
+    """The working game's KKT conditions. A point has x, and then the selected multipliers.
 
     Args:
         problem: The whole game.
@@ -68,6 +70,7 @@ class WorkingGame(ComplementarityProblem):
         return jnp.concatenate([gradient + multiplier_term, -self.selection.take(values)])
 
     def linearise(self, point: Vector) -> Linearisation:
+        """The game at a point, with the exact Jacobian of the costs of all scenarios."""
         x, multipliers = self.split(point)
         constraints = WorkingConstraints(self.problem, self.scenarios, self.selection, multipliers)
         values, jacobian, constraint_hessian = constraints.linearise_in_forward_mode(

@@ -1,8 +1,8 @@
-"""The working set: the few scenarios, and the constraints among theirs, that a round imposes.
+"""The working set: the few scenarios, and the constraints among theirs, that the solver imposes.
 
-This module has its size, which is fixed for a game, and its record. `screening` chooses what goes
-into it. With n variables and m constraints in a scenario, it has k scenarios, and r of their k m
-constraints are selected.
+This module has the record of a working set, and its size, which is fixed for a game. `screening`
+chooses what goes into it. A game has n variables, and S scenarios of m constraints each. Its
+working set has k scenarios, and r of their k m constraints are selected.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,10 @@ def working_size(problem: Problem) -> int:
 
 
 def num_working_constraints(problem: Problem) -> int:
-    """r, which is how many of the working scenarios' constraints enter the KKT matrix."""
+    """r, which is how many of the working scenarios' constraints enter the KKT matrix.
+
+    It is all k m of them, unless that is more than twice as many as are wanted.
+    """
     wanted = _constraints_wanted(problem)
     available = working_size(problem) * problem.num_constraints
     return wanted if available > _SELECTION_GAIN * wanted else available
@@ -62,7 +65,10 @@ class ScenarioMultipliers(NamedTuple):
 
     @classmethod
     def largest(cls, problem: Problem, multipliers: Float[Array, "S m"]) -> "ScenarioMultipliers":
-        """The k scenarios whose multipliers are largest, each relative to its constraint's most."""
+        """The k scenarios whose multipliers are largest.
+
+        Each multiplier counts relative to the largest that its constraint has in any scenario.
+        """
         scenarios = problem.scenarios
         sizes = multiplier_size(multipliers, scenarios.max(jnp.abs(multipliers)))
         _, indices = scenarios.top(sizes, working_size(problem))
@@ -108,7 +114,10 @@ class WorkingSet(NamedTuple):
         )
 
     def with_scenarios(self, new: ScenarioMultipliers) -> tuple["WorkingSet", Float[Array, " r"]]:
-        """A working set of other scenarios, and the r largest of their multipliers."""
+        """A working set of the `new` scenarios, and the multipliers of its selected constraints.
+
+        It selects the r constraints whose multipliers are largest. Every recency starts from zero.
+        """
         selection = self.selection
         if selection.chosen is not None:
             priority = as_fraction(jnp.abs(new.multipliers)).ravel()
@@ -123,7 +132,8 @@ class WorkingSet(NamedTuple):
         """The factors that make violations comparable: one over each constraint's largest scale.
 
         A constraint that is the same in every scenario gets zero. It cannot tell scenarios apart,
-        and when it binds it would hide the constraints that can.
+        and when it binds it would hide the constraints that can. A constraint is taken to be such
+        if its `scales` are equal wherever it is selected, unless `varies` says otherwise.
         """
         table = self.selection.to_table(scales, otherwise=-1)
         negated = jnp.where(table >= 0, -table, -jnp.inf)
