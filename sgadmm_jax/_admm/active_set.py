@@ -1,13 +1,12 @@
 """The Newton matrix of one block, given a guess at which constraints and bounds are active.
 
-With that guess, the KKT conditions are plain equations. `chord` inverts their matrix in order to
-take steps, and `response_penalty` in order to see how far the block's copy moves when its dual
-changes.
+A *block* is the part of the game that one of ADMM's subgames solves, which is usually one scenario.
+It has n variables and m constraints. With the guess, its KKT conditions are plain equations.
+`chord` inverts their matrix in order to take steps, and `response_penalty` in order to see how far
+the block's copy of x moves when its dual changes.
 
 Arrays must have fixed sizes, so the active constraints go into k *slots*. A slot holds the index of
 a constraint, or m if it is unused.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
 """
 
 from typing import NamedTuple
@@ -54,7 +53,11 @@ class BlockScales(NamedTuple):
 
 
 def block_scales(block: Derivatives, primal_scales: Array, added_terms: Array) -> BlockScales:
-    """Each equation's |value| + |Jacobian| primal_scales, with the terms that the caller adds."""
+    """The scales of one block, for variables whose typical sizes are `primal_scales`.
+
+    An equation's scale is |value| + |Jacobian| primal_scales. Those of stationarity also get the
+    `added_terms`, which stand for whatever the caller adds to the block's own functions.
+    """
     block_terms = jnp.abs(block.gradient) + jnp.abs(block.hessian) @ primal_scales
     least_terms = _LEAST_COST_SCALE * (block_terms * primal_scales).max() / primal_scales
     constraint_scales = jnp.abs(block.constraints) + jnp.abs(block.jacobian) @ primal_scales
@@ -88,9 +91,10 @@ def newton_matrix(
 ) -> ScaledMatrix:
     """The matrix [[hessian, multiplier_jacobian'], [jacobian, 0]] of the constraints in the slots.
 
-    A variable that `is_held` by a bound has a row of the identity, and so has an unused slot. The
-    `regularisation` makes the matrix quasi-definite, even if constraints repeat each other or a
-    variable has no curvature.
+    The matrix is returned scaled. `multiplier_jacobian` is the constraints' Jacobian, kept to the
+    variables on which each multiplier acts. A variable that `is_held` by a bound gets a row of the
+    identity, and an unused slot gets minus such a row. The `regularisation` makes the matrix
+    quasi-definite, even if constraints repeat each other or a variable has no curvature.
     """
     primal_scales, equation_scales, constraint_scales = scales
     n, k = len(primal_scales), len(slots)

@@ -4,7 +4,8 @@ This is the package's only copy of the algorithm. The public module `sgadmm_jax.
 functions for pytrees, and `driver` runs them in a `lax.while_loop`.
 
 A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x. The penalty rho
+says how strongly.
 """
 
 from collections.abc import Callable
@@ -79,9 +80,11 @@ def update_duals(
 def lyapunov(
     consensus: Consensus, x_error: Shared, dual_error: PerBlock, rho: Penalty
 ) -> tuple[Scalar, Scalar]:
-    """The two terms of Theorem 1's V, from the errors x - x* and lambda - lambda*:
+    """The two terms of the Lyapunov function V of the paper's Theorem 1.
 
-    V = sum_j rho_j |x - x*|^2  +  sum_j |lambda_j - lambda*_j|^2 / rho_j
+    They come from the errors x - x* and lambda - lambda*, where a star marks the equilibrium:
+
+        V = sum_j rho_j |x - x*|^2  +  sum_j |lambda_j - lambda*_j|^2 / rho_j
     """
     primal_error = jnp.broadcast_to(consensus.broadcast(x_error), dual_error.shape)
     primal = consensus.total(primal_error * rho.times(primal_error))

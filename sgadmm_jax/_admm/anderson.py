@@ -1,11 +1,13 @@
 """Anderson acceleration, with a safeguard that takes back a step if it fails.
 
-An iteration maps (x, lambda) to a new pair, and its residual is w - M x. This layer remembers the
-last few pairs, and starts the next iteration from that mix of them whose residual is least. It is
-Walker and Ni's method, in the metric of the penalties.
+An iteration of ADMM maps the consensus x and the duals lambda to a new pair. If w has each
+subgame's copy of x, and M repeats x once for each subgame, then its residual is w - M x. `driver`
+passes every outcome to `Anderson.mix`, which remembers the last H pairs, and starts the next
+iteration from that mix of them whose residual is least. It is Walker and Ni's method, in the metric
+of the penalties. A *plain* step is one that ADMM takes by itself.
 
 No mix helps while ADMM *drifts*, which is to take the same step again and again. It does so as x
-slides along a face of a linear programme, or as a multiplier drains away. The layer then takes ever
+slides along a face of a linear programme, or as a multiplier drains away. `mix` then takes ever
 longer *strides* along that step, as in the line search of Giselsson, Fält and Boyd.
 """
 
@@ -22,13 +24,15 @@ from .._runtime.scalars import Count, Flag, Scalar
 from .consensus import Consensus, PerBlock, Shared
 from .penalty import Penalty
 
-HISTORY_SIZE = 10
+HISTORY_SIZE = 10  # H in the shapes.
 # A mixed point stands only if it lowers the residual by this factor. Plain steps never raise it.
 _SUFFICIENT = 0.999
-_RIDGE = 0.7  # As a power of epsilon. Residuals become nearly dependent as they converge.
+# Residuals become nearly dependent as they converge, so their scaled Gram matrix is regularised by
+# epsilon to this power.
+_RIDGE = 0.7
 _NO_GAIN = 0.95  # ADMM is drifting if even the best mix keeps this part of the residual.
-# A stride is meant to end past the next change of the active set, so the residual may rise by this
-# factor. After a larger rise it is refused, and later strides are so many times shorter.
+# A stride is meant to end past the next change of the active set, so the residual may rise by the
+# first factor. After a larger rise it is refused, and the stride is divided by the second.
 _MOST_RISE, _RETREAT = 5, 8
 _LONGEST_STRIDE = 1e6  # In plain steps.
 
@@ -52,7 +56,7 @@ class Anderson(NamedTuple):
     """The last few iterations.
 
     Attributes:
-        ring: Their outcomes, each flattened into a row.
+        ring: Their outcomes, each flattened into a row. The newest overwrites the oldest.
         gram: The inner products of their residuals.
         entered: How many have been entered since the last restart.
         stride: The length of the last stride or, after a refusal, half that of the next.
@@ -77,6 +81,7 @@ class Anderson(NamedTuple):
         )
 
     def restarted(self, if_so: Flag) -> "Anderson":
+        """With the history and the stride forgotten, if a condition holds."""
         return self._replace(
             entered=jnp.where(if_so, 0, self.entered), stride=jnp.where(if_so, 0, self.stride)
         )

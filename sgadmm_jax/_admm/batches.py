@@ -1,9 +1,9 @@
 """Work on a few of the blocks at a time, in arrays of a fixed size.
 
-A compiled program cannot have arrays whose size depends on how many blocks need work. So a loop
-takes those blocks in batches of one size, and runs for as long as any are left.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+A *block* is the part of the game that one of ADMM's subgames solves, which is usually one scenario.
+Often only a few of the S blocks need work, but a compiled program cannot have arrays whose size
+depends on how many. So a loop takes those blocks in batches of one size, and runs for as long as
+any are left. Each block of a batch is one *lane* of a `vmap`.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,10 @@ T = TypeVar("T")
 
 
 def batch_size(blocks: Blocks, *, part: int, least: int = 8) -> int:
-    """One in `part` of the blocks, and at `least` so many, if their matrices fit in a chunk."""
+    """The number of blocks in a batch: one in `part` of all blocks, but at `least` so many.
+
+    It is fewer if their matrices would pass the platform's budget of numbers to touch at once.
+    """
     count = blocks.scenarios.padded_count
     wanted = min(count, max(count // part, least))
     return by_chunk_budget(lambda budget: max(min(wanted, budget // blocks.matrix_entries), 1))
@@ -33,6 +36,7 @@ def in_batches(flags: Bool[Array, " S"], size: int, update: Callable[[T, Array],
 
     The last batch is filled up with the index S, which lies past the end.
     """
+    # The r-th flagged block is the first at which this running count reaches r.
     rank = jnp.cumsum(flags, dtype=jnp.int32)
     method = by_chunk_budget(
         lambda budget: "compare_all" if size * len(flags) <= budget else "scan"

@@ -1,8 +1,9 @@
 """Adaptive penalties for a smooth game of one stage, in which few scenarios bind.
 
-ADMM is quickest if each block's penalty is as stiff as the block itself. A block is *stiff* in a
-direction if its copy hardly moves there when its dual changes. A slack scenario has about its share
-of the game's curvature. A scenario that binds is far stiffer than the whole game across its active
+Each scenario is a *block*, which solves a subgame for its own copy of x. ADMM is quickest if the
+penalty that draws that copy to x is as stiff as the block itself. A block is *stiff* in a direction
+if its copy hardly moves there when its dual changes. A slack scenario has about its share of the
+game's curvature. A scenario that binds is far stiffer than the whole game across its active
 constraints, and along them it is as stiff as they are curved. So block j has
 
     rho_j = share_j base + low_rank_j' low_rank_j,
@@ -11,7 +12,8 @@ where the base is the curvature of the mean costs, made symmetric and positive d
 low_rank_j are the scaled gradients of the block's active constraints, and are zero for nearly all
 blocks. Unlike `response_penalty`, this never has to differentiate a slack scenario.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+There are S blocks, each with n variables, m constraints and room for k active ones. A variable's
+*primal scale* is its typical size, and its *equation scale* is that of its stationarity.
 """
 
 import dataclasses
@@ -34,7 +36,7 @@ from .coupling import without_lopsided_coupling
 from .penalty import FREE_ITERATIONS, AdaptivePenalty, Scales
 
 # Stiffnesses are in multiples of the whole game's equation scale over its primal scale.
-_ACROSS_CONSTRAINT = 20.0
+_ACROSS_CONSTRAINT = 20.0  # That of a block, along the gradient of an active constraint.
 _FLOOR_IF_CURVED = 0.1  # The least that the base has in any direction.
 _FLOOR_IF_LINEAR = 1.0  # The same in a game with no curvature at all.
 # The most that curved constraints add to a share. That part grows with the multipliers, which grow
@@ -42,8 +44,9 @@ _FLOOR_IF_LINEAR = 1.0  # The same in a game with no curvature at all.
 _MOST_CURVED_SHARE = 10.0
 _ALONE = 1e-3  # The share of a lone block, which has no other to agree with.
 _OUTGROWN = 3  # A block is measured anew once a multiplier has grown so many times.
-_OUTDATED = 2  # The base is replaced once it is wrong by this factor in some variable,
-_PATIENCE = 1.25  # but later on only each time that the iterations grow by this factor.
+_OUTDATED = 2  # The base is replaced once it is wrong by this factor in some variable.
+# After the first `FREE_ITERATIONS`, that also waits until the iterations have grown by this factor.
+_PATIENCE = 1.25
 _PART_TO_MEASURE = 64  # One in so many of all blocks is measured at a time.
 
 
@@ -72,7 +75,8 @@ class Stiffness(NamedTuple):
     Attributes:
         share: Its multiple of the base.
         low_rank: The scaled gradients of its active constraints.
-        multipliers: The size of those for which `low_rank` was made, and zero for all others.
+        multipliers: The absolute multipliers for which `low_rank` was made. They are zero for the
+            constraints that were not active.
     """
 
     share: Float[Array, " S"]
@@ -89,6 +93,7 @@ class BindingPenalty(AdaptivePenalty):
 
     @classmethod
     def blank(cls, blocks: Blocks) -> Self:
+        """A penalty of zeros, which must be `rescaled` and `adapted` before it is used."""
         count, n = blocks.scenarios.padded_count, blocks.num_variables
         dtype = blocks.model.lower.dtype
         base = Base(
@@ -120,6 +125,7 @@ class BindingPenalty(AdaptivePenalty):
         return share * self.common.matrix + low_rank.T @ low_rank
 
     def rescaled(self, blocks: Blocks, scales: Scales, iteration: Count) -> Self:
+        """With a new base from these scales, if the old one is outdated and has had its time."""
         old, new = self.common, _base(scales, blocks.model.player_of_variable, iteration)
         ratios = jnp.concatenate(
             [
@@ -142,6 +148,7 @@ class BindingPenalty(AdaptivePenalty):
         iteration: Count,
         may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
+        """The penalties that suit these copies, and for each block whether its own has changed."""
         base = self.common
         if blocks.scenarios.count == 1:
             stiffness, has_changed = _for_lone_block(self.per_block, copies)
@@ -161,7 +168,11 @@ class BindingPenalty(AdaptivePenalty):
 
 
 def _for_lone_block(old: Stiffness, copies: Copies) -> tuple[Stiffness, Bool[Array, " S"]]:
-    """A lone block needs a proximal term only once its subgame has proved too hard without."""
+    """The stiffness of a game's only block, and whether it has changed.
+
+    Such a block needs a proximal term only once its subgame has proved too hard without one. So its
+    share is tiny until the subgame fails, and is one from then on.
+    """
     has_failed = copies.status != int(Status.SOLVED)
     share = jnp.where(has_failed, 1, jnp.maximum(old.share, _ALONE))
     return old._replace(share=share), share != old.share
@@ -190,6 +201,7 @@ def _for_many_blocks(
 
 
 def _inverse_of_sum(consensus: Consensus, base: Base, stiffness: Stiffness) -> Float[Array, "n n"]:
+    """The inverse of the sum of all blocks' penalties, taken with the diagonal scaled to one."""
     share, low_rank = stiffness.share, stiffness.low_rank
     by_block = consensus.without_padding(low_rank.reshape(len(share), -1))
     all_low_rank = by_block.reshape(-1, len(base.matrix))
@@ -203,7 +215,11 @@ def _inverse_of_sum(consensus: Consensus, base: Base, stiffness: Stiffness) -> F
 def _stiffness(
     blocks: Blocks, base: Base, z: Array, multipliers: Array, theta: object, slack_share: Array
 ) -> Stiffness:
-    """One block's row of the `Stiffness`, for the constraints that have these multipliers."""
+    """One block's row of the `Stiffness`, for the constraints that have these multipliers.
+
+    Each active gradient g is scaled so that g' diag(compliance) g is `_ACROSS_CONSTRAINT`. With H
+    the curvature that the multipliers add, the share grows by sqrt(|trace((base^-1 H)^2)|).
+    """
     jacobian, constraint_hessian = blocks.differentiate_constraints(z, multipliers, theta)
     slots = fill_slots(multipliers != 0, blocks.most_active)
     gradients = one_hot(slots, len(multipliers)).astype(z.dtype) @ jacobian
@@ -241,6 +257,9 @@ def _base(scales: Scales, player: np.ndarray, iteration: Count) -> Base:
 
 
 def _slack_share(blocks: Blocks) -> Float[Array, " S"]:
-    """Halfway from a block's weight to the mean weight, so that none is zero."""
+    """The share of a block with no active constraint.
+
+    It lies halfway from the block's weight to the mean weight, so that none is zero.
+    """
     scenarios = blocks.scenarios
     return (scenarios.weights + 1 / scenarios.count) / 2

@@ -4,6 +4,10 @@ A *block* is the game of one scenario, of one member of an aggregative game, or 
 a tree. Its *shared* variables are copies of x, which the paper calls w. Its other variables, such
 as a second stage, are its own. A `Splitting` builds the blocks, and `subgame` adds ADMM's terms to
 them.
+
+There are S blocks. Each has n variables, of which c are shared, and m constraints. z stands for one
+block's variables, and theta for its data. The *pseudogradient* stacks each player's gradient in
+that player's own variables.
 """
 
 from typing import NamedTuple
@@ -21,8 +25,10 @@ from .._runtime.arrays import finite_part, pytree, static
 from .._runtime.scalars import AnyFlag, Scalar
 from .consensus import Consensus, PerBlock
 
-_MARGIN = 0.01  # Times max(|x|, 1).
-_LEAST_ACTIVE = 4  # Inequalities that one block has room for, or a fifth as many as variables.
+# A variable that leaves a bound moves by this times max(|x|, 1).
+_MARGIN = 0.01
+# A block has room for so many active inequalities, or for a fifth of its variables if that is more.
+_LEAST_ACTIVE = 4
 
 
 class Copies(NamedTuple):
@@ -113,7 +119,7 @@ class Blocks:
 
     @property
     def matrix_entries(self) -> int:
-        """Those of one block's Jacobians."""
+        """The number of entries in one block's Hessian and constraint Jacobian."""
         return self.num_variables * (self.num_variables + self.num_constraints)
 
     @property
@@ -153,7 +159,10 @@ class Blocks:
     def functions(
         self, z: Array, multipliers: Array, theta: PyTree, is_joint: AnyFlag = False
     ) -> Functions:
-        """One block. If `is_joint`, every multiplier acts on all players, whoever owns it."""
+        """One block's functions at z.
+
+        If `is_joint`, every multiplier acts on all players, whoever owns its constraint.
+        """
         for_costs, for_constraints = (theta, theta) if self.gradient_shift is None else theta
         costs, gradients = self.model.costs_and_gradients(z, for_costs)
         gradient, start = z, 0
@@ -176,7 +185,10 @@ class Blocks:
         )
 
     def evaluate(self, decisions: Float[Array, "S n"], multipliers: Float[Array, "S m"]) -> Copies:
-        """All blocks at once. The status is `NONFINITE` outside a cost's domain, else `SOLVED`."""
+        """The functions of all blocks, at these variables and multipliers.
+
+        A block's status is `NONFINITE` outside a cost's domain, and otherwise `SOLVED`.
+        """
 
         def visit(chunk: Scenarios, z: Array, mu: Array) -> tuple[None, tuple[Array, ...]]:
             values = jax.vmap(self.functions)(z, mu, chunk.data)
@@ -201,7 +213,10 @@ class Blocks:
     def differentiate(
         self, z: Array, multipliers: Array, theta: PyTree, weight: Scalar, is_joint: AnyFlag = False
     ) -> Derivatives:
-        """One block, whose costs have this weight."""
+        """One block's functions and their Jacobians at z, with this weight on its costs.
+
+        `is_joint` is as in `functions`.
+        """
 
         def conditions(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             values = self.functions(z, multipliers, theta, is_joint)
@@ -230,7 +245,8 @@ class Blocks:
     def balancing_duals(self, copies: Copies) -> PerBlock:
         """The duals with which every block would stay put, if the copies were at equilibrium.
 
-        What does not balance is due to the bounds, which the blocks share evenly.
+        Each is the mean stationarity of all blocks, minus the block's own. What does not balance is
+        due to the bounds, which the blocks share evenly.
         """
         stationarity = finite_part(self.shared_part(copies.stationarity))
         return self.consensus.broadcast(self.consensus.mean(stationarity)) - stationarity

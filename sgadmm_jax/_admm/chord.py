@@ -1,14 +1,18 @@
 """The chord method: solve nearly all subgames with inverses that are kept between iterations.
 
+In each iteration of ADMM, every *block*, which is usually one scenario, solves a small game of its
+own: its *subgame*. That has the block's *copy* w of the decisions x, and adds lambda + rho (w - x)
+to its stationarity, where lambda is the block's dual and rho its penalty.
+
 From one iteration to the next a subgame hardly changes. So each block keeps the inverse of its
 Newton matrix for its active constraints. A *pass* multiplies that inverse by the block's errors,
 takes the step, and evaluates the true functions again. A block whose inverse converges slowly
-guesses its active constraints anew, and gets another.
+guesses its active constraints anew, and gets another. `driver` calls `solve_with_factors` unless
+the user has given `reuse_factors=False`. What the passes cannot solve is left to `subgames`.
 
-This is the layer that `reuse_factors` switches. It leaves what it cannot solve to `subgames`.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+There are S blocks, each with n variables and m constraints. The active constraints go into k
+*slots*, each of which holds the index of a constraint, or m if it is unused. A variable's *primal
+scale* is its typical size.
 """
 
 from typing import NamedTuple, TypeVar
@@ -32,26 +36,33 @@ from .subgames import Subgames, solve_subgames
 T = TypeVar("T")
 
 _MOST_ENTRIES = 2**27  # Of all blocks' inverses on one device: a GiB in float64.
+# A block that is unsolved after so many passes is left to the subgame solver.
 _MOST_PASSES = 16
 _PART_TO_REFRESH = 32  # One batch of new inverses is for one in so many of all blocks.
-_STEPS_TO_GOAL = 4  # An inverse is kept if it needs no more, or if it gains a digit in each.
-# As powers of epsilon. Inverses are taken without pivoting, so their matrices are regularised. The
-# passes remove that error again, until they meet the rounding of the block's own functions. In
-# float64 it is below the reduction that `EXACT` asks for, so one pass can solve an affine subgame.
+# An inverse is kept if, at the rate of its last pass, it would reduce the error as far as is asked
+# within so many passes. It is also kept if it gains a digit in each.
+_STEPS_TO_GOAL = 4
+# Inverses are taken without pivoting, so their matrices are regularised by epsilon to this power.
+# The passes remove that error again. In float64 it is below the reduction of 1e-10 that
+# `subgame_solver.EXACT` asks for, so one pass can solve an affine subgame.
 _REGULARISATION = 0.7
+# An error that falls slowly, but is below epsilon to this power, is taken for the rounding of the
+# block's own functions. The block then counts as solved.
 _STAGNATION = 0.8
 
 
 class Factors(NamedTuple):
-    """What each block keeps.
+    """What each block keeps from one pass, and one iteration of ADMM, to the next.
 
     Attributes:
-        inverse: That of its Newton matrix.
+        inverse: The inverse of its Newton matrix, for the variables and then the slots'
+            multipliers.
         side: -1 for a variable that its lower bound holds, 1 for the upper bound, and otherwise 0.
-        slots: Its active constraints, as in `active_set`.
+        slots: The indices of its active constraints.
         equation_scales: The size of the terms of each stationarity condition.
         constraint_scales: The size of the terms of each constraint.
-        is_valid: Whether the rest is still of use.
+        is_valid: Whether the other fields are still of use. If not, the next pass computes them
+            anew.
     """
 
     inverse: Float[Array, "S n+k n+k"]
@@ -78,16 +89,20 @@ class Factors(NamedTuple):
         )
 
     def without(self, blocks: Bool[Array, " S"]) -> "Factors":
-        """With those of these blocks no longer valid."""
+        """The same factors, but no longer valid for the blocks that are flagged."""
         return self._replace(is_valid=self.is_valid & ~blocks)
 
 
 class _Passes(NamedTuple):
-    """The carry of the loop.
+    """The carry of the loop over the passes.
 
     Attributes:
-        stationarity: That of the subgames, at the copies.
+        copies: Each block's variables and multipliers, with its functions at them.
+        stationarity: That of the subgames at the copies, with ADMM's terms.
+        factors: What each block keeps.
         goal: The error that each block is to reach. The first pass sets it.
+        is_unsolved: Whether each block has yet to be solved.
+        number: How many passes have been taken.
     """
 
     copies: Copies
@@ -106,8 +121,13 @@ def solve_with_factors(
     factors: Factors,
     primal_scales: Float[Array, "#S n"],
 ) -> tuple[Copies, Factors]:
-    """Like `solve_subgames`, but by the chord method wherever that works."""
+    """Solve all subgames from `start`, and return their solutions with the factors to keep.
+
+    The chord method goes first, and the general `solver` takes the blocks that it leaves unsolved.
+    Both aim to reduce each block's error by the factor that `accuracy` gives.
+    """
     no_steps = jnp.zeros_like(start.newton_steps)
+    # A status of zero is `SOLVED`. During the passes, it says only that a block's costs are finite.
     first = _Passes(
         copies=start._replace(status=no_steps, newton_steps=no_steps),
         stationarity=subgames.stationarity(start),
@@ -152,7 +172,8 @@ def _take_pass(
     blocks, eps = subgames.blocks, float(jnp.finfo(primal_scales.dtype).eps)
     takes_step = _can_go_on(old)
     factors = _refresh(subgames, old, takes_step & ~old.factors.is_valid, primal_scales)
-    # A step may land beside a pole, where new scales would be so large as to hide any error.
+    # A step may land beside a pole of a function, where new scales would be so large as to hide any
+    # error. So after the first pass, the scales of the equations may only shrink.
     is_first = old.number == 0
     factors = factors._replace(
         equation_scales=jnp.minimum(
@@ -211,7 +232,13 @@ def _moved(blocks: Blocks, copies: Copies, factors: Factors, change: Array) -> t
 def _errors(
     blocks: Blocks, copies: Copies, stationarity: Array, factors: Factors, primal_scales: Array
 ) -> tuple[Float[Array, " S"], Bool[Array, " S"]]:
-    """Each block's KKT error, and whether most of it is in a constraint that has no multiplier."""
+    """Each block's KKT error, and whether its guess at the active constraints lacks one.
+
+    The error is the larger of two scaled parts. The *imbalance* is the error of stationarity, or
+    the distance to the bound that it pushes towards if that is less. The other part is the
+    violation of a constraint, or its absolute value if it must bind. The guess lacks a constraint
+    if one that has no multiplier is violated by more than the imbalance.
+    """
     model, z = blocks.model, copies.decisions
     primal_scales = _magnitude(z, primal_scales)
     above = (z - model.upper[None, :]) / primal_scales
@@ -258,9 +285,13 @@ def _uninverted_factors(
     stationarity: Array,
     primal_scales: Array,
 ) -> tuple[Factors, Array]:
-    """One block's factors, with the scaled matrix for the inverse, and what unscales the inverse.
+    """One block's factors, with a new guess at its active constraints and bounds.
 
-    Like a dual active-set method, it adds one constraint at a time, which is the most violated.
+    The field `inverse` holds the scaled Newton matrix, so that the caller can invert a whole batch
+    at once. Multiplying that inverse by the second result, entry by entry, undoes the scaling.
+
+    Constraints that have a multiplier stay active. Like a dual active-set method, it adds only the
+    most violated of the others. A bound is active if a scaled gradient step would reach it.
     """
     subgame, model = subgames.of_block(block), subgames.blocks.model
     z, eps = copy.decisions, float(jnp.finfo(primal_scales.dtype).eps)
@@ -273,11 +304,13 @@ def _uninverted_factors(
         )
 
     # Beside a pole the curvature is vast, and over a whole primal scale it would dwarf any error.
+    # So errors are measured by tight scales, which come from the variables' present sizes.
     scales, tight_scales = scales_over(primal_scales), scales_over(_magnitude(z, primal_scales))
 
     violation = derivatives.constraints / tight_scales.constraint_scales
     is_worst = (violation == violation.max(initial=0)) & (violation > ROUNDING * eps)
     stays_active = (copy.multipliers != 0) | model.is_equality
+    # If the slots are too few, a constraint that stays (priority 2) goes before a new one (1).
     slots = fill_slots(jnp.where(stays_active, 2, is_worst), subgames.blocks.most_active)
     after_gradient_step = z - stationarity * primal_scales / scales.equation_scales
     side = jnp.where(

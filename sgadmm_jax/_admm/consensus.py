@@ -1,12 +1,10 @@
-"""The paper's matrix M, which gives every block the entries of x that it must agree on.
+"""The matrix M of ADMM, which gives every block the entries of x that it must agree on.
 
-In the paper each block has a copy of all of x, so M repeats x once for each scenario. On a tree a
-block is a path from the root to a leaf. Then x has the variables of all nodes, and M picks those of
-the nodes along each path. A game with no tree counts as having a single node.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x. "The paper" is Li
-et al., "Scenario-Game ADMM".
+A *block* is the part of the game that one subgame solves, which is usually one scenario. In Li et
+al., "Scenario-Game ADMM", each block has a *copy* of all of x, so M repeats x once for each
+scenario. On a tree a block is a path from the root to a leaf. Then x has the variables of all
+nodes, and M picks those of the nodes along each path. A game with no tree counts as having a single
+node.
 """
 
 import jax.numpy as jnp
@@ -22,9 +20,11 @@ PerBlock = Float[Array, "S c"]  # Laid out like M x, with c entries for each of 
 
 @pytree
 class Consensus:
-    """M and its transpose. Sums run over all devices of a mesh, and leave out padding.
+    """M and its transpose.
 
-    A tree has neither, since ADMM on a tree refuses a mesh.
+    Sums run over all devices of a mesh. They leave out *padding*, which is the blocks that only
+    fill up a device's share. A tree has no mesh and no padding, since ADMM on a tree refuses a
+    mesh.
 
     Attributes:
         scenarios: One for each block.
@@ -63,6 +63,7 @@ class Consensus:
         return jnp.maximum(self.sum(jnp.ones_like(like)), 1)
 
     def mean(self, values: PerBlock) -> Shared:
+        """For each entry of x, the mean over the blocks that have a copy."""
         return self.sum(values) / self.counts(values)
 
     def total(self, values: PerBlock) -> Scalar:

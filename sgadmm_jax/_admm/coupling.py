@@ -1,8 +1,9 @@
 """Keep a matrix penalty from coupling players whose costs are in very different units.
 
-Multiplying one player's cost by a million moves no equilibrium, but the game is then far from
-monotone as written. A penalty that is separate for each player is immune to that, since it can be
-scaled along with the cost. One that couples the players is quicker where the game is monotone.
+The adaptive penalties of ADMM are made from a measured matrix, which they first pass through this
+module. Multiplying one player's cost by a million moves no equilibrium, but the game is then far
+from monotone as written. A penalty that is separate for each player is immune to that, since it can
+be scaled along with the cost. One that couples the players is quicker where the game is monotone.
 """
 
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ def without_lopsided_coupling(
 ) -> Float[Array, "n n"]:
     """The matrix, with zeros between any two players whose coupling no monotone game could have.
 
-    The blocks of a monotone matrix A satisfy |A_pq| <= |A_qp| + 2 sqrt(|A_pp| |A_qq|).
+    `player` gives the owner of each of the n variables. Let A_pq be the part of a matrix A with the
+    rows of player p and the columns of player q. If A is monotone, then
+
+        |A_pq| <= |A_qp| + 2 sqrt(|A_pp| |A_qq|).
     """
     players = np.unique(player)
     if len(players) < 2:

@@ -4,7 +4,8 @@
 own, so the implicit rule of `_newton.sensitivity` applies to it, and no iteration is
 differentiated.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+There is a subgame for each of S *blocks*, which are usually the scenarios. Each has n variables and
+m constraints.
 """
 
 import functools
@@ -46,6 +47,7 @@ def _solve(solver: SubgameSolver, subgames: Subgames, start: Copies, tol: Scalar
 
 @functools.partial(solve_differentiably.defjvp, symbolic_zeros=True)
 def _solve_jvp(solver: SubgameSolver, primals: Any, tangents: Any) -> tuple[Copies, Copies]:
+    """The solutions, and the changes of their variables and multipliers. Nothing else changes."""
     # When JAX hoists work out of a `scan`, it drops a custom rule unless a checkpoint guards it.
     # A second derivative would then meet the solver's loops. The first derivative uses one
     # checkpoint up, so there are two.

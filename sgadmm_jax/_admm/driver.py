@@ -1,17 +1,17 @@
-"""The loop that runs Algorithm 1, and the layers that speed it up.
+"""The loop that runs ADMM, and the layers that speed it up.
 
-A *block* is one subgame's scenario, as in `blocks`. `iterate_once` calls `algorithm.step`, with
-three optional layers around it:
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and a dual lambda and a penalty rho that draw that copy to x. M
+repeats x once for each block. `iterate_once` calls `algorithm.step`, which is Algorithm 1 of the
+paper, Li et al., "Scenario-Game ADMM". It has three optional *layers* around it:
 
     before the step    adaptive penalties, from `binding_penalty` or `response_penalty`
     within it          the chord method goes before the subgame solver, in `chord`
     after it           Anderson acceleration chooses where the next step starts, in `anderson`
 
-The paper's method has only the second, which changes the work and not the iterates. `_loop.admm`
-calls `take_iterations` between its checks of the KKT residual, and `start` again if `restarts`
-asks.
-
-"The paper" is Li et al., "Scenario-Game ADMM".
+The paper's method, which is the one *as printed*, has only the second, which changes the work and
+not the iterates. `_loop.admm` calls `take_iterations` between its checks of the KKT residual, and
+has the run `start` again when `restarts` asks for that.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,8 @@ from .restarts import Restarts
 from .subgame_solver import EXACT, Accuracy
 from .subgames import Subgames, solve_subgames
 
-# Where only the limit counts, each iteration need only reduce the subgames' errors a hundredfold.
+# In the adaptive method only the limit of the iterates counts, so each iteration need only reduce
+# the subgames' errors a hundredfold.
 _INEXACT = Accuracy(reduction=1e-2)
 
 
@@ -47,7 +48,8 @@ class Residuals(NamedTuple):
         primal: That of w(k+1) - M x(k+1).
         dual: That of rho M (x(k+1) - x(k)).
         consensus: That of w(k+1) - M x(k), which is the residual of the fixed-point map.
-        weighted: The same in the norm of the penalties, in which no plain step raises it.
+        weighted: The same in the norm of the penalties, in which no step without acceleration
+            raises it.
     """
 
     primal: Scalar
@@ -78,10 +80,10 @@ class Run(NamedTuple):
     Attributes:
         iterate: The result of the last step of Algorithm 1.
         rho: The penalty.
-        acceleration: It is `None` for the paper's method.
+        acceleration: Where the next iteration starts. It is `None` for the paper's method.
         restarts: When the run last began anew. It is `None` for the paper's method.
         factors: What the chord method keeps, if that is in use.
-        primal_scales: A typical size for each of the blocks' variables.
+        primal_scales: A typical size for each of the n variables of each of the S blocks.
         residuals: Those of the last iteration.
         newton_steps: The sum over the iterations of the steps of their slowest subgames.
     """
@@ -207,7 +209,7 @@ def iterate_once(blocks: Blocks, method: Method, run: Run) -> Run:
     residual = blocks.shared_part(result.copies.decisions) - consensus.broadcast(before.x)
     change = jnp.broadcast_to(consensus.broadcast(result.x - before.x), residual.shape)
     rho_residual = rho.times(residual)
-    # By line 6, this is rho times the change.
+    # By the update of the duals, this is rho times the change.
     rho_change = rho_residual - (result.duals - before.duals)
     residuals = Residuals(
         primal=jnp.sqrt(consensus.total((residual - change) ** 2)),
@@ -280,8 +282,9 @@ def take_iterations(
 ) -> Run:
     """Take at `most` so many iterations, in a `lax.while_loop`.
 
-    It ends early at a breakdown, at a subgame that is infeasible, or by the paper's stopping rule.
-    With a `reduction`, it also ends once its residual is that part of the largest that it has been.
+    It ends early at a residual that is not finite, at a subgame that is infeasible, or once the
+    squared consensus residual is at most `stop_below`. With a `reduction`, it also ends once its
+    residual is that part of the largest that it has been.
     """
 
     def body(carry: _Carry) -> _Carry:

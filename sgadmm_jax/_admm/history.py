@@ -1,7 +1,8 @@
 """The entries that an iteration of ADMM adds to a `History`.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+`_loop.admm` asks for them in each turn of the solver's loop. The Lyapunov function of Li et al.,
+"Scenario-Game ADMM", measures how far the consensus x and the duals lambda are from those of a
+*reference* equilibrium. There are S subgames, or *blocks*, with m constraints each.
 """
 
 from typing import NamedTuple

@@ -1,11 +1,9 @@
-"""The paper's penalty rho, which ties each block's copy to x.
+"""ADMM's penalty rho, which ties each block's copy to x.
 
-Algorithm 1 converges for any positive definite rho_j in each block j, so it sees the penalty only
-through this interface. The paper's is a number. `binding_penalty` and `response_penalty` are
-matrices that adapt to the game.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. "The
-paper" is Li et al., "Scenario-Game ADMM".
+A *block* is the part of the game that one subgame solves, which is usually one scenario. There are
+S of them, with n variables each. ADMM converges for any positive definite rho_j in each block j, so
+it sees the penalty only through this interface. In Li et al., "Scenario-Game ADMM", it is a number.
+`binding_penalty` and `response_penalty` are matrices that adapt to the game.
 """
 
 import abc
@@ -20,7 +18,8 @@ from .._runtime.scalars import AnyFlag, Count, Flag
 from .blocks import Blocks, Copies
 from .consensus import Consensus, PerBlock, Shared
 
-FREE_ITERATIONS = 64  # Penalties may change before each of so many first iterations.
+# At first, penalties may change before every iteration. That lasts for so many iterations.
+FREE_ITERATIONS = 64
 
 
 class Penalty(abc.ABC):
@@ -107,7 +106,7 @@ class AdaptivePenalty(Penalty):
         iteration: Count,
         may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
-        """The penalties that suit these copies, and which blocks' have changed.
+        """The penalties that suit these copies, and for each block whether its own has changed.
 
         They follow a change of the active constraints only if they `may_change`.
         """
@@ -120,8 +119,9 @@ class AdaptivePenalty(Penalty):
 def may_penalties_change(iteration: Count, restarts: Count) -> Flag:
     """Whether penalties may change so many iterations after the last restart.
 
-    That grows rarer with each doubling of the iterations. So there are ever longer runs with fixed
-    penalties, in which acceleration can work and plain steps cannot move away from the answer.
+    They may at every iteration at first, then at every second, and half as often with each further
+    doubling of the iterations. So there are ever longer runs with fixed penalties, in which
+    acceleration can work and plain steps cannot move away from the answer.
 
     Penalties and active constraints can chase each other in a circle, which a restart alone would
     only enter again. So each restart counts as a doubling too.

@@ -1,8 +1,9 @@
 """Adaptive penalties for blocks that have variables of their own, or that are paths of a tree.
 
-ADMM is quickest if each block's penalty is as stiff as the block itself. Here that depends on how
-the block's other variables react, so it is measured. The inverse of a block's Newton matrix says
-how far its copy of a node moves when its dual there changes. That is the *compliance*, and the
+A *block* is the part of the game that one subgame solves, and has its own *copy* of x. ADMM is
+quickest if the penalty that draws that copy to x is as stiff as the block itself. Here that depends
+on how the block's other variables react, so it is measured. The inverse of a block's Newton matrix
+says how far its copy of a node moves when its dual there changes. That is the *compliance*, and the
 penalty is its inverse, made symmetric and positive definite.
 
 A direction in which constraints hold the copy has no compliance, and a linear cost has no
@@ -10,7 +11,9 @@ stiffness. So each penalty is kept within limits, which come from the *total*: a
 all blocks together, for each entry of x. There a linear cost counts with its gradient over its
 variable's scale, as in Watson and Woodruff's rule for progressive hedging.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+There are S blocks, each with n variables and m constraints. A block copies `depth` *nodes* of k
+entries each, which makes c entries. Without a tree, x is a single node. In an aggregative game the
+blocks are the members, and x begins with a *price* and the members' *mean* decision.
 """
 
 import dataclasses
@@ -34,14 +37,14 @@ from .penalty import AdaptivePenalty, Scales
 
 _MOST_STIFFNESS = 3.0  # Of one block, in multiples of the total.
 _LEAST_STIFFNESS = 0.05  # Of all blocks together, in multiples of the total.
-_LINEAR_STIFFNESS = (
-    0.25  # Of a linear cost, in multiples of its gradient over its variable's scale.
-)
+# The stiffness of a linear cost, in multiples of its gradient over its variable's scale.
+_LINEAR_STIFFNESS = 0.25
 # Stiffness times squared scale is a cost. A variable with no cost gets this part of the largest.
 _COSTLESS_WORK = 0.3
 _ALONE = 1e-4  # The factor on the penalty at a node that no other block has to agree on.
 _OUTDATED = 3  # A penalty is replaced once it is wrong by this factor in some direction.
-_MEMORY = 0.25  # It keeps this part of the old one, or an active set could go on switching.
+# The new penalty has this part of the old one added, or an active set could go on switching.
+_MEMORY = 0.25
 _PATIENCE = 1.3  # All blocks are measured again each time that the iterations grow by this factor.
 _REGULARISATION = 0.75  # Of the Newton matrix, as a power of epsilon.
 _PART_TO_MEASURE = 8  # One in so many of all blocks is measured at a time.
@@ -81,9 +84,9 @@ class _Inputs(NamedTuple):
     Attributes:
         copy: Its variables and multipliers.
         primal_scales: The typical sizes of those variables.
-        is_active: As in `Responses`.
-        total: The total, for each of its copies.
-        sharers: How many blocks have each of those.
+        is_active: Its bounds and its constraints that are active now.
+        total: The total, for each of the entries that it copies.
+        sharers: How many blocks have a copy of each of those.
         old: Its penalty so far.
     """
 
@@ -110,6 +113,7 @@ class ResponsePenalty(AdaptivePenalty):
 
     @classmethod
     def blank(cls, blocks: Blocks, num_prices: int) -> Self:
+        """A penalty of zeros, which must be `rescaled` and `adapted` before it is used."""
         consensus, dtype = blocks.consensus, blocks.model.lower.dtype
         count, k = blocks.scenarios.padded_count, len(blocks.shared) // consensus.depth
         responses = Responses(
@@ -156,6 +160,12 @@ class ResponsePenalty(AdaptivePenalty):
         iteration: Count,
         may_change: Flag,
     ) -> tuple[Self, Bool[Array, " S"]]:
+        """Measure the blocks that are due, and say for each whether its penalty has changed.
+
+        All are due at ever longer intervals. If penalties `may_change`, so is a block whose active
+        set has changed, or whose last measurement changed its penalty. And if the total then turns
+        out to be outdated, all are due in the next iteration.
+        """
         consensus, totals, old = blocks.consensus, self.common, self.per_block
         is_active = _active_set(blocks, copies, has_solved=iteration > 0)
         are_all_due = iteration >= totals.next_due
@@ -200,9 +210,9 @@ def _active_set(blocks: Blocks, copies: Copies, *, has_solved: Flag) -> Bool[Arr
 def _total(blocks: Blocks, stiffness: PerBlock, num_prices: int) -> Shared:
     """The sum of the blocks' stiffnesses, but with a geometric mean in place of the arithmetic one.
 
-    An unlikely block may be pressed against a pole, and must not stiffen all the others. An
-    aggregative game's price has the true sum, which is the slope of the members' demand. Their mean
-    has its inverse.
+    An unlikely block may be pressed against a pole, and must not stiffen all the others. The total
+    for an aggregative game's price is the true sum, which is the slope of the members' demand. The
+    total for the members' mean is the inverse of that slope.
     """
     consensus = blocks.consensus
     weights = jnp.where(stiffness > 0, blocks.scenarios.weights[:, None], 0)
@@ -302,7 +312,11 @@ def _compliance(
 def _penalty(
     compliance: Float[Array, "k k"], total: Float[Array, " k"], old: Array, player: np.ndarray
 ) -> tuple[Float[Array, "k k"], Flag]:
-    """The penalty at one node, and whether the `old` one is far from it."""
+    """The penalty at one node, and whether the `old` one is far from it.
+
+    The compliance is scaled so that the total is one. For each of its singular values s, the
+    penalty then has the stiffness 1 / (s + 1 / `_MOST_STIFFNESS`) along that singular vector.
+    """
     root = jnp.sqrt(total)
     scale = root[:, None] * root[None, :]
     scaled = without_lopsided_coupling(finite_part(compliance * scale), player)

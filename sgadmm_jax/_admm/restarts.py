@@ -1,9 +1,9 @@
-"""When the adaptive method gives up its duals and penalties, and begins anew at its latest point.
+"""When ADMM with adaptive penalties gives up those and its duals, and begins anew at its point.
 
 Far from the answer, a penalty can be wrong by many orders of magnitude, and the duals then grow
-vast. ADMM drains such duals only at a steady pace, although x may already be near the answer. So a
-run that makes no progress is restarted. It waits twice as long each time, so that one which is
-merely slow is in the end left alone.
+vast. ADMM drains such duals only at a steady pace, although x may already be near the answer. So
+`_loop.admm_start` restarts a run that makes no progress. It waits twice as long each time, so that
+one which is merely slow is in the end left alone.
 """
 
 from typing import NamedTuple
@@ -49,6 +49,7 @@ class Restarts(NamedTuple):
         return iteration - self.progressed_at >= _FIRST_WAIT * 2.0**self.number
 
     def one_more(self, iteration: Count) -> "Restarts":
+        """The record after a restart at this iteration. Progress is measured anew from there."""
         return Restarts(
             number=self.number + 1,
             latest=iteration,

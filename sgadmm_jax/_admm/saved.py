@@ -3,8 +3,9 @@
 `solution.admm` carries a `Saved` from one solve to the next. The chord method's inverses are left
 out, since they are large and change no iterate.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+A *block* is the part of the game that one subgame solves, which is usually one scenario. There are
+S of them, and each has a copy of c entries of x. The *layers* are what the adaptive method adds to
+ADMM as Li et al. printed it: penalties that follow the game, Anderson acceleration and restarts.
 """
 
 import dataclasses
@@ -31,7 +32,7 @@ class _CommonLayers(NamedTuple):
     Attributes:
         penalty: Those of an adaptive penalty.
         x: The consensus from which the next iteration starts.
-        anderson: The state of the acceleration. Its ring has only x and its step.
+        anderson: The state of the acceleration. Its history has only x and its step.
         restarts: When the run last began anew.
     """
 
@@ -47,7 +48,7 @@ class _BlockLayers(NamedTuple):
     Attributes:
         penalty: Those of an adaptive penalty.
         duals: The duals from which the next iteration starts.
-        admm_terms: As in `Acceleration`.
+        admm_terms: lambda + rho (w - x) in the last subgames, where w is a block's copy of x.
         rings: The duals and the residuals in Anderson's history.
     """
 
@@ -58,6 +59,7 @@ class _BlockLayers(NamedTuple):
 
 
 def saved_blocks(iterate: Iterate) -> PerScenario:
+    """What is saved of each block. The wrapper lets a mesh share it out with the scenarios."""
     copies = iterate.copies
     return PerScenario(
         SavedBlocks(
@@ -70,6 +72,7 @@ def saved_blocks(iterate: Iterate) -> PerScenario:
 
 
 def save(run: Run, *, has_started: Flag) -> Saved:
+    """All that is needed to resume a run. Unless it `has_started`, it is only a placeholder."""
     iterate = run.iterate
     common, per_block = _layers(run) or (None, None)
     return Saved(
@@ -83,7 +86,11 @@ def save(run: Run, *, has_started: Flag) -> Saved:
 
 
 def restore(blank: Run, saved: Saved) -> tuple[Run | None, bool]:
-    """The saved run, or `None` if its blocks had other shapes. It also says if the layers fit."""
+    """Put a saved run into a `blank` one, and say whether its layers had the right shapes.
+
+    If they had not, the run keeps the blank layers. If x or the blocks had other shapes, there is
+    nothing to resume, and the run is `None`.
+    """
     wanted = save(blank, has_started=saved.has_started)
     if _shapes((saved.x, saved.per_block)) != _shapes((wanted.x, wanted.per_block)):
         return None, False
@@ -104,7 +111,7 @@ def restore(blank: Run, saved: Saved) -> tuple[Run | None, bool]:
 
 
 def _layers(run: Run) -> tuple[_CommonLayers, _BlockLayers] | None:
-    """The arrays of the penalties and the acceleration, or `None` for the paper's method."""
+    """The arrays of the layers, or `None` for the method as printed, which has none."""
     acceleration = run.acceleration
     if acceleration is None:
         return None

@@ -1,9 +1,9 @@
 """The interface between ADMM and a formulation of a game.
 
-ADMM works on blocks that each have a copy of some variables. The loop works on one flat point. A
-*splitting* translates between the two. `_screening` and `_extensive` implement it.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+ADMM works on S *blocks*, which are usually the scenarios. Each has n variables, some of which are
+copies of x, and m constraints. The solver's loop works on one flat point, which a *formulation*
+lays out, and carries a *memory* for that formulation. A *splitting* translates between the two.
+`_screening` and `_extensive` implement it.
 """
 
 import abc

@@ -1,14 +1,13 @@
-"""One block's subgame, which is line 4 of Algorithm 1.
+"""One block's subgame, which is line 4 of Algorithm 1 in Li et al., "Scenario-Game ADMM".
 
-Under the block's own constraints, each player minimises its part of
+A *block* is usually one scenario, with the costs f and a weight. It has its own *copy* w of the
+decisions x, and a dual lambda and a penalty rho that draw that copy to x. Under the block's own
+constraints, each player minimises its part of
 
     weight f(w)  +  lambda' (w - x)  +  (w - x)' rho (w - x) / 2.
 
-`subgame_solver` solves these conditions, `chord` approximates them, and `derivative` differentiates
-them.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+`subgame_solver` and `chord` solve the KKT conditions of this game, and `derivative` differentiates
+them. z stands for the block's n variables, which are w and any that the block has to itself.
 """
 
 import jax.numpy as jnp
@@ -55,13 +54,17 @@ class Subgame(ComplementarityProblem):
         return point_bounds(model.lower, model.upper, model.is_equality, np.True_)
 
     def kkt_function(self, point: Vector) -> Vector:
+        """Stationarity with ADMM's term, followed by minus the constraints."""
         z, multipliers = self.split(point)
         values = self.blocks.functions(z, multipliers, self.theta)
         stationarity = self.weight * values.gradient + values.multiplier_term + self.admm_term(z)
         return jnp.concatenate([stationarity, -values.constraints])
 
     def linearise(self, point: Vector, is_costless: Flag | None = None) -> Linearisation:
-        """If `is_costless`, only the constraints are left, and their multipliers act on all."""
+        """The KKT function and its Jacobian at a point.
+
+        If `is_costless`, only the constraints are left, and their multipliers act on all players.
+        """
         z, multipliers = self.split(point)
         has_costs = 1 if is_costless is None else jnp.where(is_costless, 0, 1).astype(z.dtype)
         is_joint = False if is_costless is None else is_costless

@@ -4,7 +4,9 @@
 one, and the table `_ROUNDS` says what is tried otherwise. The kind of round is data, so that the
 linearisation and the Newton step are each compiled once.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+The subgame is that of one *block*, which is usually one scenario. If all else fails, *restoration*
+leaves out the costs and minimises the violation of the constraints. Farkas's test at that point may
+then prove the subgame infeasible.
 """
 
 import enum
@@ -49,11 +51,22 @@ class Accuracy(NamedTuple):
     tol: Scalar | None = None
 
 
+# For ADMM as it is printed, whose iterates must be those of exact subgames.
 EXACT = Accuracy(reduction=1e-10)
 
 
 class Kind(enum.IntEnum):
-    """A row of `_ROUNDS`."""
+    """A row of `_ROUNDS`.
+
+    Attributes:
+        FIRST: The first search, with generous scales.
+        REFINE: A search with tight scales, after the first has converged short of the goal.
+        RETRY: A cautious search, after a failure.
+        REFINE_LAST: A last search with tight scales.
+        RESTORE: Minimise the violation of the constraints.
+        LOOK: Measure the point at which the last search has ended, and stop.
+        CERTIFY: Apply Farkas's test at the point of least violation, and stop.
+    """
 
     FIRST = 0
     REFINE = 1
@@ -114,7 +127,7 @@ class _Best(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The carry of the loop, each turn of which evaluates the subgame at the search's trial.
+    """The carry of the loop, each turn of which evaluates the subgame at one trial point.
 
     Attributes:
         kind: That of the present round, or of the next one if the search has ended.
@@ -138,10 +151,11 @@ class _State(NamedTuple):
 def solve_subgame(
     subgame: Subgame, start: Copies, solver: SubgameSolver, accuracy: Accuracy, *, is_wanted: Flag
 ) -> Copies:
-    """One block's row of the `Copies`. A lane of a `vmap` that is not wanted takes no turn.
+    """Solve one subgame from `start`, and return that block's row of the `Copies`.
 
-    After a failure it has the best point found. After a proof of infeasibility it has the point of
-    least violation, and the multipliers that are the proof.
+    After a failure the row has the best point found. After a proof of infeasibility it has the
+    point of least violation, and the multipliers that are the proof. A lane of a `vmap` that is not
+    wanted takes no turn.
     """
     blocks, point = subgame.blocks, jnp.concatenate([start.decisions, start.multipliers])
     infinity = jnp.full((), jnp.inf, point.dtype)

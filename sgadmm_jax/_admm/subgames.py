@@ -1,7 +1,8 @@
 """The subgames of one iteration, solved side by side with a `vmap` of the subgame solver.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+There is a subgame for each of S *blocks*, which are usually the scenarios. Block j has n variables,
+among them its own *copy* w_j of the decisions x. A dual lambda_j and a penalty rho_j draw that copy
+to x. `driver` calls `solve_subgames` for all blocks, or `chord` for those that it could not solve.
 """
 
 import jax

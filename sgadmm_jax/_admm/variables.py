@@ -1,12 +1,9 @@
 """The blocks of a game's scenarios, and where the user's own variables lie in them.
 
-A block of a lifted game also has the variables that lifting adds, such as the subgradients at
-kinks. Users never see those. `sgadmm_jax.admm` and the splittings both translate through
-`UserVariables`.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. A *lifted*
-game has more variables, for the subgradients at its kinks and the thresholds of its CVaRs, and so
-is smooth.
+A *block* is the part of the game that one of ADMM's subgames solves, which is here one scenario. To
+make a game smooth, *lifting* gives it more variables, for the subgradients at its kinks and the
+thresholds of its CVaRs. A block has those too, but users never see them. `sgadmm_jax.admm` and the
+implementations of `Splitting` both translate through `UserVariables`.
 """
 
 import dataclasses
@@ -50,7 +47,10 @@ def scenario_blocks(problem: Problem) -> Blocks:
 
 
 def can_prove_infeasible(problem: TwoStageProblem) -> bool:
-    """Farkas's test needs true subgradients, and a block with no costs leaves them arbitrary."""
+    """Whether Farkas's test applies to a block: it has constraints, and they have no kinks.
+
+    The test needs true subgradients, and a block with no costs leaves them arbitrary.
+    """
     return (
         problem.lifted.base.constraint_layout.size > 0
         and not problem.lifted.constraint_subgradients

@@ -4,8 +4,10 @@ In each *turn* the loop checks the KKT residual at one point. This solver then t
 with `_admm.driver`, and hands back their point. A `Splitting` translates between the loop's points
 and ADMM's blocks, and `admm_start` says where each turn's iterations set out from.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario. "The
-paper" is Li et al., "Scenario-Game ADMM".
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* w of the decisions x, and M x repeats x once for each block. The method *as printed*
+is Algorithm 1 of the paper, Li et al., "Scenario-Game ADMM", with one fixed penalty. The *adaptive*
+method adds penalties that follow the game, acceleration and restarts.
 """
 
 from collections.abc import Callable
@@ -37,17 +39,19 @@ from .state import Iterate as CheckedPoint
 from .state import SolverState, State
 from .termination import StoppingRules
 
-# Between two checks, ADMM takes an iteration for each digit that is missing. As printed it gains
-# digits more slowly, and takes so many.
+# Between two checks, the adaptive method takes one iteration for each digit by which the residual
+# misses the tolerance. The method as printed gains digits more slowly, and takes so many for each.
 _ITERATIONS_PER_DIGIT_AS_PRINTED = 5
 _MOST_BETWEEN_CHECKS = 100
 # Users compare the paper's iterations between games, so that count must not run far past the
 # answer. After k iterations, the next check comes within _FIRST_WAIT + k / _WAIT_DIVISOR more.
 _FIRST_WAIT = 10
 _WAIT_DIVISOR = 4
-# Entries of all copies, times iterations. A time limit and Ctrl-C are noticed only at a check.
+# The work is the entries of all copies, times the iterations. It is limited because a time limit
+# and Ctrl-C are noticed only at a check.
 _MOST_WORK_BETWEEN_CHECKS = 2**24
-_AGREEMENT = 0.1  # Along a ray, the copies differ by at most this part of their step.
+# The copies agree if their distance from x is at most this part of their last step.
+_AGREEMENT = 0.1
 
 
 class Carry(NamedTuple):
@@ -111,6 +115,7 @@ class AdmmOnAll(Solver):
         )
 
     def _starts_from_solution(self) -> AnyFlag:
+        """Whether the attempt starts from an earlier solution, and not merely from a guess."""
         given = self.attempt.start
         if isinstance(given, WarmStart):
             return given.is_solved
@@ -197,6 +202,7 @@ class AdmmOnAll(Solver):
         )
 
     def admm_result(self, state: State) -> AdmmResult | None:
+        """The last state of ADMM, as users see it and as a later solve resumes from it."""
         if not self.settings.returns_admm_state:
             return None
         carry = _carry_of(state)
@@ -240,7 +246,11 @@ class AdmmOnAll(Solver):
         return jnp.clip(point, iterate.linearisation.lower, iterate.linearisation.upper)
 
     def _iterations_before_check(self, run: Run, findings: Findings) -> Count:
-        """A check costs about as much as an iteration, so it waits for as long as is safe."""
+        """How many iterations to take before the loop next checks the residual.
+
+        A check costs about as much as an iteration, so it waits for as long as is safe. It comes
+        after one iteration if a history is recorded, or if the penalty is waiting for new scales.
+        """
         missing_digits = jnp.log10(findings.residual / self.attempt.tol)
         per_digit = _ITERATIONS_PER_DIGIT_AS_PRINTED if self.method.is_as_printed else 1
         work = self.blocks.scenarios.padded_count * self.formulation.problem.outputs_per_scenario

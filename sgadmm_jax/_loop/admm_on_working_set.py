@@ -1,10 +1,9 @@
 """ADMM as the loop's solver on the working set, which is `ADMM(polish=False)`.
 
-It takes the place of Newton's method in the rounds of a screened game. The iterations are in
-`_admm.driver`.
-
-A *block* is the part of the game that one subgame solves, which is usually one scenario. A *round*
-is one Newton search to its end, or one run of ADMM's iterations.
+The *working set* is the few scenarios whose constraints are imposed for the time being. A *round*
+solves their game, after which the loop checks all scenarios and chooses the set anew. Here a round
+is a run of `_admm.driver` in place of a Newton search, with one subgame, or *block*, for each
+scenario of the set.
 """
 
 import dataclasses
@@ -24,7 +23,8 @@ from .state import Iterate, State
 from .termination import StoppingRules
 
 _MOST_ON_WORKING_SET = 200  # Iterations in one round.
-_REDUCTION_ON_WORKING_SET = 1e-3  # Of ADMM's own residual, in one round.
+# A round ends once ADMM's own residual is this part of the largest that it has been.
+_REDUCTION_ON_WORKING_SET = 1e-3
 
 
 class AdmmOnWorkingSet(Solver):
@@ -35,6 +35,7 @@ class AdmmOnWorkingSet(Solver):
         self.stopping_rules = StoppingRules(patience=patience_in_rounds(formulation))
 
     def step(self, iterate: Iterate, findings: Findings, state: State, move: Code) -> Step:
+        """Run ADMM from the loop's point. For any move but `STEP`, it takes no iteration."""
         problem, linearisation = self.formulation.problem, iterate.linearisation
         splitting = WorkingScenarios(problem, iterate.evaluation)
         blocks, takes_step = splitting.blocks, move == int(Move.STEP)

@@ -4,7 +4,10 @@ A *turn* checks the KKT residual at one point, and then takes some iterations. I
 of iterations simply goes on. In the others it starts, resumes or restarts. The table `_STARTS` says
 what each of those does, and `admm` calls this module before it iterates.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
+its own *copy* of the decisions x. The method *as printed* is Algorithm 1 of Li et al.,
+"Scenario-Game ADMM". The *adaptive* method adds restarts and two *layers* to it: penalties that
+follow the game, and Anderson acceleration.
 """
 
 import enum
@@ -61,8 +64,8 @@ class _Start(NamedTuple):
     """What is done to the run.
 
     Attributes:
-        takes_point: Whether x and the copies move to the loop's point. The duals then balance the
-            blocks there, and the penalties and the acceleration begin anew.
+        takes_point: Whether x and the copies move to the loop's point. The duals are then chosen to
+            balance each block's stationarity there, and the layers begin anew.
         takes_best: Whether that is the loop's best point, and not its latest.
         leaves_bounds: Whether variables that lie on a bound move a little inside it.
         drops_multipliers: Whether the blocks' multipliers become zero.
@@ -119,7 +122,11 @@ def start_adaptive(
     best: Vector,
     memory: Memory,
 ) -> tuple[Run, Flag]:
-    """The run, ready to iterate, and whether the loop must check its point before it does."""
+    """Do to the adaptive method's run what `_STARTS` lists for this `case`.
+
+    It returns the run, ready to iterate, and whether the loop must first check the run's point.
+    `latest` and `best` are the loop's two points from which the run may set out.
+    """
     blocks, start = splitting.blocks, table_row([_STARTS[row] for row in Case], case, latest.dtype)
     at_point, multipliers = splitting.copies_at(jnp.where(start.takes_best, best, latest), memory)
     decisions = jnp.where(start.leaves_bounds, blocks.off_bounds(at_point), at_point)
@@ -140,7 +147,11 @@ def start_adaptive(
 def start_as_printed(
     splitting: Splitting, run: Run, origin: Origin, *, is_first_turn: Flag
 ) -> tuple[Run, Flag]:
-    """The same for the paper's method. It never restarts, and only a warm start has duals."""
+    """Start the method as printed, in the first turn. It never restarts.
+
+    Its duals begin at zero, unless the start is warm or the run is resumed. It returns the run, and
+    whether the loop must first check the run's point, as it must for one that is resumed.
+    """
 
     def prepare(run: Run) -> Run:
         balances = origin.is_warm & ~origin.is_resumed

@@ -11,7 +11,7 @@ from .termination import StoppingRules
 
 
 class CheckOnly(Solver):
-    """It takes no step. As under ADMM, any scenario may have multipliers."""
+    """A solver that takes no step. Its point may have multipliers in any scenario, as ADMM's do."""
 
     stopping_rules = StoppingRules(patience=None, is_as_printed=True)
 

@@ -2,6 +2,9 @@
 
 `loop.run_loop` calls `init` before its first *turn*, which is one cycle of evaluating a point,
 checking it and moving. It calls `finish` after the last, which hands back the best point.
+
+The *formulation* lays the game out as a point. Its *invariants* are what it computes once from the
+scenarios, and its *memory* is what the loop carries for it.
 """
 
 import jax
@@ -79,7 +82,11 @@ def hurry(state: State) -> State:
 
 
 def finish(state: State, inputs: Inputs) -> Result:
-    """The result of a run. One that is still running, or was hurried, has met its time limit."""
+    """The result of a run, with its best point as the answer.
+
+    A run that is still going has met its time limit. So has one that stopped at the lower limit on
+    iterations that `hurry` set.
+    """
     formulation, progress, best = formulation_for(inputs), state.progress, state.best
     was_hurried = progress.limit < inputs.attempt.max_iterations
     is_out_of_time = progress.status == RUNNING

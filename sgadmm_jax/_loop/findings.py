@@ -13,11 +13,10 @@ from .._runtime.scalars import AnyFlag, Code, Flag, Scalar
 
 
 class Findings(NamedTuple):
-    """What is known of a point, for the problem of the present phase.
+    """What is known of a point, for the problem that the loop is solving in its present phase.
 
     Attributes:
-        opens_round: Whether the last round has ended here. A round is one Newton search, or one
-            run of ADMM's iterations.
+        opens_round: Whether the last round has ended here, so that a new one begins.
         outcome: How that round ended, as an `Outcome`.
         is_finite: Whether the user's functions and the residual are finite.
         is_sound: Whether moreover all scenarios were visited, the round is not to be undone, and
@@ -26,14 +25,15 @@ class Findings(NamedTuple):
         violation: The largest scaled violation of a constraint.
         is_feasible: Whether that is within tolerance.
         is_solved: Whether the point is sound and passes the stopping test.
-        is_sharp: Whether, if it passes, no further round is worth trying.
+        is_sharp: Whether, if it passes, no further round is worth trying to improve it.
         follows_pass: Whether a round has just ended, and an earlier point had passed the test.
-        has_negligible: Whether some second stages have yet to be solved by themselves.
-        is_proof: Whether the point's multipliers pass Farkas's test.
+        has_negligible: Whether some second stages have yet to be solved by themselves, because
+            their costs count for so little that the residual cannot vouch for them.
+        is_proof: Whether the point's multipliers pass Farkas's test of infeasibility.
         is_infeasible: Whether the solve can end with the verdict that the game is infeasible.
         is_far: Whether the decisions are beyond any plausible size.
         has_diverged: Whether moreover it is the game that has driven them there.
-        meets_stop_rule: Whether the paper's stopping rule holds.
+        meets_stop_rule: Whether ADMM's own residual meets the user's `stop_below`.
     """
 
     opens_round: Flag

@@ -1,10 +1,10 @@
 """Choose between the two formulations. This is the loop's only module that tells games apart.
 
-A smooth game of one stage is `Screened`. One with a second stage, kinks or risk has been made into
-a `TwoStageProblem`, and is `Extensive`.
-
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+A *formulation* lays a game out as the flat point on which the loop works. A smooth game of one
+stage is `Screened`, which imposes the constraints of only a few scenarios at a time. One with a
+second stage, kinks or risk has been made into a `TwoStageProblem`, and is `Extensive`, with
+unknowns for every scenario. Such a game is *lifted*: it has more variables, for the subgradients at
+its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 from jaxtyping import Array, Float, PyTree
@@ -99,7 +99,11 @@ def with_costs(problem: Problem, answer: Answer) -> Answer:
 def tangents_of(
     problem: Problem, moving: Problem, answer: Answer, barrier: Barrier
 ) -> tuple[Values, AnyFlag]:
-    """The change of an answer's values when the problem changes by `moving`, and if it has one."""
+    """The change of an answer's values when the problem changes by `moving`.
+
+    It also returns whether that derivative exists. `barrier` has the user's `smoothing` and
+    `relaxation`.
+    """
     if isinstance(problem, TwoStageProblem):
         assert isinstance(moving, TwoStageProblem)
         return extensive_tangents.tangents_of(problem, moving, answer, barrier)

@@ -1,7 +1,8 @@
 """Record the iterations of a run, for `solve(..., history=True)`.
 
 While the loop runs, the history is one table with a row for each iteration. A row has the user's x,
-the residual, and the five numbers of ADMM over all scenarios. Rows that are not written are NaN.
+the residual, and five numbers that only ADMM over all scenarios fills in: its primal, dual and
+consensus residuals, and the two terms of its Lyapunov function. Rows that are not written are NaN.
 """
 
 import jax

@@ -1,9 +1,8 @@
 """What one run of the loop is given.
 
-`Settings` are the same for a whole solve. An `Attempt` has what the rules in `_retries` may change
-from one run to the next. Neither changes which point is an equilibrium.
-
-An *attempt* is one run of the solver's loop, from a start to a status.
+An *attempt* is one run of the solver's loop, from a start to a status. `Settings` are the same for
+a whole solve. An `Attempt` has what the *retry rules* in `_retries` may change from one run to the
+next. Neither changes which point is an equilibrium.
 """
 
 import enum
@@ -20,7 +19,11 @@ from .._runtime.scalars import Code, Count, Flag, Scalar
 
 
 class SolverKind(enum.IntEnum):
-    """The method by which a run of the loop moves its point."""
+    """The method by which a run of the loop moves its point.
+
+    The *working set* is the few scenarios whose constraints are imposed for the time being.
+    `CHECK_ONLY` never moves, and serves to judge a given point.
+    """
 
     NEWTON = 0
     ADMM_ON_WORKING_SET = 1
@@ -34,9 +37,10 @@ class Settings:
 
     Attributes:
         x0: The user's start, as a flat vector. In a game of two stages it includes y0.
-        method: It gives the subgame solver, any fixed penalty and the paper's stopping rule.
-        reference: The equilibrium to which the Lyapunov function measures the distance.
-        is_held: Whether the user holds x, so that one scenario's failure says nothing of others.
+        method: The solver of linearised games, and ADMM's penalty and stopping rule if it has any.
+        reference: The equilibrium to which ADMM's Lyapunov function measures the distance.
+        is_held: Whether the user has fixed the first stage x, as `respond` does. One scenario's
+            failure then says nothing of the others.
         solver: The solver that is compiled into this copy of the loop.
         history_length: The number of entries to record, or zero.
         shows_progress: Whether to update the progress bar.
@@ -66,7 +70,7 @@ class Risk(NamedTuple):
     """How much of the players' risk aversion an attempt applies.
 
     Attributes:
-        part: The factor on the weight of each CVaR. The game itself has one.
+        part: The factor on the weight of each CVaR. It is 1 for the game itself, and 0 for no risk.
         is_following: Whether the attempt is one of a chain of games with ever more risk.
     """
 

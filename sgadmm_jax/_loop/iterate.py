@@ -1,9 +1,9 @@
 """The first part of a turn: linearise the game at the point, and measure it there.
 
 A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. A *round*
-is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises the
-violation of the constraints, so its problem is *costless*. x is *held* if the user has fixed it, as
-`respond` does.
+is one Newton search to its end, or one run of ADMM's iterations. The *phase* says which problem the
+rounds are solving. In most it is the game, but restoration minimises the violation of the
+constraints, so its problem is *costless*. The *formulation* lays that problem out as a point.
 """
 
 import jax.numpy as jnp

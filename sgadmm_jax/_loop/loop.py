@@ -1,13 +1,13 @@
 """The solver's loop, for every kind of game and every method.
 
-Each turn evaluates the game at a point, checks that point, and then stops or moves. The loop sees
+Each *turn* evaluates the game at a point, checks that point, and then stops or moves. The loop sees
 the game only as a `Formulation`, and the method only as a `Solver`. `_retries.loop` calls
-`run_loop` once for each attempt.
+`run_loop` once for each *attempt*, which goes from a start to a status.
 
 A *round* is one Newton search or one run of ADMM's iterations, and may last for several turns. A
 *phase* says which problem the rounds are solving: the game, or for example its least violation.
 
-`run_loop` does no arithmetic itself. It makes every call through a runner, which either traces it
+`run_loop` does no arithmetic itself. It makes every call through a *runner*, which either traces it
 into one program or runs it from Python: see `_runtime.runner`.
 """
 

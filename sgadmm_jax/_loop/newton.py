@@ -7,9 +7,11 @@ The method is Josephy's, and is in `_newton.search`. Its work nests like this:
                   the turn solves the game linearised there, which gives the next trial
         a step    is one factorisation, by the interior-point method that solves the linearised game
 
-An affine game equals its linearisation, so each of its rounds is a single turn. This module decides
-what to ask of each search, from the phase and from how the rounds before it went. *Restoration* is
-the phase that leaves out the costs and minimises the violation of the constraints.
+An affine game equals its linearisation, so each of its rounds is a single turn, unless it pauses.
+This module decides what to ask of each search, from the phase and from how the rounds before it
+went. *Restoration* is the phase that leaves out the costs and minimises the violation of the
+constraints, so its problem is *costless*. A *screened* game imposes the constraints of only a few
+scenarios in each round, and may take its costs from a *sample* of the scenarios.
 """
 
 from collections.abc import Callable
@@ -90,6 +92,7 @@ class Newton(Solver):
         memory: Memory,
         evaluate: Callable[[SolverState], Iterate],
     ) -> NewtonState:
+        """A search at the first point, with room for a paused solve if this game may need it."""
         formulation = self.formulation
         search = Search.starting_at(point, formulation.num_variables, formulation.is_affine)
         state = NewtonState(
@@ -111,8 +114,8 @@ class Newton(Solver):
     ) -> ScalingScheme:
         """How to scale the game for the search. `ScalingScheme` explains each choice.
 
-        Scales are generous at first, tight after a round that left small terms inexact, and follow
-        the schedule after a failure.
+        Scales are generous at first, tight after a round that left small terms inexact, and after a
+        failure follow the `Tactics` that the table in `schedule` gives.
         """
         formulation, newton = self.formulation, _newton_state(state)
         # The round that has just ended is counted only after this point has been checked.
@@ -238,8 +241,9 @@ class Newton(Solver):
         return tactics_after(failures, has_blocks=formulation.has_blocks, dtype=dtype)
 
     def _softness(self, iterate: Iterate, newton: NewtonState, is_first_trial: Flag) -> Vector:
-        """The square of each constraint's scale, so that restoration minimises scaled violations.
+        """How far restoration may violate each constraint for a unit of its multiplier.
 
+        It is the square of the constraint's scale, so that restoration minimises scaled violations.
         The scales are those of the round's first point, or its objective would change as it went.
         """
         is_elastic = iterate.linearisation.system.broadcast(
@@ -251,7 +255,11 @@ class Newton(Solver):
         return jnp.where(is_first_trial, softness, newton.softness)
 
     def _most_steps(self, state: State) -> Count | int:
-        """The most steps for the present linearised game, with those before any pause."""
+        """The most steps for the present linearised game, counting those before any pause.
+
+        With a block for each scenario every step is an iteration, so the limit on those applies
+        too.
+        """
         if not self.formulation.has_blocks:
             return affine.MOST_STEPS
         paused, progress = _newton_state(state).search.paused, state.progress
@@ -260,7 +268,10 @@ class Newton(Solver):
         return jnp.minimum(affine.MOST_STEPS, before_pause + left)
 
     def _counts(self, steps: Count, *, opens_round: Flag) -> Counts:
-        """With a block for each scenario, every step visits all of them. Otherwise a round does."""
+        """The work of one turn. An iteration is an update that visits every scenario.
+
+        With a block for each scenario, every step is one. Otherwise every round is.
+        """
         if self.formulation.has_blocks:
             return Counts(iterations=steps, newton_steps=steps)
         return Counts(iterations=opens_round, rounds=opens_round, newton_steps=steps)
@@ -269,7 +280,8 @@ class Newton(Solver):
 def _reduction_to(tol: Scalar, findings: Findings) -> Scalar:
     """The factor by which a round must reduce the residual, if it is to be the last.
 
-    A Newton step costs far less than a pass over the scenarios, so a round always aims high.
+    A Newton step costs far less than a pass over the scenarios, so a round aims to reduce it by at
+    least `_COARSEST_REDUCTION`, even if less would do.
     """
     wanted = _MARGIN * tol / findings.residual
     return jnp.clip(wanted, _FINEST_REDUCTION, _COARSEST_REDUCTION[tol.dtype])

@@ -24,7 +24,7 @@ class Phase(enum.IntEnum):
     Attributes:
         SOLVE: The game itself.
         RESTORE: Minimise the squared violation of the constraints, with no costs.
-        CERTIFY: Apply Farkas's test at that minimiser. It takes one turn.
+        CERTIFY: Apply Farkas's test of infeasibility at that minimiser. It takes one turn.
         RECOURSE: Solve the second stages of negligible scenarios by themselves, with x fixed.
         CONFIRM: Check the game once more, with those second stages merged in. It takes one turn.
     """
@@ -68,14 +68,15 @@ def starts_recourse(phase: Code, findings: Findings) -> Flag:
 
 
 def ends_recourse(phase: Code, findings: Findings) -> Flag:
-    """Whether those second stages have now been solved by themselves."""
+    """Whether the second stages of the negligible scenarios have now been solved by themselves."""
     return (phase == int(Phase.RECOURSE)) & findings.is_solved
 
 
 def choose_move(phase: Code, findings: Findings, *, is_running: Flag) -> Code:
     """The `Move` of this turn.
 
-    In the midst of a round, a point that is not sound is left to the solver's own line search.
+    A point is *sound* if it is finite and otherwise fit to go on from. In the midst of a round, one
+    that is not is left to the solver's own line search.
     """
     is_phase_over = (
         (phase == int(Phase.CERTIFY))

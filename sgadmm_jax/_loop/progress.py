@@ -3,7 +3,9 @@
 Progress means that the residual has halved. Until it does, rounds count as *idle*. `termination`
 ends a run by these counters, and `schedule` chooses by them how the next round is tried.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations.
+A *round* is one Newton search to its end, or one run of ADMM's iterations. A point is *on a ray* if
+each KKT equation passes the stopping test by itself but the duality gap does not, as happens far
+along a direction in which the game is unbounded.
 """
 
 from typing import NamedTuple
@@ -63,10 +65,12 @@ class Progress(NamedTuple):
         counts: The work so far.
         limit: The most iterations.
         best_residual: The residual of the best point, or infinity if no point has been finite.
-        best_merit: The measure by which that point won: see `check.merit_of`.
+        best_merit: The measure by which that point won, which is zero if it passes the stopping
+            test: see `check.merit_of`.
         stall: What has happened since the last progress.
         growth: How the decisions grow.
-        merges: How often the phase RECOURSE has been completed.
+        merges: How often the second stages of scenarios with negligible weight have been solved by
+            themselves and merged into the point, which ends the phase RECOURSE.
     """
 
     status: Code
@@ -120,8 +124,8 @@ class Progress(NamedTuple):
 def count_round(progress: Progress, findings: Findings) -> Progress:
     """Count the round that has just ended, if one has.
 
-    The residual of restoration says nothing of the game, so those rounds are neither progress nor
-    idle. Their failures do count.
+    Restoration minimises the violation of the constraints, and its residual says nothing of the
+    game. So its rounds are neither progress nor idle, but their failures do count.
     """
     stall, has_ended = progress.stall, findings.opens_round
     is_counted = has_ended & ~is_costless(progress.phase)

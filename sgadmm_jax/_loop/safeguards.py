@@ -3,8 +3,10 @@
 They change the steps, and never what counts as an answer. tests/loop/test_safeguards.py lists, for
 each of them, a game that is not solved without it.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises
-the violation of the constraints, so its problem is *costless*.
+A *round* is one Newton search to its end. It is *idle* if it does not halve the residual.
+*Restoration* minimises the violation of the constraints, so its problem is *costless*. In a
+*screened* game, each round solves a *working game*, which has the constraints of only a few
+scenarios and may have the costs of only a sample. A variable's *primal scale* is its typical size.
 """
 
 import jax.numpy as jnp
@@ -24,10 +26,12 @@ _PROXIMAL_DAMPING = 1e-4
 _DAMPING_AFTER_FAILURE = 0.1
 _RESTORATION_DAMPING = 1e-3
 _PUSH = 1e-6  # As a part of an equation's scale.
-_IDLE_BEFORE_PUSH = 2  # A round is *idle* if it does not halve the residual.
+# After more idle rounds than this, a game with concave kinks counts as stuck.
+_IDLE_BEFORE_PUSH = 2
 _FIRST_DROP = 2  # The idle rounds before the multipliers are first dropped.
 _DROP_EVERY = 4  # Those between two drops. Multipliers need a few rounds to settle again.
-_PRICE_TRIALS = 2  # So many steps of a search may take a price to the edge of the box.
+# After more trial points than this, a step that is still near the largest radius is futile.
+_PRICE_TRIALS = 2
 
 
 def needs_refining(progress: Progress, query: Query, evaluation: Evaluation) -> Flag:
@@ -82,8 +86,9 @@ def with_push(
 def without_tolerated_errors(formulation: Formulation, iterate: Iterate, values: Vector) -> Vector:
     """These values of the KKT function, as if the constraints within tolerance were exactly met.
 
-    No step may be able to mend such an error, and the linearised game would then have no solution.
-    That is certain for a constraint that no variable moves, and likely if some variables are fixed.
+    It may be that no step can mend such an error, and the linearised game would then have no
+    solution. That is certain for a constraint that no variable moves, and likely if some variables
+    are fixed.
     """
     model, query = formulation.problem.model, iterate.query
     violation = iterate.errors.scaled_violations
@@ -146,8 +151,10 @@ def is_price_running_away(
 ) -> AnyFlag:
     """Whether a search should give up, because a price that cannot meet its equation runs away.
 
-    A price is a variable, so the box around a step holds it where a multiplier would overflow. The
-    linearised game then has a solution, although the true one may be infeasible.
+    The price of an aggregative game acts as a multiplier, but is a variable. So the radius of a
+    step holds it where a multiplier would overflow. The linearised game then has a solution,
+    although the true one may be infeasible. At an infeasible point, the search therefore gives up
+    if the last round was idle, or if its steps are still very long after a few trials.
     """
     if not formulation.num_prices:
         return np.False_
@@ -163,7 +170,8 @@ def is_price_running_away(
 def drops_multipliers(formulation: Formulation, findings: Findings, progress: Progress) -> AnyFlag:
     """Whether the next round should begin with zero multipliers.
 
-    Vast multipliers bend a game that is not affine, and may so keep themselves vast.
+    In a game that is not affine, the multipliers scale the constraints' curvature, and vast ones
+    may so keep themselves vast. They are dropped at a feasible point, every few idle rounds.
     """
     if formulation.has_blocks or formulation.is_affine:
         return np.False_

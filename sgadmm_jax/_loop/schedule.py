@@ -4,8 +4,9 @@ No one way suits every game. So the first try is generous, and each later one di
 before it. Only the steps depend on this table, and the stopping test does not. A variable's *scale*
 is the size that the solver takes to be typical of it: see `_newton.scaling`.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations. A *block* has the
-unknowns of one scenario, tree node or member.
+A *round* is one Newton search to its end. A *block* has the unknowns of one scenario, tree node or
+member. *Restoration* is the phase that leaves out the costs and minimises the violation of the
+constraints.
 """
 
 from typing import NamedTuple
@@ -19,15 +20,17 @@ class Tactics(NamedTuple):
     """One row of the schedule.
 
     Attributes:
-        has_tight_scales: Measure each variable by its own size, for those far below one.
-        has_long_scales: Measure each by how far its gradient could take it, for those far above
+        has_tight_scales: Take each variable's own size as its scale, which suits those far below
             one.
+        has_long_scales: Take as its scale how far its gradient could move it, which suits those far
+            above one.
         holds_ancestors: Let unlikely blocks have multipliers large enough to hold back the blocks
             above them. In a deep tree those are so vast that the costs are lost in rounding, so
             not every row has this.
         convexifies: Make each player's problem convex. Blocks are made convex as a whole, which
             can push the steps away from the equilibrium of a game that is not monotone.
-        emphasis: The power of ten by which some players' own multipliers are favoured.
+        emphasis: The power of ten by which the multipliers of some players' own constraints are
+            favoured over those of others: see `safeguards.emphasis`.
         restores_tightly: Give restoration tight scales too, since the barrier of a failed round
             may have pushed small variables far away.
     """
@@ -40,6 +43,7 @@ class Tactics(NamedTuple):
     restores_tightly: AnyFlag = False
 
 
+# Row k is for a round that follows k failures. The last row also serves for any more.
 _ONE_BLOCK = (
     Tactics(),
     Tactics(has_tight_scales=True, emphasis=1.0),

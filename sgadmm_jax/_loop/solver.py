@@ -1,9 +1,11 @@
 """The interface between the loop and a method that moves its point.
 
-`newton` and `admm` implement it. A solver only moves: `termination` decides the status for all of
-them, by the same stopping test.
+`newton`, `admm`, `admm_on_working_set` and `check_only` implement it. A solver only moves:
+`termination` decides the status for all of them, by the same stopping test.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations.
+A *turn* is one cycle of the loop, which evaluates a point, checks it and moves. A *round* is one
+Newton search to its end, or one run of ADMM's iterations. It is *idle* if it does not halve the
+residual.
 """
 
 import abc
@@ -62,7 +64,8 @@ class Solver(abc.ABC):
 
     Attributes:
         stopping_rules: How long the loop should wait for it.
-        can_restore: Whether it takes part in the phases RESTORE and CERTIFY.
+        can_restore: Whether it can minimise the violation of the constraints, and test that point
+            as a proof of infeasibility. Those are the phases RESTORE and CERTIFY.
         can_sharpen: Whether a further round may improve a point that only just passes.
         has_long_rounds: Whether a round can last for several turns.
     """

@@ -1,6 +1,8 @@
 """What the loop carries from one turn to the next, and what it computes within one turn.
 
-A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves.
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. The
+*formulation* lays the game out as that point: N variables, followed by the multipliers. A *scale*
+is a typical size, and a *block* has the unknowns of one scenario, tree node or member.
 """
 
 from typing import NamedTuple, Protocol
@@ -83,7 +85,7 @@ class Iterate(NamedTuple):
         errors: What the stopping test finds.
         scheme: How the solver wants the scaling chosen.
         scaling: The typical size of each unknown and each equation, which follows from that.
-        first_scales: As in `State`.
+        first_scales: The variables' scales at the first finite point. Growth is measured in them.
     """
 
     query: Query

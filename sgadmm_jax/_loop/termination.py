@@ -4,8 +4,9 @@
 Newton's method and ADMM alike. Whether a point passes is not decided here, but by the stopping test
 in `_newton.stopping`.
 
-A *round* is one Newton search to its end, or one run of ADMM's iterations. *Restoration* minimises
-the violation of the constraints, so its problem is *costless*.
+A *round* is one Newton search to its end, or one run of ADMM's iterations. It is *idle* if it does
+not halve the residual. *Restoration* minimises the violation of the constraints, so its problem is
+*costless*.
 """
 
 from typing import NamedTuple
@@ -21,13 +22,17 @@ from .progress import Progress
 
 MOST_FAILURES = 6  # Rounds that gave up. By then `schedule` has tried all that it has.
 _ROUNDS_AT_ROUNDING = 4  # Idle rounds, once the residual is as small as rounding may allow.
-_MOST_MERGES = 2  # If the game fails its test after so many, the second stages keep upsetting it.
-# ADMM must halve the residual within so many iterations, or so many times those before.
+# A merge puts into the point the second stages of scenarios with negligible weight, which are
+# solved by themselves. If the game needs more merges than this, those stages keep upsetting it.
+_MOST_MERGES = 2
+# ADMM must halve the residual within the first number of iterations, or within the second number
+# times the iterations that it took up to its last halving, whichever is more.
 _ADMM_PATIENCE, _ADMM_SLOWDOWN = 600, 4
 
 _MOST_NONFINITE_POINTS = 30
 _NONFINITE_POINTS_TO_BLAME = 3  # With so many, a stall is reported as NONFINITE.
-_STEPS_ALONG_RAY = 3  # After so many in a row, the point is running away.
+# After so many steps in a row that grow along an unbounded direction, the point is running away.
+_STEPS_ALONG_RAY = 3
 _SHARPENING_ROUNDS = 3  # Idle rounds after a point has passed, if later points do not pass.
 
 
@@ -38,7 +43,8 @@ class StoppingRules(NamedTuple):
         patience: The idle rounds after which a run has stalled, or `None` to count ADMM's
             iterations instead.
         can_cut_round: Whether the limit on iterations can end a run in the midst of a round.
-        is_as_printed: Whether the method is the paper's, which neither stalls nor backtracks.
+        is_as_printed: Whether the method is ADMM as Li et al. printed it, which neither stalls nor
+            backtracks.
     """
 
     patience: int | None
@@ -73,8 +79,9 @@ def status_at(progress: Progress, findings: Findings, rules: StoppingRules, tol:
 def _is_solved(progress: Progress, findings: Findings, tol: Scalar, *, must_end: Flag) -> Flag:
     """Whether the best point is the answer.
 
-    A point that passes sharply is the answer at once. One that only just passes is the answer once
-    further rounds have gained little, or the run must end anyway.
+    A point that passes *sharply*, so that no further round is worth trying, is the answer at once.
+    One that only just passes is the answer once further rounds have gained little, or the run must
+    end anyway.
     """
     passes_sharply = findings.is_solved & findings.is_sharp & ~findings.has_negligible
     rounds_to_try = jnp.where(findings.is_solved, 1, _SHARPENING_ROUNDS)

@@ -2,7 +2,10 @@
 
 `phases` decides what is to happen, from scalars alone. This module does it to the vectors.
 
-A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves.
+A *turn* is one cycle of the solver's loop, which evaluates a point, checks it and moves. A *phase*
+says which problem the loop is solving. A scenario is *negligible* if its costs count for so little
+that the residual cannot vouch for its second stage. The phase RECOURSE solves those stages by
+themselves.
 """
 
 import jax.numpy as jnp
@@ -24,7 +27,12 @@ _START_OFFSET = 0.01  # Times max(|x|, 1). It moves x off the zero of a norm, or
 def point_without_step(
     formulation: Formulation, iterate: Iterate, state: State, move: Code, inputs: Inputs
 ) -> Vector:
-    """The next point in a turn in which the solver takes no step."""
+    """The next point in a turn in which the solver takes no step.
+
+    After a point that is of no use, it backtracks. On entering RECOURSE it is a start for the
+    negligible scenarios, and on leaving it is the best point with their second stages merged in.
+    Otherwise the point stays.
+    """
     point = here = iterate.linearisation.point
     if (negligible := formulation.negligible) is not None:
         best, tol = state.best, inputs.attempt.tol
@@ -80,6 +88,7 @@ def enter_next_phase(
         progress = with_new_problem(progress, forgets_stall=starts | ends, forgets_best=ends)
         progress = progress._replace(merges=progress.merges + ends)
         linearisation = iterate.linearisation
+        # The derivative needs the duals of the separate solve, for both bounds and constraints.
         duals = jnp.where(
             linearisation.is_variable, iterate.errors.bound_duals, linearisation.point
         )

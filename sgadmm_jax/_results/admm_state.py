@@ -1,7 +1,8 @@
 """The state of ADMM over all scenarios, as users see it and as a later solve resumes from it.
 
 A *block* is the part of the game that one subgame solves, which is usually one scenario. Each has
-its own *copy* w of the decisions x, and a dual lambda that draws that copy to x.
+its own *copy* w of the decisions x, and a dual lambda that draws that copy to x. There are S
+blocks, each with n variables and m constraints, and a copy has c entries.
 """
 
 from typing import NamedTuple
@@ -55,7 +56,7 @@ class Saved(NamedTuple):
         iteration: The iterations so far.
         x: The consensus.
         per_block: The `SavedBlocks`.
-        layers: The arrays of what the adaptive method adds, which is penalties and acceleration.
+        layers: The arrays of the adaptive penalties and the acceleration, if the method has those.
             They are used only if they have the shapes that are wanted, so a later release is free
             to change them.
         layers_per_block: Those of such arrays that have a row for each block.

@@ -1,9 +1,8 @@
 """The records that a `Solution` is made of.
 
-They lie below the solver, so that a reformulation can read a warm start and fill in a solution.
-`Solution` itself lies above the solver, since `Solution.initial` has to trace a game.
-
-"The paper" is Li et al., "Scenario-Game ADMM".
+The code that rewrites a game for the solver has to read a warm start and fill in a solution, so
+these records do not depend on the solver's loop. `Solution` itself is in `_solve.solution`, since
+`Solution.initial` has to trace a game.
 """
 
 import dataclasses
@@ -28,11 +27,12 @@ def assemble(cls: type[M], **fields: Any) -> M:
 
 
 class Work(Summary):
-    """How much each stage did.
+    """How much work each part of the method did.
 
     Attributes:
         passes: Evaluations of every scenario's pseudogradient and constraints.
-        rounds: Solves of the working set.
+        rounds: Solves of the *working set*, which is the few scenarios whose constraints are
+            imposed for the time being.
         working_iterations: ADMM iterations within those, for `ADMM(polish=False)`.
         full_iterations: ADMM iterations over all scenarios.
         newton_steps: Newton steps, counting a batch of subgames by its slowest.
@@ -80,7 +80,7 @@ class History(eqx.Module):
         residual: The KKT residual.
         primal_residual: The norm of w(k) - M x(k).
         dual_residual: The norm of rho M (x(k) - x(k-1)).
-        consensus_residual: The norm of w(k) - M x(k-1), whose square the paper stops on.
+        consensus_residual: The norm of w(k) - M x(k-1), whose square `stop_below` bounds.
         lyapunov_primal: rho |M (x(k) - x*)|^2, given a `reference` solution.
         lyapunov_dual: |lambda(k) - lambda*|^2 / rho, given a `reference` solution.
     """
@@ -95,7 +95,7 @@ class History(eqx.Module):
 
     @property
     def lyapunov(self) -> Float[Array, " k"]:
-        """The paper's V(k)."""
+        """The Lyapunov function V(k) of Li et al., "Scenario-Game ADMM"."""
         return self.lyapunov_primal + self.lyapunov_dual
 
 
@@ -106,7 +106,8 @@ class SolutionFields(Summary):
         _fault: Where a function of the user's was last not finite, if anywhere.
         _functions: The names of the user's functions, for messages.
         _hidden: What a warm start needs beside the public fields. That is the variables and the
-            multipliers that lifting added, or the solution of an aggregative game's blocks.
+            multipliers that were added for kinks and risk, or the solution of the game of two
+            stages as which an aggregative game is solved.
         _jumps: In words, the steps of the user's functions at which an answer may get stuck.
         _sampled: Whether the multipliers have a leading axis of scenarios.
         _row: What the scenarios of the problem stood for: "scenario", "node" or "member".

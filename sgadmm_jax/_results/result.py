@@ -1,7 +1,8 @@
 """What one run of the solver's loop returns, and what the loop of attempts makes of several.
 
-One run of the loop is an *attempt*. `_retries` adds up the results of a solve's attempts, and a
-reformulation then turns that total into the user's `Solution`.
+One run of the loop is an *attempt*. `_retries` adds up the results of a solve's attempts, and the
+reformulation, which rewrote the user's game for the solver, then turns that total into the user's
+`Solution`.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -46,9 +47,12 @@ class BestPoint(NamedTuple):
     Attributes:
         answer: The point, as users see it.
         residual: Its KKT residual.
-        merit: The measure by which points compete to be the best: see `_loop.check.merit_of`.
-        scaling: The scales of x, and the mean scales of a block, at that point.
-        working_scenarios: In a screened aggregative game, those whose constraints were imposed.
+        merit: The measure by which points compete to be the best. The lowest wins, and it is zero
+            for a point that passes the stopping test: see `_loop.check.merit_of`.
+        scaling: The typical sizes at that point: those of x, and their mean over the scenarios for
+            a scenario's own unknowns.
+        working_scenarios: If an aggregative game imposes the shared constraints of only k
+            scenarios, their indices.
     """
 
     answer: Answer
@@ -67,7 +71,8 @@ class Result(NamedTuple):
         counts: Its work.
         history: Its iterations, if they were recorded.
         fault: Where a function of the user's was last not finite, if anywhere.
-        is_on_kink: Whether a derivative jumps beside the answer. Only a probe can find that.
+        is_on_kink: Whether a derivative jumps beside the answer. Only the probe in `_retries.sides`
+            can find that.
         admm: The last state of ADMM over all scenarios, if that is the method.
     """
 

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         NONFINITE: A function or its derivative gave a NaN or an infinity.
         STALLED: The residual stopped falling.
         DIVERGED: The decisions grew without limit.
-        STOPPED_EARLY: The paper's stopping rule fired, but the residual is above `tol`.
+        STOPPED_EARLY: ADMM has met the user's `stop_below`, but the residual is above `tol`.
         INVALID_INPUT: A traced argument, which could not be checked beforehand, is out of range.
         TIME_LIMIT: The limit on time was reached.
     """
@@ -53,6 +53,8 @@ _KINK = (
     "norm. Write abs(v) <= c as two constraints if c can be near zero."
 )
 
+# It is added to the advice for a solve that has stalled without any iteration of ADMM on all
+# scenarios.
 FALLBACK = (
     " ADMM has not been tried, and may help if the game is monotone: give"
     " method=Newton(fallback=True)."

@@ -2,6 +2,11 @@
 
 ADMM converges from anywhere on a monotone game, but slowly. Newton's method is fast, but can get
 stuck far from the answer. So each may finish what the other began.
+
+An *attempt* is one run of the solver's loop. After each, `loop` asks every *retry rule* whether it
+wants another, and carries a *note* for the rule until the next. The *fallback* is the attempts by
+ADMM that follow if the first solver gets stuck. A method's `polish` says whether Newton's method
+takes part at all.
 """
 
 from typing import NamedTuple
@@ -16,9 +21,13 @@ from .._runtime.scalars import Code, Count, Flag, Scalar
 from .job import Job
 from .rule import Proposal, Rule, Situation, has_status, is_above_rounding
 
-_FIRST_RUN = 10  # Iterations of ADMM. Each later run is twice as long as the one before.
+# The iterations of a first attempt by ADMM. Each run that the rule proposes is twice as long as the
+# one before, so a fallback begins with twice this.
+_FIRST_RUN = 10
 _LONG_RUN = 320  # From this length on, a run must halve the residual to be followed by another.
-_LABOURED = 200  # So must one with this many Newton steps an iteration, whose subgames are failing.
+# A run with more Newton steps an iteration than this has failing subgames. It too must halve the
+# residual to be followed by another.
+_LABOURED = 200
 
 
 class Runs(NamedTuple):
@@ -38,8 +47,8 @@ class Runs(NamedTuple):
 class AlternateWithAdmm(Rule):
     """Runs of ADMM, each followed by Newton's method, for as long as they gain.
 
-    This is the fallback of a method that screens, and the whole of `ADMM(screening=False)`. Without
-    the polish there is no Newton's method, so the fallback is one run of unlimited length.
+    This is the fallback of a method that begins on a few of the scenarios, and the whole of
+    `ADMM(screening=False)`. Without Newton's method, the fallback is one run of unlimited length.
     """
 
     restarts_inner_rules = False
@@ -53,11 +62,13 @@ class AlternateWithAdmm(Rule):
 
     @staticmethod
     def applies_to(job: Job) -> bool:
+        """Whether the job has a fallback, or begins with ADMM and may use Newton's method."""
         if job.settings.solver == SolverKind.ADMM_ON_ALL:
             return job.settings.method.polish
         return bool(job.has_fallback)
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Runs]:
+        """The first attempt, which is cut short if it is by ADMM over all scenarios."""
         runs = Runs(
             length=jnp.int32(_FIRST_RUN),
             residual_before=jnp.full((), jnp.inf, self.problem.dtype),
@@ -70,6 +81,7 @@ class AlternateWithAdmm(Rule):
         ), runs
 
     def review(self, note: Runs, situation: Situation) -> Proposal:
+        """Propose an attempt by whichever method did not make the last one."""
         was_admm = situation.attempt.solver == int(SolverKind.ADMM_ON_ALL)
         proposals = (self._after_admm(note, situation), self._after_other(note, situation))
         return select(jnp.asarray(was_admm), *proposals)
@@ -117,8 +129,9 @@ class ProveInfeasibility(Rule):
 
     ADMM finds a scenario that is infeasible by itself, but not scenarios that conflict with each
     other. The user has asked for ADMM, so Newton's attempt is discarded unless it finds the game
-    infeasible or unbounded. Like the fallback, this rule is left out of a traced program. Only
-    `ADMM(polish=False)` always has it for a game with a second stage, since it was released so.
+    infeasible or unbounded. Like the fallback, this rule is by default left out of a traced
+    program. Only `ADMM(polish=False)` always has it for a game with a second stage, since programs
+    may rely on that.
     """
 
     solvers = (SolverKind.NEWTON,)
@@ -127,6 +140,7 @@ class ProveInfeasibility(Rule):
 
     @staticmethod
     def applies_to(job: Job) -> bool:
+        """Whether ADMM with adaptive penalties works alone, and Newton's method may follow it."""
         method = job.settings.method
         is_admm_alone = job.settings.solver == SolverKind.ADMM_ON_ALL and not method.polish
         if not is_admm_alone or method.is_as_printed:
@@ -139,6 +153,7 @@ class ProveInfeasibility(Rule):
         return attempt, jnp.int32(Status.STALLED)
 
     def review(self, note: Code, situation: Situation) -> Proposal:
+        """Propose Newton's attempt if ADMM is stuck. After that attempt, keep it or discard it."""
         latest, total = situation.latest, situation.total
         was_proof = jnp.asarray(situation.attempt.solver == int(SolverKind.NEWTON))
         is_discarded = was_proof & ~has_status(latest, Status.INFEASIBLE, Status.DIVERGED)

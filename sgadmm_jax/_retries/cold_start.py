@@ -1,7 +1,8 @@
 """The retry rule for warm starts: if the solve gets stuck, start once more from x0.
 
-The solution of the last game may lie at a point of least violation of this one, or where one of its
-costs is not finite.
+A *warm start* is the solution of an earlier game. It may lie at a point of least violation of this
+one, or where one of its costs is not finite. `loop` asks this rule after each *attempt*, which is
+one run of the solver's loop, and carries a *note* for it from one to the next.
 """
 
 from .._loop.formulations import start_of
@@ -20,7 +21,11 @@ class DropWarmStart(Rule):
 
     @staticmethod
     def applies_to(job: Job) -> bool:
-        """The rounds of a screened aggregative game start warm, each from the one before."""
+        """Whether any attempt may start warm, by a method other than ADMM as Li et al. printed it.
+
+        One may even without a warm start from the user. If an aggregative game imposes only some of
+        its shared constraints, each attempt that adds more starts from the one before.
+        """
         may_start_warm = job.first.start is not None or job.shared_constraints is not None
         return may_start_warm and not job.settings.method.is_as_printed
 
@@ -29,6 +34,7 @@ class DropWarmStart(Rule):
         return attempt, attempt.is_warm
 
     def review(self, note: Flag, situation: Situation) -> Proposal:
+        """Propose a start from x0 with zero multipliers, if the warm start has got stuck."""
         problem, total = self.problem, situation.total
         is_stuck = has_status(total, Status.NONFINITE, Status.DIVERGED)
         is_stuck |= has_status(total, Status.STALLED) & is_above_rounding(total)

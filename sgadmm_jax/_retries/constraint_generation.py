@@ -1,10 +1,10 @@
 """The retry rule for an aggregative game with many scenarios: add the constraints that it violates.
 
-Each attempt imposes the shared constraints of a working set of scenarios. If its answer violates
-any other, the half of the working set with the largest multipliers stays, and the most violated
-scenarios take the other places.
-
-An *attempt* is one run of the solver's loop, from a start to a status.
+In an aggregative game, many *members* share constraints on the total of their decisions, which has
+d entries. Each *attempt*, or run of the solver's loop, imposes those of only k of the S scenarios:
+the *working set*. If its answer violates any other, the half of the working set with the largest
+multipliers stays, and the most violated scenarios take the other places. That is an *exchange*. One
+scenario is *tighter* than another if it is more violated, or nearer to being so.
 """
 
 import jax
@@ -41,6 +41,7 @@ class AddSharedConstraints(Rule):
         return job.shared_constraints is not None
 
     def begin(self, attempt: Attempt) -> tuple[Attempt, Count]:
+        """The first attempt, whose working set has the scenarios that are tightest at its start."""
         assert isinstance(attempt.start, Start)
         working = tightest(
             self.all_constraints, self._total(attempt.start), self.members.num_scenarios
@@ -50,13 +51,17 @@ class AddSharedConstraints(Rule):
         ), jnp.int32(0)
 
     def complete(self, latest: Result) -> Result:
-        """The residual must count the scenarios that were left out."""
+        """The attempt's result, with a residual that counts the scenarios that were left out."""
         _, worst_omitted = self._violations(latest)
         residual = jnp.maximum(latest.best.residual, worst_omitted)
         return latest._replace(best=latest.best._replace(residual=residual))
 
     def review(self, note: Count, situation: Situation) -> Proposal:
-        """A working game that diverges may lack only the constraints that would hold it."""
+        """Propose an exchange if the answer violates a scenario outside the working set.
+
+        Such an answer is no solution, and any later point beats it. An attempt that diverged is
+        treated alike, since it may lack only the constraints that would hold it.
+        """
         total = situation.total
         start, working = self.start_at(total), total.best.working_scenarios
         assert working is not None
@@ -94,7 +99,11 @@ class AddSharedConstraints(Rule):
         return self.members.num_members * start.x[size : 2 * size]
 
     def _loads(self, result: Result) -> Float[Array, " k"]:
-        """For each place of the working set, the sum of its scenario's multipliers."""
+        """For each place of the working set, the sum of its scenario's multipliers.
+
+        The working set is dealt out to the members like cards, one scenario to each in a *turn*. A
+        scenario may be dealt more than once, so its multipliers are gathered from all members.
+        """
         scenarios, members = self.problem.scenarios, self.members
         slots = dealt_positions(
             scenarios.original_index,

@@ -1,7 +1,8 @@
 """All that one solve is given, as one pytree.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+`_solve.jobs` builds it, and `lifting.run_job` runs it. That may take several *attempts*, each of
+which is one run of the solver's loop. A *lifted* game has more variables, for the subgradients at
+its kinks and the thresholds of its CVaRs, and so is smooth.
 """
 
 import dataclasses
@@ -23,8 +24,8 @@ class Job:
         settings: What steers every attempt. Its solver is that of the first.
         first: The first attempt, as the user asked for it. Its `max_iterations` is the budget for
             all attempts together.
-        has_fallback: Whether ADMM goes on if the first solver fails. It is `None` until it is known
-            whether the call is a plain one.
+        has_fallback: Whether the other method goes on if the first solver fails. By default that
+            depends on whether the call is traced, and it is `None` until that is known.
         lifted_kinks: The game with its kinks lifted, if that is to be solved only when needed. It
             has no scenarios of its own, so that they are not copied to the device twice.
         shared_constraints: Those of an aggregative game, if its problem imposes only some.
@@ -45,7 +46,10 @@ class Job:
 
 
 def first_solver(method: Method, problem: Problem) -> SolverKind:
-    """The solver with which a method begins. A lifted game has no working set."""
+    """The solver with which a method begins.
+
+    Only a smooth game of one stage has a working set of a few scenarios for ADMM to begin on.
+    """
     if method.is_newton:
         return SolverKind.NEWTON
     if method.screening and not isinstance(problem, TwoStageProblem):

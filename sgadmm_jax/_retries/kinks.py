@@ -1,10 +1,9 @@
 """The retry rule for functions whose values or derivatives may jump: leave a kink for a gain.
 
-The residual sees the derivative of only one side of a switch. So `sides` probes around each answer,
-and if a player gains on another side, the solve starts again from there.
-
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+A *switch* is an operation such as `where` on a decision, and the residual sees the derivative of
+only one of its sides. So after each *attempt*, which is one run of the solver's loop, this rule has
+`sides` probe around the answer. If a player gains on another side, the solve starts again from
+there. A kink that is *lifted* has a variable for its subgradient, and needs no probe.
 """
 
 from typing import NamedTuple
@@ -27,15 +26,16 @@ from .neighbourhood import Neighbourhood, ScaledPoint
 from .rule import Proposal, Rule, Situation, has_status, with_status, without_claim
 from .sides import probe_sides
 
-_NUDGE = 0.01  # The new start lies so many primal scales along the direction of the gain.
+# The new start lies along the direction of the gain, by this part of the variables' typical sizes.
+_NUDGE = 0.01
 _SAME_COSTS = 100  # Costs that agree to so many default tolerances count as the same.
 
 
 class Departure(NamedTuple):
-    """Whether a kink has been left. That is tried once.
+    """What the rule remembers of the kink that it has left. It leaves only one.
 
     Attributes:
-        has_left: Whether one has.
+        has_left: Whether it has had its one chance to leave a kink.
         was_doubtful: Whether a constraint may forbid the gain that was seen there.
         costs: The players' costs there.
     """
@@ -50,7 +50,7 @@ class LeaveKink(Rule):
 
     @staticmethod
     def applies_to(job: Job) -> bool:
-        """The residual sees all sides of a kink that has been lifted."""
+        """Whether the game has a switch, or a kink that has not been lifted."""
         if isinstance(job.problem, TwoStageProblem):
             return job.problem.lifted.may_jump
         lifted = lifted_of(job.problem.model)
@@ -69,6 +69,12 @@ class LeaveKink(Rule):
         )
 
     def review(self, note: Departure, situation: Situation) -> Proposal:
+        """Probe a solution. If a player gains beside it, propose a start on that side.
+
+        The status then becomes `STALLED`, which stands if a kink has been left before. A gain is
+        *doubtful* if a constraint may forbid it. It is ignored if the solve has already followed a
+        doubtful gain, and has come back to the same costs.
+        """
         total = situation.total
         problem = with_working_scenarios(self.problem, total.best.working_scenarios)
         around = Neighbourhood(problem, self._scaled_point(total))

@@ -1,12 +1,13 @@
 """Solve a game as it was written, and then with its kinks lifted if that turns out to be needed.
 
-Most kinks in constraints, and those that are squared, do not hold the answer. Such a game is far
-quicker to solve without the variables that lifting adds. The lifted game is another problem, with
-other shapes, so it cannot be one more attempt in the same loop. It gets a second pass of the retry
-loop, with the same clock and what is left of the budget.
+A *kink* is a point at which a derivative jumps, as that of `abs` does at zero. To *lift* it is to
+add a variable for its subgradient, which makes the game smooth. But the answer lies on few of the
+kinks that are in constraints, or that are squared. Such a game is far quicker to solve without
+those variables.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+The lifted game is another problem, with other shapes, so it cannot be one more attempt in the retry
+loop of `loop`. It gets a second *pass*, or run of that loop, with the same clock and what is left
+of the budget. `_solve.program` calls `run_job` for every solve.
 """
 
 import dataclasses
@@ -66,6 +67,8 @@ def run_job(run: Runner, job: Job) -> Conclusion:
 
     lift_once, placeholder = run.with_placeholder(lift, result)
     is_needed = _needs_lifting(job, run.read(result.status), run.read(result.is_on_kink))
+    # A traced program needs the same structure either way. Run from Python, there is no
+    # placeholder.
     unlifted = Conclusion(result=result, lifted=placeholder and placeholder.lifted)
     return run.when(is_needed, lambda conclusion: lift_once(conclusion.result), unlifted)
 
@@ -107,7 +110,10 @@ def _hand_over(job: Job, first: Result) -> Attempt:
 
 
 def _join(first: Result, second: Result) -> Conclusion:
-    """The second pass gives the status. Unless that is a verdict, the better point stays."""
+    """The conclusion of both passes, which has the status of the second.
+
+    It has the second's point too, unless that reached no verdict and the first's residual is less.
+    """
     has_verdict = has_status(second, Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED)
     is_taken = has_verdict | ~(first.best.residual < second.best.residual)
 

@@ -6,8 +6,8 @@ in the order of `rules`, and the first to propose wins. So they nest like loops,
 innermost: when an outer rule proposes an attempt, the inner ones begin anew with it.
 
 This loop owns the budget of iterations, the history and the best point of the whole solve. The
-runner that it is given owns the clock. So `max_iterations` and `time_limit` hold for all attempts
-together.
+*runner* that it is given, through which it makes every call, owns the clock. So `max_iterations`
+and `time_limit` hold for all attempts together.
 
 Like `_loop.loop.run_loop`, `run_attempts` does no arithmetic itself, so that it can be traced into
 one program or be run from Python.
@@ -105,7 +105,11 @@ def begin(job: Job) -> Agenda:
 
 
 def review(job: Job, agenda: Agenda, earlier: Result, latest: Result) -> tuple[Agenda, Result]:
-    """Add the `latest` attempt to the `earlier` ones, and ask the rules for the next."""
+    """Add the `latest` attempt to the `earlier` ones, and ask the rules for the next.
+
+    It returns the new agenda, and the result of all attempts so far. Every rule is evaluated, but
+    the answers of those after the first that proposes are discarded.
+    """
     rules, attempt = rules_for(job), agenda.attempt
     for rule in rules:
         latest = rule.complete(latest)

@@ -8,8 +8,9 @@ multiplied by those scales, so that a direction times it is a change of cost.
 A player's *Lagrangian* is its cost, plus the constraints that it faces times their multipliers. Its
 gradient in the player's own variables is that player's part of stationarity.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+A scenario has n variables in the first stage, k in the second and m constraints, and there are S
+scenarios. A *lifted* game has more variables than the user wrote, for the subgradients at its kinks
+and the thresholds of its CVaRs. On a tree, each node takes the place of a scenario.
 """
 
 from typing import NamedTuple
@@ -28,8 +29,8 @@ from .._runtime.arrays import finite_part
 from .._runtime.precision import Precision
 from .._runtime.scalars import Scalar
 
-# The length of a step, in default tolerances. It passes any switch that the answer is as good as
-# on.
+# The length of a step, in default tolerances. It is long enough to cross any switch, such as a
+# `where`, that the answer lies on to within its accuracy.
 _STEP = 10
 # A change counts as a jump if it is so many times what a smooth function would give over a step.
 _JUMP = 10
@@ -105,7 +106,7 @@ class Neighbourhood:
         num_players: How many players the user wrote.
         is_original: For each of the model's variables, whether the user wrote it.
         player: The player to whom each variable belongs, or a negative number if to none.
-        step_length: That of a step, in primal scales.
+        step_length: The length of a step, in primal scales.
         primal_scales: Those of the solver, but at least |x| and at most max(|x|, 1).
         jump_threshold: The least change of each variable's stationarity that counts as a jump.
         multipliers: Those of the game with expected costs, so on a tree not conditional ones.
@@ -209,9 +210,8 @@ class Neighbourhood:
             summands, local = chunk.map(in_scenario, parents, y, multipliers, chunk.weights)
             return jax.tree.map(lambda values: values.sum(0), summands), local
 
-        width = (
-            len(_FRACTIONS) + 1
-        ) * self.problem.outputs_per_scenario  # One more, for gradients.
+        # A scenario is evaluated at each fraction, and once more for its gradients.
+        width = (len(_FRACTIONS) + 1) * self.problem.outputs_per_scenario
         by_chunk, local = self.scenarios.sweep(in_chunk, parents, y, self.multipliers, width=width)
         sums: _Summands = jax.tree.map(self.scenarios.sum, by_chunk)
 
@@ -246,6 +246,7 @@ class Neighbourhood:
             return model.costs(z, theta), model.constraints(z, theta)
 
         costs, constraints = jax.vmap(evaluate)(z)
+        # A player faces its share times each shared multiplier, so its cost is divided by that.
         shares = 1 if model.shares is None else model.shares[:num_players]
         costs = weight * costs[:, :num_players] / jnp.broadcast_to(shares, (num_players,))[None]
         cost_changes = costs[1:] - costs[:1]

@@ -1,8 +1,8 @@
 """The interface of a retry rule: it looks at an attempt's result, and proposes the next or none.
 
-A rule never runs the solver, and keeps no budget, clock, history or best point. `loop` does that.
-
-An *attempt* is one run of the solver's loop, from a start to a status.
+An *attempt* is one run of the solver's loop, from a start to a status. A rule never runs the
+solver, and keeps no budget, clock, history or best point. `loop` does that, and also carries a
+*note* for each rule.
 """
 
 import abc
@@ -91,7 +91,10 @@ class Rule(abc.ABC):
         """The first attempt, as the rule wants it, and the rule's first note."""
 
     def complete(self, latest: Result) -> Result:
-        """An attempt's own result, with what the loop could not know. Every attempt is shown."""
+        """Add to an attempt's own result what the solver's loop could not know.
+
+        Unlike `review`, it takes effect for every attempt, whatever the other rules propose.
+        """
         return latest
 
     @abc.abstractmethod

@@ -1,7 +1,8 @@
 """The retry rules, in the order in which they are asked.
 
-The first rule that proposes an attempt gets it. So the rules nest like loops, with the first one
-innermost: a later rule sees a result only once all earlier ones are content with it.
+After each *attempt*, which is one run of the solver's loop, the first rule that proposes another
+gets it. So the rules nest like loops, with the first one innermost: a later rule sees a result only
+once all earlier ones are content with it.
 """
 
 from .._loop.inputs import SolverKind

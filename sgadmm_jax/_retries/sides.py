@@ -9,7 +9,11 @@ evaluates. They follow a few fixed *patterns* of signs, in this order:
     the search               runs only if something does. Each player moves alone, with a few
                              *trials* from each pattern, and looks for a direction of descent
 
-All steps are turns of one loop, so that the user's functions are compiled only once.
+All steps are taken in one `while_loop`, so that the user's functions are compiled only once.
+
+A player's *Lagrangian* is its cost, plus the constraints that it faces times their multipliers.
+*Stationarity* stacks each player's gradient of that. A direction is measured in *primal scales*,
+which are the typical sizes of the n variables.
 """
 
 from typing import NamedTuple
@@ -31,7 +35,8 @@ from .neighbourhood import Neighbourhood, StepEffect
 _MASKED_TRIAL = 1  # It keeps only those entries of the pattern that lowered the Lagrangian.
 _FIRST_TURNED_TRIAL = 3  # From this one on, each trial turns the direction before it downhill.
 _NUM_TRIALS = 10
-_OVERSHOOT = 1.5  # A turn of 1 would give a direction along which the Lagrangian is level.
+# How far a trial turns its direction. With 1, the Lagrangian would be level along the new one.
+_OVERSHOOT = 1.5
 _ROUNDINGS = 100  # A change of a cost below so many times its own rounding is noise.
 
 

@@ -1,6 +1,8 @@
 """Add up the attempts of a solve: their work, their histories and the best of their points.
 
-An *attempt* is one run of the solver's loop, from a start to a status.
+An *attempt* is one run of the solver's loop, from a start to a status. `loop` adds each to those
+before it. Of two points, the better is the one with the lower *merit*, and a *verdict* is the
+status `SOLVED` or `INFEASIBLE`.
 """
 
 import jax

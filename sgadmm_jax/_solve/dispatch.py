@@ -39,7 +39,8 @@ from .size import check_copies, check_game_size, check_tree_size, check_unknowns
 
 SolvableGame = Game | TwoStageGame | MultistageGame | AggregativeGame
 
-_MANY_KINKS = 64  # In each scenario, as in a neural network. Few of them will hold the answer.
+# Beyond so many kinks in each scenario, as in a neural network, the answer will lie on few of them.
+_MANY_KINKS = 64
 # A lifted game that is unlikely to be needed may take only one in so many of the entries allowed.
 _UNLIKELY_LIFTING = 10
 
@@ -47,7 +48,10 @@ _UNLIKELY_LIFTING = 10
 def reformulate(
     game: SolvableGame, scenarios: PyTree, x0: PyTree, y0: PyTree, weights: PyTree, options: Options
 ) -> tuple[Reformulation, Options]:
-    """Trace and reformulate any game. It also returns the options, checked and with their mesh."""
+    """Trace and reformulate any game. It also returns the options, checked and with their mesh.
+
+    The solution will have the players in a list if x0 has, and otherwise in a tuple.
+    """
     container = list if isinstance(x0, list) else tuple
     if isinstance(game, AggregativeGame):
         if y0 is not None:
@@ -91,7 +95,12 @@ def reformulate_problem(
 def _reformulate_kinks(
     problem: Problem, x0: Float[Array, " n"], options: Options, container: type
 ) -> Reformulation:
-    """A kink in a cost tends to hold the answer, and is lifted at once. Others can wait."""
+    """Choose whether to lift the kinks of a game of one stage at once, when needed, or never.
+
+    The answer tends to lie on a kink in a cost, so such a game is lifted at once, unless it has
+    very many kinks. Others can wait until the game as written turns out to need it. A game is never
+    lifted if it would be too large, or if the user has given a `reference`.
+    """
     lifted = lifted_of(problem.model)
     room = options.size_limit if lifted.has_kinked_cost else options.size_limit // _UNLIKELY_LIFTING
     if lifted_entries(problem) > room or options.reference is not None:
@@ -125,6 +134,7 @@ def reformulate_tree(
 def _reformulate_aggregative(
     aggregative: AggregativeProblem, options: Options
 ) -> tuple[Reformulation, Options]:
+    """`reformulate`, for an aggregative game. Its members become the second stage of a game."""
     options = options.checked(aggregative.dtype)
     check_unknowns(aggregative.num_members * aggregative.decision_size, options.size_limit)
     has_barrier = options.smoothing is not None or options.relaxation is not None

@@ -4,8 +4,8 @@ A `custom_jvp` around the whole solve keeps JAX from differentiating its iterati
 instead linearises the KKT conditions at the answer: see `_newton.sensitivity`. This module decides
 which problem that is, and what the derivative of a failed solve is.
 
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+A *job* is all that one solve is given, and its *conclusion* is how it ended. A job may take a
+second *pass* with its kinks *lifted*, which is with a variable for the subgradient at each.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ class _Request(NamedTuple):
         problem: The problem that it answers.
         moving: The change of that problem. Leaves that do not change are `None`.
         answer: The answer.
-        working_scenarios: As in `BestPoint`.
+        working_scenarios: In an aggregative game, those whose shared constraints were imposed.
         status: That of the solve.
         is_taken: Whether the result has its point from this answer. If not, its change is zero.
         barrier: The user's `smoothing` and `relaxation`.
@@ -66,7 +66,7 @@ def run_differentiably(
 ) -> Conclusion:
     """Run a job, with derivatives of the decisions, multipliers and costs in all of its problem.
 
-    Under `grad` alone the values are concrete here, so the job still runs plainly.
+    Under `grad` alone the values are concrete here, so the job still runs from Python.
     """
     return run_plainly(job, mesh) if is_eager(job) else run_as_one_program(job, mesh)
 
@@ -129,7 +129,8 @@ def _run_jvp(
 def _with_all_acting_constraints(job: Job, result: Result, barrier: Barrier) -> Answer:
     """The result's answer, without its working set if constraints outside that set may act.
 
-    They do if ADMM over all scenarios has given them multipliers, or if they have a barrier.
+    The *working set* is the few scenarios whose constraints the solver imposed. Others act if ADMM
+    over all scenarios has given them multipliers, or if they have a barrier.
     """
     answer, iterations = result.best.answer, concrete_or_none(result.counts.full_iterations)
     if isinstance(job.problem, TwoStageProblem):

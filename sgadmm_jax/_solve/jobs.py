@@ -64,6 +64,7 @@ def job_for(reformulation: Reformulation, options: Options) -> Job:
 
 
 def _warm_start(reformulation: Reformulation, options: Options) -> WarmStart | None:
+    """The start that the options give in place of x0, if any. One for the second stage wins."""
     if options.recourse is not None:
         return reformulation.start_from_recourse(options.recourse)
     if options.warm_start is not None:
@@ -74,8 +75,9 @@ def _warm_start(reformulation: Reformulation, options: Options) -> WarmStart | N
 def _resumption(options: Options, problem: Problem) -> Resumption | None:
     """The warm start's state of ADMM, if this solve is by ADMM too.
 
-    The paper's method always goes on from it. The adaptive one does so only if it was cut short.
-    After a success, duals that balance the present data are the better start.
+    Any method goes on from a solve that was cut short, and none from one that failed. After a
+    success, only ADMM as Li et al. printed it does. For the adaptive method, duals that balance the
+    present data are the better start.
     """
     earlier, method = options.warm_start, options.method
     if earlier is None or earlier.admm is None or not method.is_admm_alone:
@@ -92,8 +94,9 @@ def _resumption(options: Options, problem: Problem) -> Resumption | None:
 def _returns_admm_state(options: Options) -> bool:
     """Whether the solution is to have the state of ADMM.
 
-    A program for an earlier release may carry a solution that has none through a `scan`, whose
-    carry cannot change its structure. So `ADMM(...)` adds none to a traced warm start.
+    It has if ADMM over all scenarios does all the work. But a program that uses the spelling
+    `ADMM(...)` may carry a solution that has none through a `scan`, whose carry cannot change its
+    structure. So that spelling adds none to a traced warm start.
     """
     earlier, method = options.warm_start, options.method
     keeps_structure = earlier is not None and earlier.admm is None and not is_eager(earlier)
@@ -101,6 +104,7 @@ def _returns_admm_state(options: Options) -> bool:
 
 
 def _reference(reformulation: Reformulation, options: Options) -> WarmStart | None:
+    """The solution that the Lyapunov function measures the distance to, if the user gave one."""
     if options.reference is None:
         return None
     reference = reformulation.warm_start(options.reference, "reference")

@@ -1,8 +1,7 @@
 """The methods that `solve` takes: `Newton`, `ScenarioADMM`, and their older spelling `ADMM`.
 
-Each only checks and holds its arguments. The solver reads the `Method` that it turns them into.
-
-"The paper" is Li et al., "Scenario-Game ADMM".
+Each only checks and holds its arguments. The solver reads the `Method` that it turns them into. The
+paper, with its Algorithm 1, is Li et al., "Scenario-Game ADMM".
 """
 
 import abc
@@ -31,8 +30,9 @@ class Newton(AnyMethod):
     Args:
         solver: `InteriorPoint()`, the default, or `FischerBurmeister()`. It solves the game
             linearised at each point.
-        fallback: Whether to go on by `ScenarioADMM` if Newton's method fails. By default only a
-            plain call does, since a traced one would have to compile it whether or not it runs.
+        fallback: Whether to go on by `ScenarioADMM` if Newton's method fails. By default a call
+            under `jit` or `vmap` does not, since it would have to compile it whether or not it
+            runs.
     """
 
     solver: SubgameSolver
@@ -90,8 +90,9 @@ class ScenarioADMM(AnyMethod):
     ) -> "ScenarioADMM":
         """Algorithm 1 as printed: costs f/S in the subgames, one fixed rho, and duals from zero.
 
-        With `stop_below`, it stops once the squared norm of w(k+1) - M x(k) is at most that. The
-        KKT residual still decides `success`.
+        With `stop_below`, it stops once the squared norm of w(k+1) - M x(k) is at most that. Here w
+        has each of the S scenarios' copies of x, and M repeats x for each. The KKT residual still
+        decides `success`.
         """
         rho = positive_scalar(rho, "rho", np.dtype(float))
         return cls(rho, subgame, reuse_factors, stop_below=stop_below)

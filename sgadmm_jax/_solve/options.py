@@ -26,11 +26,12 @@ class Options(NamedTuple):
     """The keywords of `solve`, which documents them, and four that only the package itself gives.
 
     Attributes:
-        is_held: Whether x is held, so that one scenario's failure says nothing of the others.
+        is_held: Whether the first stage x is fixed, as in `respond`. One scenario's failure then
+            says nothing of the others.
         recourse: A start for the second stage, with a row for each scenario.
-        takes_steps: If false, the budget is zero. It may be traced, so that one call can compile a
-            program and do no more.
-        num_live: How many of the scenarios count, as in `Problem`.
+        takes_steps: If false, no iteration is allowed. It may be traced, so that one call can
+            compile a program and do no more.
+        num_live: If given, only so many of the scenarios count, and the others are padding.
     """
 
     tol: Any = None

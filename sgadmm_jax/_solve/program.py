@@ -1,7 +1,9 @@
 """Run a job: from Python in a plain call, and otherwise as one traced program.
 
-Both ways run the same driver, `_retries.lifting.run_job`. Nothing here can be differentiated:
-`implicit` adds the derivative.
+A *job* is all that one solve is given, and a *plain call* is one with concrete arrays. Both ways
+run the same function, `_retries.lifting.run_job`. They differ in the default for the *fallback*,
+which goes on by the other method if the first fails. Nothing here can be differentiated: `implicit`
+adds the derivative.
 """
 
 import dataclasses
@@ -65,6 +67,8 @@ def run_as_one_program(job: Job, mesh: AnyMesh) -> Conclusion:
 
 @cached_jit
 def _program(job: Job, mesh: AnyMesh) -> Conclusion:
+    """The job as one jitted program, with its scenarios shared out over any mesh."""
+
     def traced(job: Job) -> Conclusion:
         like = job.problem.model.lower
         with inlining():

@@ -1,12 +1,9 @@
 """Refuse a game that would pass `size_limit`, before any memory is spent on solving it.
 
 Each function here counts, from shapes alone, the entries of the largest things that one way of
-solving has to store. `dispatch` calls them before it builds anything, and
-`study` calls them before it draws a sample. The counts are lower bounds: a solve needs several
-times as much memory.
-
-A *lifted* game has more variables, for the subgradients at its kinks and the thresholds of its
-CVaRs, and so is smooth.
+solving has to store. `dispatch` calls them before it builds anything, and `study` before it draws a
+sample. The counts are lower bounds: a solve needs several times as much memory. A *lifted* game has
+more variables to count, for the subgradients at its kinks and the thresholds of its CVaRs.
 """
 
 from .._extensive.sparsity import MOST_VARIABLES, Sparsity
@@ -105,7 +102,10 @@ def check_copies(problem: Problem, limit: int) -> None:
 
 
 def check_tree_size(node: Structure, tree: Branching, *, limit: int, by_admm: bool) -> None:
-    """Refuse a game on a tree. Half of a `node`'s variables are its parent's, and half its own."""
+    """Refuse a game on a tree that is too large.
+
+    Half of a `node`'s variables are its parent's, and half its own.
+    """
     with_parent, constraints = node.decisions.size, node.constraint_layout.size
     per_node = with_parent // 2
     _check_dense(len(tree) * per_node * (with_parent + constraints), len(tree) * per_node, limit)
@@ -139,7 +139,7 @@ def check_history_size(variables: int, length: int, limit: int) -> None:
 
 
 def _kkt_entries(variables: int) -> int:
-    """Those of a dense KKT matrix, which keeps about as many constraints as it has variables."""
+    """The entries of a dense KKT matrix, which keeps about as many constraints as variables."""
     return (2 * variables) ** 2
 
 

@@ -42,13 +42,15 @@ def flat(
 
 
 class Shapes:
-    """Those of a pytree of copies, for the functions that are not given the problem.
+    """The shapes of a pytree of copies, for the functions that are not given the problem.
+
+    Each of the S scenarios has a *copy* of the decisions x, which has n entries when it is flat.
 
     Attributes:
         count: The number of scenarios.
         dtype: The precision of the copies.
-        layout: That of one copy.
-        consensus: The paper's M, for so many scenarios.
+        layout: The structure and the shapes of one copy.
+        consensus: The matrix that repeats x once for each scenario, and its transpose.
     """
 
     def __init__(self, copies: PyTree, name: str = "copies") -> None:
@@ -66,9 +68,11 @@ class Shapes:
         self.consensus = Consensus(Scenarios.build(None, None, self.count, (), self.dtype))
 
     def like_copies(self, tree: PyTree, name: str) -> Float[Array, "S n"]:
+        """Check that the argument of this name is shaped like the copies, and flatten it."""
         return flat(tree, self.layout, (self.count,), self.dtype, name)
 
     def like_x(self, tree: PyTree, name: str) -> Float[Array, " n"]:
+        """Check that the argument of this name is shaped like one copy, and flatten it."""
         return flat(tree, self.layout, (), self.dtype, name)
 
     def penalty(self, rho: ArrayLike) -> ScalarPenalty:

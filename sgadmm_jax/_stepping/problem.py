@@ -1,6 +1,8 @@
 """The `Problem` of `sgadmm_jax.admm`: a traced game, and the translation of its iterates.
 
-A *block* is the part of the game that one subgame solves, which is usually one scenario.
+That module lets users take the steps of ADMM one at a time, on pytrees. Each of the S scenarios is
+a *block*, which solves a subgame with n variables and m constraints. Among those variables are the
+c entries of its *copy* w of the decisions x.
 """
 
 import dataclasses
@@ -34,10 +36,10 @@ class SubgameResult(NamedTuple):
     """The solutions of all subgames. Every array has a leading axis of scenarios.
 
     Attributes:
-        copies: Each scenario's w, shaped like `x0`. After a failure it is the solver's last point.
+        copies: Each scenario's w, shaped like `x0`. After a failure it is the solver's best point.
         multipliers: Those of its constraints, as in `Solution.multipliers`, without the bounds'.
-        status: `SOLVED`, `INFEASIBLE` if its constraints are proved to conflict, `NONFINITE` if its
-            functions are not finite at the start, and otherwise `STALLED`.
+        status: `SOLVED`, `INFEASIBLE` if its constraints are proved to conflict, `NONFINITE` if the
+            solver found no point at which its functions are finite, and otherwise `STALLED`.
         newton_steps: The factorisations that it took.
         y: For a `TwoStageGame`, its second stage.
         flat: The solver's own variables and multipliers, from which it can start again.
@@ -72,7 +74,7 @@ class Problem:
 
 
 class Translator:
-    """Between the pytrees of a `Problem` and the flat arrays of `_admm`.
+    """Translates between the pytrees of a `Problem` and the flat arrays of `_admm`.
 
     The subgradients at kinks are variables of each block, and have no consensus. So the blocks
     share exactly the user's own x.
@@ -99,6 +101,7 @@ class Translator:
         self.variables = UserVariables(self.game)
 
     def blocks(self) -> Blocks:
+        """A block for each scenario, in which only the user's own x is shared."""
         shared = tuple(self.variables.x_in_block.tolist())
         return dataclasses.replace(scenario_blocks(self.game), shared=shared)
 
@@ -146,7 +149,10 @@ class Translator:
         return self._copies(decisions, jnp.asarray(multipliers, game.dtype))
 
     def _copies(self, decisions: Array, multipliers: Array) -> Copies:
-        """Within the bounds. The subgame solver needs only the variables and the multipliers."""
+        """`Copies` with these variables, clipped to their bounds, and these multipliers.
+
+        The other fields are zero, since the subgame solver does not read them.
+        """
         model, zeros = self.game.model, jnp.zeros(self.game.num_scenarios, jnp.int32)
         return Copies(
             decisions=jnp.clip(decisions, model.lower[None], model.upper[None]),
@@ -158,6 +164,7 @@ class Translator:
         )
 
     def state(self, iterate: Iterate) -> State:
+        """A flat iterate as the user's `State`, from which `solve` can resume."""
         x, per_block = self.variables.show(self.blocks(), iterate)
         saved = Saved(
             has_started=jnp.array(True),
@@ -172,7 +179,9 @@ class Translator:
         )
 
     def result(self, copies: Copies) -> SubgameResult:
+        """The flat solutions of the subgames, shaped as the user wrote the game."""
         w = self.blocks().shared_part(copies.decisions)
+        # Only the copies are shown, so x and the duals need no more than the right shapes.
         shown = self.state(Iterate(x=w[0], copies=copies, duals=w, iteration=jnp.int32(0)))
         return SubgameResult(
             copies=shown.copies,
