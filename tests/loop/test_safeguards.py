@@ -5,15 +5,16 @@ These have their tests elsewhere:
     damping of wandering rounds    screening/test_minimax: several outputs do not cycle
     step_radius                    screening/test_minimax: unbounded working games
     restoration's damping and      verdicts/test_relations: other units in one block
-        its tight lengths
+        its tight scales
     emphasis                       newton/test_published: the game with own constraints
-    is_bold, drops_multipliers     reformulate/lifting/test_kinks: a concave kink in a constraint
+    may_overshoot and              reformulate/lifting/test_kinks: a concave kink in a constraint
+        drops_multipliers
     convexifies, a start far       reformulate/lifting/test_kinks: a concave kink is left
         inside, a push off a kink
     holds_ancestors                verdicts/test_statuses: a rare drought
-    errors in constant rows        verdicts/test_statuses: a constant constraint
-    is_wary                        problem/test_scale: a failure prefers a feasible point
-    partial                        solve/test_planted: float32 games that overflow their costs
+    errors in constant constraints verdicts/test_statuses: a constant constraint
+    trust_limits_all               problem/test_scale: a failure prefers a feasible point
+    omits_constraints              solve/test_planted: float32 games that overflow their costs
     growth of a stuck sample       screening/test_screening: least squares, rare and costly
     following a CVaR               reformulate/lifting/test_markets: strong risk aversion
 """
@@ -35,11 +36,11 @@ FIRST_SEED = 2 * 10**9
 CASES = {
     "refining": ("curved dense game", "float32", [33, 36, 43, 62]),
     "damping after a failure": ("curved dense game", "float32", [139, 339, 344, 444]),
-    "tight lengths": ("affine two stages", "float32", [135, 152, 241]),
+    "tight scales": ("affine two stages", "float32", [135, 152, 241]),
     "clearing noise in multipliers": ("affine two stages", "float32", [161, 199, 331, 348]),
     "keeping an iterate that a step spoils": ("affine two stages", "float32", [420]),
     "errors beside fixed variables": ("affine tree", "float64", [85]),
-    "long lengths": ("affine crowd", "float64", [260, 379, 416, 624]),
+    "long scales": ("affine crowd", "float64", [260, 379, 416, 624]),
     "a price that runs away between rounds": ("affine crowd", "float64", [1, 100, 133, 202]),
     "a price that runs away within a round": ("curved crowd", "float64", [1, 47, 56, 100]),
 }
