@@ -24,7 +24,7 @@ def test_demo_shows_admm_beside_the_default(capsys):
     assert _parse([]).method == "both" and _parse(["--seed", "2"]).method == "default"
     assert _main(["--game", "market", "--scenarios", "150", "--method", "both"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("SOLVED") == 2 and "(0 rounds" in printed
+    assert printed.count("SOLVED") == 2 and "(rounds 0," in printed
     assert float(printed.split()[-1].rstrip(".")) < 1e-5
 
 

@@ -198,8 +198,8 @@ class Solution(SolutionFields):
         return [
             f"Solution: {Status.SOLVED.name if self.success else self.message}",
             f"  residual    {float(self.residual):.2e}",
-            f"  iterations  {self.iterations} ({work.rounds} rounds, "
-            f"{work.full_iterations} of ADMM, {work.newton_steps} Newton steps)",
+            f"  iterations  {self.iterations} (rounds {work.rounds}, "
+            f"ADMM {work.full_iterations}, Newton steps {work.newton_steps})",
             f"  costs       {format_vector(self.costs)}",
             f"  binding     {binding}",
         ]
