@@ -157,11 +157,11 @@ class Blocks:
         )
 
     def functions(
-        self, z: Array, multipliers: Array, theta: PyTree, is_joint: AnyFlag = False
+        self, z: Array, multipliers: Array, theta: PyTree, shares_multipliers: AnyFlag = False
     ) -> Functions:
         """One block's functions at z.
 
-        If `is_joint`, every multiplier acts on all players, whoever owns its constraint.
+        If `shares_multipliers`, every multiplier acts on all players, whoever owns its constraint.
         """
         for_costs, for_constraints = (theta, theta) if self.gradient_shift is None else theta
         costs, gradients = self.model.costs_and_gradients(z, for_costs)
@@ -173,7 +173,7 @@ class Blocks:
             gradient += self.gradient_shift
 
         constraints, multiplier_term = self.model.constraints_and_multiplier_term(
-            z, for_constraints, multipliers, is_joint
+            z, for_constraints, multipliers, shares_multipliers
         )
         # A slack constraint needs no derivative: a norm at zero has none.
         multiplier_term = jnp.where((multipliers != 0).any(), multiplier_term, 0)
@@ -211,15 +211,20 @@ class Blocks:
         )
 
     def differentiate(
-        self, z: Array, multipliers: Array, theta: PyTree, weight: Scalar, is_joint: AnyFlag = False
+        self,
+        z: Array,
+        multipliers: Array,
+        theta: PyTree,
+        weight: Scalar,
+        shares_multipliers: AnyFlag = False,
     ) -> Derivatives:
         """One block's functions and their Jacobians at z, with this weight on its costs.
 
-        `is_joint` is as in `functions`.
+        `shares_multipliers` is as in `functions`.
         """
 
         def conditions(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            values = self.functions(z, multipliers, theta, is_joint)
+            values = self.functions(z, multipliers, theta, shares_multipliers)
             stationarity = weight * values.gradient + values.multiplier_term
             gradient = weight * values.gradient + 0 * values.cost  # NaN outside a cost's domain.
             return (stationarity, values.constraints), (gradient, values.constraints)

@@ -67,9 +67,9 @@ class Subgame(ComplementarityProblem):
         """
         z, multipliers = self.split(point)
         has_costs = 1 if is_costless is None else jnp.where(is_costless, 0, 1).astype(z.dtype)
-        is_joint = False if is_costless is None else is_costless
+        shares_multipliers = False if is_costless is None else is_costless
         block = self.blocks.differentiate(
-            z, multipliers, self.theta, has_costs * self.weight, is_joint
+            z, multipliers, self.theta, has_costs * self.weight, shares_multipliers
         )
         added = has_costs * self.admm_term(z)
         linearisation = self.blocks.model.frame.linearisation(

@@ -79,11 +79,12 @@ def linearise(
     fault = first_fault(first_nonfinite, _fault_sources(problem, layout))
 
     # A cost's gradient may be finite outside its domain, which the line search must not leave.
-    gradient = layout.assemble(*blocks.gradient) + jnp.where(fault[0] < NO_FAULT, jnp.nan, 0)
-    gradient_size = layout.assemble(jnp.abs(blocks.gradient.x), jnp.abs(blocks.gradient.y))
-    is_arrow = layout.links is None and isinstance(system, Arrow)
-    if is_arrow and layout.is_equality.any():
-        assert isinstance(system, Arrow)
+    in_x, in_y = blocks.gradient.x, blocks.gradient.y
+    gradient = layout.assemble(in_x, in_y) + jnp.where(fault[0] < NO_FAULT, jnp.nan, 0)
+    gradient_size = layout.assemble(jnp.abs(in_x), jnp.abs(in_y))
+    # The nodes of a tree have different x, so they cannot repeat each other's equalities.
+    may_repeat_equalities = layout.links is None and layout.is_equality.any()
+    if may_repeat_equalities and isinstance(system, Arrow):
         _, _, largest_multipliers = layout.split(bounds[1])
         point = with_even_copies(layout, system, point, blocks.constraints, largest_multipliers > 0)
     linearisation = Linearisation.of(

@@ -73,7 +73,8 @@ def sparsity_of(problem: Problem) -> Sparsity:
     is_worth_searching = is_large and len(is_recourse) <= MOST_VARIABLES
     has_kinks = lifted.subgradient_offsets[-1] > 0
     is_inside_shard_map = bool(varying_axes(problem))
-    if not is_worth_searching or has_kinks or is_inside_shard_map:
+    needs_dense_matrices = has_kinks or is_inside_shard_map
+    if not is_worth_searching or needs_dense_matrices:
         return Sparsity()
 
     constants = [_known_contents(array) for array in problem.model.numbers.arrays]

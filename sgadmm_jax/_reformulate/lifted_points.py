@@ -65,7 +65,9 @@ def lifted_start(problem: TwoStageProblem, x0: Float[Array, " n"], warm: WarmSta
     multipliers = None if warm is None else multipliers_of(problem, warm)
     start = Start.of(x=x, y=y, multipliers=multipliers)
 
-    if warm is not None and warm.added is not None and multipliers is not None:
+    has_warm_additions = warm is not None and warm.added is not None
+    if has_warm_additions and multipliers is not None:
+        assert warm is not None
         return _with_warm_added(problem, start, warm)
     if any(lifted.is_risk_averse):
         return start._replace(x=with_thresholds(problem, x, y))

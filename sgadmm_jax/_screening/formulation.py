@@ -231,7 +231,8 @@ class Screened(Formulation):
                 weights=memory.scales.weights,
                 ranking=ranking,
             )
-            return screen(problem, x, *old, evidence)
+            old_working, old_multipliers = old
+            return screen(problem, x, old_working, old_multipliers, evidence)
 
         if self.omits_constraints:
             working, multipliers = update_small_if(
@@ -303,9 +304,10 @@ class Screened(Formulation):
         """
         model, selection = self.problem.model, game.selection
         constraints = WorkingConstraints(self.problem, game.scenarios, selection, multipliers)
-        values, jacobian, hessian = constraints.linearise_for_solve(
-            x, is_joint=query.is_costless, old_jacobian=memory.jacobian, is_new=is_new
+        linearised = constraints.linearise_for_solve(
+            x, shares_multipliers=query.is_costless, old_jacobian=memory.jacobian, is_new=is_new
         )
+        values, jacobian = linearised.values, linearised.jacobian
 
         # A slack constraint needs no derivative: a norm at zero has none.
         needs_derivative = (multipliers != 0) | (game.frame.violations(values) > 0)
@@ -323,7 +325,7 @@ class Screened(Formulation):
         return _Constraints(
             values=values,
             jacobian=jacobian,
-            hessian=hessian,
+            hessian=linearised.hessian,
             is_enabled=is_enabled,
             multipliers=multipliers,
             fault=first_fault(jnp.where(is_broken, scenario, NO_FAULT), source),

@@ -67,8 +67,8 @@ def uses_reverse_mode(problem: Problem) -> bool:
 class WorkingConstraints:
     """The selected constraints of the working scenarios, with their multipliers.
 
-    Each way to linearise them takes `is_joint`. If that is set, every multiplier acts on all
-    players, whoever owns its constraint.
+    Each way to linearise them takes `shares_multipliers`. If that is set, every multiplier acts on
+    all players, whoever owns its constraint.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class WorkingConstraints:
         self.multipliers = multipliers
 
     def linearise_in_forward_mode(
-        self, x: Float[Array, " n"], is_joint: AnyFlag, needs_hessian: Flag | None = None
+        self, x: Float[Array, " n"], shares_multipliers: AnyFlag, needs_hessian: Flag | None = None
     ) -> LinearisedConstraints:
         """Differentiate all working scenarios in forward mode.
 
@@ -95,7 +95,7 @@ class WorkingConstraints:
         def evaluate(z: Array) -> tuple[Array, Array]:
             table = self.selection.to_table(self.multipliers)
             values, multiplier_term = self.model.constraints_and_multiplier_term(
-                z, self.scenarios.data, table, is_joint, needs_hessian
+                z, self.scenarios.data, table, shares_multipliers, needs_hessian
             )
             return self.selection.take(values), multiplier_term
 
@@ -104,7 +104,7 @@ class WorkingConstraints:
     def linearise_for_solve(
         self,
         x: Float[Array, " n"],
-        is_joint: AnyFlag,
+        shares_multipliers: AnyFlag,
         *,
         old_jacobian: Float[Array, "r n"] | None,
         is_new: Flag,
@@ -120,13 +120,16 @@ class WorkingConstraints:
         if not uses_reverse_mode(self.problem):
             is_large = len(x) * k * m > _WORTH_A_BRANCH
             needs_hessian = adds_curvature.any() if is_large else None
-            return self.linearise_in_forward_mode(x, is_joint, needs_hessian)
+            return self.linearise_in_forward_mode(x, shares_multipliers, needs_hessian)
 
         values, gradients = self._gradients_in_reverse_mode(x, old_jacobian, is_new)
         # Reverse mode gives a NaN if any other constraint of the scenario has no derivative.
         is_finite = jnp.isfinite(gradients.sum(1))
         forward = self._forward_mode_where(
-            x, is_joint, is_wanted=~is_finite | adds_curvature, needs_jacobian=~is_finite.all()
+            x,
+            shares_multipliers,
+            is_wanted=~is_finite | adds_curvature,
+            needs_jacobian=~is_finite.all(),
         )
         jacobian = jnp.where(is_finite[:, None], gradients, forward.jacobian)
         # An inequality with an infinite limit has a constant stand-in for its value, and so no
@@ -171,7 +174,7 @@ class WorkingConstraints:
     def _forward_mode_where(
         self,
         x: Float[Array, " n"],
-        is_joint: AnyFlag,
+        shares_multipliers: AnyFlag,
         *,
         is_wanted: Bool[Array, " r"],
         needs_jacobian: Flag,
@@ -198,7 +201,7 @@ class WorkingConstraints:
                 scenarios = take_rows(visit_order, turns)
                 multipliers = jnp.where(turns[:, None] < k, take_rows(table, scenarios), 0)
                 batch_values, batch_term = self.model.constraints_and_multiplier_term(
-                    z, take_rows(self.scenarios.data, scenarios), multipliers, is_joint
+                    z, take_rows(self.scenarios.data, scenarios), multipliers, shares_multipliers
                 )
 
                 def with_batch_values() -> Array:

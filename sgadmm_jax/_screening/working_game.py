@@ -73,15 +73,13 @@ class WorkingGame(ComplementarityProblem):
         """The game at a point, with the exact Jacobian of the costs of all scenarios."""
         x, multipliers = self.split(point)
         constraints = WorkingConstraints(self.problem, self.scenarios, self.selection, multipliers)
-        values, jacobian, constraint_hessian = constraints.linearise_in_forward_mode(
-            x, is_joint=False
-        )
+        linearised = constraints.linearise_in_forward_mode(x, shares_multipliers=False)
         gradient = self.mean_gradient(x) if self.has_gradient else 0 * x
         return self.frame.linearisation(
             point,
             gradient=gradient,
             gradient_size=jnp.abs(gradient),
-            hessian=finite_part(self.problem.mean_jacobian(x)) + constraint_hessian,
-            constraints=values,
-            jacobian=finite_part(jacobian),
+            hessian=finite_part(self.problem.mean_jacobian(x)) + linearised.hessian,
+            constraints=linearised.values,
+            jacobian=finite_part(linearised.jacobian),
         )

@@ -80,7 +80,9 @@ def _resumption(options: Options, problem: Problem) -> Resumption | None:
     present data are the better start.
     """
     earlier, method = options.warm_start, options.method
-    if earlier is None or earlier.admm is None or not method.is_admm_alone:
+    if not method.is_admm_alone:
+        return None
+    if earlier is None or earlier.admm is None:
         return None
     if options.mesh is not None and len(earlier.admm.status) != problem.num_scenarios:
         return None  # Its arrays could not be shared out with these scenarios.

@@ -301,7 +301,9 @@ def _convert_plain_number(equation: JaxprEqn, operands: list[_Value]) -> JaxprCo
         return None
     constant = operands[0]
     number = plain_number(constant)
-    if not isinstance(constant, JaxprConstant) or number is None or isinstance(number, complex):
+    if not isinstance(constant, JaxprConstant):
+        return None
+    if number is None or isinstance(number, complex):
         return None
     result: AbstractValue = equation.outvars[0].aval
     if not jnp.issubdtype(result.dtype, jnp.floating):
