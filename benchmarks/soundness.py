@@ -3,7 +3,6 @@
 Each is run by the suite of the same name.
 """
 
-import collections
 import warnings
 
 import jax
@@ -12,6 +11,8 @@ import numpy as np
 
 import sgadmm_jax as sg
 from tests.planted import noisy, plant, wide_options
+
+from .verdicts import Check, tally_checks
 
 _FIRST_SEED = 10**7  # The tests use seeds from zero.
 _LARGEST_RESIDUAL = {"float64": 1e-6, "float32": 1e-3}  # 100 times the default tolerance.
@@ -34,28 +35,15 @@ def planted(shape, precision, games):
     jax.config.update("jax_enable_x64", precision == "float64")
     limit = _LARGEST_RESIDUAL[precision]
     variables = sum(shape[0])
-    statuses = collections.Counter()
-    residuals = [0.0]  # Of the solved games. The zero is the worst if there are none.
-    failed = []
+    checks = []
     for seed in range(_FIRST_SEED, _FIRST_SEED + games):
         game = plant(seed, *shape, dtype=np.dtype(precision), **wide_options(seed, variables))
         if seed % 4 == 0:
             game = noisy(game, seed)
         solution = game.solve(method=sg.Newton(fallback=False))
-        status = sg.Status(int(solution.status)).name
-        statuses[status] += 1
         residual = game.residual(solution.x, active=limit)
-        if solution.success:
-            residuals.append(residual)
-        if not solution.success or residual > limit:
-            failed.append((seed, status, residual))
-    return {
-        "outcome": "ok",
-        "statuses": statuses,
-        "false": sum(not residual <= limit for residual in residuals),
-        "worst": max(residuals),
-        "failed": failed,
-    }
+        checks.append(Check(seed=seed, status=solution.status_name, error=residual))
+    return tally_checks(checks, limit)
 
 
 def bounds(repetitions, epsilon=0.1, beta=0.05, discard=5):

@@ -16,6 +16,7 @@ from tests.reformulate.trees.planted import plant, uneven
 
 from .recourse import Programme
 from .staged import beside_peers
+from .verdicts import Check, tally_checks
 
 _FIRST_SEED = 10**7  # The tests use seeds from zero.
 _TREE_SIZES = (12, 40, 150, 600)  # In nodes.
@@ -79,28 +80,14 @@ def planted(precision, games, shapes):
     warnings.simplefilter("ignore", sg.SolveWarning)
     jax.config.update("jax_enable_x64", precision == "float64")
     limit = _LARGEST_KKT_ERROR[precision]
-    statuses = collections.Counter()
-    errors = [0.0]  # Of the solved games. The zero is the worst if there are none.
-    failed = []
+    checks = []
     for k in range(games):
         seed = _FIRST_SEED + k
         shape = k % shapes
         game = plant(seed, uneven(_TREE_SIZES[shape], seed=shape))
         solution = game.solve(np.dtype(precision))
-        status = sg.Status(int(solution.status)).name
-        statuses[status] += 1
-        error = game.kkt_error(solution)
-        if solution.success:
-            errors.append(error)
-        if not (solution.success and error <= limit):
-            failed.append((seed, status, error))
-    return {
-        "outcome": "ok",
-        "statuses": statuses,
-        "false": sum(not error <= limit for error in errors),
-        "worst": max(errors),
-        "failed": failed,
-    }
+        checks.append(Check(seed=seed, status=solution.status_name, error=game.kkt_error(solution)))
+    return tally_checks(checks, limit)
 
 
 def averse(tail, weight, seeds):
