@@ -13,20 +13,22 @@ putting that into the first leaves
 
 In an interior-point method, W is a constraint's multiplier over its slack. For a constraint that
 binds, that is so large that H would be lost in the rounding of the sum. So the tightest constraints
-are *retained*: they keep their equations in the matrix, and only the others are eliminated.
+are *retained*: they keep their equations in the matrix, and only the others are eliminated. As many
+can bind as there are variables, so that doubles the size of the matrix. But in most steps few
+constraints are that tight yet, and `with_tight_constraints` then retains only a few.
 
 Where a player's problem is not convex, `factor` can add a multiple of the identity to D_x, as the
 inertia correction of IPOPT does.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.arrays import max_along_axis
 from .._runtime.control import cond, while_loop
@@ -43,8 +45,14 @@ from .system import (
     reduce_by_player,
 )
 
+T = TypeVar("T")
+
 # One constraint is retained for each variable, and so many more. That keeps float32 accurate.
 _EXTRA_RETAINED = 4
+# If few constraints are tight, one is retained for so many variables. LU then has a sixth of the
+# work. With fewer variables than the second number, that saves too little to be worth compiling.
+_VARIABLES_FOR_ONE_OF_FEW = 8
+_LEAST_VARIABLES_FOR_CHOICE = 48
 # With no more unknowns than this, eliminating multipliers takes longer than it saves.
 _FEW_UNKNOWNS = 32
 # Up to this size, the mask of a diagonal is a constant, which takes no kernel.
@@ -109,12 +117,14 @@ class Dense(System):
         symmetriser: For a scaled matrix, the root of each variable's scale times that of its
             equation. Those two scales differ, which hides that each player's part of H is
             symmetric. Multiplying H_ij by symmetriser_i / symmetriser_j shows it again.
+        most_retained: How many constraints `factor` retains, or `None` for as many as can bind.
     """
 
     variable_columns: Float[Array, "N N+M"]
     multiplier_jacobian: Float[Array, "M N"]
     player_of_variable: Players
     symmetriser: PerVariable | None = None
+    most_retained: int | None = None
 
     @classmethod
     def of(
@@ -191,6 +201,18 @@ class Dense(System):
         hessian_transposed = self.variable_columns[:, : self.num_variables]
         return ~_fails_cholesky(self._player_hessians(hessian_transposed))
 
+    def with_tight_constraints(self, is_tight: Bool[Array, " M"], use: Callable[["Dense"], T]) -> T:
+        """In a large matrix, retain only a few constraints if no more than those are tight.
+
+        Shapes are fixed while tracing, so there are just these two sizes to choose from.
+        """
+        num_constraints, n = self.multiplier_jacobian.shape
+        if n < _LEAST_VARIABLES_FOR_CHOICE or num_constraints < n // 2:
+            return use(self)
+        few = n // _VARIABLES_FOR_ONE_OF_FEW
+        smaller = dataclasses.replace(self, most_retained=few)
+        return cond(is_tight.sum() > few, lambda: use(self), lambda: use(smaller))
+
     def factor(self, diagonal: Vector, convexify: Flag | None) -> Factorisation:
         """Eliminate the slackest constraints if there are many, convexify, and factorise by LU."""
         num_constraints, n = self.multiplier_jacobian.shape
@@ -204,8 +226,9 @@ class Dense(System):
         )
 
         elimination = None
-        if num_constraints > n + _EXTRA_RETAINED and n + num_constraints > _FEW_UNKNOWNS:
-            matrix, elimination = _eliminate_multipliers(matrix, num_retained=n + _EXTRA_RETAINED)
+        num_retained = n + _EXTRA_RETAINED if self.most_retained is None else self.most_retained
+        if num_constraints > num_retained and n + num_constraints > _FEW_UNKNOWNS:
+            matrix, elimination = _eliminate_multipliers(matrix, num_retained=num_retained)
 
         shift = jnp.zeros((), diagonal.dtype)
         if convexify is not None:

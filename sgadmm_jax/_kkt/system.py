@@ -18,15 +18,17 @@ over a `Vector` must go through the `System` too. The defaults here are those fo
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.reductions import maxima_and_sums
 from .._runtime.scalars import Flag, Scalar
+
+T = TypeVar("T")
 
 Vector = Float[Array, " N+M"]
 PerVariable = Float[Array, " N"]
@@ -141,6 +143,15 @@ class System(abc.ABC):
             convexify: Whether to apply the inertia correction, which adds to the variables'
                 diagonal until the problem is convex. With `None` its code is not even traced.
         """
+
+    def with_tight_constraints(self, is_tight: Bool[Array, " M"], use: Callable[[Self], T]) -> T:
+        """`use(self)`, for a function that factorises K + D when only these constraints are tight.
+
+        A constraint is *tight* if its entry of D is so small that eliminating its multiplier would
+        lose too many digits. If few are, a back end may pass a form of itself that is quicker to
+        factorise.
+        """
+        return use(self)
 
     def is_convex(self) -> Flag | np.bool_:
         """Whether H is known to need no inertia correction, whatever the diagonal."""

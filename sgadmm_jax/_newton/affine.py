@@ -23,15 +23,16 @@ answer (see `snapping`). It stops at the goal, or when the steps make no progres
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from .._kkt.system import Vector
+from .._kkt.system import System, Vector
 from .._runtime.control import select, while_loop
 from .._runtime.scalars import AnyFlag, Count, Flag, Scalar
 from .linearisation import Linearisation
 from .pairs import Bounds, Pairs
 from .scaling import Scaling
 from .snapping import Snapping
-from .solver import SubgameSolver
+from .solver import SolverStep, SubgameSolver
 from .step_equations import Damping, Residuals, StepEquations
 
 # The most steps on one linearised game.
@@ -61,6 +62,9 @@ _PROXIMAL_POWER_64 = 0.72
 _PROXIMAL_POWER_32 = 0.6
 # A variable's proximal term shrinks with the terms of its equation, down to this factor.
 _LEAST_PROXIMAL_FACTOR = 1e-3
+# A constraint is tight if its slack over its multiplier is below epsilon to this power. Eliminating
+# any other adds rounding of at most about that size to the Hessian.
+_TIGHT_POWER = 0.5
 
 
 class Request(NamedTuple):
@@ -239,9 +243,16 @@ class AffineGame:
             proximal=self._proximal_terms(iterate.step),
             convexify=self.convexify,
         )
-        taken = solver._step(
-            equations, iterate.pairs, iterate.level, may_overshoot=self.request.may_overshoot
-        )
+
+        def step_with(system: System) -> SolverStep:
+            return solver._step(
+                equations._replace(system=system),
+                iterate.pairs,
+                iterate.level,
+                may_overshoot=self.request.may_overshoot,
+            )
+
+        taken = self.system.with_tight_constraints(self._is_tight(iterate.pairs), step_with)
         step = iterate.step + taken.change
         shift = iterate.shift + taken.shift
         damping = self.damping.diagonal(is_variable, shift)
@@ -253,6 +264,16 @@ class AffineGame:
             level=taken.level,
             shift=shift,
         )
+
+    def _is_tight(self, pairs: Pairs) -> Bool[Array, " M"]:
+        """Which constraints are equalities, or have a multiplier that dwarfs their slack.
+
+        In the pair of a multiplier's bound, the slack is that multiplier, and the dual is the slack
+        of its constraint. The ratio of the two is about its entry of the diagonal in the next step.
+        """
+        ratios = self.bounds.total(pairs.dual / pairs.slack)
+        is_tight = self.is_free & ~(ratios > self.eps**_TIGHT_POWER)
+        return is_tight[self.system.num_variables :]
 
     def _proximal_terms(self, step: Vector) -> Vector:
         """A tiny diagonal, without which linear programmes and repeated constraints are singular.

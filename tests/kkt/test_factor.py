@@ -190,3 +190,21 @@ def test_a_dense_matrix_corrects_only_each_player_s_own_problem(owner, is_shifte
         return system.factor(diagonal, jnp.array(True)).shift
 
     assert (shift(np.full(2, 0.1)) > 0) == is_shifted
+
+
+@pytest.mark.parametrize("num_tight", [0, 6, 7, 48])
+def test_a_large_dense_matrix_is_solved_accurately_however_many_constraints_are_tight(num_tight):
+    """Six tight constraints fit in the smaller matrix. Eliminating one would lose 12 digits."""
+    n, m, rng = 48, 100, np.random.default_rng(0)
+    curvature, jacobian = np.eye(n) + rng.normal(size=(n, n)) / n, rng.normal(size=(m, n))
+    is_tight = rng.permutation(m) < num_tight
+    diagonal, rhs = np.r_[np.ones(n), np.where(is_tight, 1e-12, 1)], rng.normal(size=n + m)
+    matrix = np.block([[curvature, jacobian.T], [-jacobian, np.zeros((m, m))]]) + np.diag(diagonal)
+    found = solve_with_tight(curvature, jacobian, is_tight, diagonal, rhs)
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, rhs), rtol=1e-7, atol=1e-9)
+
+
+@jax.jit
+def solve_with_tight(curvature, jacobian, is_tight, diagonal, rhs):
+    system = Dense.of(curvature, jacobian, jacobian, np.zeros(len(curvature), int))
+    return system.with_tight_constraints(is_tight, lambda it: it.factor(diagonal, None).solve(rhs))
