@@ -95,7 +95,7 @@ def sample_costs(
     if step == 1:
         in_one_group = jnp.ones((scenarios.padded_count, 1), bool)
         (exact,) = _sums_by_group(problem, x, scenarios, in_one_group)
-        return old._replace(gradient=exact[:, n], hessian=exact[:, :n])
+        return old._replace(gradient=exact[n], hessian=exact[:n].T)
 
     def add_stride(offset: Count, sums: Array) -> Array:
         stride = _stride_with_means(scenarios, means, offset, step)
@@ -104,27 +104,27 @@ def sample_costs(
         is_member = jnp.asarray(group[:, None] == np.arange(_NUM_GROUPS)[None, :])
         return sums + _sums_by_group(problem, x, stride, is_member)
 
-    sums = fori_loop(num_strides, add_stride, jnp.zeros((_NUM_GROUPS, n, n + 2), x.dtype), x)
+    sums = fori_loop(num_strides, add_stride, jnp.zeros((_NUM_GROUPS, n + 2, n), x.dtype), x)
     even, odd, correction = sums
-    sample_weight = even[0, -1] + odd[0, -1]
+    sample_weight = even[-1, 0] + odd[-1, 0]
     sample_mean = (even + odd) / positive_or(sample_weight, 1)
 
-    is_diagonal = jnp.eye(n, n + 2, dtype=bool)
+    is_diagonal = jnp.eye(n + 2, n, dtype=bool)
     is_smaller = jnp.abs(correction) <= jnp.abs(sample_mean)
     is_small = jnp.where(is_diagonal, is_smaller, jnp.isfinite(correction)).all()
     is_worth_using = (num_strides == 1) & is_small
     has_control_variate = jnp.where(opens_round, is_worth_using, old.has_control_variate)
     estimate = sample_mean + jnp.where(has_control_variate, finite_part(correction), 0)
     return SampledCosts(
-        gradient=estimate[:, n],
-        hessian=estimate[:, :n],
+        gradient=estimate[n],
+        hessian=estimate[:n].T,
         supported=_supported_part(sums, sample_weight, num_strides, scenarios.live_stride(step)),
         has_control_variate=has_control_variate,
     )
 
 
 def _supported_part(
-    sums: Float[Array, "groups n n+2"], weight: Array, num_strides: Count, all_strides: Count | int
+    sums: Float[Array, "groups n+2 n"], weight: Array, num_strides: Count, all_strides: Count | int
 ) -> Float[Array, " n"]:
     """The fraction of each row of the sample's Hessian that the whole game is likely to have.
 
@@ -136,7 +136,7 @@ def _supported_part(
     If the sample's total `weight` is below num_strides / all_strides, its scenarios are unlikely
     ones, and the fraction shrinks in proportion.
     """
-    sizes = jnp.abs(sums[:, :, : sums.shape[1]]).sum(2)
+    sizes = jnp.abs(sums[:, : sums.shape[2]]).sum(1)
     in_even, in_odd = sizes[0], sizes[1]
     balance = _LOPSIDED * jnp.minimum(in_even, in_odd) / positive_or(in_even + in_odd, 1)
     likelihood = jnp.minimum(weight * all_strides / num_strides, 1)
@@ -145,29 +145,30 @@ def _supported_part(
 
 def _sums_by_group(
     problem: Problem, x: Float[Array, " n"], sample: Scenarios, is_member: Bool[Array, "S groups"]
-) -> Float[Array, "groups n n+2"]:
+) -> Float[Array, "groups n+2 n"]:
     """Weighted sums over each group of these scenarios.
 
-    The columns are the Jacobian of the pseudogradient, then the pseudogradient itself, and last the
-    sum of the weights, which is the same in every row.
+    For each group, the first n rows are the derivatives of the pseudogradient in each variable.
+    Then come the pseudogradient itself, and a row in which every entry is the sum of the weights.
     """
 
     def in_chunk(chunk: Scenarios, is_member: Array) -> Array:
-        weights = chunk.weights[:, None] * is_member
-        is_real = is_member[:, :_NUM_HALVES].any(1, keepdims=True)
+        def gradients_at(z: Array) -> Float[Array, "S n"]:
+            return chunk.map(lambda theta: problem.model.gradient(z, theta))
 
-        def gradient_sums(z: Array) -> tuple[Array, Array]:
-            gradients = chunk.map(lambda theta: problem.model.gradient(z, theta))
+        # The tangents stay on the first axis, since moving them would cost more than the sums do.
+        gradients, derivatives = jax.vmap(
+            lambda tangent: jax.jvp(gradients_at, (x,), (tangent,)), out_axes=(None, 0)
+        )(jnp.eye(len(x), dtype=x.dtype))
+        values = jnp.stack([gradients, jnp.ones_like(gradients)])
+
+        def sum_by_group(rows: Float[Array, "rows S n"]) -> Float[Array, "groups rows n"]:
             # A mean scenario may lie outside the domain, and its NaNs must not reach the halves.
-            of_halves = weights[:, :_NUM_HALVES].T @ jnp.where(is_real, gradients, 0)
-            of_means = weights[:, _NUM_HALVES:].T @ gradients
-            sums = jnp.vstack([of_halves, of_means])
-            return sums, sums
+            weighted = rows * chunk.weights[None, :, None]
+            by_group = [jnp.where(members[None, :, None], weighted, 0) for members in is_member.T]
+            return jnp.stack([of_group.sum(1) for of_group in by_group])
 
-        jacobians, gradients = jax.jacfwd(gradient_sums, has_aux=True)(x)
-        total_weights = jnp.broadcast_to(weights.sum(0)[:, None], gradients.shape)
-        columns = [finite_part(jacobians), gradients[..., None], total_weights[..., None]]
-        return jnp.concatenate(columns, 2)
+        return jnp.concatenate([sum_by_group(finite_part(derivatives)), sum_by_group(values)], 1)
 
     outputs = problem.outputs_per_scenario
     return sample.sum_over_chunks(in_chunk, is_member, width=len(x) * outputs // 8 + outputs)
