@@ -9,6 +9,7 @@ is one Newton search to its end, or one run of ADMM's iterations.
 
 from typing import NamedTuple
 
+from .._newton.search import Outcome
 from .._runtime.scalars import AnyFlag, Code, Flag, Scalar
 
 
@@ -16,8 +17,8 @@ class Findings(NamedTuple):
     """What is known of a point, for the problem that the loop is solving in its present phase.
 
     Attributes:
-        opens_round: Whether the last round has ended here, so that a new one begins.
-        outcome: How that round ended, as an `Outcome`.
+        opens_round: Whether the last round has ended or been interrupted here.
+        outcome: How that round stands, as an `Outcome`.
         is_finite: Whether the user's functions and the residual are finite.
         is_sound: Whether moreover all scenarios were visited, the round is not to be undone, and
             the method has not flung the point far away.
@@ -52,3 +53,8 @@ class Findings(NamedTuple):
     is_far: Flag
     has_diverged: Flag
     meets_stop_rule: AnyFlag
+
+    @property
+    def ends_round(self) -> Flag:
+        """Whether the last round is over here, and has not merely been interrupted."""
+        return self.opens_round & (self.outcome != Outcome.INTERRUPTED)

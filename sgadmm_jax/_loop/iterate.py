@@ -55,6 +55,7 @@ def _query(solver: Solver, state: State, inputs: Inputs) -> Query:
         opens_round=opens_round,
         follows_step=progress.follows_step,
         follows_failure=progress.outcome == Outcome.FAILED,
+        follows_interruption=progress.outcome == Outcome.INTERRUPTED,
         resets_multipliers=progress.resets_multipliers & opens_round,
         is_costless=is_costless(progress.phase) if solver.can_restore else never,
         keeps_constraints=progress.phase == int(Phase.CERTIFY) if solver.can_restore else never,

@@ -93,7 +93,7 @@ def take_turn(state: State, inputs: Inputs) -> State:
     state = enter_next_phase(formulation, iterate, findings, state, step)
 
     # A turn that takes no step has visited every scenario too, so it counts against the limit.
-    took_no_step = findings.opens_round & (move != Move.STOP) & ~step.has_moved
+    took_no_step = findings.ends_round & (move != Move.STOP) & ~step.has_moved
     work = step.counts.plus(Counts(iterations=took_no_step, passes=iterate.evaluation.is_complete))
     progress = state.progress._replace(counts=state.progress.counts.plus(work))
     return synchronise(formulation, state._replace(progress=progress))

@@ -11,7 +11,9 @@ An affine game equals its linearisation, so each of its rounds is a single turn,
 This module decides what to ask of each search, from the phase and from how the rounds before it
 went. *Restoration* is the phase that leaves out the costs and minimises the violation of the
 constraints, so its problem is *costless*. A *screened* game imposes the constraints of only a few
-scenarios in each round, and may take its costs from a *sample* of the scenarios.
+scenarios in each round, and may take its costs from a *sample* of the scenarios. While those
+constraints keep changing, `budget` *interrupts* the round every few steps, so that a pass over all
+scenarios can exchange them. The round then opens again, with a new search from the same point.
 """
 
 from collections.abc import Callable
@@ -30,8 +32,10 @@ from .._problem.formulation import Evaluation, Formulation, Memory, Query
 from .._problem.start import Start
 from .._results.result import Counts
 from .._runtime.arrays import zeros_like_result
+from .._runtime.control import select
 from .._runtime.scalars import Code, Count, Flag, Scalar
 from . import safeguards
+from .budget import Budget
 from .findings import Findings
 from .inputs import Inputs
 from .phases import Move, RoundEnd, is_on_game
@@ -46,6 +50,9 @@ _RESTORATION_REDUCTION = 1e-12  # Farkas's test needs multipliers that are nearl
 _FINEST_REDUCTION = 1e-14
 _COARSEST_REDUCTION = {np.dtype(np.float64): 1e-4, np.dtype(np.float32): 1e-2}
 _MARGIN = 0.03  # A round that may be the last aims at this part of the tolerance.
+# New constraints can move the answer much further than they are violated. From a start that is only
+# as deep inside the bounds as that violation, the interior-point method jams against them.
+_DEPTH_FOR_NEW_CONSTRAINTS = 3.0
 
 
 class NewtonState(NamedTuple):
@@ -56,11 +63,13 @@ class NewtonState(NamedTuple):
         softness: How far restoration may violate each constraint for a unit of its multiplier.
             It is kept for a whole round, or is `None` if the game is affine.
         is_refining: Whether the present round measures each equation by its own terms.
+        budget: The steps that rounds may take, or `None` if no constraints are left out.
     """
 
     search: Search
     softness: Vector | None
     is_refining: Flag
+    budget: Budget | None
 
     @property
     def can_pause(self) -> bool:
@@ -95,10 +104,14 @@ class Newton(Solver):
         """A search at the first point, with room for a paused solve if this game may need it."""
         formulation = self.formulation
         search = Search.starting_at(point, formulation.num_variables, formulation.is_affine)
+        budget = None
+        if (steps := formulation.steps_between_passes) is not None:
+            budget = Budget.first(steps, is_affine=formulation.is_affine, dtype=point.dtype)
         state = NewtonState(
             search=_without_trial(search),
             softness=None if formulation.is_affine else jnp.ones_like(point),
             is_refining=jnp.array(False),
+            budget=budget,
         )
         if formulation.steps_between_pauses is None:
             return state
@@ -152,13 +165,16 @@ class Newton(Solver):
         tactics = self._tactics_after(progress.stall.failures)
 
         damping = safeguards.opening_damping(formulation, query, findings, progress)
+        damping = jnp.where(query.follows_interruption, newton.search.damping, damping)
         search = newton.search._replace(trial=iterate.linearisation.point, outcome=progress.outcome)
         search = search.reopen_if(query.opens_round, damping)
         is_first_trial = search.trials == 0
         softness = self._softness(iterate, newton, is_first_trial)
+        budget = _budget_for_turn(newton.budget, iterate, findings, state)
         task = self._task(iterate, findings, state, tactics, is_first_trial)._replace(
             softness=jnp.where(query.is_costless, softness, 0),
             max_steps=jnp.where(takes_step, self._most_steps(state), 0),
+            budget=None if budget is None else budget.left,
         )
         search = self._advance(search, task, iterate, state, tactics)
 
@@ -169,6 +185,7 @@ class Newton(Solver):
         has_finished = takes_step & (outcome != Outcome.RUNNING) & ~has_failed
         is_newton_on_game = takes_step & is_on_game(progress.phase)
         drops_multipliers = safeguards.drops_multipliers(formulation, findings, progress)
+        drops_multipliers &= outcome != Outcome.INTERRUPTED
         return Step(
             has_moved=takes_step,
             point=search.trial,
@@ -176,9 +193,10 @@ class Newton(Solver):
                 search=_without_trial(search),
                 softness=None if newton.softness is None else softness,
                 is_refining=iterate.scheme.scales_by_own_terms,
+                budget=None if budget is None else budget.spend(search.steps),
             ),
             memory=state.memory,
-            counts=self._counts(search.steps, opens_round=takes_step & query.opens_round),
+            counts=self._counts(search.steps, begins_round=takes_step & findings.ends_round),
             outcome=outcome,
             end=RoundEnd(has_finished=has_finished, has_failed=has_failed),
             is_newton_on_game=is_newton_on_game,
@@ -223,15 +241,20 @@ class Newton(Solver):
             convexifies &= ~self.attempt.risk.is_following
         # A point at which a round has failed may be jammed against bounds that should be slack.
         starts_far_inside = is_first_trial & (is_restoring | (stall.failures > 0))
+        has_exchanged = iterate.evaluation.has_new_constraints & query.follows_interruption
         return Task(
             reduction=jnp.where(is_sampled & ~is_restoring, _SAMPLED_REDUCTION, finest),
             finest_reduction=finest,
             is_restoring=is_restoring,
             starts_far_inside=starts_far_inside,
+            start_depth=jnp.where(has_exchanged, _DEPTH_FOR_NEW_CONSTRAINTS, 1),
             omits_constraints=is_screened and ~is_restoring,
             radius=safeguards.step_radius(formulation, iterate, findings),
             convexify=None if formulation.is_convex else convexifies,
             may_overshoot=safeguards.may_overshoot(formulation, iterate, findings, state.progress),
+            # A screened game is evaluated again where its round ends, with a pass. After a round
+            # that has gained nothing, every trial is judged.
+            may_skip_last_trial=is_screened and ~is_restoring & (stall.idle_rounds == 0),
             steps_between_pauses=formulation.steps_between_pauses,
         )
 
@@ -267,14 +290,15 @@ class Newton(Solver):
         left = progress.limit - progress.counts.iterations
         return jnp.minimum(affine.MOST_STEPS, before_pause + left)
 
-    def _counts(self, steps: Count, *, opens_round: Flag) -> Counts:
+    def _counts(self, steps: Count, *, begins_round: Flag) -> Counts:
         """The work of one turn. An iteration is an update that visits every scenario.
 
-        With a block for each scenario, every step is one. Otherwise every round is.
+        With a block for each scenario, every step is one. Otherwise every round is, however often
+        it is interrupted.
         """
         if self.formulation.has_blocks:
             return Counts(iterations=steps, newton_steps=steps)
-        return Counts(iterations=opens_round, rounds=opens_round, newton_steps=steps)
+        return Counts(iterations=begins_round, rounds=begins_round, newton_steps=steps)
 
 
 def _reduction_to(tol: Scalar, findings: Findings) -> Scalar:
@@ -285,6 +309,23 @@ def _reduction_to(tol: Scalar, findings: Findings) -> Scalar:
     """
     wanted = _MARGIN * tol / findings.residual
     return jnp.clip(wanted, _FINEST_REDUCTION, _COARSEST_REDUCTION[tol.dtype])
+
+
+def _budget_for_turn(
+    budget: Budget | None, iterate: Iterate, findings: Findings, state: State
+) -> Budget | None:
+    """The budget of steps, renewed wherever a round opens, except at the start.
+
+    The working set is *moving* if the pass has changed it because a constraint was violated. But a
+    round that follows a failure, or that restores, must go to its end so that it can be judged.
+    """
+    if budget is None:
+        return None
+    query, progress = iterate.query, state.progress
+    is_moving = iterate.evaluation.has_new_constraints & ~findings.is_feasible
+    must_finish = query.is_costless | (progress.stall.failures > 0)
+    renewed = budget.renew(findings.violation, is_moving=is_moving & ~must_finish)
+    return select(query.opens_round & (progress.counts.iterations > 0), renewed, budget)
 
 
 def _newton_state(state: State) -> NewtonState:

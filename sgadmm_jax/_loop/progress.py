@@ -127,7 +127,7 @@ def count_round(progress: Progress, findings: Findings) -> Progress:
     Restoration minimises the violation of the constraints, and its residual says nothing of the
     game. So its rounds are neither progress nor idle, but their failures do count.
     """
-    stall, has_ended = progress.stall, findings.opens_round
+    stall, has_ended = progress.stall, findings.ends_round
     is_counted = has_ended & ~is_costless(progress.phase)
     has_halved = is_counted & findings.is_sound & (findings.residual < stall.reference / 2)
 

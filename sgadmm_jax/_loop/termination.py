@@ -55,7 +55,7 @@ class StoppingRules(NamedTuple):
 def status_at(progress: Progress, findings: Findings, rules: StoppingRules, tol: Scalar) -> Code:
     """The `Status` with which the run ends at this point, or `RUNNING`."""
     is_exhausted = progress.counts.iterations >= progress.limit
-    is_exhausted &= findings.opens_round | rules.can_cut_round
+    is_exhausted &= findings.ends_round | rules.can_cut_round
     if rules.is_as_printed:
         has_stalled, is_broken = jnp.array(False), ~findings.is_finite
     else:

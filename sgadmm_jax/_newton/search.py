@@ -66,12 +66,14 @@ class Outcome:
         FAILED: It has given up.
         DAMPED: An affine game has been solved only with a shortened step, either by the inertia
             correction or along a ray. Many more such steps may follow.
+        INTERRUPTED: It has spent its budget of steps before reaching its goal.
     """
 
     RUNNING = 0
     CONVERGED = 1
     FAILED = 2
     DAMPED = 3
+    INTERRUPTED = 4
 
 
 class Task(NamedTuple):
@@ -85,6 +87,7 @@ class Task(NamedTuple):
             costs, the solution then minimises the squared violation.
         starts_far_inside: Whether the solver should start far from the bounds, however small the
             error is. A small error may hide a distant solution.
+        start_depth: Otherwise it starts so many times the error inside them, in the scaled game.
         omits_constraints: Whether some of the game's constraints are left out. If so, a long step
             out of the functions' domain ends a search that has already moved, since those
             constraints may well forbid the step. It leaves the damping high.
@@ -94,6 +97,11 @@ class Task(NamedTuple):
         may_overshoot: Whether the interior-point method may take slacks and duals a little past
             zero.
         max_steps: The most steps, or factorisations, on one linearised game.
+        budget: The steps that are left for the whole search, or `None` for no such limit. When they
+            are spent, it ends at the next point that it accepts. In an affine game that is the
+            solver's iterate.
+        may_skip_last_trial: Whether to end without judging a trial that should be within the goal.
+            That saves a linearisation if the caller will make its own at that point anyway.
         steps_between_pauses: After so many steps on one linearised game, `advance` returns and
             keeps its place. The search must then have a `paused` iterate.
     """
@@ -103,11 +111,14 @@ class Task(NamedTuple):
     is_restoring: AnyFlag = False
     softness: Vector | float = 0.0
     starts_far_inside: AnyFlag = False
+    start_depth: Scalar | float = 1.0
     omits_constraints: AnyFlag = False
     radius: Scalar | float = LARGEST_RADIUS
     convexify: AnyFlag | None = None
     may_overshoot: AnyFlag = True
     max_steps: Count | int = MOST_STEPS
+    budget: Count | None = None
+    may_skip_last_trial: AnyFlag = False
     steps_between_pauses: int | None = None
 
 
@@ -196,6 +207,7 @@ class _Review(NamedTuple):
         is_first: Whether the point is the search's start, so that there is no line yet.
         is_accepted: Whether the search moves to the point.
         has_left_domain: Whether the step to it ends the search, by `Task.omits_constraints`.
+        is_interrupted: Whether the search ends here only because its budget is spent.
         goes_on: Whether the search needs another trial.
     """
 
@@ -207,6 +219,7 @@ class _Review(NamedTuple):
     is_first: Flag
     is_accepted: Flag
     has_left_domain: Flag
+    is_interrupted: Flag
     goes_on: Flag
 
 
@@ -240,17 +253,22 @@ def advance(
     if search.paused is not None:
         start = select(search.paused.steps > 0, search.paused, start)
     end = game.solve(solver, start, start.steps + (task.steps_between_pauses or MOST_STEPS))
-    is_usable = _is_usable(game, end, review, task)
+    is_usable = _is_usable(game, end, review)
 
     advanced = search._replace(
         goal=review.goal, trials=search.trials + 1, steps=end.steps - start.steps
     )
     if search.line is None:
-        advanced = _finish_affine(advanced, game, end, review, is_usable=is_usable)
+        advanced = _finish_affine(advanced, game, end, review, task, is_usable=is_usable)
     else:
         new_line = _line_to(end, linearisation, scaling, review, task)
         advanced = advanced._replace(line=select(review.is_accepted, new_line, search.line))
         advanced = _choose_next_trial(advanced, linearisation.point, review, is_usable=is_usable)
+        has_new_line = advanced.is_running & review.is_accepted
+        is_last = task.may_skip_last_trial & has_new_line & _will_reach_goal(end, review)
+        advanced = advanced._replace(
+            outcome=jnp.where(is_last, Outcome.CONVERGED, advanced.outcome)
+        )
     if search.paused is None:
         return advanced
 
@@ -316,6 +334,9 @@ def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Tas
     has_left_domain = task.omits_constraints & verdict.is_long & ~jnp.isfinite(error)
     has_left_domain &= search.fraction == 1  # Only the whole of a step counts,
     has_left_domain &= search.trials > 1  # and only if the search has already moved.
+    is_over_budget = task.budget is not None and task.budget <= 0
+    is_interrupted = is_accepted & ~has_converged & ~is_first & is_over_budget
+    has_ended = (is_accepted & has_converged) | has_left_domain | is_interrupted
     return _Review(
         error=error,
         goal=goal,
@@ -325,7 +346,8 @@ def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Tas
         is_first=is_first,
         is_accepted=is_accepted,
         has_left_domain=has_left_domain,
-        goes_on=search.is_running & ~(is_accepted & has_converged) & ~has_left_domain,
+        is_interrupted=is_interrupted,
+        goes_on=search.is_running & ~has_ended,
     )
 
 
@@ -338,7 +360,10 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
     eps = float(jnp.finfo(review.error.dtype).eps)
     error = jnp.maximum(review.error, eps**2)
     finest_goal = jnp.minimum(review.goal, task.finest_reduction * error) / _GOAL_MARGIN
-    distance = jnp.maximum(task.starts_far_inside, jnp.minimum(error, 1))  # The flag counts as one.
+    distance = jnp.where(task.starts_far_inside, 1, jnp.minimum(task.start_depth * error, 1))
+    max_steps = task.max_steps
+    if is_affine and task.budget is not None:
+        max_steps = jnp.minimum(max_steps, task.budget)
     return Request(
         level=(1 if is_affine else _MOST_FORCING) * distance,
         goal=jnp.maximum(jnp.maximum(review.forcing, eps) * error, finest_goal),
@@ -349,11 +374,11 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
         radius=task.radius,
         convexify=task.convexify,
         may_overshoot=task.may_overshoot,
-        max_steps=jnp.where(review.goes_on & review.is_accepted, task.max_steps, 0),
+        max_steps=jnp.where(review.goes_on & review.is_accepted, max_steps, 0),
     )
 
 
-def _is_usable(game: AffineGame, end: AffineIterate, review: _Review, task: Task) -> Flag:
+def _is_usable(game: AffineGame, end: AffineIterate, review: _Review) -> Flag:
     """Whether the solve of a linearised game has ended with a step that is worth trying.
 
     It must have cut the error well, or have found an unbounded ray, or have run out of steps.
@@ -362,16 +387,36 @@ def _is_usable(game: AffineGame, end: AffineIterate, review: _Review, task: Task
     useful_error = jnp.maximum(_USEFUL_REDUCTION, review.forcing) * review.error
     is_accurate = answer.error <= jnp.maximum(useful_error, game.eps**_ROUNDING_POWER)
     is_accurate |= game.was_exact(end)
-    has_good_end = is_accurate | game.is_ray(answer) | (end.steps >= task.max_steps)
+    has_good_end = is_accurate | game.is_ray(answer) | (end.steps >= game.request.max_steps)
     return has_good_end & (answer.longest_move < jnp.inf) & (end.steps > 0)
 
 
+def _will_reach_goal(end: AffineIterate, review: _Review) -> Flag:
+    """Whether a step is so short and so exact that the error after it should be within the goal.
+
+    After a scaled step of length d, the functions' curvature leaves an error of about d^2, and the
+    damping leaves its weight times d.
+    """
+    length = end.answer.longest_move
+    expected_error = end.answer.error + length * (length + review.damping + end.shift)
+    return expected_error <= review.goal
+
+
 def _finish_affine(
-    search: Search, game: AffineGame, end: AffineIterate, review: _Review, *, is_usable: Flag
+    search: Search,
+    game: AffineGame,
+    end: AffineIterate,
+    review: _Review,
+    task: Task,
+    *,
+    is_usable: Flag,
 ) -> Search:
     """End the search of an affine game, at the solution if that is usable."""
     is_shortened = game.is_ray(end.answer) | (end.shift > 0)
     outcome = jnp.where(is_shortened, Outcome.DAMPED, Outcome.CONVERGED)
+    if task.budget is not None:
+        is_interrupted = (end.steps >= task.budget) & (end.answer.error > game.request.goal)
+        outcome = jnp.where(is_interrupted, Outcome.INTERRUPTED, outcome)
     outcome = jnp.where(review.goes_on & ~is_usable, Outcome.FAILED, outcome)
     return search._replace(
         trial=jnp.where(is_usable, end.answer.point, game.linearisation.point),
@@ -420,6 +465,7 @@ def _choose_next_trial(
 
     damping = jnp.where(review.is_accepted, review.damping, search.damping)
     outcome = jnp.where(review.goes_on, Outcome.RUNNING, Outcome.CONVERGED)
+    outcome = jnp.where(review.is_interrupted, Outcome.INTERRUPTED, outcome)
     return search._replace(
         trial=jnp.where(has_line, trial, point),
         fraction=fraction,

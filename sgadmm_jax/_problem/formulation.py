@@ -43,10 +43,12 @@ class Query(NamedTuple):
     """Which problem the loop wants linearised at a point, and how it came to that point.
 
     Attributes:
-        opens_round: Whether the last round has ended here. A round is one Newton search, or one
-            run of ADMM's iterations.
+        opens_round: Whether the last round has ended or been interrupted here. A round is one
+            Newton search, or one run of ADMM's iterations.
         follows_step: Whether a Newton step on the game itself led here.
         follows_failure: Whether the last round gave up.
+        follows_interruption: Whether it was only interrupted, so that its working set can move. It
+            then opens again here, and still counts as the same round.
         resets_multipliers: Whether the multipliers are to start from zero.
         is_costless: Whether to leave out the costs and the probabilities, as restoration does.
         keeps_constraints: Whether the multipliers must still belong to the same constraints,
@@ -61,6 +63,7 @@ class Query(NamedTuple):
     opens_round: Flag
     follows_step: Flag
     follows_failure: Flag
+    follows_interruption: Flag
     resets_multipliers: Flag
     is_costless: Flag
     keeps_constraints: Flag
@@ -206,6 +209,8 @@ class Formulation(abc.ABC):
         is_elastic: Among a block's entries, the constraints that restoration may let be violated.
         is_screened: Whether constraints or costs are left out, so that a round solves a smaller
             game than the true one.
+        steps_between_passes: The Newton steps to take on a working set that is still changing,
+            before the next pass over all scenarios. It is `None` if no constraints are left out.
         has_blocks: Whether the matrix has a block for each scenario. Every Newton step then visits
             all scenarios, and so counts as an iteration.
         steps_between_pauses: After so many steps, the solve of a linearised game returns to the
@@ -223,6 +228,7 @@ class Formulation(abc.ABC):
     is_convex: bool
     is_elastic: Bool[np.ndarray, " block"]
     is_screened: bool = False
+    steps_between_passes: int | None = None
     has_blocks: bool = False
     steps_between_pauses: int | None = None
     num_prices: int = 0

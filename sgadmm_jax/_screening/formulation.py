@@ -39,7 +39,6 @@ from .._runtime.arrays import finite_part, take_rows
 from .._runtime.control import select, update_small_if
 from .._runtime.mesh import PerScenario, from_first_device
 from .._runtime.precision import Precision
-from .._runtime.reductions import maxima_and_sums
 from .._runtime.scalars import AnyFlag, Flag, Scalar
 from .cost_sample import SampledCosts, sample_costs
 from .duplicates import merge_duplicates
@@ -50,7 +49,12 @@ from .screening import Evidence, screen
 from .selection import Selection
 from .working_constraints import WorkingConstraints
 from .working_game import WorkingGame
-from .working_set import ScenarioMultipliers, WorkingSet, num_working_constraints
+from .working_set import (
+    ScenarioMultipliers,
+    WorkingSet,
+    num_working_constraints,
+    steps_between_passes,
+)
 
 
 class _Snapshot(NamedTuple):
@@ -123,6 +127,8 @@ class Screened(Formulation):
         self.is_convex = model.has_linear_costs and model.has_affine_constraints
         self.is_elastic = np.arange(n + selected) >= n
         self.is_screened = self.omits_constraints or self.samples_costs
+        if self.omits_constraints:
+            self.steps_between_passes = steps_between_passes(problem)
         # Only a round of several evaluations has passes to skip, and an affine game takes just one.
         # If nothing is left out, a pass costs no more than any other evaluation.
         self.always_runs_full_pass = self.is_affine or not has_long_rounds or not self.is_screened
@@ -230,6 +236,7 @@ class Screened(Formulation):
                 is_violated=is_violated,
                 weights=memory.scales.weights,
                 ranking=ranking,
+                is_interior=query.follows_interruption,
             )
             old_working, old_multipliers = old
             return screen(problem, x, old_working, old_multipliers, evidence)
@@ -443,13 +450,11 @@ class Screened(Formulation):
             )
             memory = memory._replace(last_good=select(is_good, here, memory.last_good))
 
-        sizes = (scaling.equations, errors.divisor, errors.rounding)
-        tables = [working.selection.to_table(size[n:]) for size in sizes]
-        scales, divisors, rounding = maxima_and_sums(tables, axis=0)
-        weights = working.constraint_weights(scaling.equations[n:])
-        memory = memory._replace(
-            scales=ConstraintScales(scales=scales, divisors=divisors, weights=weights)
+        divisors, rounding = working.selection.largest_by_constraint(
+            [errors.divisor[n:], errors.rounding[n:]]
         )
+        weights = working.constraint_weights(scaling.equations[n:])
+        memory = memory._replace(scales=ConstraintScales(divisors=divisors, weights=weights))
         if not (self.omits_constraints or self.has_all_multipliers):
             return memory, jnp.zeros((), divisors.dtype)
 

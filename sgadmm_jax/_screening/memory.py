@@ -72,12 +72,10 @@ class ConstraintScales(NamedTuple):
     """For each of a scenario's constraints, its largest sizes in the working set.
 
     Attributes:
-        scales: The typical size by which Newton's method measures it.
         divisors: What the stopping test divides its violation by.
         weights: The factor that makes its violation comparable with the others', in screening.
     """
 
-    scales: Float[Array, " m"]
     divisors: Float[Array, " m"]
     weights: Float[Array, " m"]
 
@@ -138,7 +136,6 @@ class Memory(NamedTuple):
             ),
             last_good=LastGood(x=per_variable, gradient=per_variable, equation_scales=per_variable),
             scales=ConstraintScales(
-                scales=per_constraint,
                 divisors=_FIRST_DIVISOR * per_constraint,
                 weights=per_constraint,
             ),

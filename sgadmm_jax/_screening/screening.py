@@ -5,10 +5,13 @@ them. With n variables, at most n are needed by scenarios that bind, so k - n pl
 The places go, in this order, to:
 
 1. the worst scenario of each violated constraint, in as many as the spare places;
-2. the scenarios that have a multiplier;
+2. the scenarios that have a multiplier, the largest first;
 3. other violated scenarios, in up to half as many as the spare places;
 4. those that had a multiplier lately, without which a game with no potential can cycle;
 5. the rest, by how near they are to binding.
+
+An interrupted round stops inside the bounds, where even slack constraints have small multipliers.
+Those must not keep violated scenarios out, so all of the spare places are then open to these first.
 
 The worst scenarios are often nearly alike. So some violated ones are drawn by lot instead, as in
 Clarkson's algorithm for linear programmes. Each scenario has m constraints, and
@@ -29,6 +32,7 @@ from .._problem.full_pass import Ranking
 from .._problem.problem import Problem
 from .._runtime.arrays import positive_or, take_rows
 from .._runtime.reductions import maxima_and_sums
+from .._runtime.scalars import Flag
 from .constraint_selection import constraint_priorities
 from .priorities import LARGEST_FRACTION, as_fraction, multiplier_size, nearness
 from .selection import Selection
@@ -66,12 +70,14 @@ class Evidence(NamedTuple):
         is_violated: Whether that is beyond the tolerance.
         weights: The factor that makes its violation comparable with those of the others.
         ranking: The scenarios in which it is worst, and each scenario's largest violation.
+        is_interior: Whether the point is that of an interrupted round.
     """
 
     worst: Float[Array, " m"]
     is_violated: Bool[Array, " m"]
     weights: Float[Array, " m"]
     ranking: Ranking
+    is_interior: Flag
 
 
 def screen(
@@ -131,8 +137,9 @@ def _choose_scenarios(
     rank = np.arange(k, dtype=np.float32)
     is_worst_of_all, is_violated_leader = score > 3, score > 2
     is_violated = is_violated_leader | ((score > 0) & (score < 1))
+    comes_first = jnp.where(evidence.is_interior, is_violated, is_worst_of_all)
     tier = jnp.where(is_violated & (rank < spare / 2), _OTHER_VIOLATED, 0)
-    tier = jnp.where(is_worst_of_all & (rank < spare), _WORST_VIOLATED, tier)
+    tier = jnp.where(comes_first & (rank < spare), _WORST_VIOLATED, tier)
     # Within a tier, the candidates keep the order of their scores.
     new_priority = tier + 1 / (2 + rank)
 

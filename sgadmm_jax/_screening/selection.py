@@ -5,11 +5,14 @@ which make a *table* of k rows and m columns. Newton's method sees only r of its
 `Selection` moves values between the table and the vector of those r.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from .._runtime.arrays import positions_among, pytree, static, take_rows
+from .._runtime.reductions import maxima_and_sums
 
 
 @pytree
@@ -69,3 +72,16 @@ class Selection:
         if self.chosen is None:
             return jnp.broadcast_to(values[None, :], self.shape).ravel()
         return take_rows(values, self.constraint)
+
+    def largest_by_constraint(
+        self, arrays: Sequence[Float[Array, " r"]], least: float = 0
+    ) -> list[Float[Array, " m"]]:
+        """For each array, the largest entry of each column of its table, and at least `least`.
+
+        A table may be far larger than its selection, so it is formed only if all are selected.
+        """
+        if self.chosen is None:
+            return maxima_and_sums([a.reshape(self.shape) for a in arrays], axis=0, least=least)
+        entries = jnp.stack(arrays, axis=1)
+        largest = jnp.full((self.shape[1], len(arrays)), least, entries.dtype)
+        return list(largest.at[self.constraint].max(entries, mode="promise_in_bounds").T)

@@ -186,7 +186,7 @@ class WorkingConstraints:
         """
         selection, size = self.selection, _batch_size(self.problem)
         k, m = selection.shape
-        is_visited = selection.to_table(is_wanted.astype(jnp.float32)).max(1)
+        is_visited = jnp.zeros(k, jnp.float32).at[selection.scenario].max(is_wanted)
         _, visit_order = jax.lax.top_k(is_visited, k)
         num_batches = -(-is_visited.sum().astype(jnp.int32) // size)
         # For each selected constraint, when its scenario comes in that order.

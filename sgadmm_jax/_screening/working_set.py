@@ -14,13 +14,24 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.problem import Problem
 from .._runtime.arrays import positive_or
-from .._runtime.reductions import maxima_and_sums
 from .priorities import as_fraction, multiplier_size
 from .selection import Selection
 
 # Selecting among the constraints pays only if there are so many times more than are wanted.
 _SELECTION_GAIN = 2
 _LEAST_NEWCOMERS = 8  # Places for scenarios beyond the n that can bind.
+
+# The constants below were measured on a CPU, with the suites `affine` and `grids`. They set only
+# the speed. Their unit of time is what a pass takes for one output of one scenario.
+_FIXED_STEP_COST = 8000
+_PRODUCTS_PER_ENTRY = 120  # A matrix product does so many multiplications in that time.
+# A round takes this part of a pass's time in steps, but at least so many steps.
+_STEPS_FOR_PASS = 0.4
+_LEAST_STEPS = 3
+# An affine game's working set grows by its usual size for every so many steps that a pass costs, up
+# to the second number times that size.
+_STEPS_IN_CHEAP_PASS = 8
+_MOST_GROWTH = 3
 
 
 def working_size(problem: Problem) -> int:
@@ -47,9 +58,40 @@ def num_working_constraints(problem: Problem) -> int:
     return wanted if available > _SELECTION_GAIN * wanted else available
 
 
+def steps_between_passes(problem: Problem) -> int:
+    """How many Newton steps to take on a working set that is still moving.
+
+    Fewer steps between two passes save many steps in all, but take a few more passes. So the number
+    grows with what a pass costs. Selecting among the constraints about doubles that cost.
+    """
+    r = num_working_constraints(problem)
+    steps = max(_LEAST_STEPS, int(_STEPS_FOR_PASS * _pass_in_steps(problem, r)))
+    is_selected = r < working_size(problem) * problem.num_constraints
+    return 2 * steps if is_selected else steps
+
+
 def _constraints_wanted(problem: Problem) -> int:
-    """Room for each constraint's worst scenario, and for a few times the n that can bind."""
-    return problem.num_constraints + 3 * problem.num_variables + 16
+    """Room for each constraint's worst scenario, and for a few times the n that can bind.
+
+    A larger working set needs fewer passes. An affine game linearises it only once for each pass,
+    so it gets more room if passes are most of its work.
+    """
+    model, m = problem.model, problem.num_constraints
+    room = 3 * problem.num_variables + 16
+    if model.has_quadratic_costs and model.has_affine_constraints:
+        growth = int(_pass_in_steps(problem, m + room) / _STEPS_IN_CHEAP_PASS)
+        room *= min(max(growth, 1), _MOST_GROWTH)
+    return m + room
+
+
+def _pass_in_steps(problem: Problem, r: int) -> float:
+    """A rough count of the Newton steps on r constraints that take as long as one full pass.
+
+    A step has a fixed cost, reads the r by n Jacobian a few times, and multiplies it by itself.
+    """
+    n = problem.num_variables
+    one_step = _FIXED_STEP_COST + r * n * (1 + n / _PRODUCTS_PER_ENTRY)
+    return problem.num_scenarios * problem.outputs_per_scenario / one_step
 
 
 class ScenarioMultipliers(NamedTuple):
@@ -135,9 +177,9 @@ class WorkingSet(NamedTuple):
         and when it binds it would hide the constraints that can. A constraint is taken to be such
         if its `scales` are equal wherever it is selected, unless `varies` says otherwise.
         """
-        table = self.selection.to_table(scales, otherwise=-1)
-        negated = jnp.where(table >= 0, -table, -jnp.inf)
-        largest, minus_smallest = maxima_and_sums([table, negated], axis=0, least=-np.inf)
+        largest, minus_smallest = self.selection.largest_by_constraint(
+            [scales, -scales], least=-np.inf
+        )
         varies = (largest > -minus_smallest) | (largest == 0)
         if self.varies is not None:
             varies |= self.varies

@@ -86,10 +86,11 @@ def test_unbounded_working_games_do_not_drive_the_iterates_far(seed):
     assert np.nanmax(np.abs(solution.history.x[0]["weights"])) < 1e11
 
 
-def test_lanes_that_take_different_numbers_of_rounds():
+def test_lanes_that_take_different_numbers_of_passes():
     at = np.random.default_rng(0).uniform(-1, 1, 1000)
     basis, values = np.vander(at, 5), np.stack([at**3, np.abs(at), np.cos(9 * at)])
     solutions = jax.jit(jax.vmap(lambda value: fit(basis, value, rounds=10)))(values)
-    assert solutions.work.rounds.min() == 1 and solutions.work.rounds.max() > 2
+    assert solutions.work.rounds.min() == 1
+    assert solutions.work.passes.max() > solutions.work.passes.min() + 1
     for k, value in enumerate(values):
         check(basis, value, jax.tree.map(lambda a, k=k: a[k], solutions))
