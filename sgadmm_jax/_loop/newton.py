@@ -83,11 +83,12 @@ class Newton(Solver):
     *pauses* after some steps, so that the loop can look at the clock, and goes on in the next turn.
     """
 
-    can_restore = True
     can_sharpen = True
 
     def __init__(self, formulation: Formulation, inputs: Inputs) -> None:
         super().__init__(formulation, inputs)
+        # A game with no constraints is never infeasible, so it does not compile restoration.
+        self.can_restore = formulation.has_blocks or formulation.problem.num_constraints > 0
         can_pause = formulation.steps_between_pauses is not None
         self.has_long_rounds = can_pause or not formulation.is_affine
         self.stopping_rules = StoppingRules(
@@ -248,7 +249,6 @@ class Newton(Solver):
             is_restoring=is_restoring,
             starts_far_inside=starts_far_inside,
             start_depth=jnp.where(has_exchanged, _DEPTH_FOR_NEW_CONSTRAINTS, 1),
-            omits_constraints=is_screened and ~is_restoring,
             radius=safeguards.step_radius(formulation, iterate, findings),
             convexify=None if formulation.is_convex else convexifies,
             may_overshoot=safeguards.may_overshoot(formulation, iterate, findings, state.progress),

@@ -88,9 +88,6 @@ class Task(NamedTuple):
         starts_far_inside: Whether the solver should start far from the bounds, however small the
             error is. A small error may hide a distant solution.
         start_depth: Otherwise it starts so many times the error inside them, in the scaled game.
-        omits_constraints: Whether some of the game's constraints are left out. If so, a long step
-            out of the functions' domain ends a search that has already moved, since those
-            constraints may well forbid the step. It leaves the damping high.
         radius: The longest step, in multiples of each variable's scale.
         convexify: Whether to add the damping that makes each player's problem convex. With `None`,
             the code for that is not even traced.
@@ -112,7 +109,6 @@ class Task(NamedTuple):
     softness: Vector | float = 0.0
     starts_far_inside: AnyFlag = False
     start_depth: Scalar | float = 1.0
-    omits_constraints: AnyFlag = False
     radius: Scalar | float = LARGEST_RADIUS
     convexify: AnyFlag | None = None
     may_overshoot: AnyFlag = True
@@ -206,7 +202,6 @@ class _Review(NamedTuple):
         forcing: The fraction of the error that the solution of that game may keep.
         is_first: Whether the point is the search's start, so that there is no line yet.
         is_accepted: Whether the search moves to the point.
-        has_left_domain: Whether the step to it ends the search, by `Task.omits_constraints`.
         is_interrupted: Whether the search ends here only because its budget is spent.
         goes_on: Whether the search needs another trial.
     """
@@ -218,7 +213,6 @@ class _Review(NamedTuple):
     forcing: Scalar
     is_first: Flag
     is_accepted: Flag
-    has_left_domain: Flag
     is_interrupted: Flag
     goes_on: Flag
 
@@ -331,12 +325,9 @@ def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Tas
         has_converged = ~is_first & ((error <= goal) | has_stalled_at_rounding)
 
     is_accepted = jnp.isfinite(error) & (verdict.is_good | is_first)
-    has_left_domain = task.omits_constraints & verdict.is_long & ~jnp.isfinite(error)
-    has_left_domain &= search.fraction == 1  # Only the whole of a step counts,
-    has_left_domain &= search.trials > 1  # and only if the search has already moved.
     is_over_budget = task.budget is not None and task.budget <= 0
     is_interrupted = is_accepted & ~has_converged & ~is_first & is_over_budget
-    has_ended = (is_accepted & has_converged) | has_left_domain | is_interrupted
+    has_ended = (is_accepted & has_converged) | is_interrupted
     return _Review(
         error=error,
         goal=goal,
@@ -345,7 +336,6 @@ def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Tas
         forcing=forcing,
         is_first=is_first,
         is_accepted=is_accepted,
-        has_left_domain=has_left_domain,
         is_interrupted=is_interrupted,
         goes_on=search.is_running & ~has_ended,
     )
@@ -463,12 +453,11 @@ def _choose_next_trial(
     # A start at which the functions are not finite is left in place, for the caller to report.
     has_line = search.is_running & (review.is_accepted | ~review.is_first)
 
-    damping = jnp.where(review.is_accepted, review.damping, search.damping)
     outcome = jnp.where(review.goes_on, Outcome.RUNNING, Outcome.CONVERGED)
     outcome = jnp.where(review.is_interrupted, Outcome.INTERRUPTED, outcome)
     return search._replace(
         trial=jnp.where(has_line, trial, point),
         fraction=fraction,
-        damping=jnp.where(review.has_left_domain, jnp.maximum(damping, 1), damping),
+        damping=jnp.where(review.is_accepted, review.damping, search.damping),
         outcome=jnp.where(has_failed, Outcome.FAILED, outcome).astype(jnp.int32),
     )

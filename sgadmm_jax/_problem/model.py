@@ -139,6 +139,14 @@ class Model:
         return self._cost_degree <= 2
 
     @property
+    def has_same_cost_curvature(self) -> bool:
+        """Whether the pseudogradient's Jacobian is known to be the same in every scenario."""
+        functions = self.structure.functions
+        return isinstance(functions, Traced) and all(
+            functions.has_same_curvature[: self.num_players]
+        )
+
+    @property
     def _cost_degree(self) -> float:
         """The highest degree of a cost in x. It is infinite, for unknown, in a reformulation."""
         functions = self.structure.functions

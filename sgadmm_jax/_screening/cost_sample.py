@@ -93,6 +93,10 @@ def sample_costs(
     """
     scenarios, step, n = problem.scenarios, sample_step(problem), len(x)
     if step == 1:
+        if problem.model.has_same_cost_curvature:
+            # The gradient is then off by a constant, which the caller takes from a full pass.
+            (first,) = scenarios.take(jnp.zeros(1, jnp.int32))
+            scenarios = dataclasses.replace(first, weights=jnp.ones(1, x.dtype))
         in_one_group = jnp.ones((scenarios.padded_count, 1), bool)
         (exact,) = _sums_by_group(problem, x, scenarios, in_one_group)
         return old._replace(gradient=exact[n], hessian=exact[:n].T)

@@ -55,6 +55,8 @@ def sample_step(problem: Problem) -> int:
 
     A Jacobian costs n evaluations. So a stride aims for 1 / (8 n) of the scenarios, within limits.
     """
+    if problem.model.has_same_cost_curvature:  # One scenario then gives the exact Jacobian.
+        return 1
     scenarios, n = problem.scenarios, problem.num_variables
     is_quadratic = problem.model.has_quadratic_costs
     entries = problem.num_scenarios * n * problem.outputs_per_scenario

@@ -7,6 +7,7 @@ nothing. Begin with `graph` for the records, `traced` for their use, and `interp
 - From a jaxpr to a graph: `reader`, with the help of `equations`, `constants`, `library` and
   `rules`.
 - Running a graph: `evaluation`, with `waves`.
-- Analyses: `degrees` of polynomials, sparsity in `dependence` and `moves`, and overflow in
+- Analyses: `degrees` of polynomials and their `curvature`, sparsity in `dependence` and `moves`,
+and overflow in
   `integers`. What they know of JAX's operations is listed in `primitives`.
 """

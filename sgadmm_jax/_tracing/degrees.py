@@ -46,7 +46,7 @@ class _Degrees(Interpreter[float]):
     def primitive(self, step: Step, operands: list[float]) -> list[float]:
         if self._lifted and step.kind in ("abs", "max", "min"):
             return [max(operands) + 1]
-        return [_degree_of_results(step, operands)] * len(step.results)
+        return [degree_of_results(step, operands)] * len(step.results)
 
     def scan(self, step: Step, operands: list[float]) -> list[float]:
         constants, carry, sequences = scan_parts(step, operands)
@@ -60,7 +60,7 @@ class _Degrees(Interpreter[float]):
         return [max(in_branches) for in_branches in self.run_branches(step, operands)]
 
 
-def _degree_of_results(step: Step, operands: list[float]) -> float:
+def degree_of_results(step: Step, operands: list[float]) -> float:
     """The degree of a primitive's results, where some operand's degree is positive."""
     kind = step.kind
     if kind in LINEAR:

@@ -14,8 +14,8 @@ branches, and finds the fixed points of carries, so that a subclass states only 
 
     Depth().run(graph, [0, 0])  # The longest chain of steps that leads to each output.
 
-The subclasses are in `evaluation`, `degrees`, `dependence`, `integers` and `library` here, in
-the search for kinks in `_reformulate`, and in `_problem.hoisting`.
+The subclasses are in `evaluation`, `degrees`, `curvature`, `dependence`, `integers` and `library`
+here, in the search for kinks in `_reformulate`, and in `_problem.hoisting`.
 """
 
 import abc

@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .._runtime.cache import LruCache
+from .curvature import has_same_curvature
 from .degrees import degrees
 from .evaluation import Evaluator
 from .graph import Graph, Numbers
@@ -115,6 +116,12 @@ class Traced:
         """
         input_degrees = [1] * self._num_decision_leaves + [0] * len(self.data_shapes)
         return tuple(degrees(graph, input_degrees) for graph in self.graphs)
+
+    @functools.cached_property
+    def has_same_curvature(self) -> tuple[bool, ...]:
+        """For each function, whether its Hessian in the decisions is known to be free of data."""
+        sizes = {"num_decisions": self._num_decision_leaves, "num_data": len(self.data_shapes)}
+        return tuple(has_same_curvature(graph, **sizes) for graph in self.graphs)
 
     def with_more_inputs(self, graphs: tuple[Graph, ...], more: Sequence[ArraySpec]) -> "Traced":
         """The same functions as other graphs, which take some more leaves of data at the end."""

@@ -14,7 +14,6 @@ These have their tests elsewhere:
     holds_ancestors                verdicts/test_statuses: a rare drought
     errors in constant constraints verdicts/test_statuses: a constant constraint
     trust_limits_all               problem/test_scale: a failure prefers a feasible point
-    omits_constraints              solve/test_planted: float32 games that overflow their costs
     growth of a stuck sample       screening/test_screening: least squares, rare and costly
     following a CVaR               reformulate/lifting/test_markets: strong risk aversion
 """
