@@ -12,13 +12,14 @@ active-set method, which solves such a game as an affine variational inequality.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import sgadmm_jax as sg
 
 from . import reference
-from .harness import jitted, medians
+from .harness import medians, timed
 
 _PLAYERS = 4
 _CONSTRAINTS_PER_SCENARIO = 4
@@ -27,7 +28,7 @@ _MEAN_PULL = 3  # The standard deviation of the pull's mean. That of a scenario'
 
 _VIOLATION = 1e-8  # Constraint generation goes on while a constraint is violated by more.
 # In multiples of the number of variables, the constraints that it may add in one round.
-_BATCHES = (0.5, 1, 2, 4)
+_BATCHES = (1, 2, 4, 8)
 _NO_LIMIT = -1e30  # DAQP's lower limit for a constraint that has none.
 _BINDING_SLACK = 1e-7
 
@@ -106,33 +107,38 @@ def exact_answer(matrix, scenarios, x):
     return answer
 
 
-def race(count, variables, seeds):
-    """Time our solver and DAQP in turns, on one game for each seed. Times are means over those.
+def race(count, variables, samples):
+    """Time our solver and DAQP in turns, on so many samples of one game. Times are their means.
 
     DAQP runs on all constraints, and with constraint generation at the best of several batches.
     """
-    batches = [int(multiple * variables) for multiple in _BATCHES]
+    batches = [multiple * variables for multiple in _BATCHES]
     batches = [batch for batch in batches if batch < count * _CONSTRAINTS_PER_SCENARIO]
-    times, steps, first_calls, errors = [], [], [], []
-    for seed in range(1, seeds + 1):
-        game, scenarios, x0, matrix = example(count, variables, seed)
-        run, first_call = jitted(functools.partial(sg.solve, game, x0=x0), scenarios)
+    game, scenarios, x0, matrix = example(count, variables)
+    solve = jax.jit(functools.partial(sg.solve, game, x0=x0))
+    _, first_call = timed(lambda: solve(jax.device_put(scenarios)))
+
+    times, steps, passes, errors = [], [], [], []
+    for seed in range(1, samples + 1):
+        _, scenarios, _, _ = example(count, variables, seed)
+        run = functools.partial(solve, jax.device_put(scenarios))
         peers = [functools.partial(by_daqp, matrix, scenarios, size) for size in (None, *batches)]
-        times.append(medians(run, *peers))
+        times.append(medians(run, *peers, budget=0.5))
 
         solution = run()
         exact = exact_answer(matrix, scenarios, peers[0]())
         answers = [np.concatenate(solution.x), *(peer() for peer in peers)]
         errors += [reference.error(answer, exact) for answer in answers]
         steps.append(int(solution.work.newton_steps))
-        first_calls.append(first_call)
+        passes.append(int(solution.work.passes))
 
     seconds, on_all, *with_generation = np.mean(times, 0)
     return {
         "outcome": "ok" if np.max(errors) <= reference.TARGET else "inaccurate",
         "seconds": seconds,
         "steps": np.mean(steps),
-        "first_call": np.mean(first_calls),
+        "passes": np.mean(passes),
+        "first_call": first_call,
         "daqp": on_all,
         "generation": min(with_generation),
     }

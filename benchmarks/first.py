@@ -3,7 +3,6 @@
 They use only the package's public names, so that `--against` can run them on any commit.
 """
 
-import re
 import time
 import warnings
 
@@ -13,7 +12,7 @@ import numpy as np
 
 import sgadmm_jax as sg
 
-from . import reference
+from . import kernels, reference
 from .harness import LONG_CALL_SECONDS, medians, timed
 from .peers import cone, nonlinear
 
@@ -97,9 +96,15 @@ def transformed(game, count, kind):
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise RuntimeError("The solve failed.")
 
-    kernels = len(re.findall(r" fusion\(", program.as_text()))
+    by_part = kernels.count_by_part(program.as_text())
     (warm,) = medians(lambda: program(scenarios))
-    return {"outcome": "ok", kind: seconds, f"{kind}_kernels": kernels, f"{kind}_warm": warm}
+    return {
+        "outcome": "ok",
+        kind: seconds,
+        f"{kind}_kernels": by_part.total(),
+        f"{kind}_kernels_by_part": by_part,
+        f"{kind}_warm": warm,
+    }
 
 
 def peer(solver, count):

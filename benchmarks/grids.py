@@ -254,7 +254,6 @@ def race(name, firms, count):
         "false": bool(solution.success and not agrees),
         "size": f"{len(z)}, {len(z) + 2 * len(grid.rating)}",  # Variables, constraints.
         "steps": int(solution.work.newton_steps),
-        "rounds": int(solution.work.rounds),
         "first_call": first,
         "seconds": seconds,
         "peer": peer_seconds,

@@ -223,6 +223,16 @@ def passes(budget):
             yield case | in_process("speed.passes", 120, case=case)
 
 
+def affine(budget):
+    """Games with no potential in which many constraints bind, beside DAQP."""
+    sizes = [(20, 12), (1000, 20), (10**4, 20), (1000, 100)]
+    for count, num_variables in budget.pick(sizes, [(200, 12)]):
+        case = {"count": count, "variables": num_variables}
+        for version, package in budget.versions().items():
+            record = in_process("affine.race", 120, package, **case, samples=budget.pick(10, 2))
+            yield case | {"version": version} | record
+
+
 def nonconvex(budget):
     """Each method's time on the unicycle game, and the default method's on the vehicles."""
     for name in budget.pick([OURS, "ACVI", ADMM_ALONE, PAPER_TUNED], [OURS]):
@@ -373,7 +383,9 @@ def grids(budget):
     for name in budget.pick(names, names[:1]):
         for firms in budget.pick([1, 4], [4]):
             case = {"name": name, "firms": firms}
-            yield case | in_process("grids.race", 300, **case, count=budget.pick(1000, 20))
+            for version, package in budget.versions().items():
+                record = in_process("grids.race", 300, package, **case, count=budget.pick(1000, 20))
+                yield case | {"version": version} | record
 
 
 def lanes(budget):
@@ -470,6 +482,7 @@ SUITES = {
         scenarios,
         variables,
         passes,
+        affine,
         nonconvex,
         ablation,
         economies,

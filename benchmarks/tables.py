@@ -123,7 +123,7 @@ def _headline(records):
 
 
 def _first(records):
-    """A row for each figure and a column for each game, and then a table of the peers."""
+    """A row for each figure and a column for each game, and then the kernels and the peers."""
     labels = {
         "first": "First call",
         "edit": "Then with a number edited",
@@ -147,6 +147,15 @@ def _first(records):
 
     rows = [[label, *(cell(game, key) for game in games)] for key, label in labels.items()]
     yield _table(["", *games], rows)
+
+    by_game = {
+        r["game"]: r["jit_kernels_by_part"]
+        for r in _where(records, "version", "now")
+        if "jit_kernels_by_part" in r
+    }
+    parts = sorted({part for counts in by_game.values() for part in counts})
+    rows = [[f"`{part}`", *(counts.get(part, 0) for counts in by_game.values())] for part in parts]
+    yield _table(["Kernels under `jit`, from", *by_game], rows)
 
     peers = [r for r in records if r["version"] not in ("now", "against")]
     rows = [[r["version"], _result(r | {"seconds": r.get("first")})] for r in peers]
@@ -348,14 +357,30 @@ def _staged(records):
     yield _table([*head, *peers], rows)
 
 
+def _affine(records):
+    rows = [
+        [
+            f"{r['count']:,}",
+            r["variables"],
+            _beside(r["seconds"], other.get("seconds")),
+            f"{r['steps']:.0f}, {r['passes']:.0f}",
+            *map(_time, (r["first_call"], r["daqp"], r["generation"])),
+        ]
+        for r, other in _with_other_commit(records)
+    ]
+    head = ["S", "Variables", OURS, "Newton steps, passes", "First call"]
+    yield _table([*head, "DAQP", "DAQP, constraint generation"], rows)
+
+
 def _grids(records):
     rows = [
         [
             r["name"],
             r["firms"],
+            r["version"],
             r["size"],
             _result(r),
-            r["rounds"],
+            r["steps"],
             _time(r["first_call"]),
             _time(r["peer"]),
             f"{r['seconds'] / r['peer']:.1f} times",
@@ -363,7 +388,7 @@ def _grids(records):
         for r in records
         if "peer" in r
     ]
-    head = ["Case", "Firms", "Variables, rows", OURS, "Rounds", "First call"]
+    head = ["Case", "Firms", "Version", "Variables, rows", OURS, "Newton steps", "First call"]
     yield _table([*head, "Clarabel, constraint generation", "Slower by"], rows)
 
 
@@ -475,6 +500,7 @@ _TABLES = {
     "scenarios": lambda records: _races(records, "count"),
     "variables": lambda records: _races(records, "variables"),
     "passes": _passes,
+    "affine": _affine,
     "nonconvex": _nonconvex,
     "ablation": _ablation,
     "economies": _economies,

@@ -7,13 +7,14 @@ The method is Josephy's, and is in `_newton.search`. Its work nests like this:
                   the turn solves the game linearised there, which gives the next trial
         a step    is one factorisation, by the interior-point method that solves the linearised game
 
-An affine game equals its linearisation, so each of its rounds is a single turn, unless it pauses.
-This module decides what to ask of each search, from the phase and from how the rounds before it
-went. *Restoration* is the phase that leaves out the costs and minimises the violation of the
-constraints, so its problem is *costless*. A *screened* game imposes the constraints of only a few
-scenarios in each round, and may take its costs from a *sample* of the scenarios. While those
-constraints keep changing, `budget` *interrupts* the round every few steps, so that a pass over all
-scenarios can exchange them. The round then opens again, with a new search from the same point.
+An affine game equals its linearisation, so each of its rounds is a single turn, unless it pauses or
+is interrupted. This module decides what to ask of each search, from the phase and from how the
+rounds before it went. *Restoration* is the phase that leaves out the costs and minimises the
+violation of the constraints, so its problem is *costless*. A *screened* game imposes the
+constraints of only a few scenarios in each round, and may take its costs from a *sample* of the
+scenarios. While those constraints keep changing, `budget` *interrupts* the round every few steps,
+so that a pass over all scenarios can exchange them. The round then opens again, with a new search
+from the same point.
 """
 
 from collections.abc import Callable

@@ -17,7 +17,8 @@ box around z. If any others run away along a ray, `is_ray` notices.
 `search` makes a `Request`, and an `AffineGame` then runs the steps of a `SubgameSolver`, which is
 the interior-point or the Fischer-Burmeister method. Each step is one factorisation (see
 `step_equations`). This module measures the error after each step, and turns the iterate into an
-answer (see `snapping`). It stops at the goal, or when the steps make no progress or break down.
+answer (see `snapping`). It stops at the goal, when its budget is spent, or when the steps make no
+progress or break down.
 """
 
 from typing import NamedTuple
@@ -46,6 +47,9 @@ _PROGRESS = 0.9
 _PATIENCE = 20
 # Scaled multipliers that have moved this far are also a sign that there is no solution.
 _VAST_MULTIPLIER = 1e10
+# Once they have moved this far, a solve is not interrupted. In a game that has a solution they
+# seldom move by more than ten. tests/solve/test_status.py has scenarios in conflict that need it.
+_RUNAWAY_MULTIPLIER = 100
 # In multiples of epsilon, the error below which a factorisation with no pivoting may not get.
 _ERROR_FLOOR = 100
 # Epsilon to these powers, times the first distance to the solution, are errors that count as mere
@@ -82,6 +86,7 @@ class Request(NamedTuple):
             the code for that is not even traced.
         may_overshoot: Whether a step may take slacks and duals a little past zero.
         max_steps: The most steps to take.
+        budget: After so many steps the solve is interrupted, or never if it is `None`.
     """
 
     level: Scalar
@@ -93,6 +98,7 @@ class Request(NamedTuple):
     convexify: AnyFlag | None
     may_overshoot: AnyFlag
     max_steps: Count
+    budget: Count | None = None
 
 
 class AffineAnswer(NamedTuple):
@@ -208,8 +214,20 @@ class AffineGame:
     def is_unfinished(self, iterate: AffineIterate) -> Flag:
         """Whether the goal has not been reached, and there is no reason to give up."""
         may_go_on = (iterate.stall_count < _PATIENCE) & (iterate.steps < self.request.max_steps)
-        may_go_on &= ~self.is_ray(iterate.answer)
+        may_go_on &= ~self.is_ray(iterate.answer) & ~self.is_interrupted(iterate)
         return (iterate.answer.error > self.request.goal) & may_go_on
+
+    def is_interrupted(self, iterate: AffineIterate) -> Flag:
+        """Whether the budget is spent short of the goal, at an iterate that is fit to go on from.
+
+        It is not fit if the multipliers are running away, as they do when the game has no solution.
+        A new solve would take their size as its scale, and so would never see them grow vast.
+        """
+        if self.request.budget is None:
+            return jnp.array(False)
+        answer = iterate.answer
+        is_spent = (iterate.steps >= self.request.budget) & (answer.error > self.request.goal)
+        return is_spent & (answer.longest_multiplier_move < _RUNAWAY_MULTIPLIER)
 
     def was_exact(self, iterate: AffineIterate) -> Flag:
         """Whether some step has come as near to the solution as rounding may allow."""

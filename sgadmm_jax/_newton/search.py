@@ -253,7 +253,7 @@ def advance(
         goal=review.goal, trials=search.trials + 1, steps=end.steps - start.steps
     )
     if search.line is None:
-        advanced = _finish_affine(advanced, game, end, review, task, is_usable=is_usable)
+        advanced = _finish_affine(advanced, game, end, review, is_usable=is_usable)
     else:
         new_line = _line_to(end, linearisation, scaling, review, task)
         advanced = advanced._replace(line=select(review.is_accepted, new_line, search.line))
@@ -351,9 +351,6 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
     error = jnp.maximum(review.error, eps**2)
     finest_goal = jnp.minimum(review.goal, task.finest_reduction * error) / _GOAL_MARGIN
     distance = jnp.where(task.starts_far_inside, 1, jnp.minimum(task.start_depth * error, 1))
-    max_steps = task.max_steps
-    if is_affine and task.budget is not None:
-        max_steps = jnp.minimum(max_steps, task.budget)
     return Request(
         level=(1 if is_affine else _MOST_FORCING) * distance,
         goal=jnp.maximum(jnp.maximum(review.forcing, eps) * error, finest_goal),
@@ -364,7 +361,8 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
         radius=task.radius,
         convexify=task.convexify,
         may_overshoot=task.may_overshoot,
-        max_steps=jnp.where(review.goes_on & review.is_accepted, max_steps, 0),
+        max_steps=jnp.where(review.goes_on & review.is_accepted, task.max_steps, 0),
+        budget=task.budget if is_affine else None,
     )
 
 
@@ -377,7 +375,8 @@ def _is_usable(game: AffineGame, end: AffineIterate, review: _Review) -> Flag:
     useful_error = jnp.maximum(_USEFUL_REDUCTION, review.forcing) * review.error
     is_accurate = answer.error <= jnp.maximum(useful_error, game.eps**_ROUNDING_POWER)
     is_accurate |= game.was_exact(end)
-    has_good_end = is_accurate | game.is_ray(answer) | (end.steps >= game.request.max_steps)
+    has_run_out = (end.steps >= game.request.max_steps) | game.is_interrupted(end)
+    has_good_end = is_accurate | game.is_ray(answer) | has_run_out
     return has_good_end & (answer.longest_move < jnp.inf) & (end.steps > 0)
 
 
@@ -393,20 +392,12 @@ def _will_reach_goal(end: AffineIterate, review: _Review) -> Flag:
 
 
 def _finish_affine(
-    search: Search,
-    game: AffineGame,
-    end: AffineIterate,
-    review: _Review,
-    task: Task,
-    *,
-    is_usable: Flag,
+    search: Search, game: AffineGame, end: AffineIterate, review: _Review, *, is_usable: Flag
 ) -> Search:
     """End the search of an affine game, at the solution if that is usable."""
     is_shortened = game.is_ray(end.answer) | (end.shift > 0)
     outcome = jnp.where(is_shortened, Outcome.DAMPED, Outcome.CONVERGED)
-    if task.budget is not None:
-        is_interrupted = (end.steps >= task.budget) & (end.answer.error > game.request.goal)
-        outcome = jnp.where(is_interrupted, Outcome.INTERRUPTED, outcome)
+    outcome = jnp.where(game.is_interrupted(end), Outcome.INTERRUPTED, outcome)
     outcome = jnp.where(review.goes_on & ~is_usable, Outcome.FAILED, outcome)
     return search._replace(
         trial=jnp.where(is_usable, end.answer.point, game.linearisation.point),

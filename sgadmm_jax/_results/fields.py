@@ -32,7 +32,7 @@ class Work(Summary):
     Attributes:
         passes: Evaluations of every scenario's pseudogradient and constraints.
         rounds: Solves of the *working set*, which is the few scenarios whose constraints are
-            imposed for the time being.
+            imposed for the time being. It may change at several passes within one round.
         working_iterations: ADMM iterations within those, for `ADMM(polish=False)`.
         full_iterations: ADMM iterations over all scenarios.
         newton_steps: Newton steps, counting a batch of subgames by its slowest.

@@ -5,7 +5,9 @@ equilibrium, so the loop works in *rounds*. A round opens with a *full pass*, wh
 game in every scenario. That gives the true residual, and picks the *working set*: a few scenarios,
 and the constraints among theirs to impose. The round then solves the `WorkingGame` under those
 constraints, with costs that a sample of the scenarios estimates. This is constraint generation.
-Some violated scenarios come in by lot, as in Clarkson's algorithm for linear programmes.
+While passes keep finding violations, the loop *interrupts* its round every few Newton steps and
+opens it again, so that the working set moves with the iterates. Some violated scenarios come in by
+lot, as in Clarkson's algorithm for linear programmes.
 
 The loop's `Query` says which problem it wants. If it `is_costless`, the loop is only minimising the
 violation, so the costs are left out and every multiplier acts on all players. If it `is_held`, the
@@ -44,7 +46,7 @@ from .cost_sample import SampledCosts, sample_costs
 from .duplicates import merge_duplicates
 from .memory import ConstraintScales, CostModel, Memory, Round
 from .outside import violations_by_own_terms
-from .sample_size import LastGood, review_sample, sample_step
+from .sample_size import LastGood, has_many_costs, review_sample, sample_step
 from .screening import Evidence, screen
 from .selection import Selection
 from .working_constraints import WorkingConstraints
@@ -126,7 +128,8 @@ class Screened(Formulation):
         self.is_affine = model.has_quadratic_costs and model.has_affine_constraints
         self.is_convex = model.has_linear_costs and model.has_affine_constraints
         self.is_elastic = np.arange(n + selected) >= n
-        self.is_screened = self.omits_constraints or self.samples_costs
+        has_costs_of_one = model.has_same_cost_curvature and has_many_costs(problem)
+        self.is_screened = self.omits_constraints or self.samples_costs or has_costs_of_one
         if self.omits_constraints:
             self.steps_between_passes = steps_between_passes(problem)
         # Only a round of several evaluations has passes to skip, and an affine game takes just one.

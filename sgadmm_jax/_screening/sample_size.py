@@ -50,17 +50,23 @@ _GROWTH_IF_POOR = 4
 _GROWTH_IF_ASTRAY = 16
 
 
+def has_many_costs(problem: Problem) -> bool:
+    """Whether there are so many scenarios that a round should work with the costs of only some."""
+    entries = problem.num_scenarios * problem.num_variables * problem.outputs_per_scenario
+    is_quadratic = problem.model.has_quadratic_costs
+    few = _FEW_ENTRIES_IF_QUADRATIC if is_quadratic else _FEW_ENTRIES
+    return problem.num_scenarios > 1 and entries > few
+
+
 def sample_step(problem: Problem) -> int:
     """A stride takes one in so many scenarios. If that is one, the costs are not sampled.
 
     A Jacobian costs n evaluations. So a stride aims for 1 / (8 n) of the scenarios, within limits.
+    A Jacobian that is the same in every scenario needs no sample, since any one of them gives it.
     """
-    if problem.model.has_same_cost_curvature:  # One scenario then gives the exact Jacobian.
-        return 1
     scenarios, n = problem.scenarios, problem.num_variables
     is_quadratic = problem.model.has_quadratic_costs
-    entries = problem.num_scenarios * n * problem.outputs_per_scenario
-    if entries <= (_FEW_ENTRIES_IF_QUADRATIC if is_quadratic else _FEW_ENTRIES):
+    if problem.model.has_same_cost_curvature or not has_many_costs(problem):
         return 1
 
     # A Jacobian that is not kept is most of the work in a large game, even from a few scenarios.

@@ -1,8 +1,9 @@
 """The working set: the few scenarios, and the constraints among theirs, that the solver imposes.
 
-This module has the record of a working set, and its size, which is fixed for a game. `screening`
-chooses what goes into it. A game has n variables, and S scenarios of m constraints each. Its
-working set has k scenarios, and r of their k m constraints are selected.
+This module has the record of a working set. It also says how large one is and how often it moves,
+which both follow from the sizes of the game. `screening` chooses what goes into it. A game has n
+variables, and S scenarios of m constraints each. Its working set has k scenarios, and r of their k
+m constraints are selected.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ _LEAST_NEWCOMERS = 8  # Places for scenarios beyond the n that can bind.
 # the speed. Their unit of time is what a pass takes for one output of one scenario.
 _FIXED_STEP_COST = 8000
 _PRODUCTS_PER_ENTRY = 120  # A matrix product does so many multiplications in that time.
-# A round takes this part of a pass's time in steps, but at least so many steps.
+# The steps between two passes take this part of the time of one, and are at least so many.
 _STEPS_FOR_PASS = 0.4
 _LEAST_STEPS = 3
 # An affine game's working set grows by its usual size for every so many steps that a pass costs, up

@@ -151,3 +151,11 @@ def test_a_cost_that_one_scenario_in_a_million_bends_does_not_diverge():
     gain = np.where(np.arange(10**6) == 500, 1e6, 0)
     solution = sg.solve(sg.Game([lambda x, gain: gain * (x[0] - 3) ** 2 + x[0]]), gain, (0.5,))
     assert solution.success and solution.x[0] == pytest.approx(2.5, abs=1e-8)
+
+
+def test_curvature_that_is_free_of_data_takes_one_round_and_two_passes():
+    prices = np.random.default_rng(0).lognormal(size=(COUNT, 3))
+    game = sg.Game([lambda x, price: (jnp.exp(x[0]) - price * x[0]).sum()])
+    solution = sg.solve(game, prices, (np.zeros(3),), method=sg.Newton(fallback=False))
+    np.testing.assert_allclose(solution.x[0], np.log(prices.mean(0)), atol=1e-8)
+    assert solution.work.passes == 2
