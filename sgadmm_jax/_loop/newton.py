@@ -317,13 +317,17 @@ def _budget_for_turn(
 ) -> Budget | None:
     """The budget of steps, renewed wherever a round opens, except at the start.
 
-    The working set is *moving* if the pass has changed it because a constraint was violated. But a
+    The working set is *moving* if the pass has brought in a constraint that is violated. But a
     round that follows a failure, or that restores, must go to its end so that it can be judged.
     """
     if budget is None:
         return None
     query, progress = iterate.query, state.progress
-    is_moving = iterate.evaluation.has_new_constraints & ~findings.is_feasible
+    evaluation = iterate.evaluation
+    assert evaluation.is_newcomer is not None
+    violations = iterate.errors.scaled_violations[-len(evaluation.is_newcomer) :]
+    has_violated_newcomer = (evaluation.is_newcomer & (violations > query.tol)).any()
+    is_moving = evaluation.has_new_constraints & has_violated_newcomer
     must_finish = query.is_costless | (progress.stall.failures > 0)
     renewed = budget.renew(findings.violation, is_moving=is_moving & ~must_finish)
     return select(query.opens_round & (progress.counts.iterations > 0), renewed, budget)

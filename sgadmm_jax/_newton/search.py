@@ -95,8 +95,8 @@ class Task(NamedTuple):
             zero.
         max_steps: The most steps, or factorisations, on one linearised game.
         budget: The steps that are left for the whole search, or `None` for no such limit. When they
-            are spent, it ends at the next point that it accepts. In an affine game that is the
-            solver's iterate.
+            are spent, it ends after its next full step that was well predicted. In an affine game
+            it ends at the solver's iterate.
         may_skip_last_trial: Whether to end without judging a trial that should be within the goal.
             That saves a linearisation if the caller will make its own at that point anyway.
         steps_between_pauses: After so many steps on one linearised game, `advance` returns and
@@ -325,8 +325,11 @@ def _review_trial(search: Search, trial: Linearisation, error: Scalar, task: Tas
         has_converged = ~is_first & ((error <= goal) | has_stalled_at_rounding)
 
     is_accepted = jnp.isfinite(error) & (verdict.is_good | is_first)
+    # While steps are cut short or badly predicted, it is not other constraints that the search
+    # lacks.
+    is_going_well = (search.fraction == 1) & (verdict.misfit < _MOST_FORCING)
     is_over_budget = task.budget is not None and task.budget <= 0
-    is_interrupted = is_accepted & ~has_converged & ~is_first & is_over_budget
+    is_interrupted = is_accepted & ~has_converged & is_going_well & is_over_budget
     has_ended = (is_accepted & has_converged) | is_interrupted
     return _Review(
         error=error,

@@ -84,6 +84,7 @@ class Evaluation(NamedTuple):
         last_good: The x from which that round set out, or `None` to go back to the best point.
         has_sampled_costs: Whether the costs are those of a sample of the scenarios.
         has_new_constraints: Whether the constraints were chosen anew at this point.
+        is_newcomer: If they were, which of them were not imposed before.
         owner: For each of a block's constraints, the player on whom its multiplier acts, or a
             negative number if it is shared. It is `None` if all are shared.
     """
@@ -96,6 +97,7 @@ class Evaluation(NamedTuple):
     last_good: Float[Array, " n"] | None = None
     has_sampled_costs: AnyFlag = False
     has_new_constraints: AnyFlag = False
+    is_newcomer: Bool[Array, " r"] | None = None
     owner: Int[Array, " m"] | np.ndarray | None = None
 
 

@@ -196,6 +196,7 @@ class Screened(Formulation):
             last_good=memory.last_good.x if self.is_screened else None,
             has_sampled_costs=self.samples_costs and this_round.sample_size < all_strides,
             has_new_constraints=self.omits_constraints and this_round.is_newly_screened,
+            is_newcomer=working.is_newcomer,
             owner=game.frame.owner,
         )
 

@@ -113,9 +113,26 @@ def screen(
         varies = (values != values[:1]).any(0)  # Whether a constraint differs between scenarios.
 
     working = WorkingSet(
-        indices=chosen.indices, selection=selection, recency=recency, varies=varies
+        indices=chosen.indices,
+        selection=selection,
+        recency=recency,
+        varies=varies,
+        is_newcomer=_newcomers(old, chosen.indices, selection),
     )
     return working, selection.take(chosen.multipliers)
+
+
+def _newcomers(
+    old: WorkingSet, indices: Int[Array, " k"], selection: Selection
+) -> Bool[Array, " r"]:
+    """Which of the selected constraints of these scenarios the `old` set does not impose."""
+    _, m = selection.shape
+    old_place = _places_among(old.indices, indices)
+    old_row = take_rows(old_place, selection.scenario)
+    if old.selection.position is None:
+        return old_row < 0
+    old_position = take_rows(old.selection.position, old_row * m + selection.constraint)
+    return (old_row < 0) | (old_position == len(old_row))
 
 
 def _choose_scenarios(
@@ -147,13 +164,18 @@ def _choose_scenarios(
         jnp.concatenate([old.indices, candidates]), jnp.concatenate([old_priority, new_priority]), k
     )
 
-    # A scenario that stays takes its multipliers and its recency along. A newcomer has place -1.
-    is_same = indices[:, None] == old.indices[None, :]
-    places = jnp.where(is_same, np.arange(k, dtype=np.int32)[None, :], -1)
-    recencies = jnp.where(is_same, recency[None, :], -1)
-    old_place, recency = maxima_and_sums([places, recencies], axis=1, least=-1)
+    # A scenario that stays takes its multipliers and its recency along.
+    old_place = _places_among(old.indices, indices)
+    recency = jnp.where(old_place >= 0, take_rows(recency, old_place), 0)
     multipliers = jnp.where(old_place[:, None] >= 0, take_rows(old.multipliers, old_place), 0)
-    return ScenarioMultipliers(indices=indices, multipliers=multipliers), jnp.maximum(recency, 0)
+    return ScenarioMultipliers(indices=indices, multipliers=multipliers), recency
+
+
+def _places_among(old: Int[Array, " k"], new: Int[Array, " k"]) -> Int[Array, " k"]:
+    """Each of the `new` scenarios' place among the `old` ones, or -1 if it is not one of them."""
+    is_same = new[:, None] == old[None, :]
+    places = jnp.where(is_same, np.arange(len(old), dtype=np.int32)[None, :], -1)
+    return maxima_and_sums([places], axis=1, least=-1)[0]
 
 
 def _best_distinct(

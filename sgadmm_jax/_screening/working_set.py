@@ -22,17 +22,15 @@ from .selection import Selection
 _SELECTION_GAIN = 2
 _LEAST_NEWCOMERS = 8  # Places for scenarios beyond the n that can bind.
 
-# The constants below were measured on a CPU, with the suites `affine` and `grids`. They set only
-# the speed. Their unit of time is what a pass takes for one output of one scenario.
-_FIXED_STEP_COST = 8000
-_PRODUCTS_PER_ENTRY = 120  # A matrix product does so many multiplications in that time.
-# The steps between two passes take this part of the time of one, and are at least so many.
-_STEPS_FOR_PASS = 0.4
-_LEAST_STEPS = 3
-# An affine game's working set grows by its usual size for every so many steps that a pass costs, up
-# to the second number times that size.
-_STEPS_IN_CHEAP_PASS = 8
-_MOST_GROWTH = 3
+# The constants below were measured on a CPU, with the suites `affine` and `grids`. No answer
+# depends on them. In the first two, the unit of time is what a pass takes for one output of one
+# scenario.
+_FIXED_STEP_COST = 8000  # What a Newton step takes, however small it is.
+_PRODUCTS_PER_ENTRY = 120  # The multiplications that a matrix product does in one unit.
+_STEPS_FOR_PASS = 0.4  # The steps between two passes take this part of the time of a pass.
+_LEAST_STEPS = 3  # With fewer between two passes, the iterate does not get near the constraints.
+_STEPS_IN_CHEAP_PASS = 8  # A pass that costs g times as many steps earns g times the room.
+_MOST_GROWTH = 3  # The largest such g.
 
 
 def working_size(problem: Problem) -> int:
@@ -63,7 +61,8 @@ def steps_between_passes(problem: Problem) -> int:
     """How many Newton steps to take on a working set that is still moving.
 
     Fewer steps between two passes save many steps in all, but take a few more passes. So the number
-    grows with what a pass costs. Selecting among the constraints about doubles that cost.
+    grows with what a pass costs. If only some of the working scenarios' constraints are selected,
+    choosing and differentiating them takes several steps' time too, so the number is doubled.
     """
     r = num_working_constraints(problem)
     steps = max(_LEAST_STEPS, int(_STEPS_FOR_PASS * _pass_in_steps(problem, r)))
@@ -129,12 +128,14 @@ class WorkingSet(NamedTuple):
             with each choice at which it has none.
         varies: Whether each constraint is known to differ between these scenarios. It is `None` if
             all their constraints are selected.
+        is_newcomer: Which selected constraints were not imposed before the set was last chosen.
     """
 
     indices: Int[Array, " k"]
     selection: Selection
     recency: Float[Array, " k"]
     varies: Bool[Array, " m"] | None
+    is_newcomer: Bool[Array, " r"]
 
     @classmethod
     def first(cls, problem: Problem) -> "WorkingSet":
@@ -154,6 +155,7 @@ class WorkingSet(NamedTuple):
             selection=selection,
             recency=jnp.zeros(k, jnp.float32),
             varies=varies,
+            is_newcomer=jnp.zeros(r, bool),
         )
 
     def with_scenarios(self, new: ScenarioMultipliers) -> tuple["WorkingSet", Float[Array, " r"]]:

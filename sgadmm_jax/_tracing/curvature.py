@@ -1,9 +1,9 @@
 """Whether a traced function has the same second derivatives in every scenario.
 
 It does if its data enter only terms that are at most linear in the decisions, as in x^4 + price x
-or (x - target)^2. The solver then takes the Hessian of a cost from one scenario, and does not
-compile its sample of the costs. So the answer must never be a wrong yes. Whatever is not understood
-is taken to mix the data into all of its terms.
+or (x - target)^2. The solver then takes the Hessian of a cost from one scenario, and need not
+estimate it from a sample of them. So the answer must never be a wrong yes. Whatever is not
+understood is taken to mix the data into all of its terms.
 """
 
 import math
@@ -16,7 +16,7 @@ from .primitives import LINEAR, PRODUCTS
 
 # These put their operands side by side, or add them. Other linear steps of several operands may
 # also take an index or a condition, by which data could choose among terms of any degree.
-_SUMS = ("add", "add_any", "sub", "concatenate")
+_SUMS = ("add", "add_any", "sub", "concatenate", "stack")
 _NO_TERMS = -math.inf
 
 
@@ -64,7 +64,11 @@ class _Curvature(Interpreter[_Degrees]):
 
 
 def _degree_with_data(step: Step, operands: list[_Degrees], of_all: float) -> float:
-    """The highest degree of a term with data in a step's results, whose own degree is `of_all`."""
+    """The highest degree of a term with data in a step's results, whose own degree is `of_all`.
+
+    A sum keeps its operands' terms. In a product, each term with data of one factor meets all terms
+    of the other. For any other step, the safe answer is that every term has data.
+    """
     with_data = max((operand.with_data for operand in operands), default=_NO_TERMS)
     if with_data == _NO_TERMS:
         return _NO_TERMS

@@ -14,6 +14,7 @@ from scipy import optimize
 import sgadmm_jax as sg
 from benchmarks import affine
 
+from .. import quadratic
 from ..quadratic import flat, quietly
 
 ALONE = sg.Newton(fallback=False)
@@ -120,3 +121,13 @@ def test_curved_costs_and_constraints_agree_with_slsqp(seed):
     )
     assert solution.success
     np.testing.assert_allclose(solution.x[0], expected.x, atol=1e-5)
+
+
+def test_a_conflict_within_the_working_set_does_not_keep_interrupting():
+    """Two scenarios ask for sum(x) <= 1 and sum(x) >= 1.1, and the rest never bind."""
+    normal, limit = np.zeros((quadratic.COUNT, 2, 4)), np.full((quadratic.COUNT, 2), 5.0)
+    normal[:, 0], normal[:, 1] = 1, -1
+    limit[7, 0], limit[31, 1] = 1, -1.1
+    solution = quietly(sg.solve, *quadratic.arguments(None, 1.0, normal, limit), method=ALONE)
+    assert solution.status == sg.Status.INFEASIBLE
+    assert solution.work.passes <= 5

@@ -24,6 +24,7 @@ CASES = {
     "price": (lambda x, t: x**4 + t * x, True),
     "target": (lambda x, t: (x - jnp.sin(t)) ** 2 / 2, True),
     "inner product": (lambda x, t: x @ (np.ones((3, 3)) @ x - t), True),
+    "stack": (lambda x, t: jnp.stack([x[0] - t[0], x[1] - t[1]]) ** 2, True),
     "additive noise": (rolled_out(lambda s, x, t: s / 2 + x + t), True),
     "multiplicative noise": (rolled_out(lambda s, x, t: s * t + x), False),
     "weight": (lambda x, t: t * x**2, False),
