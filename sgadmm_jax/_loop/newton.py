@@ -243,13 +243,16 @@ class Newton(Solver):
             convexifies &= ~self.attempt.risk.is_following
         # A point at which a round has failed may be jammed against bounds that should be slack.
         starts_far_inside = is_first_trial & (is_restoring | (stall.failures > 0))
-        has_exchanged = iterate.evaluation.has_new_constraints & query.follows_interruption
+        # A deep start drifts to the middle of a face of equilibria, from which the next exchange
+        # can lead away again. So it is given up while whole rounds gain nothing.
+        has_exchanged = iterate.evaluation.has_new_constraints & query.follows_step & is_first_trial
+        starts_deep = has_exchanged & (query.follows_interruption | (stall.idle_rounds == 0))
         return Task(
             reduction=jnp.where(is_sampled & ~is_restoring, _SAMPLED_REDUCTION, finest),
             finest_reduction=finest,
             is_restoring=is_restoring,
             starts_far_inside=starts_far_inside,
-            start_depth=jnp.where(has_exchanged, _DEPTH_FOR_NEW_CONSTRAINTS, 1),
+            start_depth=jnp.where(starts_deep, _DEPTH_FOR_NEW_CONSTRAINTS, 1),
             radius=safeguards.step_radius(formulation, iterate, findings),
             convexify=None if formulation.is_convex else convexifies,
             may_overshoot=safeguards.may_overshoot(formulation, iterate, findings, state.progress),
