@@ -49,9 +49,9 @@ T = TypeVar("T")
 
 # One constraint is retained for each variable, and so many more. That keeps float32 accurate.
 _EXTRA_RETAINED = 4
-# If few constraints are tight, one is retained for so many variables. LU then has a sixth of the
-# work. With fewer variables than the second number, that saves too little to be worth compiling.
-_VARIABLES_FOR_ONE_OF_FEW = 8
+# If few constraints are tight, n divided by this are retained. LU then has a sixth of the work.
+_VARIABLES_PER_RETAINED = 8
+# With fewer variables than this, the smaller matrix saves too little to be worth compiling.
 _LEAST_VARIABLES_FOR_CHOICE = 48
 # With no more unknowns than this, eliminating multipliers takes longer than it saves.
 _FEW_UNKNOWNS = 32
@@ -207,9 +207,10 @@ class Dense(System):
         Shapes are fixed while tracing, so there are just these two sizes to choose from.
         """
         num_constraints, n = self.multiplier_jacobian.shape
-        if n < _LEAST_VARIABLES_FOR_CHOICE or num_constraints < n // 2:
+        has_few_to_eliminate = num_constraints < n // 2
+        if n < _LEAST_VARIABLES_FOR_CHOICE or has_few_to_eliminate:
             return use(self)
-        few = n // _VARIABLES_FOR_ONE_OF_FEW
+        few = n // _VARIABLES_PER_RETAINED
         smaller = dataclasses.replace(self, most_retained=few)
         return cond(is_tight.sum() > few, lambda: use(self), lambda: use(smaller))
 

@@ -33,12 +33,12 @@ class Budget(NamedTuple):
     Attributes:
         allowance: The steps that follow a pass at which the working set has moved.
         left: The steps that are left until the next pass.
-        gained_violation: The violation at the last gain.
+        violation_at_gain: The violation at the last gain.
     """
 
     allowance: Count
     left: Count
-    gained_violation: Scalar
+    violation_at_gain: Scalar
 
     @classmethod
     def first(cls, allowance: int, *, is_affine: bool, dtype: DTypeLike) -> "Budget":
@@ -46,7 +46,7 @@ class Budget(NamedTuple):
         return cls(
             allowance=jnp.int32(allowance),
             left=jnp.int32(allowance if is_affine else _FIRST_IF_CURVED * allowance),
-            gained_violation=jnp.array(np.inf, dtype),
+            violation_at_gain=jnp.array(np.inf, dtype),
         )
 
     def renew(self, violation: Scalar, *, is_moving: Flag) -> "Budget":
@@ -55,13 +55,13 @@ class Budget(NamedTuple):
         Unless the working set `is_moving`, it may well be the right one. The budget is then
         unlimited, so that the next pass can find the answer.
         """
-        has_gained = is_moving & (violation < _GAIN * self.gained_violation)
+        has_gained = is_moving & (violation < _GAIN * self.violation_at_gain)
         doubled = jnp.minimum(2 * self.allowance, UNLIMITED)
         allowance = jnp.where(is_moving & ~has_gained, doubled, self.allowance)
         return Budget(
             allowance=allowance,
             left=jnp.where(is_moving, allowance, UNLIMITED),
-            gained_violation=jnp.where(has_gained, violation, self.gained_violation),
+            violation_at_gain=jnp.where(has_gained, violation, self.violation_at_gain),
         )
 
     def spend(self, steps: Count) -> "Budget":

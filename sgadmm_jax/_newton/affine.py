@@ -47,8 +47,8 @@ _PROGRESS = 0.9
 _PATIENCE = 20
 # Scaled multipliers that have moved this far are also a sign that there is no solution.
 _VAST_MULTIPLIER = 1e10
-# Once they have moved this far, a solve is not interrupted. In a game that has a solution they
-# seldom move by more than ten. tests/solve/test_status.py has scenarios in conflict that need it.
+# Once they have moved this far, a solve is not interrupted. tests/solve/test_status.py has
+# scenarios in conflict that need this.
 _RUNAWAY_MULTIPLIER = 100
 # In multiples of epsilon, the error below which a factorisation with no pivoting may not get.
 _ERROR_FLOOR = 100

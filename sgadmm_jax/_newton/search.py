@@ -87,7 +87,8 @@ class Task(NamedTuple):
             costs, the solution then minimises the squared violation.
         starts_far_inside: Whether the solver should start far from the bounds, however small the
             error is. A small error may hide a distant solution.
-        start_depth: Otherwise it starts so many times the error inside them, in the scaled game.
+        start_depth: If it does not start far inside, the solver starts at this multiple of the
+            scaled error from the bounds.
         radius: The longest step, in multiples of each variable's scale.
         convexify: Whether to add the damping that makes each player's problem convex. With `None`,
             the code for that is not even traced.
@@ -348,7 +349,7 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
     """How to solve the game linearised at the trial point.
 
     Its goal is the forcing term times the error, but not far below what the whole search aims for.
-    The solver starts at a level that is about the error, and at most one.
+    The solver starts at a level that is about `start_depth` times the error, and at most one.
     """
     eps = float(jnp.finfo(review.error.dtype).eps)
     error = jnp.maximum(review.error, eps**2)
@@ -372,7 +373,8 @@ def _request(review: _Review, task: Task, *, is_affine: bool) -> Request:
 def _is_usable(game: AffineGame, end: AffineIterate, review: _Review) -> Flag:
     """Whether the solve of a linearised game has ended with a step that is worth trying.
 
-    It must have cut the error well, or have found an unbounded ray, or have run out of steps.
+    It must have cut the error well, or have found an unbounded ray, or have run out of steps or of
+    its budget.
     """
     answer = end.answer
     useful_error = jnp.maximum(_USEFUL_REDUCTION, review.forcing) * review.error

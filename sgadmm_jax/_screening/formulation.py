@@ -128,8 +128,8 @@ class Screened(Formulation):
         self.is_affine = model.has_quadratic_costs and model.has_affine_constraints
         self.is_convex = model.has_linear_costs and model.has_affine_constraints
         self.is_elastic = np.arange(n + selected) >= n
-        has_costs_of_one = model.has_same_cost_curvature and has_many_costs(problem)
-        self.is_screened = self.omits_constraints or self.samples_costs or has_costs_of_one
+        takes_costs_from_one = model.has_same_cost_curvature and has_many_costs(problem)
+        self.is_screened = self.omits_constraints or self.samples_costs or takes_costs_from_one
         if self.omits_constraints:
             self.steps_between_passes = steps_between_passes(problem)
         # Only a round of several evaluations has passes to skip, and an affine game takes just one.

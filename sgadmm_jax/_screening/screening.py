@@ -132,7 +132,8 @@ def _newcomers(
     if old.selection.position is None:
         return old_row < 0
     old_position = take_rows(old.selection.position, old_row * m + selection.constraint)
-    return (old_row < 0) | (old_position == len(old_row))
+    was_left_out = old_position == len(old_row)
+    return (old_row < 0) | was_left_out
 
 
 def _choose_scenarios(

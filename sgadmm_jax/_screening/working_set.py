@@ -87,7 +87,10 @@ def _constraints_wanted(problem: Problem) -> int:
 def _pass_in_steps(problem: Problem, r: int) -> float:
     """A rough count of the Newton steps on r constraints that take as long as one full pass.
 
-    A step has a fixed cost, reads the r by n Jacobian a few times, and multiplies it by itself.
+    A step has a fixed cost, reads the r by n Jacobian a few times, and multiplies it by itself. A
+    pass computes n + m outputs in each of S scenarios. So the count is
+
+        S (n + m) / (fixed cost + r n (1 + n / products per entry)).
     """
     n = problem.num_variables
     one_step = _FIXED_STEP_COST + r * n * (1 + n / _PRODUCTS_PER_ENTRY)

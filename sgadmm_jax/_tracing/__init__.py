@@ -8,6 +8,5 @@ nothing. Begin with `graph` for the records, `traced` for their use, and `interp
   `rules`.
 - Running a graph: `evaluation`, with `waves`.
 - Analyses: `degrees` of polynomials and their `curvature`, sparsity in `dependence` and `moves`,
-and overflow in
-  `integers`. What they know of JAX's operations is listed in `primitives`.
+  and overflow in `integers`. What they know of JAX's operations is listed in `primitives`.
 """

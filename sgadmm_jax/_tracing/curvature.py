@@ -49,8 +49,8 @@ class _Curvature(Interpreter[_Degrees]):
         degrees = [operand.of_all for operand in operands]
         of_all = degree_of_results(step, degrees) if any(degrees) else 0
         with_data = _degree_with_data(step, operands, of_all)
-        capped = (degree if degree <= 1 else math.inf for degree in (of_all, with_data))
-        return [_Degrees(*capped)] * len(step.results)
+        result = _Degrees(of_all=_capped(of_all), with_data=_capped(with_data))
+        return [result] * len(step.results)
 
     def scan(self, step: Step, operands: list[_Degrees]) -> list[_Degrees]:
         constants, carry, sequences = scan_parts(step, operands)
@@ -59,8 +59,18 @@ class _Curvature(Interpreter[_Degrees]):
             constants=constants,
             carry=carry,
             slices=sequences,
-            join=lambda old, new: _Degrees(*map(max, old, new)),
+            join=_higher,
         )
+
+
+def _capped(degree: float) -> float:
+    """The degree, or infinity if it is above one."""
+    return degree if degree <= 1 else math.inf
+
+
+def _higher(a: _Degrees, b: _Degrees) -> _Degrees:
+    """The degrees of a value that may be either of these two."""
+    return _Degrees(of_all=max(a.of_all, b.of_all), with_data=max(a.with_data, b.with_data))
 
 
 def _degree_with_data(step: Step, operands: list[_Degrees], of_all: float) -> float:
@@ -72,7 +82,8 @@ def _degree_with_data(step: Step, operands: list[_Degrees], of_all: float) -> fl
     with_data = max((operand.with_data for operand in operands), default=_NO_TERMS)
     if with_data == _NO_TERMS:
         return _NO_TERMS
-    if step.kind in _SUMS or (step.kind in LINEAR and len(operands) == 1):
+    keeps_terms = step.kind in _SUMS or (step.kind in LINEAR and len(operands) == 1)
+    if keeps_terms:
         return with_data
     is_square = step.kind == "square" or (
         step.kind == "integer_pow" and step.parameters.value["y"] == 2
